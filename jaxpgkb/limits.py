@@ -1,0 +1,45 @@
+"""Refusals that come before any work: numbers out of range, and requests too large for memory."""
+
+import math
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Scalar, is_concrete
+
+
+def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
+    """`value` as a traced scalar. If it is known now, it must be finite and positive (or `zero`)."""
+    if np.ndim(value) != 0 or jnp.iscomplexobj(value):
+        raise ValueError(f"{name} must be one real number. To try several values, use jax.vmap.")
+    if is_concrete(value) and not (np.isfinite(value) and (value > 0 or (zero and value == 0))):
+        raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, but is {value}.")
+    return jnp.asarray(value, dtype=None if hasattr(value, "dtype") and value.dtype.kind == "f" else float)
+
+
+def count(name: str, value: Any) -> int:
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1 (not traced), but is {value!r}.")
+    return int(value)
+
+
+def available_bytes() -> float:
+    """The memory of all devices; for CPUs, of their hosts. Infinite where the platform does not say."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return stats["bytes_limit"] * jax.device_count()
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    except (AttributeError, ValueError):
+        return math.inf
+
+
+def require_memory(what: str, numbers: int, dtype: Any, remedy: str) -> None:
+    needed, available = numbers * np.dtype(dtype).itemsize, available_bytes()
+    if needed > available:
+        raise MemoryError(
+            f"{what} needs {needed / 1e9:,.1f} GB, but there are {available / 1e9:,.1f} GB of memory. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""The operator type, adapters, forward models and penalties."""

@@ -1,0 +1,69 @@
+"""Users' arrays and shapes, made clean."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Shape, Vector
+from ..status import X64_ADVICE
+
+_ROUNDED = (
+    f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
+)
+
+
+def as_array(name: str, value: Any) -> Vector:
+    """A floating-point JAX array from a list, or from an array of any dtype, order or endianness."""
+    if not isinstance(value, jax.Array):
+        if np.ma.is_masked(value):
+            raise TypeError(f"{name} is a masked array. Fill it, and pass the mask as zeros in `weights`.")
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+            return as_array(name, jnp.asarray(value))
+        chosen_dtype = isinstance(value, np.ndarray) and value.dtype.kind in "fc"
+        value = np.asarray(value)
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, but has dtype {value.dtype}.")
+        value = value.astype(value.dtype.newbyteorder("=") if value.dtype.kind in "fc" else float, copy=False)
+        if chosen_dtype and jax.dtypes.canonicalize_dtype(value.dtype) != value.dtype:
+            warnings.warn(_ROUNDED, stacklevel=1)  # one text and one place, so Python shows it once
+        value = jnp.asarray(value)
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value.astype(float)
+    return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
+
+
+def as_shape(shape: Any) -> Shape:
+    sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
+    if not sizes or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
+        raise ValueError(f"shape must be positive whole numbers, such as b.shape, but is {shape!r}.")
+    return tuple(int(n) for n in sizes)
+
+
+def stack_axes(name: str, have: Shape, want: Shape, columns: bool = False) -> tuple[int, int]:
+    """How many axes `have` holds before and after one array of shape `want`.
+
+    If several readings fit, `columns` takes the one that a matrix product would.
+    """
+    extra = len(have) - len(want)
+    fits = [(i, extra - i) for i in range(extra + 1) if have[i : i + len(want)] == want]
+    if not fits:
+        raise ValueError(
+            f"{name} has shape {have}, but the operator needs {want}, or a stack of such arrays."
+        )
+    if len(fits) > 1 and not columns:
+        raise ValueError(
+            f"{name} has shape {have}, which can be read in several ways as a stack of arrays of shape "
+            f"{want}. Choose the axis with jax.vmap."
+        )
+    return fits[0]
+
+
+def map_stack(fn: Callable[..., Any], axes: tuple[int, int]) -> Callable[..., Any]:
+    """Map `fn` over the leading and trailing `axes` of its arguments, which its results keep."""
+    for axis in axes[1] * [-1] + axes[0] * [0]:
+        fn = jax.vmap(fn, in_axes=axis, out_axes=axis)
+    return fn

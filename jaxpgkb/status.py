@@ -1,0 +1,137 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .arrays import is_concrete
+
+
+class SolveError(RuntimeError):
+    """A solve failed. With `throw=False` the failure is in `Solution.status` instead."""
+
+
+class SolveWarning(UserWarning):
+    """A solve returned its best answer, with a caution."""
+
+
+class Code(enum.IntEnum):
+    """Outcomes in order of precedence: of two that apply, the later one is reported."""
+
+    SUCCESS = 0
+    # Cautions.
+    LOW_PRECISION = enum.auto()
+    INEXACT_INNER = enum.auto()
+    STOP_NOT_MET = enum.auto()
+    PASSES_NOT_SETTLED = enum.auto()
+    NO_CORNER = enum.auto()
+    NO_ROOT = enum.auto()
+    FLAT_CRITERION = enum.auto()
+    SHARED_NULL_SPACE = enum.auto()
+    # Failures.
+    NO_CONVERGENCE = enum.auto()
+    INDEFINITE_M = enum.auto()
+    UNSYMMETRIC_M = enum.auto()
+    WRONG_ADJOINT = enum.auto()
+    BAD_PARAMETER = enum.auto()
+    BAD_BOUNDS = enum.auto()
+    NONFINITE_M = enum.auto()
+    NONFINITE_A = enum.auto()
+    NONFINITE_PRIOR_MEAN = enum.auto()
+    NONFINITE_B = enum.auto()
+    NONFINITE_WEIGHTS = enum.auto()
+
+
+X64_ADVICE = 'jax.config.update("jax_enable_x64", True)'
+_NONFINITE = "{} has non-finite values (NaN or inf). {}"
+MESSAGES = {
+    Code.SUCCESS: "Success.",
+    Code.LOW_PRECISION: "Rounding error stopped the solve short of its tolerance. Raise rtol, or use "
+    f"float64 arrays after {X64_ADVICE}.",
+    Code.INEXACT_INNER: "An inner CG solve did not converge, so the steps are not those of exact pGKB. Raise "
+    "CG's max_steps or rtol, or use a larger alpha.",
+    Code.STOP_NOT_MET: "The stopping rule was not met; x is the last iterate. Raise max_steps, lower alpha, "
+    "or check that noise_norm is not too small.",
+    Code.PASSES_NOT_SETTLED: "The passes of lagged diffusivity did not settle; x is the last. Use Tikhonov(), or a "
+    "larger beta or threshold.",
+    Code.NO_CORNER: "The L-curve has no corner in the range covered. Raise max_steps, or use another rule.",
+    Code.NO_ROOT: "The discrepancy equation has no root: no lambda gives a residual of tau * noise_norm, and "
+    "x is the closest fit. Check that noise_norm is the 2-norm of the whole weighted noise, or use GCV.",
+    Code.FLAT_CRITERION: "The rule's criterion is flat, or least at an end of its range, so the data do not "
+    "determine lambda. Give the noise level with Discrepancy(noise_norm), or use Fixed(lam).",
+    Code.SHARED_NULL_SPACE: "A and M share a null space to working precision, so x is one minimiser of many. "
+    "Add a small multiple of the identity to M, or use float64.",
+    Code.NO_CONVERGENCE: "The solve did not converge. Raise max_steps (the solver's, or CG's), raise rtol, "
+    "or give CG a preconditioner.",
+    Code.INDEFINITE_M: "M is indefinite: x'Mx < 0 for some x. M must be positive semidefinite: check the "
+    "signs of its weights, or build it as gram(L).",
+    Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L.",
+    Code.WRONG_ADJOINT: "A is not linear, or its adjoint is wrong. Run check_adjoint(A); leave out `adjoint` "
+    "to have it derived.",
+    Code.BAD_PARAMETER: "A number in the solver or its rule (alpha, lam, noise_norm, ...) is non-finite, "
+    "negative, or zero where it must be positive. When tuning it, optimise its logarithm.",
+    Code.BAD_BOUNDS: "bounds has a NaN, or a lower bound above its upper one. Use None or inf for no bound.",
+    Code.NONFINITE_M: _NONFINITE.format("M", "Check the arrays it is built from."),
+    Code.NONFINITE_A: _NONFINITE.format("A", "Check the arrays it is built from."),
+    Code.NONFINITE_PRIOR_MEAN: _NONFINITE.format("prior_mean", "Replace them with a finite guess."),
+    Code.NONFINITE_B: _NONFINITE.format("b", "Mask such data with weights=jnp.isfinite(b)."),
+    Code.NONFINITE_WEIGHTS: _NONFINITE.format("weights", "Use 0 to mask a datum."),
+}
+
+Outcome = Int[Array, ""]
+
+
+def flag(condition: Any, code: Any) -> Outcome:
+    """`code` if `condition` holds, else success."""
+    return jnp.where(condition, jnp.int32(code), jnp.int32(Code.SUCCESS))
+
+
+def worst(*codes: Outcome) -> Outcome:
+    return jnp.max(jnp.stack(codes))
+
+
+class Status(eqx.Module):
+    """The outcome of a solve, or of each solve in a batch. Compare with a name: `status == "no_root"`."""
+
+    code: Int[Array, "*batch"]
+
+    @property
+    def failed(self) -> Bool[Array, "*batch"]:
+        """True for a failure, false for success or a caution."""
+        return self.code >= Code.NO_CONVERGENCE
+
+    @property
+    def name(self) -> Any:
+        """The outcome's name, or a list of them for a batch."""
+        return np.array([c.name.lower() for c in Code])[np.asarray(self.code)].tolist()
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, for each different outcome."""
+        return " ".join(MESSAGES[Code(c)] for c in np.unique(self.code))
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, str):
+            return self.code == Code[other.upper()]
+        return self.code == getattr(other, "code", other)
+
+    def __ne__(self, other: object) -> Any:
+        return ~(self == other)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.code, dtype)
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self.code):
+            return "Status(traced)"
+        return f"{self.name}: {self.message}" if np.any(self.code) else str(self.name)
