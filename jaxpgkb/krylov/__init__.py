@@ -1,0 +1,1 @@
+"""The pGKB step and loop, the projected problem, inner solvers and preconditioners."""

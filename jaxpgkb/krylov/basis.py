@@ -1,0 +1,99 @@
+"""The two bases of pGKB, with the true projections of A and M on them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    abs2,
+    coefficients,
+    combine,
+    dot,
+    eps,
+    magnitude,
+    nonzero,
+    norm,
+    sqrt,
+)
+from .system import System
+
+Index = Int[Array, ""]
+Square = Inexact[Array, "k k"]
+
+
+class Basis(NamedTuple):
+    """Step k writes row k of each array; rows not yet written are zero.
+
+    Row k holds u_{k+1} and w_k, so row 0 holds u_1 and w_0 = 0. A W = U H and K = W'MW hold however
+    inexactly the w were found. With exact solves, H is the paper's bidiagonal B.
+    """
+
+    U: Inexact[Array, "k *m"]
+    W: Inexact[Array, "k *n"]
+    columns_of_H: Square
+    columns_of_K: Square
+    """Down to the diagonal."""
+    m_sizes: Float[Array, " k"]
+    """|M| |w|^2: the size against which an entry of K is rounding error."""
+
+    @staticmethod
+    def start(system: System, b: Vector, steps: int) -> "Basis":
+        def zeros(*shape: int) -> Vector:
+            return jnp.zeros((steps + 1, *shape), b.dtype)
+
+        U = zeros(*b.shape).at[0].set(b / nonzero(norm(b)))
+        return Basis(U, zeros(*system.A.in_shape), zeros(steps + 1), zeros(steps + 1), zeros().real)
+
+    @property
+    def H(self) -> Square:
+        return self.columns_of_H.T
+
+    @property
+    def K(self) -> Square:
+        return self.columns_of_K.T + jnp.tril(self.columns_of_K, -1).conj()
+
+
+def basis_size(m: int, n: int, steps: int) -> int:
+    """How many numbers a `Basis` holds."""
+    return (steps + 1) * (m + n + 2 * steps + 3)
+
+
+def negligible(x: Scalar, against: Scalar) -> Flag:
+    return ~(jnp.abs(x) > 50 * eps(x) * against)
+
+
+def extend(
+    system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, inverse_gram: Square | None = None
+) -> tuple[Basis, Flag]:
+    """Row k of the basis from the direction s, and whether s held anything new.
+
+    `inverse_gram` is (W'GW)^-1, needed once alpha has moved and W is no longer G-orthonormal.
+    """
+    A, M, U, W = system.A, system.M, basis.U, basis.W
+
+    # w: s made G-orthogonal to W, of G-norm 1.
+    s = s / magnitude(s)
+    Gs = system.normal(s, alpha)
+    overlap = coefficients(W, Gs)
+    w = s - combine(overlap if inverse_gram is None else combine(overlap, inverse_gram.T), W)
+    Aw, Mw = A.mv(w), M.mv(w)
+    length = sqrt(dot(Aw, Aw) + alpha * jnp.abs(dot(w, Mw)))  # an indefinite M has to show in K
+    new = ~negligible(length, sqrt(dot(s, Gs)))
+    w, Aw, Mw = (jnp.where(new, v / nonzero(length), 0) for v in (w, Aw, Mw))
+
+    # u: A w made orthogonal to U, twice, of norm 1.
+    r, h = Aw, jnp.zeros(len(U), U.dtype)
+    for _ in range(2):
+        overlap = coefficients(U, r)
+        r, h = r - combine(overlap, U), h + overlap
+    beta = norm(r)
+    spent = negligible(beta, norm(h))
+    u = jnp.where(spent, 0, r / nonzero(beta))
+
+    h = h.at[k].set(jnp.where(spent, 0, beta))
+    m_size = jnp.sum(abs2(jnp.sqrt(system.m_norm) * w))
+    return Basis(u, w, h, coefficients(W, Mw).at[k].set(dot(w, Mw)), m_size), new

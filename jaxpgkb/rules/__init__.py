@@ -1,0 +1,1 @@
+"""Rules for stopping and for lambda. They see the small projected problem only."""

@@ -1,0 +1,86 @@
+"""The three kinds of rule, one per solver. Subclass one to write a rule of your own."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..arrays import Flag, Scalar, eps
+from ..krylov.basis import Index
+from ..krylov.curve import Curve, log_derivative
+from ..krylov.projected import Projected
+from ..status import Code, Outcome, flag
+from .search import minimise
+
+Norms = Float[Array, " max_steps"]
+
+
+class Rule(eqx.Module):
+    def valid(self) -> Any:
+        """Whether the rule's numbers make sense. Asked at run time, since they may be traced."""
+        return True
+
+
+class StoppingRule(Rule):
+    """For `SPR`: picks a step. Entry k - 1 of each array belongs to step k."""
+
+    def stop(self, residual_norms: Norms, penalty_norms: Norms, step: Index) -> Flag:
+        """Whether to take no further step."""
+        return jnp.bool_(False)
+
+    def pick(self, residual_norms: Norms, penalty_norms: Norms, steps: Index) -> tuple[Index, Outcome]:
+        """The step to return, out of the `steps` taken, and the outcome."""
+        return steps, flag(~self.stop(residual_norms, penalty_norms, steps), Code.STOP_NOT_MET)
+
+    def score(self, residual_norm: Scalar) -> Scalar:
+        """What `Solution.criterion` reports."""
+        return residual_norm
+
+
+class HybridRule(Rule):
+    """For `Hybrid`: sets lambda at each step, and says when it has settled."""
+
+    @abc.abstractmethod
+    def start(self, lam: Scalar) -> Any:
+        """The rule's memory before step 1: a pytree of floats. `lam` is a first guess."""
+
+    @abc.abstractmethod
+    def update(self, memory: Any, problem: Projected) -> tuple[Any, Scalar, Scalar, Flag]:
+        """The new memory, this step's lambda, the criterion there, and whether to stop."""
+
+
+class ParameterRule(Rule):
+    """For `Tikhonov`: lambda is the global minimiser of `criterion`, the one method that a subclass needs."""
+
+    needs_trace: ClassVar[bool] = True
+    """Set to False if the criterion does not use `curve.dof`, to save its cost."""
+    order: ClassVar[int] = 3
+    """How many derivatives of x in lambda the gradient needs: 2 if the criterion differentiates nothing."""
+    caution: ClassVar[Code] = Code.FLAT_CRITERION
+    """The outcome when there is no minimum inside the range."""
+
+    @abc.abstractmethod
+    def criterion(self, curve: Curve, lam: Scalar) -> Scalar: ...
+
+    def objective(self, curve: Curve, lam: Scalar) -> Scalar:
+        """What the search compares: the criterion, or an increasing function of it that cannot overflow."""
+        return self.criterion(curve, lam)
+
+    def slope(self, curve: Curve, lam: Scalar) -> Scalar:
+        """The optimality condition: it crosses zero upwards at the lambda wanted."""
+        return log_derivative(lambda lam: self.objective(curve, lam), lam)
+
+    def probe_key(self) -> PRNGKeyArray | None:
+        """The key for estimating traces; None for the fixed default."""
+        return None
+
+    def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """The range to search, given the extreme squared generalised singular values."""
+        margin = eps(low) ** 0.5
+        return low * margin, high / margin
+
+    def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
+        lam, inside = minimise(lambda lam: (self.objective(curve, lam), self.slope(curve, lam)), low, high)
+        return lam, flag(~inside, self.caution)

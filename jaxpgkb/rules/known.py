@@ -1,0 +1,154 @@
+"""Rules for a user who knows lambda, or the size of the noise."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..arrays import Flag, Scalar, eps, nonzero, norm
+from ..krylov.basis import Index
+from ..krylov.curve import Curve
+from ..krylov.projected import Projected
+from ..limits import number
+from ..status import Code, Outcome
+from .base import HybridRule, Norms, ParameterRule, Rule, StoppingRule
+
+WINDOW = 5
+"""The paper's stopping tests must hold for this many steps in a row."""
+
+
+class Fixed(ParameterRule, HybridRule):
+    """Use the given `lam`. The criterion is |Ax - b|^2 + lam x'Mx. `Hybrid` stops once x stops changing."""
+
+    lam: Scalar
+    needs_trace: ClassVar[bool] = False
+    order: ClassVar[int] = 0
+
+    def __init__(self, lam: Any) -> None:
+        self.lam = number("lam", lam, zero=True)
+
+    def valid(self) -> Flag:
+        return jnp.isfinite(self.lam) & (self.lam >= 0)
+
+    def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
+        return curve.unit * (curve.unit * (curve.misfit(lam) + curve.penalty(lam)))
+
+    def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
+        return self.lam, jnp.int32(Code.SUCCESS)
+
+    def start(self, lam: Scalar) -> Scalar:
+        return jnp.zeros_like(lam)
+
+    def update(self, memory: Scalar, problem: Projected) -> tuple[Scalar, Scalar, Scalar, Flag]:
+        y = problem.y(self.lam)
+        calm = jnp.where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
+        return calm, self.lam, self.criterion(problem, self.lam), (calm >= 2) | problem.exhausted
+
+
+class _NoiseRule(Rule):
+    noise_norm: Scalar
+    tau: Scalar
+
+    def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
+        self.noise_norm, self.tau = number("noise_norm", noise_norm, zero=True), number("tau", tau)
+
+    @property
+    def target(self) -> Scalar:
+        return self.tau * self.noise_norm
+
+    def valid(self) -> Flag:
+        return jnp.isfinite(self.target) & (self.noise_norm >= 0) & (self.tau > 0)
+
+
+class Discrepancy(_NoiseRule, ParameterRule, StoppingRule):
+    """Fit the data down to |Ax - b| = tau * noise_norm, where `noise_norm` is the 2-norm of the whole noise.
+
+    The criterion is |Ax - b| - tau * noise_norm. Reference: V. A. Morozov, Soviet Math. Dokl. 7, 1966.
+    """
+
+    needs_trace: ClassVar[bool] = False
+    order: ClassVar[int] = 1
+    caution: ClassVar[Code] = Code.NO_ROOT
+
+    def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
+        super().__init__(noise_norm, tau)
+
+    def score(self, residual_norm: Scalar) -> Scalar:
+        return residual_norm - self.target
+
+    def stop(self, residual_norms: Norms, penalty_norms: Norms, step: Index) -> Flag:
+        return residual_norms[jnp.maximum(step - 1, 0)] <= self.target
+
+    def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
+        return self.score(curve.residual_norm(lam))
+
+    def slope(self, curve: Curve, lam: Scalar) -> Scalar:
+        return self.criterion(curve, lam) / curve.unit
+
+    def objective(self, curve: Curve, lam: Scalar) -> Scalar:
+        return jnp.abs(self.slope(curve, lam))
+
+
+class _Secant(NamedTuple):
+    lam: Scalar
+    residual_norm: Scalar
+    calm: Scalar
+
+
+class SecantUpdate(_NoiseRule, HybridRule):
+    """Move lambda by one secant step a time towards |Ax - b| = tau * noise_norm.
+
+    It starts at 1, as in the paper, if the solver is given `alpha`; otherwise at the automatic alpha. It stops
+    when the target is within reach and the residual has changed by at most 0.1% for five steps.
+
+    Reference: S. Gazzola and P. Novati, J. Comput. Appl. Math. 256, 2014.
+    """
+
+    def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
+        super().__init__(noise_norm, tau)
+
+    def start(self, lam: Scalar) -> _Secant:
+        return _Secant(lam, jnp.zeros_like(lam), jnp.zeros_like(lam))
+
+    def update(self, memory: _Secant, problem: Projected) -> tuple[_Secant, Scalar, Scalar, Flag]:
+        lam, target = memory.lam, self.target / problem.unit
+        residual, least = (
+            problem.residual_norm(lam) / problem.unit,
+            problem.least_residual_norm / problem.unit,
+        )
+        ratio = jnp.abs((target - least) / nonzero(residual - least))
+        steady = jnp.abs(residual - memory.residual_norm) <= 1e-3 * memory.residual_norm
+        calm = jnp.where(steady & (least <= target), memory.calm + 1, 0)
+        # A residual that stays put far from the target has not settled: lambda is still on its way.
+        near = jnp.abs(residual - target) <= 0.05 * target
+        settled = ((calm >= WINDOW) & near) | (
+            problem.exhausted & (jnp.abs(residual - target) <= 1e-3 * target)
+        )
+        return _Secant(lam * nonzero(ratio), residual, calm), lam, problem.unit * (residual - target), settled
+
+
+class UPRE(ParameterRule):
+    """Minimise the unbiased estimate of predictive risk, |Ax - b|^2 / m + noise_std^2 (2 dof / m - 1).
+
+    `noise_std` is the deviation of one (weighted) datum. Reference: C. L. Mallows, Technometrics 15, 1973.
+    """
+
+    noise_std: Scalar
+    key: PRNGKeyArray | None
+    order: ClassVar[int] = 2
+
+    def __init__(self, noise_std: Any, key: PRNGKeyArray | None = None) -> None:
+        self.noise_std, self.key = number("noise_std", noise_std, zero=True), key
+
+    def valid(self) -> Flag:
+        return jnp.isfinite(self.noise_std) & (self.noise_std >= 0)
+
+    def probe_key(self) -> PRNGKeyArray | None:
+        return self.key
+
+    def objective(self, curve: Curve, lam: Scalar) -> Scalar:
+        variance = (self.noise_std / curve.unit) ** 2
+        return (curve.misfit(lam) + variance * (2 * curve.dof(lam) - curve.size)) / curve.size
+
+    def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
+        return curve.unit * (curve.unit * self.objective(curve, lam))

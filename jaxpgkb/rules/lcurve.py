@@ -1,0 +1,98 @@
+"""The corner of the L-curve, for a continuous lambda and for a sequence of steps."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..arrays import Scalar, constant, nonzero
+from ..krylov.basis import Index
+from ..krylov.curve import Curve, log_derivative
+from ..status import Code, Outcome, flag, worst
+from .base import Norms, ParameterRule, StoppingRule
+
+Points = Float[Array, "k 2"]
+Mask = Bool[Array, " k"]
+
+
+class LCurve(ParameterRule, StoppingRule):
+    """Take the corner of the curve (log |Ax - b|, log sqrt(x'Mx)).
+
+    In `Tikhonov` it is the point of greatest curvature, and the criterion is minus the curvature. In `SPR` it
+    is found among all `max_steps` steps by adaptive pruning.
+
+    Reference: P. C. Hansen, T. K. Jensen and G. Rodriguez, J. Comput. Appl. Math. 198, 2007.
+    """
+
+    needs_trace: ClassVar[bool] = False
+    caution: ClassVar[Code] = Code.NO_CORNER
+
+    def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
+        # d misfit = -lam d(x'Mx), so the curvature needs the tangent and just one derivative.
+        misfit = nonzero(curve.misfit(lam))
+        ratio, growth = curve.penalty(lam) / misfit, log_derivative(curve.misfit, lam) / misfit
+        return 2 * ratio * (ratio + 1 - ratio / nonzero(growth)) / (1 + ratio**2) ** 1.5
+
+    def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        return low, high  # beyond these the curve shrinks to a point, whose curvature means nothing
+
+    def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
+        lam, code = super().choose(curve, low, high)
+        return lam, worst(code, flag(self.criterion(curve, lam) >= 0, self.caution))
+
+    def pick(self, residual_norms: Norms, penalty_norms: Norms, steps: Index) -> tuple[Index, Outcome]:
+        points = jnp.log(constant(jnp.stack([residual_norms, penalty_norms], 1)))
+        usable = (jnp.arange(len(points)) < steps) & jnp.all(jnp.isfinite(points), 1)
+        index, found = _corner(jnp.where(usable[:, None], points, 0), usable)
+        return jnp.where(found, index + 1, steps).astype(steps.dtype), flag(~found, Code.NO_CORNER)
+
+
+def _successor(mask: Mask) -> tuple[Array, Mask]:
+    """For each index, the next one in `mask`, and whether both are in it."""
+    index = jnp.arange(len(mask))
+    later = mask & (index > index[:, None])
+    return jnp.argmax(later, 1), mask & jnp.any(later, 1)
+
+
+def _turn(a: Points, b: Points) -> Float[Array, " k"]:
+    """The cross product: negative for the clockwise turn that an L makes."""
+    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+
+
+def _corner(points: Points, usable: Mask) -> tuple[Array, Array]:
+    index = jnp.arange(len(points))
+    following, exists = _successor(usable)
+    segments = points[following] - points
+    lengths = jnp.where(exists, jnp.hypot(*segments.T), 0)
+    directions, rank = segments / nonzero(lengths)[:, None], jnp.argsort(jnp.argsort(-lengths))
+
+    def candidates(count: Array) -> tuple[Mask, Array]:
+        """Two guesses at the corner, from the curve pruned to its `count` longest segments."""
+        kept = (lengths > 0) & (rank < count)
+        after, paired = _successor(kept)
+        turns = jnp.where(paired, _turn(directions, directions[after]), 0)
+        sharpest, convex = following[jnp.argmin(turns)], jnp.min(turns) < 0
+
+        # The point nearest to where a flat segment and a later steep one would meet.
+        flat = jnp.argsort(jnp.argsort(jnp.where(kept, jnp.abs(directions[:, 1]), jnp.inf)))
+        steep = jnp.sum(kept) - 1 - flat
+        cost = (jnp.maximum(flat[:, None], steep) * len(index) + flat[:, None]) * 1.0 + steep / len(index)
+        ordered = kept[:, None] & kept & (index[:, None] < index)
+        i, j = jnp.unravel_index(jnp.argmin(jnp.where(ordered, cost, jnp.inf)), cost.shape)
+        run = (points[i, 1] - points[j, 1]) * segments[j, 0] / nonzero(segments[j, 1])
+        meeting = points[i].at[0].set(points[j, 0] + run)
+        nearest = jnp.argmin(jnp.where(usable, jnp.hypot(*(points - meeting).T), jnp.inf))
+        return ((index == sharpest) & convex) | (index == nearest), convex
+
+    chosen, convex = jax.vmap(candidates)(5 * 2 ** jnp.arange((len(points) // 5).bit_length() + 1))
+    chosen = jnp.any(chosen, 0).at[jnp.argmax(usable)].set(True)
+
+    # Of the candidates, the first convex one after which the curve rises more than it advances.
+    after, paired = _successor(chosen)
+    onward = points[after] - points
+    before = jnp.argmax(jnp.where(chosen & (index < index[:, None]), index + 1, 0), 1)
+    rising = paired & (onward[:, 1] >= jnp.abs(onward[:, 0])) & (index > jnp.argmax(chosen))
+    bent = rising & (_turn(onward[before], onward) <= 0)
+    fallback = jnp.max(jnp.where(jnp.where(jnp.any(rising), rising, chosen), index, 0))
+    return jnp.where(jnp.any(bent), jnp.argmax(bent), fallback), jnp.any(convex)
