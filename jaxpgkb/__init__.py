@@ -1,0 +1,21 @@
+"""Linear inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
+
+from . import problems
+from .krylov.curve import Curve
+from .krylov.inner import CG, Direct
+from .operators.adapters import as_operator, check_adjoint
+from .operators.base import Operator
+from .operators.convolution import Convolution
+from .operators.diffusion import Diffusion
+from .operators.edges import PeronaMalik, TotalVariation
+from .operators.penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
+from .operators.radon import Radon
+from .rules.base import HybridRule, ParameterRule, StoppingRule
+from .rules.gcv import GCV, WGCV
+from .rules.known import UPRE, Discrepancy, Fixed, SecantUpdate
+from .rules.lcurve import LCurve
+from .solution import Solution
+from .solve import bidiagonalize, solve
+from .solvers.paper import SPR, Hybrid
+from .solvers.tikhonov.solver import Tikhonov
+from .status import SolveError, SolveWarning, Status

@@ -1,0 +1,202 @@
+"""Test problems with known solutions: the four of the pGKB paper, four classics, and tomography.
+
+Noise is `numpy.random.RandomState(seed).standard_normal`, scaled to `noise` times |A x|. The classics are
+those of P. C. Hansen, Regularization Tools, Numer. Algorithms 46, 2007, here by the midpoint rule.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Scalar, Vector
+from .operators.adapters import as_operator
+from .operators.base import Operator
+from .operators.convolution import Convolution
+from .operators.diffusion import Diffusion
+from .operators.edges import EdgePenalty, TotalVariation
+from .operators.inputs import as_array
+from .operators.penalties import GradientPenalty, Laplacian
+from .operators.radon import Radon
+
+__all__ = [
+    "Problem",
+    "defocus",
+    "deriv2",
+    "diffusion",
+    "disc_psf",
+    "gauss1d",
+    "gaussian_psf",
+    "gravity",
+    "heat",
+    "phillips",
+    "photograph",
+    "shaw",
+    "tomography",
+]
+
+
+class Problem(eqx.Module):
+    """b = A x_true + e, where |e| = `noise_norm`, and a penalty M that suits it."""
+
+    A: Operator
+    b: Vector
+    M: Operator | EdgePenalty
+    x_true: Vector
+    noise_norm: Scalar
+
+    def error(self, x: Vector) -> Scalar:
+        """|x - x_true| / |x_true|, for one x or a stack of them."""
+        axes = tuple(range(-self.x_true.ndim, 0))
+        return jnp.sqrt(jnp.sum(jnp.abs(x - self.x_true) ** 2, axes) / jnp.sum(self.x_true**2))
+
+
+def _observe(A: Any, x: Any, M: Any, noise: float, seed: int, clean: Any = None) -> Problem:
+    A, x = as_operator(jnp.asarray(A) if isinstance(A, np.ndarray) else A), jnp.asarray(x)
+    clean = A @ x if clean is None else jnp.asarray(clean)
+    e = np.random.RandomState(seed).standard_normal(clean.shape)
+    noise_norm = noise * jnp.linalg.norm(clean.ravel())
+    b = clean + noise_norm * jnp.asarray(e / np.linalg.norm(e), clean.dtype)
+    return Problem(A, b, GradientPenalty(x.shape) if M is None else M, x, noise_norm)
+
+
+def _midpoints(n: int, start: float = 0, stop: float = 1) -> tuple[np.ndarray, float]:
+    h = (stop - start) / n
+    return start + (np.arange(n) + 0.5) * h, h
+
+
+def photograph(size: int = 256) -> Vector:
+    """Matplotlib's photograph of Grace Hopper, in grey from 0 to 1, `size` pixels a side."""
+    from matplotlib import cbook
+    from PIL import Image
+
+    with cbook.get_sample_data("grace_hopper.jpg") as file:
+        image = Image.open(file).convert("L").crop((0, 0, 512, 512)).resize((size, size))
+    return jnp.asarray(np.asarray(image) / 255)
+
+
+def disc_psf(radius: float) -> Vector:
+    """An out-of-focus blur: a uniform disc that sums to 1."""
+    i = np.arange(-int(radius), int(radius) + 1)
+    disc = i[:, None] ** 2 + i**2 <= radius**2
+    return jnp.asarray(disc / disc.sum())
+
+
+def gaussian_psf(width: Any, radius: int) -> Vector:
+    """A 2-D Gaussian blur of deviation `width`, which may be traced, cut off at `radius`. It sums to 1."""
+    profile = jnp.exp(-0.5 * (jnp.arange(-radius, radius + 1) / width) ** 2)
+    return jnp.outer(profile, profile) / jnp.sum(profile) ** 2
+
+
+def deriv2(n: int = 2000, noise: float = 5e-4, seed: int = 0) -> Problem:
+    """Recover a function from its second antiderivative. The paper uses alpha = 10."""
+    t, h = _midpoints(n)
+    A = h * np.minimum.outer(t, t) * (np.maximum.outer(t, t) - 1) + h**2 / 6 * np.eye(n)
+    return _observe(A, np.sqrt(h) * t, None, noise, seed)
+
+
+def gauss1d(n: int = 800, noise: float = 5e-3, seed: int = 0) -> Problem:
+    """A Gaussian blur of a signal with five jumps. M is built from the true solution. alpha = 1."""
+    lag, width = np.subtract.outer(np.arange(n), np.arange(n)), n / 80
+    A = np.exp(-0.5 * (lag / width) ** 2) / (width * np.sqrt(2 * np.pi)) * (np.abs(lag) <= 3 * width)
+    jumps = np.array([100, 200, 400, 500, 650]) / 800
+    x = np.array([0, -0.2, 0.6, 0.2, -0.4, 0])[np.searchsorted(jumps, _midpoints(n)[0])]
+    weights = 1 / np.maximum(np.abs(np.diff(x, append=x[-1])), 1e-6)
+    return _observe(A, x, GradientPenalty(n, weights=jnp.asarray(weights)), noise, seed)
+
+
+def defocus(image: Any = None, radius: float = 7, noise: float = 2e-3, seed: int = 0) -> Problem:
+    """An out-of-focus `image` with values in [0, 1]. M is built from the true solution. alpha = 0.1.
+
+    `image` is an array, or the size at which to use `photograph`.
+    """
+    x = photograph(image or 256) if isinstance(image, int | None) else as_array("image", image)
+    A = Convolution(disc_psf(radius).astype(x.dtype), x.shape)
+    slopes = jnp.diff(x, axis=0, append=x[-1:]) ** 2 + jnp.diff(x, axis=1, append=x[:, -1:]) ** 2
+    return _observe(A, x, GradientPenalty(x.shape, weights=jnp.maximum(slopes, 1e-6) ** -0.5), noise, seed)
+
+
+def diffusion(n: int = 128, noise: float = 1e-3, seed: int = 0, image: Any = None) -> Problem:
+    """Recover a temperature, two bumps on n x n nodes or `image`, from its state at time 0.005. alpha = 1."""
+    s, t = np.meshgrid(np.linspace(0, 1, n), np.linspace(0, 1, n), indexing="ij")
+    bumps = 0.7 * np.exp(-(((s - 0.4) / 0.12) ** 2) - ((t - 0.5) / 0.15) ** 2)
+    bumps += np.exp(-(((s - 0.7) / 0.1) ** 2) - ((t - 0.4) / 0.08) ** 2)
+    x = bumps if image is None else as_array("image", image)
+    return _observe(Diffusion(x.shape), x, Laplacian(x.shape), noise, seed)
+
+
+def shaw(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """Light diffracted by a slit."""
+    t, h = _midpoints(n, -np.pi / 2, np.pi / 2)
+    A = h * (np.add.outer(np.cos(t), np.cos(t)) * np.sinc(np.add.outer(np.sin(t), np.sin(t)))) ** 2
+    return _observe(A, 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2), None, noise, seed)
+
+
+def phillips(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """A raised cosine convolved with itself."""
+
+    def bump(t: np.ndarray) -> np.ndarray:
+        return (1 + np.cos(np.pi * t / 3)) * (np.abs(t) < 3)
+
+    t, h = _midpoints(n, -6, 6)
+    return _observe(h * bump(np.subtract.outer(t, t)), bump(t), None, noise, seed)
+
+
+def gravity(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """A density at depth 0.25, from its gravity at the surface."""
+    t, h = _midpoints(n)
+    A = h * 0.25 * (0.25**2 + np.subtract.outer(t, t) ** 2) ** -1.5
+    return _observe(A, np.sin(np.pi * t) + 0.5 * np.sin(2 * np.pi * t), None, noise, seed)
+
+
+def heat(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """The temperature at one end of a bar, from its history inside: a Volterra equation."""
+    t, h = _midpoints(n)
+    kernel = h * t**-1.5 / (2 * np.sqrt(np.pi)) * np.exp(-0.25 / t)
+    A = np.tril(kernel[np.subtract.outer(np.arange(n), np.arange(n))])
+    s = 20 * np.arange(1, n + 1) / n
+    x = np.select(
+        [s < 2, s < 3, s <= 10], [0.75 * s**2 / 4, 0.75 + (s - 2) * (3 - s), 0.75 * np.exp(6 - 2 * s)]
+    )
+    return _observe(A, x, None, noise, seed)
+
+
+# The modified Shepp-Logan phantom (P. Toft, 1996): density, half axes, centre, tilt in degrees.
+_ELLIPSES = [
+    (1.0, 0.69, 0.92, 0, 0, 0),
+    (-0.8, 0.6624, 0.874, 0, -0.0184, 0),
+    (-0.2, 0.11, 0.31, 0.22, 0, -18),
+    (-0.2, 0.16, 0.41, -0.22, 0, 18),
+    (0.1, 0.21, 0.25, 0, 0.35, 0),
+    (0.1, 0.046, 0.046, 0, 0.1, 0),
+    (0.1, 0.046, 0.046, 0, -0.1, 0),
+    (0.1, 0.046, 0.023, -0.08, -0.605, 0),
+    (0.1, 0.023, 0.023, 0, -0.606, 0),
+    (0.1, 0.023, 0.046, 0.06, -0.605, 0),
+]
+
+
+def tomography(n: int = 256, angles: int = 30, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """A head phantom seen from few angles, with `TotalVariation` as M.
+
+    b holds the exact line integrals of the ellipses, so it does not share A's discretisation. `noise_norm`
+    covers the added noise only.
+    """
+    A, fine = Radon((n, n), angles), 4
+
+    def samples(size: int) -> np.ndarray:
+        return (_midpoints(size * fine, 0, size)[0] - 0.5 - size // 2) / (n / 2)
+
+    across, up, offsets = samples(n), -samples(n)[:, None], samples(A.out_shape[0])[:, None]
+    theta = np.deg2rad(np.asarray(A.angles, float))
+    x, sinogram = np.zeros((n * fine, n * fine)), np.zeros((len(offsets), angles))
+    for density, a, b, x0, y0, degrees in _ELLIPSES:
+        tilt = np.deg2rad(degrees)
+        z = (across - x0 + 1j * (up - y0)) * np.exp(-1j * tilt)
+        x += density * ((z.real / a) ** 2 + (z.imag / b) ** 2 <= 1)
+        shadow = (a * np.cos(theta - tilt)) ** 2 + (b * np.sin(theta - tilt)) ** 2
+        distance = offsets - x0 * np.cos(theta) - y0 * np.sin(theta)
+        sinogram += density * n * a * b * np.sqrt(np.maximum(shadow - distance**2, 0)) / shadow
+    x, sinogram = x.reshape(n, fine, n, fine).mean((1, 3)), sinogram.reshape(-1, fine, angles).mean(1)
+    return _observe(A, x, TotalVariation((n, n)), noise, seed, clean=sinogram)

@@ -1,0 +1,100 @@
+"""The two calls that users make: `solve`, and `bidiagonalize` for the process by itself."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .arrays import Scalar, cast, constant
+from .krylov.basis import Basis, basis_size
+from .krylov.inner import CG, Direct
+from .krylov.process import pgkb_step
+from .krylov.recurrence import recurrence
+from .krylov.spectrum import is_indefinite
+from .limits import count, number, require_memory
+from .solution import Solution
+from .solvers.base import Solver, announce, on_any_mesh
+from .solvers.problem import pose
+from .solvers.request import Request, read
+from .solvers.tikhonov.solver import Tikhonov
+from .status import Code, Status, flag, worst
+
+
+def solve(
+    A: Any,
+    b: Any,
+    M: Any = None,
+    solver: Solver = Tikhonov(),
+    *,
+    weights: Any = None,
+    prior_mean: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Minimise |weights * (A x - b)|^2 + lam (x - prior_mean)^H M (x - prior_mean), choosing lam.
+
+    Args:
+        A: an operator, or anything that `as_operator` takes.
+        b: the data. Extra axes before or after A's output (a stack, colours) are solved for separately.
+        M: a positive semidefinite operator or matrix, an edge-preserving penalty, or None for the identity.
+        solver: `Tikhonov`, `SPR` or `Hybrid`, with its rule for lam.
+        weights: one per datum. Zero masks a datum, even a NaN one.
+        prior_mean: what the penalty draws x towards.
+        bounds: (lower, upper) on x; each is a number, an array or None.
+        throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
+
+    It is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`.
+    """
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be Tikhonov(...), SPR(...) or Hybrid(...), not {type(solver).__name__}. A rule goes "
+            "inside one: Tikhonov(Fixed(lam))."
+        )
+    return solver(A, b, M, weights=weights, prior_mean=prior_mean, bounds=bounds, throw=throw)
+
+
+class Bidiagonalization(NamedTuple):
+    """A W[j] = sum over i of B[i, j] U[i]. U is orthonormal, and W is orthonormal in G = A'A + alpha M."""
+
+    U: Inexact[Array, "k+1 *m"]
+    W: Inexact[Array, "k *n"]
+    B: Inexact[Array, "k+1 k"]
+
+
+def bidiagonalize(
+    A: Any, b: Any, M: Any = None, *, alpha: Any = None, steps: int, inner: CG | Direct | None = None
+) -> Bidiagonalization:
+    """Run `steps` steps of the preconditioned Golub-Kahan bidiagonalization (Algorithm 1).
+
+    B is lower bidiagonal up to the error of the inner solves. If the Krylov space is exhausted early, the
+    remaining vectors and columns are zero.
+
+    Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
+    """
+    request, steps = read(A, b, M), count("steps", steps)
+    if not request.quadratic or request.stack != (0, 0):
+        raise ValueError("bidiagonalize takes one b and a quadratic M. Use jax.vmap, and M.linearize(x).")
+    dtype = request.arrays.b.dtype
+    require_memory(
+        f"A basis of {steps} steps", basis_size(*request.A.shape, steps), dtype, "Take fewer steps."
+    )
+    options = cast((None if alpha is None else number("alpha", alpha), inner), dtype)
+    return announce(*on_any_mesh(_bidiagonalize, request, *options, steps))
+
+
+@eqx.filter_jit
+def _bidiagonalize(
+    request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
+) -> tuple[Bidiagonalization, Status]:
+    problem, code = pose(request.A, request.M, request.arrays)
+    system = problem.system
+    alpha = system.scale if alpha is None else alpha
+    basis, reports = recurrence(
+        pgkb_step(system, alpha, inner), Basis.start(system, system.b, steps), problem.sound
+    )
+    indefinite = flag(is_indefinite(*constant((basis.K, basis.m_sizes))), Code.INDEFINITE_M)
+    code = worst(
+        code, jnp.max(reports.code), indefinite, flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER)
+    )
+    return Bidiagonalization(basis.U, basis.W[1:], basis.H[:, 1:]), Status(code)

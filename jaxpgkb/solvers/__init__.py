@@ -1,0 +1,1 @@
+"""SPR, Hybrid and Tikhonov, and the checks that every call passes through."""

@@ -1,0 +1,168 @@
+"""What all solvers share: their options, and the way in and out of a solve."""
+
+import abc
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Flag, Scalar, Vector, cast, is_concrete
+from ..krylov.inner import CG, Direct
+from ..limits import count, number, require_memory
+from ..rules.base import Rule
+from ..solution import History, Solution
+from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
+from .problem import Problem, pose
+from .request import Arrays, Request, read
+
+
+class Solver(eqx.Module):
+    """Options common to every solver. `solver(A, b, M, ...)` is the same call as `solve`."""
+
+    rule: Any
+    alpha: Scalar | None
+    max_steps: int | None = eqx.field(static=True)
+    inner: CG | Direct | None
+    keep_iterates: bool = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rule: Rule | None,
+        alpha: Any,
+        max_steps: int | None,
+        inner: Any,
+        keep_iterates: bool,
+        progress: bool,
+    ) -> None:
+        if not isinstance(inner, CG | Direct | None):
+            raise TypeError(f"inner must be CG(...), Direct() or None, not {inner!r}.")
+        self.rule, self.inner, self.keep_iterates, self.progress = (
+            rule,
+            inner,
+            bool(keep_iterates),
+            bool(progress),
+        )
+        self.alpha = None if alpha is None else number("alpha", alpha)
+        self.max_steps = None if max_steps is None else count("max_steps", max_steps)
+
+    @abc.abstractmethod
+    def run(self, problem: Problem) -> Solution:
+        """Solve a checked problem. x and the two norms are in multiples of its unit."""
+
+    @abc.abstractmethod
+    def storage(self, request: Request) -> int:
+        """How many numbers one sample's bases and iterates hold."""
+
+    def admit(self, request: Request) -> None:
+        """Refuse, before any work, a request that this solver cannot meet."""
+        require_memory(
+            f"{type(self).__name__}'s basis",
+            request.samples * self.storage(request),
+            request.arrays.b.dtype,
+            "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov(), whose basis is small.",
+        )
+
+    def valid(self) -> Any:
+        rule = True if self.rule is None else self.rule.valid()
+        return rule if self.alpha is None else rule & jnp.isfinite(self.alpha) & (self.alpha > 0)
+
+    def _require_rule(self, kind: Any, choices: str) -> None:
+        if not isinstance(self.rule, kind):
+            given = (
+                self.rule.__name__ + " without ()"
+                if isinstance(self.rule, type)
+                else type(self.rule).__name__
+            )
+            raise ValueError(f"{type(self).__name__} cannot use the rule {given}. It takes {choices}.")
+
+    def __call__(
+        self,
+        A: Any,
+        b: Any,
+        M: Any = None,
+        *,
+        weights: Any = None,
+        prior_mean: Any = None,
+        bounds: Any = None,
+        throw: bool = True,
+    ) -> Solution:
+        request = read(A, b, M, weights, prior_mean, bounds)
+        self.admit(request)
+        solution = on_any_mesh(_solve, cast(self, request.arrays.b.dtype), request)
+        return announce(solution, solution.status) if throw else solution
+
+
+def on_any_mesh(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, with the compiler left to propagate shardings even if the mesh has explicit axes."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
+    explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
+    return _auto_axes(fn, explicit[0], arrays, rest) if explicit else fn(*args)
+
+
+@eqx.filter_jit
+def _auto_axes(fn: Callable[..., Any], mesh: Any, arrays: Any, rest: Any) -> Any:
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(lambda arrays: fn(*eqx.combine(arrays, rest)), out_sharding=jax.P())(
+            arrays
+        )
+
+
+@eqx.filter_jit
+def _solve(solver: Solver, request: Request) -> Solution:
+    def solve_one(arrays: Arrays) -> Solution:
+        problem, code = pose(request.A, request.M, arrays)
+        code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
+        sound = code == Code.SUCCESS
+        found = solver.run(dataclasses.replace(problem, sound=sound))
+        status = Status(jnp.where(sound, found.status.code, code))
+        unit, past = problem.system.unit, found.history
+
+        def restore(x: Vector) -> Vector:
+            return unit * x if arrays.prior_mean is None else unit * x + arrays.prior_mean
+
+        x = restore(found.x)
+        if (
+            arrays.bounds is not None and problem.bounds is not None
+        ):  # exactly on its bounds, despite rounding
+            for bound, scaled in zip(arrays.bounds, problem.bounds, strict=True):
+                x = jnp.where(found.x == scaled, bound, x)
+        numbers = x, found.lam, unit * found.residual_norm, found.criterion
+        x, lam, residual_norm, criterion = (_spoil(v, ~sound, status.failed) for v in numbers)
+        iterates = None if past.x is None else restore(past.x)
+        history = History(unit * past.residual_norm, unit * past.penalty_norm, past.lam, iterates)
+        return Solution(x, lam, found.steps, residual_norm, criterion, status, history)
+
+    return request.map(solve_one)
+
+
+@jax.custom_jvp
+def _spoil(x: Vector, value: Flag, derivative: Flag) -> Vector:
+    """x, with NaN for its value or derivative. jit can drop an error whose result is unused, but not this."""
+    return jnp.where(value, jnp.nan, x)
+
+
+@_spoil.defjvp
+def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    return _spoil(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1).astype(tangents[0].dtype)
+
+
+def announce(result: Any, status: Status) -> Any:
+    """Raise on a failure. Warn of a caution too, unless the status is traced."""
+    if not is_concrete(status.code) or not status.code.is_fully_addressable:
+        code = jnp.max(status.code)
+        return eqx.branched_error_if(result, Status(code).failed, code, [MESSAGES[c] for c in Code])
+    code = Code(np.max(status.code))
+    bad = np.argwhere(np.asarray(status.code) == code).tolist()
+    where = f" (Samples {bad[:8]} of the stack.)" if status.code.ndim else ""
+    if code >= Code.NO_CONVERGENCE:
+        raise SolveError(MESSAGES[code] + where)
+    if code != Code.SUCCESS:
+        warnings.warn(MESSAGES[code] + where, SolveWarning, stacklevel=4)
+    return result

@@ -1,0 +1,1 @@
+"""The default solver: the converged minimiser, with lambda chosen on the way."""

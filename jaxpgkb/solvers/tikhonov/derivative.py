@@ -1,0 +1,199 @@
+"""Derivatives of x and lambda from their optimality conditions, whatever steps led there.
+
+The conditions are A'(b - Ax) = lam M(x) x on the free variables, and slope = 0 for the rule. Each
+derivative rule is written in terms that can be differentiated again, so higher orders are right too.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ...arrays import Flag, LinearMap, Scalar, Vector, constant, nonzero
+from ...closures import Hoisted
+from ...krylov.inner import checked_solve, patience
+from ...krylov.preconditioners import Preconditioner
+from ...krylov.spectrum import Pencil
+from ...krylov.system import System
+from ...rules.base import ParameterRule
+from ...rules.known import Fixed
+from ..problem import Problem
+from .expansion import Expansion, expand_objective, expand_trace
+
+
+class Probes(eqx.Module):
+    z: Inexact[Array, "probes *m"]
+    x: Inexact[Array, "probes *n"]
+    share: Float[Array, " probes"]
+
+
+class Optimum(eqx.Module):
+    """What the iteration found. Nothing in it carries a derivative."""
+
+    x: Vector
+    lam: Scalar
+    criterion: Scalar
+    free: Bool[Array, "*n"] | None
+    stationary: Flag
+    """False if lambda is at an end of its range, where it follows no condition."""
+    pinned: Bool[Array, "*n"] | None
+    """If lambda rests on a jump in dof, the one variable that just touches its bound there."""
+    trace: Pencil | Probes | None
+    preconditioner: Preconditioner
+    g_norm: Scalar
+    rtol: Scalar
+
+    def restrict(self, x: Vector) -> Vector:
+        return x if self.free is None else jnp.where(self.free, x, 0)
+
+    def invert(self, G: LinearMap, rhs: Vector, looser: float = 1) -> Vector:
+        precondition = self.preconditioner.at(self.lam)
+        return self.restrict(
+            checked_solve(
+                lambda v: self.restrict(G(self.restrict(v))),
+                self.restrict(rhs),
+                lambda r: self.restrict(precondition(r)),
+                self.g_norm,
+                jnp.minimum(looser * self.rtol, 1e-3),
+                patience(rhs),
+                strict=jnp.bool_(True),
+            )[0]
+        )
+
+    def nearest_bound(self, problem: Problem) -> Vector:
+        assert problem.bounds is not None
+        lower, upper = problem.bounds
+        bound = jnp.where(self.x - lower <= upper - self.x, lower, upper)
+        return jnp.where(jnp.isfinite(bound), bound, 0)
+
+    def place(self, problem: Problem, x: Vector) -> Vector:
+        """x with the variables that are held tied to their bounds."""
+        return x if self.free is None else jnp.where(self.free, x, self.nearest_bound(problem))
+
+
+def _stationarity(problem: Problem, lam: Scalar, at: Optimum, x: Vector) -> Vector:
+    x = at.place(problem, x)
+    return problem.at(x).descent(x, lam)
+
+
+def _push(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """The derivative of `fn` along `tangent`, which has None wherever it is zero."""
+    moves = jax.tree.map(lambda _, t: t is not None, primal, tangent)
+    moving, still = eqx.partition(primal, moves)
+    return jax.jvp(lambda m: fn(eqx.combine(m, still)), (moving,), (eqx.filter(tangent, moves),))[1]
+
+
+def _hessian(equation: Callable[[Vector], Vector], x: Vector) -> LinearMap:
+    jacobian = jax.linearize(equation, x)[1]
+    return lambda v: -jacobian(v)
+
+
+@eqx.filter_custom_jvp
+def _root(equation: Partial, x: Vector, at: Optimum) -> Vector:
+    """x, which solves `equation`, with the derivative that follows from that."""
+    return x
+
+
+@_root.def_jvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    equation, x, at = primals
+    x = _root(equation, x, at)
+    return x, at.invert(_hessian(equation, x), _push(lambda e: e(x), equation, tangents[0]))
+
+
+def _series(system: System, lam: Scalar, x: Vector, at: Optimum, order: int) -> list[Vector]:
+    def next_term(v: Vector, _: None) -> tuple[Vector, Vector]:
+        v = at.invert(lambda v: system.normal(v, lam), lam * system.M.mv(v), looser=100)
+        return v, v
+
+    return [x, *lax.scan(next_term, x, length=order)[1]]
+
+
+def _probe_equation(system: System, lam: Scalar, z: Vector, x: Vector) -> Vector:
+    return dataclasses.replace(system, b=z).descent(x, lam)
+
+
+def _local_curve(
+    problem: Problem, x: Vector, lam: Scalar, at: Optimum, order: int
+) -> tuple[Callable[[Problem, Vector], Expansion], Vector]:
+    """The expansion about (x, lam), as a function of the problem and of the point where M is linearised.
+
+    Also returns its first term, -dx / dlog(lam) at a frozen M.
+    """
+    system, trace = problem.at(at.place(problem, x)), at.trace
+    terms = _series(system, lam, at.place(problem, x), at, order)[1:]
+
+    def probe_series(probe: tuple[Vector, Vector]) -> list[Vector]:
+        x_z = _root(Partial(_probe_equation, system, lam, probe[0]), probe[1], at)
+        return _series(system, lam, x_z, at, max(order - 1, 1))
+
+    probe_terms = lax.map(probe_series, (trace.z, trace.x)) if isinstance(trace, Probes) else None
+
+    def curve(problem: Problem, anchor: Vector) -> Expansion:
+        system = dataclasses.replace(problem.at(at.place(problem, anchor)), free=at.free)
+        objective = expand_objective(system, system.b, lam, [at.place(problem, x), *terms], order + 1)
+        freedom = jnp.zeros(order + 1, lam.dtype)
+        if isinstance(trace, Probes):
+            slack = jax.vmap(lambda z, v: expand_objective(system, z, lam, v, order))(trace.z, probe_terms)
+            freedom = (-trace.share @ slack).at[0].add(system.size)
+        elif trace is not None:
+            freedom = expand_trace(system, trace, lam, order)
+        return Expansion(system.unit, system.size, lam, objective, freedom)
+
+    return curve, terms[0]
+
+
+@eqx.filter_custom_jvp
+def _chosen(inputs: tuple[Problem, Hoisted], at: Optimum, *, order: int) -> tuple[Vector, Scalar, Scalar]:
+    return at.x, at.lam, at.criterion
+
+
+@_chosen.def_jvp
+def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
+    inputs, at = primals
+    problem = inputs[0]
+    x, lam, _ = out = _chosen(inputs, at, order=order)
+    curve, drift = _local_curve(problem, x, lam, at, order)
+    hessian = _hessian(Partial(_stationarity, problem, lam, at), x)
+
+    def conditions(inputs: tuple[Problem, Hoisted], anchor: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
+        slope, criterion = inputs[1](curve(inputs[0], anchor), lam * jnp.exp(t))
+        if at.pinned is not None:
+            gap = jnp.sum(jnp.where(at.pinned, anchor - at.nearest_bound(inputs[0]), 0))
+            slope = jnp.where(jnp.any(at.pinned), gap, slope)
+        return slope, criterion
+
+    # dx = direct - drift * dt, where t = log(lam); the rule's condition then fixes dt.
+    direct = at.invert(hessian, _push(lambda p: _stationarity(p, lam, at, x), problem, tangents[0][0]))
+    placed, zero = at.place(problem, x), jnp.zeros_like(lam)
+    if problem.edges is not None:
+        drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), looser=100)
+    d_slope, d_criterion = _push(lambda args: conditions(*args, zero), (inputs, x), (tangents[0], direct))
+    rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
+    dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)
+    return out, (direct - drift * dt, lam * dt, d_criterion + criterion_rate * dt)
+
+
+def differentiable(problem: Problem, rule: ParameterRule, at: Optimum) -> tuple[Vector, Scalar, Scalar]:
+    """x, lambda and the criterion, as functions of the problem and the rule."""
+    at, system = constant(at), problem.system
+    if isinstance(rule, Fixed):
+        x = at.place(problem, _root(Partial(_stationarity, problem, rule.lam, at), at.x, at))
+        objective = expand_objective(problem.at(x), system.b, rule.lam, [x], 1)
+        return (
+            x,
+            rule.lam,
+            rule.criterion(Expansion(system.unit, system.size, rule.lam, objective, objective), rule.lam),
+        )
+
+    zeros = jnp.zeros(rule.order + 2, at.lam.dtype)
+    example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:])
+    judge = Hoisted(lambda curve, lam: (rule.slope(curve, lam), rule.criterion(curve, lam)), example, at.lam)
+    x, lam, criterion = _chosen((problem, judge), at, order=rule.order)
+    return at.place(problem, x), lam, criterion

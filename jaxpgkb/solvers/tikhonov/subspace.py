@@ -1,0 +1,304 @@
+"""Large problems: pGKB with alpha following lambda, loose inner solves and true projections.
+
+Each step solves roughly with G = A'A + lam M on the residual of the normal equations, adds the result to the
+basis, and lets the rule choose lam again on the projected problem. A rule that needs dof gets it from random
+probes z, each solved for like b, since z'(z - A x_z) estimates m - dof. A pass ends when the basis is full,
+and the next starts from a few vectors that sum it up.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ... import progress
+from ...arrays import Flag, Scalar, Vector, abs2, coefficients, combine, dot, eps, nonzero, norm, select, when
+from ...krylov.basis import Basis, Index, extend
+from ...krylov.inner import CG, cg
+from ...krylov.preconditioners import Preconditioner
+from ...krylov.recurrence import blank, row, write
+from ...krylov.spectrum import Fit, Pencil, Spectrum, Trace, is_indefinite
+from ...krylov.system import System
+from ...status import Code, flag, worst
+from .direct import blank_pencil, factorise
+from .engine import Engine, State, Tolerance
+
+SEEDS = 3
+"""A restart keeps x, its drift with lambda, and its last change."""
+_PROBE_DOF = 800
+"""p probes estimate dof with variance at most 2 dof / p. With p dof >= 800 the deviation is within 5%."""
+
+
+def most_probes(m: int, n: int) -> int:
+    return min(max(2**18 // max(m, n), 1), 16)
+
+
+def draw_probes(system: System, key: Array | None) -> Inexact[Array, "probes *m"]:
+    shape = (most_probes(*system.A.shape), *system.b.shape)
+    signs = jax.random.bernoulli(jax.random.key(0) if key is None else key, jnp.float32(0.5), shape)
+    return jnp.where(system.observed, jnp.where(signs, 1, -1), 0).astype(system.b.dtype)
+
+
+class Work(NamedTuple):
+    """Column 0 is for b, and the others are for the probes."""
+
+    seeds: Inexact[Array, "columns 3 *n"]
+    gains: Float[Array, "columns 2"]
+    """|G^-1 r| / |r| in the last solve for x and for its drift: it turns a residual into an error."""
+    counted: Bool[Array, " columns"]
+    """Which columns have come near enough to their solutions to be believed."""
+    active: Index
+    passes: Index
+    exact: Pencil | None
+    """The factorisation of a small problem, for its trace."""
+
+
+class _Advance(NamedTuple):
+    """What a step did to one column."""
+
+    gains: Float[Array, " 2"]
+    reached: Tolerance
+    unmet: Flag
+
+
+class Subspace(Engine):
+    inner: CG
+    preconditioner: Preconditioner
+    probes: Inexact[Array, "probes *m"]
+    rows: int = eqx.field(static=True)
+    exact_trace: bool = eqx.field(static=True)
+    refit: bool = eqx.field(static=True)
+    show: bool = eqx.field(static=True)
+
+    def start(self, system: System) -> Work:
+        columns, x = 1 + len(self.probes), system.zeros()
+        seeds, gains = (
+            jnp.zeros((columns, SEEDS, *x.shape), x.dtype),
+            jnp.zeros((columns, 2), system.unit.dtype),
+        )
+        exact = blank_pencil(system) if self.exact_trace else None
+        return Work(seeds, gains, jnp.arange(columns) < 2, jnp.int32(min(columns, 2)), jnp.int32(0), exact)
+
+    def improve(self, system: System, state: State, window: Scalar) -> State:
+        work = state.work._replace(seeds=state.work.seeds.at[0, 0].set(system.restrict(state.x)))
+        defect = jnp.int32(Code.SUCCESS)
+        if self.exact_trace:
+            exact, defect = factorise(system)
+            work = work._replace(exact=exact)
+        this = _Pass(self, system, state.lam, window)
+        state = this.run(state._replace(work=work, settled=jnp.bool_(False)))
+        return state._replace(code=worst(state.code, defect))
+
+
+class _Pass:
+    """The steps between two restarts."""
+
+    def __init__(self, engine: Subspace, system: System, lam: Scalar, window: Scalar) -> None:
+        self.engine, self.system = engine, system
+        self.near = lam * jnp.exp(-window), lam * jnp.exp(window)
+        self.preconditioner = engine.preconditioner.refit(system) if engine.refit else engine.preconditioner
+        self.gradient_norm = system.gradient_norm(lam)
+        b = system.b if system.offset is None else system.b - system.A.mv(system.offset)
+        self.rhs = jnp.concatenate([b[None], engine.probes])
+        self.betas = jax.vmap(norm)(self.rhs)
+        self.pull = None if system.offset is None else system.M.mv(system.offset)
+
+    def run(self, state: State) -> State:
+        engine, first = self.engine, state.work.passes == 0
+        bases = jax.vmap(lambda b: Basis.start(self.system, b, engine.rows))(self.rhs)
+        # The fit of an empty basis, without compiling the factorisations a second time.
+        fits = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._fit, bases, state.lam))
+        fits = eqx.tree_at(lambda f: (f.pencil.alpha, f.pencil.s2), fits, replace_fn=lambda v: v + state.lam)
+
+        def unfinished(carry: tuple[Index, State, Basis, Fit]) -> Flag:
+            return (carry[0] <= engine.rows) & ~carry[1].settled
+
+        def step(carry: tuple[Index, State, Basis, Fit]) -> tuple[Index, State, Basis, Fit]:
+            k, state, bases, fits = carry
+            return k + 1, *self._step(k, state, bases, fits, seeding=~first & (k <= SEEDS), first=first)
+
+        old = state.work.seeds[:, 0]
+        _, state, bases, fits = lax.while_loop(unfinished, step, (jnp.int32(1), state, bases, fits))
+        seeds = jax.vmap(lambda fit, W: combine(fit.solution(state.lam), W))(fits, bases.W)
+        seeds = jnp.concatenate([seeds, (seeds[:, 0] - old)[:, None]], 1)
+        indefinite = is_indefinite(row(bases, 0).K, bases.m_sizes[0])
+        return state._replace(
+            x=self._offset(seeds[0, 0], 0),
+            code=worst(state.code, flag(indefinite, Code.INDEFINITE_M)),
+            work=state.work._replace(seeds=seeds, passes=state.work.passes + 1),
+        )
+
+    def _offset(self, x: Vector, column: Index | int) -> Vector:
+        return x if self.system.offset is None else x + jnp.where(column == 0, self.system.offset, 0)
+
+    def _fit(self, bases: Basis, alpha: Scalar) -> Fit:
+        def fit(basis: Basis, beta: Scalar, pull: Vector | None, base: Scalar | None) -> Fit:
+            return Fit.of(
+                Pencil.of(basis.H, basis.K, alpha), jnp.zeros_like(basis.H[0]).at[0].set(beta), pull, base
+            )
+
+        pulls = bases_ = None
+        if self.pull is not None and self.system.offset is not None:
+            pulls = jnp.zeros_like(bases.columns_of_H[:, 0]).at[0].set(coefficients(bases.W[0], self.pull))
+            bases_ = jnp.zeros_like(self.betas).at[0].set(dot(self.system.offset, self.pull))
+        return jax.vmap(fit)(bases, self.betas, pulls, bases_)
+
+    def _curve(self, fits: Fit, work: Work) -> Spectrum:
+        system, probes = self.system, row(fits, slice(1, None))
+        if work.exact is not None:
+            trace = Trace.exact(work.exact, system.size)
+        else:
+            share = work.counted[1:] / nonzero(jnp.sum(work.counted[1:], dtype=system.unit.dtype))
+            weights, p = share[:, None] * abs2(probes.data), probes.pencil
+            trace = Trace(p.c**2, p.s2, fits.pencil.alpha[0], weights, jnp.sum(share * probes.floor))
+        return Spectrum(system.unit, system.size, row(fits, 0), trace)
+
+    def _step(
+        self, k: Index, state: State, bases: Basis, fits: Fit, seeding: Flag, first: Flag
+    ) -> tuple[State, Basis, Fit]:
+        engine, work, lam = self.engine, state.work, state.lam
+        may_solve = state.steps < engine.max_steps
+
+        def advance(j: Index, carry: tuple[Basis, _Advance]) -> tuple[Basis, _Advance]:
+            bases, advances = carry
+            fit, live = row(fits, j), j < work.active
+            s, report = when(
+                live & ~seeding,
+                lambda: self._direction(j, row(bases, j), fit, lam, work, may_solve),
+                (self.system.restrict(work.seeds[j, jnp.minimum(k, SEEDS) - 1]), row(advances, j)),
+            )
+            new = when(
+                live & jnp.any(s != 0),
+                lambda: extend(self.system, row(bases, j), k, s, lam, fit.pencil.inverse(lam))[0],
+                blank(row(bases, 0)),
+            )
+            return write(bases, (j, k), new), write(advances, j, report)
+
+        zeros = jnp.zeros_like(self.betas)
+        advances = _Advance(work.gains, Tolerance(zeros, zeros + jnp.inf), zeros > 0)
+        columns = unvmap_max(work.active) if len(zeros) > 1 else 1
+        bases, advances = lax.fori_loop(0, columns, advance, (bases, advances))
+        fits, unmet = self._fit(bases, lam), jnp.any(advances.unmet)
+
+        counted = (
+            work.counted
+            | (advances.reached.error < 0.05)
+            | (~seeding & ~unmet & (jnp.arange(len(zeros)) < work.active))
+        )
+        work = work._replace(gains=advances.gains, counted=counted)
+        curve = self._curve(fits, work)
+        moved, code, held, hurried = self._move(curve, lam, first)
+        active = jnp.where(
+            ~seeding & ~hurried & (advances.reached.error[0] < 0.05) | ~seeding & ~unmet,
+            self._columns(curve, moved, work),
+            work.active,
+        )
+        same_probes = jnp.all(counted == state.work.counted) & (active == work.active)
+        settled = ~seeding & ((~unmet & ~hurried & same_probes) | ~may_solve)
+        waiting = seeding & (k < SEEDS)
+        lam = jnp.where(waiting | settled, lam, moved)
+        reached = select(seeding, state.reached, row(advances.reached, 0))
+        state = state._replace(
+            lam=lam,
+            criterion=engine.rule.criterion(curve, lam),
+            code=code,
+            held=held,
+            reached=reached,
+            settled=settled,
+            work=work._replace(active=active),
+        )
+        x = (
+            None
+            if state.history.x is None
+            else self._offset(combine(curve.fit.solution(lam)[0], bases.W[0]), 0)
+        )
+        state = state.logged(unmet & may_solve, curve, x)
+        if engine.show:
+            progress.show(state.steps, engine.max_steps)
+        return state, bases, fits
+
+    def _move(self, curve: Spectrum, lam: Scalar, first: Flag) -> tuple[Scalar, Index, Flag, Flag]:
+        """The next lambda, the rule's outcome, and whether the caller's window or our own pace held it back."""
+        rounding, scale, rule = eps(lam), self.system.scale, self.engine.rule
+        low, high = curve.fit.pencil.extremes()
+        # The subspace shows only part of the spectrum, and CG cannot work at every lambda.
+        low, high = rule.reach(jnp.minimum(low, 10 * lam) / 100, jnp.maximum(high, lam / 10) * 100)
+        low, high = (jnp.clip(v, scale * rounding, scale / rounding**0.75) for v in (low, high))
+        # After a restart the projected problem is to be believed only near the last lambda.
+        pace = jnp.where(first, 10, 3)
+        reach = select(first, (low, high), (jnp.clip(lam / 4, low, high), jnp.clip(lam * 4, low, high)))
+        wanted, code, held = self.engine.choose(curve, reach, self.near)
+        moved = jnp.clip(wanted, lam / pace, lam * pace) if rule.order > 0 else wanted
+        return moved, jnp.where(held, 0, code), held, moved != wanted
+
+    def _columns(self, curve: Spectrum, lam: Scalar, work: Work) -> Index:
+        """How many columns the variance of the trace calls for."""
+        spread = jnp.maximum(jnp.minimum(curve.dof(lam), curve.slack(lam)), 1)
+        probes = jnp.minimum(jnp.ceil(_PROBE_DOF / spread), len(self.engine.probes)).astype(jnp.int32)
+        return jnp.maximum(work.active, 1 + probes)
+
+    def _direction(
+        self, j: Index, basis: Basis, fit: Fit, lam: Scalar, work: Work, may_solve: Flag
+    ) -> tuple[Vector, _Advance]:
+        """A rough correction to column j, for x or its drift, whichever is further from its tolerance."""
+        system, aim, order = self.system, self.engine.aim, self.engine.rule.order
+        y = fit.solution(lam)
+        x = self._offset(combine(y[0], basis.W), j)
+        misfit = combine((-combine(y[0], basis.columns_of_H)).at[0].add(self.betas[j]), basis.U)
+        residual = system.restrict(system.A.rmv(misfit) - lam * system.M.mv(x))
+
+        def drift_residual() -> tuple[Vector, Scalar]:
+            drift, A_drift = combine(y[1], basis.W), combine(combine(y[1], basis.columns_of_H), basis.U)
+            return system.restrict(lam * system.M.mv(x - drift) - system.A.rmv(A_drift)), norm(drift)
+
+        # A criterion that is minimised depends on the drift, so that must converge too.
+        other, drift_norm = when(
+            (j == 0) & (order > 1), drift_residual, (jnp.zeros_like(x), jnp.zeros_like(lam))
+        )
+        x_norm, residuals = norm(x), jnp.stack([norm(residual), norm(other)])
+        gains = jnp.where(work.gains[j] > 0, work.gains[j], 1 / (eps(lam) * system.normal_norm(lam)))
+        errors = gains * residuals / nonzero(jnp.stack([x_norm, jnp.maximum(drift_norm, 1e-3 * x_norm)]))
+        reached = Tolerance(residuals[0] / self.gradient_norm, errors[0])
+        excess = jnp.stack(
+            [
+                jnp.where(
+                    j == 0,
+                    jnp.maximum(reached.residual / aim.residual, errors[0] / aim.error),
+                    errors[0] / (5 * aim.error),
+                ),
+                errors[1] / (jnp.sqrt(aim.error) if order == 2 else 10 * aim.error),
+            ]
+        )
+        # What rounding allows is not known in advance, so expect less of it with each restart.
+        hopeful = system.a_norm * self.betas[j] + lam * system.m_norm * x_norm
+        floor = eps(lam) * jnp.minimum(
+            hopeful * 2.0 ** jnp.minimum(work.passes + 1, 40), 8 * (hopeful + system.a_norm**2 * x_norm)
+        )
+        excess = jnp.where(residuals > floor, excess, 0)
+        target, unmet = jnp.argmax(excess), jnp.max(excess) > 1
+
+        def solve() -> tuple[Vector, Float[Array, " 2"]]:
+            rhs, inner, precondition = (
+                jnp.where(target == 0, residual, other),
+                self.engine.inner,
+                self.preconditioner.at(lam),
+            )
+            s = cg(
+                lambda v: system.normal(v, lam),
+                rhs,
+                lambda r: system.restrict(precondition(r)),
+                0.1 if inner.rtol is None else jnp.maximum(inner.rtol, 10 * eps(lam)),
+                inner.max_steps or 20 * 2 ** jnp.minimum(work.passes * (not self.engine.refit), 4),
+            )
+            s = jnp.where(
+                jnp.all(jnp.isfinite(s)), s, rhs / system.normal_norm(lam)
+            )  # CG breaks down on an indefinite G
+            gain = jnp.maximum(norm(s) / nonzero(residuals[target]), work.gains[j, target] / 2)
+            return s, work.gains[j].at[target].set(gain)
+
+        s, gains = when(unmet & may_solve, solve, (jnp.zeros_like(x), work.gains[j]))
+        return s, _Advance(gains, reached, unmet)
