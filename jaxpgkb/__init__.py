@@ -1,8 +1,9 @@
 """Linear inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
-from . import problems
+from . import plot, problems
 from .krylov.curve import Curve
 from .krylov.inner import CG, Direct
+from .learning import LearnedPenalty, tune
 from .operators.adapters import as_operator, check_adjoint
 from .operators.base import Operator
 from .operators.convolution import Convolution
@@ -19,3 +20,5 @@ from .solve import bidiagonalize, solve
 from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov.solver import Tikhonov
 from .status import SolveError, SolveWarning, Status
+
+__all__ = ['CG', 'Convolution', 'Curve', 'Diffusion', 'Direct', 'Discrepancy', 'FilterPenalty', 'Fixed', 'GCV', 'GradientPenalty', 'Hybrid', 'HybridRule', 'LCurve', 'Laplacian', 'LearnedPenalty', 'MaternPenalty', 'Operator', 'ParameterRule', 'PeronaMalik', 'Radon', 'SPR', 'SecantUpdate', 'Solution', 'SolveError', 'SolveWarning', 'Status', 'StoppingRule', 'Tikhonov', 'TotalVariation', 'UPRE', 'WGCV', 'as_operator', 'bidiagonalize', 'check_adjoint', 'gram', 'plot', 'problems', 'solve', 'tune']

@@ -36,7 +36,7 @@ def abs2(x: Vector) -> Vector:
 
 def dot(x: Vector, y: Vector) -> Scalar:
     """The real part of x^H y."""
-    return jnp.sum(x.conj() * y).real
+    return jnp.vdot(x, y, precision="highest").real
 
 
 def nonzero(x: Vector) -> Vector:
@@ -54,10 +54,15 @@ def magnitude(x: Vector) -> Scalar:
     return nonzero(lax.stop_gradient(jnp.max(jnp.abs(x))))
 
 
+def headroom(x: Vector) -> Scalar | float:
+    """What to divide x by before squaring it. float64 has range to spare, and is saved the pass."""
+    return magnitude(x) if eps(x) > 1e-10 else 1.0
+
+
 def norm(x: Vector) -> Scalar:
     """The 2-norm, without overflow or underflow."""
-    scale = magnitude(x)
-    return scale * sqrt(jnp.sum(abs2(x / scale)))
+    scale = headroom(x)
+    return scale * sqrt(dot(x / scale, x / scale))
 
 
 def coefficients(rows: Inexact[Array, "k *shape"], x: Vector) -> Inexact[Array, " k"]:

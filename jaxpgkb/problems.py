@@ -30,6 +30,7 @@ __all__ = [
     "gaussian_psf",
     "gravity",
     "heat",
+    "observe",
     "phillips",
     "photograph",
     "shaw",
@@ -52,7 +53,8 @@ class Problem(eqx.Module):
         return jnp.sqrt(jnp.sum(jnp.abs(x - self.x_true) ** 2, axes) / jnp.sum(self.x_true**2))
 
 
-def _observe(A: Any, x: Any, M: Any, noise: float, seed: int, clean: Any = None) -> Problem:
+def observe(A: Any, x: Any, M: Any = None, noise: float = 1e-2, seed: int = 0, clean: Any = None) -> Problem:
+    """A problem of your own: A x, or `clean`, with noise added. M defaults to a gradient penalty."""
     A, x = as_operator(jnp.asarray(A) if isinstance(A, np.ndarray) else A), jnp.asarray(x)
     clean = A @ x if clean is None else jnp.asarray(clean)
     e = np.random.RandomState(seed).standard_normal(clean.shape)
@@ -93,7 +95,7 @@ def deriv2(n: int = 2000, noise: float = 5e-4, seed: int = 0) -> Problem:
     """Recover a function from its second antiderivative. The paper uses alpha = 10."""
     t, h = _midpoints(n)
     A = h * np.minimum.outer(t, t) * (np.maximum.outer(t, t) - 1) + h**2 / 6 * np.eye(n)
-    return _observe(A, np.sqrt(h) * t, None, noise, seed)
+    return observe(A, np.sqrt(h) * t, None, noise, seed)
 
 
 def gauss1d(n: int = 800, noise: float = 5e-3, seed: int = 0) -> Problem:
@@ -103,7 +105,7 @@ def gauss1d(n: int = 800, noise: float = 5e-3, seed: int = 0) -> Problem:
     jumps = np.array([100, 200, 400, 500, 650]) / 800
     x = np.array([0, -0.2, 0.6, 0.2, -0.4, 0])[np.searchsorted(jumps, _midpoints(n)[0])]
     weights = 1 / np.maximum(np.abs(np.diff(x, append=x[-1])), 1e-6)
-    return _observe(A, x, GradientPenalty(n, weights=jnp.asarray(weights)), noise, seed)
+    return observe(A, x, GradientPenalty(n, weights=jnp.asarray(weights)), noise, seed)
 
 
 def defocus(image: Any = None, radius: float = 7, noise: float = 2e-3, seed: int = 0) -> Problem:
@@ -114,7 +116,7 @@ def defocus(image: Any = None, radius: float = 7, noise: float = 2e-3, seed: int
     x = photograph(image or 256) if isinstance(image, int | None) else as_array("image", image)
     A = Convolution(disc_psf(radius).astype(x.dtype), x.shape)
     slopes = jnp.diff(x, axis=0, append=x[-1:]) ** 2 + jnp.diff(x, axis=1, append=x[:, -1:]) ** 2
-    return _observe(A, x, GradientPenalty(x.shape, weights=jnp.maximum(slopes, 1e-6) ** -0.5), noise, seed)
+    return observe(A, x, GradientPenalty(x.shape, weights=jnp.maximum(slopes, 1e-6) ** -0.5), noise, seed)
 
 
 def diffusion(n: int = 128, noise: float = 1e-3, seed: int = 0, image: Any = None) -> Problem:
@@ -123,14 +125,14 @@ def diffusion(n: int = 128, noise: float = 1e-3, seed: int = 0, image: Any = Non
     bumps = 0.7 * np.exp(-(((s - 0.4) / 0.12) ** 2) - ((t - 0.5) / 0.15) ** 2)
     bumps += np.exp(-(((s - 0.7) / 0.1) ** 2) - ((t - 0.4) / 0.08) ** 2)
     x = bumps if image is None else as_array("image", image)
-    return _observe(Diffusion(x.shape), x, Laplacian(x.shape), noise, seed)
+    return observe(Diffusion(x.shape), x, Laplacian(x.shape), noise, seed)
 
 
 def shaw(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
     """Light diffracted by a slit."""
     t, h = _midpoints(n, -np.pi / 2, np.pi / 2)
     A = h * (np.add.outer(np.cos(t), np.cos(t)) * np.sinc(np.add.outer(np.sin(t), np.sin(t)))) ** 2
-    return _observe(A, 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2), None, noise, seed)
+    return observe(A, 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2), None, noise, seed)
 
 
 def phillips(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
@@ -140,14 +142,14 @@ def phillips(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
         return (1 + np.cos(np.pi * t / 3)) * (np.abs(t) < 3)
 
     t, h = _midpoints(n, -6, 6)
-    return _observe(h * bump(np.subtract.outer(t, t)), bump(t), None, noise, seed)
+    return observe(h * bump(np.subtract.outer(t, t)), bump(t), None, noise, seed)
 
 
 def gravity(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
     """A density at depth 0.25, from its gravity at the surface."""
     t, h = _midpoints(n)
     A = h * 0.25 * (0.25**2 + np.subtract.outer(t, t) ** 2) ** -1.5
-    return _observe(A, np.sin(np.pi * t) + 0.5 * np.sin(2 * np.pi * t), None, noise, seed)
+    return observe(A, np.sin(np.pi * t) + 0.5 * np.sin(2 * np.pi * t), None, noise, seed)
 
 
 def heat(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
@@ -159,7 +161,7 @@ def heat(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
     x = np.select(
         [s < 2, s < 3, s <= 10], [0.75 * s**2 / 4, 0.75 + (s - 2) * (3 - s), 0.75 * np.exp(6 - 2 * s)]
     )
-    return _observe(A, x, None, noise, seed)
+    return observe(A, x, None, noise, seed)
 
 
 # The modified Shepp-Logan phantom (P. Toft, 1996): density, half axes, centre, tilt in degrees.
@@ -199,4 +201,4 @@ def tomography(n: int = 256, angles: int = 30, noise: float = 1e-2, seed: int = 
         distance = offsets - x0 * np.cos(theta) - y0 * np.sin(theta)
         sinogram += density * n * a * b * np.sqrt(np.maximum(shadow - distance**2, 0)) / shadow
     x, sinogram = x.reshape(n, fine, n, fine).mean((1, 3)), sinogram.reshape(-1, fine, angles).mean(1)
-    return _observe(A, x, TotalVariation((n, n)), noise, seed, clean=sinogram)
+    return observe(A, x, TotalVariation((n, n)), noise, seed, clean=sinogram)

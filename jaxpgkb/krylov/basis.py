@@ -14,7 +14,7 @@ from ..arrays import (
     combine,
     dot,
     eps,
-    magnitude,
+    headroom,
     nonzero,
     norm,
     sqrt,
@@ -76,7 +76,7 @@ def extend(
     A, M, U, W = system.A, system.M, basis.U, basis.W
 
     # w: s made G-orthogonal to W, of G-norm 1.
-    s = s / magnitude(s)
+    s = s / headroom(s)
     Gs = system.normal(s, alpha)
     overlap = coefficients(W, Gs)
     w = s - combine(overlap if inverse_gram is None else combine(overlap, inverse_gram.T), W)
@@ -95,5 +95,5 @@ def extend(
     u = jnp.where(spent, 0, r / nonzero(beta))
 
     h = h.at[k].set(jnp.where(spent, 0, beta))
-    m_size = jnp.sum(abs2(jnp.sqrt(system.m_norm) * w))
+    m_size = (jnp.sqrt(system.m_norm) * norm(w)) ** 2
     return Basis(u, w, h, coefficients(W, Mw).at[k].set(dot(w, Mw)), m_size), new

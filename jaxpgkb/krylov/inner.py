@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import lax
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, constant, eps, magnitude, nonzero, norm, select
+from ..arrays import Flag, LinearMap, Scalar, Vector, constant, eps, headroom, magnitude, nonzero, norm, select
 from ..closures import Hoisted
 from ..limits import count, number, require_memory
 from ..operators.functions import ArrayCallable
@@ -93,7 +93,7 @@ def _on_pairs(fn: LinearMap) -> Callable[[Any], Any]:
 
 def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:
     """One unchecked run of CG, rescaled so that it works at any size of `rhs`."""
-    scale = magnitude(rhs)
+    scale = headroom(rhs)
     x, _ = jax.scipy.sparse.linalg.cg(
         _on_pairs(G), _split(rhs / scale), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
     )

@@ -92,7 +92,7 @@ class Automatic(Preconditioner):
     @staticmethod
     def of(system: System) -> "Automatic":
         A, like = system.A, system.zeros()
-        transforms = (Cosine(A.in_shape), Fourier(A.in_shape))
+        transforms = tuple(basis(A.in_shape) for basis in A.bases)
 
         def gram(x: Vector) -> Vector:
             return A.rmv(A.mv(x))
@@ -112,8 +112,8 @@ class Automatic(Preconditioner):
         errors = jnp.stack(
             [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
         )
-        # The cosine basis has no seam, and is better unless the operator really is periodic.
-        choice = (errors[1] < 0.5 * errors[0]).astype(jnp.int32)
+        # The cosine basis has no seam, and stays unless the operator really is periodic.
+        choice = (errors[-1] < 0.5 * errors[0]).astype(jnp.int32)
         stationary = errors[choice] < 0.8 * norm(truth - diagonal * v)
         # Inverting eigenvalues below the model's error would amplify that error.
         symbol = lax.select_n(choice, *symbols) + 0.2 * errors[choice] / norm(v)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact
 from ..arrays import LinearMap, Shape, Vector, abs2
 from ..limits import require_memory
 from .inputs import as_array, as_shape, map_stack, stack_axes
-from .transforms import Transform
+from .transforms import Cosine, Fourier, Transform
 
 Known = Float[Array, "..."] | None
 """Something that an operator may know about itself; None if it does not."""
@@ -63,6 +63,12 @@ class Operator(eqx.Module):
     def explicit(self) -> bool:
         """Whether the entries are known, rather than hidden in a function."""
         return all(part.explicit for part in self._parts())
+
+    @property
+    def bases(self) -> tuple[type[Transform], ...]:
+        """The transforms that might suit its edges."""
+        known = {part.bases for part in self._parts()} - {(Cosine, Fourier)}
+        return known.pop() if len(known) == 1 else (Cosine, Fourier)
 
     @property
     def stored(self) -> bool:

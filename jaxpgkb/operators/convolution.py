@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Inexact
 from ..arrays import Shape, Vector, abs2
 from .base import Known, Operator, transpose
 from .inputs import as_array, as_shape
-from .transforms import Transform, by_parts, wrap
+from .transforms import Cosine, Fourier, Transform, autocorrelation, by_parts, wrap
 
 
 class Convolution(Operator):
@@ -88,5 +88,10 @@ class Convolution(Operator):
     def gram_diagonal(self, weights: Vector) -> Known:
         return jnp.abs(Convolution(abs2(self.psf), self.in_shape, self.boundary).rmv(weights))  # type: ignore[arg-type]
 
+    @property
+    def bases(self) -> tuple[type[Transform], ...]:
+        # The cosine basis has no seam, so it is the better one for zero edges too.
+        return (Fourier,) if self.boundary == "periodic" else (Cosine,)
+
     def gram_symbol(self, transform: Transform) -> Known:
-        return transform.symbol(jax.scipy.signal.fftconvolve(self.psf, jnp.flip(self.psf).conj()))
+        return transform.symbol(autocorrelation(self.psf[None])[0])

@@ -48,14 +48,15 @@ class Function(Operator):
         self, fn: Callable[..., Any], shape: Shape, adjoint: Callable[..., Any] | None = None
     ) -> None:
         self.fn, self.adjoint = ArrayCallable(fn), None if adjoint is None else ArrayCallable(adjoint)
-        self.in_shape, self.out_shape = shape, self._output().shape
+        self.in_shape = shape
+        self.out_shape = self._output().shape
 
     def _output(self) -> Any:
         try:
             try:
-                return jax.eval_shape(self.fn, jnp.zeros(self.in_shape))
+                return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape))
             except TypeError:  # some layers take only the dtype of their weights
-                return jax.eval_shape(self.fn, jnp.zeros(self.in_shape, jnp.float32))
+                return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape, jnp.float32))
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "JAX cannot trace this function. Write it with jax.numpy, or wrap NumPy code in a "

@@ -14,7 +14,7 @@ from ..limits import count, number
 from .adapters import as_operator
 from .base import Hermitian, Known, Operator
 from .inputs import as_array
-from .transforms import Cosine, Transform
+from .transforms import Cosine, Transform, autocorrelation
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
@@ -175,10 +175,8 @@ class FilterPenalty(Hermitian):
         return self._spread(abs2(self.filters), self._strength())
 
     def symbol(self, transform: Transform) -> Known:
-        axes, lags = range(1, self.filters.ndim), [2 * k - 1 for k in self.filters.shape[1:]]
-        mean = jnp.mean(self._strength(), tuple(axes))
-        power = jnp.tensordot(mean, abs2(jnp.fft.fftn(self.filters, lags, tuple(axes))), 1)
-        return transform.symbol(jnp.fft.fftshift(jnp.fft.ifftn(power)))
+        mean = jnp.mean(self._strength(), tuple(range(1, self.filters.ndim)))
+        return transform.symbol(jnp.tensordot(mean, autocorrelation(self.filters.conj()), 1))
 
 
 class Gram(Hermitian):

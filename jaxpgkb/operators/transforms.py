@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import LinearMap, Shape, Vector
+from ..arrays import LinearMap, Shape, Vector, abs2
 
 
 def by_parts(fn: LinearMap, x: Vector) -> Vector:
@@ -29,6 +29,12 @@ def wrap(kernel: Vector, centre: Shape, shape: Shape) -> Vector:
         kernel = jnp.pad(kernel, [(0, laps * n - k if a == axis else 0) for a in range(kernel.ndim)])
         kernel = jnp.roll(sum(jnp.split(kernel, laps, axis)), -c, axis)
     return kernel
+
+
+def autocorrelation(kernels: Vector) -> Vector:
+    """The centred kernel of K^H K, for each convolution K in a stack."""
+    axes, lags = tuple(range(1, kernels.ndim)), [2 * k - 1 for k in kernels.shape[1:]]
+    return jnp.fft.fftshift(jnp.fft.ifftn(abs2(jnp.fft.fftn(kernels, lags, axes)), axes=axes), axes)
 
 
 @dataclasses.dataclass(frozen=True)

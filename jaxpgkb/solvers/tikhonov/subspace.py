@@ -191,7 +191,8 @@ class _Pass:
         )
         work = work._replace(gains=advances.gains, counted=counted)
         curve = self._curve(fits, work)
-        moved, code, held, hurried = self._move(curve, lam, first)
+        rough = ~seeding & unmet & jnp.any(counted & (advances.reached.error > 0.5))
+        moved, code, held, hurried = self._move(curve, lam, first, rough)
         active = jnp.where(
             ~seeding & ~hurried & (advances.reached.error[0] < 0.05) | ~seeding & ~unmet,
             self._columns(curve, moved, work),
@@ -221,7 +222,7 @@ class _Pass:
             progress.show(state.steps, engine.max_steps)
         return state, bases, fits
 
-    def _move(self, curve: Spectrum, lam: Scalar, first: Flag) -> tuple[Scalar, Index, Flag, Flag]:
+    def _move(self, curve: Spectrum, lam: Scalar, first: Flag, rough: Flag) -> tuple[Scalar, Index, Flag, Flag]:
         """The next lambda, the rule's outcome, and whether the caller's window or our own pace held it back."""
         rounding, scale, rule = eps(lam), self.system.scale, self.engine.rule
         low, high = curve.fit.pencil.extremes()
@@ -232,7 +233,7 @@ class _Pass:
         pace = jnp.where(first, 10, 3)
         reach = select(first, (low, high), (jnp.clip(lam / 4, low, high), jnp.clip(lam * 4, low, high)))
         wanted, code, held = self.engine.choose(curve, reach, self.near)
-        moved = jnp.clip(wanted, lam / pace, lam * pace) if rule.order > 0 else wanted
+        moved = jnp.clip(wanted, jnp.where(rough, lam, lam / pace), lam * pace) if rule.order > 0 else wanted
         return moved, jnp.where(held, 0, code), held, moved != wanted
 
     def _columns(self, curve: Spectrum, lam: Scalar, work: Work) -> Index:

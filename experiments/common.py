@@ -1,0 +1,64 @@
+"""What the experiments share: options, timing and output."""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxpgkb as pg
+
+
+def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
+    """Parse --data, --out and the names of the `parts` to run, and turn on float64."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", type=Path, help="the folder of hubble.npz and the measured sets")
+    parser.add_argument("--out", type=Path, default="results", help="where to write (default: %(default)s)")
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    args = parser.parse_args()
+    if args.data is not None and not args.data.is_dir():
+        parser.error(f"--data: there is no folder {args.data}")
+    args.out.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_enable_x64", True)
+    return args
+
+
+def defocus(data: Path | None) -> pg.problems.Problem:
+    """The paper's defocus problem: on the Hubble image if there is a data folder, else on a photograph."""
+    if data is None:
+        print("No --data: a photograph stands in for the Hubble image, so figures differ from the paper's.")
+    return pg.problems.defocus(None if data is None else np.load(data / "hubble.npz")["x_true"])
+
+
+def timed(fn: Callable[[], Any], repeats: int = 3, warm: bool = True) -> tuple[Any, float]:
+    """The result and the least wall time, after one call to compile if `warm`."""
+    times = []
+    for _ in range(repeats + warm):
+        start = time.perf_counter()
+        result = jax.block_until_ready(fn())
+        times.append(time.perf_counter() - start)
+    return result, min(times[warm:])
+
+
+def table(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table and write it to `path`."""
+    lines = [header, len(header) * ["---"], *rows]
+    text = "".join("| " + " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in line) + " |\n" for line in lines)
+    print(text, flush=True)
+    path.write_text(text)
+
+
+def gallery(path: Path, images: dict[str, Any], columns: int | None = None, **style: Any) -> None:
+    columns = columns or len(images)
+    rows = -(-len(images) // columns)
+    figure = Figure(figsize=(2.8 * columns, 3 * rows), layout="constrained")
+    for i, (title, image) in enumerate(images.items()):
+        ax = figure.add_subplot(rows, columns, i + 1, xticks=[], yticks=[])
+        ax.set_title(title, fontsize=10)
+        ax.imshow(image, **{"cmap": "gray"} | style)
+    figure.savefig(path, dpi=100)

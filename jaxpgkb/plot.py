@@ -1,0 +1,168 @@
+"""Pictures of a solve. Each function draws on `ax`, or on new axes, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Scalar
+from .krylov.curve import Curve
+from .krylov.spectrum import Fit
+from .operators.edges import EdgePenalty
+from .rules.gcv import GCV
+from .solution import Solution
+from .solvers.problem import pose
+from .solvers.request import read
+from .solvers.tikhonov.direct import factorise
+from .solvers.tikhonov.solver import Tikhonov
+from .status import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "filter_factors", "gcv", "lcurve", "solution"]
+
+
+def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels: str) -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=figsize, layout="constrained")[1]
+    ax.set(**labels)
+    return ax
+
+
+def _single(sol: Solution) -> None:
+    if sol.lam.ndim:
+        raise ValueError("This plot is of one solve, but the solution is of a stack. Solve one sample to draw it.")
+
+
+def _frozen(M: Any, sol: Solution) -> Any:
+    _single(sol)
+    return M.linearize(sol.x) if isinstance(M, EdgePenalty) else M
+
+
+def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """The signal or image x, beside the data and the truth if they are given. Of a volume, the middle slice."""
+    given = {"data": b, "solution": sol.x, "truth": x_true}
+    shown = {name: np.abs(v) if np.iscomplexobj(v) else np.asarray(v) for name, v in given.items() if v is not None}
+    x = shown["solution"]
+    if x.ndim == 1:
+        ax = _axes(ax, xlabel="index")
+        styles: dict[str, Any] = {"data": ".C7", "solution": "-C0", "truth": "--k"}
+        for name, v in shown.items():
+            ax.plot(np.linspace(0, x.size - 1, v.size), v.ravel(), styles[name], markersize=3, label=name)
+        ax.legend()
+        return ax
+    ax = _axes(ax, (3.4 * len(shown), 3.7))
+    ax.set_axis_off()
+    for i, (name, v) in enumerate(shown.items()):
+        panel = ax.inset_axes(((i + 0.02) / len(shown), 0, 0.96 / len(shown), 0.93), title=name, xticks=[], yticks=[])
+        low, high = np.nanpercentile(shown.get("truth", x) if v.shape == x.shape else v, [0.1, 99.9])
+        image = np.clip((v - low) / ((high - low) or 1), 0, 1)
+        while image.ndim > 2 and image.shape[2:] != (3,):
+            image = image[len(image) // 2]
+        if image.ndim == 1:
+            panel.plot(v)
+        else:
+            panel.imshow(image, cmap="gray", vmin=0, vmax=1, aspect="equal" if v.shape == x.shape else "auto")
+    return ax
+
+
+def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """The two norms and lambda at each step, relative to their last values.
+
+    With `x_true`, the relative error at each step instead; that needs `keep_iterates=True`.
+    """
+    _single(sol)
+    history = sol.history
+    taken = int(np.isfinite(history.residual_norm).sum())
+    if x_true is None:
+        series = {"residual norm": history.residual_norm, "penalty norm": history.penalty_norm, "lambda": history.lam}
+        curves = {name: np.asarray(v[:taken] / v[taken - 1]) for name, v in series.items() if v[taken - 1] > 0}
+    elif history.x is None:
+        raise ValueError("The error at each step needs the iterates. Give the solver keep_iterates=True.")
+    else:
+        errors = np.asarray(history.x[:taken] - x_true).reshape(taken, -1)
+        curves = {"error": np.linalg.norm(errors, axis=1) / np.linalg.norm(x_true)}
+    ax = _axes(ax, xlabel="step", ylabel="relative to the last step" if x_true is None else "relative error")
+    for name, values in curves.items():
+        ax.semilogy(np.arange(1, taken + 1), values, ".-", label=name)
+    ax.axvline(int(sol.steps), color="C7", linestyle=":", label="returned")
+    ax.legend()
+    return ax
+
+
+class _GCVAt(GCV):
+    """GCV evaluated at a given lambda."""
+
+    lam: Scalar
+
+    def __init__(self, lam: float) -> None:
+        super().__init__()
+        self.lam = jnp.asarray(lam)
+
+    def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
+        return self.lam, jnp.int32(0)
+
+
+def _sweep(sol: Solution, A: Any, b: Any, M: Any, weights: Any, decades: float) -> tuple[np.ndarray, ...]:
+    """lambda, the two norms and GCV, from whole solves around `sol.lam`, which is the middle one."""
+    if A is None or b is None or not sol.lam > 0:
+        raise ValueError("This plot solves again at other lambdas. Pass A, b and M, and a solution with lam above 0.")
+    M, rows = _frozen(M, sol), []
+    for lam in float(sol.lam) * np.logspace(-decades, decades, 25):
+        found = Tikhonov(_GCVAt(lam), alpha=lam, rtol=1e-5)(A, b, M, weights=weights, throw=False)
+        rows.append((lam, found.residual_norm, found.history.penalty_norm[found.steps - 1], found.criterion))
+    return tuple(np.array(rows).T)
+
+
+def lcurve(
+    sol: Solution,
+    A: Any = None,
+    b: Any = None,
+    M: Any = None,
+    *,
+    weights: Any = None,
+    decades: float = 3,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The penalty norm against the residual norm: over the steps of `SPR`, otherwise over lambda."""
+    _single(sol)
+    if sol.lam == 0:
+        residuals, penalties, chosen = np.asarray(sol.history.residual_norm), np.asarray(sol.history.penalty_norm), int(sol.steps) - 1
+        label = f"step {int(sol.steps)}"
+    else:
+        _, residuals, penalties, _ = _sweep(sol, A, b, M, weights, decades)
+        chosen, label = len(residuals) // 2, rf"$\lambda$ = {float(sol.lam):.3g}"
+    ax = _axes(ax, xlabel=r"$\|Ax - b\|$", ylabel=r"$\sqrt{x^T M x}$")
+    ax.loglog(residuals, penalties, ".-")
+    ax.plot(residuals[chosen], penalties[chosen], "oC3", label=label)
+    ax.legend()
+    return ax
+
+
+def gcv(
+    sol: Solution, A: Any, b: Any, M: Any = None, *, weights: Any = None, decades: float = 3, ax: "Axes | None" = None
+) -> "Axes":
+    """The criterion of `GCV()` over lambda, with `sol.lam` marked. Bounds are left out of it."""
+    lams, _, _, values = _sweep(sol, A, b, M, weights, decades)
+    ax = _axes(ax, xlabel=r"$\lambda$", ylabel="GCV")
+    ax.loglog(lams, values, ".-")
+    ax.plot(lams[len(lams) // 2], values[len(lams) // 2], "oC3", label=rf"$\lambda$ = {float(sol.lam):.3g}")
+    ax.legend()
+    return ax
+
+
+def filter_factors(
+    sol: Solution, A: Any, b: Any, M: Any = None, *, weights: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The share of each generalised singular component of b that x fits, for any solver. Forms A and M."""
+    request = read(A, b, _frozen(M, sol), weights)
+    system = pose(request.A, request.M, request.arrays)[0].system
+    pencil, _ = factorise(system)
+    data, fitted = (Fit.of(pencil, v.ravel()).data for v in (system.b, system.A.mv(sol.x) / system.unit))
+    factors = np.asarray(fitted / data).real[np.asarray(pencil.c > 0)]
+    ax = _axes(ax, xlabel="generalised singular component", ylabel="filter factor")
+    ax.semilogx(np.arange(1, len(factors) + 1), factors, ".-")
+    return ax

@@ -1,0 +1,13 @@
+import os
+
+# The suite's time goes into compiling, not running. Two devices are for the tests of sharding.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=2"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import jaxlib
+
+if jaxlib.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+jax.config.update("jax_enable_x64", True)

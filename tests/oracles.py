@@ -1,0 +1,73 @@
+"""Dense references in NumPy and SciPy, which share no code with the package."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from jax.tree_util import Partial
+
+import jaxpgkb as pg
+
+
+def difference(n, order=1):
+    return np.diff(np.eye(n), order, axis=0)
+
+
+def blur(n=32, seed=0, noise=0.01):
+    """A, b and M of a small Gaussian blur."""
+    i = np.arange(n)
+    A = np.exp(-((i[:, None] - i) ** 2) / 8)
+    A /= A.sum(1, keepdims=True)
+    b = A @ np.sin(np.pi * i / (n - 1)) + noise * np.random.default_rng(seed).standard_normal(n)
+    return A, b, difference(n).T @ difference(n)
+
+
+def _multiply(matrix, x):
+    return matrix @ x
+
+
+def opaque(matrix):
+    """The matrix as a function. All of one shape share a compilation."""
+    return pg.as_operator(Partial(_multiply, matrix), matrix.shape[1])
+
+
+def tikhonov(A, b, M, lam):
+    return np.linalg.solve(A.conj().T @ A + lam * M, A.conj().T @ b)
+
+
+def dof(A, M, lam):
+    return np.trace(np.linalg.solve(A.conj().T @ A + lam * M, A.conj().T @ A)).real
+
+
+def gcv(A, b, M, lam):
+    return len(b) * np.linalg.norm(A @ tikhonov(A, b, M, lam) - b) ** 2 / (len(b) - dof(A, M, lam)) ** 2
+
+
+def minimiser(fn, low=1e-6, high=1e4):
+    grid = np.linspace(np.log(low), np.log(high), 200)
+    i = np.argmin([fn(np.exp(t)) for t in grid])
+    span = grid[max(i - 1, 0)], grid[min(i + 1, 199)]
+    return np.exp(scipy.optimize.minimize_scalar(lambda t: fn(np.exp(t)), bounds=span, options={"xatol": 1e-9}).x)
+
+
+def gsvd(A, M, alpha):
+    """xi, decreasing, and Z with A'A Z = G Z diag(xi) and Z'GZ = I."""
+    xi, Z = scipy.linalg.eigh(A.T @ A, A.T @ A + alpha * M)
+    return xi[::-1], Z[:, ::-1]
+
+
+def bounded(A, b, L, lam, lower, upper):
+    stacked, rhs = np.vstack([A, np.sqrt(lam) * L]), np.r_[b, np.zeros(len(L))]
+    return scipy.optimize.lsq_linear(stacked, rhs, (lower, upper), method="bvls", tol=1e-15, max_iter=5000).x
+
+
+def error(x, reference):
+    return np.linalg.norm(np.asarray(x, np.result_type(x, float)) - reference) / np.linalg.norm(reference)
+
+
+def finite_difference(fn, t, h=1e-4):
+    """The gradient of `fn` at t, to fourth order."""
+
+    def partial(e):
+        return (8 * (fn(t + h * e) - fn(t - h * e)) - fn(t + 2 * h * e) + fn(t - 2 * h * e)) / (12 * h)
+
+    return np.array([partial(e) for e in np.eye(len(t))]).T

@@ -1,0 +1,140 @@
+"""The default solver and its rules."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+from oracles import blur, difference, dof, error, gcv, minimiser, opaque, tikhonov
+
+import jaxpgkb as pg
+from experiments.rules import excess_errors
+
+A, b, M = blur()
+
+
+def residual(lam):
+    return np.linalg.norm(A @ tikhonov(A, b, M, lam) - b)
+
+
+def curvature(lam, h=1e-2):
+    lams = lam * np.exp([-h, 0, h])
+    x = np.log([residual(v) for v in lams])
+    y = np.log([np.linalg.norm(np.diff(tikhonov(A, b, M, v))) for v in lams])
+    dx, dy = (x[2] - x[0]) / 2, (y[2] - y[0]) / 2
+    return (dx * np.diff(y, 2)[0] - dy * np.diff(x, 2)[0]) / (dx**2 + dy**2) ** 1.5
+
+
+class Reginska(pg.ParameterRule):
+    needs_trace = False
+
+    def criterion(self, curve, lam):
+        return jnp.log(curve.residual_norm(lam)) + jnp.log(curve.penalty_norm(lam))
+
+    def reach(self, low, high):
+        return jnp.full_like(low, 1e-3), jnp.ones_like(high)
+
+
+RULES = {
+    "gcv": (pg.GCV(guard=0), lambda: minimiser(lambda v: gcv(A, b, M, v))),
+    "upre": (pg.UPRE(0.01), lambda: minimiser(lambda v: residual(v) ** 2 + 2e-4 * dof(A, M, v))),
+    "discrepancy": (pg.Discrepancy(0.06), lambda: scipy.optimize.brentq(lambda v: residual(v) - 0.06006, 1e-6, 9)),
+    "lcurve": (pg.LCurve(), lambda: minimiser(lambda v: -curvature(v), 1e-4, 10)),
+    "own": (Reginska(), lambda: minimiser(lambda v: residual(v) * np.linalg.norm(np.diff(tikhonov(A, b, M, v))), 1e-3, 1)),
+}
+
+
+@pytest.mark.parametrize("inner", [pg.Direct(), pg.CG(preconditioner=None)], ids=["direct", "cg"])
+@pytest.mark.parametrize("name", RULES)
+def test_rules_find_the_lambda_of_their_definition_in_any_units(name, inner):
+    rule, expected = RULES[name]
+    sol = pg.solve(A, b, M, pg.Tikhonov(rule, inner=inner))
+    assert_allclose(sol.lam, expected(), rtol=1e-3)
+    assert error(sol.x, tikhonov(A, b, M, sol.lam)) < 1e-7
+    if name == "gcv":
+        assert_allclose(sol.criterion, gcv(A, b, M, sol.lam))
+    for c in (1e8, 1e-8) if name != "own" else ():
+        scaled = {"upre": pg.UPRE(0.01 * c), "discrepancy": pg.Discrepancy(0.06 * c)}.get(name, rule)
+        assert error(c * pg.solve(c * A, b, M, pg.Tikhonov(rule, inner=inner)).x, sol.x) < 1e-6
+        assert error(pg.solve(A, b, c * M, pg.Tikhonov(rule, inner=inner)).x, sol.x) < 1e-6
+        assert error(pg.solve(A, c * b, M, pg.Tikhonov(scaled, inner=inner)).x / c, sol.x) < 1e-6
+
+
+@pytest.mark.parametrize("form", [pg.as_operator, opaque])
+def test_gcv_is_near_the_best_lambda_and_does_not_collapse(form):
+    ratios = excess_errors(form, n=96, draws=10)
+    assert np.median(ratios) <= 1.15
+    assert np.percentile(ratios, 95) <= 1.8
+    assert ratios.max() <= 4
+
+
+def test_estimated_trace_on_an_image_in_any_units_and_in_float32():
+    p = pg.problems.defocus(32, radius=2, noise=1e-2)
+    sol = pg.solve(p.A, p.b, p.M)
+    Ad, Md, bd = np.asarray(p.A.to_dense()), np.asarray(p.M.to_dense()), np.ravel(p.b)
+    assert error(sol.x.ravel(), tikhonov(Ad, bd, Md, float(sol.lam))) < 1e-6
+    exact = pg.solve(p.A, p.b, p.M, pg.Tikhonov(inner=pg.Direct()))
+    assert_allclose(sol.lam, exact.lam, rtol=0.2)
+    for c in (1e8, 1e-8):
+        assert error(c * pg.solve(pg.Convolution(c * p.A.psf, (32, 32)), p.b, p.M).x, sol.x) < 1e-4
+        assert error(pg.solve(p.A, c * p.b, p.M).x / c, sol.x) < 1e-4
+        assert error(pg.solve(p.A, p.b, pg.GradientPenalty((32, 32), weights=c * p.M.weights)).x, sol.x) < 1e-4
+    single = pg.solve(*jax.tree.map(lambda v: v.astype(jnp.float32), (p.A, p.b, p.M)))
+    assert single.x.dtype == jnp.float32
+    assert_allclose(p.error(single.x), p.error(sol.x), rtol=0.01)
+
+
+def test_the_automatic_preconditioner_saves_products_even_on_an_opaque_function():
+    p, calls, counts = pg.problems.defocus(48, radius=2), [], []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return p.A @ x
+
+    op = pg.as_operator(counted, (48, 48), p.A.rmv)
+    for inner in (pg.CG(), pg.CG(preconditioner=None)):
+        calls.clear()
+        assert pg.solve(op, p.b, p.M, pg.Tikhonov(pg.Fixed(1e-5), inner=inner)).ok
+        counts.append(len(calls))
+    assert counts[0] < 0.6 * counts[1]
+
+
+def test_a_users_preconditioner():
+    inverse = np.linalg.inv(A.T @ A + 0.1 * M)
+    inner = pg.CG(max_steps=1, preconditioner=lambda r: inverse @ r)
+    sol = pg.solve(opaque(A), b, M, pg.Tikhonov(pg.Fixed(0.1), inner=inner, max_steps=2, keep_iterates=True))
+    assert sol.steps == 1
+    assert error(sol.history.x[0], tikhonov(A, b, M, 0.1)) < 1e-10
+
+
+def test_direct_path_with_badly_scaled_columns_a_singular_m_and_few_data():
+    rng = np.random.default_rng(0)
+    scales, wide = np.logspace(-6, 6, 32), A[::3]
+    L = difference(32, 2)
+    rhs = wide @ rng.standard_normal(32)
+    sol = pg.solve(wide * scales, rhs, (L * scales).T @ (L * scales), pg.Tikhonov(pg.Fixed(1e-3)))
+    assert error(sol.x * scales, tikhonov(wide, rhs, L.T @ L, 1e-3)) < 1e-8
+
+
+def test_cautions_return_an_answer_and_warn():
+    def solve(rule, *args):
+        return pg.solve(*(args or (A, b, M)), pg.Tikhonov(rule, inner=pg.Direct()))
+
+    with pytest.warns(pg.SolveWarning, match="no root"):
+        sol = solve(pg.Discrepancy(100.0))
+    assert sol.status == "no_root"
+    assert error(sol.x, np.full(32, b.mean())) < 1e-6
+    with pytest.warns(pg.SolveWarning, match="flat"):
+        assert not solve(pg.GCV(guard=0), np.eye(32), b, np.eye(32)).ok
+    with pytest.warns(pg.SolveWarning, match="no corner"):
+        solve(pg.LCurve(), np.eye(32), b, np.eye(32))
+    with pytest.warns(pg.SolveWarning, match="no root"):
+        pg.solve(A, b, M, pg.Tikhonov(pg.Discrepancy(100.0), inner=pg.CG(preconditioner=None)))
+
+
+@pytest.mark.parametrize("inner", [pg.Direct(), pg.CG(preconditioner=None)], ids=["direct", "cg"])
+def test_float32_says_when_it_cannot_reach_the_tolerance(inner):
+    with pytest.warns(pg.SolveWarning, match="float64"):
+        sol = pg.solve(*map(np.float32, (A, b, M)), pg.Tikhonov(pg.Fixed(0.1), rtol=1e-12, inner=inner))
+    assert error(sol.x, tikhonov(A, b, M, 0.1)) < 1e-4
