@@ -38,7 +38,9 @@ def golub_kahan(
     return coefficients[: k + 1, : k + 1] @ W, W
 
 
-def joint_bidiagonalization(A: np.ndarray, L: np.ndarray, b: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def joint_bidiagonalization(
+    A: np.ndarray, L: np.ndarray, b: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
     """JBD (Kilmer, Hansen and Espanol, 2007): bidiagonalize the top of Q in [A; L] = QR.
 
     Returns the iterates by rows and the basis by columns.
@@ -70,7 +72,9 @@ def fft_blur(psf: np.ndarray, shape: tuple[int, ...]) -> Map:
     return blur
 
 
-def numpy_spr(psf: np.ndarray, weights: np.ndarray, b: np.ndarray, alpha: float, target: float) -> tuple[np.ndarray, int]:
+def numpy_spr(
+    psf: np.ndarray, weights: np.ndarray, b: np.ndarray, alpha: float, target: float
+) -> tuple[np.ndarray, int]:
     """The paper's Algorithm 3 on a blur, with plain CG to 1e-6. Also returns the products with A and A'."""
     blur, products = fft_blur(psf, b.shape), [0]
 
@@ -87,7 +91,9 @@ def numpy_spr(psf: np.ndarray, weights: np.ndarray, b: np.ndarray, alpha: float,
         return A(A(x)) + alpha * Mx.ravel()
 
     normal = scipy.sparse.linalg.LinearOperator((b.size, b.size), G, dtype=float)
-    iterates, _ = golub_kahan(A, lambda u: scipy.sparse.linalg.cg(normal, A(u), rtol=1e-6)[0], G, b.ravel(), 200, target)
+    iterates, _ = golub_kahan(
+        A, lambda u: scipy.sparse.linalg.cg(normal, A(u), rtol=1e-6)[0], G, b.ravel(), 200, target
+    )
     return iterates[-1].reshape(b.shape), products[0]
 
 

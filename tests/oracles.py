@@ -46,7 +46,9 @@ def minimiser(fn, low=1e-6, high=1e4):
     grid = np.linspace(np.log(low), np.log(high), 200)
     i = np.argmin([fn(np.exp(t)) for t in grid])
     span = grid[max(i - 1, 0)], grid[min(i + 1, 199)]
-    return np.exp(scipy.optimize.minimize_scalar(lambda t: fn(np.exp(t)), bounds=span, options={"xatol": 1e-9}).x)
+    return np.exp(
+        scipy.optimize.minimize_scalar(lambda t: fn(np.exp(t)), bounds=span, options={"xatol": 1e-9}).x
+    )
 
 
 def gsvd(A, M, alpha):
@@ -61,7 +63,7 @@ def bounded(A, b, L, lam, lower, upper):
 
 
 def error(x, reference):
-    return np.linalg.norm(np.asarray(x, np.result_type(x, float)) - reference) / np.linalg.norm(reference)
+    return np.linalg.norm(np.asarray(x) - reference) / np.linalg.norm(reference)
 
 
 def finite_difference(fn, t, h=1e-4):

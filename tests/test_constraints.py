@@ -97,6 +97,8 @@ def test_colours_and_stacks_equal_a_loop():
 
 def test_a_plain_matrix_takes_the_shape_of_m_and_solve_works_in_scan():
     penalty = pg.GradientPenalty((4, 8))
-    _, xs = jax.lax.scan(lambda _, lam: (None, pg.solve(A, b, penalty, pg.Tikhonov(pg.Fixed(lam))).x), None, np.r_[1, 2.0])
+    _, xs = jax.lax.scan(
+        lambda _, lam: (None, pg.solve(A, b, penalty, pg.Tikhonov(pg.Fixed(lam))).x), None, np.r_[1, 2.0]
+    )
     assert xs.shape == (2, 4, 8)
     assert error(xs[1].ravel(), tikhonov(A, b, np.asarray(penalty.to_dense()), 2)) < 1e-10

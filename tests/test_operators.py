@@ -31,7 +31,11 @@ def random(*shape, seed=0, complex=False):
     [((7, 9), (2, 4), False), ((5,), (9,), False), ((4, 5, 6), (3, 2, 3), False), ((6, 7), (3, 2), True)],
 )
 def test_convolution_is_scipys(boundary, shape, kernel, complex):
-    x, y, psf = random(*shape), random(*shape, seed=2, complex=complex), random(*kernel, seed=1, complex=complex)
+    x, y, psf = (
+        random(*shape),
+        random(*shape, seed=2, complex=complex),
+        random(*kernel, seed=1, complex=complex),
+    )
     A = pg.Convolution(psf, shape, boundary)
     if boundary == "zero":
         expected = scipy.signal.fftconvolve(x, psf, "same")
@@ -58,7 +62,9 @@ def test_algebra_matches_matrices():
 def test_gradient_penalty_is_weighted_differences(order):
     weights = np.abs(random(2, 4, 5))
     down, across = np.kron(difference(4, order), np.eye(5)), np.kron(np.eye(4), difference(5, order))
-    expected = down.T * weights[0, :-order].ravel() @ down + across.T * weights[1, :, :-order].ravel() @ across
+    expected = (
+        down.T * weights[0, :-order].ravel() @ down + across.T * weights[1, :, :-order].ravel() @ across
+    )
     M = pg.GradientPenalty((4, 5), order, weights)
     assert_allclose(dense(M), expected, atol=1e-12)
     assert_allclose(jax.jit(lambda M: (3 * M + M).diagonal())(M).ravel(), 4 * np.diag(expected))

@@ -47,7 +47,9 @@ def test_ritz_values_filter_factors_and_the_subspace_of_jbd():
     assert error(x, Z @ (factors / xi * (Z.T @ A.T @ b))) < 1e-7
 
     W = pg.bidiagonalize(A, b, M, alpha=1.0, steps=10).W
-    assert scipy.linalg.subspace_angles(W.T, joint_bidiagonalization(A, difference(32), b, 10)[1]).max() < 1e-8
+    assert (
+        scipy.linalg.subspace_angles(W.T, joint_bidiagonalization(A, difference(32), b, 10)[1]).max() < 1e-8
+    )
 
 
 @pytest.mark.parametrize(("name", "figures"), [("deriv2", author.DERIV2), ("gauss1d", author.GAUSS1D)])
@@ -92,10 +94,10 @@ def test_history_cautions_and_no_work_after_the_stop():
         sol = pg.solve(op, b, M, pg.SPR(pg.Discrepancy(1e-9), alpha=ALPHA, max_steps=30, keep_iterates=True))
     assert not sol.ok
     counts.append(len(calls))
-    sol = pg.solve(op, b, M, pg.SPR(pg.Discrepancy(0.3), alpha=ALPHA, max_steps=30, keep_iterates=True))
+    sol = pg.solve(op, b, M, pg.SPR(pg.Discrepancy(0.05), alpha=ALPHA, max_steps=30, keep_iterates=True))
     k, history = int(sol.steps), sol.history
     assert len(calls) - counts[0] < counts[0] * (k + 2) / 25
     assert_allclose(history.residual_norm[:k], np.linalg.norm(history.x[:k] @ A.T - b, axis=1))
     assert_allclose(history.penalty_norm[:k], np.linalg.norm(np.diff(history.x[:k]), axis=1))
-    assert history.residual_norm[k - 1] <= 1.001 * 0.3 < history.residual_norm[k - 2]
+    assert history.residual_norm[k - 1] <= 1.001 * 0.05 < history.residual_norm[k - 2]
     assert np.isnan(history.residual_norm[k:]).all()

@@ -39,9 +39,15 @@ class Reginska(pg.ParameterRule):
 RULES = {
     "gcv": (pg.GCV(guard=0), lambda: minimiser(lambda v: gcv(A, b, M, v))),
     "upre": (pg.UPRE(0.01), lambda: minimiser(lambda v: residual(v) ** 2 + 2e-4 * dof(A, M, v))),
-    "discrepancy": (pg.Discrepancy(0.06), lambda: scipy.optimize.brentq(lambda v: residual(v) - 0.06006, 1e-6, 9)),
+    "discrepancy": (
+        pg.Discrepancy(0.06),
+        lambda: scipy.optimize.brentq(lambda v: residual(v) - 0.06006, 1e-6, 9),
+    ),
     "lcurve": (pg.LCurve(), lambda: minimiser(lambda v: -curvature(v), 1e-4, 10)),
-    "own": (Reginska(), lambda: minimiser(lambda v: residual(v) * np.linalg.norm(np.diff(tikhonov(A, b, M, v))), 1e-3, 1)),
+    "own": (
+        Reginska(),
+        lambda: minimiser(lambda v: residual(v) * np.linalg.norm(np.diff(tikhonov(A, b, M, v))), 1e-3, 1),
+    ),
 }
 
 
@@ -79,7 +85,9 @@ def test_estimated_trace_on_an_image_in_any_units_and_in_float32():
     for c in (1e8, 1e-8):
         assert error(c * pg.solve(pg.Convolution(c * p.A.psf, (32, 32)), p.b, p.M).x, sol.x) < 1e-4
         assert error(pg.solve(p.A, c * p.b, p.M).x / c, sol.x) < 1e-4
-        assert error(pg.solve(p.A, p.b, pg.GradientPenalty((32, 32), weights=c * p.M.weights)).x, sol.x) < 1e-4
+        assert (
+            error(pg.solve(p.A, p.b, pg.GradientPenalty((32, 32), weights=c * p.M.weights)).x, sol.x) < 1e-4
+        )
     single = pg.solve(*jax.tree.map(lambda v: v.astype(jnp.float32), (p.A, p.b, p.M)))
     assert single.x.dtype == jnp.float32
     assert_allclose(p.error(single.x), p.error(sol.x), rtol=0.01)

@@ -98,7 +98,9 @@ def adjoint_error(forward: Any, adjoint: Any, in_shape: Any, out_shape: Any, dty
     """|y^H (A x) - (A^H y)^H x| over its typical size if `adjoint` were unrelated; NaN if A is not finite."""
     x, y = scattered(in_shape, dtype, 1), scattered(out_shape, dtype, 2)
     Ax, Ay = forward(x), adjoint(y)
-    return jnp.abs(jnp.vdot(y, Ax, precision="highest") - jnp.vdot(Ay, x, precision="highest")) / nonzero(norm(Ax) + norm(Ay))
+    return jnp.abs(jnp.vdot(y, Ax, precision="highest") - jnp.vdot(Ay, x, precision="highest")) / nonzero(
+        norm(Ax) + norm(Ay)
+    )
 
 
 def result_dtype(op: Operator, dtype: Any) -> Any:

@@ -49,7 +49,7 @@ class _Chunks(NamedTuple):
 
     def multiply(self, values: Inexact[Array, "width chunks"], x: Vector, size: int) -> Vector:
         sums = jnp.asarray(
-            sum(v * x.at[c].get(**_TRUSTED) for v, c in zip(values, self.columns, strict=True))
+            sum(v * jnp.asarray(x).at[c].get(**_TRUSTED) for v, c in zip(values, self.columns, strict=True))
         )
         return jnp.zeros(size, sums.dtype).at[self.rows].add(sums, **_TRUSTED)
 
@@ -102,7 +102,7 @@ class Sparse(Operator):
         return eqx.tree_at(lambda op: op._mirror_values, self, copy, is_leaf=lambda x: x is None)
 
     def _scatter(self, values: Inexact[Array, "width chunks"], y: Vector) -> Vector:
-        terms = (values * y.at[self.layout.rows].get(**_TRUSTED)).ravel()
+        terms = (values * jnp.asarray(y).at[self.layout.rows].get(**_TRUSTED)).ravel()
         return jnp.zeros(self.in_shape, terms.dtype).at[self.layout.columns.ravel()].add(terms, **_TRUSTED)
 
     def mv(self, x: Vector) -> Vector:

@@ -50,6 +50,10 @@ def fit_data(system: System, pencil: Pencil) -> Fit:
 
 
 class Factorisation(Engine):
+    @property
+    def pass_tolerance(self) -> Scalar:
+        return self.aim.residual  # a pass leaves no residual, so the change alone has to carry rtol
+
     def start(self, system: System) -> Pencil:
         return blank_pencil(system)
 

@@ -53,6 +53,11 @@ class Engine(eqx.Module):
     aim: Tolerance
     max_steps: int = eqx.field(static=True)
 
+    @property
+    def pass_tolerance(self) -> Scalar:
+        """The relative change in x at which passes end."""
+        return self.aim.error
+
     @abc.abstractmethod
     def start(self, system: System) -> Any:
         """The first `State.work`."""
@@ -67,4 +72,4 @@ class Engine(eqx.Module):
         """The rule's lam within `reach`, kept `near` its last value; the outcome; and whether it was held back."""
         wanted, code = self.rule.choose(curve, *reach)
         lam = jnp.clip(wanted, *near)
-        return lam, code, lam != wanted
+        return lam, jnp.where(lam == wanted, code, 0), lam != wanted

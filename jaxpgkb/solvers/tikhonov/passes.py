@@ -19,6 +19,24 @@ from ..problem import Problem
 from .engine import Engine, State
 
 
+class _Damper(NamedTuple):
+    """A limit on the move of log(lam) in one pass.
+
+    dof jumps whenever a variable reaches its bound, so a rule may have no exact fixed point. Narrowing the
+    window at each reversal makes lambda settle on the jump.
+    """
+
+    window: Scalar
+    run: Scalar
+    """How many moves in a row went the same way, signed."""
+
+    def after(self, move: Scalar, held: Flag, floor: Scalar) -> tuple["_Damper", Flag]:
+        reversal = move * self.run < 0
+        run = jnp.where(reversal, 0, self.run) + jnp.sign(move)
+        factor = jnp.where(reversal, 0.6, jnp.where(held & (move != 0) & (jnp.abs(run) > 8), 1.5, 1))
+        return _Damper(jnp.maximum(factor * self.window, floor), run), reversal
+
+
 class Passes(NamedTuple):
     state: State
     count: Index
@@ -30,34 +48,24 @@ class Passes(NamedTuple):
     flipped: Bool[Array, "*n"]
     """The variables that were last held or released."""
     release: Flag
-    window: Scalar
-    heading: Scalar
-    """The sign of the last change in lambda."""
+    """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
+    damper: _Damper
 
 
 def converge(problem: Problem, engine: Engine, state: State) -> Passes:
     def unfinished(passes: Passes) -> Flag:
-        spent = (passes.state.steps >= engine.max_steps) & passes.state.settled | (
-            passes.count > 2 * engine.max_steps
-        )
-        return problem.sound & ~passes.done & ~spent & (passes.state.code < Code.NO_CONVERGENCE)
+        state = passes.state
+        spent = ((state.steps >= engine.max_steps) & state.settled) | (passes.count > 2 * engine.max_steps)
+        return problem.sound & ~passes.done & ~spent & (state.code < Code.NO_CONVERGENCE)
 
     def restart(passes: Passes) -> Passes:
-        state = engine.improve(problem.system, passes.state, passes.window)
+        state = engine.improve(problem.system, passes.state, passes.damper.window)
         return passes._replace(state=state, count=passes.count + 1, done=state.settled)
 
-    zero, everywhere = jnp.zeros_like(state.lam), jnp.ones_like(state.x, bool)
+    zero, free = jnp.zeros_like(state.lam), jnp.ones_like(state.x, bool)
+    damper = _Damper(zero + (jnp.inf if problem.bounds is None else 3), zero)
     start = Passes(
-        state,
-        jnp.int32(0),
-        jnp.bool_(False),
-        problem.guess,
-        zero,
-        everywhere,
-        ~everywhere,
-        jnp.bool_(True),
-        zero + jnp.inf,
-        zero,
+        state, jnp.int32(0), jnp.bool_(False), problem.guess, zero, free, ~free, jnp.bool_(True), damper
     )
     return lax.while_loop(
         unfinished, restart if problem.quadratic else lambda p: _reweight(problem, engine, p), start
@@ -65,82 +73,69 @@ def converge(problem: Problem, engine: Engine, state: State) -> Passes:
 
 
 def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
-    old, whole = passes.state, problem.at(passes.anchor)
-    system, free, window = whole, passes.free, passes.window
-    if problem.bounds is not None:
-        (lower, upper), descent = problem.bounds, whole.descent(old.x, old.lam)
-        inward = passes.release & (((descent > 0) & (old.x < upper)) | ((descent < 0) & (old.x > lower)))
-        free = ((lower < old.x) & (old.x < upper)) | inward | ((passes.count == 0) & (lower < upper))
-        system = dataclasses.replace(whole, free=free, offset=jnp.where(free, 0, old.x))
-        window = jnp.where(passes.release, window, 0)  # lambda waits until x has found a face
+    old, system, first = passes.state, problem.at(passes.anchor), passes.count == 0
+    tolerance = jnp.maximum(engine.pass_tolerance, 10 * eps(old.x))
+    if problem.bounds is None:
+        new = engine.improve(system, old, passes.damper.window)
+        x, steady = new.x, jnp.bool_(True)
+    else:
+        new, x, steady, passes = _bounded_pass(problem, engine, system, passes, tolerance)
 
-    new = engine.improve(system, old, window)
-    x, release = new.x, passes.release
-    if problem.bounds is not None:
-        x, release = _search(problem, whole, old.x, new.x, new.lam)
-
-    # dof jumps as variables reach their bounds, so the rule may have no exact fixed point. Narrowing the
-    # window at each reversal makes lambda settle on the jump.
-    move = jnp.log(new.lam / old.lam)
-    reversal = (move * passes.heading < 0) & (problem.bounds is not None) & (passes.count > 2)
-    window = jnp.where(
-        reversal,
-        0.5 * jnp.minimum(passes.window, jnp.maximum(jnp.abs(move), 0.01 * passes.window)),
-        passes.window * jnp.where(new.held & passes.release, 1.3, 1),
-    )
-    window = jnp.where(reversal & jnp.isinf(passes.window), jnp.abs(move), window)
-
-    tolerance = jnp.maximum(
-        jnp.maximum(engine.aim.error, 10 * eps(x)), jnp.minimum(3 * new.reached.error, 1e-2)
-    )
-    change = jnp.maximum(
-        norm(new.x - old.x), 0 if problem.edges is None else norm(new.x - passes.anchor)
-    ) / nonzero(norm(new.x))
-    still = ~new.held | (reversal & (jnp.abs(move) <= tolerance))
-    done = new.settled & passes.release & (change <= tolerance) & still & (passes.count > 0)
+    change = norm(new.x - old.x)
+    if problem.edges is not None:
+        change = jnp.maximum(change, norm(new.x - passes.anchor))
+    change, noise = change / nonzero(norm(new.x)), jnp.minimum(3 * new.reached.error, 1e-2)
+    done = new.settled & steady & ~first & (change <= jnp.maximum(tolerance, noise))
+    error = jnp.where(done, new.reached.error, jnp.maximum(new.reached.error, change))
 
     # Nesterov's momentum on the point of linearisation, dropped whenever it has overshot.
     overshot = dot(x - passes.anchor, (x - old.x) / nonzero(norm(x))) < 0
     momentum = jnp.where(overshot | (passes.count < 2), 0, passes.momentum + 1)
-    anchor = x + momentum / (momentum + 3) * (x - old.x)
+    return passes._replace(
+        state=new._replace(x=x, reached=new.reached._replace(error=error)),
+        count=passes.count + 1,
+        done=done,
+        anchor=x + momentum / (momentum + 3) * (x - old.x),
+        momentum=momentum,
+    )
+
+
+def _bounded_pass(
+    problem: Problem, engine: Engine, system: System, passes: Passes, tolerance: Scalar
+) -> tuple[State, Vector, Flag, Passes]:
+    """The minimiser on a face, the feasible point that it leads to, and whether the passes may end here."""
+    assert problem.bounds is not None
+    (lower, upper), old, first = problem.bounds, passes.state, passes.count == 0
+    descent = system.descent(old.x, old.lam)
+    inward = ((descent > 0) & (old.x < upper)) | ((descent < 0) & (old.x > lower))
+    free = ((lower < old.x) & (old.x < upper)) | (passes.release & inward) | (first & (lower < upper))
+    face = dataclasses.replace(system, free=free, offset=jnp.where(free, 0, old.x))
+
+    # Lambda is free on the first pass, and otherwise waits until x has found a face.
+    new = engine.improve(face, old, jnp.where(first, jnp.inf, passes.release * passes.damper.window))
+    x, release = _search(problem, system, old.x, new.x, new.lam)
+    damper, reversal = passes.damper.after(jnp.log(new.lam / old.lam), new.held, tolerance / 10)
     flipped = jnp.where(jnp.any(free != passes.free), free != passes.free, passes.flipped)
-    new = new._replace(
-        x=x,
-        reached=new.reached._replace(
-            error=jnp.where(done, new.reached.error, jnp.maximum(new.reached.error, change))
-        ),
-    )
-    return Passes(
-        new,
-        passes.count + 1,
-        done,
-        anchor,
-        momentum,
-        free,
-        flipped,
-        release,
-        window,
-        jnp.where(move == 0, passes.heading, jnp.sign(move)),
-    )
+    # On a jump, always end on the side where the variable is free, so that the criterion is continuous.
+    on_jump = reversal & ((jnp.sum(flipped) != 1) | jnp.any(flipped & free))
+    steady = passes.release & (~new.held | on_jump)
+    return new, x, steady, passes._replace(free=free, flipped=flipped, release=release, damper=damper)
 
 
 def _search(problem: Problem, system: System, x: Vector, goal: Vector, lam: Scalar) -> tuple[Vector, Flag]:
     """A feasible point on the clipped path from x to `goal` that is better than x, and whether it is the end."""
-    step, descent = goal - x, system.descent(x, lam)
+    step, descent, end = goal - x, system.descent(x, lam), problem.clip(goal)
     # Until the first bound is met the objective must fall, so the halving never skips that point.
-    room = (problem.clip(goal) - x) / nonzero(step)
-    first = jnp.min(jnp.where((room > 0) & (step != 0), room, 1)) * (1 + 8 * eps(x))
+    room = (end - x) / nonzero(step)
+    first = jnp.min(jnp.where(room > 0, room, 1)) * (1 + 8 * eps(x))
 
     def fails(t: Scalar) -> Flag:
         d = problem.clip(x + t * step) - x
         Ad = system.A.mv(d)
-        return (
-            (dot(Ad, Ad) + dot(d, lam * system.M.mv(d)) > 2 * dot(descent, d))
-            & (t > 1e-12)
-            & jnp.any(problem.clip(goal) != goal)
-        )
+        worse = dot(Ad, Ad) + dot(d, lam * system.M.mv(d)) > 2 * dot(descent, d)
+        return worse & (t > 1e-12) & jnp.any(end != goal)
 
     t = lax.while_loop(
         fails, lambda t: jnp.where((t > first) & (t / 2 < first), first, t / 2), jnp.ones_like(lam)
     )
-    return problem.clip(jnp.where(t == 1, goal, x + t * step)), (t == 1) | (t <= 1e-12)
+    return jnp.where(t == 1, end, problem.clip(x + t * step)), (t == 1) | (t <= 1e-12)

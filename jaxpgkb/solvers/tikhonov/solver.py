@@ -71,7 +71,7 @@ class Tikhonov(Solver):
     def run(self, problem: Problem) -> Solution:
         fixed, solver = constant((problem, self))
         system = fixed.at(fixed.guess)
-        required, aim = solver._tolerances(system)
+        required, aim = solver._tolerances(system, fixed.quadratic)
         engine = solver._engine(fixed, system, aim)
         passes = converge(fixed, engine, solver._start(fixed, system, engine))
         state = passes.state
@@ -83,12 +83,12 @@ class Tikhonov(Solver):
         status = Status(_verdict(passes, required, engine.max_steps))
         return Solution(x, lam, state.steps, residual_norm, criterion, status, constant(state.history))
 
-    def _tolerances(self, system: System) -> tuple[Tolerance, Tolerance]:
+    def _tolerances(self, system: System, quadratic: bool) -> tuple[Tolerance, Tolerance]:
         """What success requires, and what to aim for: by default more than that where it comes cheap."""
         if self.rtol is not None:
             return Tolerance.of(self.rtol), Tolerance.of(self.rtol)
         required, cheap = (1e-6, 1e-10) if eps(system.b) < 1e-10 else (1e-5, 1e-6)
-        aim = cheap if system.A.shape[1] <= 2048 else required
+        aim = cheap if system.A.shape[1] <= (2048 if quadratic else 512) else required
         return Tolerance.of(jnp.full_like(system.unit, required)), Tolerance.of(
             jnp.full_like(system.unit, aim)
         )

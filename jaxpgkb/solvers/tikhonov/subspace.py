@@ -222,7 +222,9 @@ class _Pass:
             progress.show(state.steps, engine.max_steps)
         return state, bases, fits
 
-    def _move(self, curve: Spectrum, lam: Scalar, first: Flag, rough: Flag) -> tuple[Scalar, Index, Flag, Flag]:
+    def _move(
+        self, curve: Spectrum, lam: Scalar, first: Flag, rough: Flag
+    ) -> tuple[Scalar, Index, Flag, Flag]:
         """The next lambda, the rule's outcome, and whether the caller's window or our own pace held it back."""
         rounding, scale, rule = eps(lam), self.system.scale, self.engine.rule
         low, high = curve.fit.pencil.extremes()
@@ -234,7 +236,7 @@ class _Pass:
         reach = select(first, (low, high), (jnp.clip(lam / 4, low, high), jnp.clip(lam * 4, low, high)))
         wanted, code, held = self.engine.choose(curve, reach, self.near)
         moved = jnp.clip(wanted, jnp.where(rough, lam, lam / pace), lam * pace) if rule.order > 0 else wanted
-        return moved, jnp.where(held, 0, code), held, moved != wanted
+        return moved, code, held, moved != wanted
 
     def _columns(self, curve: Spectrum, lam: Scalar, work: Work) -> Index:
         """How many columns the variance of the trace calls for."""

@@ -1,0 +1,234 @@
+"""Speed, work and memory, each beside a peer in the same run. Times exclude compilation."""
+
+import itertools
+import json
+import resource
+import subprocess
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import jaxpgkb as pg
+from jaxpgkb.krylov.inner import cg
+from jaxpgkb.krylov.system import System
+
+from .common import defocus, options, table, timed
+from .comparisons import numpy_spr
+from .peers import Deblur
+
+Problem = pg.problems.Problem
+Rows = Iterator[list[Any]]
+"""What was run, seconds, relative error, and a remark."""
+
+
+def distance(x: Any, reference: Any) -> float:
+    return float(np.linalg.norm(np.ravel(x) - np.ravel(reference)) / np.linalg.norm(reference))
+
+
+def products(p: Problem, solver: Any) -> int:
+    """Products with A or A' in a solve, with A as an opaque function."""
+    calls = []
+
+    def counted(fn: Any) -> Any:
+        return lambda x: (jax.debug.callback(lambda: calls.append(1)), fn(x))[1]
+
+    jax.block_until_ready(solver(pg.as_operator(counted(p.A.mv), p.b.shape, counted(p.A.rmv)), p.b, p.M))
+    return len(calls)
+
+
+def paper(p: Problem) -> Rows:
+    rule = pg.Discrepancy(p.noise_norm)
+    arrays = [np.asarray(v) for v in (p.A.psf, p.M.weights, p.b)]
+    (x, count), peer = timed(lambda: numpy_spr(*arrays, 0.1, float(rule.target)), 1, warm=False)
+    yield ["Algorithm 3 in NumPy, plain CG to 1e-6", peer, float(p.error(x)), f"{count:,} products"]
+    for label, solver in [
+        ("`SPR(Discrepancy, alpha=0.1)`", pg.SPR(rule, alpha=0.1)),
+        ("the same with `CG(rtol=1e-2)`", pg.SPR(rule, alpha=0.1, inner=pg.CG(rtol=1e-2))),
+        ("`Tikhonov(Discrepancy)`", pg.Tikhonov(rule)),
+        ("`Tikhonov(GCV)`, the default", pg.Tikhonov()),
+    ]:
+        default = isinstance(solver, pg.Tikhonov)
+        sol, seconds = timed(lambda solver=solver: solver(p.A, p.b, p.M), 3 if default else 1)
+        work = f"{products(p, solver):,} products" if default else f"{sol.steps} steps"
+        yield [label, seconds, float(p.error(sol.x)), f"{peer / seconds:.0f} times as fast; {work}"]
+
+
+def compilation(p: Problem) -> Rows:
+    rule = pg.Discrepancy(p.noise_norm)
+    solvers = {f"`SPR(max_steps={k})`": pg.SPR(rule, alpha=0.1, max_steps=k) for k in (100, 1000)}
+    for label, solver in (solvers | {"`Tikhonov()`": pg.Tikhonov()}).items():
+        solve = jax.jit(lambda p, solver: solver(p.A, p.b, p.M, throw=False))
+        yield [
+            f"Compiling {label}",
+            timed(lambda f=solve, s=solver: f.lower(p, s).compile(), 1, False)[1],
+            "",
+            "",
+        ]
+
+
+@eqx.filter_jit
+def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
+    """One solve by our own preconditioned CG."""
+    system = System.of(A.prepared(), b, M, jnp.ones_like(b, bool))
+    precondition = pg.CG().prepare(system).at(lam)
+    return system.unit * cg(lambda x: system.normal(x, lam), system.A.rmv(system.b), precondition, rtol, 5000)
+
+
+def choosing(p: Problem) -> Rows:
+    M, peer = pg.GradientPenalty(p.b.shape), Deblur(p)
+    tolerances = 10 ** np.arange(-4, -12, -0.25)
+    for rule in (pg.Discrepancy(p.noise_norm), pg.GCV()):
+        name = type(rule).__name__
+        sol, ours = timed(lambda rule=rule: pg.solve(p.A, p.b, M, pg.Tikhonov(rule)), 5)
+        lam, exact = float(sol.lam), known_lambda(p.A, p.b, M, sol.lam, jnp.asarray(1e-13))
+        accuracy = distance(sol.x, exact)
+        yield [
+            f"`Tikhonov({name})`, plain gradient penalty",
+            ours,
+            float(p.error(sol.x)),
+            f"x to {accuracy:.0e}",
+        ]
+
+        # Each peer gets the loosest tolerance at which its x is as accurate as ours.
+        solvers = {
+            "our preconditioned CG": lambda tol, lam=sol.lam: known_lambda(p.A, p.b, M, lam, jnp.asarray(tol))
+        }
+        if name == "Discrepancy":
+            solvers["PyLops LSQR"] = lambda tol, lam=lam: peer.lsqr(lam, tol)
+        for label, solve in solvers.items():
+            tolerance = next(float(t) for t in tolerances if distance(solve(float(t)), exact) <= accuracy)
+            x, seconds = timed(lambda solve=solve, t=tolerance: solve(t), 5)
+            yield [
+                f"{label}, handed that lambda",
+                seconds,
+                float(p.error(x.reshape(p.b.shape))),
+                f"{seconds / ours:.2g} times our time",
+            ]
+        if name == "Discrepancy":
+            x, seconds = timed(
+                lambda r=rule, lam=lam, t=tolerance: peer.brent(float(r.target), lam, t), 1, False
+            )
+            yield [
+                "PyLops LSQR in a Brent search",
+                seconds,
+                float(p.error(x.reshape(p.b.shape))),
+                f"{seconds / ours:.2g} times our time",
+            ]
+
+
+def edges(p: Problem) -> Rows:
+    TV, peer = pg.TotalVariation(p.b.shape), Deblur(p)
+    sol, ours = timed(lambda: pg.solve(p.A, p.b, TV), 1)
+    yield ["`TotalVariation`, GCV", ours, float(p.error(sol.x)), f"{sol.steps} steps"]
+    bounded, seconds = timed(lambda: pg.solve(p.A, p.b, TV, bounds=(0, None)), 1)
+    yield ["the same with x >= 0", seconds, float(p.error(bounded.x)), f"{bounded.steps} steps"]
+
+    # Tune split Bregman with the true image, for the least error that it can reach.
+    runs = {}
+    for setting in itertools.product(float(sol.lam) * np.array([0.5, 1]), (1e-4, 3e-4, 1e-3), (20,)):
+        errors = runs[setting] = []
+        peer.split_bregman(*setting, 50, lambda x, errors=errors: errors.append(distance(x, p.x_true)))
+    setting = min(runs, key=lambda s: min(runs[s]))
+    goal = max(1.01 * min(runs[setting]), float(p.error(sol.x)))
+    outer = 1 + int(np.argmax(np.array(runs[setting]) <= goal))
+    x, seconds = timed(lambda: peer.split_bregman(*setting, outer), 1, False)
+    yield ["PyLops split Bregman, tuned on the true image", seconds, float(p.error(x)), f"{outer} iterations"]
+
+    for label, rule in (("GCV", pg.GCV()), ("handed lambda too", pg.Fixed(sol.lam))):
+        for rtol in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
+            found, ours = timed(lambda s=pg.Tikhonov(rule, rtol=rtol): s(p.A, p.b, TV), 1)
+            if p.error(found.x) <= p.error(x):
+                break
+        remark = f"{seconds / ours:.1f} times as fast"
+        yield [
+            f"`TotalVariation` to that error (rtol {rtol:g}), {label}",
+            ours,
+            float(p.error(found.x)),
+            remark,
+        ]
+
+
+def gradients(p: Problem) -> Rows:
+    def loss(arrays: Any, solver: Any) -> Any:
+        psf, b, weights = arrays
+        return p.error(
+            solver(pg.Convolution(psf, b.shape), b, pg.GradientPenalty(b.shape, weights=weights)).x
+        )
+
+    def compiled(fn: Any, solver: Any) -> tuple[float, float]:
+        arrays = p.A.psf, p.b, jnp.ones_like(p.b)
+        program = jax.jit(lambda arrays: fn(arrays, solver)).lower(arrays).compile()
+        repeats = 3 if isinstance(solver, pg.Tikhonov) else 1
+        return timed(lambda: program(arrays), repeats, False)[
+            1
+        ], program.memory_analysis().temp_size_in_bytes / 1e9
+
+    for rule in (pg.Fixed(1e-4), pg.Discrepancy(p.noise_norm), pg.GCV()):
+        (value, _), (both, memory) = (
+            compiled(fn, pg.Tikhonov(rule)) for fn in (loss, jax.value_and_grad(loss))
+        )
+        remark = f"{both / value:.1f} times the value; {memory:.2f} GB"
+        yield [f"Value and gradient, `Tikhonov({type(rule).__name__})`", both, "", remark]
+    seconds, memory = compiled(jax.value_and_grad(loss), pg.SPR(max_steps=100))
+    yield ["Value and gradient, 100 `SPR` steps", seconds, "", f"{memory:.2f} GB"]
+
+
+def measure_size(size: int) -> None:
+    """Print the time of the default solve and of an FFT, the error, and this process's peak memory."""
+    jax.config.update("jax_enable_x64", True)
+    image = jnp.tile(pg.problems.photograph(512), (size // 512, size // 512))
+    p = pg.problems.observe(pg.Convolution(pg.problems.disc_psf(7), image.shape), image, noise=2e-3)
+    sol, seconds = timed(lambda: pg.solve(p.A, p.b, p.M), 1)
+    fft = timed(lambda: jnp.fft.irfft2(jnp.fft.rfft2(image)), 20)[1]
+    print(
+        json.dumps(
+            [seconds, fft, float(p.error(sol.x)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
+        )
+    )
+
+
+def scaling(_: Problem) -> Rows:
+    first = None
+    for size in (512, 2048):
+        program = f"from experiments.benchmark import measure_size; measure_size({size})"
+        seconds, fft, error, memory = json.loads(subprocess.check_output([sys.executable, "-c", program]))
+        growth = f"; {seconds / first[0]:.0f} times as long, the FFT {fft / first[1]:.0f}" if first else ""
+        first = first or (seconds, fft)
+        yield [f"The default solve at {size} x {size}", seconds, error, f"peak {memory:.1f} GB{growth}"]
+
+
+def sparse(_: Problem) -> Rows:
+    rng, n = np.random.default_rng(0), 100_000
+    matrix, x = scipy.sparse.random_array((n, n), density=20 / n, format="csr", rng=rng), rng.random(n)
+    A, on_device = pg.as_operator(matrix), jnp.asarray(x)
+    for label, op, theirs in (
+        ("A x", A, matrix),
+        ("A'x", A.T, matrix.T),
+        ("A'x, inside a solve", A.prepared().T, matrix.T),
+    ):
+        product = jax.jit(lambda op, x: op @ x)
+        ours, peer = (
+            timed(lambda f=product, op=op: f(op, on_device), 30)[1],
+            timed(lambda S=theirs: S @ x, 30)[1],
+        )
+        yield [f"Sparse {label}, 2e6 entries", ours, "", f"{ours / peer:.1f} times SciPy's time"]
+
+
+def main() -> None:
+    parts = {
+        part.__name__: part for part in (compilation, paper, choosing, edges, gradients, scaling, sparse)
+    }
+    args = options(__doc__, list(parts))
+    p = defocus(args.data)
+    for name in args.only:
+        table(args.out / f"benchmark-{name}.md", ["Run", "Seconds", "Error", "Remark"], list(parts[name](p)))
+
+
+if __name__ == "__main__":
+    main()

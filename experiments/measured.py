@@ -1,0 +1,77 @@
+"""Three measured data sets, each solved by the default solver and rule: impedance, telescope and MRI."""
+
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxpgkb as pg
+
+from .common import gallery, options, table
+
+
+def impedance(data: Any, out: Path) -> list[list[Any]]:
+    sol = pg.solve(data["A"], data["b"], data["M"], weights=data["weights"], bounds=(0, None))
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    (real, imaginary), (fit_real, fit_imaginary) = (np.split(v, 2) for v in (data["b"], data["A"] @ sol.x))
+    left.plot(real, -imaginary, "o", label="measured")
+    left.plot(fit_real, -fit_imaginary, label="fitted")
+    left.set(xlabel="Re Z (ohm)", ylabel="-Im Z (ohm)")
+    left.legend()
+    right.semilogx(data["tau"], sol.x[2:])
+    right.set(xlabel="relaxation time (s)", ylabel="distribution (ohm)")
+    figure.savefig(out / "impedance.png", dpi=100)
+    return [
+        ["Impedance: series resistance (ohm)", float(sol.x[0]), "29.1, circuit fit"],
+        [
+            "Impedance: polarisation resistance (ohm)",
+            float(sol.x[2:].sum() * data["dlntau"]),
+            "46.7, circuit fit",
+        ],
+    ]
+
+
+def telescope(data: Any, out: Path) -> list[list[Any]]:
+    b, view = data["b"], data["hubble_view"]
+    x = pg.solve(pg.Convolution(data["psf"], b.shape), b, pg.GradientPenalty(b.shape), bounds=(0, None)).x
+    seen = np.isfinite(view)
+
+    def error(image: Any) -> float:
+        return float(np.sqrt(1 - np.corrcoef(np.asarray(image)[seen], view[seen])[0, 1] ** 2))
+
+    images = {"from the ground": b, "restored, x >= 0": x, "from Hubble": view}
+    gallery(out / "telescope.png", {k: np.sqrt(np.maximum(v, 0)) for k, v in images.items()}, cmap="magma")
+    return [["Telescope: error against Hubble's view", error(x), f"{error(b):.2f} as observed"]]
+
+
+def mri(data: Any, out: Path) -> list[list[Any]]:
+    coils, (rows, columns), b = data["coils"], np.nonzero(data["mask"]), data["b"]
+
+    def scan(x: Any) -> Any:
+        spectra = jnp.fft.fft2(jnp.fft.ifftshift(coils * x, (1, 2)), norm="ortho")
+        return jnp.fft.fftshift(spectra, (1, 2))[:, rows, columns]
+
+    A = pg.as_operator(scan, data["mask"].shape)
+    sol, fixed = pg.solve(A, b), pg.solve(A, b, solver=pg.Tikhonov(pg.Fixed(float(data["lam_gcv"]))))
+    gallery(out / "mri.png", {"zero-filled": np.abs(A.H @ b)[::-1], "restored": np.abs(sol.x)[::-1]})
+    difference = float(np.linalg.norm(fixed.x - data["x_gcv"]) / np.linalg.norm(data["x_gcv"]))
+    return [
+        ["MRI: lambda", float(sol.lam), "0.0079"],
+        ["MRI: distance from the reference x, at its lambda", difference, ""],
+    ]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (impedance, telescope, mri)}
+    args = options(__doc__, list(parts))
+    if args.data is None:
+        raise SystemExit("These data are not shipped with the package. Give their folder with --data.")
+    rows = [row for name in args.only for row in parts[name](np.load(args.data / f"{name}.npz"), args.out)]
+    table(args.out / "measured.md", ["Quantity", "jaxpgkb", "Reference"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""Tuning, and penalties that are trained and stored."""
+
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpgkb as pg
+
+
+def test_tune_takes_any_pytree_and_returns_the_best():
+    def loss(p):
+        return (p["a"] - 1) ** 2 + jnp.sum(jnp.abs(p["b"] - 1j) ** 2)
+
+    params, history = pg.tune(loss, {"a": 0.0, "b": jnp.zeros(2, complex), "name": "kept"}, steps=80)
+    assert (params["name"], history.shape) == ("kept", (80,))
+    assert_allclose(loss(params), history.min())
+    assert history.min() < 1e-3
+
+
+def test_tune_stops_at_a_non_finite_loss():
+    with pytest.warns(pg.SolveWarning, match="step 4: the loss is non-finite"):
+        best, history = pg.tune(lambda t: t + 0 * jnp.log(t), 2.5, optax.sgd(1.0), progress=False)
+    assert_allclose(history, [2.5, 1.5, 0.5])
+    assert best == 0.5
+
+
+def test_tune_keeps_its_progress_when_a_solve_fails():
+    def loss(lam):
+        return pg.solve(np.eye(2), np.ones(2), solver=pg.Tikhonov(pg.Fixed(lam))).lam
+
+    with pytest.warns(pg.SolveWarning, match="stopped at step 3"):
+        assert pg.tune(loss, 1.5, optax.sgd(1.0), progress=False)[0] == 0.5
+
+
+def test_the_criterion_finds_the_width_of_a_blur():
+    def blur(width):
+        return pg.Convolution(pg.problems.gaussian_psf(width, 6), (48, 48), "periodic")
+
+    p = pg.problems.observe(blur(1.5), pg.problems.photograph(48), noise=1e-3)
+    solver = pg.Tikhonov(rtol=1e-5)
+    log_width, _ = pg.tune(
+        lambda t: jnp.log(solver(blur(jnp.exp(t)), p.b, p.M).criterion), np.log(0.9), steps=25
+    )
+    assert_allclose(np.exp(log_width), 1.5, rtol=0.05)
+
+
+def test_a_learned_penalty_is_semidefinite_and_free_of_units():
+    image = pg.problems.photograph(8)
+    dense = eqx.filter_jit(lambda model, image: model(image).to_dense())
+    model = jax.tree.map(lambda w: 3 * w, pg.LearnedPenalty(key=jax.random.key(1)))
+    assert np.linalg.eigvalsh(dense(model, image)).min() > -1e-9
+    assert_allclose(dense(model, 1e6 * image + 5), dense(model, image), atol=1e-8)
+
+
+def stored(seed):
+    rng = np.random.default_rng(seed)
+    model = pg.LearnedPenalty(width=2, depth=2)
+    model = jax.tree.map(lambda w: jnp.asarray(0.1 * rng.standard_normal(w.shape)), model)
+    filters = pg.FilterPenalty(rng.standard_normal((2, 2, 2)), (6, 6), rng.random((6, 6)))
+    return model, filters, pg.MaternPenalty((6, 6), 1 + rng.random(), 1 + rng.random())
+
+
+def test_penalties_stored_in_format_1_still_open():
+    loaded = eqx.tree_deserialise_leaves(Path(__file__).with_name("penalties-1.eqx"), stored(1))
+    assert eqx.tree_equal(loaded, stored(0))
+    image = jnp.sin(jnp.arange(36.0)).reshape(6, 6)
+    assert_allclose(jnp.vdot(image, loaded[0](image) @ image), 10.900157)  # what it meant when it was saved

@@ -1,0 +1,49 @@
+"""Plots, the progress bar and the demo."""
+
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import blur, gsvd
+
+import jaxpgkb as pg
+
+A, b, M = blur()
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+def test_the_curves_are_those_of_the_problem(ax):
+    sol = pg.solve(A, b, M)
+    assert pg.plot.gcv(sol, A, b, M, ax=ax) is ax
+    lams, values = ax.lines[0].get_data()
+    assert_allclose([lams[values.argmin()], values.min()], [sol.lam, sol.criterion])
+    assert_allclose(
+        pg.plot.lcurve(sol, A, b, M).lines[1].get_xydata()[0],
+        [sol.residual_norm, np.linalg.norm(np.diff(sol.x))],
+    )
+    xi = gsvd(A, M, float(sol.lam))[0]
+    assert_allclose(pg.plot.filter_factors(sol, A, b, M).lines[0].get_ydata(), xi, atol=1e-7)
+    assert_allclose(pg.plot.solution(sol, b).lines[1].get_ydata(), sol.x)
+
+
+def test_steps_are_drawn_and_shown(ax, capsys):
+    sol = pg.solve(A, b, M, pg.SPR(max_steps=7, keep_iterates=True, progress=True))
+    assert_allclose(pg.plot.lcurve(sol, ax=ax).lines[0].get_xdata(), sol.history.residual_norm)
+    assert pg.plot.convergence(sol, sol.x).lines[0].get_ydata()[-1] < 1e-12
+    assert len(pg.plot.convergence(sol).lines) == 3
+    assert "7/7" in capsys.readouterr().err
+
+
+def test_the_demo_restores_a_photograph(tmp_path):
+    command = [sys.executable, "-m", "jaxpgkb", "--size", "64"]
+    words = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.split()
+    assert float(words[1]) < 0.3 * float(words[3].rstrip(")"))
+    assert plt.imread(tmp_path / "jaxpgkb-demo.png").std() > 0.1

@@ -1,0 +1,91 @@
+"""Two CPU devices, and two processes."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding
+from oracles import blur, error
+
+import jaxpgkb as pg
+
+rng = np.random.default_rng(0)
+
+
+def split(x):
+    return jax.device_put(x, NamedSharding(jax.make_mesh((2,), ("d",)), jax.P("d")))
+
+
+def gathered(text):
+    """The number of entries in each array that the compiled program gathers."""
+    return [
+        np.prod([int(n) for n in dims.split(",")]) for dims in re.findall(r"\[([\d,]+)\]\S* all-gather", text)
+    ]
+
+
+def test_a_batch_split_over_devices():
+    A, b, M = blur()
+    batch = b + 0.01 * rng.standard_normal((4, 32))
+    sol = pg.solve(A, split(batch), M)
+    assert error(sol.x, np.asarray(pg.solve(A, batch, M).x)) < 1e-8
+    assert sol.x.addressable_shards[0].data.shape == (2, 32)
+
+
+@pytest.mark.parametrize(
+    "solver", [pg.Tikhonov(), pg.SPR(max_steps=12, inner=pg.CG(1e-12))], ids=["tikhonov", "spr"]
+)
+def test_a_stencil_keeps_its_basis_split(solver):
+    shape = (32, 24)
+    A, M = pg.Laplacian(shape), pg.GradientPenalty(shape, 2)
+    b = np.asarray(A @ pg.problems.photograph(32)[:, :24]) + 0.05 * rng.standard_normal(shape)
+    compiled = jax.jit(lambda b: solver(A, b, M).x).lower(split(b)).compile()
+    assert error(compiled(split(b)), np.asarray(solver(A, b, M).x)) < 1e-8
+    assert max(gathered(compiled.as_text()), default=0) <= 2 * b.size
+    assert re.search(r"[\[,](13|25),16,24\]", compiled.as_text())
+    assert not re.search(r"[\[,](13|25),32,24\]", compiled.as_text())
+
+
+def test_rows_split_over_devices_with_a_gradient():
+    A, b = rng.standard_normal((200, 10)), rng.standard_normal(200)
+    solver = pg.SPR(max_steps=6, inner=pg.CG(1e-12, preconditioner=None))
+    both = jax.jit(jax.value_and_grad(lambda A, b: solver(A, b).x.sum(), 1))
+    with jax.set_mesh(jax.make_mesh((2,), ("d",))):
+        compiled = both.lower(split(A), split(b)).compile()
+        found = compiled(split(A), split(b))
+    for ours, expected in zip(found, both(A, b), strict=True):
+        assert error(ours, np.asarray(expected)) < 1e-8
+    assert max(gathered(compiled.as_text()), default=0) <= 200
+    assert "[7,200]" not in compiled.as_text()
+
+
+WORKER = """
+import sys, jax, numpy as np
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, initialization_timeout=120)
+import jaxpgkb as pg
+rng = np.random.default_rng(0)
+A, b = rng.standard_normal((40, 6)), rng.standard_normal(40)
+rows = jax.sharding.NamedSharding(jax.make_mesh((2,), ("d",)), jax.P("d"))
+parts = [jax.make_array_from_callback(X.shape, rows, X.__getitem__) for X in (A, b)]
+sol = pg.solve(*parts, solver=pg.Tikhonov(pg.Fixed(1.0), inner=pg.CG(preconditioner=None)))
+np.testing.assert_allclose(sol.x, np.linalg.solve(A.T @ A + np.eye(6), A.T @ b), rtol=1e-8)
+"""
+
+
+def test_two_processes():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    env = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"].replace("device_count=2", "device_count=1")}
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, rank], env=env) for rank in "01"]
+    try:
+        assert [worker.wait(180) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
