@@ -31,6 +31,10 @@ def distance(x: Any, reference: Any) -> float:
     return float(np.linalg.norm(np.ravel(x) - np.ravel(reference)) / np.linalg.norm(reference))
 
 
+def ratio(theirs: float, ours: float) -> str:
+    return f"we are {theirs / ours:.1f} times as fast" if theirs > ours else f"we cost {ours / theirs:.1f} of these"
+
+
 def products(p: Problem, solver: Any) -> int:
     """Products with A or A' in a solve, with A as an opaque function."""
     calls = []
@@ -60,16 +64,12 @@ def paper(p: Problem) -> Rows:
 
 
 def compilation(p: Problem) -> Rows:
-    rule = pg.Discrepancy(p.noise_norm)
-    solvers = {f"`SPR(max_steps={k})`": pg.SPR(rule, alpha=0.1, max_steps=k) for k in (100, 1000)}
+    """The first call's time less the second's. A noise level that the first step meets keeps both short."""
+    rule = pg.Discrepancy(jnp.linalg.norm(p.b) / 2)
+    solvers = {f"`SPR(max_steps={k})`": pg.SPR(rule, alpha=0.1, max_steps=k) for k in (100, 400)}
     for label, solver in (solvers | {"`Tikhonov()`": pg.Tikhonov()}).items():
-        solve = jax.jit(lambda p, solver: solver(p.A, p.b, p.M, throw=False))
-        yield [
-            f"Compiling {label}",
-            timed(lambda f=solve, s=solver: f.lower(p, s).compile(), 1, False)[1],
-            "",
-            "",
-        ]
+        first, second = (timed(lambda s=solver: s(p.A, p.b, p.M), 1, False)[1] for _ in range(2))
+        yield [f"Compiling {label}", first - second, "", ""]
 
 
 @eqx.filter_jit
@@ -96,9 +96,7 @@ def choosing(p: Problem) -> Rows:
         ]
 
         # Each peer gets the loosest tolerance at which its x is as accurate as ours.
-        solvers = {
-            "our preconditioned CG": lambda tol, lam=sol.lam: known_lambda(p.A, p.b, M, lam, jnp.asarray(tol))
-        }
+        solvers = {"our preconditioned CG": lambda tol, lam=sol.lam: known_lambda(p.A, p.b, M, lam, jnp.asarray(tol))}
         if name == "Discrepancy":
             solvers["PyLops LSQR"] = lambda tol, lam=lam: peer.lsqr(lam, tol)
         for label, solve in solvers.items():
@@ -108,17 +106,15 @@ def choosing(p: Problem) -> Rows:
                 f"{label}, handed that lambda",
                 seconds,
                 float(p.error(x.reshape(p.b.shape))),
-                f"{seconds / ours:.2g} times our time",
+                ratio(seconds, ours),
             ]
         if name == "Discrepancy":
-            x, seconds = timed(
-                lambda r=rule, lam=lam, t=tolerance: peer.brent(float(r.target), lam, t), 1, False
-            )
+            x, seconds = timed(lambda r=rule, lam=lam, t=tolerance: peer.brent(float(r.target), lam, t), 1, False)
             yield [
                 "PyLops LSQR in a Brent search",
                 seconds,
                 float(p.error(x.reshape(p.b.shape))),
-                f"{seconds / ours:.2g} times our time",
+                ratio(seconds, ours),
             ]
 
 
@@ -157,22 +153,16 @@ def edges(p: Problem) -> Rows:
 def gradients(p: Problem) -> Rows:
     def loss(arrays: Any, solver: Any) -> Any:
         psf, b, weights = arrays
-        return p.error(
-            solver(pg.Convolution(psf, b.shape), b, pg.GradientPenalty(b.shape, weights=weights)).x
-        )
+        return p.error(solver(pg.Convolution(psf, b.shape), b, pg.GradientPenalty(b.shape, weights=weights)).x)
 
     def compiled(fn: Any, solver: Any) -> tuple[float, float]:
         arrays = p.A.psf, p.b, jnp.ones_like(p.b)
         program = jax.jit(lambda arrays: fn(arrays, solver)).lower(arrays).compile()
         repeats = 3 if isinstance(solver, pg.Tikhonov) else 1
-        return timed(lambda: program(arrays), repeats, False)[
-            1
-        ], program.memory_analysis().temp_size_in_bytes / 1e9
+        return timed(lambda: program(arrays), repeats, False)[1], program.memory_analysis().temp_size_in_bytes / 1e9
 
     for rule in (pg.Fixed(1e-4), pg.Discrepancy(p.noise_norm), pg.GCV()):
-        (value, _), (both, memory) = (
-            compiled(fn, pg.Tikhonov(rule)) for fn in (loss, jax.value_and_grad(loss))
-        )
+        (value, _), (both, memory) = (compiled(fn, pg.Tikhonov(rule)) for fn in (loss, jax.value_and_grad(loss)))
         remark = f"{both / value:.1f} times the value; {memory:.2f} GB"
         yield [f"Value and gradient, `Tikhonov({type(rule).__name__})`", both, "", remark]
     seconds, memory = compiled(jax.value_and_grad(loss), pg.SPR(max_steps=100))
@@ -186,11 +176,7 @@ def measure_size(size: int) -> None:
     p = pg.problems.observe(pg.Convolution(pg.problems.disc_psf(7), image.shape), image, noise=2e-3)
     sol, seconds = timed(lambda: pg.solve(p.A, p.b, p.M), 1)
     fft = timed(lambda: jnp.fft.irfft2(jnp.fft.rfft2(image)), 20)[1]
-    print(
-        json.dumps(
-            [seconds, fft, float(p.error(sol.x)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
-        )
-    )
+    print(json.dumps([seconds, fft, float(p.error(sol.x)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))
 
 
 def scaling(_: Problem) -> Rows:
@@ -221,9 +207,7 @@ def sparse(_: Problem) -> Rows:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (compilation, paper, choosing, edges, gradients, scaling, sparse)
-    }
+    parts = {part.__name__: part for part in (compilation, paper, choosing, edges, gradients, scaling, sparse)}
     args = options(__doc__, list(parts))
     p = defocus(args.data)
     for name in args.only:

@@ -15,9 +15,7 @@ import jaxpgkb as pg
 
 def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
     """Parse --data, --out and the names of the `parts` to run, and turn on float64."""
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of hubble.npz and the measured sets")
     parser.add_argument("--out", type=Path, default="results", help="where to write (default: %(default)s)")
     if parts:
@@ -51,8 +49,7 @@ def table(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
     """Print a Markdown table and write it to `path`."""
     lines = [header, len(header) * ["---"], *rows]
     text = "".join(
-        "| " + " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in line) + " |\n"
-        for line in lines
+        "| " + " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in line) + " |\n" for line in lines
     )
     print(text, flush=True)
     path.write_text(text)

@@ -38,9 +38,7 @@ def golub_kahan(
     return coefficients[: k + 1, : k + 1] @ W, W
 
 
-def joint_bidiagonalization(
-    A: np.ndarray, L: np.ndarray, b: np.ndarray, steps: int
-) -> tuple[np.ndarray, np.ndarray]:
+def joint_bidiagonalization(A: np.ndarray, L: np.ndarray, b: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """JBD (Kilmer, Hansen and Espanol, 2007): bidiagonalize the top of Q in [A; L] = QR.
 
     Returns the iterates by rows and the basis by columns.

@@ -29,9 +29,7 @@ def load(name: str) -> np.ndarray:
     """In grey and at half size, which removes the photograph's own blur and noise."""
     image = pg.problems.photograph(512) if name == "hopper" else getattr(skimage.data, name)()
     image = skimage.img_as_float(np.asarray(image[0] if isinstance(image, tuple) else image))
-    return np.float32(
-        skimage.transform.rescale(skimage.color.rgb2gray(image) if image.ndim == 3 else image, 0.5)
-    )
+    return np.float32(skimage.transform.rescale(skimage.color.rgb2gray(image) if image.ndim == 3 else image, 0.5))
 
 
 def blur(shape: tuple[int, ...]) -> pg.Operator:
@@ -74,9 +72,7 @@ def train(key: Any) -> Deblurrer:
 
         return jnp.mean(jax.lax.map(one, jax.random.split(key, BATCH)))
 
-    model = Deblurrer(
-        [pg.LearnedPenalty(width=24, depth=4, scale=1.0, key=k) for k in jax.random.split(key, 2)]
-    )
+    model = Deblurrer([pg.LearnedPenalty(width=24, depth=4, scale=1.0, key=k) for k in jax.random.split(key, 2)])
     schedule = optax.warmup_cosine_decay_schedule(0, 4e-3, 50, STEPS)
     optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(schedule))
     return pg.tune(loss, model, optimizer, STEPS, key=key)[0]
@@ -97,9 +93,7 @@ def main() -> None:
     )
 
     def psnr(method: Callable[[Any], Any]) -> np.ndarray:
-        return np.array(
-            [-10 * np.log10(np.mean((method(b) - x) ** 2)) for b, x in zip(data, truths, strict=True)]
-        )
+        return np.array([-10 * np.log10(np.mean((method(b) - x) ** 2)) for b, x in zip(data, truths, strict=True)])
 
     def tuned(family: Callable[..., Any], start: list[float]) -> Callable[[Any], Any]:
         def loss(logs: np.ndarray) -> float:
@@ -114,20 +108,14 @@ def main() -> None:
     methods = {
         "blurred": lambda b: b,
         "quadratic": tuned(lambda b, lam, mix: restore(b, first + mix * second, lam), [3e-3, 0.1]),
-        "total variation": tuned(
-            lambda b, lam, beta: restore(b, pg.TotalVariation(shape, beta), lam), [4e-4, 5e-3]
-        ),
+        "total variation": tuned(lambda b, lam, beta: restore(b, pg.TotalVariation(shape, beta), lam), [4e-4, 5e-3]),
         "learned": eqx.filter_jit(model),
     }
     rows = [
-        [name, *(f"{v:.2f}" for v in (*scores, scores.mean()))]
-        for name, m in methods.items()
-        for scores in [psnr(m)]
+        [name, *(f"{v:.2f}" for v in (*scores, scores.mean()))] for name, m in methods.items() for scores in [psnr(m)]
     ]
     table(args.out / "learned.md", ["PSNR (dB)", *TESTING, "Mean"], rows)
-    gallery(
-        args.out / "learned.png", {name: method(data[0]) for name, method in methods.items()}, vmin=0, vmax=1
-    )
+    gallery(args.out / "learned.png", {name: method(data[0]) for name, method in methods.items()}, vmin=0, vmax=1)
 
 
 if __name__ == "__main__":

@@ -46,13 +46,10 @@ def compare(name: str, p: pg.problems.Problem, out: Path) -> list[list[str]]:
     corner, discrepancy = solve(pg.SPR, pg.LCurve()), solve(pg.SPR, pg.Discrepancy(p.noise_norm))
     secant, wgcv = solve(pg.Hybrid, pg.SecantUpdate(p.noise_norm)), solve(pg.Hybrid, pg.WGCV())
     curves = {
-        label: errors(p, s.history.x)
-        for label, s in (("SPR", corner), ("Secant update", secant), ("WGCV", wgcv))
+        label: errors(p, s.history.x) for label, s in (("SPR", corner), ("Secant update", secant), ("WGCV", wgcv))
     }
     best = int(curves["SPR"].argmin())
-    found = [(corner.history.x[best], best + 1)] + [
-        (s.x, int(s.steps)) for s in (discrepancy, corner, secant, wgcv)
-    ]
+    found = [(corner.history.x[best], best + 1)] + [(s.x, int(s.steps)) for s in (discrepancy, corner, secant, wgcv)]
 
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     axes = figure.subplot_mosaic([["errors", "errors", *METHODS[:2]], ["errors", "errors", *METHODS[3:]]])
@@ -70,9 +67,7 @@ def compare(name: str, p: pg.problems.Problem, out: Path) -> list[list[str]]:
     return [[name, *(f"{p.error(x):.3g} ({k})" for x, k in found)], ["(paper)", *published]]
 
 
-def sensitivity(
-    p: pg.problems.Problem, peer: dict[str, Any], alphas: list[float], alpha: float, path: Path
-) -> None:
+def sensitivity(p: pg.problems.Problem, peer: dict[str, Any], alphas: list[float], alpha: float, path: Path) -> None:
     """Semi-convergence for several alphas, and for several inner tolerances."""
 
     def curve(alpha: float, inner: Any) -> np.ndarray:
@@ -99,9 +94,7 @@ def small(out: Path) -> None:
     figure.savefig(out / "figure1.png", dpi=100)
 
     p = problems["deriv2"]
-    jbd = joint_bidiagonalization(
-        np.asarray(p.A.to_dense()), np.diff(np.eye(p.b.size), axis=0), np.asarray(p.b), 25
-    )
+    jbd = joint_bidiagonalization(np.asarray(p.A.to_dense()), np.diff(np.eye(p.b.size), axis=0), np.asarray(p.b), 25)
     sensitivity(p, {"JBD": jbd[0]}, [1, 0.001, 100], 10, out / "figure2.png")
     p = problems["gauss1d"]
     peer = mlsqr(*map(np.asarray, (p.A.to_dense(), p.M.to_dense(), p.b)), 25)
@@ -116,9 +109,7 @@ def small(out: Path) -> None:
 def large(out: Path, data: Path | None) -> None:
     problems = {"defocus": defocus(data), "diffusion": pg.problems.diffusion()}
     images = {
-        f"{name}: {label}": v
-        for name, p in problems.items()
-        for label, v in (("truth", p.x_true), ("data", p.b))
+        f"{name}: {label}": v for name, p in problems.items() for label, v in (("truth", p.x_true), ("data", p.b))
     }
     gallery(out / "figure6.png", images, columns=2)
     table(

@@ -41,9 +41,7 @@ class Deblur:
         scipy.optimize.brentq(gap, np.log(lam / 10), np.log(lam * 10), xtol=1e-3)
         return latest[0]
 
-    def split_bregman(
-        self, lam: float, coupling: float, inner: int, outer: int, callback: object = None
-    ) -> np.ndarray:
+    def split_bregman(self, lam: float, coupling: float, inner: int, outer: int, callback: object = None) -> np.ndarray:
         """Minimise |Ax - b|^2 / 2 + lam (|Dx|_1 + |Dy|_1). PyLops thresholds at epsRL1s and couples by epsRL1s / mu."""
         threshold = lam / coupling
         x, *_ = pylops.optimization.sparsity.splitbregman(

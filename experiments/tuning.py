@@ -47,9 +47,7 @@ def width(_: Path | None) -> Rows:
 
 def anisotropy(_: Path | None) -> Rows:
     streaks = scipy.ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((128, 128)), (1, 15))
-    p = pg.problems.observe(
-        pg.Convolution(pg.problems.gaussian_psf(1.5, 6), (128, 128), "reflect"), streaks, noise=0.1
-    )
+    p = pg.problems.observe(pg.Convolution(pg.problems.gaussian_psf(1.5, 6), (128, 128), "reflect"), streaks, noise=0.1)
 
     def solve(t: Any) -> pg.Solution:
         weights = jnp.exp(jnp.stack([-t, t]))[:, None, None] * jnp.ones(streaks.shape)

@@ -13,14 +13,10 @@ from . import Convolution, GradientPenalty, TotalVariation, plot, problems, solv
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxpgkb", description=__doc__)
     parser.add_argument("--size", type=int, default=256, help="pixels a side (default: %(default)s)")
-    parser.add_argument(
-        "--noise", type=float, default=2e-3, help="relative noise level (default: %(default)s)"
-    )
+    parser.add_argument("--noise", type=float, default=2e-3, help="relative noise level (default: %(default)s)")
     parser.add_argument("--edges", action="store_true", help="use total variation, not a gradient penalty")
     parser.add_argument("--float32", action="store_true", help="work in single precision")
-    parser.add_argument(
-        "--output", type=Path, default="jaxpgkb-demo.png", help="the picture (default: %(default)s)"
-    )
+    parser.add_argument("--output", type=Path, default="jaxpgkb-demo.png", help="the picture (default: %(default)s)")
     args = parser.parse_args()
     if args.size < 16 or not 0 < args.noise < 1:
         parser.error("--size must be at least 16, and --noise between 0 and 1")
@@ -30,9 +26,7 @@ def main() -> None:
 
     image = problems.photograph(args.size)
     A = Convolution(problems.disc_psf(max(args.size / 50, 1)), image.shape, boundary="reflect")
-    problem = problems.observe(
-        A, image, (TotalVariation if args.edges else GradientPenalty)(image.shape), args.noise
-    )
+    problem = problems.observe(A, image, (TotalVariation if args.edges else GradientPenalty)(image.shape), args.noise)
 
     times = []
     for _ in range(2):

@@ -38,9 +38,7 @@ def tune(
     warning.
     """
     steps = count("steps", steps)
-    optimizer = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1))
-    )
+    optimizer = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1)))
     params = jax.tree.map(  # a plain float inside a module is a setting; outside, it is meant to be tuned
         lambda x: jnp.asarray(x, float) if isinstance(x, float) else x,
         params,
@@ -57,9 +55,7 @@ def tune(
 
         value, grad = jax.value_and_grad(objective)(tuned)
         descent = jax.tree.map(jnp.conj, grad)
-        updates, state = optimizer.update(
-            descent, state, tuned, value=value, grad=descent, value_fn=objective
-        )
+        updates, state = optimizer.update(descent, state, tuned, value=value, grad=descent, value_fn=objective)
         finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(g)) for g in jax.tree.leaves(grad)]))
         return value, finite, optax.apply_updates(tuned, updates), state
 
@@ -118,16 +114,12 @@ class LearnedPenalty(eqx.Module):
         self.filters, self.scale = _differences(), scale
         sizes = [len(self.filters), *(count("depth", depth) - 1) * [count("width", width)], len(self.filters)]
         keys = jax.random.split(jax.random.key(0) if key is None else key, depth)
-        self.layers = [
-            eqx.nn.Conv2d(*pair, 3, key=k) for pair, k in zip(itertools.pairwise(sizes), keys, strict=True)
-        ]
+        self.layers = [eqx.nn.Conv2d(*pair, 3, key=k) for pair, k in zip(itertools.pairwise(sizes), keys, strict=True)]
 
     def __call__(self, image: Any) -> FilterPenalty:
         image = as_array("image", image)
         if image.ndim != 2 or jnp.iscomplexobj(image):
-            raise ValueError(
-                f"image must be real and 2-D, but is {image.dtype}{list(image.shape)}. Use jax.vmap."
-            )
+            raise ValueError(f"image must be real and 2-D, but is {image.dtype}{list(image.shape)}. Use jax.vmap.")
         spread = jnp.sqrt(nonzero(jnp.var(image))) if self.scale is None else self.scale
         # Padded so that output i is centred on the window that starts at i.
         depth = len(self.layers)

@@ -34,9 +34,7 @@ def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels
 
 def _single(sol: Solution) -> None:
     if sol.lam.ndim:
-        raise ValueError(
-            "This plot is of one solve, but the solution is of a stack. Solve one sample to draw it."
-        )
+        raise ValueError("This plot is of one solve, but the solution is of a stack. Solve one sample to draw it.")
 
 
 def _frozen(M: Any, sol: Solution) -> Any:
@@ -47,9 +45,7 @@ def _frozen(M: Any, sol: Solution) -> Any:
 def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
     """The signal or image x, beside the data and the truth if they are given. Of a volume, the middle slice."""
     given = {"data": b, "solution": sol.x, "truth": x_true}
-    shown = {
-        name: np.abs(v) if np.iscomplexobj(v) else np.asarray(v) for name, v in given.items() if v is not None
-    }
+    shown = {name: np.abs(v) if np.iscomplexobj(v) else np.asarray(v) for name, v in given.items() if v is not None}
     x = shown["solution"]
     if x.ndim == 1:
         ax = _axes(ax, xlabel="index")
@@ -61,9 +57,7 @@ def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None"
     ax = _axes(ax, (3.4 * len(shown), 3.7))
     ax.set_axis_off()
     for i, (name, v) in enumerate(shown.items()):
-        panel = ax.inset_axes(
-            ((i + 0.02) / len(shown), 0, 0.96 / len(shown), 0.93), title=name, xticks=[], yticks=[]
-        )
+        panel = ax.inset_axes(((i + 0.02) / len(shown), 0, 0.96 / len(shown), 0.93), title=name, xticks=[], yticks=[])
         low, high = np.nanpercentile(shown.get("truth", x) if v.shape == x.shape else v, [0.1, 99.9])
         image = np.clip((v - low) / ((high - low) or 1), 0, 1)
         while image.ndim > 2 and image.shape[2:] != (3,):
@@ -89,9 +83,7 @@ def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> 
             "penalty norm": history.penalty_norm,
             "lambda": history.lam,
         }
-        curves = {
-            name: np.asarray(v[:taken] / v[taken - 1]) for name, v in series.items() if v[taken - 1] > 0
-        }
+        curves = {name: np.asarray(v[:taken] / v[taken - 1]) for name, v in series.items() if v[taken - 1] > 0}
     elif history.x is None:
         raise ValueError("The error at each step needs the iterates. Give the solver keep_iterates=True.")
     else:
@@ -121,9 +113,7 @@ class _GCVAt(GCV):
 def _sweep(sol: Solution, A: Any, b: Any, M: Any, weights: Any, decades: float) -> tuple[np.ndarray, ...]:
     """lambda, the two norms and GCV, from whole solves around `sol.lam`, which is the middle one."""
     if A is None or b is None or not sol.lam > 0:
-        raise ValueError(
-            "This plot solves again at other lambdas. Pass A, b and M, and a solution with lam above 0."
-        )
+        raise ValueError("This plot solves again at other lambdas. Pass A, b and M, and a solution with lam above 0.")
     M, rows = _frozen(M, sol), []
     for lam in float(sol.lam) * np.logspace(-decades, decades, 25):
         found = Tikhonov(_GCVAt(lam), alpha=lam, rtol=1e-5)(A, b, M, weights=weights, throw=False)

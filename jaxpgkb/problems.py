@@ -158,9 +158,7 @@ def heat(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
     kernel = h * t**-1.5 / (2 * np.sqrt(np.pi)) * np.exp(-0.25 / t)
     A = np.tril(kernel[np.subtract.outer(np.arange(n), np.arange(n))])
     s = 20 * np.arange(1, n + 1) / n
-    x = np.select(
-        [s < 2, s < 3, s <= 10], [0.75 * s**2 / 4, 0.75 + (s - 2) * (3 - s), 0.75 * np.exp(6 - 2 * s)]
-    )
+    x = np.select([s < 2, s < 3, s <= 10], [0.75 * s**2 / 4, 0.75 + (s - 2) * (3 - s), 0.75 * np.exp(6 - 2 * s)])
     return observe(A, x, None, noise, seed)
 
 

@@ -21,9 +21,7 @@ class History(eqx.Module):
     @staticmethod
     def empty(steps: int, x: Vector, keep_iterates: bool) -> "History":
         column = jnp.full(steps, jnp.nan, x.real.dtype)
-        return History(
-            column, column, column, jnp.full((steps, *x.shape), jnp.nan, x.dtype) if keep_iterates else None
-        )
+        return History(column, column, column, jnp.full((steps, *x.shape), jnp.nan, x.dtype) if keep_iterates else None)
 
 
 class Solution(eqx.Module):

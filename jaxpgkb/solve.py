@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
@@ -14,7 +14,8 @@ from .krylov.recurrence import recurrence
 from .krylov.spectrum import is_indefinite
 from .limits import count, number, require_memory
 from .solution import Solution
-from .solvers.base import Solver, announce, on_any_mesh
+from .solvers.base import Solver, announce
+from .solvers.compiling import compiled
 from .solvers.problem import pose
 from .solvers.request import Request, read
 from .solvers.tikhonov.solver import Tikhonov
@@ -76,25 +77,22 @@ def bidiagonalize(
     if not request.quadratic or request.stack != (0, 0):
         raise ValueError("bidiagonalize takes one b and a quadratic M. Use jax.vmap, and M.linearize(x).")
     dtype = request.arrays.b.dtype
-    require_memory(
-        f"A basis of {steps} steps", basis_size(*request.A.shape, steps), dtype, "Take fewer steps."
-    )
+    require_memory(f"A basis of {steps} steps", basis_size(*request.A.shape, steps), dtype, "Take fewer steps.")
     options = cast((None if alpha is None else number("alpha", alpha), inner), dtype)
-    return announce(*on_any_mesh(_bidiagonalize, request, *options, steps))
+    return announce(*compiled(_bidiagonalize, _layout, request, *options, steps))
 
 
-@eqx.filter_jit
+def _layout(batch: Any, data: Any, x: Any) -> tuple[Bidiagonalization, Any]:
+    return Bidiagonalization(jax.P(None, *data), jax.P(None, *x), batch), batch  # type: ignore[arg-type]
+
+
 def _bidiagonalize(
     request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
 ) -> tuple[Bidiagonalization, Status]:
     problem, code = pose(request.A, request.M, request.arrays)
     system = problem.system
     alpha = system.scale if alpha is None else alpha
-    basis, reports = recurrence(
-        pgkb_step(system, alpha, inner), Basis.start(system, system.b, steps), problem.sound
-    )
+    basis, reports = recurrence(pgkb_step(system, alpha, inner), Basis.start(system, system.b, steps), problem.sound)
     indefinite = flag(is_indefinite(*constant((basis.K, basis.m_sizes))), Code.INDEFINITE_M)
-    code = worst(
-        code, jnp.max(reports.code), indefinite, flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER)
-    )
+    code = worst(code, jnp.max(reports.code), indefinite, flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER))
     return Bidiagonalization(basis.U, basis.W[1:], basis.H[:, 1:]), Status(code)

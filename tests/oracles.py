@@ -46,9 +46,7 @@ def minimiser(fn, low=1e-6, high=1e4):
     grid = np.linspace(np.log(low), np.log(high), 200)
     i = np.argmin([fn(np.exp(t)) for t in grid])
     span = grid[max(i - 1, 0)], grid[min(i + 1, 199)]
-    return np.exp(
-        scipy.optimize.minimize_scalar(lambda t: fn(np.exp(t)), bounds=span, options={"xatol": 1e-9}).x
-    )
+    return np.exp(scipy.optimize.minimize_scalar(lambda t: fn(np.exp(t)), bounds=span, options={"xatol": 1e-9}).x)
 
 
 def gsvd(A, M, alpha):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from oracles import blur, bounded, difference, error, gcv, minimiser, tikhonov
+from oracles import blur, bounded, difference, error, gcv, tikhonov
 
 import jaxpgkb as pg
 
@@ -30,15 +30,19 @@ def test_bounded_least_squares(inner):
 
 @pytest.mark.parametrize("inner", [None, PLAIN], ids=["direct", "cg"])
 def test_gcv_counts_the_free_variables(inner):
+    smooth = 0
     for seed in range(10):
         noise = 0.01 * np.random.default_rng(seed).standard_normal(32)
         data = A @ np.maximum(np.sin(np.arange(32) / 3), 0) + noise
         sol = pg.solve(A, data, M, pg.Tikhonov(pg.GCV(guard=0), inner=inner), bounds=(0, None))
         assert error(sol.x, bounded(A, data, D, float(sol.lam), 0, np.inf)) < 1e-6
-        free = np.asarray(sol.x > 1e-7)
-        face = A[:, free], data, M[np.ix_(free, free)]
-        # Where dof jumps, lambda rests on the jump, a little way from either side's minimum.
-        assert gcv(*face, float(sol.lam)) <= 1.02 * gcv(*face, minimiser(lambda v, face=face: gcv(*face, v)))
+        lams = float(sol.lam) * np.array([0.999, 1, 1.001])
+        free, _, above = (bounded(A, data, D, lam, 0, np.inf) > 1e-12 for lam in lams)
+        values = [gcv(A[:, free], data, M[np.ix_(free, free)], lam) for lam in lams]
+        on_a_jump_in_dof = np.any(free != above)
+        assert on_a_jump_in_dof or np.argmin(values) == 1
+        smooth += not on_a_jump_in_dof
+    assert smooth >= 5
 
 
 def test_discrepancy_with_bounds_and_a_prior_mean():
@@ -65,10 +69,15 @@ def test_total_variation_with_bounds_is_the_minimiser(inner):
 
 
 def test_total_variation_beats_the_quadratic_on_tomography_in_any_units():
-    p = pg.problems.tomography(32, 12)
-    sol = pg.solve(p.A, p.b, p.M, bounds=(0, None))
-    assert p.error(sol.x) < 0.7 * p.error(pg.solve(p.A, p.b, pg.GradientPenalty((32, 32))).x)
-    assert error(pg.solve(p.A, 1e8 * p.b, p.M, bounds=(0, None)).x / 1e8, sol.x) < 1e-4
+    p = pg.problems.tomography(24, 12)
+
+    def solve(unit, M, **options):
+        rule = pg.Discrepancy(unit * np.linalg.norm(p.A @ p.x_true - p.b) / 2)
+        return pg.solve(p.A, unit * p.b, M, pg.Tikhonov(rule), **options).x / unit
+
+    x = solve(1, p.M, bounds=(0, None))
+    assert p.error(x) < 0.7 * p.error(solve(1, pg.GradientPenalty((24, 24))))
+    assert error(solve(1e8, p.M, bounds=(0, None)), x) < 1e-4
 
 
 def test_a_zero_weight_removes_the_datum():

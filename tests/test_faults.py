@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import blur, difference, error, opaque, tikhonov
+from oracles import blur, difference, opaque, tikhonov
 
 import jaxpgkb as pg
 

@@ -47,9 +47,7 @@ TIKHONOV = {
 def test_tikhonov(name):
     rule = TIKHONOV[name]
     expected = check(lambda t: loss(t, lambda alpha, c: pg.Tikhonov(rule(c))), 1e-5)
-    check(
-        lambda t: loss(t, lambda alpha, c: pg.Tikhonov(rule(c), inner=PLAIN), True), 1e-5, reference=expected
-    )
+    check(lambda t: loss(t, lambda alpha, c: pg.Tikhonov(rule(c), inner=PLAIN), True), 1e-5, reference=expected)
 
 
 PAPER = {
@@ -75,9 +73,7 @@ def test_through_an_estimated_trace():
 
     def fn(t, rtol):
         op = pg.Convolution(pg.problems.gaussian_psf(1.2 + t[0], 3), (24, 24))
-        sol = pg.solve(
-            op, p.b, pg.GradientPenalty((24, 24), weights=p.M.weights ** t[1]), pg.Tikhonov(rtol=rtol)
-        )
+        sol = pg.solve(op, p.b, pg.GradientPenalty((24, 24), weights=p.M.weights ** t[1]), pg.Tikhonov(rtol=rtol))
         return jnp.log(sol.criterion) + jnp.log(sol.lam) + p.error(sol.x)
 
     both, t = jax.jit(jax.value_and_grad(fn)), np.array([0.0, 0.5])
@@ -97,9 +93,7 @@ def test_forward_mode_and_hessians():
         return jnp.sum(pg.solve(A + t[0] * dA, b, weighted, pg.Tikhonov(rule(jnp.exp(t[1])))).x ** 3)
 
     t = np.zeros(3)
-    assert_allclose(
-        jax.jit(jax.hessian(lambda t: ours(t, TIKHONOV["fixed"])))(t), jax.jit(jax.hessian(dense))(t), 1e-6
-    )
+    assert_allclose(jax.jit(jax.hessian(lambda t: ours(t, TIKHONOV["fixed"])))(t), jax.jit(jax.hessian(dense))(t), 1e-6)
 
     gradient = jax.jit(jax.jacfwd(lambda t: ours(t, TIKHONOV["discrepancy"])))
     assert_allclose(jax.jit(jax.jacfwd(gradient))(t), finite_difference(gradient, t), rtol=1e-5)
@@ -119,20 +113,14 @@ def test_grad_of_vmap_and_vmap_of_grad(make_solver):
         return loss(t, make_solver, data=data)
 
     summed = check(lambda t: jnp.sum(jax.vmap(each, (None, 0))(t, batch)), 1e-5)
-    assert_allclose(
-        jax.jit(jax.vmap(jax.grad(each), (None, 0)))(T, batch).sum(0), summed, rtol=1e-5, atol=1e-7
-    )
+    assert_allclose(jax.jit(jax.vmap(jax.grad(each), (None, 0)))(T, batch).sum(0), summed, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "solver", [pg.Tikhonov(inner=PLAIN), pg.Hybrid(max_steps=6)], ids=["tikhonov", "hybrid"]
-)
+@pytest.mark.parametrize("solver", [pg.Tikhonov(inner=PLAIN), pg.Hybrid(max_steps=6)], ids=["tikhonov", "hybrid"])
 def test_complex_weights_and_prior_mean(solver):
     def fn(t):
         options = {"weights": 1 + t[2] * dw, "prior_mean": t[3] * (db + 1j * dw)}
-        sol = solver(
-            A * np.exp(0.3j) + 1j * t[0] * dA, b + 0.1j * (1 + t[1]) * b**2, M, throw=False, **options
-        )
+        sol = solver(A * np.exp(0.3j) + 1j * t[0] * dA, b + 0.1j * (1 + t[1]) * b**2, M, throw=False, **options)
         return jnp.sum(jnp.abs(sol.x - target) ** 2)
 
     check(fn, 1e-5, np.full(4, 0.01))

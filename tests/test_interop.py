@@ -25,9 +25,7 @@ WRAPPERS = {
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_as_a_and_m_under_vmap_and_grad(name):
     op, penalty = WRAPPERS[name](A), WRAPPERS[name](M)
-    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda b: SOLVER(op, b, penalty).x[3])))(
-        np.stack([b, 2 * b])
-    )
+    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda b: SOLVER(op, b, penalty).x[3])))(np.stack([b, 2 * b]))
     row = np.linalg.solve(A.T @ A + 0.1 * M, A.T)[3]
     assert_allclose(value, [row @ b, 2 * row @ b], rtol=1e-7)
     assert_allclose(gradient[1], row, atol=1e-7)
@@ -41,7 +39,7 @@ def test_complex_adjoints(name):
 
 
 def test_a_pylops_image_keeps_its_shape():
-    smooth, L = pylops.Smoothing2D((3, 3), (4, 8)), pylops.FirstDerivative((4, 8), kind="forward")
+    smooth, L = pylops.Smoothing2D((3, 3), (4, 8)), pylops.FirstDerivative((4, 8), axis=0, kind="forward")
     x = pg.solve(smooth, b.reshape(4, 8), pg.gram(L), pg.Tikhonov(pg.Fixed(0.1))).x
     D = np.kron(difference(4), np.eye(8))
     assert error(x, tikhonov(smooth.todense(), b, D.T @ D, 0.1).reshape(4, 8)) < 1e-7

@@ -44,9 +44,7 @@ def test_the_criterion_finds_the_width_of_a_blur():
 
     p = pg.problems.observe(blur(1.5), pg.problems.photograph(48), noise=1e-3)
     solver = pg.Tikhonov(rtol=1e-5)
-    log_width, _ = pg.tune(
-        lambda t: jnp.log(solver(blur(jnp.exp(t)), p.b, p.M).criterion), np.log(0.9), steps=25
-    )
+    log_width, _ = pg.tune(lambda t: jnp.log(solver(blur(jnp.exp(t)), p.b, p.M).criterion), np.log(0.9), steps=25)
     assert_allclose(np.exp(log_width), 1.5, rtol=0.05)
 
 

@@ -62,9 +62,7 @@ def test_algebra_matches_matrices():
 def test_gradient_penalty_is_weighted_differences(order):
     weights = np.abs(random(2, 4, 5))
     down, across = np.kron(difference(4, order), np.eye(5)), np.kron(np.eye(4), difference(5, order))
-    expected = (
-        down.T * weights[0, :-order].ravel() @ down + across.T * weights[1, :, :-order].ravel() @ across
-    )
+    expected = down.T * weights[0, :-order].ravel() @ down + across.T * weights[1, :, :-order].ravel() @ across
     M = pg.GradientPenalty((4, 5), order, weights)
     assert_allclose(dense(M), expected, atol=1e-12)
     assert_allclose(jax.jit(lambda M: (3 * M + M).diagonal())(M).ravel(), 4 * np.diag(expected))

@@ -47,9 +47,7 @@ def test_ritz_values_filter_factors_and_the_subspace_of_jbd():
     assert error(x, Z @ (factors / xi * (Z.T @ A.T @ b))) < 1e-7
 
     W = pg.bidiagonalize(A, b, M, alpha=1.0, steps=10).W
-    assert (
-        scipy.linalg.subspace_angles(W.T, joint_bidiagonalization(A, difference(32), b, 10)[1]).max() < 1e-8
-    )
+    assert scipy.linalg.subspace_angles(W.T, joint_bidiagonalization(A, difference(32), b, 10)[1]).max() < 1e-8
 
 
 @pytest.mark.parametrize(("name", "figures"), [("deriv2", author.DERIV2), ("gauss1d", author.GAUSS1D)])

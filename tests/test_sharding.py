@@ -23,9 +23,7 @@ def split(x):
 
 def gathered(text):
     """The number of entries in each array that the compiled program gathers."""
-    return [
-        np.prod([int(n) for n in dims.split(",")]) for dims in re.findall(r"\[([\d,]+)\]\S* all-gather", text)
-    ]
+    return [np.prod([int(n) for n in dims.split(",")]) for dims in re.findall(r"\[([\d,]+)\]\S* all-gather", text)]
 
 
 def test_a_batch_split_over_devices():
@@ -37,11 +35,11 @@ def test_a_batch_split_over_devices():
 
 
 @pytest.mark.parametrize(
-    "solver", [pg.Tikhonov(), pg.SPR(max_steps=12, inner=pg.CG(1e-12))], ids=["tikhonov", "spr"]
+    "solver", [pg.Tikhonov(pg.Discrepancy(1.4)), pg.SPR(max_steps=12, inner=pg.CG(1e-12))], ids=["tikhonov", "spr"]
 )
 def test_a_stencil_keeps_its_basis_split(solver):
     shape = (32, 24)
-    A, M = pg.Laplacian(shape), pg.GradientPenalty(shape, 2)
+    A, M = pg.as_operator(lambda x: x - pg.Laplacian(shape) @ x / 8, shape), pg.GradientPenalty(shape)
     b = np.asarray(A @ pg.problems.photograph(32)[:, :24]) + 0.05 * rng.standard_normal(shape)
     compiled = jax.jit(lambda b: solver(A, b, M).x).lower(split(b)).compile()
     assert error(compiled(split(b)), np.asarray(solver(A, b, M).x)) < 1e-8

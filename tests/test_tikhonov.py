@@ -85,9 +85,7 @@ def test_estimated_trace_on_an_image_in_any_units_and_in_float32():
     for c in (1e8, 1e-8):
         assert error(c * pg.solve(pg.Convolution(c * p.A.psf, (32, 32)), p.b, p.M).x, sol.x) < 1e-4
         assert error(pg.solve(p.A, c * p.b, p.M).x / c, sol.x) < 1e-4
-        assert (
-            error(pg.solve(p.A, p.b, pg.GradientPenalty((32, 32), weights=c * p.M.weights)).x, sol.x) < 1e-4
-        )
+        assert error(pg.solve(p.A, p.b, pg.GradientPenalty((32, 32), weights=c * p.M.weights)).x, sol.x) < 1e-4
     single = pg.solve(*jax.tree.map(lambda v: v.astype(jnp.float32), (p.A, p.b, p.M)))
     assert single.x.dtype == jnp.float32
     assert_allclose(p.error(single.x), p.error(sol.x), rtol=0.01)

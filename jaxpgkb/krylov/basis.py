@@ -9,7 +9,6 @@ from ..arrays import (
     Flag,
     Scalar,
     Vector,
-    abs2,
     coefficients,
     combine,
     dot,

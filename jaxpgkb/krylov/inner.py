@@ -59,9 +59,7 @@ class CG(eqx.Module):
         if self.automatic:
             return Automatic.of(constant(system))
         fn = self.function
-        return Given(
-            None if fn is None else constant(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros()))
-        )
+        return Given(None if fn is None else constant(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
 
 
 class Direct(eqx.Module):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..arrays import LinearMap, Scalar, Vector, abs2, eps, nonzero, norm, scattered
 from ..closures import Hoisted
 from ..operators.base import Known
-from ..operators.transforms import Cosine, Fourier, Transform
+from ..operators.transforms import Transform
 from .system import System
 
 
@@ -102,16 +102,12 @@ class Automatic(Preconditioner):
 
         known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
         diagonal = known[0] if known else system.a_norm**2 * _estimate_diagonal(sample, like, 1)
-        symbols = _known([A.gram_symbol(t) for t in transforms], like) or _impulse_symbols(
-            gram, like, transforms
-        )
+        symbols = _known([A.gram_symbol(t) for t in transforms], like) or _impulse_symbols(gram, like, transforms)
         symbols = [jnp.abs(symbol) for symbol in symbols]
 
         v = scattered(A.in_shape, like.dtype)
         truth = gram(v)
-        errors = jnp.stack(
-            [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
-        )
+        errors = jnp.stack([norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)])
         # The cosine basis has no seam, and stays unless the operator really is periodic.
         choice = (errors[-1] < 0.5 * errors[0]).astype(jnp.int32)
         stationary = errors[choice] < 0.8 * norm(truth - diagonal * v)

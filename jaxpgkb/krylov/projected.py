@@ -37,9 +37,7 @@ class Givens(NamedTuple):
         finished, q = c.conj() * q + s * e_k, c * e_k - s * q
         phi = beta * finished[0]  # line 6
         p = (e_k - combine(theta, self.p)) / nonzero(rho)  # line 8
-        return Givens(finished, q, p, self.y[k - 1] + phi * p), ~negligible(
-            rho, jnp.max(jnp.abs(h))
-        )  # line 7
+        return Givens(finished, q, p, self.y[k - 1] + phi * p), ~negligible(rho, jnp.max(jnp.abs(h)))  # line 7
 
 
 class Projected(Curve):
@@ -52,8 +50,6 @@ class Projected(Curve):
     steps: Index
     least_residual_norm: Scalar
     """The residual norm at lam = 0."""
-    exhausted: Flag
-    """Whether the subspace has stopped growing, and so holds the solution for every lam."""
 
     def _solve(self, lam: Scalar, rhs: Inexact[Array, "k *j"]) -> Inexact[Array, "k *j"]:
         # Unlike an SVD, a solve has a finite derivative at repeated singular values and on padding.

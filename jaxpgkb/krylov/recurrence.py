@@ -63,9 +63,7 @@ def _forward(step: Hoisted, rows: Any, start: Flag, show: bool, exact: bool) -> 
             return step(rows, k, jnp.bool_(exact))
 
         # The row is written outside the cond: inside it, XLA would copy all rows at every step.
-        new, report = when(
-            active, work, (blank(rows), Report(jnp.bool_(False), jnp.bool_(False), jnp.int32(0)))
-        )
+        new, report = when(active, work, (blank(rows), Report(jnp.bool_(False), jnp.bool_(False), jnp.int32(0))))
         rows = write(rows, k, select(report.taken, new, blank(rows)))
         return (rows, report.taken & ~report.last), report
 

@@ -60,9 +60,7 @@ class Pencil(Preconditioner):
         return combine(self.Z / self.eigenvalues(lam), self.Z.conj().T)
 
     def at(self, lam: Scalar) -> LinearMap:
-        return lambda r: combine(coefficients(self.Z.T, r.ravel()) / self.eigenvalues(lam), self.Z.T).reshape(
-            r.shape
-        )
+        return lambda r: combine(coefficients(self.Z.T, r.ravel()) / self.eigenvalues(lam), self.Z.T).reshape(r.shape)
 
     def extremes(self) -> tuple[Scalar, Scalar]:
         """The least and greatest squared generalised singular values that are neither zero nor infinite."""

@@ -32,13 +32,9 @@ def _from_jax_sparse(matrix: Any) -> Operator:
     if not isinstance(matrix, jax_sparse.BCOO) or matrix.ndim != 2 or matrix.n_sparse != 2:
         raise TypeError("A JAX sparse matrix must be a 2-D COO, BCOO or BCSR without batch or dense axes.")
     with jax.ensure_compile_time_eval():  # a pattern that is known stays known inside jit
-        real = jnp.all(
-            matrix.indices < jnp.array(matrix.shape), axis=1
-        )  # BCOO pads with indices out of range
+        real = jnp.all(matrix.indices < jnp.array(matrix.shape), axis=1)  # BCOO pads with indices out of range
         rows, columns = jnp.where(real, matrix.indices.T, 0)
-    return Sparse(
-        jnp.where(real, as_array("data", matrix.data), 0), rows, columns, (matrix.shape[0], matrix.shape[1])
-    )
+    return Sparse(jnp.where(real, as_array("data", matrix.data), 0), rows, columns, (matrix.shape[0], matrix.shape[1]))
 
 
 def _convert(obj: Any) -> Operator:

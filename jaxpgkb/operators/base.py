@@ -165,7 +165,7 @@ def _plus(a: Known, b: Known) -> Known:
 
 
 class Hermitian(Operator):
-    """An operator that is its own adjoint."""
+    """An operator that is its own adjoint, and semidefinite unless it is given negative weights."""
 
     def __init__(self, shape: Any) -> None:
         self.in_shape = self.out_shape = as_shape(shape)

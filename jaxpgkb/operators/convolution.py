@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.scipy.signal
 import scipy.fft
 from jaxtyping import Array, Complex, Inexact
 
@@ -25,9 +24,7 @@ class Convolution(Operator):
     boundary: str = eqx.field(static=True)
     _transfer: Complex[Array, "..."] | None = eqx.field(repr=False)
 
-    def __init__(
-        self, psf: Any, shape: Any, boundary: Literal["zero", "periodic", "reflect"] = "zero"
-    ) -> None:
+    def __init__(self, psf: Any, shape: Any, boundary: Literal["zero", "periodic", "reflect"] = "zero") -> None:
         self.psf, self.boundary, self._transfer = as_array("psf", psf), boundary, None
         self.in_shape = self.out_shape = as_shape(shape)
 

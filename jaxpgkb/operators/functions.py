@@ -44,9 +44,7 @@ class Function(Operator):
     fn: ArrayCallable | Hoisted
     adjoint: ArrayCallable | Hoisted | None
 
-    def __init__(
-        self, fn: Callable[..., Any], shape: Shape, adjoint: Callable[..., Any] | None = None
-    ) -> None:
+    def __init__(self, fn: Callable[..., Any], shape: Shape, adjoint: Callable[..., Any] | None = None) -> None:
         self.fn, self.adjoint = ArrayCallable(fn), None if adjoint is None else ArrayCallable(adjoint)
         self.in_shape = shape
         self.out_shape = self._output().shape
@@ -90,9 +88,7 @@ def own_arrays(tree: Any) -> list[Vector]:
 
 def bind(op: Operator, dtype: Any) -> Operator:
     """`op` in `dtype`'s precision, its functions traced so that the arrays they close over become leaves."""
-    return jax.tree.map(
-        lambda x: _trace(x, dtype) if _is_function(x) else cast(x, dtype), op, is_leaf=_is_function
-    )
+    return jax.tree.map(lambda x: _trace(x, dtype) if _is_function(x) else cast(x, dtype), op, is_leaf=_is_function)
 
 
 def _trace(op: Function, dtype: Any) -> Function:

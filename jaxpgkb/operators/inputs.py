@@ -11,9 +11,7 @@ import numpy as np
 from ..arrays import Shape, Vector
 from ..status import X64_ADVICE
 
-_ROUNDED = (
-    f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
-)
+_ROUNDED = f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
 
 
 def as_array(name: str, value: Any) -> Vector:
@@ -51,9 +49,7 @@ def stack_axes(name: str, have: Shape, want: Shape, columns: bool = False) -> tu
     extra = len(have) - len(want)
     fits = [(i, extra - i) for i in range(extra + 1) if have[i : i + len(want)] == want]
     if not fits:
-        raise ValueError(
-            f"{name} has shape {have}, but the operator needs {want}, or a stack of such arrays."
-        )
+        raise ValueError(f"{name} has shape {have}, but the operator needs {want}, or a stack of such arrays.")
     if len(fits) > 1 and not columns:
         raise ValueError(
             f"{name} has shape {have}, which can be read in several ways as a stack of arrays of shape "

@@ -60,9 +60,7 @@ def _cut(rows: np.ndarray, columns: np.ndarray) -> tuple[_Chunks, np.ndarray]:
     used, starts, lengths = np.unique(rows[order], return_index=True, return_counts=True)
     chunks = -(-lengths // _WIDTH)
     owner = np.repeat(np.arange(len(used)), chunks)
-    place = (np.arange(len(owner)) - (np.cumsum(chunks) - chunks)[owner]) * _WIDTH + np.arange(_WIDTH)[
-        :, None
-    ]
+    place = (np.arange(len(owner)) - (np.cumsum(chunks) - chunks)[owner]) * _WIDTH + np.arange(_WIDTH)[:, None]
     entry = order[starts[owner] + np.minimum(place, lengths[owner] - 1)]
     layout = _Chunks(jnp.asarray(columns[entry], jnp.int32), jnp.asarray(used[owner], jnp.int32))
     return layout, np.where(place < lengths[owner], entry, len(rows))

@@ -106,9 +106,7 @@ class MaternPenalty(Hermitian):
         if np.shape(length_scale) not in ((), (len(self.in_shape),)):
             raise ValueError(f"length_scale must be one number, or one for each axis of {self.in_shape}.")
         self.length_scale = (
-            as_array("length_scale", length_scale)
-            if np.ndim(length_scale)
-            else number("length_scale", length_scale)
+            as_array("length_scale", length_scale) if np.ndim(length_scale) else number("length_scale", length_scale)
         )
         self.smoothness = number("smoothness", smoothness)
 

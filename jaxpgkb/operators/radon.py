@@ -86,9 +86,7 @@ def _sample(lines: Vector, line: Any, offset: Array, width: Any) -> Vector:
     position = jnp.clip(offset + n // 2 + 1, 0, n + 1)
     below = jnp.floor(position)
     index = below.astype(jnp.int32) + line * (n + 3)
-    near, far = (
-        lines.ravel().at[index + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (0, 1)
-    )
+    near, far = (lines.ravel().at[index + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (0, 1))
     return near * jnp.maximum(1 - (position - below) / width, 0) + far * jnp.maximum(
         1 - (below + 1 - position) / width, 0
     )

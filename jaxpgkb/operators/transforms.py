@@ -24,11 +24,8 @@ def along(axis: int, ndim: int, values: np.ndarray) -> np.ndarray:
 
 def wrap(kernel: Vector, centre: Shape, shape: Shape) -> Vector:
     """`kernel` laid on a periodic grid of `shape`, with its entry `centre` at the origin."""
-    for axis, (k, c, n) in enumerate(zip(kernel.shape, centre, shape, strict=True)):
-        laps = -(-k // n)
-        kernel = jnp.pad(kernel, [(0, laps * n - k if a == axis else 0) for a in range(kernel.ndim)])
-        kernel = jnp.roll(sum(jnp.split(kernel, laps, axis)), -c, axis)
-    return kernel
+    places = [(np.arange(k) - c) % n for k, c, n in zip(kernel.shape, centre, shape, strict=True)]
+    return jnp.zeros(shape, kernel.dtype).at[np.ix_(*places)].add(kernel)
 
 
 def autocorrelation(kernels: Vector) -> Vector:
@@ -100,7 +97,7 @@ class Cosine(Transform):
         twiddles = [jnp.exp(1j * jnp.asarray(w, symbol.dtype)) for w in self.frequencies()]
 
         def mirror(x: Vector, axis: int) -> Vector:
-            return jnp.roll(jnp.flip(x, axis), 1, axis)
+            return jnp.take(x, -np.arange(x.shape[axis]) % x.shape[axis], axis, mode="clip", unique_indices=True)
 
         terms = {}
         for mirrored in itertools.product((False, True), repeat=ndim):

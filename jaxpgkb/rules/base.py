@@ -42,6 +42,9 @@ class StoppingRule(Rule):
 class HybridRule(Rule):
     """For `Hybrid`: sets lambda at each step, and says when it has settled."""
 
+    memoryless: ClassVar[bool] = True
+    """Whether the answer is final once the subspace has stopped growing."""
+
     @abc.abstractmethod
     def start(self, lam: Scalar) -> Any:
         """The rule's memory before step 1: a pytree of floats. `lam` is a first guess."""

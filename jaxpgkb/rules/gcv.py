@@ -17,9 +17,9 @@ from .search import minimise
 class GCV(ParameterRule):
     """Minimise m |Ax - b|^2 / (m - dof)^2, times a guard against its rare collapse to a tiny lambda.
 
-    The guard is (1 + guard sqrt(dof) / m) (1 + (guard / (8 (m - dof)))^2)^2. Its first factor makes each
-    degree of freedom dearer while there are few; its second shuns fits that leave almost no data to judge
-    by. Both fade as the problem grows, and `guard=0` is textbook GCV. `key` seeds the estimate of dof.
+    The guard is (1 + guard sqrt(50 dof / (50 + dof)) / m) (1 + (guard / (8 (m - dof)))^2)^2. Its first factor
+    makes each degree of freedom dearer while there are few; its second shuns fits that leave almost no data to
+    judge by. Neither moves lambda in an image, and `guard=0` is textbook GCV. `key` seeds the estimate of dof.
 
     Reference: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979.
     """
@@ -40,8 +40,8 @@ class GCV(ParameterRule):
         return self.key
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
-        m, slack = curve.size, nonzero(curve.slack(lam))
-        guard = (1 + self.guard * sqrt(curve.dof(lam)) / m) * (1 + (self.guard / (8 * slack)) ** 2) ** 2
+        m, dof, slack = curve.size, curve.dof(lam), nonzero(curve.slack(lam))
+        guard = (1 + self.guard * sqrt(50 * dof / (50 + dof)) / m) * (1 + (self.guard / (8 * slack)) ** 2) ** 2
         return m * (curve.misfit(lam) / slack / slack) * guard
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
@@ -93,9 +93,7 @@ class WGCV(HybridRule):
             return log_derivative(lambda lam: _wgcv(curve, omega, lam), lam)
 
         held = constant(omega)
-        lam, inside = minimise(
-            lambda lam: (_wgcv(spectrum, held, lam), slope(spectrum, held, lam)), low, high
-        )
+        lam, inside = minimise(lambda lam: (_wgcv(spectrum, held, lam), slope(spectrum, held, lam)), low, high)
         # A Newton step of length zero gives lambda the derivative of a root of the slope.
         condition, rate = slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, held, v), lam)
         step = (condition - constant(condition)) / jnp.where(inside, nonzero(rate), 1)
@@ -109,7 +107,7 @@ class WGCV(HybridRule):
             _Weighted(omega_sum, reference, value, calm),
             lam,
             criterion,
-            (calm >= WINDOW) | problem.exhausted,
+            calm >= WINDOW,
         )
 
 

@@ -42,7 +42,7 @@ class Fixed(ParameterRule, HybridRule):
     def update(self, memory: Scalar, problem: Projected) -> tuple[Scalar, Scalar, Scalar, Flag]:
         y = problem.y(self.lam)
         calm = jnp.where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
-        return calm, self.lam, self.criterion(problem, self.lam), (calm >= 2) | problem.exhausted
+        return calm, self.lam, self.criterion(problem, self.lam), calm >= 2
 
 
 class _NoiseRule(Rule):
@@ -104,6 +104,8 @@ class SecantUpdate(_NoiseRule, HybridRule):
     Reference: S. Gazzola and P. Novati, J. Comput. Appl. Math. 256, 2014.
     """
 
+    memoryless: ClassVar[bool] = False
+
     def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
         super().__init__(noise_norm, tau)
 
@@ -121,9 +123,7 @@ class SecantUpdate(_NoiseRule, HybridRule):
         calm = jnp.where(steady & (least <= target), memory.calm + 1, 0)
         # A residual that stays put far from the target has not settled: lambda is still on its way.
         near = jnp.abs(residual - target) <= 0.05 * target
-        settled = ((calm >= WINDOW) & near) | (
-            problem.exhausted & (jnp.abs(residual - target) <= 1e-3 * target)
-        )
+        settled = (calm >= WINDOW) & near
         return _Secant(lam * nonzero(ratio), residual, calm), lam, problem.unit * (residual - target), settled
 
 

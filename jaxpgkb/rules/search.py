@@ -19,9 +19,7 @@ def minimise(fn: Callable[[Scalar], tuple[Scalar, Scalar]], low: Scalar, high: S
     """
     fractions = jnp.linspace(0, 1, _POINTS, dtype=low.dtype)
 
-    def refine(
-        span: tuple[Scalar, Scalar], _: None
-    ) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Flag, Flag]]:
+    def refine(span: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Flag, Flag]]:
         start, width = span
         values, slopes = jax.vmap(fn)(start * jnp.exp(width * fractions))
         # Interval i lies before point i. The two beyond the ends stand for a minimum at that end.

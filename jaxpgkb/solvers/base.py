@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from ..limits import count, number, require_memory
 from ..rules.base import Rule
 from ..solution import History, Solution
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
+from .compiling import compiled
 from .problem import Problem, pose
 from .request import Arrays, Request, read
 
@@ -74,11 +74,7 @@ class Solver(eqx.Module):
 
     def _require_rule(self, kind: Any, choices: str) -> None:
         if not isinstance(self.rule, kind):
-            given = (
-                self.rule.__name__ + " without ()"
-                if isinstance(self.rule, type)
-                else type(self.rule).__name__
-            )
+            given = self.rule.__name__ + " without ()" if isinstance(self.rule, type) else type(self.rule).__name__
             raise ValueError(f"{type(self).__name__} cannot use the rule {given}. It takes {choices}.")
 
     def __call__(
@@ -94,28 +90,15 @@ class Solver(eqx.Module):
     ) -> Solution:
         request = read(A, b, M, weights, prior_mean, bounds)
         self.admit(request)
-        solution = on_any_mesh(_solve, cast(self, request.arrays.b.dtype), request)
+        solution = compiled(_solve, _layout, request, cast(self, request.arrays.b.dtype))
         return announce(solution, solution.status) if throw else solution
 
 
-def on_any_mesh(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)`, with the compiler left to propagate shardings even if the mesh has explicit axes."""
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
-    explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
-    return _auto_axes(fn, explicit[0], arrays, rest) if explicit else fn(*args)
+def _layout(batch: Any, data: Any, x: Any) -> Solution:
+    return Solution(x, batch, batch, batch, batch, batch, batch)
 
 
-@eqx.filter_jit
-def _auto_axes(fn: Callable[..., Any], mesh: Any, arrays: Any, rest: Any) -> Any:
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(lambda arrays: fn(*eqx.combine(arrays, rest)), out_sharding=jax.P())(
-            arrays
-        )
-
-
-@eqx.filter_jit
-def _solve(solver: Solver, request: Request) -> Solution:
+def _solve(request: Request, solver: Solver) -> Solution:
     def solve_one(arrays: Arrays) -> Solution:
         problem, code = pose(request.A, request.M, arrays)
         code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
@@ -128,9 +111,7 @@ def _solve(solver: Solver, request: Request) -> Solution:
             return unit * x if arrays.prior_mean is None else unit * x + arrays.prior_mean
 
         x = restore(found.x)
-        if (
-            arrays.bounds is not None and problem.bounds is not None
-        ):  # exactly on its bounds, despite rounding
+        if arrays.bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
             for bound, scaled in zip(arrays.bounds, problem.bounds, strict=True):
                 x = jnp.where(found.x == scaled, bound, x)
         numbers = x, found.lam, unit * found.residual_norm, found.criterion

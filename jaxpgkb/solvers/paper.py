@@ -51,7 +51,7 @@ class _Projection(Solver):
         """This step's record. y is the solution of the projected problem at lam = 0."""
 
     @abc.abstractmethod
-    def _pick(self, records: _Record, steps: Index, unit: Scalar) -> tuple[Index, Outcome]: ...
+    def _pick(self, records: _Record, steps: Index, exhausted: Flag, unit: Scalar) -> tuple[Index, Outcome]: ...
 
     def _steps(self, m: int, n: int) -> int:
         return min(self.max_steps or 200, m, n)
@@ -62,9 +62,7 @@ class _Projection(Solver):
 
     def admit(self, request: Request) -> None:
         if request.arrays.bounds is not None:
-            raise ValueError(
-                f"{type(self).__name__} cannot honour bounds. Use Tikhonov(), the default solver."
-            )
+            raise ValueError(f"{type(self).__name__} cannot honour bounds. Use Tikhonov(), the default solver.")
         super().admit(request)
 
     def run(self, problem: Problem) -> Solution:
@@ -78,9 +76,7 @@ class _Projection(Solver):
 
         start = jnp.zeros((_PASSES + 1, *problem.guess.shape), problem.guess.dtype).at[0].set(problem.guess)
         xs, reports = recurrence(reweight, start, problem.sound, self.progress)
-        found = self._iterate(
-            problem.at(xs[jnp.sum(reports.taken)]), problem.sound, jnp.bool_(False), self.progress
-        )
+        found = self._iterate(problem.at(xs[jnp.sum(reports.taken)]), problem.sound, jnp.bool_(False), self.progress)
         code = worst(found.status.code, flag(~jnp.any(reports.last), Code.PASSES_NOT_SETTLED))
         return dataclasses.replace(found, status=Status(code))
 
@@ -99,7 +95,7 @@ class _Projection(Solver):
             )
             least = system.unit * beta * norm(rotation.q[:1])
             size = (k + 1).astype(beta.dtype)
-            projected = Projected(system.unit, size, small.H, small.K, beta, alpha, k, least, report.last)
+            projected = Projected(system.unit, size, small.H, small.K, beta, alpha, k, least)
             record = self._record(records, projected, rotation.y)
             report = Report(report.taken & independent, report.last | (record.settled > 0), report.code)
             return (new, rotation, record), report
@@ -107,17 +103,14 @@ class _Projection(Solver):
         basis = Basis.start(system, system.b, total)
         column, memory = basis.m_sizes, self._memory(alpha)
         memories = jax.tree.map(lambda v: jnp.zeros((total + 1, *jnp.shape(v)), column.dtype), memory)
-        records = _Record(
-            basis.H, column.at[0].set(beta), column, column, column, column, write(memories, 0, memory)
-        )
+        records = _Record(basis.H, column.at[0].set(beta), column, column, column, column, write(memories, 0, memory))
         (basis, _, records), reports = recurrence(step, (basis, Givens.start(basis.H), records), start, show)
 
         taken = jnp.sum(reports.taken, dtype=jnp.int32)
-        k, code = self._pick(constant(records), taken, system.unit)
+        exhausted = (taken < total) | jnp.any(reports.last)  # unless the rule was what stopped it
+        k, code = self._pick(constant(records), taken, exhausted, system.unit)
         indefinite = is_indefinite(*constant((basis.K, basis.m_sizes)))
-        code = worst(
-            jnp.where(taken == 0, 0, code), jnp.max(reports.code), flag(indefinite, Code.INDEFINITE_M)
-        )
+        code = worst(jnp.where(taken == 0, 0, code), jnp.max(reports.code), flag(indefinite, Code.INDEFINITE_M))
 
         def pad(values: Vector) -> Vector:
             return jnp.where(reports.taken.reshape(-1, *(1,) * (values.ndim - 1)), values[1:], jnp.nan)
@@ -172,7 +165,7 @@ class SPR(_Projection):
         stop = self.rule.stop(residuals[1:], penalties[1:], k)
         return _Record(y, least / unit, penalty, zero, self.rule.score(least), zero + stop, None)
 
-    def _pick(self, records: _Record, steps: Index, unit: Scalar) -> tuple[Index, Outcome]:
+    def _pick(self, records: _Record, steps: Index, exhausted: Flag, unit: Scalar) -> tuple[Index, Outcome]:
         if self.rule is None:
             return steps, jnp.int32(Code.SUCCESS)
         return self.rule.pick(unit * records.residual_norm[1:], unit * records.penalty_norm[1:], steps)
@@ -206,9 +199,8 @@ class Hybrid(_Projection):
     def _record(self, records: _Record, problem: Projected, y: Vector) -> _Record:
         memory, lam, criterion, settled = self.rule.update(row(records.memory, problem.steps - 1), problem)
         y, residual = problem.y(lam), sqrt(problem.misfit(lam))
-        return _Record(
-            y, residual, _penalty_norm(problem, y), lam, criterion, jnp.zeros_like(lam) + settled, memory
-        )
+        return _Record(y, residual, _penalty_norm(problem, y), lam, criterion, jnp.zeros_like(lam) + settled, memory)
 
-    def _pick(self, records: _Record, steps: Index, unit: Scalar) -> tuple[Index, Outcome]:
-        return steps, flag(records.settled[steps] == 0, Code.STOP_NOT_MET)
+    def _pick(self, records: _Record, steps: Index, exhausted: Flag, unit: Scalar) -> tuple[Index, Outcome]:
+        final = (records.settled[steps] > 0) | (exhausted & self.rule.memoryless)
+        return steps, flag(~final, Code.STOP_NOT_MET)

@@ -1,14 +1,16 @@
 """One sample of a request as a plain problem: weights and the prior mean folded in, the values checked."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
-from ..arrays import Flag, Vector, constant, nonzero, norm
+from ..arrays import Flag, Vector, constant, dot, eps, nonzero, norm, scattered
 from ..krylov.system import System
 from ..operators.adapters import adjoint_error, tolerance
-from ..operators.base import Diagonal, Operator
+from ..operators.base import Diagonal, Hermitian, Operator
 from ..operators.edges import EdgePenalty
 from ..status import Code, Outcome, flag, worst
 from .request import Arrays
@@ -43,13 +45,26 @@ def _nonfinite(x: Vector | None, code: Code) -> Outcome:
     return flag(x is not None and ~jnp.all(jnp.isfinite(x)), code)
 
 
+def _curves_down(M: Operator, dtype: Any) -> Flag:
+    """Whether a few CG steps on M meet negative curvature. The solve itself sees only what b excites."""
+    r = scattered(M.in_shape, dtype)
+    size = nonzero(norm(M.mv(r)) / norm(r))
+
+    def step(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Flag]:
+        r, p = carry
+        Mp = M.mv(p) / size + tolerance(dtype) * p
+        curvature, square = dot(p, Mp), dot(r, r)
+        r = r - square / nonzero(curvature) * Mp
+        return (r, r + dot(r, r) / nonzero(square) * p), (curvature < 0) & (square > eps(r))
+
+    return jnp.any(lax.scan(step, (r, r), length=20)[1])
+
+
 def _check(A: Operator, M: Operator, arrays: Arrays) -> Outcome:
     dtype, bounds, diagonal = arrays.b.dtype, arrays.bounds, M.diagonal()
     a_error = adjoint_error(A.mv, A.rmv, A.in_shape, A.out_shape, dtype)
     m_error = adjoint_error(M.mv, M.mv, M.in_shape, M.in_shape, dtype)
-    feasible = (
-        True if bounds is None else (bounds[0] <= bounds[1]) & (bounds[0] < jnp.inf) & (bounds[1] > -jnp.inf)
-    )
+    feasible = True if bounds is None else (bounds[0] <= bounds[1]) & (bounds[0] < jnp.inf) & (bounds[1] > -jnp.inf)
     return worst(
         _nonfinite(arrays.weights, Code.NONFINITE_WEIGHTS),
         _nonfinite(arrays.b, Code.NONFINITE_B),
@@ -58,6 +73,7 @@ def _check(A: Operator, M: Operator, arrays: Arrays) -> Outcome:
         _nonfinite(m_error, Code.NONFINITE_M),
         flag(~jnp.all(feasible), Code.BAD_BOUNDS),
         flag(a_error > tolerance(dtype), Code.WRONG_ADJOINT),
+        flag(not isinstance(M, Hermitian) and _curves_down(M, dtype), Code.INDEFINITE_M),
         flag(m_error > tolerance(dtype), Code.UNSYMMETRIC_M),
         flag(
             diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal),

@@ -56,9 +56,7 @@ def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Op
     if not (M is None or isinstance(M, EdgePenalty) or needs_shape(M)):
         M = _named("M", M)
         if M.shape[0] != M.shape[1]:
-            raise ValueError(
-                f"M must be square, but is {M.shape[0]} x {M.shape[1]}. To penalise |Lx|^2, pass gram(L)."
-            )
+            raise ValueError(f"M must be square, but is {M.shape[0]} x {M.shape[1]}. To penalise |Lx|^2, pass gram(L).")
     shape = M.in_shape if isinstance(M, Operator | EdgePenalty) else np.shape(prior_mean)
     if needs_shape(A) and (not shape or shape == (b.size,)):
         shape = b.shape[:1] if b.shape[1:] == (1,) else b.shape
@@ -72,9 +70,7 @@ def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Op
             raise ValueError(f"M maps {M.in_shape} to {M.out_shape}. To penalise |Lx|^2, pass gram(L).")
     shape = A.in_shape if len(M.in_shape) == 1 and not isinstance(M, EdgePenalty) else M.in_shape
     if math.prod(M.in_shape) != A.shape[1] or (len(A.in_shape) > 1 and shape != A.in_shape):
-        raise ValueError(
-            f"M acts on arrays of shape {M.in_shape}, but A on {A.in_shape}. Build both for x's shape."
-        )
+        raise ValueError(f"M acts on arrays of shape {M.in_shape}, but A on {A.in_shape}. Build both for x's shape.")
     return A.reshape(shape, A.out_shape), M if isinstance(M, EdgePenalty) else M.reshape(shape, shape)
 
 
@@ -89,9 +85,7 @@ def _fit(name: str, value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
     try:
         return jnp.broadcast_to(value, shape)
     except ValueError:
-        raise ValueError(
-            f"{name} has shape {value.shape}, but must be one number or of shape {shape}."
-        ) from None
+        raise ValueError(f"{name} has shape {value.shape}, but must be one number or of shape {shape}.") from None
 
 
 def _real(name: str, value: Vector) -> Vector:
@@ -108,9 +102,7 @@ def read(A: Any, b: Any, M: Any, weights: Any = None, prior_mean: Any = None, bo
     elif b.size == A.shape[0] and len(A.out_shape) == 1:  # an image, for a plain matrix
         A = A.reshape(A.in_shape, b.shape)
     if b.shape == 2 * A.out_shape and len(A.out_shape) == 1:
-        raise ValueError(
-            f"b is {b.shape}: its samples could be rows or columns. Choose the axis with jax.vmap."
-        )
+        raise ValueError(f"b is {b.shape}: its samples could be rows or columns. Choose the axis with jax.vmap.")
     stack = before, _ = stack_axes("b", b.shape, A.out_shape)
     x_shape = b.shape[:before] + A.in_shape + b.shape[before + len(A.out_shape) :]
 
@@ -125,20 +117,14 @@ def read(A: Any, b: Any, M: Any, weights: Any = None, prior_mean: Any = None, bo
 
     if bounds is not None:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise ValueError(
-                "bounds must be a pair (lower, upper), with None for no bound: (0, None) is x >= 0."
-            )
+            raise ValueError("bounds must be a pair (lower, upper), with None for no bound: (0, None) is x >= 0.")
         if bounds[0] is None and bounds[1] is None:
             bounds = None
         elif jnp.issubdtype(dtype, jnp.complexfloating):
-            raise ValueError(
-                "bounds need a real x, but A, b or M is complex. Split it into real and imaginary parts."
-            )
+            raise ValueError("bounds need a real x, but A, b or M is complex. Split it into real and imaginary parts.")
         else:
             sides = zip(bounds, (-jnp.inf, jnp.inf), strict=True)
-            bounds = tuple(
-                _real("bounds", _fit("bounds", end if v is None else v, x_shape, stack)) for v, end in sides
-            )
+            bounds = tuple(_real("bounds", _fit("bounds", end if v is None else v, x_shape, stack)) for v, end in sides)
 
     A, M = bind(A, dtype), bind(M, dtype) if isinstance(M, Operator) else cast(M, dtype)
     return Request(A, M, cast(Arrays(b.astype(dtype), weights, prior_mean, bounds), dtype), stack)

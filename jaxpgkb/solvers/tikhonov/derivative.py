@@ -52,7 +52,7 @@ class Optimum(eqx.Module):
     def restrict(self, x: Vector) -> Vector:
         return x if self.free is None else jnp.where(self.free, x, 0)
 
-    def invert(self, G: LinearMap, rhs: Vector, looser: float = 1) -> Vector:
+    def invert(self, G: LinearMap, rhs: Vector, looser: float = 5) -> Vector:
         precondition = self.preconditioner.at(self.lam)
         return self.restrict(
             checked_solve(
@@ -109,7 +109,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
 def _series(system: System, lam: Scalar, x: Vector, at: Optimum, order: int) -> list[Vector]:
     def next_term(v: Vector, _: None) -> tuple[Vector, Vector]:
-        v = at.invert(lambda v: system.normal(v, lam), lam * system.M.mv(v), looser=100)
+        v = at.invert(lambda v: system.normal(v, lam), lam * system.M.mv(v), looser=300)
         return v, v
 
     return [x, *lax.scan(next_term, x, length=order)[1]]
@@ -173,7 +173,7 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
     direct = at.invert(hessian, _push(lambda p: _stationarity(p, lam, at, x), problem, tangents[0][0]))
     placed, zero = at.place(problem, x), jnp.zeros_like(lam)
     if problem.edges is not None:
-        drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), looser=100)
+        drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), looser=300)
     d_slope, d_criterion = _push(lambda args: conditions(*args, zero), (inputs, x), (tangents[0], direct))
     rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
     dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)

@@ -18,14 +18,10 @@ def factorise(system: System) -> tuple[Pencil, Outcome]:
     indefinite = is_indefinite(M, m + eps(m) ** 0.5 * jnp.max(m))
     # Balance the typical column, not the largest: columns may differ by many decades.
     both = (a > 0) & (m > 0)
-    alpha = jnp.exp(
-        jnp.sum(jnp.where(both, jnp.log(a) - jnp.log(m), 0)) / nonzero(jnp.sum(both, dtype=a.dtype))
-    )
+    alpha = jnp.exp(jnp.sum(jnp.where(both, jnp.log(a) - jnp.log(m), 0)) / nonzero(jnp.sum(both, dtype=a.dtype)))
     free = jnp.ones(len(M), bool) if system.free is None else system.free.ravel()
     pencil = Pencil.of(A * free, M * free * free[:, None], alpha)
-    return pencil, worst(
-        flag(indefinite, Code.INDEFINITE_M), flag(pencil.rank < jnp.sum(free), Code.SHARED_NULL_SPACE)
-    )
+    return pencil, worst(flag(indefinite, Code.INDEFINITE_M), flag(pencil.rank < jnp.sum(free), Code.SHARED_NULL_SPACE))
 
 
 def blank_pencil(system: System) -> Pencil:
@@ -44,9 +40,7 @@ def fit_data(system: System, pencil: Pencil) -> Fit:
     if system.offset is None:
         return Fit.of(pencil, system.b.ravel())
     pull = system.M.mv(system.offset)
-    return Fit.of(
-        pencil, (system.b - system.A.mv(system.offset)).ravel(), pull.ravel(), dot(system.offset, pull)
-    )
+    return Fit.of(pencil, (system.b - system.A.mv(system.offset)).ravel(), pull.ravel(), dot(system.offset, pull))
 
 
 class Factorisation(Engine):
@@ -70,15 +64,11 @@ class Factorisation(Engine):
         def refine(x: Vector, _: None) -> tuple[Vector, Tolerance]:
             residual = system.descent(x, lam)
             correction = system.restrict(pencil.at(lam)(residual))
-            reached = Tolerance(
-                norm(residual) / system.gradient_norm(lam), norm(correction) / nonzero(norm(x))
-            )
+            reached = Tolerance(norm(residual) / system.gradient_norm(lam), norm(correction) / nonzero(norm(x)))
             return x + correction, reached
 
         x, reached = lax.scan(refine, x, length=3)
         reached = Tolerance(reached.residual[-1], reached.error[-1])
         criterion, code = self.rule.criterion(curve, lam), worst(code, defect)
-        state = State(
-            x, lam, criterion, code, held, reached, jnp.bool_(True), state.steps, state.history, pencil
-        )
+        state = State(x, lam, criterion, code, held, reached, jnp.bool_(True), state.steps, state.history, pencil)
         return state.logged(jnp.bool_(True), curve, None if state.history.x is None else x)

@@ -64,12 +64,8 @@ def converge(problem: Problem, engine: Engine, state: State) -> Passes:
 
     zero, free = jnp.zeros_like(state.lam), jnp.ones_like(state.x, bool)
     damper = _Damper(zero + (jnp.inf if problem.bounds is None else 3), zero)
-    start = Passes(
-        state, jnp.int32(0), jnp.bool_(False), problem.guess, zero, free, ~free, jnp.bool_(True), damper
-    )
-    return lax.while_loop(
-        unfinished, restart if problem.quadratic else lambda p: _reweight(problem, engine, p), start
-    )
+    start = Passes(state, jnp.int32(0), jnp.bool_(False), problem.guess, zero, free, ~free, jnp.bool_(True), damper)
+    return lax.while_loop(unfinished, restart if problem.quadratic else lambda p: _reweight(problem, engine, p), start)
 
 
 def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
@@ -135,7 +131,5 @@ def _search(problem: Problem, system: System, x: Vector, goal: Vector, lam: Scal
         worse = dot(Ad, Ad) + dot(d, lam * system.M.mv(d)) > 2 * dot(descent, d)
         return worse & (t > 1e-12) & jnp.any(end != goal)
 
-    t = lax.while_loop(
-        fails, lambda t: jnp.where((t > first) & (t / 2 < first), first, t / 2), jnp.ones_like(lam)
-    )
+    t = lax.while_loop(fails, lambda t: jnp.where((t > first) & (t / 2 < first), first, t / 2), jnp.ones_like(lam))
     return jnp.where(t == 1, end, problem.clip(x + t * step)), (t == 1) | (t <= 1e-12)

@@ -89,9 +89,7 @@ class Tikhonov(Solver):
             return Tolerance.of(self.rtol), Tolerance.of(self.rtol)
         required, cheap = (1e-6, 1e-10) if eps(system.b) < 1e-10 else (1e-5, 1e-6)
         aim = cheap if system.A.shape[1] <= (2048 if quadratic else 512) else required
-        return Tolerance.of(jnp.full_like(system.unit, required)), Tolerance.of(
-            jnp.full_like(system.unit, aim)
-        )
+        return Tolerance.of(jnp.full_like(system.unit, required)), Tolerance.of(jnp.full_like(system.unit, aim))
 
     def _engine(self, problem: Problem, system: System, aim: Tolerance) -> Engine:
         limit = 128 if problem.edges is not None else 512 if problem.bounds is not None else None
@@ -104,7 +102,7 @@ class Tikhonov(Solver):
         probes = system.b[None][:0]
         if self.rule.needs_trace and not exact_trace:
             probes = draw_probes(system, self.rule.probe_key())
-        rows, refit = _rows(*system.A.shape, problem.quadratic), problem.edges is not None
+        rows = _rows(*system.A.shape, problem.quadratic)
         return Subspace(
             self.rule,
             aim,
@@ -114,17 +112,13 @@ class Tikhonov(Solver):
             probes,
             rows,
             exact_trace,
-            refit,
+            problem.quadratic,
             self.progress,
         )
 
     def _start(self, problem: Problem, system: System, engine: Engine) -> State:
         lam = (
-            self.rule.lam
-            if isinstance(self.rule, Fixed)
-            else system.scale / 100
-            if self.alpha is None
-            else self.alpha
+            self.rule.lam if isinstance(self.rule, Fixed) else system.scale / 100 if self.alpha is None else self.alpha
         )
         x, far, no = problem.clip(system.zeros()), jnp.full_like(lam, jnp.inf), jnp.bool_(False)
         history = History.empty(engine.max_steps, x, self.keep_iterates)
@@ -164,7 +158,7 @@ def _optimum(problem: Problem, engine: Engine, passes: Passes) -> Optimum:
     state, system = passes.state, problem.at(passes.state.x)
     preconditioner = trace = state.work
     if isinstance(engine, Subspace):
-        preconditioner = engine.preconditioner.refit(system) if engine.refit else engine.preconditioner
+        preconditioner = engine.fitted(system)
         counted = state.work.counted[1:]
         share = counted / nonzero(jnp.sum(counted, dtype=state.lam.dtype))
         trace = state.work.exact or Probes(engine.probes, state.work.seeds[1:, 0], share)

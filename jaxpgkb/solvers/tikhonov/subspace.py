@@ -29,12 +29,10 @@ from .engine import Engine, State, Tolerance
 
 SEEDS = 3
 """A restart keeps x, its drift with lambda, and its last change."""
-_PROBE_DOF = 800
-"""p probes estimate dof with variance at most 2 dof / p. With p dof >= 800 the deviation is within 5%."""
 
 
 def most_probes(m: int, n: int) -> int:
-    return min(max(2**18 // max(m, n), 1), 16)
+    return min(max(2**17 // max(m, n), 1), 16)
 
 
 def draw_probes(system: System, key: Array | None) -> Inexact[Array, "probes *m"]:
@@ -71,7 +69,8 @@ class Subspace(Engine):
     probes: Inexact[Array, "probes *m"]
     rows: int = eqx.field(static=True)
     exact_trace: bool = eqx.field(static=True)
-    refit: bool = eqx.field(static=True)
+    quadratic: bool = eqx.field(static=True)
+    """False if M or the free variables change from pass to pass."""
     show: bool = eqx.field(static=True)
 
     def start(self, system: System) -> Work:
@@ -82,6 +81,9 @@ class Subspace(Engine):
         )
         exact = blank_pencil(system) if self.exact_trace else None
         return Work(seeds, gains, jnp.arange(columns) < 2, jnp.int32(min(columns, 2)), jnp.int32(0), exact)
+
+    def fitted(self, system: System) -> Preconditioner:
+        return self.preconditioner if self.quadratic else self.preconditioner.refit(system)
 
     def improve(self, system: System, state: State, window: Scalar) -> State:
         work = state.work._replace(seeds=state.work.seeds.at[0, 0].set(system.restrict(state.x)))
@@ -100,7 +102,7 @@ class _Pass:
     def __init__(self, engine: Subspace, system: System, lam: Scalar, window: Scalar) -> None:
         self.engine, self.system = engine, system
         self.near = lam * jnp.exp(-window), lam * jnp.exp(window)
-        self.preconditioner = engine.preconditioner.refit(system) if engine.refit else engine.preconditioner
+        self.preconditioner = engine.fitted(system)
         self.gradient_norm = system.gradient_norm(lam)
         b = system.b if system.offset is None else system.b - system.A.mv(system.offset)
         self.rhs = jnp.concatenate([b[None], engine.probes])
@@ -137,9 +139,7 @@ class _Pass:
 
     def _fit(self, bases: Basis, alpha: Scalar) -> Fit:
         def fit(basis: Basis, beta: Scalar, pull: Vector | None, base: Scalar | None) -> Fit:
-            return Fit.of(
-                Pencil.of(basis.H, basis.K, alpha), jnp.zeros_like(basis.H[0]).at[0].set(beta), pull, base
-            )
+            return Fit.of(Pencil.of(basis.H, basis.K, alpha), jnp.zeros_like(basis.H[0]).at[0].set(beta), pull, base)
 
         pulls = bases_ = None
         if self.pull is not None and self.system.offset is not None:
@@ -193,6 +193,8 @@ class _Pass:
         curve = self._curve(fits, work)
         rough = ~seeding & unmet & jnp.any(counted & (advances.reached.error > 0.5))
         moved, code, held, hurried = self._move(curve, lam, first, rough)
+        if engine.rule.order > 1:  # one vector says nothing of the drift, and a second shift is the way to learn
+            moved, hurried = select(first & (k == 1) & unmet, (lam / 10, jnp.bool_(True)), (moved, hurried))
         active = jnp.where(
             ~seeding & ~hurried & (advances.reached.error[0] < 0.05) | ~seeding & ~unmet,
             self._columns(curve, moved, work),
@@ -212,19 +214,13 @@ class _Pass:
             settled=settled,
             work=work._replace(active=active),
         )
-        x = (
-            None
-            if state.history.x is None
-            else self._offset(combine(curve.fit.solution(lam)[0], bases.W[0]), 0)
-        )
+        x = None if state.history.x is None else self._offset(combine(curve.fit.solution(lam)[0], bases.W[0]), 0)
         state = state.logged(unmet & may_solve, curve, x)
         if engine.show:
             progress.show(state.steps, engine.max_steps)
         return state, bases, fits
 
-    def _move(
-        self, curve: Spectrum, lam: Scalar, first: Flag, rough: Flag
-    ) -> tuple[Scalar, Index, Flag, Flag]:
+    def _move(self, curve: Spectrum, lam: Scalar, first: Flag, rough: Flag) -> tuple[Scalar, Index, Flag, Flag]:
         """The next lambda, the rule's outcome, and whether the caller's window or our own pace held it back."""
         rounding, scale, rule = eps(lam), self.system.scale, self.engine.rule
         low, high = curve.fit.pencil.extremes()
@@ -235,13 +231,21 @@ class _Pass:
         pace = jnp.where(first, 10, 3)
         reach = select(first, (low, high), (jnp.clip(lam / 4, low, high), jnp.clip(lam * 4, low, high)))
         wanted, code, held = self.engine.choose(curve, reach, self.near)
-        moved = jnp.clip(wanted, jnp.where(rough, lam, lam / pace), lam * pace) if rule.order > 0 else wanted
+        moved = (
+            jnp.clip(wanted, jnp.where(rough, lam, lam / pace), jnp.where(rough & (rule.order > 1), lam, lam * pace))
+            if rule.order > 0
+            else wanted
+        )
         return moved, code, held, moved != wanted
 
     def _columns(self, curve: Spectrum, lam: Scalar, work: Work) -> Index:
-        """How many columns the variance of the trace calls for."""
-        spread = jnp.maximum(jnp.minimum(curve.dof(lam), curve.slack(lam)), 1)
-        probes = jnp.minimum(jnp.ceil(_PROBE_DOF / spread), len(self.engine.probes)).astype(jnp.int32)
+        """How many columns the trace calls for. One probe estimates dof with variance below 2 dof (m - dof) / m."""
+        dof, slack = jnp.maximum(curve.dof(lam), 1), jnp.maximum(curve.slack(lam), 1)
+        deviation = 0.05 * jnp.minimum(dof, slack)
+        if self.engine.quadratic:  # also 1% in GCV's value, which may be the loss that tunes A or M
+            deviation = jnp.minimum(deviation, 0.005 * slack)
+        probes = jnp.ceil(2 * dof * slack / curve.size / deviation**2)
+        probes = jnp.minimum(probes, len(self.engine.probes)).astype(jnp.int32)
         return jnp.maximum(work.active, 1 + probes)
 
     def _direction(
@@ -259,9 +263,7 @@ class _Pass:
             return system.restrict(lam * system.M.mv(x - drift) - system.A.rmv(A_drift)), norm(drift)
 
         # A criterion that is minimised depends on the drift, so that must converge too.
-        other, drift_norm = when(
-            (j == 0) & (order > 1), drift_residual, (jnp.zeros_like(x), jnp.zeros_like(lam))
-        )
+        other, drift_norm = when((j == 0) & (order > 1), drift_residual, (jnp.zeros_like(x), jnp.zeros_like(lam)))
         x_norm, residuals = norm(x), jnp.stack([norm(residual), norm(other)])
         gains = jnp.where(work.gains[j] > 0, work.gains[j], 1 / (eps(lam) * system.normal_norm(lam)))
         errors = gains * residuals / nonzero(jnp.stack([x_norm, jnp.maximum(drift_norm, 1e-3 * x_norm)]))
@@ -271,7 +273,7 @@ class _Pass:
                 jnp.where(
                     j == 0,
                     jnp.maximum(reached.residual / aim.residual, errors[0] / aim.error),
-                    errors[0] / (5 * aim.error),
+                    errors[0] / (30 * aim.error),
                 ),
                 errors[1] / (jnp.sqrt(aim.error) if order == 2 else 10 * aim.error),
             ]
@@ -295,7 +297,7 @@ class _Pass:
                 rhs,
                 lambda r: system.restrict(precondition(r)),
                 0.1 if inner.rtol is None else jnp.maximum(inner.rtol, 10 * eps(lam)),
-                inner.max_steps or 20 * 2 ** jnp.minimum(work.passes * (not self.engine.refit), 4),
+                inner.max_steps or 20 * 2 ** jnp.minimum(work.passes * self.engine.quadratic, 4),
             )
             s = jnp.where(
                 jnp.all(jnp.isfinite(s)), s, rhs / system.normal_norm(lam)
