@@ -137,7 +137,7 @@ def edges(p: Problem) -> Rows:
     yield ["PyLops split Bregman, tuned on the true image", seconds, float(p.error(x)), f"{outer} iterations"]
 
     for label, rule in (("GCV", pg.GCV()), ("handed lambda too", pg.Fixed(sol.lam))):
-        for rtol in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
+        for rtol in (1e-4, 1e-5, 1e-6):
             found, ours = timed(lambda s=pg.Tikhonov(rule, rtol=rtol): s(p.A, p.b, TV), 1)
             if p.error(found.x) <= p.error(x):
                 break

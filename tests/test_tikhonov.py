@@ -91,6 +91,12 @@ def test_estimated_trace_on_an_image_in_any_units_and_in_float32():
     assert_allclose(p.error(single.x), p.error(sol.x), rtol=0.01)
 
 
+def test_a_loose_tolerance_does_not_let_lambda_collapse():
+    p = pg.problems.defocus(40, radius=2)
+    tight, loose = (pg.Tikhonov(rtol=rtol)(p.A, p.b, pg.TotalVariation((40, 40))) for rtol in (1e-5, 1e-3))
+    assert p.error(loose.x) < 1.2 * p.error(tight.x)
+
+
 def test_the_automatic_preconditioner_saves_products_even_on_an_opaque_function():
     p, calls, counts = pg.problems.defocus(48, radius=2), [], []
 

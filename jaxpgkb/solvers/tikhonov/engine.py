@@ -23,7 +23,7 @@ class Tolerance(NamedTuple):
 
     @staticmethod
     def of(rtol: Scalar) -> "Tolerance":
-        return Tolerance(rtol, jnp.minimum(jnp.sqrt(rtol), 300 * rtol))
+        return Tolerance(rtol, jnp.minimum(jnp.minimum(jnp.sqrt(rtol), 300 * rtol), 1e-2))
 
 
 class State(NamedTuple):

@@ -46,7 +46,7 @@ class Work(NamedTuple):
 
     seeds: Inexact[Array, "columns 3 *n"]
     gains: Float[Array, "columns 2"]
-    """|G^-1 r| / |r| in the last solve for x and for its drift: it turns a residual into an error."""
+    """lam |G^-1 r| / |r| in the last solves for x and its drift. Over lam, it turns a residual into an error."""
     counted: Bool[Array, " columns"]
     """Which columns have come near enough to their solutions to be believed."""
     active: Index
@@ -242,68 +242,71 @@ class _Pass:
         """How many columns the trace calls for. One probe estimates dof with variance below 2 dof (m - dof) / m."""
         dof, slack = jnp.maximum(curve.dof(lam), 1), jnp.maximum(curve.slack(lam), 1)
         deviation = 0.05 * jnp.minimum(dof, slack)
-        if self.engine.quadratic:  # also 1% in GCV's value, which may be the loss that tunes A or M
-            deviation = jnp.minimum(deviation, 0.005 * slack)
+        if self.engine.quadratic:  # also 1.5% in GCV's value, which may be the loss that tunes A or M
+            deviation = jnp.minimum(deviation, 0.0075 * slack)
         probes = jnp.ceil(2 * dof * slack / curve.size / deviation**2)
         probes = jnp.minimum(probes, len(self.engine.probes)).astype(jnp.int32)
         return jnp.maximum(work.active, 1 + probes)
 
-    def _direction(
-        self, j: Index, basis: Basis, fit: Fit, lam: Scalar, work: Work, may_solve: Flag
-    ) -> tuple[Vector, _Advance]:
-        """A rough correction to column j, for x or its drift, whichever is further from its tolerance."""
-        system, aim, order = self.system, self.engine.aim, self.engine.rule.order
-        y = fit.solution(lam)
+    def _residuals(self, j: Index, basis: Basis, fit: Fit, lam: Scalar) -> tuple[Vector, Vector, Float[Array, " 3"]]:
+        """The residuals of column j's x and of its drift; and the norms of x, the drift and lam M x."""
+        system, y = self.system, fit.solution(lam)
         x = self._offset(combine(y[0], basis.W), j)
         misfit = combine((-combine(y[0], basis.columns_of_H)).at[0].add(self.betas[j]), basis.U)
-        residual = system.restrict(system.A.rmv(misfit) - lam * system.M.mv(x))
+        pull = lam * system.M.mv(x)
 
         def drift_residual() -> tuple[Vector, Scalar]:
             drift, A_drift = combine(y[1], basis.W), combine(combine(y[1], basis.columns_of_H), basis.U)
-            return system.restrict(lam * system.M.mv(x - drift) - system.A.rmv(A_drift)), norm(drift)
+            return system.restrict(pull - lam * system.M.mv(drift) - system.A.rmv(A_drift)), norm(drift)
 
         # A criterion that is minimised depends on the drift, so that must converge too.
-        other, drift_norm = when((j == 0) & (order > 1), drift_residual, (jnp.zeros_like(x), jnp.zeros_like(lam)))
-        x_norm, residuals = norm(x), jnp.stack([norm(residual), norm(other)])
-        gains = jnp.where(work.gains[j] > 0, work.gains[j], 1 / (eps(lam) * system.normal_norm(lam)))
+        needed = (j == 0) & (self.engine.rule.order > 1)
+        other, drift_norm = when(needed, drift_residual, (jnp.zeros_like(x), jnp.zeros_like(lam)))
+        return system.restrict(system.A.rmv(misfit) - pull), other, jnp.stack([norm(x), drift_norm, norm(pull)])
+
+    def _direction(
+        self, j: Index, basis: Basis, fit: Fit, lam: Scalar, work: Work, may_solve: Flag
+    ) -> tuple[Vector, _Advance]:
+        """A rough correction to column j, for x or for its drift, unless both meet their tolerances."""
+        system, aim, order = self.system, self.engine.aim, self.engine.rule.order
+        residual, other, (x_norm, drift_norm, pull_norm) = self._residuals(j, basis, fit, lam)
+        residuals = jnp.stack([norm(residual), norm(other)])
+        gains = jnp.where(work.gains[j] > 0, work.gains[j] / lam, 1 / eps(lam) / system.normal_norm(lam))
+        gains = jnp.maximum(gains, 1 / system.normal_norm(lam))
         errors = gains * residuals / nonzero(jnp.stack([x_norm, jnp.maximum(drift_norm, 1e-3 * x_norm)]))
         reached = Tolerance(residuals[0] / self.gradient_norm, errors[0])
-        excess = jnp.stack(
-            [
-                jnp.where(
-                    j == 0,
-                    jnp.maximum(reached.residual / aim.residual, errors[0] / aim.error),
-                    errors[0] / (30 * aim.error),
-                ),
-                errors[1] / (jnp.sqrt(aim.error) if order == 2 else 10 * aim.error),
-            ]
-        )
+
+        # Each error over its tolerance. A probe that stops early understates dof and lets lambda collapse, so
+        # its tolerance has a limit however loose rtol is.
+        data = jnp.maximum(reached.residual / aim.residual, errors[0] / aim.error)
+        probe = jnp.maximum(errors[0] / jnp.minimum(30 * aim.error, 0.02), residuals[0] / nonzero(0.1 * pull_norm))
+        drift = errors[1] / jnp.minimum(2 * jnp.sqrt(aim.error) if order == 2 else 10 * aim.error, 0.1)
         # What rounding allows is not known in advance, so expect less of it with each restart.
         hopeful = system.a_norm * self.betas[j] + lam * system.m_norm * x_norm
-        floor = eps(lam) * jnp.minimum(
+        floor = jnp.minimum(
             hopeful * 2.0 ** jnp.minimum(work.passes + 1, 40), 8 * (hopeful + system.a_norm**2 * x_norm)
         )
-        excess = jnp.where(residuals > floor, excess, 0)
-        target, unmet = jnp.argmax(excess), jnp.max(excess) > 1
+        excess = jnp.where(residuals > eps(lam) * floor, jnp.stack([jnp.where(j == 0, data, probe), drift]), 0)
+        unmet = jnp.max(excess) > 1
+        # While lambda moves, corrections to x teach the drift for free.
+        target = ((excess[1] > 1) & ((excess[0] <= 1) | ((errors[0] < 0.01) & (excess[1] > 3 * excess[0])))).astype(int)
 
         def solve() -> tuple[Vector, Float[Array, " 2"]]:
-            rhs, inner, precondition = (
-                jnp.where(target == 0, residual, other),
-                self.engine.inner,
-                self.preconditioner.at(lam),
-            )
-            s = cg(
-                lambda v: system.normal(v, lam),
-                rhs,
-                lambda r: system.restrict(precondition(r)),
-                0.1 if inner.rtol is None else jnp.maximum(inner.rtol, 10 * eps(lam)),
-                inner.max_steps or 20 * 2 ** jnp.minimum(work.passes * self.engine.quadratic, 4),
-            )
-            s = jnp.where(
-                jnp.all(jnp.isfinite(s)), s, rhs / system.normal_norm(lam)
-            )  # CG breaks down on an indefinite G
-            gain = jnp.maximum(norm(s) / nonzero(residuals[target]), work.gains[j, target] / 2)
+            s = self._solve_roughly(jnp.where(target == 0, residual, other), lam, work.passes)
+            gain = jnp.maximum(lam * norm(s) / nonzero(residuals[target]), work.gains[j, target] / 4)
             return s, work.gains[j].at[target].set(gain)
 
-        s, gains = when(unmet & may_solve, solve, (jnp.zeros_like(x), work.gains[j]))
+        s, gains = when(unmet & may_solve, solve, (jnp.zeros_like(residual), work.gains[j]))
         return s, _Advance(gains, reached, unmet)
+
+    def _solve_roughly(self, rhs: Vector, lam: Scalar, passes: Index) -> Vector:
+        system, inner, precondition = self.system, self.engine.inner, self.preconditioner.at(lam)
+        s = cg(
+            lambda v: system.normal(v, lam),
+            rhs,
+            lambda r: system.restrict(precondition(r)),
+            0.1 if inner.rtol is None else jnp.maximum(inner.rtol, 10 * eps(lam)),
+            inner.max_steps or 20 * 2 ** jnp.minimum(passes * self.engine.quadratic, 4),  # restarts mean a hard G
+        )
+        # CG breaks down on an indefinite G. Any direction will do to find that out.
+        return jnp.where(jnp.all(jnp.isfinite(s)), s, rhs / system.normal_norm(lam))
