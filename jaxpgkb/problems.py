@@ -73,8 +73,8 @@ def photograph(size: int = 256) -> Vector:
     from matplotlib import cbook
     from PIL import Image
 
-    with cbook.get_sample_data("grace_hopper.jpg") as file:
-        image = Image.open(file).convert("L").crop((0, 0, 512, 512)).resize((size, size))
+    with Image.open(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))) as file:
+        image = file.convert("L").crop((0, 0, 512, 512)).resize((size, size))
     return jnp.asarray(np.asarray(image) / 255)
 
 

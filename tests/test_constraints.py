@@ -69,10 +69,11 @@ def test_total_variation_with_bounds_is_the_minimiser(inner):
 
 
 def test_total_variation_beats_the_quadratic_on_tomography_in_any_units():
-    p = pg.problems.tomography(24, 12)
+    blocks = np.pad(np.kron([[1.0, 0], [2, 1]], np.ones((6, 6))), (4, 8))
+    p = pg.problems.observe(pg.Radon((24, 24), 6), blocks, pg.TotalVariation((24, 24)))
 
     def solve(unit, M, **options):
-        rule = pg.Discrepancy(unit * np.linalg.norm(p.A @ p.x_true - p.b) / 2)
+        rule = pg.Discrepancy(unit * p.noise_norm)
         return pg.solve(p.A, unit * p.b, M, pg.Tikhonov(rule), **options).x / unit
 
     x = solve(1, p.M, bounds=(0, None))

@@ -73,10 +73,10 @@ def test_through_an_estimated_trace():
 
     def fn(t, rtol):
         op = pg.Convolution(pg.problems.gaussian_psf(1.2 + t[0], 3), (24, 24))
-        sol = pg.solve(op, p.b, pg.GradientPenalty((24, 24), weights=p.M.weights ** t[1]), pg.Tikhonov(rtol=rtol))
+        sol = pg.solve(op, p.b, pg.GradientPenalty((24, 24), weights=p.M.weights ** (0.5 + t[0] / 10)), pg.Tikhonov(rtol=rtol))
         return jnp.log(sol.criterion) + jnp.log(sol.lam) + p.error(sol.x)
 
-    both, t = jax.jit(jax.value_and_grad(fn)), np.array([0.0, 0.5])
+    both, t = jax.jit(jax.value_and_grad(fn)), np.zeros(1)
     expected = finite_difference(lambda t: both(t, 1e-12)[0], t, 1e-3)
     assert_allclose(both(t, 1e-12)[1], expected, rtol=1e-5)
     assert_allclose(both(t, 1e-6)[1], expected, rtol=1e-2)

@@ -39,10 +39,10 @@ def test_complex_adjoints(name):
 
 
 def test_a_pylops_image_keeps_its_shape():
-    smooth, L = pylops.Smoothing2D((3, 3), (4, 8)), pylops.FirstDerivative((4, 8), axis=0, kind="forward")
-    x = pg.solve(smooth, b.reshape(4, 8), pg.gram(L), pg.Tikhonov(pg.Fixed(0.1))).x
-    D = np.kron(difference(4), np.eye(8))
-    assert error(x, tikhonov(smooth.todense(), b, D.T @ D, 0.1).reshape(4, 8)) < 1e-7
+    smooth, L = pylops.Smoothing2D((3, 3), (8, 4)), pylops.FirstDerivative((8, 4), axis=0, kind="forward")
+    x = pg.solve(smooth, b.reshape(8, 4), pg.gram(L), pg.Tikhonov(pg.Fixed(0.1))).x
+    D = np.kron(difference(8), np.eye(4))
+    assert error(x, tikhonov(smooth.todense(), b, D.T @ D, 0.1).reshape(8, 4)) < 1e-7
 
 
 def test_a_function_sees_its_closure_as_it_is_now_without_recompiling(caplog):

@@ -40,12 +40,12 @@ def test_tune_keeps_its_progress_when_a_solve_fails():
 
 def test_the_criterion_finds_the_width_of_a_blur():
     def blur(width):
-        return pg.Convolution(pg.problems.gaussian_psf(width, 6), (48, 48), "periodic")
+        box = jax.nn.sigmoid(2 * (width / 2 - jnp.abs(jnp.arange(-12, 13))))
+        return pg.Convolution(box / box.sum(), 200, "periodic")
 
-    p = pg.problems.observe(blur(1.5), pg.problems.photograph(48), noise=1e-3)
-    solver = pg.Tikhonov(rtol=1e-5)
-    log_width, _ = pg.tune(lambda t: jnp.log(solver(blur(jnp.exp(t)), p.b, p.M).criterion), np.log(0.9), steps=25)
-    assert_allclose(np.exp(log_width), 1.5, rtol=0.05)
+    p = pg.problems.observe(blur(6.0), pg.problems.photograph(200)[100], noise=1e-3)
+    width, _ = pg.tune(lambda t: jnp.log(pg.solve(blur(t), p.b, p.M).criterion), 5.0, steps=40)
+    assert_allclose(width, 6, rtol=0.05)
 
 
 def test_a_learned_penalty_is_semidefinite_and_free_of_units():

@@ -65,7 +65,7 @@ class Solver(eqx.Module):
             f"{type(self).__name__}'s basis",
             request.samples * self.storage(request),
             request.arrays.b.dtype,
-            "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov(), whose basis is small.",
+            "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov().",
         )
 
     def valid(self) -> Any:
@@ -137,8 +137,8 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 def announce(result: Any, status: Status) -> Any:
     """Raise on a failure. Warn of a caution too, unless the status is traced."""
     if not is_concrete(status.code) or not status.code.is_fully_addressable:
-        code = jnp.max(status.code)
-        return eqx.branched_error_if(result, Status(code).failed, code, [MESSAGES[c] for c in Code])
+        index = jnp.max(status.code)
+        return eqx.branched_error_if(result, Status(index).failed, index, [MESSAGES[c] for c in Code])
     code = Code(np.max(status.code))
     bad = np.argwhere(np.asarray(status.code) == code).tolist()
     where = f" (Samples {bad[:8]} of the stack.)" if status.code.ndim else ""

@@ -174,7 +174,7 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
     placed, zero = at.place(problem, x), jnp.zeros_like(lam)
     if problem.edges is not None:
         drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), looser=300)
-    d_slope, d_criterion = _push(lambda args: conditions(*args, zero), (inputs, x), (tangents[0], direct))
+    d_slope, d_criterion = _push(lambda args: conditions(args[0], args[1], zero), (inputs, x), (tangents[0], direct))
     rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
     dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)
     return out, (direct - drift * dt, lam * dt, d_criterion + criterion_rate * dt)

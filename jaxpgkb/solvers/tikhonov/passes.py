@@ -39,7 +39,7 @@ class _Damper(NamedTuple):
 
 class Passes(NamedTuple):
     state: State
-    count: Index
+    made: Index
     done: Flag
     anchor: Vector
     """Where M is linearised next: x, carried forward by its momentum."""
@@ -55,12 +55,12 @@ class Passes(NamedTuple):
 def converge(problem: Problem, engine: Engine, state: State) -> Passes:
     def unfinished(passes: Passes) -> Flag:
         state = passes.state
-        spent = ((state.steps >= engine.max_steps) & state.settled) | (passes.count > 2 * engine.max_steps)
+        spent = ((state.steps >= engine.max_steps) & state.settled) | (passes.made > 2 * engine.max_steps)
         return problem.sound & ~passes.done & ~spent & (state.code < Code.NO_CONVERGENCE)
 
     def restart(passes: Passes) -> Passes:
         state = engine.improve(problem.system, passes.state, passes.damper.window)
-        return passes._replace(state=state, count=passes.count + 1, done=state.settled)
+        return passes._replace(state=state, made=passes.made + 1, done=state.settled)
 
     zero, free = jnp.zeros_like(state.lam), jnp.ones_like(state.x, bool)
     damper = _Damper(zero + (jnp.inf if problem.bounds is None else 3), zero)
@@ -69,7 +69,7 @@ def converge(problem: Problem, engine: Engine, state: State) -> Passes:
 
 
 def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
-    old, system, first = passes.state, problem.at(passes.anchor), passes.count == 0
+    old, system, first = passes.state, problem.at(passes.anchor), passes.made == 0
     tolerance = jnp.maximum(engine.pass_tolerance, 10 * eps(old.x))
     if problem.bounds is None:
         new = engine.improve(system, old, passes.damper.window)
@@ -86,10 +86,10 @@ def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
 
     # Nesterov's momentum on the point of linearisation, dropped whenever it has overshot.
     overshot = dot(x - passes.anchor, (x - old.x) / nonzero(norm(x))) < 0
-    momentum = jnp.where(overshot | (passes.count < 2), 0, passes.momentum + 1)
+    momentum = jnp.where(overshot | (passes.made < 2), 0, passes.momentum + 1)
     return passes._replace(
         state=new._replace(x=x, reached=new.reached._replace(error=error)),
-        count=passes.count + 1,
+        made=passes.made + 1,
         done=done,
         anchor=x + momentum / (momentum + 3) * (x - old.x),
         momentum=momentum,
@@ -101,7 +101,7 @@ def _bounded_pass(
 ) -> tuple[State, Vector, Flag, Passes]:
     """The minimiser on a face, the feasible point that it leads to, and whether the passes may end here."""
     assert problem.bounds is not None
-    (lower, upper), old, first = problem.bounds, passes.state, passes.count == 0
+    (lower, upper), old, first = problem.bounds, passes.state, passes.made == 0
     descent = system.descent(old.x, old.lam)
     inward = ((descent > 0) & (old.x < upper)) | ((descent < 0) & (old.x > lower))
     free = ((lower < old.x) & (old.x < upper)) | (passes.release & inward) | (first & (lower < upper))

@@ -276,17 +276,18 @@ class _Pass:
         errors = gains * residuals / nonzero(jnp.stack([x_norm, jnp.maximum(drift_norm, 1e-3 * x_norm)]))
         reached = Tolerance(residuals[0] / self.gradient_norm, errors[0])
 
-        # Each error over its tolerance. A probe that stops early understates dof and lets lambda collapse, so
-        # its tolerance has a limit however loose rtol is.
+        # Each error over its tolerance. However loose rtol is, the residual must be small beside lam M x, or the
+        # rule would judge the iteration's error and not the noise: an early probe lets lambda collapse.
         data = jnp.maximum(reached.residual / aim.residual, errors[0] / aim.error)
-        probe = jnp.maximum(errors[0] / jnp.minimum(30 * aim.error, 0.02), residuals[0] / nonzero(0.1 * pull_norm))
-        drift = errors[1] / jnp.minimum(2 * jnp.sqrt(aim.error) if order == 2 else 10 * aim.error, 0.1)
+        probe = errors[0] / jnp.minimum(30 * aim.error, 0.02)
+        main = jnp.maximum(jnp.where(j == 0, data, probe), residuals[0] / nonzero(0.1 * pull_norm))
+        drift = errors[1] / jnp.minimum((120 if order == 2 else 10) * aim.error, 0.1)
         # What rounding allows is not known in advance, so expect less of it with each restart.
         hopeful = system.a_norm * self.betas[j] + lam * system.m_norm * x_norm
         floor = jnp.minimum(
             hopeful * 2.0 ** jnp.minimum(work.passes + 1, 40), 8 * (hopeful + system.a_norm**2 * x_norm)
         )
-        excess = jnp.where(residuals > eps(lam) * floor, jnp.stack([jnp.where(j == 0, data, probe), drift]), 0)
+        excess = jnp.where(residuals > eps(lam) * floor, jnp.stack([main, drift]), 0)
         unmet = jnp.max(excess) > 1
         # While lambda moves, corrections to x teach the drift for free.
         target = ((excess[1] > 1) & ((excess[0] <= 1) | ((errors[0] < 0.01) & (excess[1] > 3 * excess[0])))).astype(int)
