@@ -21,7 +21,7 @@ from .common import gallery, options, table
 
 TRAINING = ["astronaut", "coffee", "rocket", "brick", "text", "page", "stereo_motorcycle"]
 TESTING = ["camera", "chelsea", "coins", "hopper"]
-NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 2500
+NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 1500
 PSF = np.float32(pg.problems.gaussian_psf(1.5, 5))
 
 

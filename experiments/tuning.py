@@ -28,7 +28,7 @@ def alpha(data: Path | None) -> Rows:
 
 
 def width(_: Path | None) -> Rows:
-    image = pg.problems.photograph(128)
+    image = pg.problems.photograph(256)
 
     def blur(width: Any) -> pg.Operator:
         return pg.Convolution(pg.problems.gaussian_psf(width, 10), image.shape, "reflect")
@@ -37,11 +37,12 @@ def width(_: Path | None) -> Rows:
         return jnp.log(pg.solve(blur(jnp.exp(log_width)), p.b, p.M).criterion)
 
     p = pg.problems.observe(blur(2.0), image, noise=2e-3)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.12, 25), b1=0.5, b2=0.7)  # the minimum is very shallow
     for start in (1.2, 2.8):
         yield [
             "Width of a Gaussian blur (true: 2)",
             start,
-            float(jnp.exp(pg.tune(loss, np.log(start), steps=40)[0])),
+            float(jnp.exp(pg.tune(loss, np.log(start), optimizer, steps=25)[0])),
         ]
 
 

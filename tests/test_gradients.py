@@ -69,15 +69,16 @@ def test_the_steps_taken(name):
 
 
 def test_through_an_estimated_trace():
-    p = pg.problems.defocus(24, radius=2, noise=1e-2)
+    image = pg.problems.photograph(24)
+    p = pg.problems.observe(pg.Convolution(pg.problems.gaussian_psf(1.2, 3), (24, 24)), image)
 
     def fn(t, rtol):
         op = pg.Convolution(pg.problems.gaussian_psf(1.2 + t[0], 3), (24, 24))
-        sol = pg.solve(op, p.b, pg.GradientPenalty((24, 24), weights=p.M.weights ** (0.5 + t[0] / 10)), pg.Tikhonov(rtol=rtol))
+        sol = pg.solve(op, p.b, pg.GradientPenalty((24, 24), weights=jnp.exp(t[0] * image)), pg.Tikhonov(rtol=rtol))
         return jnp.log(sol.criterion) + jnp.log(sol.lam) + p.error(sol.x)
 
     both, t = jax.jit(jax.value_and_grad(fn)), np.zeros(1)
-    expected = finite_difference(lambda t: both(t, 1e-12)[0], t, 1e-3)
+    expected = finite_difference(lambda t: both(t, 1e-12)[0], t)
     assert_allclose(both(t, 1e-12)[1], expected, rtol=1e-5)
     assert_allclose(both(t, 1e-6)[1], expected, rtol=1e-2)
 

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from oracles import gcv, minimiser
 
 import jaxpgkb as pg
 
@@ -38,14 +39,22 @@ def test_tune_keeps_its_progress_when_a_solve_fails():
         assert pg.tune(loss, 1.5, optax.sgd(1.0), progress=False)[0] == 0.5
 
 
-def test_the_criterion_finds_the_width_of_a_blur():
+def test_descending_the_criterion_fits_a_blur_as_a_dense_search_does():
     def blur(width):
-        box = jax.nn.sigmoid(2 * (width / 2 - jnp.abs(jnp.arange(-12, 13))))
-        return pg.Convolution(box / box.sum(), 200, "periodic")
+        return jnp.exp(-0.5 * ((np.arange(64)[:, None] - np.arange(64)) / width) ** 2)
 
-    p = pg.problems.observe(blur(6.0), pg.problems.photograph(200)[100], noise=1e-3)
-    width, _ = pg.tune(lambda t: jnp.log(pg.solve(blur(t), p.b, p.M).criterion), 5.0, steps=40)
-    assert_allclose(width, 6, rtol=0.05)
+    rng, M = np.random.default_rng(0), np.eye(64)
+    b = blur(2.0) @ rng.standard_normal(64) + 0.01 * rng.standard_normal(64)
+
+    def least_gcv(width):
+        A = np.asarray(blur(width))
+        return gcv(A, b, M, minimiser(lambda lam: gcv(A, b, M, lam), 1e-6, 1))
+
+    solver = pg.Tikhonov(pg.GCV(guard=0))
+    width, _ = pg.tune(lambda t: jnp.log(solver(blur(t), b).criterion), 2.6, steps=150)
+    nearby = [least_gcv(float(width) * factor) for factor in (0.98, 1, 1.02)]
+    assert np.argmin(nearby) == 1
+    assert nearby[1] < least_gcv(2.6)
 
 
 def test_a_learned_penalty_is_semidefinite_and_free_of_units():
