@@ -32,12 +32,7 @@ def main() -> None:
     }
     best = min(projections, key=lambda name: p.error(jnp.asarray(projections[name])))
     rows.append(
-        [
-            f"tomography, scikit-image's back-projection, best filter ({best})",
-            float(p.error(projections[best])),
-            "",
-            "",
-        ]
+        [f"tomography, scikit-image's back-projection, best filter ({best})", float(p.error(projections[best])), "", ""]
     )
     images = {"truth": p.x_true, "filtered back-projection": projections[best], "total variation": x}
     gallery(args.out / "tomography.png", images, vmin=0, vmax=0.6)

@@ -88,12 +88,7 @@ def choosing(p: Problem) -> Rows:
         sol, ours = timed(lambda rule=rule: pg.solve(p.A, p.b, M, pg.Tikhonov(rule)), 5)
         lam, exact = float(sol.lam), known_lambda(p.A, p.b, M, sol.lam, jnp.asarray(1e-13))
         accuracy = distance(sol.x, exact)
-        yield [
-            f"`Tikhonov({name})`, plain gradient penalty",
-            ours,
-            float(p.error(sol.x)),
-            f"x to {accuracy:.0e}",
-        ]
+        yield [f"`Tikhonov({name})`, plain gradient penalty", ours, float(p.error(sol.x)), f"x to {accuracy:.0e}"]
 
         # Each peer gets the loosest tolerance at which its x is as accurate as ours.
         solvers = {"our preconditioned CG": lambda tol, lam=sol.lam: known_lambda(p.A, p.b, M, lam, jnp.asarray(tol))}
@@ -102,20 +97,10 @@ def choosing(p: Problem) -> Rows:
         for label, solve in solvers.items():
             tolerance = next(float(t) for t in tolerances if distance(solve(float(t)), exact) <= accuracy)
             x, seconds = timed(lambda solve=solve, t=tolerance: solve(t), 5)
-            yield [
-                f"{label}, handed that lambda",
-                seconds,
-                float(p.error(x.reshape(p.b.shape))),
-                ratio(seconds, ours),
-            ]
+            yield [f"{label}, handed that lambda", seconds, float(p.error(x.reshape(p.b.shape))), ratio(seconds, ours)]
         if name == "Discrepancy":
             x, seconds = timed(lambda r=rule, lam=lam, t=tolerance: peer.brent(float(r.target), lam, t), 1, False)
-            yield [
-                "PyLops LSQR in a Brent search",
-                seconds,
-                float(p.error(x.reshape(p.b.shape))),
-                ratio(seconds, ours),
-            ]
+            yield ["PyLops LSQR in a Brent search", seconds, float(p.error(x.reshape(p.b.shape))), ratio(seconds, ours)]
 
 
 def edges(p: Problem) -> Rows:
@@ -142,12 +127,7 @@ def edges(p: Problem) -> Rows:
             if p.error(found.x) <= p.error(x):
                 break
         remark = f"{seconds / ours:.1f} times as fast"
-        yield [
-            f"`TotalVariation` to that error (rtol {rtol:g}), {label}",
-            ours,
-            float(p.error(found.x)),
-            remark,
-        ]
+        yield [f"`TotalVariation` to that error (rtol {rtol:g}), {label}", ours, float(p.error(found.x)), remark]
 
 
 def gradients(p: Problem) -> Rows:
@@ -199,10 +179,7 @@ def sparse(_: Problem) -> Rows:
         ("A'x, inside a solve", A.prepared().T, matrix.T),
     ):
         product = jax.jit(lambda op, x: op @ x)
-        ours, peer = (
-            timed(lambda f=product, op=op: f(op, on_device), 30)[1],
-            timed(lambda S=theirs: S @ x, 30)[1],
-        )
+        ours, peer = (timed(lambda f=product, op=op: f(op, on_device), 30)[1], timed(lambda S=theirs: S @ x, 30)[1])
         yield [f"Sparse {label}, 2e6 entries", ours, "", f"{ours / peer:.1f} times SciPy's time"]
 
 

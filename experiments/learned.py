@@ -87,10 +87,7 @@ def main() -> None:
     eqx.tree_serialise_leaves(args.out / "deblurrer.eqx", model)
 
     truths = jnp.stack([load(name)[:150, 20:170] for name in TESTING])
-    data, shape = (
-        jax.vmap(degrade)(truths, jax.random.split(jax.random.key(1), len(truths))),
-        truths.shape[1:],
-    )
+    data, shape = (jax.vmap(degrade)(truths, jax.random.split(jax.random.key(1), len(truths))), truths.shape[1:])
 
     def psnr(method: Callable[[Any], Any]) -> np.ndarray:
         return np.array([-10 * np.log10(np.mean((method(b) - x) ** 2)) for b, x in zip(data, truths, strict=True)])

@@ -26,11 +26,7 @@ def impedance(data: Any, out: Path) -> list[list[Any]]:
     figure.savefig(out / "impedance.png", dpi=100)
     return [
         ["Impedance: series resistance (ohm)", float(sol.x[0]), "29.1, circuit fit"],
-        [
-            "Impedance: polarisation resistance (ohm)",
-            float(sol.x[2:].sum() * data["dlntau"]),
-            "46.7, circuit fit",
-        ],
+        ["Impedance: polarisation resistance (ohm)", float(sol.x[2:].sum() * data["dlntau"]), "46.7, circuit fit"],
     ]
 
 

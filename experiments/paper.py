@@ -99,11 +99,7 @@ def small(out: Path) -> None:
     p = problems["gauss1d"]
     peer = mlsqr(*map(np.asarray, (p.A.to_dense(), p.M.to_dense(), p.b)), 25)
     sensitivity(p, {"MLSQR": peer}, [1, 0.01, 10], 1, out / "figure4.png")
-    table(
-        out / "table1.md",
-        ["Problem", *METHODS],
-        [r for item in problems.items() for r in compare(*item, out)],
-    )
+    table(out / "table1.md", ["Problem", *METHODS], [r for item in problems.items() for r in compare(*item, out)])
 
 
 def large(out: Path, data: Path | None) -> None:
@@ -112,11 +108,7 @@ def large(out: Path, data: Path | None) -> None:
         f"{name}: {label}": v for name, p in problems.items() for label, v in (("truth", p.x_true), ("data", p.b))
     }
     gallery(out / "figure6.png", images, columns=2)
-    table(
-        out / "table2.md",
-        ["Problem", *METHODS],
-        [r for item in problems.items() for r in compare(*item, out)],
-    )
+    table(out / "table2.md", ["Problem", *METHODS], [r for item in problems.items() for r in compare(*item, out)])
     p = problems["diffusion"]
     stepped = finite_element_diffusion(np.asarray(p.x_true))
     gap = np.linalg.norm(p.A @ p.x_true - stepped) / np.linalg.norm(stepped)

@@ -78,11 +78,7 @@ def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> 
     history = sol.history
     taken = int(np.isfinite(history.residual_norm).sum())
     if x_true is None:
-        series = {
-            "residual norm": history.residual_norm,
-            "penalty norm": history.penalty_norm,
-            "lambda": history.lam,
-        }
+        series = {"residual norm": history.residual_norm, "penalty norm": history.penalty_norm, "lambda": history.lam}
         curves = {name: np.asarray(v[:taken] / v[taken - 1]) for name, v in series.items() if v[taken - 1] > 0}
     elif history.x is None:
         raise ValueError("The error at each step needs the iterates. Give the solver keep_iterates=True.")
@@ -151,14 +147,7 @@ def lcurve(
 
 
 def gcv(
-    sol: Solution,
-    A: Any,
-    b: Any,
-    M: Any = None,
-    *,
-    weights: Any = None,
-    decades: float = 3,
-    ax: "Axes | None" = None,
+    sol: Solution, A: Any, b: Any, M: Any = None, *, weights: Any = None, decades: float = 3, ax: "Axes | None" = None
 ) -> "Axes":
     """The criterion of `GCV()` over lambda, with `sol.lam` marked. Bounds are left out of it."""
     lams, _, _, values = _sweep(sol, A, b, M, weights, decades)

@@ -66,7 +66,7 @@ MESSAGES = {
     Code.SHARED_NULL_SPACE: "A and M share a null space to working precision, so x is one minimiser of many. "
     "Add a small multiple of the identity to M, or use float64.",
     Code.NO_CONVERGENCE: "The solve did not converge. Raise max_steps (the solver's, or CG's), raise rtol, "
-    "or give CG a preconditioner.",
+    "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small.",
     Code.INDEFINITE_M: "M is indefinite: x'Mx < 0 for some x. M must be positive semidefinite: check the "
     "signs of its weights, or build it as gram(L).",
     Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L.",

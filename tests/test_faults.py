@@ -85,7 +85,7 @@ def test_a_wrong_adjoint_fails_the_solve():
 def test_inner_solves_that_are_cut_short():
     inner = pg.CG(max_steps=1, preconditioner=None)
     with pytest.raises(pg.SolveError, match="did not converge"):
-        pg.solve(A, b, M, pg.Tikhonov(inner=inner, max_steps=2))
+        pg.solve(A, b, M, pg.Tikhonov(pg.Discrepancy(0.05), inner=inner, max_steps=2))
     with pytest.warns(pg.SolveWarning, match="inner CG"):
         pg.solve(A, b, M, pg.SPR(inner=inner, max_steps=2))
 

@@ -31,11 +31,7 @@ def random(*shape, seed=0, complex=False):
     [((7, 9), (2, 4), False), ((5,), (9,), False), ((4, 5, 6), (3, 2, 3), False), ((6, 7), (3, 2), True)],
 )
 def test_convolution_is_scipys(boundary, shape, kernel, complex):
-    x, y, psf = (
-        random(*shape),
-        random(*shape, seed=2, complex=complex),
-        random(*kernel, seed=1, complex=complex),
-    )
+    x, y, psf = (random(*shape), random(*shape, seed=2, complex=complex), random(*kernel, seed=1, complex=complex))
     A = pg.Convolution(psf, shape, boundary)
     if boundary == "zero":
         expected = scipy.signal.fftconvolve(x, psf, "same")

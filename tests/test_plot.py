@@ -26,8 +26,7 @@ def test_the_curves_are_those_of_the_problem(ax):
     lams, values = ax.lines[0].get_data()
     assert_allclose([lams[values.argmin()], values.min()], [sol.lam, sol.criterion])
     assert_allclose(
-        pg.plot.lcurve(sol, A, b, M).lines[1].get_xydata()[0],
-        [sol.residual_norm, np.linalg.norm(np.diff(sol.x))],
+        pg.plot.lcurve(sol, A, b, M).lines[1].get_xydata()[0], [sol.residual_norm, np.linalg.norm(np.diff(sol.x))]
     )
     xi = gsvd(A, M, float(sol.lam))[0]
     assert_allclose(pg.plot.filter_factors(sol, A, b, M).lines[0].get_ydata(), xi, atol=1e-7)

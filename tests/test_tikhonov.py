@@ -39,10 +39,7 @@ class Reginska(pg.ParameterRule):
 RULES = {
     "gcv": (pg.GCV(guard=0), lambda: minimiser(lambda v: gcv(A, b, M, v))),
     "upre": (pg.UPRE(0.01), lambda: minimiser(lambda v: residual(v) ** 2 + 2e-4 * dof(A, M, v))),
-    "discrepancy": (
-        pg.Discrepancy(0.06),
-        lambda: scipy.optimize.brentq(lambda v: residual(v) - 0.06006, 1e-6, 9),
-    ),
+    "discrepancy": (pg.Discrepancy(0.06), lambda: scipy.optimize.brentq(lambda v: residual(v) - 0.06006, 1e-6, 9)),
     "lcurve": (pg.LCurve(), lambda: minimiser(lambda v: -curvature(v), 1e-4, 10)),
     "own": (
         Reginska(),
@@ -141,8 +138,9 @@ def test_cautions_return_an_answer_and_warn():
         assert not solve(pg.GCV(guard=0), np.eye(32), b, np.eye(32)).ok
     with pytest.warns(pg.SolveWarning, match="no corner"):
         solve(pg.LCurve(), np.eye(32), b, np.eye(32))
-    with pytest.warns(pg.SolveWarning, match="no root"):
-        pg.solve(A, b, M, pg.Tikhonov(pg.Discrepancy(100.0), inner=pg.CG(preconditioner=None)))
+    for noise_norm in (100.0, 1e-30):
+        with pytest.warns(pg.SolveWarning, match="no root"):
+            pg.solve(A, b, M, pg.Tikhonov(pg.Discrepancy(noise_norm), inner=pg.CG(preconditioner=None)))
 
 
 @pytest.mark.parametrize("inner", [pg.Direct(), pg.CG(preconditioner=None)], ids=["direct", "cg"])

@@ -5,19 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    coefficients,
-    combine,
-    dot,
-    eps,
-    headroom,
-    nonzero,
-    norm,
-    sqrt,
-)
+from ..arrays import Flag, Scalar, Vector, coefficients, combine, dot, eps, headroom, nonzero, norm, sqrt
 from .system import System
 
 Index = Int[Array, ""]

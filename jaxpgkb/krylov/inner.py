@@ -9,19 +9,7 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import lax
 
-from ..arrays import (
-    Flag,
-    LinearMap,
-    Scalar,
-    Vector,
-    constant,
-    eps,
-    headroom,
-    magnitude,
-    nonzero,
-    norm,
-    select,
-)
+from ..arrays import Flag, LinearMap, Scalar, Vector, constant, eps, headroom, magnitude, nonzero, norm, select
 from ..closures import Hoisted
 from ..limits import count, number, require_memory
 from ..operators.functions import ArrayCallable

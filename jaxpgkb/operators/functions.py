@@ -123,8 +123,7 @@ _host_product.def_abstract_eval(
 )
 mlir.register_lowering(_host_product, mlir.lower_fun(_call_host, multiple_results=False))
 ad.deflinear2(
-    _host_product,
-    lambda y, _, *, host, transposed: [_host_product.bind(y, host=host, transposed=not transposed)],
+    _host_product, lambda y, _, *, host, transposed: [_host_product.bind(y, host=host, transposed=not transposed)]
 )
 batching.primitive_batchers[_host_product] = lambda args, axes, **params: (
     _host_product.bind(jnp.moveaxis(args[0], axes[0], 0), **params),

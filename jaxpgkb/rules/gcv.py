@@ -103,12 +103,7 @@ class WGCV(HybridRule):
         reference = jnp.where(k <= 2, value, memory.reference)
         calm = jnp.where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.calm + 1, 0)
         criterion = problem.unit * (problem.unit * _wgcv(problem, omega, lam))
-        return (
-            _Weighted(omega_sum, reference, value, calm),
-            lam,
-            criterion,
-            calm >= WINDOW,
-        )
+        return (_Weighted(omega_sum, reference, value, calm), lam, criterion, calm >= WINDOW)
 
 
 def _stationary_weight(curve: Curve, lam: Scalar) -> Scalar:

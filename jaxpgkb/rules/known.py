@@ -114,10 +114,7 @@ class SecantUpdate(_NoiseRule, HybridRule):
 
     def update(self, memory: _Secant, problem: Projected) -> tuple[_Secant, Scalar, Scalar, Flag]:
         lam, target = memory.lam, self.target / problem.unit
-        residual, least = (
-            problem.residual_norm(lam) / problem.unit,
-            problem.least_residual_norm / problem.unit,
-        )
+        residual, least = (problem.residual_norm(lam) / problem.unit, problem.least_residual_norm / problem.unit)
         ratio = jnp.abs((target - least) / nonzero(residual - least))
         steady = jnp.abs(residual - memory.residual_norm) <= 1e-3 * memory.residual_norm
         calm = jnp.where(steady & (least <= target), memory.calm + 1, 0)

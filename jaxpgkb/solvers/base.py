@@ -32,22 +32,11 @@ class Solver(eqx.Module):
     progress: bool = eqx.field(static=True)
 
     def __init__(
-        self,
-        rule: Rule | None,
-        alpha: Any,
-        max_steps: int | None,
-        inner: Any,
-        keep_iterates: bool,
-        progress: bool,
+        self, rule: Rule | None, alpha: Any, max_steps: int | None, inner: Any, keep_iterates: bool, progress: bool
     ) -> None:
         if not isinstance(inner, CG | Direct | None):
             raise TypeError(f"inner must be CG(...), Direct() or None, not {inner!r}.")
-        self.rule, self.inner, self.keep_iterates, self.progress = (
-            rule,
-            inner,
-            bool(keep_iterates),
-            bool(progress),
-        )
+        self.rule, self.inner, self.keep_iterates, self.progress = (rule, inner, bool(keep_iterates), bool(progress))
         self.alpha = None if alpha is None else number("alpha", alpha)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
 
@@ -139,7 +128,7 @@ def announce(result: Any, status: Status) -> Any:
     if not is_concrete(status.code) or not status.code.is_fully_addressable:
         index = jnp.max(status.code)
         return eqx.branched_error_if(result, Status(index).failed, index, [MESSAGES[c] for c in Code])
-    code = Code(np.max(status.code))
+    code = Code(np.asarray(status.code).max())
     bad = np.argwhere(np.asarray(status.code) == code).tolist()
     where = f" (Samples {bad[:8]} of the stack.)" if status.code.ndim else ""
     if code >= Code.NO_CONVERGENCE:

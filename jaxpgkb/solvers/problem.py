@@ -75,10 +75,7 @@ def _check(A: Operator, M: Operator, arrays: Arrays) -> Outcome:
         flag(a_error > tolerance(dtype), Code.WRONG_ADJOINT),
         flag(not isinstance(M, Hermitian) and _curves_down(M, dtype), Code.INDEFINITE_M),
         flag(m_error > tolerance(dtype), Code.UNSYMMETRIC_M),
-        flag(
-            diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal),
-            Code.INDEFINITE_M,
-        ),
+        flag(diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal), Code.INDEFINITE_M),
     )
 
 

@@ -71,4 +71,4 @@ class Factorisation(Engine):
         reached = Tolerance(reached.residual[-1], reached.error[-1])
         criterion, code = self.rule.criterion(curve, lam), worst(code, defect)
         state = State(x, lam, criterion, code, held, reached, jnp.bool_(True), state.steps, state.history, pencil)
-        return state.logged(jnp.bool_(True), curve, None if state.history.x is None else x)
+        return self.log(state, jnp.bool_(True), curve, None if state.history.x is None else x)

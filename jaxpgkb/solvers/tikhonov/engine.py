@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from ... import progress
 from ...arrays import Flag, Scalar, Vector, sqrt
 from ...krylov.basis import Index
 from ...krylov.curve import Curve
@@ -41,17 +42,12 @@ class State(NamedTuple):
     work: Any
     """What the engine carries from pass to pass."""
 
-    def logged(self, stepped: Flag, curve: Curve, x: Vector | None) -> "State":
-        """The state with one more step counted and recorded, if `stepped`."""
-        entry = History(sqrt(curve.misfit(self.lam)), sqrt(curve.penalty(self.lam) / self.lam), self.lam, x)
-        beyond = jnp.where(stepped, self.steps, len(self.history.lam))  # a write out of range is dropped
-        return self._replace(steps=self.steps + stepped, history=write(self.history, beyond, entry))
-
 
 class Engine(eqx.Module):
     rule: Any
     aim: Tolerance
     max_steps: int = eqx.field(static=True)
+    show: bool = eqx.field(static=True)
 
     @property
     def pass_tolerance(self) -> Scalar:
@@ -65,6 +61,15 @@ class Engine(eqx.Module):
     @abc.abstractmethod
     def improve(self, system: System, state: State, window: Scalar) -> State:
         """One pass, in which log(lam) moves by at most `window`. M and the free variables may have changed."""
+
+    def log(self, state: State, stepped: Flag, curve: Curve, x: Vector | None) -> State:
+        """The state with one more step counted and recorded, if `stepped`."""
+        lam, steps = state.lam, state.steps + stepped
+        entry = History(sqrt(curve.misfit(lam)), sqrt(curve.penalty(lam) / lam), lam, x)
+        index = jnp.where(stepped, state.steps, self.max_steps)  # a write out of range is dropped
+        if self.show:
+            progress.show(steps, self.max_steps)
+        return state._replace(steps=steps, history=write(state.history, index, entry))
 
     def choose(
         self, curve: Curve, reach: tuple[Scalar, Scalar], near: tuple[Scalar, Scalar]

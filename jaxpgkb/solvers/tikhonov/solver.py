@@ -1,11 +1,12 @@
 """The public face of the default solver."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 
 from ... import progress
-from ...arrays import Scalar, constant, eps, is_concrete, nonzero, norm
+from ...arrays import Scalar, constant, eps, is_concrete, norm
 from ...krylov.basis import basis_size
 from ...krylov.inner import CG, Direct, default_inner, is_small
 from ...krylov.system import System
@@ -80,7 +81,7 @@ class Tikhonov(Solver):
 
         x, lam, criterion = differentiable(problem, self.rule, _optimum(fixed, engine, passes))
         residual_norm = norm(problem.system.A.mv(x) - problem.system.b)
-        status = Status(_verdict(passes, required, engine.max_steps))
+        status = Status(_verdict(passes, required, engine.max_steps, system.scale))
         return Solution(x, lam, state.steps, residual_norm, criterion, status, constant(state.history))
 
     def _tolerances(self, system: System, quadratic: bool) -> tuple[Tolerance, Tolerance]:
@@ -98,7 +99,7 @@ class Tikhonov(Solver):
         inner = self.inner or (Direct() if exact_trace else default_inner(system, limit))
         max_steps = self._limit(problem.quadratic)
         if isinstance(inner, Direct):
-            return Factorisation(self.rule, aim, max_steps)
+            return Factorisation(self.rule, aim, max_steps, self.progress)
         probes = system.b[None][:0]
         if self.rule.needs_trace and not exact_trace:
             probes = draw_probes(system, self.rule.probe_key())
@@ -107,13 +108,13 @@ class Tikhonov(Solver):
             self.rule,
             aim,
             max_steps,
+            self.progress,
             inner,
             inner.prepare(system),
             probes,
             rows,
             exact_trace,
             problem.quadratic,
-            self.progress,
         )
 
     def _start(self, problem: Problem, system: System, engine: Engine) -> State:
@@ -123,16 +124,7 @@ class Tikhonov(Solver):
         x, far, no = problem.clip(system.zeros()), jnp.full_like(lam, jnp.inf), jnp.bool_(False)
         history = History.empty(engine.max_steps, x, self.keep_iterates)
         return State(
-            x,
-            lam,
-            far,
-            jnp.int32(0),
-            no,
-            Tolerance(far, far),
-            no,
-            jnp.int32(0),
-            history,
-            engine.start(system),
+            x, lam, far, jnp.int32(0), no, Tolerance(far, far), no, jnp.int32(0), history, engine.start(system)
         )
 
 
@@ -143,14 +135,15 @@ def _rows(m: int, n: int, quadratic: bool) -> int:
     return 8 if m + n > 2**21 else 16 if m + n > 2**13 else 24
 
 
-def _verdict(passes: Passes, required: Tolerance, max_steps: int) -> Outcome:
+def _verdict(passes: Passes, required: Tolerance, max_steps: int, scale: Scalar) -> Outcome:
     state = passes.state
     near = state.reached.residual <= required.residual
-    met = near & (state.reached.error <= required.error) & ~(state.held & ~passes.done)
+    met = near & (state.reached.error <= required.error) & ~state.held
     at_floor = passes.done & (state.steps < max_steps)
     imprecise = at_floor & ~(near & (state.reached.error <= jnp.maximum(required.error, 5e-3)))
     # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
-    unconverged = ~at_floor & ~met & (state.code == Code.SUCCESS)
+    astray = (state.code != Code.SUCCESS) & (jnp.abs(jnp.log(state.lam / scale)) > -0.5 * math.log(eps(scale)))
+    unconverged = ~at_floor & ~met & ~astray
     return worst(state.code, flag(imprecise, Code.LOW_PRECISION), flag(unconverged, Code.NO_CONVERGENCE))
 
 
@@ -159,9 +152,7 @@ def _optimum(problem: Problem, engine: Engine, passes: Passes) -> Optimum:
     preconditioner = trace = state.work
     if isinstance(engine, Subspace):
         preconditioner = engine.fitted(system)
-        counted = state.work.counted[1:]
-        share = counted / nonzero(jnp.sum(counted, dtype=state.lam.dtype))
-        trace = state.work.exact or Probes(engine.probes, state.work.seeds[1:, 0], share)
+        trace = state.work.exact or Probes(engine.probes, state.work.seeds[1:, 0], state.work.shares)
     free = pinned = None
     if problem.bounds is not None:
         pinned = passes.flipped & state.held & (jnp.sum(passes.flipped) == 1)

@@ -15,7 +15,6 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ... import progress
 from ...arrays import Flag, Scalar, Vector, abs2, coefficients, combine, dot, eps, nonzero, norm, select, when
 from ...krylov.basis import Basis, Index, extend
 from ...krylov.inner import CG, cg
@@ -54,6 +53,11 @@ class Work(NamedTuple):
     exact: Pencil | None
     """The factorisation of a small problem, for its trace."""
 
+    @property
+    def shares(self) -> Float[Array, " probes"]:
+        """The weight of each probe in their mean."""
+        return self.counted[1:] / nonzero(jnp.sum(self.counted[1:], dtype=self.gains.dtype))
+
 
 class _Advance(NamedTuple):
     """What a step did to one column."""
@@ -71,14 +75,10 @@ class Subspace(Engine):
     exact_trace: bool = eqx.field(static=True)
     quadratic: bool = eqx.field(static=True)
     """False if M or the free variables change from pass to pass."""
-    show: bool = eqx.field(static=True)
 
     def start(self, system: System) -> Work:
         columns, x = 1 + len(self.probes), system.zeros()
-        seeds, gains = (
-            jnp.zeros((columns, SEEDS, *x.shape), x.dtype),
-            jnp.zeros((columns, 2), system.unit.dtype),
-        )
+        seeds, gains = (jnp.zeros((columns, SEEDS, *x.shape), x.dtype), jnp.zeros((columns, 2), system.unit.dtype))
         exact = blank_pencil(system) if self.exact_trace else None
         return Work(seeds, gains, jnp.arange(columns) < 2, jnp.int32(min(columns, 2)), jnp.int32(0), exact)
 
@@ -91,8 +91,7 @@ class Subspace(Engine):
         if self.exact_trace:
             exact, defect = factorise(system)
             work = work._replace(exact=exact)
-        this = _Pass(self, system, state.lam, window)
-        state = this.run(state._replace(work=work, settled=jnp.bool_(False)))
+        state = _Pass(self, system, state.lam, window).run(state._replace(work=work, settled=jnp.bool_(False)))
         return state._replace(code=worst(state.code, defect))
 
 
@@ -121,7 +120,7 @@ class _Pass:
 
         def step(carry: tuple[Index, State, Basis, Fit]) -> tuple[Index, State, Basis, Fit]:
             k, state, bases, fits = carry
-            return k + 1, *self._step(k, state, bases, fits, seeding=~first & (k <= SEEDS), first=first)
+            return k + 1, *self._step(k, state, bases, fits, first)
 
         old = state.work.seeds[:, 0]
         _, state, bases, fits = lax.while_loop(unfinished, step, (jnp.int32(1), state, bases, fits))
@@ -141,34 +140,31 @@ class _Pass:
         def fit(basis: Basis, beta: Scalar, pull: Vector | None, base: Scalar | None) -> Fit:
             return Fit.of(Pencil.of(basis.H, basis.K, alpha), jnp.zeros_like(basis.H[0]).at[0].set(beta), pull, base)
 
-        pulls = bases_ = None
+        pulls = energies = None
         if self.pull is not None and self.system.offset is not None:
             pulls = jnp.zeros_like(bases.columns_of_H[:, 0]).at[0].set(coefficients(bases.W[0], self.pull))
-            bases_ = jnp.zeros_like(self.betas).at[0].set(dot(self.system.offset, self.pull))
-        return jax.vmap(fit)(bases, self.betas, pulls, bases_)
+            energies = jnp.zeros_like(self.betas).at[0].set(dot(self.system.offset, self.pull))
+        return jax.vmap(fit)(bases, self.betas, pulls, energies)
 
     def _curve(self, fits: Fit, work: Work) -> Spectrum:
         system, probes = self.system, row(fits, slice(1, None))
         if work.exact is not None:
             trace = Trace.exact(work.exact, system.size)
         else:
-            share = work.counted[1:] / nonzero(jnp.sum(work.counted[1:], dtype=system.unit.dtype))
-            weights, p = share[:, None] * abs2(probes.data), probes.pencil
-            trace = Trace(p.c**2, p.s2, fits.pencil.alpha[0], weights, jnp.sum(share * probes.floor))
+            weights, p = work.shares[:, None] * abs2(probes.data), probes.pencil
+            trace = Trace(p.c**2, p.s2, fits.pencil.alpha[0], weights, jnp.sum(work.shares * probes.floor))
         return Spectrum(system.unit, system.size, row(fits, 0), trace)
 
-    def _step(
-        self, k: Index, state: State, bases: Basis, fits: Fit, seeding: Flag, first: Flag
-    ) -> tuple[State, Basis, Fit]:
-        engine, work, lam = self.engine, state.work, state.lam
-        may_solve = state.steps < engine.max_steps
+    def _grow(self, k: Index, state: State, bases: Basis, fits: Fit, seeding: Flag) -> tuple[Basis, _Advance]:
+        """Row k of each active column: from a seed, from a rough solve, or blank if it has converged."""
+        work, lam = state.work, state.lam
 
-        def advance(j: Index, carry: tuple[Basis, _Advance]) -> tuple[Basis, _Advance]:
+        def grow(j: Index, carry: tuple[Basis, _Advance]) -> tuple[Basis, _Advance]:
             bases, advances = carry
             fit, live = row(fits, j), j < work.active
-            s, report = when(
+            s, advance = when(
                 live & ~seeding,
-                lambda: self._direction(j, row(bases, j), fit, lam, work, may_solve),
+                lambda: self._direction(j, row(bases, j), fit, lam, work, state.steps < self.engine.max_steps),
                 (self.system.restrict(work.seeds[j, jnp.minimum(k, SEEDS) - 1]), row(advances, j)),
             )
             new = when(
@@ -176,49 +172,42 @@ class _Pass:
                 lambda: extend(self.system, row(bases, j), k, s, lam, fit.pencil.inverse(lam))[0],
                 blank(row(bases, 0)),
             )
-            return write(bases, (j, k), new), write(advances, j, report)
+            return write(bases, (j, k), new), write(advances, j, advance)
 
         zeros = jnp.zeros_like(self.betas)
-        advances = _Advance(work.gains, Tolerance(zeros, zeros + jnp.inf), zeros > 0)
-        columns = unvmap_max(work.active) if len(zeros) > 1 else 1
-        bases, advances = lax.fori_loop(0, columns, advance, (bases, advances))
-        fits, unmet = self._fit(bases, lam), jnp.any(advances.unmet)
+        idle = _Advance(work.gains, Tolerance(zeros, zeros + jnp.inf), zeros > 0)
+        return lax.fori_loop(0, unvmap_max(work.active) if len(zeros) > 1 else 1, grow, (bases, idle))
 
-        counted = (
-            work.counted
-            | (advances.reached.error < 0.05)
-            | (~seeding & ~unmet & (jnp.arange(len(zeros)) < work.active))
-        )
-        work = work._replace(gains=advances.gains, counted=counted)
+    def _step(self, k: Index, state: State, bases: Basis, fits: Fit, first: Flag) -> tuple[State, Basis, Fit]:
+        """Grow the bases, then choose lambda again."""
+        engine, old, lam = self.engine, state.work, state.lam
+        seeding, may_solve = ~first & (k <= SEEDS), state.steps < engine.max_steps
+        bases, advances = self._grow(k, state, bases, fits, seeding)
+        fits, errors, unmet = self._fit(bases, lam), advances.reached.error, jnp.any(advances.unmet)
+        met = ~seeding & ~unmet
+
+        counted = old.counted | (errors < 0.05) | (met & (jnp.arange(len(errors)) < old.active))
+        work = old._replace(gains=advances.gains, counted=counted)
         curve = self._curve(fits, work)
-        rough = ~seeding & unmet & jnp.any(counted & (advances.reached.error > 0.5))
-        moved, code, held, hurried = self._move(curve, lam, first, rough)
+        moved, code, held, hurried = self._move(curve, lam, first, rough=unmet & jnp.any(counted & (errors > 0.5)))
         if engine.rule.order > 1:  # one vector says nothing of the drift, and a second shift is the way to learn
             moved, hurried = select(first & (k == 1) & unmet, (lam / 10, jnp.bool_(True)), (moved, hurried))
-        active = jnp.where(
-            ~seeding & ~hurried & (advances.reached.error[0] < 0.05) | ~seeding & ~unmet,
-            self._columns(curve, moved, work),
-            work.active,
-        )
-        same_probes = jnp.all(counted == state.work.counted) & (active == work.active)
-        settled = ~seeding & ((~unmet & ~hurried & same_probes) | ~may_solve)
-        waiting = seeding & (k < SEEDS)
-        lam = jnp.where(waiting | settled, lam, moved)
-        reached = select(seeding, state.reached, row(advances.reached, 0))
+        active = jnp.where(met | (~hurried & (errors[0] < 0.05)), self._columns(curve, moved, work), old.active)
+
+        same_probes = jnp.all(counted == old.counted) & (active == old.active)
+        settled = (met & ~hurried & same_probes) | (~seeding & ~may_solve)
+        lam = jnp.where(settled | (seeding & (k < SEEDS)), lam, moved)
         state = state._replace(
             lam=lam,
             criterion=engine.rule.criterion(curve, lam),
             code=code,
-            held=held,
-            reached=reached,
+            held=held | (hurried & ~may_solve),
+            reached=select(seeding, state.reached, row(advances.reached, 0)),
             settled=settled,
             work=work._replace(active=active),
         )
         x = None if state.history.x is None else self._offset(combine(curve.fit.solution(lam)[0], bases.W[0]), 0)
-        state = state.logged(unmet & may_solve, curve, x)
-        if engine.show:
-            progress.show(state.steps, engine.max_steps)
-        return state, bases, fits
+        return engine.log(state, unmet & may_solve, curve, x), bases, fits
 
     def _move(self, curve: Spectrum, lam: Scalar, first: Flag, rough: Flag) -> tuple[Scalar, Index, Flag, Flag]:
         """The next lambda, the rule's outcome, and whether the caller's window or our own pace held it back."""
