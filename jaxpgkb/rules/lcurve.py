@@ -95,4 +95,7 @@ def _corner(points: Points, usable: Mask) -> tuple[Array, Array]:
     rising = paired & (onward[:, 1] >= jnp.abs(onward[:, 0])) & (index > jnp.argmax(chosen))
     bent = rising & (_turn(onward[before], onward) <= 0)
     fallback = jnp.max(jnp.where(jnp.where(jnp.any(rising), rising, chosen), index, 0))
+    # On a gentle arc no candidate rises, and all lie too early. The same test is then put to each later step.
+    steep = exists & (segments[:, 1] >= jnp.abs(segments[:, 0])) & (index >= fallback)
+    fallback = jnp.where(~jnp.any(rising) & jnp.any(steep), jnp.argmax(steep), fallback)
     return jnp.where(jnp.any(bent), jnp.argmax(bent), fallback), jnp.any(convex)
