@@ -21,7 +21,7 @@ from .common import gallery, options, table
 
 TRAINING = ["astronaut", "coffee", "rocket", "brick", "text", "page", "stereo_motorcycle"]
 TESTING = ["camera", "chelsea", "coins", "hopper"]
-NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 1500
+NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 800
 PSF = np.float32(pg.problems.gaussian_psf(1.5, 5))
 
 
@@ -70,7 +70,7 @@ def train(key: Any) -> Deblurrer:
             x = jax.random.choice(pick, patches)
             return jnp.log(jnp.mean((model(degrade(x, noise)) - x) ** 2) + 3e-4)
 
-        return jnp.mean(jax.lax.map(one, jax.random.split(key, BATCH)))
+        return jnp.mean(jax.vmap(one)(jax.random.split(key, BATCH)))
 
     model = Deblurrer([pg.LearnedPenalty(width=24, depth=4, scale=1.0, key=k) for k in jax.random.split(key, 2)])
     schedule = optax.warmup_cosine_decay_schedule(0, 4e-3, 50, STEPS)

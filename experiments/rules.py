@@ -37,11 +37,11 @@ def main() -> None:
 
     args, rows = options(__doc__), []
     for label, form, n, draws, rule in [
-        ("`GCV()`, a matrix", np.asarray, 300, 40, pg.GCV()),
-        ("`GCV()`, a function", function, 300, 40, pg.GCV()),
-        ("`GCV(guard=0)`, a matrix", np.asarray, 300, 40, pg.GCV(guard=0)),
+        ("`GCV()`, a matrix", np.asarray, 300, 20, pg.GCV()),
+        ("`GCV()`, a function", function, 300, 20, pg.GCV()),
+        ("`GCV(guard=0)`, a matrix", np.asarray, 300, 20, pg.GCV(guard=0)),
         ("`GCV()`, a matrix", np.asarray, 32, 40, pg.GCV()),
-        ("`GCV()`, a function, estimated trace", function, 600, 20, pg.GCV()),
+        ("`GCV()`, a function, estimated trace", function, 600, 2, pg.GCV()),
     ]:
         ratios = excess_errors(form, n, draws, rule)
         rows.append([label, n, len(ratios), *map(float, np.percentile(ratios, [50, 95, 100]))])

@@ -137,8 +137,8 @@ def test_bounds():
 @pytest.mark.parametrize(
     ("penalty", "make_solver", "bounds"),
     [
-        (lambda t: pg.TotalVariation(32), lambda alpha, c: pg.Tikhonov(pg.GCV(40 * c)), None),
-        (lambda t: pg.PeronaMalik(32, 0.2 + t), lambda alpha, c: pg.Tikhonov(pg.Fixed(c), inner=PLAIN), (None, 0.9)),
+        (lambda t: pg.TotalVariation(32, 0.1 + t), lambda alpha, c: pg.Tikhonov(pg.GCV(40 * c)), None),
+        (lambda t: pg.PeronaMalik(32), lambda alpha, c: pg.Tikhonov(pg.Fixed(c), inner=PLAIN), (None, 0.9)),
         (lambda t: pg.TotalVariation(32, 0.2 + t), PAPER["steps"], None),
     ],
     ids=["tv", "bounded-pm", "spr"],
