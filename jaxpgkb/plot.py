@@ -141,6 +141,7 @@ def lcurve(
         chosen, label = len(residuals) // 2, rf"$\lambda$ = {float(sol.lam):.3g}"
     ax = _axes(ax, xlabel=r"$\|Ax - b\|$", ylabel=r"$\sqrt{x^T M x}$")
     ax.loglog(residuals, penalties, ".-")
+    ax.tick_params("x", which="both", labelrotation=40)  # a short range gets many labels
     ax.plot(residuals[chosen], penalties[chosen], "oC3", label=label)
     ax.legend()
     return ax
