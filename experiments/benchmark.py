@@ -154,7 +154,8 @@ def measure_size(size: int) -> None:
     jax.config.update("jax_enable_x64", True)
     image = jnp.tile(pg.problems.photograph(512), (size // 512, size // 512))
     p = pg.problems.observe(pg.Convolution(pg.problems.disc_psf(7), image.shape), image, noise=2e-3)
-    sol, seconds = timed(lambda: pg.solve(p.A, p.b, p.M), 1)
+    solve = jax.jit(lambda p: pg.solve(p.A, p.b, p.M)).lower(p).compile()
+    sol, seconds = timed(lambda: solve(p), 1, warm=False)
     fft = timed(lambda: jnp.fft.irfft2(jnp.fft.rfft2(image)), 20)[1]
     print(json.dumps([seconds, fft, float(p.error(sol.x)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))
 
