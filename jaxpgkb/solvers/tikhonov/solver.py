@@ -132,7 +132,7 @@ def _rows(m: int, n: int, quadratic: bool) -> int:
     """The size of the basis. It is rebuilt whenever M or the free variables change, so then it is short."""
     if not quadratic:
         return SEEDS + 2
-    return 8 if m + n > 2**21 else 16 if m + n > 2**13 else 24
+    return 6 if m + n > 2**21 else 16 if m + n > 2**13 else 24
 
 
 def _verdict(passes: Passes, required: Tolerance, max_steps: int, scale: Scalar) -> Outcome:
