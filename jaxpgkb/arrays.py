@@ -26,6 +26,10 @@ def eps(x: Any) -> float:
     return float(jnp.finfo(getattr(x, "dtype", x)).eps)
 
 
+def is_single(x: Any) -> bool:
+    return eps(x) > 1e-10
+
+
 def real_dtype(x: Any) -> np.dtype:
     return jnp.finfo(getattr(x, "dtype", x)).dtype
 
@@ -56,7 +60,7 @@ def magnitude(x: Vector) -> Scalar:
 
 def headroom(x: Vector) -> Scalar | float:
     """What to divide x by before squaring it. float64 has range to spare, and is saved the pass."""
-    return magnitude(x) if eps(x) > 1e-10 else 1.0
+    return magnitude(x) if is_single(x) else 1.0
 
 
 def norm(x: Vector) -> Scalar:

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .arrays import Scalar, cast, constant
+from .arrays import Scalar, cast
 from .krylov.basis import Basis, basis_size
-from .krylov.inner import CG, Direct
+from .krylov.inner import CG, Direct, Inner
 from .krylov.process import pgkb_step
 from .krylov.recurrence import recurrence
-from .krylov.spectrum import is_indefinite
 from .limits import count, number, require_memory
 from .solution import Solution
 from .solvers.base import Solver, announce
@@ -92,7 +91,7 @@ def _bidiagonalize(
     problem, code = pose(request.A, request.M, request.arrays)
     system = problem.system
     alpha = system.scale if alpha is None else alpha
-    basis, reports = recurrence(pgkb_step(system, alpha, inner), Basis.start(system, system.b, steps), problem.sound)
-    indefinite = flag(is_indefinite(*constant((basis.K, basis.m_sizes))), Code.INDEFINITE_M)
-    code = worst(code, jnp.max(reports.code), indefinite, flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER))
+    step = pgkb_step(system, alpha, Inner.of(system, inner))
+    basis, reports = recurrence(step, Basis.start(system, system.b, steps), problem.sound)
+    code = worst(code, jnp.max(reports.code), basis.check(), flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER))
     return Bidiagonalization(basis.U, basis.W[1:], basis.H[:, 1:]), Status(code)

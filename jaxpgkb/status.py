@@ -25,6 +25,7 @@ class Code(enum.IntEnum):
     SUCCESS = 0
     # Cautions.
     LOW_PRECISION = enum.auto()
+    TOO_FEW_DATA = enum.auto()
     INEXACT_INNER = enum.auto()
     STOP_NOT_MET = enum.auto()
     PASSES_NOT_SETTLED = enum.auto()
@@ -50,8 +51,10 @@ X64_ADVICE = 'jax.config.update("jax_enable_x64", True)'
 _NONFINITE = "{} has non-finite values (NaN or inf). {}"
 MESSAGES = {
     Code.SUCCESS: "Success.",
-    Code.LOW_PRECISION: "Rounding error stopped the solve short of its tolerance. Raise rtol, or use "
-    f"float64 arrays after {X64_ADVICE}.",
+    Code.LOW_PRECISION: "Rounding error has left x short of its tolerance. Use float64 arrays after "
+    f"{X64_ADVICE}. Or, in Tikhonov, raise rtol; in SPR or Hybrid, take fewer steps or an alpha nearer lambda.",
+    Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "
+    "so x may be oversmoothed. Give the noise level with Discrepancy(noise_norm) or UPRE(noise_std).",
     Code.INEXACT_INNER: "An inner CG solve did not converge, so the steps are not those of exact pGKB. Raise "
     "CG's max_steps or rtol, or use a larger alpha.",
     Code.STOP_NOT_MET: "The stopping rule was not met; x is the last iterate. Raise max_steps, lower alpha, "

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The suite's time goes into compiling, not running. Two devices are for the tests of sharding.
@@ -11,3 +12,5 @@ import jaxlib
 if jaxlib.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few that are garbage

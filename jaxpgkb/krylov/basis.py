@@ -5,11 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import Flag, Scalar, Vector, coefficients, combine, dot, eps, headroom, nonzero, norm, sqrt
+from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, dot, eps, headroom, nonzero, norm, sqrt
+from ..status import Code, Outcome, flag
 from .system import System
 
 Index = Int[Array, ""]
 Square = Inexact[Array, "k k"]
+
+
+def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:
+    """A failure if K has an eigenvalue more negative than rounding in rows of these `sizes` explains."""
+    K, root = constant((K, jnp.sqrt(nonzero(sizes))))
+    shifted = K / root / root[:, None] + max(1e-7, 1e3 * eps(K)) * jnp.eye(len(K), dtype=K.dtype)
+    return flag(jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted))), Code.INDEFINITE_M)
 
 
 class Basis(NamedTuple):
@@ -43,6 +51,10 @@ class Basis(NamedTuple):
     def K(self) -> Square:
         return self.columns_of_K.T + jnp.tril(self.columns_of_K, -1).conj()
 
+    def check(self) -> Outcome:
+        """A failure if M is indefinite on W."""
+        return check_definite(self.K, self.m_sizes)
+
 
 def basis_size(m: int, n: int, steps: int) -> int:
     """How many numbers a `Basis` holds."""
@@ -53,23 +65,29 @@ def negligible(x: Scalar, against: Scalar) -> Flag:
     return ~(jnp.abs(x) > 50 * eps(x) * against)
 
 
-def extend(
-    system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, inverse_gram: Square | None = None
-) -> tuple[Basis, Flag]:
-    """Row k of the basis from the direction s, and whether s held anything new.
+def orthogonalise(
+    system: System, W: Vector, s: Vector, alpha: Scalar, inverse_gram: Square | None = None
+) -> tuple[Vector, Scalar]:
+    """s made G-orthogonal to W, and the G-norm that it had.
 
     `inverse_gram` is (W'GW)^-1, needed once alpha has moved and W is no longer G-orthonormal.
     """
+    Gs = system.normal(s, alpha)
+    overlap = coefficients(W, Gs)
+    return s - combine(overlap if inverse_gram is None else combine(overlap, inverse_gram.T), W), sqrt(dot(s, Gs))
+
+
+def extend(
+    system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, inverse_gram: Square | None = None
+) -> tuple[Basis, Flag]:
+    """Row k of the basis from the direction s, and whether s held anything new."""
     A, M, U, W = system.A, system.M, basis.U, basis.W
 
     # w: s made G-orthogonal to W, of G-norm 1.
-    s = s / headroom(s)
-    Gs = system.normal(s, alpha)
-    overlap = coefficients(W, Gs)
-    w = s - combine(overlap if inverse_gram is None else combine(overlap, inverse_gram.T), W)
+    w, before = orthogonalise(system, W, s / headroom(s), alpha, inverse_gram)
     Aw, Mw = A.mv(w), M.mv(w)
     length = sqrt(dot(Aw, Aw) + alpha * jnp.abs(dot(w, Mw)))  # an indefinite M has to show in K
-    new = ~negligible(length, sqrt(dot(s, Gs)))
+    new = ~negligible(length, before)
     w, Aw, Mw = (jnp.where(new, v / nonzero(length), 0) for v in (w, Aw, Mw))
 
     # u: A w made orthogonal to U, twice, of norm 1.

@@ -1,7 +1,7 @@
 """Solves with G = A'A + lam M."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -74,6 +74,18 @@ def default_inner(system: System, limit: int | None = None) -> CG | Direct:
     """`Direct` if A and M are explicit and have at most `limit` unknowns, otherwise `CG`."""
     limit = limit or (2048 if system.A.stored else 512)
     return Direct() if system.A.explicit and system.M.explicit and is_small(system, limit) else CG()
+
+
+class Inner(NamedTuple):
+    """An inner solver, made ready for one system."""
+
+    method: CG | Direct
+    preconditioner: Preconditioner
+
+    @staticmethod
+    def of(system: System, method: CG | Direct | None) -> "Inner":
+        method = method or default_inner(system)
+        return Inner(method, method.prepare(system))
 
 
 def _split(x: Vector) -> Any:

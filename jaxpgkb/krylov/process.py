@@ -10,38 +10,42 @@ import jax.numpy as jnp
 
 from ..arrays import Flag, Scalar, Vector, constant, eps
 from ..status import Code, flag, worst
-from .basis import Basis, Index, extend, negligible
-from .inner import CG, Direct, checked_solve, default_inner, patience
+from .basis import Basis, Index, check_definite, extend, negligible, orthogonalise
+from .inner import CG, Direct, Inner, checked_solve, patience
+from .preconditioners import Preconditioner
 from .recurrence import Report
-from .spectrum import is_indefinite
 from .system import System
 
 Step = Callable[[Basis, Index, Flag], tuple[Basis, Report]]
 
 
-def pgkb_step(system: System, alpha: Scalar, inner: CG | Direct | None) -> Step:
+def pgkb_step(system: System, alpha: Scalar, inner: Inner) -> Step:
     """The step that makes w_k and u_{k+1}, for `recurrence` to repeat."""
-    solve = _inner_solve(system, alpha, default_inner(system) if inner is None else inner)
+    solve = _inner_solve(system, alpha, *inner)
 
     def step(basis: Basis, k: Index, exact: Flag) -> tuple[Basis, Report]:
         u, w, beta = basis.U[k - 1], basis.W[k - 1], basis.H[k - 1, k - 1]
         s, solved = solve(system.A.rmv(u), exact)  # line 8: G s = A'u
         s = s - beta * w  # line 9
+        # Near a breakdown s is mostly rounding error, and a single pass would let W become dependent.
+        s, _ = orthogonalise(system, basis.W, s, alpha)
         new, grew = extend(system, basis, k, s, alpha)  # lines 10, 6 and 7, reorthogonalised
 
         # A zero alpha_k or beta_{k+1} means that the Krylov space is exhausted.
         alpha_k, beta_next = new.columns_of_H[k - 1], new.columns_of_H[k]
         taken = grew & ~negligible(alpha_k, jnp.max(jnp.abs(basis.H)))
         last = (beta_next == 0) | (k >= min(system.A.shape))
-        indefinite = is_indefinite(new.columns_of_K[k][None, None], new.m_sizes[None])
+        indefinite = check_definite(new.columns_of_K[k][None, None], new.m_sizes[None])
         inexact = flag(~solved, jnp.where(exact, Code.NO_CONVERGENCE, Code.INEXACT_INNER))
-        return new, Report(taken, last, worst(inexact, flag(indefinite, Code.INDEFINITE_M)))
+        return new, Report(taken, last, worst(inexact, indefinite))
 
     return step
 
 
-def _inner_solve(system: System, alpha: Scalar, inner: CG | Direct) -> Callable[..., tuple[Vector, Flag]]:
-    precondition = inner.prepare(system).at(constant(alpha))
+def _inner_solve(
+    system: System, alpha: Scalar, inner: CG | Direct, preconditioner: Preconditioner
+) -> Callable[..., tuple[Vector, Flag]]:
+    precondition = preconditioner.at(constant(alpha))
     rounding, limit = eps(system.b), patience(system.zeros())
     rtol, max_steps = 16 * rounding, limit
     if isinstance(inner, CG):

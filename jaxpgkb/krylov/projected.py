@@ -40,6 +40,16 @@ class Givens(NamedTuple):
         return Givens(finished, q, p, self.y[k - 1] + phi * p), ~negligible(rho, jnp.max(jnp.abs(h)))  # line 7
 
 
+def solve_projected(
+    H: Square, K: Square, steps: Index, lam: Scalar, rhs: Inexact[Array, "k *j"]
+) -> Inexact[Array, "k *j"]:
+    """(H'H + lam K)^-1 rhs on the first `steps` columns. Unlike an SVD, it always has a finite derivative."""
+    index = jnp.arange(len(H))
+    used = (index > 0) & (index <= steps)
+    G = jnp.where(used & used[:, None], combine(H.conj().T, H) + lam * K, jnp.eye(len(H), dtype=H.dtype))
+    return jnp.linalg.solve(G, rhs)
+
+
 class Projected(Curve):
     """The problem after `steps` steps. Its `size` is steps + 1, and `dof` is that of the projected problem."""
 
@@ -50,12 +60,11 @@ class Projected(Curve):
     steps: Index
     least_residual_norm: Scalar
     """The residual norm at lam = 0."""
+    data_count: Scalar
+    """m, the size of the whole problem."""
 
     def _solve(self, lam: Scalar, rhs: Inexact[Array, "k *j"]) -> Inexact[Array, "k *j"]:
-        # Unlike an SVD, a solve has a finite derivative at repeated singular values and on padding.
-        index = jnp.arange(len(self.H))
-        padding = jnp.diag((index == 0) | (index > self.steps)).astype(self.H.dtype)
-        return jnp.linalg.solve(combine(self.H.conj().T, self.H) + lam * self.K + padding, rhs)
+        return solve_projected(self.H, self.K, self.steps, lam, rhs)
 
     def y(self, lam: Scalar) -> Coefficients:
         return self._solve(lam, self.beta * self.H[0].conj())

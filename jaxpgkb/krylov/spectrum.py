@@ -6,19 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, abs2, coefficients, combine, eps, nonzero, norm
+from ..arrays import LinearMap, Scalar, Vector, abs2, coefficients, combine, eps, nonzero, norm
 from .basis import Square
 from .curve import Curve
 from .preconditioners import Preconditioner
 
 Values = Float[Array, "*k"]
-
-
-def is_indefinite(K: Square, sizes: Float[Array, " k"]) -> Flag:
-    """Whether K has an eigenvalue more negative than rounding in rows of these `sizes` explains."""
-    root = jnp.sqrt(nonzero(sizes))
-    shifted = K / root / root[:, None] + max(1e-7, 1e3 * eps(K)) * jnp.eye(len(K), dtype=K.dtype)
-    return jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
 
 
 class Pencil(Preconditioner):

@@ -42,8 +42,10 @@ class StoppingRule(Rule):
 class HybridRule(Rule):
     """For `Hybrid`: sets lambda at each step, and says when it has settled."""
 
-    memoryless: ClassVar[bool] = True
-    """Whether the answer is final once the subspace has stopped growing."""
+    @property
+    def trusts_exhaustion(self) -> bool:
+        """Whether the answer is final once the subspace has stopped growing, though the rule has not stopped."""
+        return True
 
     @abc.abstractmethod
     def start(self, lam: Scalar) -> Any:
@@ -84,6 +86,14 @@ class ParameterRule(Rule):
         margin = eps(low) ** 0.5
         return low * margin, high / margin
 
+    def lean(self, curve: Curve) -> Scalar | None:
+        """How far to favour the larger lambda among rival minima of a positive objective, as a power of lambda."""
+        return None
+
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        lam, inside = minimise(lambda lam: (self.objective(curve, lam), self.slope(curve, lam)), low, high)
+        lam, inside = minimise(lambda v: (self.objective(curve, v), self.slope(curve, v)), low, high, self.lean(curve))
         return lam, flag(~inside, self.caution)
+
+    def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
+        """A last chance to doubt `lam`, given when the curve and its dof are exact all the way down to `low`."""
+        return jnp.int32(Code.SUCCESS)

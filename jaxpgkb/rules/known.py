@@ -104,10 +104,12 @@ class SecantUpdate(_NoiseRule, HybridRule):
     Reference: S. Gazzola and P. Novati, J. Comput. Appl. Math. 256, 2014.
     """
 
-    memoryless: ClassVar[bool] = False
-
     def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
         super().__init__(noise_norm, tau)
+
+    @property
+    def trusts_exhaustion(self) -> bool:
+        return False  # lambda may still be on its way
 
     def start(self, lam: Scalar) -> _Secant:
         return _Secant(lam, jnp.zeros_like(lam), jnp.zeros_like(lam))

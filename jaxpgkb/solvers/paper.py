@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Scalar, Vector, combine, constant, dot, norm, sqrt
+from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, dot, norm, sqrt, when
+from ..krylov.audit import audit, correction
 from ..krylov.basis import Basis, Index, Square, basis_size
-from ..krylov.inner import CG, Direct
+from ..krylov.inner import CG, Direct, Inner
 from ..krylov.process import pgkb_step
-from ..krylov.projected import Givens, Projected
+from ..krylov.projected import Givens, Projected, solve_projected
 from ..krylov.recurrence import Report, recurrence, row, write
-from ..krylov.spectrum import is_indefinite
 from ..krylov.system import System
 from ..rules.base import HybridRule, StoppingRule
 from ..rules.gcv import WGCV
+from ..rules.known import Fixed
 from ..solution import History, Solution
 from ..status import Code, Outcome, Status, flag, worst
 from .base import Solver
@@ -83,7 +84,8 @@ class _Projection(Solver):
     def _iterate(self, system: System, start: Flag, always_exact: Flag, show: bool) -> Solution:
         alpha = system.scale if self.alpha is None else self.alpha
         total, beta = self._steps(*system.A.shape), norm(system.b)
-        pgkb = pgkb_step(system, alpha, self.inner)
+        inner = Inner.of(system, self.inner)
+        pgkb = pgkb_step(system, alpha, inner)
 
         def step(rows: tuple[Basis, Givens, _Record], k: Index, exact: Flag) -> tuple[Any, Report]:
             basis, givens, records = rows
@@ -95,7 +97,7 @@ class _Projection(Solver):
             )
             least = system.unit * beta * norm(rotation.q[:1])
             size = (k + 1).astype(beta.dtype)
-            projected = Projected(system.unit, size, small.H, small.K, beta, alpha, k, least)
+            projected = Projected(system.unit, size, small.H, small.K, beta, alpha, k, least, system.size)
             record = self._record(records, projected, rotation.y)
             report = Report(report.taken & independent, report.last | (record.settled > 0), report.code)
             return (new, rotation, record), report
@@ -107,20 +109,32 @@ class _Projection(Solver):
         (basis, _, records), reports = recurrence(step, (basis, Givens.start(basis.H), records), start, show)
 
         taken = jnp.sum(reports.taken, dtype=jnp.int32)
-        exhausted = (taken < total) | jnp.any(reports.last)  # unless the rule was what stopped it
+        exhausted = ((taken < total) | jnp.any(reports.last)) & (records.settled[taken] == 0)
         k, code = self._pick(constant(records), taken, exhausted, system.unit)
-        indefinite = is_indefinite(*constant((basis.K, basis.m_sizes)))
-        code = worst(jnp.where(taken == 0, 0, code), jnp.max(reports.code), flag(indefinite, Code.INDEFINITE_M))
+        code = worst(jnp.where(taken == 0, 0, code), jnp.max(reports.code), basis.check())
+        last = row(records, k)
+        x = combine(last.y, basis.W)
+
+        def inspect(system: System, basis: Basis, x: Vector, lam: Scalar) -> Outcome:
+            return audit(system, x, lam, self._error(system, basis, k, x, lam, inner, exhausted))
+
+        code = when(
+            start & (taken > 0) & (code == Code.SUCCESS), lambda: inspect(*constant((system, basis, x, last.lam))), code
+        )
 
         def pad(values: Vector) -> Vector:
             return jnp.where(reports.taken.reshape(-1, *(1,) * (values.ndim - 1)), values[1:], jnp.nan)
 
         iterates = pad(combine(records.y, basis.W)) if self.keep_iterates else None
         history = History(pad(records.residual_norm), pad(records.penalty_norm), pad(records.lam), iterates)
-        last = row(records, k)
-        return Solution(
-            combine(last.y, basis.W), last.lam, k, last.residual_norm, last.criterion, Status(code), history
-        )
+        return Solution(x, last.lam, k, last.residual_norm, last.criterion, Status(code), history)
+
+    def _error(
+        self, system: System, basis: Basis, k: Index, x: Vector, lam: Scalar, inner: Inner, exhausted: Flag
+    ) -> Vector:
+        """What x lacks of the minimiser over the first k vectors: one step of iterative refinement."""
+        residual = coefficients(basis.W, system.descent(x, lam)) * (jnp.arange(len(basis.W)) <= k)
+        return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
 
 
 def _penalty_norm(problem: Projected, y: Vector) -> Scalar:
@@ -202,5 +216,13 @@ class Hybrid(_Projection):
         return _Record(y, residual, _penalty_norm(problem, y), lam, criterion, jnp.zeros_like(lam) + settled, memory)
 
     def _pick(self, records: _Record, steps: Index, exhausted: Flag, unit: Scalar) -> tuple[Index, Outcome]:
-        final = (records.settled[steps] > 0) | (exhausted & self.rule.memoryless)
+        final = (records.settled[steps] > 0) | (exhausted & self.rule.trusts_exhaustion)
         return steps, flag(~final, Code.STOP_NOT_MET)
+
+    def _error(
+        self, system: System, basis: Basis, k: Index, x: Vector, lam: Scalar, inner: Inner, exhausted: Flag
+    ) -> Vector:
+        # These two ways to end promise the minimiser over the whole space.
+        whole = exhausted | isinstance(self.rule, Fixed)
+        within = super()._error(system, basis, k, x, lam, inner, exhausted)
+        return when(whole, lambda: within + correction(system, inner.preconditioner, x + within, lam), within)

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...arrays import Scalar, Vector, abs2, dot, eps, nonzero, norm
+from ...krylov.basis import check_definite
 from ...krylov.inner import dense_pair
-from ...krylov.spectrum import Fit, Pencil, Spectrum, Trace, is_indefinite
+from ...krylov.spectrum import Fit, Pencil, Spectrum, Trace
 from ...krylov.system import System
 from ...status import Code, Outcome, flag, worst
 from .engine import Engine, State, Tolerance
@@ -15,13 +16,13 @@ def factorise(system: System) -> tuple[Pencil, Outcome]:
     """The pencil of A and M on the free variables, and what it shows to be wrong with them."""
     A, M = dense_pair(system)
     a, m = jnp.sum(abs2(A), 0), jnp.abs(jnp.diagonal(M))
-    indefinite = is_indefinite(M, m + eps(m) ** 0.5 * jnp.max(m))
+    indefinite = check_definite(M, m + eps(m) ** 0.5 * jnp.max(m))
     # Balance the typical column, not the largest: columns may differ by many decades.
     both = (a > 0) & (m > 0)
     alpha = jnp.exp(jnp.sum(jnp.where(both, jnp.log(a) - jnp.log(m), 0)) / nonzero(jnp.sum(both, dtype=a.dtype)))
     free = jnp.ones(len(M), bool) if system.free is None else system.free.ravel()
     pencil = Pencil.of(A * free, M * free * free[:, None], alpha)
-    return pencil, worst(flag(indefinite, Code.INDEFINITE_M), flag(pencil.rank < jnp.sum(free), Code.SHARED_NULL_SPACE))
+    return pencil, worst(indefinite, flag(pencil.rank < jnp.sum(free), Code.SHARED_NULL_SPACE))
 
 
 def blank_pencil(system: System) -> Pencil:
@@ -36,11 +37,14 @@ def blank_pencil(system: System) -> Pencil:
     )
 
 
-def fit_data(system: System, pencil: Pencil) -> Fit:
+def whole_curve(system: System, pencil: Pencil) -> Spectrum:
+    """The exact curve of the problem that `pencil` factorises."""
     if system.offset is None:
-        return Fit.of(pencil, system.b.ravel())
-    pull = system.M.mv(system.offset)
-    return Fit.of(pencil, (system.b - system.A.mv(system.offset)).ravel(), pull.ravel(), dot(system.offset, pull))
+        fit = Fit.of(pencil, system.b.ravel())
+    else:
+        pull = system.M.mv(system.offset)
+        fit = Fit.of(pencil, (system.b - system.A.mv(system.offset)).ravel(), pull.ravel(), dot(system.offset, pull))
+    return Spectrum(system.unit, system.size, fit, Trace.exact(pencil, system.size))
 
 
 class Factorisation(Engine):
@@ -53,12 +57,11 @@ class Factorisation(Engine):
 
     def improve(self, system: System, state: State, window: Scalar) -> State:
         pencil, defect = factorise(system)
-        fit = fit_data(system, pencil)
-        curve = Spectrum(system.unit, system.size, fit, Trace.exact(pencil, system.size))
+        curve = whole_curve(system, pencil)
         near = state.lam * jnp.exp(-window), state.lam * jnp.exp(window)
         lam, code, held = self.choose(curve, self.rule.reach(*pencil.extremes()), near)
 
-        x = system.restrict(fit.solution(lam)[0].reshape(state.x.shape))
+        x = system.restrict(curve.fit.solution(lam)[0].reshape(state.x.shape))
         x = x if system.offset is None else x + system.offset
 
         def refine(x: Vector, _: None) -> tuple[Vector, Tolerance]:

@@ -49,6 +49,8 @@ class Passes(NamedTuple):
     """The variables that were last held or released."""
     release: Flag
     """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
+    dwell: Flag
+    """Whether to keep the face and lambda as they are: both are final, and x has yet to settle there."""
     damper: _Damper
 
 
@@ -62,9 +64,9 @@ def converge(problem: Problem, engine: Engine, state: State) -> Passes:
         state = engine.improve(problem.system, passes.state, passes.damper.window)
         return passes._replace(state=state, made=passes.made + 1, done=state.settled)
 
-    zero, free = jnp.zeros_like(state.lam), jnp.ones_like(state.x, bool)
+    zero, free, no = jnp.zeros_like(state.lam), jnp.ones_like(state.x, bool), jnp.bool_(False)
     damper = _Damper(zero + (jnp.inf if problem.bounds is None else 3), zero)
-    start = Passes(state, jnp.int32(0), jnp.bool_(False), problem.guess, zero, free, ~free, jnp.bool_(True), damper)
+    start = Passes(state, jnp.int32(0), no, problem.guess, zero, free, ~free, ~no, no, damper)
     return lax.while_loop(unfinished, restart if problem.quadratic else lambda p: _reweight(problem, engine, p), start)
 
 
@@ -105,17 +107,19 @@ def _bounded_pass(
     descent = system.descent(old.x, old.lam)
     inward = ((descent > 0) & (old.x < upper)) | ((descent < 0) & (old.x > lower))
     free = ((lower < old.x) & (old.x < upper)) | (passes.release & inward) | (first & (lower < upper))
+    free = jnp.where(passes.dwell, passes.free, free)
     face = dataclasses.replace(system, free=free, offset=jnp.where(free, 0, old.x))
 
     # Lambda is free on the first pass, and otherwise waits until x has found a face.
-    new = engine.improve(face, old, jnp.where(first, jnp.inf, passes.release * passes.damper.window))
+    new = engine.improve(face, old, jnp.where(first, jnp.inf, (passes.release & ~passes.dwell) * passes.damper.window))
     x, release = _search(problem, system, old.x, new.x, new.lam)
     damper, reversal = passes.damper.after(jnp.log(new.lam / old.lam), new.held, tolerance / 10)
     flipped = jnp.where(jnp.any(free != passes.free), free != passes.free, passes.flipped)
     # On a jump, always end on the side where the variable is free, so that the criterion is continuous.
     on_jump = reversal & ((jnp.sum(flipped) != 1) | jnp.any(flipped & free))
-    steady = passes.release & (~new.held | on_jump)
-    return new, x, steady, passes._replace(free=free, flipped=flipped, release=release, damper=damper)
+    steady = passes.dwell | (passes.release & (~new.held | on_jump))
+    dwell = steady & new.held & ~new.settled & (damper.window <= tolerance)
+    return new, x, steady, passes._replace(free=free, flipped=flipped, release=release, dwell=dwell, damper=damper)
 
 
 def _search(problem: Problem, system: System, x: Vector, goal: Vector, lam: Scalar) -> tuple[Vector, Flag]:

@@ -6,9 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from ... import progress
-from ...arrays import Scalar, constant, eps, is_concrete, norm
+from ...arrays import Scalar, constant, eps, is_concrete, is_single, norm, when
+from ...krylov.audit import audit, correction
 from ...krylov.basis import basis_size
 from ...krylov.inner import CG, Direct, default_inner, is_small
+from ...krylov.spectrum import Pencil
 from ...krylov.system import System
 from ...limits import number
 from ...rules.base import ParameterRule
@@ -20,10 +22,13 @@ from ..base import Solver
 from ..problem import Problem
 from ..request import Request
 from .derivative import Optimum, Probes, differentiable
-from .direct import Factorisation
+from .direct import Factorisation, whole_curve
 from .engine import Engine, State, Tolerance
 from .passes import Passes, converge
 from .subspace import SEEDS, Subspace, draw_probes, most_probes
+
+_CHEAP = 2048
+"""Up to this many unknowns, more accuracy costs too little to matter."""
 
 
 class Tikhonov(Solver):
@@ -79,17 +84,30 @@ class Tikhonov(Solver):
         if self.progress:
             progress.finish(state.steps)
 
-        x, lam, criterion = differentiable(problem, self.rule, _optimum(fixed, engine, passes))
+        optimum = _optimum(fixed, engine, passes)
+        x, lam, criterion = differentiable(problem, self.rule, optimum)
         residual_norm = norm(problem.system.A.mv(x) - problem.system.b)
-        status = Status(_verdict(passes, required, engine.max_steps, system.scale))
-        return Solution(x, lam, state.steps, residual_norm, criterion, status, constant(state.history))
+        code = _verdict(passes, required, engine.max_steps, system.scale)
+        if fixed.quadratic:
+            code = when(code == Code.SUCCESS, lambda: solver._review(system, engine, optimum), code)
+        return Solution(x, lam, state.steps, residual_norm, criterion, Status(code), constant(state.history))
+
+    def _review(self, system: System, engine: Engine, at: Optimum) -> Outcome:
+        """Second thoughts about a success, where they come cheap."""
+        code = jnp.int32(Code.SUCCESS)
+        if isinstance(at.trace, Pencil):
+            code = self.rule.review(whole_curve(system, at.trace), at.lam, self.rule.reach(*at.trace.extremes())[0])
+        # In single precision, rough solves can miss a direction in which G is nearly singular.
+        if isinstance(engine, Subspace) and self.rtol is None and is_single(at.lam) and system.A.shape[1] <= _CHEAP:
+            code = worst(code, audit(system, at.x, at.lam, correction(system, at.preconditioner, at.x, at.lam)))
+        return code
 
     def _tolerances(self, system: System, quadratic: bool) -> tuple[Tolerance, Tolerance]:
         """What success requires, and what to aim for: by default more than that where it comes cheap."""
         if self.rtol is not None:
             return Tolerance.of(self.rtol), Tolerance.of(self.rtol)
-        required, cheap = (1e-6, 1e-10) if eps(system.b) < 1e-10 else (1e-5, 1e-6)
-        aim = cheap if system.A.shape[1] <= (2048 if quadratic else 512) else required
+        required, cheap = (1e-5, 1e-6) if is_single(system.b) else (1e-6, 1e-10)
+        aim = cheap if system.A.shape[1] <= (_CHEAP if quadratic else 512) else required
         return Tolerance.of(jnp.full_like(system.unit, required)), Tolerance.of(jnp.full_like(system.unit, aim))
 
     def _engine(self, problem: Problem, system: System, aim: Tolerance) -> Engine:

@@ -15,14 +15,28 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ...arrays import Flag, Scalar, Vector, abs2, coefficients, combine, dot, eps, nonzero, norm, select, when
+from ...arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    abs2,
+    coefficients,
+    combine,
+    dot,
+    eps,
+    is_single,
+    nonzero,
+    norm,
+    select,
+    when,
+)
 from ...krylov.basis import Basis, Index, extend
 from ...krylov.inner import CG, cg
 from ...krylov.preconditioners import Preconditioner
 from ...krylov.recurrence import blank, row, write
-from ...krylov.spectrum import Fit, Pencil, Spectrum, Trace, is_indefinite
+from ...krylov.spectrum import Fit, Pencil, Spectrum, Trace
 from ...krylov.system import System
-from ...status import Code, flag, worst
+from ...status import Code, worst
 from .direct import blank_pencil, factorise
 from .engine import Engine, State, Tolerance
 
@@ -45,11 +59,16 @@ class Work(NamedTuple):
 
     seeds: Inexact[Array, "columns 3 *n"]
     gains: Float[Array, "columns 2"]
-    """lam |G^-1 r| / |r| in the last solves for x and its drift. Over lam, it turns a residual into an error."""
+    """The largest lam |G^-1 r| / |r| yet seen, for x and its drift. Over lam, it turns a residual into an error.
+
+    The latest would not do: a rough solve can miss the very directions in which the error hides.
+    """
     counted: Bool[Array, " columns"]
     """Which columns have come near enough to their solutions to be believed."""
     active: Index
     passes: Index
+    hurried: Flag
+    """Whether the last move of lambda was cut short, so that it is not yet the rule's choice."""
     exact: Pencil | None
     """The factorisation of a small problem, for its trace."""
 
@@ -80,7 +99,8 @@ class Subspace(Engine):
         columns, x = 1 + len(self.probes), system.zeros()
         seeds, gains = (jnp.zeros((columns, SEEDS, *x.shape), x.dtype), jnp.zeros((columns, 2), system.unit.dtype))
         exact = blank_pencil(system) if self.exact_trace else None
-        return Work(seeds, gains, jnp.arange(columns) < 2, jnp.int32(min(columns, 2)), jnp.int32(0), exact)
+        counted = jnp.arange(columns) < 2
+        return Work(seeds, gains, counted, jnp.sum(counted, dtype=jnp.int32), jnp.int32(0), jnp.bool_(False), exact)
 
     def fitted(self, system: System) -> Preconditioner:
         return self.preconditioner if self.quadratic else self.preconditioner.refit(system)
@@ -126,10 +146,9 @@ class _Pass:
         _, state, bases, fits = lax.while_loop(unfinished, step, (jnp.int32(1), state, bases, fits))
         seeds = jax.vmap(lambda fit, W: combine(fit.solution(state.lam), W))(fits, bases.W)
         seeds = jnp.concatenate([seeds, (seeds[:, 0] - old)[:, None]], 1)
-        indefinite = is_indefinite(row(bases, 0).K, bases.m_sizes[0])
         return state._replace(
             x=self._offset(seeds[0, 0], 0),
-            code=worst(state.code, flag(indefinite, Code.INDEFINITE_M)),
+            code=worst(state.code, row(bases, 0).check()),
             work=state.work._replace(seeds=seeds, passes=state.work.passes + 1),
         )
 
@@ -195,16 +214,16 @@ class _Pass:
         active = jnp.where(met | (~hurried & (errors[0] < 0.05)), self._columns(curve, moved, work), old.active)
 
         same_probes = jnp.all(counted == old.counted) & (active == old.active)
-        settled = (met & ~hurried & same_probes) | (~seeding & ~may_solve)
+        settled = (met & ~hurried & ~old.hurried & same_probes) | (~seeding & ~may_solve)
         lam = jnp.where(settled | (seeding & (k < SEEDS)), lam, moved)
         state = state._replace(
             lam=lam,
             criterion=engine.rule.criterion(curve, lam),
             code=code,
-            held=held | (hurried & ~may_solve),
+            held=held | ((hurried | old.hurried) & ~may_solve),
             reached=select(seeding, state.reached, row(advances.reached, 0)),
             settled=settled,
-            work=work._replace(active=active),
+            work=work._replace(active=active, hurried=hurried),
         )
         x = None if state.history.x is None else self._offset(combine(curve.fit.solution(lam)[0], bases.W[0]), 0)
         return engine.log(state, unmet & may_solve, curve, x), bases, fits
@@ -283,7 +302,9 @@ class _Pass:
 
         def solve() -> tuple[Vector, Float[Array, " 2"]]:
             s = self._solve_roughly(jnp.where(target == 0, residual, other), lam, work.passes)
-            gain = jnp.maximum(lam * norm(s) / nonzero(residuals[target]), work.gains[j, target] / 4)
+            # In single precision the residual ends as white rounding noise, which the largest gain overrates.
+            remembered = work.gains[j, target] / (4 if is_single(lam) else 1)
+            gain = jnp.maximum(lam * norm(s) / nonzero(residuals[target]), remembered)
             return s, work.gains[j].at[target].set(gain)
 
         s, gains = when(unmet & may_solve, solve, (jnp.zeros_like(residual), work.gains[j]))
