@@ -1,5 +1,6 @@
 """Errors of the default call, which is told neither the noise level nor lambda."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import skimage.transform
@@ -23,6 +24,11 @@ def main() -> None:
     solve("defocus, the paper's M (built from the true image)", p)
     solve("defocus, `GradientPenalty`", p, pg.GradientPenalty(p.b.shape))
     solve("defocus, `PeronaMalik`", p, pg.PeronaMalik(p.b.shape))
+
+    image = pg.problems.photograph()
+    p = pg.problems.observe(pg.Convolution(pg.problems.disc_psf(256 / 50), image.shape, "reflect"), image, noise=2e-3)
+    solve("the demo", p)
+    solve("the demo, in float32", jax.tree.map(lambda v: v.astype(jnp.float32), p))
 
     p = pg.problems.tomography()
     x, angles = solve("tomography, 30 angles, `TotalVariation`", p).x, np.asarray(p.A.angles)

@@ -141,10 +141,12 @@ def gradients(p: Problem) -> Rows:
         repeats = 3 if isinstance(solver, pg.Tikhonov) else 1
         return timed(lambda: program(arrays), repeats, False)[1], program.memory_analysis().temp_size_in_bytes / 1e9
 
-    for rule in (pg.Fixed(1e-4), pg.Discrepancy(p.noise_norm), pg.GCV()):
-        (value, _), (both, memory) = (compiled(fn, pg.Tikhonov(rule)) for fn in (loss, jax.value_and_grad(loss)))
-        remark = f"{both / value:.1f} times the value; {memory:.2f} GB"
-        yield [f"Value and gradient, `Tikhonov({type(rule).__name__})`", both, "", remark]
+    rules = pg.Fixed(1e-4), pg.Discrepancy(p.noise_norm), pg.GCV()
+    solvers = {f"Value and gradient, `Tikhonov({type(rule).__name__})`": pg.Tikhonov(rule) for rule in rules}
+    solvers["the same with `rtol=1e-10, max_steps=3000`"] = pg.Tikhonov(rtol=1e-10, max_steps=3000)
+    for label, solver in solvers.items():
+        (value, _), (both, memory) = (compiled(fn, solver) for fn in (loss, jax.value_and_grad(loss)))
+        yield [label, both, "", f"{both / value:.1f} times the value; {memory:.2f} GB"]
     seconds, memory = compiled(jax.value_and_grad(loss), pg.SPR(max_steps=100))
     yield ["Value and gradient, 100 `SPR` steps", seconds, "", f"{memory:.2f} GB"]
 

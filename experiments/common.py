@@ -35,6 +35,11 @@ def defocus(data: Path | None) -> pg.problems.Problem:
     return pg.problems.defocus(None if data is None else np.load(data / "hubble.npz")["x_true"])
 
 
+def as_function(matrix: np.ndarray) -> pg.Operator:
+    """The matrix, known only by its products. All of one shape share a compilation."""
+    return pg.as_operator(jax.tree_util.Partial(jax.numpy.matmul, matrix), matrix.shape[1])
+
+
 def timed(fn: Callable[[], Any], repeats: int = 3, warm: bool = True) -> tuple[Any, float]:
     """The result and the least wall time, after one call to compile if `warm`."""
     times = []

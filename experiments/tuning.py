@@ -28,22 +28,24 @@ def alpha(data: Path | None) -> Rows:
 
 
 def width(_: Path | None) -> Rows:
+    """GCV explains the spectrum of b by the blur and the penalty together, so the penalty has a say in the width."""
     image = pg.problems.photograph(256)
 
-    def blur(width: Any) -> pg.Operator:
-        return pg.Convolution(pg.problems.gaussian_psf(width, 10), image.shape, "reflect")
+    def fit(boundary: Any, order: int) -> Rows:
+        def blur(width: Any) -> pg.Operator:
+            return pg.Convolution(pg.problems.gaussian_psf(width, 10), image.shape, boundary)
 
-    def loss(log_width: Any) -> Any:
-        return jnp.log(pg.solve(blur(jnp.exp(log_width)), p.b, p.M).criterion)
+        def loss(log_width: Any) -> Any:
+            return jnp.log(pg.solve(blur(jnp.exp(log_width)), b, pg.GradientPenalty(image.shape, order)).criterion)
 
-    p = pg.problems.observe(blur(2.0), image, noise=2e-3)
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.12, 25), b1=0.5, b2=0.7)  # the minimum is very shallow
-    for start in (1.2, 2.8):
-        yield [
-            "Width of a Gaussian blur (true: 2)",
-            start,
-            float(jnp.exp(pg.tune(loss, np.log(start), optimizer, steps=25)[0])),
-        ]
+        b = pg.problems.observe(blur(2.0), image, noise=2e-3).b
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.12, 25), b1=0.5, b2=0.7)  # the minimum is very shallow
+        for start in (1.2, 2.8):
+            found = float(jnp.exp(pg.tune(loss, np.log(start), optimizer, steps=25)[0]))
+            yield [f"Gaussian width (true: 2), {boundary} boundary, penalty of order {order}", start, found]
+
+    for boundary, order in (("zero", 1), ("reflect", 2), ("reflect", 1)):
+        yield from fit(boundary, order)
 
 
 def anisotropy(_: Path | None) -> Rows:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Scalar, is_concrete
+from .arrays import Flag, Scalar, is_concrete
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
@@ -43,3 +43,15 @@ def require_memory(what: str, numbers: int, dtype: Any, remedy: str) -> None:
         raise MemoryError(
             f"{what} needs {needed / 1e9:,.1f} GB, but there are {available / 1e9:,.1f} GB of memory. {remedy}"
         )
+
+
+def require_memory_per_sample(flag: Flag, what: str, numbers: int, dtype: Any, remedy: str) -> Flag:
+    """`require_memory`, multiplied by the size of every `vmap` that `flag` is batched over. Returns `flag`."""
+    require_memory(what, numbers, dtype, remedy)
+    same = jax.custom_batching.custom_vmap(lambda flag: flag)
+
+    @same.def_vmap
+    def batched(size: int, axes: list[bool], flag: Flag) -> tuple[Flag, bool]:
+        return require_memory_per_sample(flag, what, size * numbers, dtype, remedy), axes[0]
+
+    return same(flag)

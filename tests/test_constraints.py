@@ -17,7 +17,7 @@ PLAIN = pg.CG(preconditioner=None)
 
 @pytest.mark.parametrize("inner", [None, pg.CG()], ids=["direct", "cg"])
 def test_bounded_least_squares(inner):
-    for seed in range(60):
+    for seed in range(100):
         rng = np.random.default_rng(seed)
         matrix = A[rng.permutation(32)[:20]] if seed % 2 else rng.standard_normal((20, 32))
         data, lam = rng.standard_normal(20), 10 ** rng.uniform(-5, 1)
@@ -31,7 +31,7 @@ def test_bounded_least_squares(inner):
 @pytest.mark.parametrize("inner", [None, PLAIN], ids=["direct", "cg"])
 def test_gcv_counts_the_free_variables(inner):
     smooth = 0
-    for seed in range(10):
+    for seed in range(25):
         noise = 0.01 * np.random.default_rng(seed).standard_normal(32)
         data = A @ np.maximum(np.sin(np.arange(32) / 3), 0) + noise
         sol = pg.solve(A, data, M, pg.Tikhonov(pg.GCV(guard=0), inner=inner), bounds=(0, None))
@@ -42,7 +42,7 @@ def test_gcv_counts_the_free_variables(inner):
         on_a_jump_in_dof = np.any(free != above)
         assert on_a_jump_in_dof or np.argmin(values) == 1
         smooth += not on_a_jump_in_dof
-    assert smooth >= 5
+    assert 13 <= smooth < 25
 
 
 def test_discrepancy_with_bounds_and_a_prior_mean():
@@ -112,3 +112,26 @@ def test_a_plain_matrix_takes_the_shape_of_m_and_solve_works_in_scan():
     )
     assert xs.shape == (2, 4, 8)
     assert error(xs[1].ravel(), tikhonov(A, b, np.asarray(penalty.to_dense()), 2)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [pg.Tikhonov(pg.Discrepancy(0.06), inner=PLAIN), pg.SPR(pg.Discrepancy(0.06), inner=PLAIN)],
+    ids=["tikhonov", "spr"],
+)
+def test_a_batch_works_only_as_long_as_its_last_sample(solver):
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))  # once per product, however large the batch
+        return A @ x
+
+    solve = jax.jit(jax.vmap(lambda b: solver(pg.as_operator(counted, 32, lambda y: A.T @ y), b, M).steps))
+
+    def products(*batch):
+        calls.clear()
+        return int(solve(np.stack(batch)).max()), len(calls)
+
+    quick, slow = 0 * b, b + A @ np.sin(np.arange(32))
+    assert products(quick, slow) == products(slow, slow)
+    assert products(quick, quick)[1] < 0.7 * products(slow, slow)[1]

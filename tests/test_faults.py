@@ -32,7 +32,8 @@ def test_degenerate_problems(name, form):
         assert_allclose(sol.x, tikhonov(A, b, M, lam * (name != "spr")), rtol=1e-6, atol=1e-12)
         return sol
 
-    assert check(I4, np.zeros(4), D4.T @ D4, 1.0).steps <= 1
+    nothing = check(I4, np.zeros(4), D4.T @ D4, 1.0)
+    assert (nothing.steps <= 1, nothing.lam) == (True, name != "spr")
     assert check(I4, np.arange(1.0, 5), I4, 0.5).steps == 1
     check(np.diag([4.0, 3, 2, 1]), np.ones(4), D4.T @ D4, 1.0)
     check(np.diag([4.0, 3, 2, 1]), np.ones(4), 0 * I4, 1.0)
@@ -68,6 +69,12 @@ def test_bad_values_are_named(name, form):
             pg.solve(*args)
 
 
+def test_data_that_no_x_can_fit_do_not_meet_the_discrepancy():
+    sol = pg.solve(np.eye(3, 2), np.array([0, 0, 1.0]), solver=pg.SPR(pg.Discrepancy(0.1)), throw=False)
+    assert sol.status == "stop_not_met"
+    assert_allclose(sol.x, 0)
+
+
 def test_failures_under_jit():
     solve = jax.jit(lambda b, lam: pg.solve(I4, b, I4, pg.Tikhonov(pg.Fixed(lam))).x)
     assert_allclose(solve(np.ones(4), 1.0), 0.5)
@@ -100,6 +107,8 @@ def test_input_types_and_layouts():
         matrices = np.matrix(A), np.matrix(b).T, np.matrix(M)
     for args in [(A, b[:, None], M), matrices, (A.astype(">f8"), b.astype(">f8"), np.asfortranarray(M))]:
         assert_allclose(solver(*args).x, expected, strict=True)
+    single = jax.eval_shape(lambda: solver(np.float32(A), np.float32(b), pg.MaternPenalty(32, 3.0, 1.0)))
+    assert single.x.dtype == np.float32
 
 
 @pytest.mark.parametrize(
@@ -132,13 +141,23 @@ def test_mistakes_are_refused_with_a_remedy(call, words):
         call()
 
 
-def test_requests_beyond_memory_are_refused_at_once():
+def test_requests_beyond_memory_are_refused_at_once(monkeypatch):
     op, data = pg.Laplacian((1500, 1500)), jnp.zeros((1500, 1500))
+    batch = jax.ShapeDtypeStruct((2, 2, 1500, 1500), float)
+
+    def solve(b):  # its basis takes 40% of the memory
+        return pg.SPR(max_steps=steps, inner=pg.CG(preconditioner=None))(op, b).x.sum()
+
+    monkeypatch.setattr("jaxpgkb.limits.available_bytes", lambda: 9e9)
+    steps = 100
+    assert jax.eval_shape(solve, data).shape == ()
     for call, remedy in [
         (op.to_dense, "A @ x"),
         (lambda: pg.solve(op, data, solver=pg.Tikhonov(inner=pg.Direct())), "inner=CG"),
         (lambda: pg.solve(op, data, solver=pg.SPR(max_steps=10**6)), "max_steps"),
         (lambda: pg.bidiagonalize(op, data, steps=10**6), "fewer steps"),
+        (lambda: jax.eval_shape(jax.vmap(jax.vmap(solve)), batch), "fewer samples"),
+        (lambda: jax.eval_shape(jax.grad(solve), data), "max_steps"),
     ]:
         with pytest.raises(MemoryError, match=rf"needs [\d,.]+ GB.*{remedy}"):
             call()

@@ -27,9 +27,9 @@ def loss(t, make_solver, closed_over=False, penalty=None, data=b, **options):
     return target @ sol.x + sol.residual_norm + 0.1 * jnp.log(sol.lam + 1e-3) + 30 * sol.criterion
 
 
-def check(fn, tolerance, t=T, reference=None):
+def check(fn, tolerance, t=T, reference=None, h=1e-4):
     both = jax.jit(jax.value_and_grad(fn))
-    expected = finite_difference(lambda t: both(t)[0], t) if reference is None else reference
+    expected = finite_difference(lambda t: both(t)[0], t, h) if reference is None else reference
     assert_allclose(both(t)[1], expected, rtol=tolerance, atol=tolerance * 1e-2 * np.abs(expected).max())
     return expected
 
@@ -54,7 +54,8 @@ PAPER = {
     "steps": lambda alpha, c, **kw: pg.SPR(alpha=alpha, max_steps=5, **kw),
     "discrepancy": lambda alpha, c, **kw: pg.SPR(pg.Discrepancy(0.06 * c), max_steps=12, **kw),
     "lcurve": lambda alpha, c, **kw: pg.SPR(pg.LCurve(), alpha=alpha, max_steps=12, **kw),
-    "wgcv": lambda alpha, c, **kw: pg.Hybrid(alpha=alpha, max_steps=8, **kw),
+    "wgcv": lambda alpha, c, **kw: pg.Hybrid(alpha=alpha, max_steps=20, **kw),
+    "wgcv-early": lambda alpha, c, **kw: pg.Hybrid(alpha=alpha, max_steps=8, **kw),  # before GCV holds lambda up
     "secant": lambda alpha, c, **kw: pg.Hybrid(pg.SecantUpdate(0.06 * c), alpha=alpha, max_steps=8, **kw),
     "fixed": lambda alpha, c, **kw: pg.Hybrid(pg.Fixed(0.1 * c), alpha=alpha, max_steps=5, **kw),
 }
@@ -62,7 +63,8 @@ PAPER = {
 
 @pytest.mark.parametrize("name", PAPER)
 def test_the_steps_taken(name):
-    expected = check(lambda t: loss(t, PAPER[name]), 1e-5)
+    # WGCV's weight follows the least singular value, so late steps bend sharply.
+    expected = check(lambda t: loss(t, PAPER[name]), 1e-5, h=2e-6 if name == "wgcv" else 1e-4)
     if name == "steps":  # a loose inner solver is tightened
         loose = pg.CG(rtol=1e-1, max_steps=2)
         check(lambda t: loss(t, lambda *a: PAPER[name](*a, inner=loose), True), 1e-5, reference=expected)
@@ -160,6 +162,28 @@ def test_degenerate_points_and_extreme_scales(form):
         x, gradient = pull(np.float32(data), np.float32(scale * target))
         assert_allclose(x, jacobian @ data, rtol=1e-3)
         assert_allclose(gradient, scale * target @ jacobian, rtol=1e-3, atol=1e-4 * scale)
+
+
+@pytest.mark.parametrize(
+    "solver", [pg.Tikhonov(), pg.SPR(max_steps=5), pg.Hybrid(pg.Fixed(0.1), max_steps=8)], ids=["gcv", "spr", "hybrid"]
+)
+def test_every_solver_at_zero_and_at_extreme_scales(solver):
+    @jax.jit
+    def pull(b, cotangent):
+        x, vjp = jax.vjp(lambda b: solver(np.float32(A), b, np.float32(M), throw=False).x, b)
+        return x, vjp(cotangent)[0]
+
+    def scaled(data, loss):
+        return [np.float64(v) for v in pull(np.float32(data * b), np.float32(loss * target))]
+
+    x, gradient = scaled(1, 1)
+    for c in (1e-20, 1e20):
+        assert error(scaled(c, 1)[0] / c, x) < 1e-3
+        assert error(scaled(c, 1)[1], gradient) < 1e-3
+        assert error(scaled(1, c)[1] / c, gradient) < 1e-3
+    assert not scaled(1, 0)[1].any()
+    assert not scaled(0, 1)[0].any()
+    assert np.isfinite(scaled(0, 1)[1]).all()  # a black patch must not spoil a batch
 
 
 def test_a_repeated_spectrum():

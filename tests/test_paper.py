@@ -80,6 +80,11 @@ def test_hybrid_converges_to_the_tikhonov_solution_with_complex_data_weights_and
     assert_allclose(sol.residual_norm, np.linalg.norm(weights * (Ac @ expected - bc)))
 
 
+def test_wgcv_does_not_collapse_as_the_steps_near_the_number_of_data():
+    for seed in range(10):
+        assert error(pg.Hybrid()(A, blur(seed=seed)[1], M).x, np.sin(np.pi * np.arange(32) / 31)) < 0.1
+
+
 def test_history_cautions_and_no_work_after_the_stop():
     calls = []
 

@@ -1,5 +1,6 @@
 """Two CPU devices, and two processes."""
 
+import contextlib
 import os
 import re
 import socket
@@ -41,7 +42,8 @@ def test_a_stencil_keeps_its_basis_split(solver):
     shape = (32, 24)
     A, M = pg.as_operator(lambda x: x - pg.Laplacian(shape) @ x / 8, shape), pg.GradientPenalty(shape)
     b = np.asarray(A @ pg.problems.photograph(32)[:, :24]) + 0.05 * rng.standard_normal(shape)
-    compiled = jax.jit(lambda b: solver(A, b, M).x).lower(split(b)).compile()
+    with jax.set_mesh(jax.make_mesh((2,), ("d",))) if isinstance(solver, pg.SPR) else contextlib.nullcontext():
+        compiled = jax.jit(lambda b: solver(A, b, M).x).lower(split(b)).compile()
     assert error(compiled(split(b)), np.asarray(solver(A, b, M).x)) < 1e-8
     assert max(gathered(compiled.as_text()), default=0) <= 2 * b.size
     assert re.search(r"[\[,](13|25),16,24\]", compiled.as_text())
@@ -73,6 +75,11 @@ rows = jax.sharding.NamedSharding(jax.make_mesh((2,), ("d",)), jax.P("d"))
 parts = [jax.make_array_from_callback(X.shape, rows, X.__getitem__) for X in (A, b)]
 sol = pg.solve(*parts, solver=pg.Tikhonov(pg.Fixed(1.0), inner=pg.CG(preconditioner=None)))
 np.testing.assert_allclose(sol.x, np.linalg.solve(A.T @ A + np.eye(6), A.T @ b), rtol=1e-8)
+batch = rng.standard_normal((4, 40))
+sol = pg.solve(A, jax.make_array_from_callback(batch.shape, rows, batch.__getitem__), solver=pg.Tikhonov(pg.Fixed(1.0)))
+(mine,) = sol.x.addressable_shards
+np.testing.assert_allclose(mine.data, np.linalg.solve(A.T @ A + np.eye(6), A.T @ batch.T).T[mine.index], rtol=1e-8)
+assert mine.data.shape == (2, 6)
 """
 
 
@@ -87,3 +94,15 @@ def test_two_processes():
     finally:
         for worker in workers:
             worker.kill()
+
+
+def test_no_batch_of_factorisations_reaches_a_jaxlib_that_hangs_on_them():
+    A, b, M = blur()
+
+    def loss(w):
+        return sum(solver(A, b, w * M).x.sum() for solver in (pg.Tikhonov(), pg.Hybrid(max_steps=4)))
+
+    text = jax.jit(jax.vmap(jax.grad(loss))).lower(np.ones(7)).as_text()
+    batched = re.findall(r"custom_call @lapack_.*tensor<7x", text)
+    assert "@lapack_" in text
+    assert not batched or not jax.__version__.startswith("0.10.")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from oracles import blur, difference, dof, error, gcv, minimiser, opaque, tikhonov
+from oracles import blur, difference, dof, error, gcv, gsvd, minimiser, opaque, tikhonov
 
 import jaxpgkb as pg
 from experiments.rules import excess_errors
@@ -66,10 +66,36 @@ def test_rules_find_the_lambda_of_their_definition_in_any_units(name, inner):
 
 @pytest.mark.parametrize("form", [pg.as_operator, opaque])
 def test_gcv_is_near_the_best_lambda_and_does_not_collapse(form):
-    ratios = excess_errors(form, n=96, draws=10)
+    ratios, _ = excess_errors(form, n=96, draws=10)
     assert np.median(ratios) <= 1.15
     assert np.percentile(ratios, 95) <= 1.8
     assert ratios.max() <= 4
+
+
+def test_gcv_on_few_data_is_near_the_best_lambda_or_says_that_it_is_not():
+    ratios, ok = excess_errors(np.asarray, n=32, draws=20)
+    assert ratios[ok].max() <= 10
+    assert np.mean(ok[ratios < 3]) > 0.95
+    p = pg.problems.gauss1d(32)  # almost no blur, so nothing shows the size of the noise
+    with pytest.warns(pg.SolveWarning, match="too few data"):
+        pg.solve(p.A, p.b, M)
+
+
+def test_lambda_is_the_rules_last_word_in_float32():
+    image = np.maximum(pg.problems.photograph(24) - 0.3, 0)
+    op = pg.Convolution(np.float32(pg.problems.gaussian_psf(1.2, 4)), image.shape, "reflect")
+    Ad, Md = np.asarray(op.to_dense()), np.asarray(pg.GradientPenalty(image.shape).to_dense())
+    xi, Z = gsvd(Ad, Md, 1.0)
+    for seed in range(20):
+        data = pg.problems.observe(op, image, noise=(0.05, 0.2)[seed % 2], seed=seed).b
+        lam = pg.solve(op, np.float32(data), pg.GradientPenalty(image.shape)).lam
+
+        def guarded(lam, data=np.ravel(data)):
+            weights = 1 / (xi + lam * (1 - xi))
+            dof, misfit = xi @ weights, np.sum((Ad @ (Z @ (weights * (data @ Ad @ Z))) - data) ** 2)
+            return misfit / (576 - dof) ** 2 * (1 + 40 * np.sqrt(50 * dof / (50 + dof)) / 576)
+
+        assert_allclose(lam, minimiser(guarded, 1e-5, 1), rtol=0.25)
 
 
 def test_estimated_trace_on_an_image_in_any_units_and_in_float32():

@@ -2,15 +2,23 @@
 
 import jax.numpy as jnp
 
-from ..arrays import Scalar, Vector, dot, eps, is_single, nonzero, norm
+from ..arrays import Scalar, Vector, coefficients, combine, dot, eps, is_single, nonzero, norm
 from ..status import Code, Outcome, flag
+from .basis import Basis, Index
 from .inner import cg, patience
 from .preconditioners import Preconditioner
+from .projected import solve_projected
 from .system import System
 
 
+def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -> Vector:
+    """What x lacks of the minimiser over the first k vectors of the basis."""
+    residual = coefficients(basis.W, system.descent(x, lam)) * (jnp.arange(len(basis.W)) <= k)
+    return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
+
+
 def correction(system: System, preconditioner: Preconditioner, x: Vector, lam: Scalar) -> Vector:
-    """Roughly what x lacks of the minimiser. The shift keeps CG finite on a G that is singular to rounding."""
+    """Roughly what x lacks of the minimiser over all x. The shift keeps CG finite on a singular G."""
     shift = eps(lam) * system.normal_norm(lam)
     residual, steps = system.descent(x, lam), min(patience(x), 300)
     return cg(lambda v: system.normal(v, lam) + shift * v, residual, preconditioner.at(lam), eps(lam) ** 0.6, steps)

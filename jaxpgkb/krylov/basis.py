@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, dot, eps, headroom, nonzero, norm, sqrt
 from ..status import Code, Outcome, flag
+from . import lapack
 from .system import System
 
 Index = Int[Array, ""]
@@ -17,7 +18,7 @@ def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:
     """A failure if K has an eigenvalue more negative than rounding in rows of these `sizes` explains."""
     K, root = constant((K, jnp.sqrt(nonzero(sizes))))
     shifted = K / root / root[:, None] + max(1e-7, 1e3 * eps(K)) * jnp.eye(len(K), dtype=K.dtype)
-    return flag(jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted))), Code.INDEFINITE_M)
+    return flag(jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(lapack.cholesky(shifted))), Code.INDEFINITE_M)
 
 
 class Basis(NamedTuple):

@@ -8,7 +8,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -16,6 +15,7 @@ from ..arrays import LinearMap, Scalar, Vector, abs2, eps, nonzero, norm, scatte
 from ..closures import Hoisted
 from ..operators.base import Known
 from ..operators.transforms import Transform
+from . import lapack
 from .system import System
 
 
@@ -47,8 +47,8 @@ class Cholesky(Preconditioner):
         G = self.gram + lam * self.M
         # The shift lets a singular G through; CG then removes its effect.
         shift = 4 * len(G) ** 0.5 * eps(G) * jnp.diagonal(G).real
-        factor = jax.scipy.linalg.cho_factor(G + jnp.diag(nonzero(shift)))
-        return lambda r: jax.scipy.linalg.cho_solve(factor, r.ravel()).reshape(r.shape)
+        factor = lapack.cholesky(G + jnp.diag(nonzero(shift)))
+        return lambda r: lapack.cholesky_solve(factor, r.ravel()).reshape(r.shape)
 
 
 _PROBES = 8

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from ..arrays import Flag, Scalar, abs2, combine, constant, dot, nonzero, sqrt
+from . import lapack
 from .basis import Index, Square, negligible
 from .curve import Curve
 from .spectrum import Fit, Pencil, Spectrum, Trace
@@ -43,11 +44,11 @@ class Givens(NamedTuple):
 def solve_projected(
     H: Square, K: Square, steps: Index, lam: Scalar, rhs: Inexact[Array, "k *j"]
 ) -> Inexact[Array, "k *j"]:
-    """(H'H + lam K)^-1 rhs on the first `steps` columns. Unlike an SVD, it always has a finite derivative."""
+    """(H'H + lam K)^-1 rhs on the first `steps` columns."""
     index = jnp.arange(len(H))
     used = (index > 0) & (index <= steps)
     G = jnp.where(used & used[:, None], combine(H.conj().T, H) + lam * K, jnp.eye(len(H), dtype=H.dtype))
-    return jnp.linalg.solve(G, rhs)
+    return lapack.solve(G, rhs)
 
 
 class Projected(Curve):

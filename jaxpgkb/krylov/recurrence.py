@@ -16,6 +16,7 @@ from jax import lax
 from .. import progress
 from ..arrays import Flag, select, when
 from ..closures import Hoisted
+from ..limits import require_memory
 from ..status import Outcome
 from .basis import Index
 
@@ -90,6 +91,8 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @_recurrence.def_fwd
 def _recurrence_fwd(perturbed: Any, inputs: tuple[Hoisted, Any], start: Flag, show: bool) -> tuple[Any, Any]:
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(inputs[1]))
+    require_memory("Reverse mode through these steps", 3 * size, jnp.uint8, "Lower max_steps, or use Tikhonov().")
     rows, reports = _forward(*inputs, start, show, exact=True)
     rows = _first_order_only(rows)
     return (rows, reports), (rows, jnp.sum(reports.taken, dtype=jnp.int32))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ..arrays import LinearMap, Scalar, Vector, abs2, coefficients, combine, eps, nonzero, norm
+from . import lapack
 from .basis import Square
 from .curve import Curve
 from .preconditioners import Preconditioner
@@ -34,10 +35,10 @@ class Pencil(Preconditioner):
         # Whiten the sum, scaled to a unit diagonal so that the sizes of the columns do not matter.
         G = jnp.matmul(H.conj().T, H, precision="highest") + K
         root = jnp.sqrt(nonzero(jnp.abs(jnp.diagonal(G))))
-        values, vectors = jnp.linalg.eigh(G / root / root[:, None])
+        values, vectors = lapack.eigh(G / root / root[:, None])
         kept = values > rounding * values[-1]
         Z = vectors * jnp.where(kept, 1 / jnp.sqrt(jnp.where(kept, values, 1)), 0) / root[:, None]
-        P, c, Vh = jnp.linalg.svd(jnp.pad(combine(H, Z), [(0, max(k - m, 0)), (0, 0)]), full_matrices=False)
+        P, c, Vh = lapack.svd(jnp.pad(combine(H, Z), [(0, max(k - m, 0)), (0, 0)]))
         Z = combine(Z, Vh.conj().T)
         # 1 - c^2 loses its digits where c is near 1, so there K is asked directly.
         s2 = jnp.where(c < 0.7, 1 - c**2, jnp.sum(Z.conj() * combine(K, Z), 0).real)

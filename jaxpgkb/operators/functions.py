@@ -82,8 +82,8 @@ def _is_function(x: Any) -> bool:
 
 
 def own_arrays(tree: Any) -> list[Vector]:
-    """The floating-point arrays in `tree`, but for those inside functions, whose dtype follows their input."""
-    return list(filter(eqx.is_inexact_array, jax.tree.leaves(tree, is_leaf=_is_function)))
+    """The arrays in `tree` that decide its precision. Single numbers, and functions, follow their input."""
+    return [x for x in jax.tree.leaves(tree, is_leaf=_is_function) if eqx.is_inexact_array(x) and x.ndim]
 
 
 def bind(op: Operator, dtype: Any) -> Operator:
@@ -95,7 +95,9 @@ def _trace(op: Function, dtype: Any) -> Function:
     def trace(fn: Any, shape: Shape) -> Hoisted | None:
         if not isinstance(fn, ArrayCallable):
             return fn
-        return Hoisted(lambda x: fn(x).astype(dtype), jax.ShapeDtypeStruct(shape, dtype), source=fn.rest)
+        # A jaxpr remembers its mesh. With none it also runs inside the solve, where all axes are automatic.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return Hoisted(lambda x: fn(x).astype(dtype), jax.ShapeDtypeStruct(shape, dtype), source=fn.rest)
 
     traced = trace(op.fn, op.in_shape), trace(op.adjoint, op.out_shape)
     return eqx.tree_at(lambda f: (f.fn, f.adjoint), op, traced, is_leaf=lambda x: x is None)

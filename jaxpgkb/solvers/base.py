@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Flag, Scalar, Vector, cast, is_concrete
 from ..krylov.inner import CG, Direct
-from ..limits import count, number, require_memory
+from ..limits import count, number, require_memory_per_sample
 from ..rules.base import Rule
 from ..solution import History, Solution
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
@@ -50,12 +50,6 @@ class Solver(eqx.Module):
 
     def admit(self, request: Request) -> None:
         """Refuse, before any work, a request that this solver cannot meet."""
-        require_memory(
-            f"{type(self).__name__}'s basis",
-            request.samples * self.storage(request),
-            request.arrays.b.dtype,
-            "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov().",
-        )
 
     def valid(self) -> Any:
         rule = True if self.rule is None else self.rule.valid()
@@ -91,7 +85,13 @@ def _solve(request: Request, solver: Solver) -> Solution:
     def solve_one(arrays: Arrays) -> Solution:
         problem, code = pose(request.A, request.M, arrays)
         code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
-        sound = code == Code.SUCCESS
+        sound = require_memory_per_sample(
+            code == Code.SUCCESS,
+            f"{type(solver).__name__}'s basis",
+            solver.storage(request),
+            arrays.b.dtype,
+            "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov().",
+        )
         found = solver.run(dataclasses.replace(problem, sound=sound))
         status = Status(jnp.where(sound, found.status.code, code))
         unit, past = problem.system.unit, found.history

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, dot, norm, sqrt, when
-from ..krylov.audit import audit, correction
+from ..arrays import Flag, Scalar, Vector, combine, constant, dot, norm, sqrt, when
+from ..krylov.audit import audit, correction, refinement
 from ..krylov.basis import Basis, Index, Square, basis_size
 from ..krylov.inner import CG, Direct, Inner
 from ..krylov.process import pgkb_step
-from ..krylov.projected import Givens, Projected, solve_projected
+from ..krylov.projected import Givens, Projected
 from ..krylov.recurrence import Report, recurrence, row, write
 from ..krylov.system import System
 from ..rules.base import HybridRule, StoppingRule
@@ -54,6 +54,12 @@ class _Projection(Solver):
     @abc.abstractmethod
     def _pick(self, records: _Record, steps: Index, exhausted: Flag, unit: Scalar) -> tuple[Index, Outcome]: ...
 
+    def _audit(
+        self, system: System, basis: Basis, k: Index, x: Vector, lam: Scalar, inner: Inner, exhausted: Flag
+    ) -> Outcome:
+        """Whether x, the iterate of step k, is what it claims to be."""
+        return audit(system, x, lam, refinement(system, basis, k, x, lam))
+
     def _steps(self, m: int, n: int) -> int:
         return min(self.max_steps or 200, m, n)
 
@@ -64,7 +70,6 @@ class _Projection(Solver):
     def admit(self, request: Request) -> None:
         if request.arrays.bounds is not None:
             raise ValueError(f"{type(self).__name__} cannot honour bounds. Use Tikhonov(), the default solver.")
-        super().admit(request)
 
     def run(self, problem: Problem) -> Solution:
         if problem.edges is None:
@@ -105,22 +110,20 @@ class _Projection(Solver):
         basis = Basis.start(system, system.b, total)
         column, memory = basis.m_sizes, self._memory(alpha)
         memories = jax.tree.map(lambda v: jnp.zeros((total + 1, *jnp.shape(v)), column.dtype), memory)
-        records = _Record(basis.H, column.at[0].set(beta), column, column, column, column, write(memories, 0, memory))
+        lams = column.at[0].set(self.rule.lam) if isinstance(self.rule, Fixed) else column
+        records = _Record(basis.H, column.at[0].set(beta), column, lams, column, column, write(memories, 0, memory))
         (basis, _, records), reports = recurrence(step, (basis, Givens.start(basis.H), records), start, show)
 
         taken = jnp.sum(reports.taken, dtype=jnp.int32)
         exhausted = ((taken < total) | jnp.any(reports.last)) & (records.settled[taken] == 0)
         k, code = self._pick(constant(records), taken, exhausted, system.unit)
-        code = worst(jnp.where(taken == 0, 0, code), jnp.max(reports.code), basis.check())
+        code = worst(flag(beta > 0, code), jnp.max(reports.code), basis.check())
         last = row(records, k)
         x = combine(last.y, basis.W)
 
-        def inspect(system: System, basis: Basis, x: Vector, lam: Scalar) -> Outcome:
-            return audit(system, x, lam, self._error(system, basis, k, x, lam, inner, exhausted))
-
-        code = when(
-            start & (taken > 0) & (code == Code.SUCCESS), lambda: inspect(*constant((system, basis, x, last.lam))), code
-        )
+        promising = start & (taken > 0) & (code == Code.SUCCESS)
+        answer = constant((system, basis, k, x, last.lam))
+        code = when(promising, lambda: self._audit(*answer, inner, exhausted), code)
 
         def pad(values: Vector) -> Vector:
             return jnp.where(reports.taken.reshape(-1, *(1,) * (values.ndim - 1)), values[1:], jnp.nan)
@@ -128,13 +131,6 @@ class _Projection(Solver):
         iterates = pad(combine(records.y, basis.W)) if self.keep_iterates else None
         history = History(pad(records.residual_norm), pad(records.penalty_norm), pad(records.lam), iterates)
         return Solution(x, last.lam, k, last.residual_norm, last.criterion, Status(code), history)
-
-    def _error(
-        self, system: System, basis: Basis, k: Index, x: Vector, lam: Scalar, inner: Inner, exhausted: Flag
-    ) -> Vector:
-        """What x lacks of the minimiser over the first k vectors: one step of iterative refinement."""
-        residual = coefficients(basis.W, system.descent(x, lam)) * (jnp.arange(len(basis.W)) <= k)
-        return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
 
 
 def _penalty_norm(problem: Projected, y: Vector) -> Scalar:
@@ -182,7 +178,9 @@ class SPR(_Projection):
     def _pick(self, records: _Record, steps: Index, exhausted: Flag, unit: Scalar) -> tuple[Index, Outcome]:
         if self.rule is None:
             return steps, jnp.int32(Code.SUCCESS)
-        return self.rule.pick(unit * records.residual_norm[1:], unit * records.penalty_norm[1:], steps)
+        # If no step could be taken, the rule judges x = 0.
+        residuals = jnp.where(steps > 0, records.residual_norm[1:], records.residual_norm[0])
+        return self.rule.pick(unit * residuals, unit * records.penalty_norm[1:], steps)
 
 
 class Hybrid(_Projection):
@@ -219,10 +217,10 @@ class Hybrid(_Projection):
         final = (records.settled[steps] > 0) | (exhausted & self.rule.trusts_exhaustion)
         return steps, flag(~final, Code.STOP_NOT_MET)
 
-    def _error(
+    def _audit(
         self, system: System, basis: Basis, k: Index, x: Vector, lam: Scalar, inner: Inner, exhausted: Flag
-    ) -> Vector:
-        # These two ways to end promise the minimiser over the whole space.
-        whole = exhausted | isinstance(self.rule, Fixed)
-        within = super()._error(system, basis, k, x, lam, inner, exhausted)
-        return when(whole, lambda: within + correction(system, inner.preconditioner, x + within, lam), within)
+    ) -> Outcome:
+        error = refinement(system, basis, k, x, lam)
+        whole = exhausted | isinstance(self.rule, Fixed)  # these two endings promise the minimiser over all x
+        error = when(whole, lambda: error + correction(system, inner.preconditioner, x + error, lam), error)
+        return audit(system, x, lam, error)

@@ -33,10 +33,6 @@ class Request(eqx.Module):
     """How many axes of b lie before and after those of one sample."""
 
     @property
-    def samples(self) -> int:
-        return self.arrays.b.size // self.A.shape[0]
-
-    @property
     def quadratic(self) -> bool:
         return isinstance(self.M, Operator) and self.arrays.bounds is None
 

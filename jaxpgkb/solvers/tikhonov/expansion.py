@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ...arrays import Scalar, Vector, combine, constant, dot
+from ...krylov import lapack
 from ...krylov.curve import Curve, log_derivative
 from ...krylov.inner import dense_pair
 from ...krylov.spectrum import Pencil
@@ -57,6 +58,6 @@ def expand_trace(system: System, pencil: Pencil, lam: Scalar, degree: int) -> Po
     gram: Inexact[Array, "n n"] = combine(H.conj().T, H)
     G = gram + combine(Z.conj().T, combine(lam * M, Z))
     # G is this diagonal, but for rounding and the directions that the pencil left out.
-    T = jnp.linalg.solve(G + constant(jnp.diag(pencil.eigenvalues(lam)) - G), gram)
+    T = lapack.solve(G + constant(jnp.diag(pencil.eigenvalues(lam)) - G), gram)
     powers = itertools.accumulate(degree * [T], lambda power, T: power - combine(power, T), initial=T)
     return jnp.stack([jnp.trace(power).real for power in powers])

@@ -106,8 +106,11 @@ class Tikhonov(Solver):
         """What success requires, and what to aim for: by default more than that where it comes cheap."""
         if self.rtol is not None:
             return Tolerance.of(self.rtol), Tolerance.of(self.rtol)
-        required, cheap = (1e-5, 1e-6) if is_single(system.b) else (1e-6, 1e-10)
-        aim = cheap if system.A.shape[1] <= (_CHEAP if quadratic else 512) else required
+        small = system.A.shape[1] <= (_CHEAP if quadratic else 512)
+        if is_single(system.b):  # gradients need the extra digit
+            required, aim = 1e-5, 1e-6 if small or quadratic else 1e-5
+        else:
+            required, aim = 1e-6, 1e-10 if small else 1e-6
         return Tolerance.of(jnp.full_like(system.unit, required)), Tolerance.of(jnp.full_like(system.unit, aim))
 
     def _engine(self, problem: Problem, system: System, aim: Tolerance) -> Engine:

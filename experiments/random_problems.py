@@ -1,0 +1,75 @@
+"""Seeded random problems against a dense oracle: the answer is right, or the status says that it is not.
+
+A has a spectrum of up to six decades, M any rank that leaves the solution unique, and A, b and M units of their own.
+Many are beyond single precision, or have too few data for a rule, on purpose.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxpgkb as pg
+
+from .common import as_function, options, table
+
+SOLVERS: dict[str, Callable[[float, float], Any]] = {
+    "Tikhonov(Fixed)": lambda lam, noise: pg.Tikhonov(pg.Fixed(lam)),
+    "Tikhonov(GCV)": lambda lam, noise: pg.Tikhonov(),
+    "Tikhonov(Discrepancy)": lambda lam, noise: pg.Tikhonov(pg.Discrepancy(noise)),
+    "Hybrid(Fixed)": lambda lam, noise: pg.Hybrid(pg.Fixed(lam)),
+    "Hybrid(WGCV)": lambda lam, noise: pg.Hybrid(),
+    "SPR(Discrepancy)": lambda lam, noise: pg.SPR(pg.Discrepancy(noise)),
+}
+
+
+class Trial(NamedTuple):
+    vouched: bool
+    """Whether the status vouches for x at its lambda: success, or a doubt about lambda alone."""
+    error: float
+    """From the minimiser at the lambda returned. For `SPR`, the excess of the true residual over the noise."""
+
+
+def draw(rng: np.random.Generator, m: int, n: int, dtype: str) -> tuple[Any, ...]:
+    """A, a factor of M, b, lambda and the norm of the noise."""
+
+    def normal(*shape: int) -> np.ndarray:
+        return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if "complex" in dtype else 0)
+
+    U, _, Vh = np.linalg.svd(normal(m, n), full_matrices=False)
+    a_unit, l_unit, b_unit = 10 ** rng.uniform(-4, 4, 3)
+    A = U * np.logspace(0, -rng.uniform(0, 6), min(m, n)) @ Vh
+    L = normal(rng.integers(max(n - m, 1), n + 1), n) / n**0.5
+    noise = 10 ** rng.uniform(-3, 0) * normal(m)
+    lam = 10 ** rng.uniform(-7, 2) * (a_unit / l_unit) ** 2
+    return a_unit * A, l_unit * L, b_unit * (A @ normal(n) + noise), lam, b_unit * np.linalg.norm(noise)
+
+
+def trial(seed: int, m: int, n: int, dtype: str, form: Callable[[np.ndarray], Any], solver: str) -> Trial:
+    A, L, b, lam, noise_norm = draw(np.random.default_rng([seed, m, n]), m, n, dtype)
+    Ad, bd, Md = (X.astype(dtype) for X in (A, b, L.conj().T @ L))
+    sol = pg.solve(form(Ad), bd, form(Md), SOLVERS[solver](lam, noise_norm), throw=False)
+    x = np.asarray(sol.x)
+    if not (sol.ok or sol.status == "too_few_data"):
+        return Trial(False, np.nan)
+    if solver.startswith("SPR"):
+        return Trial(True, max(np.linalg.norm(A @ x - b) / noise_norm - 1.001, 0))
+    expected = np.linalg.lstsq(np.vstack([A, float(sol.lam) ** 0.5 * L]), np.r_[b, np.zeros(len(L))])[0]
+    return Trial(True, float(np.linalg.norm(x - expected) / np.linalg.norm(expected)))
+
+
+def main() -> None:
+    args, rows = options(__doc__), []
+    for solver in SOLVERS:
+        rows.append([f"`{solver}`"])
+        for dtype in ("float64", "float32"):
+            layouts = [(7, 11, dtype, np.asarray), (41, 37, dtype, as_function)]
+            trials = [trial(1000 + seed, *layout, solver) for layout, seed in itertools.product(layouts, range(200))]
+            errors = [t.error for t in trials if t.vouched]
+            rows[-1] += [f"{len(errors)} of {len(trials)}", f"{max(errors):.0e}"]
+    table(args.out / "random.md", ["Solver", "Solved, float64", "Worst error", "Solved, float32", "Worst error"], rows)
+
+
+if __name__ == "__main__":
+    main()
