@@ -14,6 +14,7 @@ CASES = [
     (5, 13, "float64", np.asarray, "Tikhonov(GCV)"),
     (5, 13, "complex128", opaque, "Tikhonov(Fixed)"),
     (41, 37, "float64", opaque, "Tikhonov(Fixed)"),
+    (41, 37, "float32", opaque, "Tikhonov(Fixed)"),
     (41, 37, "float32", opaque, "Tikhonov(Discrepancy)"),
     (17, 7, "float32", np.asarray, "Tikhonov(Fixed)"),
     (9, 9, "complex64", np.asarray, "Tikhonov(GCV)"),

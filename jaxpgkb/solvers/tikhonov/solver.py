@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ... import progress
 from ...arrays import Scalar, constant, eps, is_concrete, is_single, norm, when
-from ...krylov.audit import audit, correction
+from ...krylov.audit import audit_minimiser
 from ...krylov.basis import basis_size
 from ...krylov.inner import CG, Direct, default_inner, is_small
 from ...krylov.spectrum import Pencil
@@ -99,7 +99,7 @@ class Tikhonov(Solver):
             code = self.rule.review(whole_curve(system, at.trace), at.lam, self.rule.reach(*at.trace.extremes())[0])
         # In single precision, rough solves can miss a direction in which G is nearly singular.
         if isinstance(engine, Subspace) and self.rtol is None and is_single(at.lam) and system.A.shape[1] <= _CHEAP:
-            code = worst(code, audit(system, at.x, at.lam, correction(system, at.preconditioner, at.x, at.lam)))
+            code = worst(code, audit_minimiser(system, at.preconditioner, at.x, at.lam))
         return code
 
     def _tolerances(self, system: System, quadratic: bool) -> tuple[Tolerance, Tolerance]:
