@@ -20,8 +20,9 @@ import jaxpgkb as pg
 from .common import gallery, options, table
 
 TRAINING = ["astronaut", "coffee", "rocket", "brick", "text", "page", "stereo_motorcycle"]
+TRAINING += ["grass", "gravel", "immunohistochemistry", "moon"]
 TESTING = ["camera", "chelsea", "coins", "hopper"]
-NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 800
+NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 1600
 PSF = np.float32(pg.problems.gaussian_psf(1.5, 5))
 
 
@@ -45,7 +46,7 @@ def restore(b: Any, M: Any, lam: Any) -> Any:
 
 
 class Deblurrer(eqx.Module):
-    """A quadratic solve, then two more, each with a penalty learned from the one before."""
+    """A quadratic solve, then three more, each with a penalty learned from the one before."""
 
     stages: list[pg.LearnedPenalty]
 
@@ -72,7 +73,7 @@ def train(key: Any) -> Deblurrer:
 
         return jnp.mean(jax.vmap(one)(jax.random.split(key, BATCH)))
 
-    model = Deblurrer([pg.LearnedPenalty(width=24, depth=4, scale=1.0, key=k) for k in jax.random.split(key, 2)])
+    model = Deblurrer([pg.LearnedPenalty(width=24, depth=4, scale=1.0, key=k) for k in jax.random.split(key, 3)])
     schedule = optax.warmup_cosine_decay_schedule(0, 4e-3, 50, STEPS)
     optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(schedule))
     return pg.tune(loss, model, optimizer, STEPS, key=key)[0]

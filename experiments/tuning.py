@@ -31,21 +31,23 @@ def width(_: Path | None) -> Rows:
     """GCV explains the spectrum of b by the blur and the penalty together, so the penalty has a say in the width."""
     image = pg.problems.photograph(256)
 
-    def fit(boundary: Any, order: int) -> Rows:
+    def fit(boundary: Any, name: str, M: pg.Operator) -> Rows:
         def blur(width: Any) -> pg.Operator:
             return pg.Convolution(pg.problems.gaussian_psf(width, 10), image.shape, boundary)
 
         def loss(log_width: Any) -> Any:
-            return jnp.log(pg.solve(blur(jnp.exp(log_width)), b, pg.GradientPenalty(image.shape, order)).criterion)
+            return jnp.log(pg.solve(blur(jnp.exp(log_width)), b, M).criterion)
 
         b = pg.problems.observe(blur(2.0), image, noise=2e-3).b
         optimizer = optax.adam(optax.cosine_decay_schedule(0.12, 25), b1=0.5, b2=0.7)  # the minimum is very shallow
         for start in (1.2, 2.8):
             found = float(jnp.exp(pg.tune(loss, np.log(start), optimizer, steps=25)[0]))
-            yield [f"Gaussian width (true: 2), {boundary} boundary, penalty of order {order}", start, found]
+            yield [f"Gaussian width (true: 2), {boundary} boundary, {name} as the penalty", start, found]
 
-    for boundary, order in (("zero", 1), ("reflect", 2), ("reflect", 1)):
-        yield from fit(boundary, order)
+    slopes = pg.GradientPenalty(image.shape)
+    yield from fit("zero", "the gradient", slopes)
+    yield from fit("reflect", "the Laplacian", pg.gram(slopes))
+    yield from fit("reflect", "the gradient", slopes)
 
 
 def anisotropy(_: Path | None) -> Rows:

@@ -88,6 +88,7 @@ def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> 
     ax = _axes(ax, xlabel="step", ylabel="relative to the last step" if x_true is None else "relative error")
     for name, values in curves.items():
         ax.semilogy(np.arange(1, taken + 1), values, ".-", label=name)
+    ax.locator_params("x", integer=True)
     ax.axvline(int(sol.steps), color="C7", linestyle=":", label="returned")
     ax.legend()
     return ax
