@@ -287,7 +287,9 @@ class _Pass:
         # Each error over its tolerance. However loose rtol is, the residual must be small beside lam M x, or the
         # rule would judge the iteration's error and not the noise: an early probe lets lambda collapse.
         data = jnp.maximum(reached.residual / aim.residual, errors[0] / aim.error)
-        probe = errors[0] / jnp.minimum(30 * aim.error, 0.01)
+        # With fewer data, a few unresolved modes of a probe are enough to move lambda, and its gradient more.
+        looser = 10 if self.engine.quadratic and len(self.engine.probes) > 2 else 30
+        probe = errors[0] / jnp.minimum(looser * aim.error, 0.01)
         main = jnp.maximum(jnp.where(j == 0, data, probe), residuals[0] / nonzero(0.1 * pull_norm))
         drift = errors[1] / jnp.minimum((120 if order == 2 else 10) * aim.error, 0.1)
         # What rounding allows is not known in advance, so expect less of it with each restart.
