@@ -1,6 +1,7 @@
 """What the experiments share: options, timing and output."""
 
 import argparse
+import io
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,7 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.signal
+import skimage.data
 from matplotlib.figure import Figure
+from PIL import Image
 
 import jaxpgkb as pg
 
@@ -69,3 +73,11 @@ def gallery(path: Path, images: dict[str, Any], columns: int | None = None, **st
         ax.set_title(title, fontsize=10)
         ax.imshow(image, **{"cmap": "gray"} | style)
     figure.savefig(path, dpi=100)
+
+
+def framed_camera() -> tuple[np.ndarray, Any, np.ndarray]:
+    """The middle of scikit-image's camera, out of focus and saved as a JPEG; its blur; and the sharp frame."""
+    scene, psf, middle = skimage.data.camera().astype(float), pg.problems.disc_psf(4), np.s_[128:384, 128:384]
+    file, blurred = io.BytesIO(), scipy.signal.fftconvolve(scene, np.asarray(psf), "same")
+    Image.fromarray(np.uint8(np.rint(blurred[middle]))).save(file, "JPEG", quality=90)
+    return np.asarray(Image.open(file)), psf, scene[middle]

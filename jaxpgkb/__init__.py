@@ -1,11 +1,12 @@
 """Linear inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
 from . import plot, problems
+from .deblur import deblur
 from .krylov.curve import Curve
 from .krylov.inner import CG, Direct
 from .learning import LearnedPenalty, tune
 from .operators.adapters import as_operator, check_adjoint
-from .operators.base import Operator
+from .operators.base import Identity, Operator
 from .operators.convolution import Convolution
 from .operators.diffusion import Diffusion
 from .operators.edges import PeronaMalik, TotalVariation
@@ -37,6 +38,7 @@ __all__ = [
     "GradientPenalty",
     "Hybrid",
     "HybridRule",
+    "Identity",
     "LCurve",
     "Laplacian",
     "LearnedPenalty",
@@ -56,6 +58,7 @@ __all__ = [
     "as_operator",
     "bidiagonalize",
     "check_adjoint",
+    "deblur",
     "gram",
     "plot",
     "problems",

@@ -34,6 +34,7 @@ __all__ = [
     "phillips",
     "photograph",
     "shaw",
+    "snapshot",
     "tomography",
 ]
 
@@ -89,6 +90,16 @@ def gaussian_psf(width: Any, radius: int) -> Vector:
     """A 2-D Gaussian blur of deviation `width`, which may be traced, cut off at `radius`. It sums to 1."""
     profile = jnp.exp(-0.5 * (jnp.arange(-radius, radius + 1) / width) ** 2)
     return jnp.outer(profile, profile) / jnp.sum(profile) ** 2
+
+
+def snapshot(size: int = 256, radius: float | None = None, noise: float = 2e-3, seed: int = 0) -> Problem:
+    """An out-of-focus photograph, cut from a larger scene. b and `x_true` are `size` pixels a side.
+
+    A has the unknown boundary, so compare `A.crop(x)` with `x_true`. `radius` defaults to a fiftieth of the size.
+    """
+    A = Convolution(disc_psf(radius or max(size / 50, 1)), (size, size), "unknown")
+    scene = photograph(A.in_shape[0])
+    return observe(A, A.crop(scene), TotalVariation(A.in_shape), noise, seed, clean=A @ scene)
 
 
 def deriv2(n: int = 2000, noise: float = 5e-4, seed: int = 0) -> Problem:

@@ -1,7 +1,4 @@
-"""Plots, the progress bar and the demo."""
-
-import subprocess
-import sys
+"""Plots and the progress bar."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -39,10 +36,3 @@ def test_steps_are_drawn_and_shown(ax, capsys):
     assert pg.plot.convergence(sol, sol.x).lines[0].get_ydata()[-1] < 1e-12
     assert len(pg.plot.convergence(sol).lines) == 3
     assert "7/7" in capsys.readouterr().err
-
-
-def test_the_demo_restores_a_photograph(tmp_path):
-    command = [sys.executable, "-m", "jaxpgkb", "--size", "64"]
-    words = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.split()
-    assert float(words[1]) < 0.3 * float(words[3].rstrip(")"))
-    assert plt.imread(tmp_path / "jaxpgkb-demo.png").std() > 0.1

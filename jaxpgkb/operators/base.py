@@ -196,6 +196,13 @@ class Diagonal(Hermitian):
         return jnp.mean(jnp.asarray(self.values))
 
 
+class Identity(Diagonal):
+    """A for denoising and smoothing: the data are x itself, of `shape`."""
+
+    def __init__(self, shape: Any) -> None:
+        super().__init__(shape)
+
+
 class Scaled(Operator):
     factor: Inexact[Array, ""]
     op: Operator

@@ -1,5 +1,6 @@
 """Users' arrays and shapes, made clean."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -56,6 +57,20 @@ def stack_axes(name: str, have: Shape, want: Shape, columns: bool = False) -> tu
             f"{want}. Choose the axis with jax.vmap."
         )
     return fits[0]
+
+
+def fit(name: str, value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
+    """`value` in `shape`: it may be one number, one sample's array, or a column or flat copy of the whole."""
+    value = as_array(name, value)
+    sample = shape[stack[0] : len(shape) - stack[1]]
+    if value.shape == sample:
+        value = value.reshape(sample + (1,) * stack[1])
+    elif value.size == math.prod(shape) and value.shape[1:] in ((), (1,)):
+        value = value.reshape(shape)
+    try:
+        return jnp.broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {value.shape}, but must be one number or of shape {shape}.") from None
 
 
 def map_stack(fn: Callable[..., Any], axes: tuple[int, int]) -> Callable[..., Any]:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +15,7 @@ from ..limits import count, number
 from .adapters import as_operator
 from .base import Hermitian, Known, Operator
 from .inputs import as_array
-from .transforms import Cosine, Transform, autocorrelation
+from .transforms import Cosine, Transform
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
@@ -174,7 +175,7 @@ class FilterPenalty(Hermitian):
 
     def symbol(self, transform: Transform) -> Known:
         mean = jnp.mean(self._strength(), tuple(range(1, self.filters.ndim)))
-        return transform.symbol(jnp.tensordot(mean, autocorrelation(self.filters.conj()), 1))
+        return jnp.tensordot(mean, jax.vmap(transform.power)(self.filters.conj()), 1)
 
 
 class Gram(Hermitian):

@@ -22,16 +22,18 @@ def along(axis: int, ndim: int, values: np.ndarray) -> np.ndarray:
     return values.reshape([-1 if a == axis else 1 for a in range(ndim)])
 
 
+def fold(kernel: Vector, shape: Shape) -> Vector:
+    """`kernel` laid on a periodic grid of `shape`, from the origin on. What overlaps adds up."""
+    laps = [-(-k // n) for k, n in zip(kernel.shape, shape, strict=True)]
+    padded = jnp.pad(kernel, [(0, lap * n - k) for lap, n, k in zip(laps, shape, kernel.shape, strict=True)])
+    if padded.shape == shape:
+        return padded
+    return padded.reshape(*itertools.chain(*zip(laps, shape, strict=True))).sum(tuple(range(0, 2 * len(shape), 2)))
+
+
 def wrap(kernel: Vector, centre: Shape, shape: Shape) -> Vector:
-    """`kernel` laid on a periodic grid of `shape`, with its entry `centre` at the origin."""
-    places = [(np.arange(k) - c) % n for k, c, n in zip(kernel.shape, centre, shape, strict=True)]
-    return jnp.zeros(shape, kernel.dtype).at[np.ix_(*places)].add(kernel)
-
-
-def autocorrelation(kernels: Vector) -> Vector:
-    """The centred kernel of K^H K, for each convolution K in a stack."""
-    axes, lags = tuple(range(1, kernels.ndim)), [2 * k - 1 for k in kernels.shape[1:]]
-    return jnp.fft.fftshift(jnp.fft.ifftn(abs2(jnp.fft.fftn(kernels, lags, axes)), axes=axes), axes)
+    """The same, with its entry `centre` at the origin."""
+    return jnp.roll(fold(kernel, shape), [-c for c in centre], tuple(range(len(shape))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Transform(abc.ABC):
     @abc.abstractmethod
     def symbol(self, kernel: Vector) -> Float[Array, "..."]:
         """The eigenvalues of convolution with a Hermitian `kernel`, whose centre is its entry size // 2."""
+
+    def power(self, kernel: Vector) -> Float[Array, "..."]:
+        """The eigenvalues of K^H K, where K is convolution with any `kernel`."""
+        lags = tuple(2 * k - 1 for k in kernel.shape)
+        return self.symbol(jnp.fft.fftshift(jnp.fft.ifftn(abs2(jnp.fft.fftn(kernel, lags)))))
 
     @abc.abstractmethod
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:

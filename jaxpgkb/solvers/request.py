@@ -13,7 +13,7 @@ from ..operators.adapters import as_operator, needs_shape, result_dtype
 from ..operators.base import Diagonal, Operator
 from ..operators.edges import EdgePenalty
 from ..operators.functions import bind, own_arrays
-from ..operators.inputs import as_array, map_stack, stack_axes
+from ..operators.inputs import as_array, fit, map_stack, stack_axes
 
 
 class Arrays(eqx.Module):
@@ -70,20 +70,6 @@ def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Op
     return A.reshape(shape, A.out_shape), M if isinstance(M, EdgePenalty) else M.reshape(shape, shape)
 
 
-def _fit(name: str, value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
-    """`value` in `shape`: it may be one number, one sample's array, or a column or flat copy of the whole."""
-    value = as_array(name, value)
-    sample = shape[stack[0] : len(shape) - stack[1]]
-    if value.shape == sample:
-        value = value.reshape(sample + (1,) * stack[1])
-    elif value.size == math.prod(shape) and value.shape[1:] in ((), (1,)):
-        value = value.reshape(shape)
-    try:
-        return jnp.broadcast_to(value, shape)
-    except ValueError:
-        raise ValueError(f"{name} has shape {value.shape}, but must be one number or of shape {shape}.") from None
-
-
 def _real(name: str, value: Vector) -> Vector:
     if jnp.iscomplexobj(value):
         raise ValueError(f"{name} must be real, but is complex.")
@@ -103,9 +89,9 @@ def read(A: Any, b: Any, M: Any, weights: Any = None, prior_mean: Any = None, bo
     x_shape = b.shape[:before] + A.in_shape + b.shape[before + len(A.out_shape) :]
 
     if weights is not None:
-        weights = _real("weights", _fit("weights", weights, b.shape, stack))
+        weights = _real("weights", fit("weights", weights, b.shape, stack))
     if prior_mean is not None:
-        prior_mean = _fit("prior_mean", prior_mean, x_shape, stack)
+        prior_mean = fit("prior_mean", prior_mean, x_shape, stack)
 
     dtype = jnp.result_type(b, *own_arrays((A, M)), *([] if prior_mean is None else [prior_mean]))
     for op in (A, M):
@@ -120,7 +106,7 @@ def read(A: Any, b: Any, M: Any, weights: Any = None, prior_mean: Any = None, bo
             raise ValueError("bounds need a real x, but A, b or M is complex. Split it into real and imaginary parts.")
         else:
             sides = zip(bounds, (-jnp.inf, jnp.inf), strict=True)
-            bounds = tuple(_real("bounds", _fit("bounds", end if v is None else v, x_shape, stack)) for v, end in sides)
+            bounds = tuple(_real("bounds", fit("bounds", end if v is None else v, x_shape, stack)) for v, end in sides)
 
     A, M = bind(A, dtype), bind(M, dtype) if isinstance(M, Operator) else cast(M, dtype)
     return Request(A, M, cast(Arrays(b.astype(dtype), weights, prior_mean, bounds), dtype), stack)

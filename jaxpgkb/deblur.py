@@ -1,0 +1,70 @@
+"""The one call for a blurred photograph."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Shape, Vector, is_concrete
+from .operators.convolution import Convolution
+from .operators.edges import TotalVariation
+from .operators.inputs import as_array, fit
+from .solution import Solution
+from .solve import solve
+from .solvers.base import Solver
+from .solvers.tikhonov.solver import Tikhonov
+
+_MOST_CHANNELS = 4
+"""A last axis that the kernel lacks holds colours if it is no longer than RGBA's."""
+
+
+def deblur(
+    image: Any,
+    psf: Any,
+    solver: Solver = Tikhonov(),
+    *,
+    penalty: Callable[[Shape], Any] = TotalVariation,
+    prior_mean: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    **options: Any,
+) -> Solution:
+    """Undo the blur `psf` in an image whose scene runs past its frame. `x` has the image's shape and scale.
+
+    Args:
+        image: integers or floats. Colours go on the last axis and a stack on the first; each has its own lambda.
+        psf: the blur, with its centre in the middle. It is scaled to sum to 1.
+        solver: as in `solve`.
+        penalty: makes M from a shape, which is that of the scene: larger than the image by the blur.
+        prior_mean, bounds: as in `solve`. Arrays have the image's shape, and are continued beyond its edge.
+        options: the other keywords of `solve`.
+    """
+    image, psf = as_array("image", image), _normalised(psf)
+    if image.ndim < psf.ndim:
+        raise ValueError(f"image has shape {image.shape}, with fewer axes than psf, of shape {psf.shape}.")
+    if not callable(penalty):
+        raise TypeError("penalty must make M from a shape: write TotalVariation, or lambda shape: ...")
+    after = int(image.ndim > psf.ndim and image.shape[-1] <= _MOST_CHANNELS)
+    before = image.ndim - psf.ndim - after
+    A = Convolution(psf, image.shape[before : before + psf.ndim], "unknown")
+    margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]]
+
+    def extend(name: str, value: Any) -> Vector | None:
+        return None if value is None else jnp.pad(fit(name, value, image.shape, (before, after)), margins, "edge")
+
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(extend("bounds", side) for side in bounds)  # type: ignore[assignment]
+    prior_mean = extend("prior_mean", prior_mean)
+    sol = solve(A, image, penalty(A.in_shape), solver, prior_mean=prior_mean, bounds=bounds, **options)
+    iterates = None if sol.history.x is None else A.crop(sol.history.x)
+    return dataclasses.replace(sol, x=A.crop(sol.x), history=dataclasses.replace(sol.history, x=iterates))
+
+
+def _normalised(psf: Any) -> Vector:
+    with jax.ensure_compile_time_eval():  # a kernel that is known is checked inside jit too
+        psf = as_array("psf", psf)
+    if is_concrete(psf) and not abs(np.asarray(psf).sum()) > 1e-6 * np.abs(psf).sum():
+        raise ValueError("psf must be finite, with a sum that is not 0. For any other kernel, use Convolution.")
+    return psf / jnp.sum(psf)
