@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxpgkb.krylov.system import System
 
 import jaxpgkb as pg
 from jaxpgkb.krylov.inner import cg
-from jaxpgkb.krylov.system import System
 
 from .common import defocus, options, table, timed
 from .comparisons import numpy_spr

@@ -2,8 +2,7 @@
 
 from . import plot, problems
 from .deblur import deblur
-from .krylov.curve import Curve
-from .krylov.inner import CG, Direct
+from .inverse.options import CG, Direct
 from .learning import LearnedPenalty, tune
 from .operators.adapters import as_operator, check_adjoint
 from .operators.base import Identity, Operator
@@ -19,7 +18,8 @@ from .rules.lcurve import LCurve
 from .solution import Solution
 from .solve import bidiagonalize, solve
 from .solvers.paper import SPR, Hybrid
-from .solvers.tikhonov.solver import Tikhonov
+from .solvers.tikhonov import Tikhonov
+from .spectral.curve import Curve
 from .status import SolveError, SolveWarning, Status
 
 __all__ = [

@@ -56,7 +56,7 @@ def _blur(args: argparse.Namespace, shape: tuple[int, ...]) -> Any:
     if args.psf:
         psf = _read_psf(args.psf)
         # A black border would only add unknowns that no datum sees. The centre must stay in place.
-        lit = [np.flatnonzero(psf.any(1 - axis) | psf.any(1 - axis)[::-1]) for axis in (0, 1)]
+        lit = [np.flatnonzero((np.abs(psf) + np.abs(psf[::-1, ::-1])).sum(1 - axis)) for axis in (0, 1)]
         return psf[lit[0][0] : lit[0][-1] + 1, lit[1][0] : lit[1][-1] + 1] if psf.any() else psf
     radius = args.disc or math.ceil(_GAUSSIAN_REACH * args.gaussian)
     if radius > max(shape):
@@ -99,7 +99,7 @@ def _demonstrate(args: argparse.Namespace, output: Path) -> None:
     sol = deblur(problem.b, problem.A.psf)
     print(f"error   {problem.error(sol.x):.4f} (blurred: {problem.error(problem.b):.4f})")
     print(f"lambda  {sol.lam:.3g}, chosen by GCV")
-    print(f"steps   {sol.steps}")
+    print(f"steps   {sol.steps}, by the {sol.engine} engine")
     print(f"time    {time.perf_counter() - start:.1f} s, with compilation")
 
     figure = Figure(figsize=(7, 3.8), layout="constrained")

@@ -5,16 +5,19 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int, UInt32
+
+from .internals import Tracer, unvmap_any
 
 Shape = tuple[int, ...]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Index = Int[Array, ""]
+Square = Inexact[Array, "k k"]
 Vector = Inexact[Array, "*shape"]
 """An element of the solution or data space. Images keep their shape."""
 LinearMap = Callable[[Vector], Vector]
@@ -53,9 +56,19 @@ def sqrt(x: Vector) -> Vector:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def peak(x: Vector) -> Scalar:
+    """The largest entry, as a constant. LLVM unrolls a reduction over two axes of up to 32, which takes seconds."""
+    return jnp.max(lax.optimization_barrier(lax.stop_gradient(x).ravel()))
+
+
+def mean(x: Vector) -> Scalar:
+    """The mean of a real array, likewise over one axis."""
+    return jnp.mean(lax.optimization_barrier(x.ravel()))
+
+
 def magnitude(x: Vector) -> Scalar:
     """The largest entry in size (1 for a zero array), as a constant to divide by."""
-    return nonzero(lax.stop_gradient(jnp.max(jnp.abs(x))))
+    return nonzero(peak(jnp.abs(x)))
 
 
 def headroom(x: Vector) -> Scalar | float:
@@ -64,9 +77,13 @@ def headroom(x: Vector) -> Scalar | float:
 
 
 def norm(x: Vector) -> Scalar:
-    """The 2-norm, without overflow or underflow."""
+    return sqrt(dot(x, x))
+
+
+def safe_norm(x: Vector) -> Scalar:
+    """The 2-norm of an array in the user's units, whose squares might overflow or underflow."""
     scale = headroom(x)
-    return scale * sqrt(dot(x / scale, x / scale))
+    return scale * norm(x / scale)
 
 
 def coefficients(rows: Inexact[Array, "k *shape"], x: Vector) -> Inexact[Array, " k"]:
@@ -79,18 +96,46 @@ def combine(y: Inexact[Array, "*j k"], rows: Inexact[Array, "k *shape"]) -> Vect
     return jnp.tensordot(y, rows, 1, precision="highest")
 
 
-def scattered(shape: Shape, dtype: Any, seed: Any = 0) -> Vector:
-    """A fixed test vector, with entries of size 0.5 to 1.5. A hash compiles far faster than `jax.random`."""
-    h = lax.iota(jnp.uint32, math.prod(shape)) + jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
+def hashed(shape: Shape, seed: Any) -> UInt32[Array, "*shape"]:
+    """Random bits, by the finaliser of MurmurHash3. It compiles far faster than `jax.random`."""
+    seed = np.uint32(seed) if isinstance(seed, int) else seed.astype(jnp.uint32)
+    h = lax.iota(jnp.uint32, math.prod(shape)) + lax.mul(np.uint32(0x9E3779B9), seed + np.uint32(1))
     for factor in (0x85EBCA6B, 0xC2B2AE35):
-        h = (h ^ (h >> 15)) * jnp.uint32(factor)
-    u = (h >> 8).astype(real_dtype(dtype)).reshape(shape) / 2**23 - 1
+        h = lax.mul(lax.bitwise_xor(h, lax.shift_right_logical(h, np.uint32(15))), np.uint32(factor))
+    return h.reshape(shape)
+
+
+def scattered(shape: Shape, dtype: Any, seed: Any = 0) -> Vector:
+    """A fixed test vector, with entries of size 0.5 to 1.5."""
+    u = (hashed(shape, seed) >> 8).astype(real_dtype(dtype)) / 2**23 - 1
     x = u + jnp.where(u < 0, -0.5, 0.5)
     return x * jnp.exp(1e3j * u) if jnp.issubdtype(dtype, jnp.complexfloating) else x
 
 
 def select(flag: Flag, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+def row(rows: T, k: Any) -> T:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, k, 0, False, allow_negative_indices=False), rows)
+
+
+def put(a: Any, k: Any, new: Any) -> Array:
+    """`a.at[k].set(new)`, without the scatter that is slow to compile."""
+    return lax.dynamic_update_index_in_dim(a, jnp.asarray(new).astype(a.dtype), k, 0, allow_negative_indices=False)
+
+
+def write(rows: T, k: Any, new: T) -> T:
+    return jax.tree.map(lambda a, b: put(a, k, b), rows, new)
+
+
+def blank(rows: T) -> T:
+    return jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), rows)
+
+
+def zeros_from(fn: Callable[..., T], *args: Any) -> T:
+    """Zeros shaped like `fn(*args)`, which is not computed."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(lambda: fn(*args)))
 
 
 def constant(tree: T) -> T:
@@ -111,8 +156,19 @@ def cast(tree: T, dtype: Any) -> T:
 
 def when(flag: Flag, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if `flag`, else `otherwise`. Under vmap the work is skipped once no sample needs it."""
-    return select(flag, lax.cond(eqxi.unvmap_any(flag), work, lambda: otherwise), otherwise)
+    return select(_true_unless_batched(flag), lax.cond(unvmap_any(flag), work, lambda: otherwise), otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _true_unless_batched(flag: Flag) -> Flag:
+    """Lets the compiler drop a selection that only a batch needs."""
+    return jnp.bool_(True)
+
+
+@_true_unless_batched.def_vmap
+def _each_sample(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool]:
+    return flag, batched[0]
 
 
 def is_concrete(x: Any) -> bool:
-    return not isinstance(x, jax.core.Tracer)
+    return not isinstance(x, Tracer)

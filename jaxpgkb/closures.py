@@ -1,19 +1,59 @@
 """Functions with their closed-over arrays made explicit, so that jit and custom derivatives see them."""
 
+import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
+
+from .internals import ClosedJaxpr, Jaxpr, Literal, WrappedFun, eval_jaxpr
+
+_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+"""Their parameters hold functions that JAX makes anew at each tracing."""
+
+
+def _content(value: Any, source: Hashable) -> Hashable:
+    """All that decides what a jaxpr, or a part of one, computes. Its text leaves out the arrays of an inner jit."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        return _equations(jaxpr, source), _content(list(getattr(value, "consts", ())), source)
+    if isinstance(value, tuple | list):
+        return tuple(_content(v, source) for v in value)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+    return value if isinstance(value, Hashable) else object()
+
+
+def _equations(jaxpr: Any, source: Hashable) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(v: Any) -> Hashable:
+        return v.aval, _content(v.val, source) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
+
+    def equation(eqn: Any) -> Hashable:
+        def parameter(value: Any) -> Hashable:
+            lazy = eqn.primitive.name in _DERIVATIVE_RULES and not isinstance(value, ClosedJaxpr | Jaxpr | int)
+            return source if lazy or isinstance(value, WrappedFun) else _content(value, source)
+
+        parameters = tuple((key, parameter(value)) for key, value in eqn.params.items())
+        return eqn.primitive, parameters, tuple(map(name, (*eqn.invars, *eqn.outvars)))
+
+    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
 class _Program:
-    """A jaxpr that compares equal to another tracing of the same function, so jit can reuse its work."""
+    """A jaxpr that compares equal to any other that computes the same, so that jit can reuse its work."""
 
     def __init__(self, jaxpr: Any, out_tree: Any, source: Hashable | None) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
-        self.key = object() if source is None else (source, str(jaxpr))
+        self.key = object() if source is None else (out_tree, _equations(jaxpr, source))
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -25,7 +65,8 @@ class _Program:
 class Hoisted(eqx.Module):
     """`fn` traced on arguments like `examples`: a pytree whose leaves are the arrays that it closed over.
 
-    Two tracings with the same `source` and the same program are one to jit.
+    Given a `source`, tracings with the same program are one to jit. The source stands in for any custom derivative
+    rules, which cannot be compared.
     """
 
     consts: list[Array]
@@ -38,5 +79,5 @@ class Hoisted(eqx.Module):
         self.program = _Program(closed.jaxpr, jax.tree.structure(out), source)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        out = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *jax.tree.leaves(args))
+        out = eval_jaxpr(self.program.jaxpr, self.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.out_tree, out)

@@ -15,7 +15,7 @@ from .operators.inputs import as_array, fit
 from .solution import Solution
 from .solve import solve
 from .solvers.base import Solver
-from .solvers.tikhonov.solver import Tikhonov
+from .solvers.tikhonov import Tikhonov
 
 _MOST_CHANNELS = 4
 """A last axis that the kernel lacks holds colours if it is no longer than RGBA's."""

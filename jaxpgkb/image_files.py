@@ -50,7 +50,7 @@ def _read(path: Path) -> Picture:
     if deep and len(image.getbands()) > 1:
         pixels = _deep_colours(data, layout)
     else:
-        pixels = np.atleast_3d(_plain(ImageOps.exif_transpose(image)))
+        pixels = np.atleast_3d(np.asarray(_plain(ImageOps.exif_transpose(image))))
     pixels = pixels.astype(pixels.dtype.newbyteorder("="))
     if pixels.shape[-1] % 2:
         return Picture(pixels, None, profile)

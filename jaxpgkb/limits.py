@@ -15,7 +15,8 @@ def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
     """`value` as a traced scalar. If it is known now, it must be finite and positive (or `zero`)."""
     if np.ndim(value) != 0 or jnp.iscomplexobj(value):
         raise ValueError(f"{name} must be one real number. To try several values, use jax.vmap.")
-    if is_concrete(value) and not (np.isfinite(value) and (value > 0 or (zero and value == 0))):
+    known = float(np.asarray(value)) if is_concrete(value) else 1.0  # comparing a JAX array inside jit would trace it
+    if not (math.isfinite(known) and (known > 0 or (zero and known == 0))):
         raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, but is {value}.")
     return jnp.asarray(value, dtype=None if hasattr(value, "dtype") and value.dtype.kind == "f" else float)
 

@@ -1,26 +1,29 @@
 """Pictures of a solve. Each function draws on `ax`, or on new axes, and returns them."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Scalar
-from .krylov.curve import Curve
-from .krylov.spectrum import Fit
-from .operators.edges import EdgePenalty
+from .engines.dense import factorise
+from .model.problem import pose
+from .model.request import read
+from .operators.terms import Term
 from .rules.gcv import GCV
 from .solution import Solution
-from .solvers.problem import pose
-from .solvers.request import read
-from .solvers.tikhonov.direct import factorise
-from .solvers.tikhonov.solver import Tikhonov
+from .solvers.tikhonov import Tikhonov
+from .spectral.curve import Curve
 from .status import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["convergence", "filter_factors", "gcv", "lcurve", "solution"]
+
+_POINTS = 61
 
 
 def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels: str) -> "Axes":
@@ -39,7 +42,7 @@ def _single(sol: Solution) -> None:
 
 def _frozen(M: Any, sol: Solution) -> Any:
     _single(sol)
-    return M.linearize(sol.x) if isinstance(M, EdgePenalty) else M
+    return M.linearize(sol.x) if isinstance(M, Term) else M
 
 
 def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
@@ -95,7 +98,7 @@ def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> 
 
 
 class _GCVAt(GCV):
-    """GCV evaluated at a given lambda."""
+    """Holds lambda where it is told to, so that the solve leaves a curve that is good there."""
 
     lam: Scalar
 
@@ -107,15 +110,34 @@ class _GCVAt(GCV):
         return self.lam, jnp.int32(0)
 
 
-def _sweep(sol: Solution, A: Any, b: Any, M: Any, weights: Any, decades: float) -> tuple[np.ndarray, ...]:
-    """lambda, the two norms and GCV, from whole solves around `sol.lam`, which is the middle one."""
-    if A is None or b is None or not sol.lam > 0:
-        raise ValueError("This plot solves again at other lambdas. Pass A, b and M, and a solution with lam above 0.")
-    M, rows = _frozen(M, sol), []
-    for lam in float(sol.lam) * np.logspace(-decades, decades, 25):
-        found = Tikhonov(_GCVAt(lam), alpha=lam, rtol=1e-5)(A, b, M, weights=weights, throw=False)
-        rows.append((lam, found.residual_norm, found.history.penalty_norm[found.steps - 1], found.criterion))
-    return tuple(np.array(rows).T)
+def _sweep(
+    sol: Solution, value: Callable[[Curve, Scalar], Any], A: Any, b: Any, M: Any, decades: float, **options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lambdas around `sol.lam`, which is the middle one, and `value` at each.
+
+    An exact curve gives them all. That of pgkb gives a decade, and each further decade takes a solve.
+    """
+
+    def solved_at(lam: float) -> Solution:
+        if A is None or b is None:
+            raise ValueError("This plot has to solve again at other lambdas. Pass A, b and M.")
+        return Tikhonov(_GCVAt(lam), alpha=lam)(A, b, _frozen(M, sol), throw=False, **options)
+
+    if not sol.lam > 0:
+        raise ValueError("This plot is over lambda, so it needs a solution with lam above 0.")
+    exponents, lam = np.linspace(-decades, decades, _POINTS), float(sol.lam)
+    known = sol.curve is not None and np.all(np.isfinite(value(sol.curve, sol.lam)))
+    middle = sol if known else solved_at(lam)
+    nearest, values = np.rint(exponents) * (middle.engine == "pgkb"), []
+    for decade in np.unique(nearest):
+        curve = (solved_at(lam * 10**decade) if decade else middle).curve
+        lams = jnp.asarray(lam * 10 ** exponents[nearest == decade], sol.lam.dtype)
+        values.append(jax.vmap(value, (None, 0))(curve, lams))
+    return lam * 10**exponents, np.concatenate(values)
+
+
+def _norms(curve: Curve, lam: Scalar) -> Any:
+    return jnp.stack([curve.residual_norm(lam), curve.penalty_norm(lam)])
 
 
 def lcurve(
@@ -124,11 +146,14 @@ def lcurve(
     b: Any = None,
     M: Any = None,
     *,
-    weights: Any = None,
     decades: float = 3,
     ax: "Axes | None" = None,
+    **options: Any,
 ) -> "Axes":
-    """The penalty norm against the residual norm: over the steps of `SPR`, otherwise over lambda."""
+    """The penalty norm against the residual norm: over the steps of `SPR`, otherwise over lambda.
+
+    `options` are the keywords that `solve` was given, such as `weights`.
+    """
     _single(sol)
     if sol.lam == 0:
         residuals, penalties, chosen = (
@@ -138,7 +163,7 @@ def lcurve(
         )
         label = f"step {int(sol.steps)}"
     else:
-        _, residuals, penalties, _ = _sweep(sol, A, b, M, weights, decades)
+        residuals, penalties = _sweep(sol, _norms, A, b, M, decades, **options)[1].T
         chosen, label = len(residuals) // 2, rf"$\lambda$ = {float(sol.lam):.3g}"
     ax = _axes(ax, xlabel=r"$\|Ax - b\|$", ylabel=r"$\sqrt{x^T M x}$")
     ax.loglog(residuals, penalties, ".-")
@@ -149,10 +174,18 @@ def lcurve(
 
 
 def gcv(
-    sol: Solution, A: Any, b: Any, M: Any = None, *, weights: Any = None, decades: float = 3, ax: "Axes | None" = None
+    sol: Solution,
+    A: Any = None,
+    b: Any = None,
+    M: Any = None,
+    *,
+    decades: float = 3,
+    ax: "Axes | None" = None,
+    **options: Any,
 ) -> "Axes":
-    """The criterion of `GCV()` over lambda, with `sol.lam` marked. Bounds are left out of it."""
-    lams, _, _, values = _sweep(sol, A, b, M, weights, decades)
+    """The criterion of `GCV()` over lambda, with `sol.lam` marked. `options` are as in `lcurve`."""
+    _single(sol)
+    lams, values = _sweep(sol, GCV().criterion, A, b, M, decades, **options)
     ax = _axes(ax, xlabel=r"$\lambda$", ylabel="GCV")
     ax.loglog(lams, values, ".-")
     ax.plot(lams[len(lams) // 2], values[len(lams) // 2], "oC3", label=rf"$\lambda$ = {float(sol.lam):.3g}")
@@ -165,10 +198,11 @@ def filter_factors(
 ) -> "Axes":
     """The share of each generalised singular component of b that x fits, for any solver. Forms A and M."""
     request = read(A, b, _frozen(M, sol), weights)
-    system = pose(request.A, request.M, request.arrays)[0].system
+    problem = pose(request.A, request.M, request.arrays)[0]
+    system = problem.system
     pencil, _ = factorise(system)
-    data, fitted = (Fit.of(pencil, v.ravel()).data for v in (system.b, system.A.mv(sol.x) / system.unit))
-    factors = np.asarray(fitted / data).real[np.asarray(pencil.c > 0)]
+    data, fitted = (pencil.fit(v.ravel()).data for v in (system.b, system.A.mv(sol.x / problem.units.x)))
+    factors = np.asarray(fitted / data).real[np.asarray(pencil.modes.c > 0)]
     ax = _axes(ax, xlabel="generalised singular component", ylabel="filter factor")
     ax.semilogx(np.arange(1, len(factors) + 1), factors, ".-")
     return ax

@@ -2,10 +2,11 @@
 
 import functools
 
-import equinox.internal as eqxi
 import jax
 from jaxtyping import Array, Int
 from tqdm.auto import tqdm
+
+from .internals import unvmap_max
 
 _bars: list[tqdm] = []
 
@@ -24,8 +25,8 @@ def _close(steps: int) -> None:
 
 
 def show(step: Int[Array, ""], total: int) -> None:
-    jax.debug.callback(functools.partial(_advance, total), eqxi.unvmap_max(step))
+    jax.debug.callback(functools.partial(_advance, total), unvmap_max(step))
 
 
 def finish(steps: Int[Array, ""]) -> None:
-    jax.debug.callback(_close, eqxi.unvmap_max(steps))
+    jax.debug.callback(_close, unvmap_max(steps))

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .arrays import Vector, is_concrete
+from .arrays import Flag, Index, Vector, is_concrete, put, row
+from .spectral.curve import Curve
 from .status import Code, Status
+
+_COLUMNS = "residual_norm", "penalty_norm", "lam"
 
 
 class History(eqx.Module):
@@ -23,6 +26,15 @@ class History(eqx.Module):
         column = jnp.full(steps, jnp.nan, x.real.dtype)
         return History(column, column, column, jnp.full((steps, *x.shape), jnp.nan, x.dtype) if keep_iterates else None)
 
+    def with_step(self, step: Index, wanted: Flag, entry: "History") -> "History":
+        """With `entry` as the row of `step`, if it is `wanted` and there is room."""
+        k, wanted = jnp.maximum(step - 1, 0), wanted & (step <= len(self.lam))
+        here = wanted & (jnp.arange(len(self.lam)) == k)
+        residual, penalty, lam = (jnp.where(here, getattr(entry, name), getattr(self, name)) for name in _COLUMNS)
+        if self.x is None or entry.x is None:
+            return History(residual, penalty, lam, None)
+        return History(residual, penalty, lam, put(self.x, k, jnp.where(wanted, entry.x, row(self.x, k))))
+
 
 class Solution(eqx.Module):
     """The answer and how it was reached. For a stack, each field has an entry per sample."""
@@ -36,6 +48,10 @@ class Solution(eqx.Module):
     """The rule's objective at `lam`."""
     status: Status
     history: History
+    engine: str = eqx.field(static=True, default="pgkb")
+    """The name of the engine that ran."""
+    curve: Curve | None = None
+    """What the rule of `Tikhonov` saw, if the problem is quadratic. From pgkb it holds only near `lam`."""
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -50,4 +66,4 @@ class Solution(eqx.Module):
                     np.asarray(getattr(self, name)), threshold=8, formatter={"float": "{:.4g}".format}
                 )
                 fields.append(f"{name}={text}")
-        return f"Solution({', '.join(fields)}, status={self.status!r})"
+        return f"Solution({', '.join(fields)}, engine={self.engine}, status={self.status!r})"

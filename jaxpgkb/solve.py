@@ -1,23 +1,26 @@
 """The two calls that users make: `solve`, and `bidiagonalize` for the process by itself."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .arrays import Scalar, cast
+from .arrays import Scalar, cast, constant
+from .inverse.options import CG, Direct
 from .krylov.basis import Basis, basis_size
-from .krylov.inner import CG, Direct, Inner
-from .krylov.process import pgkb_step
+from .krylov.inner import inner_solve, is_differentiated, natural_alpha
+from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
 from .limits import count, number, require_memory
+from .model.problem import pose
+from .model.request import Request, read
 from .solution import Solution
 from .solvers.base import Solver, announce
 from .solvers.compiling import compiled
-from .solvers.problem import pose
-from .solvers.request import Request, read
-from .solvers.tikhonov.solver import Tikhonov
+from .solvers.plan import default_inner
+from .solvers.tikhonov import Tikhonov
 from .status import Code, Status, flag, worst
 
 
@@ -81,7 +84,7 @@ def bidiagonalize(
     return announce(*compiled(_bidiagonalize, _layout, request, *options, steps))
 
 
-def _layout(batch: Any, data: Any, x: Any) -> tuple[Bidiagonalization, Any]:
+def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> tuple[Bidiagonalization, Any]:
     return Bidiagonalization(jax.P(None, *data), jax.P(None, *x), batch), batch  # type: ignore[arg-type]
 
 
@@ -89,9 +92,10 @@ def _bidiagonalize(
     request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
 ) -> tuple[Bidiagonalization, Status]:
     problem, code = pose(request.A, request.M, request.arrays)
-    system = problem.system
-    alpha = system.scale if alpha is None else alpha
-    step = pgkb_step(system, alpha, Inner.of(system, inner))
+    system, inner = problem.system, inner or default_inner(problem.system)
+    alpha = natural_alpha(system) if alpha is None else alpha / problem.units.lam
+    solve = inner_solve(system, alpha, inner, inner.prepare(constant(system)), is_differentiated((system, alpha)))
+    step = functools.partial(pgkb, system, alpha, solve)
     basis, reports = recurrence(step, Basis.start(system, system.b, steps), problem.sound)
     code = worst(code, jnp.max(reports.code), basis.check(), flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER))
-    return Bidiagonalization(basis.U, basis.W[1:], basis.H[:, 1:]), Status(code)
+    return Bidiagonalization(basis.U, problem.units.x / system.unit * basis.W[1:], basis.H[:, 1:]), Status(code)

@@ -1,6 +1,7 @@
 """How a solve ended, and what to do about it."""
 
 import enum
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -94,7 +95,7 @@ def flag(condition: Any, code: Any) -> Outcome:
 
 
 def worst(*codes: Outcome) -> Outcome:
-    return jnp.max(jnp.stack(codes))
+    return functools.reduce(jnp.maximum, codes)
 
 
 class Status(eqx.Module):

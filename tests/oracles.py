@@ -3,9 +3,6 @@
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from jax.tree_util import Partial
-
-import jaxpgkb as pg
 
 
 def difference(n, order=1):
@@ -19,15 +16,6 @@ def blur(n=32, seed=0, noise=0.01):
     A /= A.sum(1, keepdims=True)
     b = A @ np.sin(np.pi * i / (n - 1)) + noise * np.random.default_rng(seed).standard_normal(n)
     return A, b, difference(n).T @ difference(n)
-
-
-def _multiply(matrix, x):
-    return matrix @ x
-
-
-def opaque(matrix):
-    """The matrix as a function. All of one shape share a compilation."""
-    return pg.as_operator(Partial(_multiply, matrix), matrix.shape[1])
 
 
 def tikhonov(A, b, M, lam):

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import blur, difference, opaque, tikhonov
+from oracles import blur, difference, tikhonov
 
 import jaxpgkb as pg
+from experiments.common import as_function
 
 A, b, M = blur()
 I4, D4 = np.eye(4), difference(4)
-forms = pytest.mark.parametrize("form", [np.asarray, opaque])
+forms = pytest.mark.parametrize("form", [np.asarray, as_function])
 SOLVERS = {
     "tikhonov": lambda lam: pg.Tikhonov(pg.Fixed(lam)),
     "hybrid": lambda lam: pg.Hybrid(pg.Fixed(lam)),

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import blur, difference, error, finite_difference, opaque
+from oracles import blur, difference, error, finite_difference
 
 import jaxpgkb as pg
+from experiments.common import as_function
 
 A, b, M = blur()
 rng = np.random.default_rng(1)
@@ -149,7 +150,7 @@ def test_edge_penalties(penalty, make_solver, bounds):
     check(lambda t: loss(t, make_solver, penalty=penalty, bounds=bounds), 1e-3)
 
 
-@pytest.mark.parametrize("form", [jnp.asarray, opaque])
+@pytest.mark.parametrize("form", [jnp.asarray, as_function])
 def test_degenerate_points_and_extreme_scales(form):
     @jax.jit
     def pull(b, cotangent):

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
-from oracles import blur, difference, error, gsvd, opaque, tikhonov
+from oracles import blur, difference, error, gsvd, tikhonov
 
 import jaxpgkb as pg
+from experiments.common import as_function
 from experiments.comparisons import joint_bidiagonalization
 
 A, b, M = blur()
@@ -16,7 +17,7 @@ ALPHA = 0.5
 G = A.T @ A + ALPHA * M
 
 
-@pytest.mark.parametrize("form", [np.asarray, opaque])
+@pytest.mark.parametrize("form", [np.asarray, as_function])
 def test_orthogonality_and_the_bidiagonal_relations(form):
     inner = None if form is np.asarray else pg.CG(rtol=1e-13)
     U, W, B = pg.bidiagonalize(form(A), b, form(M), alpha=ALPHA, steps=10, inner=inner)
@@ -30,7 +31,7 @@ def test_orthogonality_and_the_bidiagonal_relations(form):
 
 
 def test_projections_stay_true_with_loose_inner_solves():
-    U, W, B = pg.bidiagonalize(opaque(A), b, opaque(M), alpha=ALPHA, steps=10, inner=pg.CG(rtol=0.1))
+    U, W, B = pg.bidiagonalize(as_function(A), b, as_function(M), alpha=ALPHA, steps=10, inner=pg.CG(rtol=0.1))
     assert np.abs(np.triu(B, 1)).max() > 1e-4
     assert_allclose(A @ W.T, U.T @ B, atol=1e-12)
     assert_allclose(W @ G @ W.T, np.eye(10), atol=1e-12)

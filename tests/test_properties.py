@@ -2,25 +2,25 @@
 
 import numpy as np
 import pytest
-from oracles import opaque
 
+from experiments.common import as_function
 from experiments.random_problems import trial
 
 DRAWS = 100
 # A case is one compilation.
 CASES = [
     (1, 1, "float64", np.asarray, "Tikhonov(Fixed)"),
-    (3, 1, "float32", opaque, "Tikhonov(Fixed)"),
+    (3, 1, "float32", as_function, "Tikhonov(Fixed)"),
     (5, 13, "float64", np.asarray, "Tikhonov(GCV)"),
-    (5, 13, "complex128", opaque, "Tikhonov(Fixed)"),
-    (41, 37, "float64", opaque, "Tikhonov(Fixed)"),
-    (41, 37, "float32", opaque, "Tikhonov(Fixed)"),
-    (41, 37, "float32", opaque, "Tikhonov(Discrepancy)"),
+    (5, 13, "complex128", as_function, "Tikhonov(Fixed)"),
+    (41, 37, "float64", as_function, "Tikhonov(Fixed)"),
+    (41, 37, "float32", as_function, "Tikhonov(Fixed)"),
+    (41, 37, "float32", as_function, "Tikhonov(Discrepancy)"),
     (17, 7, "float32", np.asarray, "Tikhonov(Fixed)"),
     (9, 9, "complex64", np.asarray, "Tikhonov(GCV)"),
     (7, 11, "float64", np.asarray, "Hybrid(Fixed)"),
-    (19, 11, "float64", opaque, "Hybrid(Fixed)"),
-    (7, 11, "float32", opaque, "Hybrid(Fixed)"),
+    (19, 11, "float64", as_function, "Hybrid(Fixed)"),
+    (7, 11, "float32", as_function, "Hybrid(Fixed)"),
     (19, 11, "float32", np.asarray, "SPR(Discrepancy)"),
 ]
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from oracles import blur, difference, dof, error, gcv, gsvd, minimiser, opaque, tikhonov
+from oracles import blur, difference, dof, error, gcv, gsvd, minimiser, tikhonov
 
 import jaxpgkb as pg
+from experiments.common import as_function
 from experiments.rules import excess_errors
 
 A, b, M = blur()
@@ -64,7 +65,7 @@ def test_rules_find_the_lambda_of_their_definition_in_any_units(name, inner):
         assert error(pg.solve(A, c * b, M, pg.Tikhonov(scaled, inner=inner)).x / c, sol.x) < 1e-6
 
 
-@pytest.mark.parametrize("form", [pg.as_operator, opaque])
+@pytest.mark.parametrize("form", [pg.as_operator, as_function])
 def test_gcv_is_near_the_best_lambda_and_does_not_collapse(form):
     ratios, _ = excess_errors(form, n=96, draws=10)
     assert np.median(ratios) <= 1.15
@@ -138,7 +139,7 @@ def test_the_automatic_preconditioner_saves_products_even_on_an_opaque_function(
 def test_a_users_preconditioner():
     inverse = np.linalg.inv(A.T @ A + 0.1 * M)
     inner = pg.CG(max_steps=1, preconditioner=lambda r: inverse @ r)
-    sol = pg.solve(opaque(A), b, M, pg.Tikhonov(pg.Fixed(0.1), inner=inner, max_steps=2, keep_iterates=True))
+    sol = pg.solve(as_function(A), b, M, pg.Tikhonov(pg.Fixed(0.1), inner=inner, max_steps=2, keep_iterates=True))
     assert sol.steps == 1
     assert error(sol.history.x[0], tikhonov(A, b, M, 0.1)) < 1e-10
 

@@ -1,1 +1,1 @@
-"""The pGKB step and loop, the projected problem, inner solvers and preconditioners."""
+"""The pGKB process: Algorithms 1 and 2, their basis, and the one scan."""

@@ -3,22 +3,44 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jax import lax
+from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, dot, eps, headroom, nonzero, norm, sqrt
+from .. import lapack
+from ..arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    coefficients,
+    combine,
+    constant,
+    dot,
+    eps,
+    nonzero,
+    norm,
+    put,
+    sqrt,
+)
+from ..model.system import System
 from ..status import Code, Outcome, flag
-from . import lapack
-from .system import System
 
-Index = Int[Array, ""]
-Square = Inexact[Array, "k k"]
+_NEGLIGIBLE = 50
+"""In multiples of eps: what is left of a vector that orthogonalisation should have removed."""
 
 
 def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:
     """A failure if K has an eigenvalue more negative than rounding in rows of these `sizes` explains."""
     K, root = constant((K, jnp.sqrt(nonzero(sizes))))
-    shifted = K / root / root[:, None] + max(1e-7, 1e3 * eps(K)) * jnp.eye(len(K), dtype=K.dtype)
+    shifted = K / root / root[:, None] + definite_margin(K) * jnp.eye(len(K), dtype=K.dtype)
     return flag(jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(lapack.cholesky(shifted))), Code.INDEFINITE_M)
+
+
+def definite_margin(like: Vector) -> float:
+    """How far below zero x'Mx may fall, relative to |M| |x|^2. M may have been rounded to float32 on its way."""
+    return max(1e-7, 1e3 * eps(like))
 
 
 class Basis(NamedTuple):
@@ -41,7 +63,7 @@ class Basis(NamedTuple):
         def zeros(*shape: int) -> Vector:
             return jnp.zeros((steps + 1, *shape), b.dtype)
 
-        U = zeros(*b.shape).at[0].set(b / nonzero(norm(b)))
+        U = jnp.pad((b / nonzero(norm(b)))[None], [(0, steps)] + b.ndim * [(0, 0)])
         return Basis(U, zeros(*system.A.in_shape), zeros(steps + 1), zeros(steps + 1), zeros().real)
 
     @property
@@ -51,6 +73,12 @@ class Basis(NamedTuple):
     @property
     def K(self) -> Square:
         return self.columns_of_K.T + jnp.tril(self.columns_of_K, -1).conj()
+
+    def projections(self, k: Index, new: "Basis") -> tuple[Square, Square]:
+        """H and K, once `new` is row k. The long vectors stay where they are."""
+        H, K = put(self.columns_of_H, k, new.columns_of_H), put(self.columns_of_K, k, new.columns_of_K)
+        small = self._replace(columns_of_H=H, columns_of_K=K)
+        return small.H, small.K
 
     def check(self) -> Outcome:
         """A failure if M is indefinite on W."""
@@ -63,43 +91,41 @@ def basis_size(m: int, n: int, steps: int) -> int:
 
 
 def negligible(x: Scalar, against: Scalar) -> Flag:
-    return ~(jnp.abs(x) > 50 * eps(x) * against)
+    return ~(jnp.abs(x) > _NEGLIGIBLE * eps(x) * against)
 
 
 def orthogonalise(
-    system: System, W: Vector, s: Vector, alpha: Scalar, inverse_gram: Square | None = None
+    system: System, W: Vector, s: Vector, alpha: Scalar, inverse_gram: LinearMap = lambda y: y
 ) -> tuple[Vector, Scalar]:
     """s made G-orthogonal to W, and the G-norm that it had.
 
-    `inverse_gram` is (W'GW)^-1, needed once alpha has moved and W is no longer G-orthonormal.
+    `inverse_gram` solves with W'GW, which is no longer the identity once alpha has moved.
     """
     Gs = system.normal(s, alpha)
-    overlap = coefficients(W, Gs)
-    return s - combine(overlap if inverse_gram is None else combine(overlap, inverse_gram.T), W), sqrt(dot(s, Gs))
+    return s - combine(inverse_gram(coefficients(W, Gs)), W), sqrt(dot(s, Gs))
 
 
-def extend(
-    system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, inverse_gram: Square | None = None
-) -> tuple[Basis, Flag]:
-    """Row k of the basis from the direction s, and whether s held anything new."""
-    A, M, U, W = system.A, system.M, basis.U, basis.W
+def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple[Vector, Vector, Vector]:
+    """w = s / sqrt(s'Gs), A w and M w. All are zero if s is only the rounding error of a vector of norm `before`."""
+    As, Ms = system.A.mv(s), system.M.mv(s)
+    length = sqrt(dot(As, As) + alpha * jnp.abs(dot(s, Ms)))  # an indefinite M has to show in K
+    factor = jnp.where(negligible(length, before), 0, 1 / nonzero(length))
+    return factor * s, factor * As, factor * Ms
 
-    # w: s made G-orthogonal to W, of G-norm 1.
-    w, before = orthogonalise(system, W, s / headroom(s), alpha, inverse_gram)
-    Aw, Mw = A.mv(w), M.mv(w)
-    length = sqrt(dot(Aw, Aw) + alpha * jnp.abs(dot(w, Mw)))  # an indefinite M has to show in K
-    new = ~negligible(length, before)
-    w, Aw, Mw = (jnp.where(new, v / nonzero(length), 0) for v in (w, Aw, Mw))
 
-    # u: A w made orthogonal to U, twice, of norm 1.
-    r, h = Aw, jnp.zeros(len(U), U.dtype)
-    for _ in range(2):
-        overlap = coefficients(U, r)
-        r, h = r - combine(overlap, U), h + overlap
+def project_out(U: Vector, Aw: Vector) -> tuple[Vector, Inexact[Array, " k"]]:
+    """r = A w - U h, orthogonal to U, and h. Twice is enough."""
+
+    def once(_: int, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        overlap = coefficients(U, carry[0])
+        return carry[0] - combine(overlap, U), carry[1] + overlap
+
+    return lax.fori_loop(0, 2, once, (Aw, jnp.zeros(len(U), U.dtype)))
+
+
+def new_row(system: System, W: Vector, k: Index, w: Vector, Mw: Vector, r: Vector, h: Vector) -> Basis:
+    """Row k: w, u = r / |r|, and their columns of H and K."""
     beta = norm(r)
-    spent = negligible(beta, norm(h))
-    u = jnp.where(spent, 0, r / nonzero(beta))
-
-    h = h.at[k].set(jnp.where(spent, 0, beta))
-    m_size = (jnp.sqrt(system.m_norm) * norm(w)) ** 2
-    return Basis(u, w, h, coefficients(W, Mw).at[k].set(dot(w, Mw)), m_size), new
+    beta = jnp.where(negligible(beta, norm(h)), 0, beta)
+    u, column_of_K = jnp.where(beta == 0, 0, r / nonzero(beta)), put(coefficients(W, Mw), k, dot(w, Mw))
+    return Basis(u, w, put(h, k, beta), column_of_K, system.m_norm * dot(w, w))

@@ -1,70 +1,74 @@
-"""Algorithm 1 of the paper: the preconditioned Golub-Kahan bidiagonalization.
+"""Algorithms 1 and 2 of the paper, in its symbols and with its line numbers. Each function is one turn of its loop.
 
 Reference: H. Li, A preconditioned Krylov subspace method for linear inverse problems with general-form
 Tikhonov regularization, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, constant, eps
-from ..status import Code, flag, worst
-from .basis import Basis, Index, check_definite, extend, negligible, orthogonalise
-from .inner import CG, Direct, Inner, checked_solve, patience
-from .preconditioners import Preconditioner
+from ..arrays import Flag, Index, Scalar, Square, Vector, abs2, combine, nonzero, put, sqrt
+from ..model.system import System
+from ..status import Code, Outcome, flag, worst
+from .basis import Basis, definite_margin, negligible, new_row, normalise, orthogonalise, project_out
 from .recurrence import Report
-from .system import System
 
-Step = Callable[[Basis, Index, Flag], tuple[Basis, Report]]
-
-
-def pgkb_step(system: System, alpha: Scalar, inner: Inner) -> Step:
-    """The step that makes w_k and u_{k+1}, for `recurrence` to repeat."""
-    solve = _inner_solve(system, alpha, *inner)
-
-    def step(basis: Basis, k: Index, exact: Flag) -> tuple[Basis, Report]:
-        u, w, beta = basis.U[k - 1], basis.W[k - 1], basis.H[k - 1, k - 1]
-        s, solved = solve(system.A.rmv(u), exact)  # line 8: G s = A'u
-        s = s - beta * w  # line 9
-        # Near a breakdown s is mostly rounding error, and a single pass would let W become dependent.
-        s, _ = orthogonalise(system, basis.W, s, alpha)
-        new, grew = extend(system, basis, k, s, alpha)  # lines 10, 6 and 7, reorthogonalised
-
-        # A zero alpha_k or beta_{k+1} means that the Krylov space is exhausted.
-        alpha_k, beta_next = new.columns_of_H[k - 1], new.columns_of_H[k]
-        taken = grew & ~negligible(alpha_k, jnp.max(jnp.abs(basis.H)))
-        last = (beta_next == 0) | (k >= min(system.A.shape))
-        indefinite = check_definite(new.columns_of_K[k][None, None], new.m_sizes[None])
-        inexact = flag(~solved, jnp.where(exact, Code.NO_CONVERGENCE, Code.INEXACT_INNER))
-        return new, Report(taken, last, worst(inexact, indefinite))
-
-    return step
+InnerSolve = Callable[[Vector], tuple[Vector, Outcome]]
+"""rhs -> G^-1 rhs, where G = A'A + alpha M, and how that went."""
 
 
-def _inner_solve(
-    system: System, alpha: Scalar, inner: CG | Direct, preconditioner: Preconditioner
-) -> Callable[..., tuple[Vector, Flag]]:
-    precondition = preconditioner.at(constant(alpha))
-    rounding, limit = eps(system.b), patience(system.zeros())
-    rtol, max_steps = 16 * rounding, limit
-    if isinstance(inner, CG):
-        rtol = max(1e-6, 1e3 * rounding) if inner.rtol is None else constant(inner.rtol)  # type: ignore[assignment]
-        max_steps = inner.max_steps or limit
+def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Index) -> tuple[Basis, Report]:
+    """Algorithm 1, the preconditioned Golub-Kahan bidiagonalization: w_i and u_{i+1}, as row i of the basis.
 
-    def solve(rhs: Vector, exact: Flag) -> tuple[Vector, Flag]:
-        # The derivative takes each solve to be exact. At rtol = 1e-2 it would be wrong by several times.
-        tolerance = jnp.where(exact, jnp.minimum(rtol, max(1e-9, 30 * rounding)), rtol).astype(alpha.dtype)
-        s, solved = checked_solve(
-            lambda x: system.normal(x, alpha),
-            rhs,
-            precondition,
-            constant(system.normal_norm(alpha)),
-            tolerance,
-            jnp.where(exact, limit, max_steps),
-            strict=exact,
-        )
-        # CG breaks down on an indefinite G. Any direction will do to find that out.
-        return jnp.where(jnp.all(jnp.isfinite(s)), s, rhs), solved
+    With w_0 = 0, lines 3 and 4 are lines 8 to 10 for i = 1.
+    """
+    A, U, W, B = system.A, basis.U, basis.W, basis.H
+    u, w, beta = U[i - 1], W[i - 1], B[i - 1, i - 1]
 
-    return solve
+    s, solved = solve(A.rmv(u))  # line 8: G s = A'u
+    s = s - beta * w  # line 9
+    for _ in range(2):  # near a breakdown s is mostly rounding error, and once would let W become dependent
+        s, before = orthogonalise(system, W, s, alpha)
+    w, Aw, Mw = normalise(system, s, alpha, before)  # line 10
+    r, h = project_out(U, Aw)  # line 6: with exact solves, U h = alpha_i u_i
+    row = new_row(system, W, i, w, Mw, r, h)  # line 7
+
+    # A zero alpha_i or beta_{i+1} means that the Krylov space is exhausted.
+    alpha_i, beta_next = row.columns_of_H[i - 1], row.columns_of_H[i]
+    indefinite = flag(row.columns_of_K[i].real < -definite_margin(w) * row.m_sizes, Code.INDEFINITE_M)
+    last = (beta_next == 0) | (i >= min(A.shape))
+    return row, Report(~negligible(alpha_i, jnp.max(jnp.abs(B))), last, worst(solved, indefinite))
+
+
+class Rotations(NamedTuple):
+    """The state of Algorithm 2, a row per step. p and x are in the coordinates of W."""
+
+    Q: Square
+    """The finished rows of the product of the rotations."""
+    q: Square
+    """Its open row: orthogonal to every column of H, so that phi_bar = beta_1 q[0]."""
+    p: Square
+    x: Square
+
+    @staticmethod
+    def start(like: Square) -> "Rotations":
+        zeros = jnp.zeros_like(like)
+        return Rotations(zeros, zeros.at[0, 0].set(1), zeros, zeros)
+
+
+def update(old: Rotations, i: Index, h: Vector, beta_1: Scalar) -> tuple[Rotations, Flag]:
+    """Algorithm 2, the updating procedure: row i, from column h of H, and whether h is independent of the others.
+
+    Inexact solves fill H above its diagonal, so theta is a column here, and line 5 applies all earlier rotations.
+    """
+    e_i, q, beta = put(jnp.zeros_like(h), i, 1), old.q[i - 1], h[i]
+    theta, rho_bar = combine(h, old.Q.T), jnp.sum(q * h)  # line 5
+    rho = sqrt(abs2(rho_bar) + abs2(beta))  # line 3
+    c, s = rho_bar / nonzero(rho), beta / nonzero(rho)  # line 4
+    finished, q = c.conj() * q + s * e_i, c * e_i - s * q
+    phi = beta_1 * finished[0]  # line 6
+    p = (e_i - combine(theta, old.p)) / nonzero(rho)  # line 8, over rho
+    x = old.x[i - 1] + phi * p  # line 7
+    return Rotations(finished, q, p, x), ~negligible(rho, jnp.max(jnp.abs(h)))

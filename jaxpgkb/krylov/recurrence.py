@@ -1,4 +1,4 @@
-"""The loop of pGKB: one `lax.scan` in which step k reads rows 0 to k - 1 and writes row k.
+"""The loop of pGKB, for every solver: one `lax.scan` in which step k reads rows 0 to k - 1 and writes row k.
 
 Reverse mode through a plain scan would keep a copy of all rows for every step. Rows never change once
 written, so the backward pass here reads the final ones instead, and blanks one row per step.
@@ -8,19 +8,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .. import progress
-from ..arrays import Flag, select, when
+from ..arrays import Flag, Index, blank, row, select, when, write
 from ..closures import Hoisted
+from ..internals import unvmap_max
 from ..limits import require_memory
 from ..status import Outcome
-from .basis import Index
 
 Rows = TypeVar("Rows")
+Carry = TypeVar("Carry")
 
 
 class Report(NamedTuple):
@@ -30,53 +30,51 @@ class Report(NamedTuple):
     code: Outcome
 
 
-def row(rows: Rows, k: Any) -> Rows:
-    return jax.tree.map(lambda a: a[k], rows)
+def scan(
+    step: Callable[[Rows, Carry, Index], tuple[Rows, Carry, Report]], rows: Rows, carry: Carry, start: Flag
+) -> tuple[Rows, Carry, Report]:
+    """Fill `rows`, a pytree of arrays, by `step(rows, carry, k)`. Steps after the last one do no work."""
 
+    def body(state: tuple[Rows, Carry, Flag], k: Index) -> tuple[tuple[Rows, Carry, Flag], Report]:
+        rows, carry, active = state
+        nothing = blank(rows)
 
-def write(rows: Rows, k: Any, new: Rows) -> Rows:
-    return jax.tree.map(lambda a, b: a.at[k].set(b), rows, new)
+        def work() -> tuple[Rows, Carry, Report]:
+            new, carried, report = step(rows, carry, k)
+            return select(report.taken, new, nothing), carried, report
 
+        # The row is written outside the cond: inside it, XLA would copy all rows at every step.
+        new, carry, report = when(
+            active, work, (nothing, carry, Report(jnp.bool_(False), jnp.bool_(False), jnp.int32(0)))
+        )
+        return (write(rows, k, new), carry, report.taken & ~report.last), report
 
-def blank(rows: Rows) -> Rows:
-    return jax.tree.map(jnp.zeros_like, row(rows, 0))
+    steps = jnp.arange(1, len(jax.tree.leaves(rows)[0]), dtype=jnp.int32)
+    (rows, carry, _), reports = lax.scan(body, (rows, carry, start), steps)
+    return rows, carry, reports
 
 
 def recurrence(
-    step: Callable[[Rows, Index, Flag], tuple[Rows, Report]], rows: Rows, start: Flag, show: bool = False
+    step: Callable[[Rows, Index], tuple[Rows, Report]], rows: Rows, start: Flag, show: bool = False
 ) -> tuple[Rows, Report]:
-    """Fill `rows`, a pytree of float arrays, by `step(rows, k, exact)`. Also returns each step's report.
-
-    `exact` is true when the result will be differentiated.
-    """
-    return _recurrence((Hoisted(step, rows, jnp.int32(1), jnp.bool_(False)), rows), start, show)
+    """`scan`, in reverse mode too, for a step that carries nothing but its rows of floats."""
+    return _recurrence((Hoisted(step, rows, jnp.int32(1)), rows), start, show)
 
 
-def _forward(step: Hoisted, rows: Any, start: Flag, show: bool, exact: bool) -> tuple[Any, Report]:
-    total = len(jax.tree.leaves(rows)[0]) - 1
+def _forward(step: Hoisted, rows: Any, start: Flag, show: bool) -> tuple[Any, Report]:
+    def shown(rows: Any, _: None, k: Index) -> tuple[Any, None, Report]:
+        if show:
+            progress.show(k, len(jax.tree.leaves(rows)[0]) - 1)
+        new, report = step(rows, k)
+        return new, None, report
 
-    def body(carry: tuple[Any, Flag], k: Index) -> tuple[tuple[Any, Flag], Report]:
-        rows, active = carry
-
-        def work() -> tuple[Any, Report]:
-            if show:
-                progress.show(k, total)
-            return step(rows, k, jnp.bool_(exact))
-
-        # The row is written outside the cond: inside it, XLA would copy all rows at every step.
-        new, report = when(active, work, (blank(rows), Report(jnp.bool_(False), jnp.bool_(False), jnp.int32(0))))
-        rows = write(rows, k, select(report.taken, new, blank(rows)))
-        return (rows, report.taken & ~report.last), report
-
-    (rows, _), reports = lax.scan(body, (rows, start), jnp.arange(1, total + 1, dtype=jnp.int32))
-    if show:
-        progress.finish(jnp.sum(reports.taken))
+    rows, _, reports = scan(shown, rows, None, start)
     return rows, reports
 
 
 @eqx.filter_custom_vjp
 def _recurrence(inputs: tuple[Hoisted, Any], start: Flag, show: bool) -> tuple[Any, Report]:
-    return _forward(*inputs, start, show, exact=False)
+    return _forward(*inputs, start, show)
 
 
 @jax.custom_jvp
@@ -93,7 +91,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 def _recurrence_fwd(perturbed: Any, inputs: tuple[Hoisted, Any], start: Flag, show: bool) -> tuple[Any, Any]:
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(inputs[1]))
     require_memory("Reverse mode through these steps", 3 * size, jnp.uint8, "Lower max_steps, or use Tikhonov().")
-    rows, reports = _forward(*inputs, start, show, exact=True)
+    rows, reports = _forward(*inputs, start, show)
     rows = _first_order_only(rows)
     return (rows, reports), (rows, jnp.sum(reports.taken, dtype=jnp.int32))
 
@@ -103,13 +101,13 @@ def _recurrence_bwd(saved: Any, out_bar: Any, perturbed: Any, inputs: Any, start
     rows, steps = saved
     moving, still = eqx.partition(inputs[0], perturbed[0])
     rows_bar = jax.tree.map(lambda a, bar: jnp.zeros_like(a) if bar is None else bar, rows, out_bar[0])
-    last = eqxi.unvmap_max(steps)
+    last = unvmap_max(steps)
 
     def body(i: Index, carry: Any) -> Any:
         rows, bars = carry
         k = last - i
         rows = write(rows, k, blank(rows))
-        _, pull = jax.vjp(lambda m, r: eqx.combine(m, still)(r, k, jnp.bool_(True))[0], moving, rows)
+        _, pull = jax.vjp(lambda m, r: eqx.combine(m, still)(r, k)[0], moving, rows)
         more = pull(row(bars[1], k))
         return rows, jax.tree.map(lambda a, b: a + jnp.where(k <= steps, b, 0), bars, more)
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from ..arrays import Scalar, eps, nonzero, norm, scattered
+from ..arrays import Scalar, eps, nonzero, safe_norm, scattered
 from .base import Operator, conform
-from .functions import Function, Host
+from .functions import Function
+from .host import Host
 from .inputs import as_array, as_shape
 from .matrices import Dense, Sparse
 
@@ -95,7 +96,7 @@ def adjoint_error(forward: Any, adjoint: Any, in_shape: Any, out_shape: Any, dty
     x, y = scattered(in_shape, dtype, 1), scattered(out_shape, dtype, 2)
     Ax, Ay = forward(x), adjoint(y)
     return jnp.abs(jnp.vdot(y, Ax, precision="highest") - jnp.vdot(Ay, x, precision="highest")) / nonzero(
-        norm(Ax) + norm(Ay)
+        safe_norm(Ax) + safe_norm(Ay)
     )
 
 
@@ -114,7 +115,7 @@ def check_adjoint(A: Any) -> None:
     if not jnp.all(jnp.isfinite(Ax)):
         raise ValueError("A gives non-finite values (NaN or inf). Check the arrays it is built from.")
     limit = tolerance(Ax)
-    if not norm(A.mv(0.7 * x - 2 * y) - (0.7 * Ax - 2 * Ay)) <= limit * (norm(Ax) + norm(Ay)):
+    if not safe_norm(A.mv(0.7 * x - 2 * y) - (0.7 * Ax - 2 * Ay)) <= limit * (safe_norm(Ax) + safe_norm(Ay)):
         raise ValueError("A is not linear: A(ax + by) differs from a A(x) + b A(y). Move any offset into b.")
     error = adjoint_error(A.mv, A.rmv, A.in_shape, A.out_shape, dtype)
     if not error <= limit:

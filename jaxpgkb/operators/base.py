@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,17 @@ from .transforms import Cosine, Fourier, Transform
 
 Known = Float[Array, "..."] | None
 """Something that an operator may know about itself; None if it does not."""
+
+
+class Structure(NamedTuple):
+    """What is exactly true of an operator, from how it was built. `plan` chooses an engine by it."""
+
+    opaque: bool = False
+    """Its entries are hidden in a function."""
+    dense: bool = False
+    """It holds a dense matrix."""
+    semidefinite: bool = False
+    """It is Hermitian and positive semidefinite whatever its arrays hold, so that needs no test."""
 
 
 class Operator(eqx.Module):
@@ -40,6 +51,10 @@ class Operator(eqx.Module):
         _, transpose = jax.vjp(self.mv, jnp.zeros(self.in_shape, y.dtype))
         return transpose(y.conj())[0].conj()
 
+    def structure(self) -> Structure:
+        """What is exactly true of it. The default claims only what follows from its parts."""
+        return Structure(opaque=not self.explicit, dense=self.stored)
+
     # What the operator knows of itself. Only preconditioners ask, so an approximation will do.
 
     def diagonal(self) -> Known:
@@ -62,7 +77,7 @@ class Operator(eqx.Module):
     @property
     def explicit(self) -> bool:
         """Whether the entries are known, rather than hidden in a function."""
-        return all(part.explicit for part in self._parts())
+        return not any(part.structure().opaque for part in self._parts())
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
@@ -73,7 +88,7 @@ class Operator(eqx.Module):
     @property
     def stored(self) -> bool:
         """Whether a dense matrix is held already."""
-        return any(part.stored for part in self._parts())
+        return any(part.structure().dense for part in self._parts())
 
     def prepared(self) -> "Operator":
         """The same map, with the work that is common to all products done once."""
@@ -183,6 +198,9 @@ class Diagonal(Hermitian):
         super().__init__(shape)
         self.values = values
 
+    def structure(self) -> Structure:
+        return Structure(semidefinite=isinstance(self.values, float) and self.values >= 0)
+
     def mv(self, x: Vector) -> Vector:
         return self.values * x
 
@@ -224,6 +242,29 @@ class Scaled(Operator):
 
     def gram_symbol(self, transform: Transform) -> Known:
         return _times(abs2(self.factor), self.op.gram_symbol(transform))
+
+    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
+        return self.factor * self.op.to_dense(dtype)
+
+
+class Congruent(Hermitian):
+    """`root` M `root`, for a number `root` whose square might not fit the dtype."""
+
+    op: Operator
+    root: Float[Array, ""]
+
+    def __init__(self, op: Operator, root: Float[Array, ""]) -> None:
+        super().__init__(op.in_shape)
+        self.op, self.root = op, root
+
+    def mv(self, x: Vector) -> Vector:
+        return self.root * self.op.mv(self.root * x)
+
+    def diagonal(self) -> Known:
+        return _times(self.root, _times(self.root, self.op.diagonal()))
+
+    def symbol(self, transform: Transform) -> Known:
+        return _times(self.root, _times(self.root, self.op.symbol(transform)))
 
 
 class Sum(Operator):

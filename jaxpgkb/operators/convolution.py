@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Inexact
 from ..arrays import Shape, Vector, abs2
 from .base import Known, Operator, transpose
 from .inputs import as_array, as_shape, map_stack, stack_axes
-from .transforms import Cosine, Fourier, Transform, by_parts, wrap
+from .transforms import Cosine, Fourier, Transform, by_parts, fold, wrap
 
 Boundary = Literal["zero", "periodic", "reflect", "unknown"]
 
@@ -52,9 +52,14 @@ class Convolution(Operator):
         beyond = self.boundary in ("reflect", "unknown")
         return [(k - 1 - c, c) if beyond else (0, 0) for k, c in zip(self.psf.shape, self._centre, strict=True)]
 
+    def _window(self, starts: list[int]) -> tuple[slice, ...]:
+        return tuple(slice(start, start + n) for start, n in zip(starts, self.out_shape, strict=True))
+
     @property
-    def _frame(self) -> tuple[slice, ...]:
-        return tuple(slice(before, before + n) for (before, _), n in zip(self.margins, self.out_shape, strict=True))
+    def _delays(self) -> list[int]:
+        """Where the data begin on the grid. Unless it is periodic, that is cheaper than centring the kernel."""
+        pairs = zip(self.margins, self._centre, strict=True)
+        return [0 if self.boundary == "periodic" else before + c for (before, _), c in pairs]
 
     @property
     def _grid(self) -> Shape:
@@ -68,13 +73,15 @@ class Convolution(Operator):
         """The part of x, or of each x in a stack, that lies under the data: all of it, if the boundary is known."""
         x = as_array("x", x)
         axes = stack_axes("x", x.shape, self.in_shape)
-        return map_stack(lambda one: one[self._frame], axes)(x) if self.boundary == "unknown" else x
+        frame = self._window([before for before, _ in self.margins])
+        return map_stack(lambda one: one[frame], axes)(x) if self.boundary == "unknown" else x
 
     def _spectrum(self) -> Complex[Array, "..."]:
         if self._transfer is not None:
             return self._transfer
         fft = jnp.fft.fftn if jnp.iscomplexobj(self.psf) else jnp.fft.rfftn
-        return fft(wrap(self.psf, self._centre, self._grid))
+        periodic = self.boundary == "periodic"
+        return fft(wrap(self.psf, self._centre, self._grid) if periodic else fold(self.psf, self._grid))
 
     def prepared(self) -> Operator:
         return eqx.tree_at(lambda op: op._transfer, self, self._spectrum(), is_leaf=lambda x: x is None)
@@ -89,11 +96,11 @@ class Convolution(Operator):
         return jnp.pad(x, self.margins, "symmetric") if self.boundary == "reflect" else x
 
     def mv(self, x: Vector) -> Vector:
-        return self._filter(self._extend(x), self._spectrum())[self._frame]
+        return self._filter(self._extend(x), self._spectrum())[self._window(self._delays)]
 
     def rmv(self, y: Vector) -> Vector:
-        y = jnp.pad(y, self.margins)
-        x = self._filter(y, self._spectrum().conj())[tuple(slice(n) for n in y.shape)]
+        scene = tuple(slice(n + sum(margin)) for n, margin in zip(self.out_shape, self.margins, strict=True))
+        x = self._filter(jnp.pad(y, [(delay, 0) for delay in self._delays]), self._spectrum().conj())[scene]
         return transpose(self._extend, self.in_shape, x) if self.boundary == "reflect" else x
 
     def gram_diagonal(self, weights: Vector) -> Known:

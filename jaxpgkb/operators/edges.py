@@ -5,17 +5,18 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
-from ..arrays import Scalar, Shape, Vector, abs2, nonzero, norm
+from ..arrays import Scalar, Vector, abs2, nonzero, safe_norm
 from ..limits import number
 from .inputs import as_array, as_shape
 from .penalties import GradientPenalty
+from .terms import Term
 
 
-class EdgePenalty(eqx.Module):
-    """A penalty R(x) whose gradient is 2 M(x) x, with M(x) = `linearize(x)`."""
+class EdgePenalty(Term):
+    """A gradient penalty whose weights fall where x is steep."""
 
-    in_shape: Shape = eqx.field(static=True)
     _knee: ClassVar[str]
     """The field that holds the size of gradient at which the weights begin to fall."""
     _fraction: ClassVar[float]
@@ -26,20 +27,18 @@ class EdgePenalty(eqx.Module):
         """The weight where |gradient|^2 / knee^2 is `ratio`."""
 
     def scaled_to(self, x: Vector) -> "EdgePenalty":
-        """This penalty with its default filled in from x, a rough estimate of the solution."""
         if getattr(self, self._knee) is not None:
             return self
-        spread = jnp.maximum(norm(x - jnp.mean(x)), 1e-3 * norm(x)) / x.size**0.5
+        spread = jnp.maximum(safe_norm(x - jnp.mean(x)), 1e-3 * safe_norm(x)) / x.size**0.5
         knee = self._fraction * nonzero(spread)
         return eqx.tree_at(lambda p: getattr(p, self._knee), self, knee, is_leaf=lambda v: v is None)
 
     def linearize(self, x: Any) -> GradientPenalty:
-        """The quadratic M at x."""
         x = as_array("x", x)
         if x.shape != self.in_shape:
             raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
         knee = getattr(self.scaled_to(x), self._knee)
-        slopes = [jnp.diff(x, axis=a, append=jnp.take(x, jnp.array([-1]), a)) for a in range(x.ndim)]
+        slopes = [jnp.diff(x, axis=a, append=lax.slice_in_dim(x, -1, None, axis=a)) for a in range(x.ndim)]
         ratio = jnp.asarray(sum(abs2(slope / knee) for slope in slopes))
         return GradientPenalty(self.in_shape, weights=self._diffusivity(ratio, knee))
 

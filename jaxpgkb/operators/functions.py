@@ -1,15 +1,11 @@
-"""Operators known only by their products: JAX functions, and operators that run on the host."""
+"""JAX functions as operators."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from ..arrays import Shape, Vector, cast
 from ..closures import Hoisted
@@ -101,71 +97,3 @@ def _trace(op: Function, dtype: Any) -> Function:
 
     traced = trace(op.fn, op.in_shape), trace(op.adjoint, op.out_shape)
     return eqx.tree_at(lambda f: (f.fn, f.adjoint), op, traced, is_leaf=lambda x: x is None)
-
-
-# A bare callback can be neither differentiated nor transposed, so host products are a linear primitive.
-_host_product = Primitive("jaxpgkb_host_product")
-
-
-def _call_host(x: Vector, *, host: "_Identified", transposed: bool) -> Vector:
-    def product(v: np.ndarray) -> np.ndarray:
-        v = np.array(v)
-        apply = (lambda u: np.conj(host.op.rmatvec(u.conj()))) if transposed else host.op.matvec
-        if np.iscomplexobj(v) and np.dtype(host.op.dtype).kind != "c":
-            return (apply(v.real.copy()) + 1j * apply(v.imag.copy())).astype(v.dtype).ravel()
-        return np.asarray(apply(v), v.dtype).ravel()
-
-    result = jax.ShapeDtypeStruct((*x.shape[:-1], host.op.shape[transposed]), x.dtype)
-    return jax.pure_callback(functools.partial(np.apply_along_axis, product, -1), result, x)
-
-
-_host_product.def_impl(_call_host)
-_host_product.def_abstract_eval(
-    lambda x, *, host, transposed: jax.core.ShapedArray((*x.shape[:-1], host.op.shape[transposed]), x.dtype)
-)
-mlir.register_lowering(_host_product, mlir.lower_fun(_call_host, multiple_results=False))
-ad.deflinear2(
-    _host_product, lambda y, _, *, host, transposed: [_host_product.bind(y, host=host, transposed=not transposed)]
-)
-batching.primitive_batchers[_host_product] = lambda args, axes, **params: (
-    _host_product.bind(jnp.moveaxis(args[0], axes[0], 0), **params),
-    0,
-)
-
-
-class _Identified:
-    """A SciPy or PyLops operator, hashed by identity."""
-
-    def __init__(self, op: Any) -> None:
-        self.op = op
-
-    def __hash__(self) -> int:
-        return id(self.op)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identified) and other.op is self.op
-
-
-class Host(Operator):
-    """A SciPy or PyLops `LinearOperator`, called back from compiled code."""
-
-    host: _Identified = eqx.field(static=True)
-
-    def __init__(self, op: Any) -> None:
-        self.host = _Identified(op)
-        self.out_shape = tuple(map(int, getattr(op, "dimsd", op.shape[:1])))
-        self.in_shape = tuple(map(int, getattr(op, "dims", op.shape[1:])))
-
-    @property
-    def explicit(self) -> bool:
-        return False
-
-    def _product(self, x: Vector, transposed: bool) -> Vector:
-        x = x + 0j if np.dtype(self.host.op.dtype).kind == "c" else x
-        return _host_product.bind(x.ravel(), host=self.host, transposed=transposed)
-
-    def mv(self, x: Vector) -> Vector:
-        return self._product(x, False).reshape(self.out_shape)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self._product(y.conj(), True).conj().reshape(self.in_shape)

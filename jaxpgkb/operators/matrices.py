@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
@@ -62,11 +63,13 @@ def _cut(rows: np.ndarray, columns: np.ndarray) -> tuple[_Chunks, np.ndarray]:
     owner = np.repeat(np.arange(len(used)), chunks)
     place = (np.arange(len(owner)) - (np.cumsum(chunks) - chunks)[owner]) * _WIDTH + np.arange(_WIDTH)[:, None]
     entry = order[starts[owner] + np.minimum(place, lengths[owner] - 1)]
-    layout = _Chunks(jnp.asarray(columns[entry], jnp.int32), jnp.asarray(used[owner], jnp.int32))
+    layout = _Chunks(jax.device_put(np.int32(columns[entry])), jax.device_put(np.int32(used[owner])))
     return layout, np.where(place < lengths[owner], entry, len(rows))
 
 
 def _fill(values: Vector, source: Any) -> Vector:
+    if is_concrete(values) and is_concrete(source):  # JAX would compile and keep a program for each pattern
+        return jax.device_put(np.append(values, np.zeros((), values.dtype))[np.asarray(source)])
     return jnp.append(values.ravel(), 0)[source]
 
 
@@ -90,7 +93,7 @@ class Sparse(Operator):
         mirror, mirror_source = _cut(columns, rows)
         slot = np.empty(len(rows) + 1, np.int32)
         slot[source.ravel()], slot[-1] = np.arange(source.size), source.size
-        self._mirror = mirror, jnp.asarray(slot[mirror_source])
+        self._mirror = mirror, jax.device_put(slot[mirror_source])
 
     def prepared(self) -> Operator:
         # The transposed copy is made per solve, so that `values` stays the one array to differentiate.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..arrays import Scalar, Shape, Vector, abs2
 from ..limits import count, number
 from .adapters import as_operator
-from .base import Hermitian, Known, Operator
+from .base import Hermitian, Known, Operator, Structure
 from .inputs import as_array
 from .transforms import Cosine, Transform
 
@@ -34,6 +34,14 @@ def _weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."]
     return weights
 
 
+class _Semidefinite(Hermitian):
+    def __init__(self, shape: Any) -> None:
+        super().__init__(shape)
+
+    def structure(self) -> Structure:
+        return Structure(semidefinite=True)
+
+
 class GradientPenalty(Hermitian):
     """x'Mx = the sum over axes of `weights` times the squared forward differences of `order`.
 
@@ -48,6 +56,9 @@ class GradientPenalty(Hermitian):
         super().__init__(shape)
         self.order = count("order", order)
         self.weights = _weights(weights, self.in_shape, len(self.in_shape))
+
+    def structure(self) -> Structure:
+        return Structure(semidefinite=self.weights is None)
 
     def _directions(self) -> list[tuple[int, Any]]:
         """Each axis that has differences, with their weights."""
@@ -75,7 +86,7 @@ class GradientPenalty(Hermitian):
         return jnp.asarray(sum(jnp.mean(w) * second[a] ** self.order for a, w in self._directions()))
 
 
-class Laplacian(Hermitian):
+class Laplacian(_Semidefinite):
     """The negative Laplacian with zeros beyond the edge, unscaled: in 2-D, the stencil 4, -1, -1, -1, -1."""
 
     def __init__(self, shape: Any) -> None:
@@ -92,7 +103,7 @@ class Laplacian(Hermitian):
         return jnp.asarray(sum(map(jnp.asarray, transform.second_differences()))) + lowest
 
 
-class MaternPenalty(Hermitian):
+class MaternPenalty(_Semidefinite):
     """The precision of a Matern field: M = (I - length_scale^2 / (2 nu) laplacian)^(nu + d / 2).
 
     nu is `smoothness` and d the number of axes. `length_scale` is in pixels: one number, or one per axis.
@@ -125,7 +136,7 @@ class MaternPenalty(Hermitian):
         return jnp.full(self.in_shape, jnp.mean(self.symbol(Cosine(self.in_shape))))
 
 
-class FilterPenalty(Hermitian):
+class FilterPenalty(_Semidefinite):
     """x'Mx = the sum over `filters` of |weights| times the squared response, wherever the filter fits.
 
     `filters` has shape (count, *window); the response at i is the sum of filter[j] * x[i + j]. `weights`

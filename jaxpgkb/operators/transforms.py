@@ -48,10 +48,9 @@ class Transform(abc.ABC):
     def symbol(self, kernel: Vector) -> Float[Array, "..."]:
         """The eigenvalues of convolution with a Hermitian `kernel`, whose centre is its entry size // 2."""
 
+    @abc.abstractmethod
     def power(self, kernel: Vector) -> Float[Array, "..."]:
         """The eigenvalues of K^H K, where K is convolution with any `kernel`."""
-        lags = tuple(2 * k - 1 for k in kernel.shape)
-        return self.symbol(jnp.fft.fftshift(jnp.fft.ifftn(abs2(jnp.fft.fftn(kernel, lags)))))
 
     @abc.abstractmethod
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
@@ -68,6 +67,9 @@ class Fourier(Transform):
 
     def symbol(self, kernel: Vector) -> Float[Array, "..."]:
         return jnp.fft.fftn(wrap(kernel, tuple(k // 2 for k in kernel.shape), self.shape)).real
+
+    def power(self, kernel: Vector) -> Float[Array, "..."]:
+        return abs2(jnp.fft.fftn(fold(kernel, self.shape)))
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         def apply(x: Vector) -> Vector:
@@ -91,6 +93,15 @@ class Cosine(Transform):
             centre = (0,) * (symbol.ndim - 1) + (symbol.shape[-1] // 2,)
             symbol = jnp.fft.rfft(wrap(symbol, centre, (*symbol.shape[:-1], 2 * n))).real[..., :n]
         return symbol
+
+    def power(self, kernel: Vector) -> Float[Array, "..."]:
+        if jnp.iscomplexobj(kernel):
+            return self.power(kernel.real) + self.power(kernel.imag)
+        power = abs2(jnp.fft.rfftn(fold(kernel, tuple(2 * n for n in self.shape))))[..., :-1]
+        for axis, n in enumerate(self.shape[:-1]):  # a cosine is half of each sign of its frequency
+            up, down = (jnp.take(power, sign * np.arange(n) % (2 * n), axis, mode="clip") for sign in (1, -1))
+            power = (up + down) / 2
+        return power
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         """One real FFT each way, which is several times faster than `dctn` and `idctn`.

@@ -1,1 +1,1 @@
-"""Rules for stopping and for lambda. They see the small projected problem only."""
+"""Rules for stopping and for lambda. They see a curve, never a vector."""

@@ -1,16 +1,15 @@
 """The three kinds of rule, one per solver. Subclass one to write a rule of your own."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import Flag, Scalar, eps
-from ..krylov.basis import Index
-from ..krylov.curve import Curve, log_derivative
+from ..arrays import Flag, Index, Scalar, eps
 from ..krylov.projected import Projected
+from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag
 from .search import minimise
 
@@ -21,6 +20,15 @@ class Rule(eqx.Module):
     def valid(self) -> Any:
         """Whether the rule's numbers make sense. Asked at run time, since they may be traced."""
         return True
+
+    @property
+    def known(self) -> Scalar | None:
+        """Lambda, if the rule has it before it sees any data."""
+        return None
+
+    def in_units_of(self, lam: Scalar) -> Self:
+        """The rule for a problem whose lambda is counted in multiples of `lam`."""
+        return self
 
 
 class StoppingRule(Rule):

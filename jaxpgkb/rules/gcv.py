@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..arrays import Flag, Scalar, constant, eps, nonzero, sqrt
-from ..krylov.curve import Curve, log_derivative
 from ..krylov.projected import Projected
 from ..limits import number
+from ..spectral.curve import Curve, log_derivative
+from ..spectral.pencil import Pencil
 from ..status import Code, Outcome, flag
 from .base import HybridRule, ParameterRule
 from .known import WINDOW
@@ -102,9 +103,8 @@ class WGCV(HybridRule):
         return _Weighted(*4 * [jnp.zeros_like(lam)])
 
     def update(self, memory: _Weighted, problem: Projected) -> tuple[_Weighted, Scalar, Scalar, Flag]:
-        spectrum, k = problem.spectrum(), problem.steps
-        pencil = spectrum.fit.pencil
-        low, high = pencil.extremes()
+        pencil, k = problem.pencil(), problem.steps
+        spectrum, (low, high) = problem.spectrum(pencil), pencil.modes.extremes()
 
         omega, omega_sum = self.omega, memory.omega_sum
         if omega is None:
@@ -119,7 +119,7 @@ class WGCV(HybridRule):
         root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, held, v), lam))
         lam = jnp.where(inside, root, problem.follow(pencil, lam))
         if self.omega is None:
-            lam = jnp.maximum(lam, _whole_gcv(problem))
+            lam = jnp.maximum(lam, _whole_gcv(problem, pencil))
 
         value = _wgcv(spectrum, 1, constant(lam))
         reference = jnp.where(k <= 2, value, memory.reference)
@@ -133,12 +133,11 @@ def _as_root(lam: Scalar, slope: Scalar, rate: Scalar) -> Scalar:
     return lam * jnp.exp((constant(slope) - slope) / nonzero(rate))
 
 
-def _whole_gcv(problem: Projected) -> Scalar:
+def _whole_gcv(problem: Projected, pencil: Pencil) -> Scalar:
     """The lambda that `GCV()` chooses on the subspace, when it counts all the data."""
     rule, whole = GCV(), dataclasses.replace(problem, size=problem.data_count)
-    spectrum = whole.spectrum()
-    pencil = spectrum.fit.pencil
-    lam, code = rule.choose(spectrum, *pencil.extremes())
+    spectrum = whole.spectrum(pencil)
+    lam, code = rule.choose(spectrum, *pencil.modes.extremes())
     root = _as_root(lam, rule.slope(whole, lam), log_derivative(lambda v: rule.slope(spectrum, v), lam))
     # Far above alpha, the rounding error in K would count for more than the data.
     return jnp.minimum(

@@ -1,15 +1,15 @@
 """Rules for a user who knows lambda, or the size of the noise."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Flag, Scalar, eps, nonzero, norm
-from ..krylov.basis import Index
-from ..krylov.curve import Curve
+from ..arrays import Flag, Index, Scalar, eps, nonzero, norm
 from ..krylov.projected import Projected
 from ..limits import number
+from ..spectral.curve import Curve
 from ..status import Code, Outcome
 from .base import HybridRule, Norms, ParameterRule, Rule, StoppingRule
 
@@ -29,6 +29,13 @@ class Fixed(ParameterRule, HybridRule):
 
     def valid(self) -> Flag:
         return jnp.isfinite(self.lam) & (self.lam >= 0)
+
+    @property
+    def known(self) -> Scalar:
+        return self.lam
+
+    def in_units_of(self, lam: Scalar) -> Self:
+        return eqx.tree_at(lambda rule: rule.lam, self, self.lam / lam)
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * (curve.misfit(lam) + curve.penalty(lam)))

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import Scalar, constant, nonzero
-from ..krylov.basis import Index
-from ..krylov.curve import Curve, log_derivative
+from ..arrays import Index, Scalar, constant, nonzero
+from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
 

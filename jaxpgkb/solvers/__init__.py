@@ -1,1 +1,1 @@
-"""SPR, Hybrid and Tikhonov, and the checks that every call passes through."""
+"""The three solvers, the plan that picks their engine, the loop around it, and derivatives."""

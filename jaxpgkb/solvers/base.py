@@ -3,22 +3,27 @@
 import abc
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Flag, Scalar, Vector, cast, is_concrete
-from ..krylov.inner import CG, Direct
+from .. import progress
+from ..arrays import Flag, Scalar, Vector, cast, is_concrete, norm
+from ..engines.base import Engine, State
+from ..inverse.options import CG, Direct
 from ..limits import count, number, require_memory_per_sample
+from ..model.problem import Problem, pose
+from ..model.request import Arrays, Request, read
 from ..rules.base import Rule
 from ..solution import History, Solution
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
 from .compiling import compiled
-from .problem import Problem, pose
-from .request import Arrays, Request, read
+
+_WORK_VECTORS = 20
+"""The least that a solve holds beside its bases: CG, the preconditioner and their transforms."""
 
 
 class Solver(eqx.Module):
@@ -30,6 +35,8 @@ class Solver(eqx.Module):
     inner: CG | Direct | None
     keep_iterates: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    economies: ClassVar[str]
+    """What a user can do to save memory."""
 
     def __init__(
         self, rule: Rule | None, alpha: Any, max_steps: int | None, inner: Any, keep_iterates: bool, progress: bool
@@ -41,12 +48,11 @@ class Solver(eqx.Module):
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
 
     @abc.abstractmethod
-    def run(self, problem: Problem) -> Solution:
-        """Solve a checked problem. x and the two norms are in multiples of its unit."""
+    def engine(self, problem: Problem) -> Engine: ...
 
     @abc.abstractmethod
-    def storage(self, request: Request) -> int:
-        """How many numbers one sample's bases and iterates hold."""
+    def run(self, problem: Problem, engine: Engine) -> State:
+        """Solve a checked problem, in its own units."""
 
     def admit(self, request: Request) -> None:
         """Refuse, before any work, a request that this solver cannot meet."""
@@ -54,6 +60,11 @@ class Solver(eqx.Module):
     def valid(self) -> Any:
         rule = True if self.rule is None else self.rule.valid()
         return rule if self.alpha is None else rule & jnp.isfinite(self.alpha) & (self.alpha > 0)
+
+    def in_units_of(self, lam: Scalar) -> Self:
+        """The solver for a problem whose lambda is counted in multiples of `lam`."""
+        new = self.rule and self.rule.in_units_of(lam), None if self.alpha is None else self.alpha / lam
+        return eqx.tree_at(lambda solver: (solver.rule, solver.alpha), self, new, is_leaf=lambda x: x is None)
 
     def _require_rule(self, kind: Any, choices: str) -> None:
         if not isinstance(self.rule, kind):
@@ -77,39 +88,55 @@ class Solver(eqx.Module):
         return announce(solution, solution.status) if throw else solution
 
 
-def _layout(batch: Any, data: Any, x: Any) -> Solution:
-    return Solution(x, batch, batch, batch, batch, batch, batch)
+def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
+    return dataclasses.replace(jax.tree.map(lambda _: batch, solution), x=x)
 
 
 def _solve(request: Request, solver: Solver) -> Solution:
-    def solve_one(arrays: Arrays) -> Solution:
-        problem, code = pose(request.A, request.M, arrays)
-        code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
-        sound = require_memory_per_sample(
-            code == Code.SUCCESS,
-            f"{type(solver).__name__}'s basis",
-            solver.storage(request),
-            arrays.b.dtype,
-            "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov().",
-        )
-        found = solver.run(dataclasses.replace(problem, sound=sound))
-        status = Status(jnp.where(sound, found.status.code, code))
-        unit, past = problem.system.unit, found.history
+    return request.map(lambda arrays: _solve_one(request, arrays, solver))
 
-        def restore(x: Vector) -> Vector:
-            return unit * x if arrays.prior_mean is None else unit * x + arrays.prior_mean
 
-        x = restore(found.x)
-        if arrays.bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
-            for bound, scaled in zip(arrays.bounds, problem.bounds, strict=True):
-                x = jnp.where(found.x == scaled, bound, x)
-        numbers = x, found.lam, unit * found.residual_norm, found.criterion
-        x, lam, residual_norm, criterion = (_spoil(v, ~sound, status.failed) for v in numbers)
-        iterates = None if past.x is None else restore(past.x)
-        history = History(unit * past.residual_norm, unit * past.penalty_norm, past.lam, iterates)
-        return Solution(x, lam, found.steps, residual_norm, criterion, status, history)
+def _solve_one(request: Request, arrays: Arrays, solver: Solver) -> Solution:
+    problem, code = pose(request.A, request.M, arrays)
+    code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
+    solver = solver.in_units_of(problem.units.lam)
+    engine, (m, n) = solver.engine(problem), request.A.shape
+    sound = require_memory_per_sample(
+        code == Code.SUCCESS,
+        f"{type(solver).__name__} on a {m} x {n} problem",
+        engine.storage(m, n) + (_WORK_VECTORS + solver.keep_iterates * engine.max_steps) * n,
+        arrays.b.dtype,
+        solver.economies,
+    )
+    problem = dataclasses.replace(problem, sound=sound)
+    found = solver.run(problem, engine)
+    if solver.progress:
+        progress.finish(found.steps)
+    return _solution(problem, arrays, engine, found._replace(code=jnp.where(sound, found.code, code)))
 
-    return request.map(solve_one)
+
+def _solution(problem: Problem, arrays: Arrays, engine: Engine, found: State) -> Solution:
+    """What was found, in the user's units."""
+    system, units, status, past = problem.system, problem.units, Status(found.code), found.history
+
+    def restore(x: Vector) -> Vector:
+        return units.x * x if arrays.prior_mean is None else units.x * x + arrays.prior_mean
+
+    x = restore(found.x)
+    if arrays.bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
+        for bound, scaled in zip(arrays.bounds, problem.bounds, strict=True):
+            x = jnp.where(found.x == scaled, bound, x)
+    numbers = x, units.lam * found.lam, system.unit * norm(system.A.mv(found.x) - system.b), found.criterion
+    x, lam, residual_norm, criterion = (_spoil(v, ~problem.sound, status.failed) for v in numbers)
+    history = History(
+        system.unit * past.residual_norm,
+        system.unit / jnp.sqrt(units.lam) * past.penalty_norm,
+        units.lam * past.lam,
+        None if past.x is None else restore(past.x),
+    )
+    curve = engine.curve(system, found) if problem.quadratic else None
+    curve = curve and curve.in_units_of(1 / units.lam)
+    return Solution(x, lam, found.steps, residual_norm, criterion, status, history, engine.name, curve)
 
 
 @jax.custom_jvp

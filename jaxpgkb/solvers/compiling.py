@@ -1,4 +1,4 @@
-"""The jit around a solve, and its allowances for meshes and for compilers."""
+"""The jit around a solve: a bounded store of programs, and allowances for meshes and host operators."""
 
 import functools
 from collections.abc import Callable
@@ -6,44 +6,48 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jaxlib
 
 from ..arrays import is_concrete
-from .request import Request
+from ..internals import compiler_options
+from ..model.request import Request
+from ..operators.host import lent
 
-Layout = Callable[[Any, Any, Any], Any]
-"""The result's partition specs, from those of a number per sample, of b, and of x."""
+Layout = Callable[[Any, Any, Any, Any], Any]
+"""The partition specs of a result, from its shapes and the specs of a number per sample, of b, and of x."""
+
+_PROGRAMS = 32
+"""How many compiled solves are kept. Each holds tens of MB and hundreds of the process's 65,530 memory maps."""
 
 
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
     """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
-    arrays, rest = eqx.partition((request, *args), eqx.is_array)
-    leaves, (others, structure) = jax.tree.leaves(arrays), jax.tree.flatten(rest)
-    meshes = [*(jax.typeof(x).sharding.mesh for x in leaves), jax.sharding.get_abstract_mesh()]
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    # This jaxlib's newer CPU code generator takes twice as long, for no faster code. Only an outermost jit
-    # may have options.
-    slow = jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
-    outermost = slow and all(map(is_concrete, (*leaves, jax.numpy.negative(0))))
-    return _jit(outermost)(arrays, fn, layout, mesh, tuple(others), structure)
+    outermost = all(map(is_concrete, (*jax.tree.leaves((request, args)), jax.device_put(0))))
+    with lent(request, outermost) as (request, wait):
+        arrays, rest = eqx.partition((request, *args), eqx.is_array)
+        types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
+        meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        result = _program(fn, layout, mesh, tuple(others), structure, tuple(types), outermost)(arrays)
+        return jax.block_until_ready(result) if wait else result
 
 
-@functools.cache
-def _jit(old_emitters: bool) -> Callable[..., Any]:
-    options = {"xla_cpu_use_fusion_emitters": False} if old_emitters else None
-    return jax.jit(_call, static_argnums=(1, 2, 3, 4, 5), compiler_options=options)
+@functools.lru_cache(_PROGRAMS)
+def _program(
+    fn: Callable[..., Any], layout: Layout, mesh: Any, others: Any, structure: Any, types: Any, outermost: bool
+) -> Callable[[Any], Any]:
+    """A jit of its own for each program, `types` included, so that dropping it frees the executable."""
 
-
-def _call(arrays: Any, fn: Callable[..., Any], layout: Layout, mesh: Any, others: Any, structure: Any) -> Any:
-    def call(arrays: Any) -> Any:
+    def solve(arrays: Any) -> Any:
         return fn(*eqx.combine(arrays, jax.tree.unflatten(structure, others)))
 
-    if mesh is None:
-        return call(arrays)
-    # CG raises on explicit axes, which `jax.make_mesh` gives.
-    request = arrays[0]
-    data = jax.typeof(request.arrays.b).sharding.spec
-    batch = jax.P(*data[: request.stack[0]])
-    specs = layout(batch, data, data if request.A.in_shape == request.A.out_shape else batch)
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(call, out_sharding=specs)(arrays)
+    def on_mesh(arrays: Any) -> Any:  # CG raises on explicit axes, which `jax.make_mesh` gives
+        request = arrays[0]
+        data = jax.typeof(request.arrays.b).sharding.spec
+        batch, once = jax.P(*data[: request.stack[0]]), jax.jit(solve)
+        with jax.sharding.use_abstract_mesh(mesh):
+            shapes = jax.eval_shape(jax.sharding.auto_axes(once, out_sharding=jax.P()), arrays)
+            specs = layout(shapes, batch, data, data if request.A.in_shape == request.A.out_shape else batch)
+            return jax.sharding.auto_axes(once, out_sharding=specs)(arrays)
+
+    # Only an outermost jit may have options.
+    return jax.jit(solve if mesh is None else on_mesh, compiler_options=compiler_options() if outermost else None)

@@ -5,17 +5,18 @@ With d = lam / lam0 - 1, x(lam) = sum (-d)^j v_j, where v_j = (G^-1 lam0 M)^j x(
 stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M.
 """
 
+import functools
 import itertools
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ...arrays import Scalar, Vector, combine, constant, dot
-from ...krylov import lapack
-from ...krylov.curve import Curve, log_derivative
-from ...krylov.inner import dense_pair
-from ...krylov.spectrum import Pencil
-from ...krylov.system import System
+from .. import lapack
+from ..arrays import Scalar, Vector, combine, constant, dot
+from ..inverse.base import dense_pair
+from ..model.system import System
+from ..spectral.curve import Curve, log_derivative
+from ..spectral.pencil import Pencil
 
 Polynomial = Float[Array, " degree"]
 """Coefficients of the powers of -d, lowest first."""
@@ -27,7 +28,8 @@ class Expansion(Curve):
     freedom: Polynomial
 
     def _evaluate(self, polynomial: Polynomial, lam: Scalar) -> Scalar:
-        return jnp.polyval(polynomial[::-1], 1 - lam / self.centre)
+        d = 1 - lam / self.centre
+        return functools.reduce(lambda value, i: value * d + polynomial[i], reversed(range(len(polynomial))), 0 * d)
 
     def penalty(self, lam: Scalar) -> Scalar:
         return log_derivative(lambda lam: self._evaluate(self.objective, lam), lam)
@@ -58,6 +60,6 @@ def expand_trace(system: System, pencil: Pencil, lam: Scalar, degree: int) -> Po
     gram: Inexact[Array, "n n"] = combine(H.conj().T, H)
     G = gram + combine(Z.conj().T, combine(lam * M, Z))
     # G is this diagonal, but for rounding and the directions that the pencil left out.
-    T = lapack.solve(G + constant(jnp.diag(pencil.eigenvalues(lam)) - G), gram)
+    T = lapack.solve(G + constant(jnp.diag(pencil.modes.eigenvalues(lam)) - G), gram)
     powers = itertools.accumulate(degree * [T], lambda power, T: power - combine(power, T), initial=T)
     return jnp.stack([jnp.trace(power).real for power in powers])

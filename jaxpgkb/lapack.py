@@ -1,7 +1,7 @@
 """Dense factorisations that are safe under vmap.
 
-Before 0.12, jaxlib's CPU kernels for a batch of matrices wait for the thread pool that they run on. Two of them
-at once, from one program or from two devices, hang a machine with two cores. There, samples take turns.
+On an older jaxlib, two batches at once, from one program or from two devices, hang a machine with two cores. There,
+samples take turns.
 """
 
 import functools
@@ -10,19 +10,18 @@ from typing import Any
 
 import jax
 import jax.scipy.linalg
-import jaxlib
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import combine, constant
+from .arrays import combine, constant
+from .internals import batched_lapack_hangs
 
 
 def _in_turn(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, for arguments that carry no derivative."""
 
     def call(*args: Any) -> Any:
-        hangs = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12) and jax.default_backend() == "cpu"
-        return (jax.custom_batching.sequential_vmap(lambda *a: fn(*a)) if hangs else fn)(*args)
+        return (jax.custom_batching.sequential_vmap(lambda *a: fn(*a)) if batched_lapack_hangs() else fn)(*args)
 
     return call
 

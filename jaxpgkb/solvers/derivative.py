@@ -13,24 +13,25 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool
 
-from ...arrays import Flag, LinearMap, Scalar, Vector, constant, nonzero
-from ...closures import Hoisted
-from ...krylov.inner import checked_solve, patience
-from ...krylov.preconditioners import Preconditioner
-from ...krylov.spectrum import Pencil
-from ...krylov.system import System
-from ...rules.base import ParameterRule
-from ...rules.known import Fixed
-from ..problem import Problem
+from ..arrays import Flag, LinearMap, Scalar, Vector, nonzero
+from ..closures import Hoisted
+from ..engines.base import Engine
+from ..inverse.base import Inverse
+from ..inverse.cg import patience
+from ..model.problem import Problem
+from ..model.system import System
+from ..rules.base import ParameterRule
+from ..spectral.pencil import Pencil
+from ..spectral.probes import Probes
+from ..status import Code
 from .expansion import Expansion, expand_objective, expand_trace
+from .outer import Passes
 
-
-class Probes(eqx.Module):
-    z: Inexact[Array, "probes *m"]
-    x: Inexact[Array, "probes *n"]
-    share: Float[Array, " probes"]
+_FIRST_ORDER, _HIGHER_ORDER = 5, 300
+"""How much looser than the solve for x are those for its derivative, and for the terms that only move lambda."""
+_LOOSEST = 1e-3
 
 
 class Optimum(eqx.Module):
@@ -39,32 +40,40 @@ class Optimum(eqx.Module):
     x: Vector
     lam: Scalar
     criterion: Scalar
-    free: Bool[Array, "*n"] | None
     stationary: Flag
     """False if lambda is at an end of its range, where it follows no condition."""
     pinned: Bool[Array, "*n"] | None
     """If lambda rests on a jump in dof, the one variable that just touches its bound there."""
     trace: Pencil | Probes | None
-    preconditioner: Preconditioner
-    g_norm: Scalar
+    inverse: Inverse
+    system: System
+    """Linearised at x, and restricted to the free variables."""
     rtol: Scalar
 
-    def restrict(self, x: Vector) -> Vector:
-        return x if self.free is None else jnp.where(self.free, x, 0)
-
-    def invert(self, G: LinearMap, rhs: Vector, looser: float = 5) -> Vector:
-        precondition = self.preconditioner.at(self.lam)
-        return self.restrict(
-            checked_solve(
-                lambda v: self.restrict(G(self.restrict(v))),
-                self.restrict(rhs),
-                lambda r: self.restrict(precondition(r)),
-                self.g_norm,
-                jnp.minimum(looser * self.rtol, 1e-3),
-                patience(rhs),
-                strict=jnp.bool_(True),
-            )[0]
+    @staticmethod
+    def of(problem: Problem, engine: Engine, passes: Passes) -> "Optimum":
+        state, face, system = passes.state, passes.face, problem.at(passes.state.x)
+        inverse, trace = engine.inverse(system, state), engine.trace(system, state) if engine.rule.needs_trace else None
+        pinned = None
+        if face is not None and problem.bounds is not None:
+            pinned = face.flipped & state.held & (jnp.sum(face.flipped) == 1)
+            inside = (problem.bounds[0] < state.x) & (state.x < problem.bounds[1])
+            system = dataclasses.replace(system, free=(face.free & inside) | pinned)
+        stationary = (state.code == Code.SUCCESS) | (state.code == Code.SHARED_NULL_SPACE)
+        return Optimum(
+            state.x, state.lam, state.criterion, stationary, pinned, trace, inverse, system, engine.aim.residual
         )
+
+    @property
+    def free(self) -> Bool[Array, "*n"] | None:
+        return self.system.free
+
+    def invert(self, G: LinearMap, rhs: Vector, looser: float = _FIRST_ORDER) -> Vector:
+        restrict, limits = self.system.restrict, (jnp.minimum(looser * self.rtol, _LOOSEST), patience(rhs))
+        x, _ = self.inverse.solve(
+            self.system, self.lam, lambda v: restrict(G(restrict(v))), restrict(rhs), *limits, strict=jnp.bool_(True)
+        )
+        return restrict(x)
 
     def nearest_bound(self, problem: Problem) -> Vector:
         assert problem.bounds is not None
@@ -109,7 +118,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
 def _series(system: System, lam: Scalar, x: Vector, at: Optimum, order: int) -> list[Vector]:
     def next_term(v: Vector, _: None) -> tuple[Vector, Vector]:
-        v = at.invert(lambda v: system.normal(v, lam), lam * system.M.mv(v), looser=300)
+        v = at.invert(lambda v: system.normal(v, lam), lam * system.M.mv(v), _HIGHER_ORDER)
         return v, v
 
     return [x, *lax.scan(next_term, x, length=order)[1]]
@@ -141,7 +150,7 @@ def _local_curve(
         freedom = jnp.zeros(order + 1, lam.dtype)
         if isinstance(trace, Probes):
             slack = jax.vmap(lambda z, v: expand_objective(system, z, lam, v, order))(trace.z, probe_terms)
-            freedom = (-trace.share @ slack).at[0].add(system.size)
+            freedom = (-jnp.mean(slack, 0)).at[0].add(system.size)
         elif trace is not None:
             freedom = expand_trace(system, trace, lam, order)
         return Expansion(system.unit, system.size, lam, objective, freedom)
@@ -172,8 +181,8 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
     # dx = direct - drift * dt, where t = log(lam); the rule's condition then fixes dt.
     direct = at.invert(hessian, _push(lambda p: _stationarity(p, lam, at, x), problem, tangents[0][0]))
     placed, zero = at.place(problem, x), jnp.zeros_like(lam)
-    if problem.edges is not None:
-        drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), looser=300)
+    if problem.term is not None:
+        drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), _HIGHER_ORDER)
     d_slope, d_criterion = _push(lambda args: conditions(args[0], args[1], zero), (inputs, x), (tangents[0], direct))
     rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
     dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)
@@ -182,15 +191,11 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
 
 def differentiable(problem: Problem, rule: ParameterRule, at: Optimum) -> tuple[Vector, Scalar, Scalar]:
     """x, lambda and the criterion, as functions of the problem and the rule."""
-    at, system = constant(at), problem.system
-    if isinstance(rule, Fixed):
-        x = at.place(problem, _root(Partial(_stationarity, problem, rule.lam, at), at.x, at))
-        objective = expand_objective(problem.at(x), system.b, rule.lam, [x], 1)
-        return (
-            x,
-            rule.lam,
-            rule.criterion(Expansion(system.unit, system.size, rule.lam, objective, objective), rule.lam),
-        )
+    system = problem.system
+    if (lam := rule.known) is not None:
+        x = at.place(problem, _root(Partial(_stationarity, problem, lam, at), at.x, at))
+        objective = expand_objective(problem.at(x), system.b, lam, [x], 1)
+        return x, lam, rule.criterion(Expansion(system.unit, system.size, lam, objective, objective), lam)
 
     zeros = jnp.zeros(rule.order + 2, at.lam.dtype)
     example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:])

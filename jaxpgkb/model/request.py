@@ -11,9 +11,9 @@ import numpy as np
 from ..arrays import Shape, Vector, cast
 from ..operators.adapters import as_operator, needs_shape, result_dtype
 from ..operators.base import Diagonal, Operator
-from ..operators.edges import EdgePenalty
 from ..operators.functions import bind, own_arrays
 from ..operators.inputs import as_array, fit, map_stack, stack_axes
+from ..operators.terms import Term
 
 
 class Arrays(eqx.Module):
@@ -27,7 +27,7 @@ class Arrays(eqx.Module):
 
 class Request(eqx.Module):
     A: Operator
-    M: Operator | EdgePenalty
+    M: Operator | Term
     arrays: Arrays
     stack: tuple[int, int] = eqx.field(static=True)
     """How many axes of b lie before and after those of one sample."""
@@ -47,13 +47,13 @@ def _named(name: str, obj: Any, shape: Shape | None = None) -> Operator:
         raise type(error)(f"{name}: {error}") from error
 
 
-def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Operator | EdgePenalty]:
+def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Operator | Term]:
     """A and M on arrays of one shape: A's input, or M's if A acts on flat vectors."""
-    if not (M is None or isinstance(M, EdgePenalty) or needs_shape(M)):
+    if not (M is None or isinstance(M, Term) or needs_shape(M)):
         M = _named("M", M)
         if M.shape[0] != M.shape[1]:
             raise ValueError(f"M must be square, but is {M.shape[0]} x {M.shape[1]}. To penalise |Lx|^2, pass gram(L).")
-    shape = M.in_shape if isinstance(M, Operator | EdgePenalty) else np.shape(prior_mean)
+    shape = M.in_shape if isinstance(M, Operator | Term) else np.shape(prior_mean)
     if needs_shape(A) and (not shape or shape == (b.size,)):
         shape = b.shape[:1] if b.shape[1:] == (1,) else b.shape
     A = _named("A", A, shape)
@@ -64,10 +64,10 @@ def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Op
         M = _named("M", M, A.in_shape)
         if M.shape[0] != M.shape[1]:
             raise ValueError(f"M maps {M.in_shape} to {M.out_shape}. To penalise |Lx|^2, pass gram(L).")
-    shape = A.in_shape if len(M.in_shape) == 1 and not isinstance(M, EdgePenalty) else M.in_shape
+    shape = A.in_shape if len(M.in_shape) == 1 and not isinstance(M, Term) else M.in_shape
     if math.prod(M.in_shape) != A.shape[1] or (len(A.in_shape) > 1 and shape != A.in_shape):
         raise ValueError(f"M acts on arrays of shape {M.in_shape}, but A on {A.in_shape}. Build both for x's shape.")
-    return A.reshape(shape, A.out_shape), M if isinstance(M, EdgePenalty) else M.reshape(shape, shape)
+    return A.reshape(shape, A.out_shape), M if isinstance(M, Term) else M.reshape(shape, shape)
 
 
 def _real(name: str, value: Vector) -> Vector:

@@ -1,0 +1,62 @@
+"""How far x is from the minimiser. A small residual alone says little when G is ill-conditioned."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..arrays import Index, Scalar, eps, is_single, nonzero
+from ..model.system import System
+
+_ERROR_PER_RESIDUAL = 300
+"""About what an ordinary deblurring problem shows, so that there the two tolerances are met together."""
+LARGEST_ERROR = 1e-2
+"""No tolerance, however loose, lets x be further off than this."""
+_FORGETTING = 4
+"""In float32 the residual ends as white rounding noise, which the largest gain overrates. It fades by this a step."""
+BALANCE = 0.1
+"""However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or the penalty has had no say."""
+_BACKWARD_ERROR = 8
+"""In multiples of eps: the most that rounding should leave in the residual of the normal equations."""
+
+
+class Tolerance(NamedTuple):
+    residual: Scalar
+    """On the residual of the normal equations, relative to |A'b|."""
+    error: Scalar
+    """On the estimated relative error of x."""
+
+    @staticmethod
+    def of(rtol: Scalar) -> "Tolerance":
+        return Tolerance(rtol, jnp.minimum(jnp.minimum(jnp.sqrt(rtol), _ERROR_PER_RESIDUAL * rtol), LARGEST_ERROR))
+
+    def over(self, aim: "Tolerance") -> Scalar:
+        """By what factor this misses `aim`."""
+        return jnp.maximum(self.residual / aim.residual, self.error / aim.error)
+
+
+class Gain(NamedTuple):
+    """Turns a residual r into an error |G^-1 r|, by the largest lam |G^-1 r| / |r| that a solve has yet shown.
+
+    The latest would not do: a rough solve can miss the very directions in which the error hides.
+    """
+
+    largest: Scalar
+    """Zero before the first solve."""
+
+    def error(self, system: System, lam: Scalar, residual: Scalar) -> Scalar:
+        least = 1 / system.normal_norm(lam)
+        return residual * jnp.where(self.largest > 0, jnp.maximum(self.largest / lam, least), least / eps(lam))
+
+    def after(self, lam: Scalar, residual: Scalar, correction: Scalar) -> "Gain":
+        remembered = self.largest / (_FORGETTING if is_single(lam) else 1)
+        return Gain(jnp.maximum(lam * correction / nonzero(residual), remembered))
+
+
+def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, passes: Index) -> Scalar:
+    """The residual below which more work is wasted.
+
+    That lies somewhere between the rounding of the residual's two terms and the backward error of G x. Each pass
+    that has failed to reach the first gives up a factor of 2 towards the second.
+    """
+    terms = b_norm + lam * system.m_norm * x_norm
+    return eps(lam) * jnp.minimum(terms * jnp.exp2(passes.astype(lam.dtype) + 1), _BACKWARD_ERROR * (terms + x_norm))

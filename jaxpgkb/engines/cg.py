@@ -1,0 +1,82 @@
+"""A known lambda needs no subspace: preconditioned CG, checked by its true residual."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..arrays import Scalar, dot, eps, nonzero, norm
+from ..inverse.base import Inverse
+from ..inverse.cg import patience
+from ..krylov.basis import definite_margin
+from ..model.system import System
+from ..status import Code, flag, worst
+from .accuracy import BALANCE, Gain, Tolerance, rounding_floor
+from .base import Engine, State
+
+_CHECK = 0.1
+"""The main run stops this factor short of the tolerance. The run that finishes the job then measures the error."""
+_MARGIN = 0.5
+"""A run aims this far inside the tolerance, so as not to need another for a near miss."""
+_REWEIGHTED_RTOL, _REWEIGHTED_STEPS = 0.1, 40
+"""When the next pass will change the problem, a rough run is enough."""
+
+
+class _Work(NamedTuple):
+    gain: Gain
+    best: Scalar
+    """The least residual so far."""
+
+
+class CGEngine(Engine):
+    """A pass finds the true residual and, unless it is small enough, makes one run of CG on it."""
+
+    name: ClassVar[str] = "cg"
+    preconditioner: Inverse
+    thorough: bool = eqx.field(static=True)
+    """Whether to run every correction to the end, so that its length is the error."""
+
+    def start(self, system: System, lam: Scalar) -> _Work:
+        return _Work(Gain(jnp.zeros_like(lam)), jnp.full_like(lam, jnp.inf))
+
+    def inverse(self, system: System, state: State) -> Inverse:
+        return self.preconditioner if self.quadratic else self.preconditioner.refit(system)
+
+    def improve(self, system: System, state: State, radius: Scalar) -> State:
+        x, lam, (gain, best) = state.x, state.lam, state.work
+        misfit, Mx = system.b - system.A.mv(x), system.M.mv(x)
+        r = system.restrict(system.A.rmv(misfit) - lam * Mx)
+        r_norm, x_norm, energy = norm(r), norm(x), dot(x, Mx)
+        state = self.record(state, state.steps > 0, dot(misfit, misfit), lam * energy, x)
+
+        reached = Tolerance(r_norm / system.gradient_norm(lam), gain.error(system, lam, r_norm) / nonzero(x_norm))
+        measured = gain.largest > 0
+        at_floor = measured & (r_norm <= rounding_floor(system, lam, norm(system.b), x_norm, state.passes))
+        stalled = self.quadratic & measured & ~(r_norm < best / 2)
+        met = (reached.over(self.aim) <= 1) & (r_norm <= BALANCE * norm(lam * Mx))
+        settled = met | at_floor | stalled | (state.steps >= self.max_steps)
+
+        rtol, max_steps = self._effort(state, reached)
+        s = self.inverse(system, state).approximate(system, lam, r, rtol, jnp.where(settled, 0, max_steps))
+        s_norm = norm(s)
+        failed = ~jnp.isfinite(s_norm) | (stalled & (reached.residual > eps(lam) ** 0.25))
+        indefinite = energy < -definite_margin(x) * system.m_norm * x_norm**2
+        # The first run sees b's large components, and says nothing of the small ones in which an error hides.
+        learnt = jnp.where(settled | (state.steps == 0), gain.largest, gain.after(lam, r_norm, s_norm).largest)
+        return state._replace(
+            x=jnp.where(failed, x, x + s),
+            code=worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M)),
+            reached=reached,
+            settled=settled,
+            steps=state.steps + ~settled,
+            work=_Work(Gain(learnt), jnp.minimum(best, r_norm)),
+        )
+
+    def _effort(self, state: State, reached: Tolerance) -> tuple[Scalar | float, int]:
+        """The tolerance and the limit of the next run."""
+        if not self.quadratic:
+            return _REWEIGHTED_RTOL, _REWEIGHTED_STEPS
+        known = jnp.where(state.work.gain.largest > 0, reached.over(self.aim), reached.residual / self.aim.residual)
+        later = eps(state.lam) ** 0.6 if self.thorough else jnp.minimum(_MARGIN / known, _CHECK)
+        rtol = jnp.where(state.steps == 0, jnp.minimum(_MARGIN * self.aim.residual / _CHECK, _CHECK), later)
+        return jnp.maximum(rtol, eps(rtol)), patience(state.x)

@@ -1,0 +1,160 @@
+"""One right-hand side of the general engine: how far it has converged, and what to add to its basis."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from ..arrays import Flag, Index, Scalar, Vector, blank, combine, dot, eps, nonzero, norm, put, when
+from ..inverse.base import Inverse
+from ..inverse.options import CG
+from ..krylov.basis import Basis, new_row, normalise, orthogonalise, project_out
+from ..model.system import System
+from ..spectral.pencil import Fit, Pencil
+from .accuracy import BALANCE, LARGEST_ERROR, Gain, Tolerance, rounding_floor
+
+SEEDS = 3
+"""A restart keeps x, its drift with lambda, and its last change."""
+_INNER_RTOL, _INNER_STEPS = 0.1, 12
+"""The default inner solve. The basis makes up for its roughness more cheaply than CG would."""
+_DOUBLINGS = 4
+"""A restart on a quadratic problem means a hard G, so the inner steps double, this many times at most."""
+_PROBE_SLACK = 30
+"""A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
+_DRIFT_SLACK = {2: 120, 3: 10}
+"""The same for the drift, by the rule's `order`: a slope needs it to second order, a curvature to first."""
+_LEAST_DRIFT, _LOOSEST_DRIFT = 1e-3, 0.1
+"""A drift that is smaller than this share of x is measured against that share; and its largest relative error."""
+
+
+class Column(NamedTuple):
+    b: Vector
+    beta: Scalar
+    """|b|."""
+    is_data: Flag
+    offset: Vector | None
+    """The variables that are held at their bounds; zero for a probe."""
+    pull: Vector | None
+    """M times that."""
+
+    @staticmethod
+    def stack(system: System, probes: Inexact[Array, "probes *m"]) -> "Column":
+        b, offset, pull = system.b, None, None
+        if system.offset is not None:
+            b, padding = b - system.A.mv(system.offset), [(0, len(probes))] + system.offset.ndim * [(0, 0)]
+            offset, pull = (jnp.pad(v[None], padding) for v in (system.offset, system.M.mv(system.offset)))
+        b = jnp.concatenate([b[None], probes])
+        return Column(b, jax.vmap(norm)(b), jnp.arange(len(b)) == 0, offset, pull)
+
+    def fit(self, pencil: Pencil, pulls: Inexact[Array, " k"] | None) -> Fit:
+        """The projected problem, whose data are beta e_1. `pulls` is W'M offset."""
+        base = None if self.offset is None or self.pull is None else dot(self.offset, self.pull)
+        return pencil.fit(put(jnp.zeros_like(pencil.Z[0]), 0, self.beta), pulls, base)
+
+
+class Progress(NamedTuple):
+    pencil: Pencil
+    fit: Fit
+    pulls: Inexact[Array, " k"] | None
+    gain: Gain
+    reached: Tolerance
+    """Before the latest step."""
+    unmet: Flag
+    """Whether that missed the tolerance."""
+
+    @staticmethod
+    def start(column: Column, gain: Gain, rows: int, lam: Scalar) -> "Progress":
+        pencil, far = Pencil.blank(rows + 1, rows + 1, column.b.dtype, lam), jnp.full_like(lam, jnp.inf)
+        pulls = None if column.pull is None else pencil.Z[0]
+        return Progress(pencil, column.fit(pencil, pulls), pulls, gain, Tolerance(far, far), jnp.bool_(False))
+
+    def coefficients(self, lam: Scalar) -> Inexact[Array, "2 k"]:
+        """Those in W of x, and of its drift -dx / dlog(lam)."""
+        return self.pencil.expand(jnp.stack([self.fit.y(lam), self.fit.drift(lam)]))
+
+
+class Growth(eqx.Module):
+    """How a basis grows: by a rough G^-1 r, for whichever of x and its drift is further from its tolerance."""
+
+    inner: CG
+    inverse: Inverse
+    aim: Tolerance
+    order: int = eqx.field(static=True)
+    """The rule's. Above 1, its lambda depends on the drift."""
+    quadratic: bool = eqx.field(static=True)
+
+    def step(
+        self,
+        system: System,
+        column: Column,
+        basis: Basis,
+        old: Progress,
+        k: Index,
+        lam: Scalar,
+        passes: Index,
+        seed: Vector,
+        seeding: Flag,
+        may_solve: Flag,
+    ) -> tuple[Basis, Progress]:
+        """Row k of the basis: from `seed` if `seeding`, and blank if the column has converged."""
+
+        def direction() -> tuple[Vector, Progress]:
+            r, reached, unmet = self._assess(system, column, basis, old, lam, passes)
+            s, gain = when(unmet & may_solve, lambda: self._solve(system, r, old.gain, lam, passes), (r, old.gain))
+            return s, old._replace(gain=gain, reached=reached, unmet=unmet)
+
+        s, progress = when(~seeding, direction, (seed, old._replace(unmet=jnp.bool_(False))))
+
+        def extend() -> tuple[Basis, Progress]:
+            t, before = orthogonalise(system, basis.W, s, lam, old.pencil.at(lam))
+            w, Aw, Mw = normalise(system, t, lam, before)
+            new = new_row(system, basis.W, k, w, Mw, *project_out(basis.U, Aw))
+            pencil = Pencil.of(*basis.projections(k, new), lam)
+            pulls = None if column.pull is None else put(old.pulls, k, dot(w, column.pull))
+            return new, progress._replace(pencil=pencil, fit=column.fit(pencil, pulls), pulls=pulls)
+
+        return when(seeding | (progress.unmet & may_solve), extend, (blank(basis), progress))
+
+    def _residuals(
+        self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar
+    ) -> tuple[Inexact[Array, "targets *n"], Float[Array, " targets"], Scalar]:
+        """The residuals of x and, if the rule needs it, of its drift; their own norms; and |lam M x|."""
+        y = old.coefficients(lam)[: 1 + (self.order > 1)]
+        v = combine(y, basis.W)
+        x = v[0] if column.offset is None else v[0] + column.offset
+        misfits = combine((-combine(y, basis.columns_of_H)).at[0, 0].add(column.beta), basis.U)
+        # The drift d solves G d = lam M x.
+        pulls = lam * jax.vmap(system.M.mv)(jnp.stack([x, *(d - x for d in v[1:])]))
+        residuals = jax.vmap(system.restrict)(jax.vmap(system.A.rmv)(misfits) - pulls)
+        return residuals, jax.vmap(norm)(jnp.stack([x, *v[1:]])), norm(pulls[0])
+
+    def _assess(
+        self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar, passes: Index
+    ) -> tuple[Vector, Tolerance, Flag]:
+        """The residual to work on next, the accuracy of x, and whether any work is needed."""
+        residuals, sizes, pull = self._residuals(system, column, basis, old, lam)
+        r_norms = jax.vmap(norm)(residuals)
+        errors = old.gain.error(system, lam, r_norms) / nonzero(jnp.maximum(sizes, _LEAST_DRIFT * sizes[0]))
+        reached = Tolerance(r_norms[0] / system.gradient_norm(lam), errors[0])
+
+        as_probe = errors[0] / jnp.minimum(_PROBE_SLACK * self.aim.error, LARGEST_ERROR)
+        excess = jnp.where(column.is_data, reached.over(self.aim), as_probe)
+        excess = jnp.maximum(excess, r_norms[0] / nonzero(BALANCE * pull))[None]
+        if self.order > 1:
+            allowed = jnp.minimum(_DRIFT_SLACK[min(self.order, 3)] * self.aim.error, _LOOSEST_DRIFT)
+            excess = jnp.append(excess, jnp.where(column.is_data, errors[1] / allowed, 0))
+        excess = jnp.where(r_norms > rounding_floor(system, lam, column.beta, sizes[0], passes), excess, 0)
+        # While lambda moves, corrections to x teach the drift for free.
+        for_drift = (excess[-1] > excess[0]) & ((excess[0] <= 1) | (errors[0] < LARGEST_ERROR))
+        return jnp.where(for_drift, residuals[-1], residuals[0]), reached, jnp.max(excess) > 1
+
+    def _solve(self, system: System, r: Vector, gain: Gain, lam: Scalar, passes: Index) -> tuple[Vector, Gain]:
+        rtol = _INNER_RTOL if self.inner.rtol is None else jnp.maximum(self.inner.rtol, 10 * eps(lam))
+        max_steps = self.inner.max_steps or _INNER_STEPS << jnp.minimum(passes * self.quadratic, _DOUBLINGS)
+        s = self.inverse.approximate(system, lam, r, rtol, max_steps)
+        size = norm(s)
+        # CG breaks down on an indefinite G. Any direction will do to find that out.
+        finite = jnp.isfinite(size)
+        return jnp.where(finite, s / nonzero(size), r), gain.after(lam, norm(r), jnp.where(finite, size, 0))

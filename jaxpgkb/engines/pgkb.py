@@ -1,0 +1,189 @@
+"""The general engine: pGKB with alpha following lambda, rough inner solves and true projections.
+
+Algorithm 1 extends its basis by G^-1 A'u. This extends the same basis, in the same scan, by G^-1 r, where r is the
+residual of the normal equations. With alpha fixed and exact solves the two span one subspace, but r also mends
+what a rough solve or a move of alpha has left. After each step the rule chooses lambda on the projected problem.
+
+b and each probe of the trace are a *column*, with a basis of its own. A pass ends when the bases are full, and the
+next starts from a few vectors that sum them up.
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from ..arrays import Flag, Index, Scalar, Vector, combine, eps, row, select, when, zeros_from
+from ..inverse.base import Inverse
+from ..krylov.basis import Basis, basis_size
+from ..krylov.recurrence import Report, scan
+from ..model.system import System
+from ..spectral.pencil import Pencil, Spectrum, Trace
+from ..spectral.probes import Probes, estimated_trace
+from ..status import Code, Outcome, worst
+from .accuracy import Gain
+from .base import Engine, State
+from .column import SEEDS, Column, Growth, Progress
+from .dense import factorise, whole_curve
+from .trust import Choice, choose
+
+_PACE, _PACE_AFTER_RESTART = math.log(10), math.log(3)
+"""How far in log(lam) a subspace is to be believed. After a restart it holds little but x and its drift."""
+_NEAR = 4
+"""After a restart the search keeps within this factor of lambda: beyond, so small a basis shows false minima."""
+_UNSEEN = 100
+"""The subspace shows only part of the spectrum, so the search reaches this factor beyond it."""
+_ROUGH = 0.5
+"""With a larger relative error in any column, the rule would judge the solves and not the data. Lambda waits."""
+
+
+class _Work(NamedTuple):
+    seeds: Inexact[Array, "columns 3 *n"]
+    gains: Gain
+    curve: Spectrum
+    exact: Pencil | None
+    """The factorisation of a small problem, for its trace."""
+
+
+class PGKBEngine(Engine):
+    name: ClassVar[str] = "pgkb"
+    growth: Growth
+    probes: Inexact[Array, "probes *m"]
+    rows: int = eqx.field(static=True)
+    exact_trace: bool = eqx.field(static=True)
+
+    def storage(self, m: int, n: int) -> int:
+        return (1 + len(self.probes)) * (basis_size(m, n, self.rows) + SEEDS * n)
+
+    def inverse(self, system: System, state: State) -> Inverse:
+        return self.growth.inverse if self.quadratic else self.growth.inverse.refit(system)
+
+    def curve(self, system: System, state: State) -> Spectrum:
+        return state.work.curve
+
+    def trace(self, system: System, state: State) -> Pencil | Probes:
+        return state.work.exact or Probes(self.probes, state.work.seeds[1:, 0])
+
+    def review(self, system: System, state: State) -> Outcome:
+        pencil = state.work.exact
+        if pencil is None:
+            return super().review(system, state)
+        return self.rule.review(whole_curve(system, pencil), state.lam, self.rule.reach(*pencil.modes.extremes())[0])
+
+    def start(self, system: System, lam: Scalar) -> _Work:
+        columns, x = 1 + len(self.probes), system.zeros()
+        exact = Pencil.blank(*system.A.shape, x.dtype, lam) if self.exact_trace else None
+        gains = Gain(jnp.zeros(columns, lam.dtype))
+        curve = zeros_from(lambda: self._curve(system, self._columns(system, gains, lam)[1], exact))
+        return _Work(jnp.zeros((columns, SEEDS, *x.shape), x.dtype), gains, curve, exact)
+
+    def improve(self, system: System, state: State, radius: Scalar) -> State:
+        old = state.work.seeds if self.quadratic else state.work.seeds.at[0, 0].set(system.restrict(state.x))
+        exact, defect = factorise(system) if self.exact_trace else (None, jnp.int32(Code.SUCCESS))
+        columns, progress = self._columns(system, state.work.gains, state.lam)
+        engine = eqx.tree_at(lambda e: e.growth.inverse, self, self.inverse(system, state))
+
+        def step(bases: Basis, carry: tuple[State, Progress], k: Index) -> tuple[Basis, tuple[State, Progress], Report]:
+            state, progress = carry
+            new, progress = engine._grow(system, state, columns, old, bases, progress, k)
+            state = engine._judge(system, state, progress, exact, k, radius)
+            state = engine._record(system, state, progress, bases, new, k)
+            return new, (state, progress), Report(jnp.bool_(True), state.settled, state.code)
+
+        bases = jax.vmap(lambda column: Basis.start(system, column.b, self.rows), out_axes=1)(columns)
+        bases, (state, progress), _ = scan(step, bases, (state._replace(work=None), progress), jnp.bool_(True))
+        seeds = jax.vmap(lambda p, W: combine(p.coefficients(state.lam), W), (0, 1))(progress, bases.W)
+        seeds = jnp.concatenate([seeds, seeds[:, :1] - old[:, :1]], 1)
+        curve = self._curve(system, progress, exact)
+        return state._replace(
+            x=_placed(system, seeds[0, 0]),
+            criterion=self.rule.criterion(curve, state.lam),
+            code=worst(state.code, defect, jax.tree.map(lambda a: a[:, 0], bases).check()),
+            work=_Work(seeds, progress.gain, curve, exact),
+        )
+
+    def _columns(self, system: System, gains: Gain, lam: Scalar) -> tuple[Column, Progress]:
+        """b and the probes, and where each stands with an empty basis."""
+        columns = Column.stack(system, self.probes)
+        return columns, jax.vmap(lambda column, gain: Progress.start(column, gain, self.rows, lam))(columns, gains)
+
+    def _grow(
+        self, system: System, state: State, columns: Column, seeds: Vector, bases: Basis, progress: Progress, k: Index
+    ) -> tuple[Basis, Progress]:
+        """Row k of every basis. The columns take turns, so that one that has converged costs nothing."""
+        seeding, may_solve = _seeding(state, k), state.steps < self.max_steps
+
+        def grow(j: Index) -> tuple[Basis, Progress]:
+            basis = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, j, 1, False), bases)
+            seed = system.restrict(seeds[j, jnp.minimum(k, SEEDS) - 1])
+            column, old = row(columns, j), row(progress, j)
+            return self.growth.step(system, column, basis, old, k, state.lam, state.passes, seed, seeding, may_solve)
+
+        return lax.map(grow, jnp.arange(len(seeds), dtype=jnp.int32))
+
+    def _curve(self, system: System, progress: Progress, exact: Pencil | None) -> Spectrum:
+        trace = None if exact is None else Trace.exact(exact.modes, system.size)
+        if len(self.probes):
+            trace = estimated_trace(jax.tree.map(lambda a: a[1:], progress.fit))
+        return Spectrum(system.unit, system.size, row(progress.fit, 0), trace)
+
+    def _judge(
+        self, system: System, state: State, progress: Progress, exact: Pencil | None, k: Index, radius: Scalar
+    ) -> State:
+        """Let the rule move lambda, unless no column had to grow: lambda is then its choice on these very bases."""
+        seeding, may_solve, unmet = _seeding(state, k), state.steps < self.max_steps, jnp.any(progress.unmet)
+        settled = ~seeding & ~(unmet & may_solve)
+        choice = Choice(state.lam, state.code, state.held)
+        if self.rule.known is None:
+            asked = jnp.where(settled, self.quadratic & state.held & may_solve, ~seeding | (k == SEEDS))
+            curve = self._curve(system, progress, exact)
+            choice = when(asked, lambda: self._choose(system, state, progress, curve, radius), choice)
+            settled &= ~asked
+        return state._replace(
+            **choice._asdict(),
+            reached=row(progress.reached, 0),
+            settled=settled,
+            steps=state.steps + (unmet & may_solve),
+        )
+
+    def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum, radius: Scalar) -> Choice:
+        radius = jnp.minimum(radius, jnp.where(state.passes > 0, _PACE_AFTER_RESTART, _PACE))
+        if self.rule.order <= 1:  # a root needs x alone, which is the first thing to converge
+            return choose(self.rule, curve, self._reach(system, curve, state), state.lam, radius)
+        unmet = jnp.any(progress.unmet)
+        rough = unmet & (jnp.max(progress.reached.error) > _ROUGH)
+        choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, jnp.where(rough, 0, radius))
+        # One vector shows no slope. A second, at another lambda, teaches the drift and x at once.
+        first = Choice(state.lam * jnp.exp(-radius), jnp.int32(Code.SUCCESS), jnp.bool_(True))
+        return select(unmet & (state.steps == 0), first, choice)
+
+    def _reach(self, system: System, curve: Spectrum, state: State) -> tuple[Scalar, Scalar]:
+        """Where the rule may look: everywhere, until a restart leaves only what is near the last lambda."""
+        lam, (low, high) = state.lam, curve.fit.modes.extremes()
+        low, high = self.rule.reach(
+            jnp.minimum(low / _UNSEEN, lam * math.exp(-_PACE)), jnp.maximum(high * _UNSEEN, lam * math.exp(_PACE))
+        )
+        # CG cannot work at every lambda.
+        low, high = (jnp.clip(v, system.scale * eps(lam), system.scale / eps(lam) ** 0.75) for v in (low, high))
+        near = jnp.clip(lam / _NEAR, low, high), jnp.clip(lam * _NEAR, low, high)
+        return select(state.passes == 0, (low, high), near)
+
+    def _record(self, system: System, state: State, progress: Progress, bases: Basis, new: Basis, k: Index) -> State:
+        data, x = row(progress, 0), None
+        if state.history.x is not None:
+            y = data.coefficients(state.lam)[0]
+            x = _placed(system, combine(y, bases.W[:, 0]) + y[k] * new.W[0])
+        stepped = jnp.any(progress.unmet) & ~state.settled
+        return self.record(state, stepped, data.fit.misfit(state.lam), data.fit.penalty(state.lam), x)
+
+
+def _seeding(state: State, k: Index) -> Flag:
+    return (state.passes > 0) & (k <= SEEDS)
+
+
+def _placed(system: System, x: Vector) -> Vector:
+    return x if system.offset is None else x + system.offset

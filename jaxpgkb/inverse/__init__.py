@@ -1,0 +1,1 @@
+"""Ways to solve with G = A'A + lam M."""

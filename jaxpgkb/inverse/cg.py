@@ -1,0 +1,99 @@
+"""`jax.scipy.sparse.linalg.cg`, made safe: JAX's own reports nothing, and returns zeros for a NaN."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.sparse.linalg
+from jax import lax
+
+from ..arrays import Flag, Index, LinearMap, Scalar, Vector, eps, headroom, nonzero, norm
+
+_RUNS = 4
+"""CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
+_ATTAINABLE, _ACCEPTABLE = 4, 100
+"""The residual that a solve aims for, and that it may be left with, in multiples of eps |G| |x|."""
+_LENIENCE = 10
+"""A solve counts as good within this factor of its tolerance."""
+
+
+def _split(x: Vector) -> Any:
+    return (x.real, x.imag) if jnp.iscomplexobj(x) else x
+
+
+def _join(x: Any) -> Vector:
+    return lax.complex(*x) if isinstance(x, tuple) else x
+
+
+def _on_pairs(fn: LinearMap) -> Callable[[Any], Any]:
+    """A Hermitian map is a symmetric one on (real, imaginary) pairs, so JAX never has to transpose it.
+
+    JAX traces the map several times. The jit makes all but the first free.
+    """
+    return jax.jit(lambda x: _split(fn(_join(x))))
+
+
+def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:
+    """One unchecked run of CG."""
+    size = nonzero(norm(rhs))  # a small residual would underflow in CG's inner products
+    x, _ = jax.scipy.sparse.linalg.cg(
+        _on_pairs(G), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
+    )
+    return size * _join(x)
+
+
+def patience(x: Vector) -> int:
+    """CG steps to allow when the answer has to be right. Rounding makes n too few."""
+    return min(20 * x.size + 100, 20_000)
+
+
+class _Runs(NamedTuple):
+    x: Vector
+    r: Vector
+    r_norm: Scalar
+    rounding: Scalar
+    """eps |G| |x|."""
+    made: Index
+    hopeful: Flag
+
+
+def checked_solve(
+    G: LinearMap, rhs: Vector, precondition: LinearMap, g_norm: Scalar, rtol: Any, max_steps: Any, strict: Flag
+) -> tuple[Vector, Flag]:
+    """G^-1 rhs and whether its true residual is small, differentiable as the exact solve.
+
+    If `strict`, a solve that fails gives NaN, in the derivative too, rather than a plausible number.
+    """
+    on_pairs = _on_pairs(G)
+
+    def apply(x: Vector) -> Vector:
+        return _join(on_pairs(_split(x)))
+
+    @jax.jit
+    def solve(pairs: Any) -> tuple[Any, Scalar]:
+        scale = headroom(_join(pairs))  # a cotangent may have any size
+        b = _join(pairs) / scale
+        size = norm(b)
+
+        def unfinished(runs: _Runs) -> Flag:
+            return (runs.r_norm > rtol * size + _ATTAINABLE * runs.rounding) & runs.hopeful
+
+        def run(runs: _Runs) -> _Runs:
+            tolerance = jnp.maximum(0.9 * rtol * size / nonzero(runs.r_norm), _ATTAINABLE * eps(b))
+            x = runs.x + cg(apply, runs.r, precondition, tolerance, max_steps)
+            r = b - apply(x)
+            r_norm, made = norm(r), runs.made + 1
+            # A run that the caller cut short is not repeated; one spoilt by rounding is.
+            hopeful = (r_norm < runs.r_norm / 2) & (max_steps >= patience(b)) & (made < _RUNS)
+            return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, hopeful)
+
+        runs = lax.while_loop(
+            unfinished, run, _Runs(jnp.zeros_like(b), b, size, 0 * size, jnp.int32(0), jnp.bool_(True))
+        )
+        excused = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
+        good = runs.r_norm <= _LENIENCE * rtol * size + excused
+        return _split(jnp.where(good | ~strict, scale * runs.x, jnp.nan)), good.astype(size.dtype)
+
+    x, good = lax.custom_linear_solve(on_pairs, _split(rhs), lambda _, b: solve(b), symmetric=True, has_aux=True)
+    return _join(x), good > 0

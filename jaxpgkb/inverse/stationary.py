@@ -1,0 +1,129 @@
+"""The automatic preconditioner."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import Index, LinearMap, Scalar, Vector, abs2, eps, mean, nonzero, norm, peak, scattered
+from ..model.system import System
+from ..operators.base import Known
+from ..operators.transforms import Transform
+from .base import Inverse
+
+_SAMPLES = 8
+"""Random products for a diagonal that the operator does not know."""
+_BETTER = 0.8
+"""A symbol is used if its error on a test vector is below this share of the diagonal's."""
+_MISMATCH = 0.2
+"""The share of its error that is added to a symbol. Inverting smaller eigenvalues would amplify that error."""
+_WORTH_A_TRANSFORM = 8
+"""The range of a symbol below which the diagonal does as well, at less cost."""
+_FLOOR = 10
+"""In multiples of eps |G|: what is added before inverting, since G may be singular."""
+
+
+class _Model(NamedTuple):
+    diagonal: Float[Array, "*n"]
+    mean: Scalar
+    """Of the diagonal, and so of the eigenvalues."""
+    symbol: Float[Array, "*n"]
+
+
+class Stationary(Inverse):
+    """A fast transform for what is stationary in G, and its diagonal for what is not.
+
+    A'A and M are each modelled by a diagonal and a symbol. What an operator does not know of itself is
+    found from a few products, and the model of A'A is tried on a test vector before it is trusted.
+    """
+
+    transforms: tuple[Transform, ...] = eqx.field(static=True)
+    choice: Index
+    gram: _Model
+    spread: Scalar
+    """How far the symbol of A'A rises above its mean."""
+    penalty: _Model
+
+    @staticmethod
+    def of(system: System) -> "Stationary":
+        A, like = system.A, system.zeros()
+        transforms = tuple(basis(A.in_shape) for basis in A.bases)
+
+        def gram(x: Vector) -> Vector:
+            return A.rmv(A.mv(x))
+
+        known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
+        diagonal = known[0] if known else _sampled(lambda i: A.rmv(scattered(A.out_shape, like.dtype, i)), like, 1)
+        symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(gram, like, transforms)
+
+        v, level = scattered(A.in_shape, like.dtype), mean(diagonal)
+        truth = gram(v)
+        errors = [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
+        # The cosine basis has no seam, and stays unless the operator really is periodic.
+        choice = (errors[-1] < errors[0] / 2).astype(jnp.int32)
+        error = lax.select_n(choice, *errors)
+        stationary = error < _BETTER * norm(truth - diagonal * v)
+        symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, level)
+        model, spread = _Model(diagonal, level, symbol), stationary * jnp.maximum(1 - level, 0)
+        return Stationary(transforms, choice * stationary, model, spread, model).refit(system)
+
+    def refit(self, system: System) -> "Stationary":
+        M, like, size = system.M, system.zeros(), system.m_norm
+        known = _known([M.diagonal()], like, size)
+        diagonal = (
+            known[0]
+            if known
+            else size * _sampled(lambda i: M.mv(scattered(M.in_shape, like.dtype, i)) / size, like, 0.5)
+        )
+        level, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
+        if symbols is not None:
+            symbol = lax.select_n(self.choice, *symbols)
+        else:
+            symbol = lax.select_n(self.choice, *_responses(M.mv, like, self.transforms))
+            symbol = symbol / nonzero(mean(symbol))
+            v, root = scattered(M.in_shape, like.dtype), jnp.sqrt(diagonal)
+            truth, model = M.mv(v), root * self._multiplier(symbol)(root * v)
+            stationary = norm((truth - model) / size) < _BETTER * norm((truth - diagonal * v) / size)
+            symbol = level * jnp.where(stationary, symbol, 1)
+        return dataclasses.replace(self, penalty=_Model(diagonal, level, symbol))
+
+    def _multiplier(self, symbol: Vector) -> LinearMap:
+        return functools.partial(lax.switch, self.choice, [t.multiplier(symbol) for t in self.transforms])
+
+    def at(self, lam: Scalar) -> LinearMap:
+        diagonal, level, symbol = (a + lam * m for a, m in zip(self.gram, self.penalty, strict=True))
+        floor = _FLOOR * eps(lam) * (1 + level)
+        spectral = self._multiplier(1 / (symbol + floor))
+        # The symbol stands for the mean of the diagonal, and does too little wherever that is far lower.
+        excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (level + self.spread + floor), 0)
+        jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
+        worthwhile = peak(symbol) > -_WORTH_A_TRANSFORM * peak(-symbol)
+        return lambda r: lax.cond(worthwhile, lambda: spectral(r) + excess * r, lambda: jacobi * r)
+
+
+def _known(values: list[Known], like: Vector, typical: Scalar | float = 1.0) -> list[Vector] | None:
+    """The sizes of `values`, shaped like `like`; None if one is unknown. In extreme units they can overflow."""
+    known = [jnp.abs(jnp.broadcast_to(v, like.shape).real).astype(like.real.dtype) for v in values if v is not None]
+    return [jnp.where(jnp.isfinite(v), v, typical) for v in known] if len(known) == len(values) else None
+
+
+def _sampled(sample: Callable[[Index], Vector], like: Vector, power: float) -> Float[Array, "*n"]:
+    """The mean of |sample|^2, to `power`, flattened as far as its spread could be sampling noise."""
+    total = lax.fori_loop(_SAMPLES, 2 * _SAMPLES, lambda i, t: t + abs2(sample(i)), jnp.zeros_like(like.real))
+    level = nonzero(mean(total))
+    logs = jnp.log(total / level + eps(total) ** 2)
+    noise = 2 / _SAMPLES  # the variance of those logarithms if the diagonal is constant
+    relative = jnp.exp(jnp.maximum(1 - 3 * noise / nonzero(mean((logs - mean(logs)) ** 2)), 0) * logs)
+    return (level / _SAMPLES * relative / mean(relative)) ** power
+
+
+def _responses(apply: LinearMap, like: Vector, transforms: tuple[Transform, ...]) -> list[Vector]:
+    """The symbols of the response to an impulse in the middle."""
+    impulse = jnp.pad(jnp.ones(like.ndim * (1,), like.dtype), [(n // 2, (n - 1) // 2) for n in like.shape])
+    response = apply(impulse)
+    return [jnp.abs(transform.symbol(response)) for transform in transforms]

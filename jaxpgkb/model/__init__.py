@@ -1,0 +1,1 @@
+"""Reading and checking the arguments, and the problem as the iterations see it."""

@@ -1,0 +1,94 @@
+"""A first look at the values in A, b and M: how large they are, and whether they make sense."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..arrays import Flag, Index, Scalar, Vector, dot, eps, nonzero, norm, safe_norm, scattered
+from ..operators.adapters import tolerance
+from ..operators.base import Operator
+from ..status import Code, Outcome, flag, worst
+from .request import Arrays
+
+_POWER_STEPS = 3
+"""Enough for the norm of A to within a factor that no default depends on."""
+_CURVATURE_STEPS = 20
+"""CG steps spent looking for a direction in which M is negative. The solve itself sees only what b excites."""
+
+
+class Survey(NamedTuple):
+    a_norm: Scalar
+    """An estimate of the largest singular value of A."""
+    pull: Scalar
+    """|A'b| / a_norm."""
+    adjoint_error: Scalar
+    """|y'(Ax) - (A'y)'x| over its typical size if the adjoint were unrelated; NaN if A is not finite."""
+
+
+def survey(A: Operator, b: Vector) -> Survey:
+    """Test the adjoint, run the power method and apply A' to b, in one loop so that each product compiles once."""
+    last = _POWER_STEPS + 1
+
+    def products(v: Vector, i: Index) -> tuple[Vector, tuple[Scalar, Scalar, Scalar]]:
+        Av = A.mv(v)
+        forward = safe_norm(Av)
+        y = jnp.where(i == last, b, jnp.where(i == 0, scattered(b.shape, b.dtype, 2), Av / nonzero(forward)))
+        Ay = A.rmv(y)
+        backward = safe_norm(Ay)
+        gap = jnp.vdot(y, Av, precision="highest") - jnp.vdot(Ay, v, precision="highest")
+        return jnp.where(i == 0, v, Ay / nonzero(backward)), (forward, backward, lax.stop_gradient(jnp.abs(gap)))
+
+    forward, backward, gap = lax.scan(products, scattered(A.in_shape, b.dtype), jnp.arange(last + 1))[1]
+    a_norm = nonzero(jnp.sqrt(nonzero(forward[-2])) * jnp.sqrt(nonzero(backward[-2])))
+    return Survey(a_norm, backward[last] / a_norm, gap[0] / nonzero(forward[0] + backward[0]))
+
+
+def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
+    def step(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Flag]:
+        r, p = carry
+        Mp = M.mv(p) / m_norm + tolerance(dtype) * p
+        curvature, square = dot(p, Mp), dot(r, r)
+        r = r - square / nonzero(curvature) * Mp
+        return (r, r + dot(r, r) / nonzero(square) * p), (curvature < 0) & (square > eps(r))
+
+    r = scattered(M.in_shape, dtype)
+    return jnp.any(lax.scan(step, (r, r), length=_CURVATURE_STEPS)[1])
+
+
+def check_penalty(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
+    code = flag(~jnp.isfinite(m_norm), Code.NONFINITE_M)
+    if M.structure().semidefinite:
+        return code
+    x, y = pair = jnp.stack([scattered(M.in_shape, dtype, seed) for seed in (1, 2)])
+    Mx, My = jax.vmap(M.mv)(pair) / m_norm
+    asymmetry = jnp.abs(jnp.vdot(y, Mx, precision="highest") - jnp.vdot(My, x, precision="highest"))
+    diagonal = M.diagonal()
+    return worst(
+        code,
+        flag(asymmetry > tolerance(dtype) * (norm(Mx) + norm(My)), Code.UNSYMMETRIC_M),
+        flag(_curves_down(M, m_norm, dtype), Code.INDEFINITE_M),
+        flag(diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal), Code.INDEFINITE_M),
+    )
+
+
+def check_operator(found: Survey, dtype: Any) -> Outcome:
+    return worst(
+        flag(~jnp.isfinite(found.adjoint_error), Code.NONFINITE_A),
+        flag(found.adjoint_error > tolerance(dtype), Code.WRONG_ADJOINT),
+    )
+
+
+def check_arrays(arrays: Arrays) -> Outcome:
+    given = {
+        Code.NONFINITE_WEIGHTS: arrays.weights,
+        Code.NONFINITE_B: arrays.b,
+        Code.NONFINITE_PRIOR_MEAN: arrays.prior_mean,
+    }
+    # Zero times a number is zero only if the number is finite, and an inner product is quick to compile.
+    codes = [flag(jnp.isnan(dot(0 * x, x)), code) for code, x in given.items() if x is not None]
+    if arrays.bounds is not None:
+        lower, upper = arrays.bounds
+        codes.append(flag(~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)), Code.BAD_BOUNDS))
+    return worst(*codes)

@@ -1,0 +1,93 @@
+"""The public face of the default solver."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Scalar, constant, eps, is_concrete
+from ..engines.accuracy import Tolerance
+from ..engines.base import Engine, State
+from ..inverse.options import CG, Direct
+from ..krylov.audit import TOLERABLE_SINGLE
+from ..limits import number
+from ..model.problem import Problem
+from ..rules.base import ParameterRule
+from ..rules.gcv import GCV
+from ..status import Code, Outcome, flag, worst
+from .base import Solver
+from .derivative import Optimum, differentiable
+from .outer import Passes, begin, converge
+from .plan import plan, required
+
+_MAX_STEPS, _MAX_STEPS_IN_PASSES = 300, 3000
+_FIRST_LAMBDA = 0.01
+"""As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy."""
+
+
+class Tikhonov(Solver):
+    """Minimise |Ax - b|^2 + lam x'Mx to convergence, with lam chosen by `rule` for the whole problem.
+
+    `rule` is `GCV`, `UPRE`, `Discrepancy`, `LCurve` or `Fixed`. The solve ends when the normal equations
+    hold to `rtol` (by default 1e-6, or 1e-5 in float32) and the estimated error in x is small too. `alpha`
+    is only the first lambda tried. `max_steps` defaults to 300, or 3000 with bounds or an edge penalty.
+    Derivatives come from the optimality conditions of x and lam, in forward and reverse mode.
+
+    Reference: the pGKB process of H. Li, SIAM J. Sci. Comput. 46(4), 2024, with a moving shift.
+    """
+
+    rtol: Scalar | None
+    economies: ClassVar[str] = "Drop keep_iterates, solve fewer samples at once, use float32, or solve it in tiles."
+
+    def __init__(
+        self,
+        rule: ParameterRule = GCV(),
+        *,
+        rtol: Any = None,
+        alpha: Any = None,
+        max_steps: int | None = None,
+        inner: CG | Direct | None = None,
+        keep_iterates: bool = False,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
+        self.rtol = None if rtol is None else number("rtol", rtol)
+        self._require_rule(ParameterRule, "GCV, UPRE, Discrepancy, LCurve or Fixed")
+        if rule.known is not None and is_concrete(rule.known) and np.asarray(rule.known) == 0:
+            raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
+
+    def valid(self) -> Any:
+        valid = super().valid() & (self.rule.known is None or self.rule.known > 0)
+        return valid if self.rtol is None else valid & (self.rtol > 0)
+
+    def engine(self, problem: Problem) -> Engine:
+        problem, self = constant((problem, self))
+        max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_IN_PASSES)
+        return plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
+
+    def run(self, problem: Problem, engine: Engine) -> State:
+        fixed, alpha, rtol = constant((problem, self.alpha, self.rtol))
+        guesses = engine.rule.known, alpha, _FIRST_LAMBDA * fixed.system.scale
+        start = begin(fixed, engine, next(lam for lam in guesses if lam is not None), self.keep_iterates)
+        passes = constant(converge(fixed, engine, start, 2 * engine.max_steps + 1))
+
+        code = _verdict(passes, required(fixed, rtol), engine.max_steps, fixed.system.scale)
+        if fixed.quadratic:
+            code = jnp.where(code == Code.SUCCESS, engine.review(fixed.system, passes.state), code)
+        x, lam, criterion = differentiable(problem, self.rule, Optimum.of(fixed, engine, passes))
+        return passes.state._replace(x=x, lam=lam, criterion=criterion, code=code)
+
+
+def _verdict(passes: Passes, required: Tolerance, max_steps: int, scale: Scalar) -> Outcome:
+    state = passes.state
+    met = (state.reached.over(required) <= 1) & ~state.held
+    at_floor = passes.done & (state.steps < max_steps)
+    tolerable = state.reached.over(required._replace(error=jnp.maximum(required.error, TOLERABLE_SINGLE))) <= 1
+    # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
+    runaway = (state.code != Code.SUCCESS) & (jnp.abs(jnp.log(state.lam / scale)) > -0.5 * math.log(eps(scale)))
+    return worst(
+        state.code,
+        flag(at_floor & ~tolerable, Code.LOW_PRECISION),
+        flag(~at_floor & ~met & ~runaway, Code.NO_CONVERGENCE),
+    )

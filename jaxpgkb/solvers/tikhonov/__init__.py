@@ -1,1 +1,0 @@
-"""The default solver: the converged minimiser, with lambda chosen on the way."""

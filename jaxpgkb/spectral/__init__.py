@@ -1,0 +1,1 @@
+"""A problem as functions of lambda: the curve, the small pencil, and traces."""
