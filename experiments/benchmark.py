@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxpgkb.krylov.system import System
 
 import jaxpgkb as pg
-from jaxpgkb.krylov.inner import cg
+from jaxpgkb.model.problem import pose
+from jaxpgkb.model.request import Arrays
 
-from .common import defocus, options, table, timed
+from .common import count_products, defocus, options, table, timed
 from .comparisons import numpy_spr
 from .peers import Deblur
 
@@ -35,17 +35,6 @@ def ratio(theirs: float, ours: float) -> str:
     return f"we are {theirs / ours:.1f} times as fast" if theirs > ours else f"we cost {ours / theirs:.1f} of these"
 
 
-def products(p: Problem, solver: Any) -> int:
-    """Products with A or A' in a solve, with A as an opaque function."""
-    calls = []
-
-    def counted(fn: Any) -> Any:
-        return lambda x: (jax.debug.callback(lambda: calls.append(1)), fn(x))[1]
-
-    jax.block_until_ready(solver(pg.as_operator(counted(p.A.mv), p.b.shape, counted(p.A.rmv)), p.b, p.M))
-    return len(calls)
-
-
 def paper(p: Problem) -> Rows:
     rule = pg.Discrepancy(p.noise_norm)
     arrays = [np.asarray(v) for v in (p.A.psf, p.M.weights, p.b)]
@@ -59,7 +48,7 @@ def paper(p: Problem) -> Rows:
     ]:
         default = isinstance(solver, pg.Tikhonov)
         sol, seconds = timed(lambda solver=solver: solver(p.A, p.b, p.M), 3 if default else 1)
-        work = f"{products(p, solver):,} products" if default else f"{sol.steps} steps"
+        work = f"{count_products(p, solver)[1]:,} products" if default else f"{sol.steps} steps"
         yield [label, seconds, float(p.error(sol.x)), f"{peer / seconds:.0f} times as fast; {work}"]
 
 
@@ -75,9 +64,9 @@ def compilation(p: Problem) -> Rows:
 @eqx.filter_jit
 def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
     """One solve by our own preconditioned CG."""
-    system = System.of(A.prepared(), b, M, jnp.ones_like(b, bool))
-    precondition = pg.CG().prepare(system).at(lam)
-    return system.unit * cg(lambda x: system.normal(x, lam), system.A.rmv(system.b), precondition, rtol, 5000)
+    problem = pose(A, M, Arrays(b, None, None, None))[0]
+    system, inverse = problem.system, pg.CG().prepare(problem.system)
+    return problem.units.x * inverse.approximate(system, lam / problem.units.lam, system.A.rmv(system.b), rtol, 5000)
 
 
 def choosing(p: Problem) -> Rows:

@@ -44,6 +44,23 @@ def as_function(matrix: np.ndarray) -> pg.Operator:
     return pg.as_operator(jax.tree_util.Partial(jax.numpy.matmul, matrix), matrix.shape[1])
 
 
+def count_products(p: pg.problems.Problem, solver: Any, **options: Any) -> tuple[pg.Solution, int]:
+    """The solution, and how many products with A or A' it took, with A as an opaque function."""
+    calls = []
+
+    def counted(fn: Any) -> Any:
+        def count(x: Any) -> Any:  # the callback takes an entry of x, so that under vmap it counts each vector
+            jax.debug.callback(lambda _: calls.append(1), x.ravel()[0])
+            return fn(x)
+
+        return count
+
+    A = pg.as_operator(counted(p.A.mv), p.A.in_shape, counted(p.A.rmv))
+    sol = jax.block_until_ready(solver(A, p.b, p.M, **options))
+    jax.effects_barrier()
+    return sol, len(calls)
+
+
 def timed(fn: Callable[[], Any], repeats: int = 3, warm: bool = True) -> tuple[Any, float]:
     """The result and the least wall time, after one call to compile if `warm`."""
     times = []

@@ -22,6 +22,8 @@ SOLVERS: dict[str, Callable[[float, float], Any]] = {
     "Hybrid(WGCV)": lambda lam, noise: pg.Hybrid(),
     "SPR(Discrepancy)": lambda lam, noise: pg.SPR(pg.Discrepancy(noise)),
 }
+HARD = {32: 5e-3, 64: 1e-4}
+"""The error that success allows. Rounding alone can cause eps times the condition number of G."""
 
 
 class Trial(NamedTuple):
@@ -29,6 +31,9 @@ class Trial(NamedTuple):
     """Whether the status vouches for x at its lambda: success, or a doubt about lambda alone."""
     error: float
     """From the minimiser at the lambda returned. For `SPR`, the excess of the true residual over the noise."""
+    excused: bool
+    """Whether there are grounds to refuse it: the rule has no answer, or G is too ill-conditioned for the dtype."""
+    engine: str
 
 
 def draw(rng: np.random.Generator, m: int, n: int, dtype: str) -> tuple[Any, ...]:
@@ -50,13 +55,15 @@ def trial(seed: int, m: int, n: int, dtype: str, form: Callable[[np.ndarray], An
     A, L, b, lam, noise_norm = draw(np.random.default_rng([seed, m, n]), m, n, dtype)
     Ad, bd, Md = (X.astype(dtype) for X in (A, b, L.conj().T @ L))
     sol = pg.solve(form(Ad), bd, form(Md), SOLVERS[solver](lam, noise_norm), throw=False)
-    x = np.asarray(sol.x)
+    x, stacked = np.asarray(sol.x), np.vstack([A, float(sol.lam) ** 0.5 * L])
     if not (sol.ok or sol.status == "too_few_data"):
-        return Trial(False, np.nan)
+        no_answer = sol.status.name in ("flat_criterion", "no_root", "stop_not_met")
+        hard = np.linalg.cond(stacked) ** 2 * np.finfo(dtype).eps > HARD[np.finfo(dtype).bits]
+        return Trial(False, np.nan, no_answer or hard, sol.engine)
     if solver.startswith("SPR"):
-        return Trial(True, max(np.linalg.norm(A @ x - b) / noise_norm - 1.001, 0))
-    expected = np.linalg.lstsq(np.vstack([A, float(sol.lam) ** 0.5 * L]), np.r_[b, np.zeros(len(L))])[0]
-    return Trial(True, float(np.linalg.norm(x - expected) / np.linalg.norm(expected)))
+        return Trial(True, max(np.linalg.norm(A @ x - b) / noise_norm - 1.001, 0), False, sol.engine)
+    expected = np.linalg.lstsq(stacked, np.r_[b, np.zeros(len(L))])[0]
+    return Trial(True, float(np.linalg.norm(x - expected) / np.linalg.norm(expected)), False, sol.engine)
 
 
 def main() -> None:

@@ -15,9 +15,9 @@ PROBLEMS = ["shaw", "phillips", "gravity", "heat", "deriv2", "gauss1d"]
 
 def excess_errors(
     form: Callable[[np.ndarray], Any], n: int, draws: int, rule: Any = pg.GCV()
-) -> tuple[np.ndarray, np.ndarray]:
-    """The error divided by the least error over lambda, and `ok`, with first differences as the penalty."""
-    M, lams, ratios, ok = pg.GradientPenalty(n), np.logspace(-12, 8, 400)[:, None], [], []
+) -> tuple[np.ndarray, np.ndarray, set[str]]:
+    """The error divided by the least error over lambda, `ok`, and the engines. The penalty is on first differences."""
+    M, lams, ratios, ok, engines = pg.GradientPenalty(n), np.logspace(-12, 8, 400)[:, None], [], [], set()
     for name in PROBLEMS:
         p = getattr(pg.problems, name)(n)
         A, x = np.asarray(p.A.to_dense()), np.asarray(p.x_true)
@@ -30,22 +30,22 @@ def excess_errors(
                 sol = pg.solve(form(A), b, M, pg.Tikhonov(rule), throw=False)
                 ratios.append(np.linalg.norm(sol.x - x) / best)
                 ok.append(bool(sol.ok))
-    return np.array(ratios), np.array(ok)
+                engines.add(sol.engine)
+    return np.array(ratios), np.array(ok), engines
 
 
 def main() -> None:
     args, rows = options(__doc__), []
     for label, form, n, draws, rule in [
         ("`GCV()`, a matrix", np.asarray, 300, 20, pg.GCV()),
-        ("`GCV()`, a function", as_function, 300, 20, pg.GCV()),
         ("`GCV(guard=0)`, a matrix", np.asarray, 300, 20, pg.GCV(guard=0)),
         ("`GCV()`, a matrix", np.asarray, 32, 40, pg.GCV()),
-        ("`GCV()`, a function, estimated trace", as_function, 600, 2, pg.GCV()),
+        ("`GCV()`, a function, estimated trace", as_function, 600, 4, pg.GCV()),
     ]:
-        ratios, ok = excess_errors(form, n, draws, rule)
+        ratios, ok, engines = excess_errors(form, n, draws, rule)
         spread = map(float, np.percentile(ratios, [50, 95, 100]))
-        rows.append([label, n, len(ratios), *spread, int(np.sum(~ok)), float(ratios[ok].max())])
-    header = ["Rule, and A as", "n", "Solves", "Median", "95%", "Worst", "Cautions", "Worst without one"]
+        rows.append([label, *engines, n, len(ratios), *spread, int(np.sum(~ok)), float(ratios[ok].max())])
+    header = ["Rule, and A as", "Engine", "n", "Solves", "Median", "95%", "Worst", "Cautions", "Worst without one"]
     table(args.out / "rules.md", header, rows)
 
 

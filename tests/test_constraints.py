@@ -1,12 +1,14 @@
 """Bounds, edge-preserving penalties, masks and stacks."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from oracles import blur, bounded, difference, error, gcv, tikhonov
+from oracles import blur, bounded, difference, error, gcv, minimiser, tikhonov
 
 import jaxpgkb as pg
 
@@ -30,19 +32,22 @@ def test_bounded_least_squares(inner):
 
 @pytest.mark.parametrize("inner", [None, PLAIN], ids=["direct", "cg"])
 def test_gcv_counts_the_free_variables(inner):
-    smooth = 0
+    jumps = 0
     for seed in range(25):
         noise = 0.01 * np.random.default_rng(seed).standard_normal(32)
         data = A @ np.maximum(np.sin(np.arange(32) / 3), 0) + noise
         sol = pg.solve(A, data, M, pg.Tikhonov(pg.GCV(guard=0), inner=inner), bounds=(0, None))
         assert error(sol.x, bounded(A, data, D, float(sol.lam), 0, np.inf)) < 1e-6
-        lams = float(sol.lam) * np.array([0.999, 1, 1.001])
-        free, _, above = (bounded(A, data, D, lam, 0, np.inf) > 1e-12 for lam in lams)
-        values = [gcv(A[:, free], data, M[np.ix_(free, free)], lam) for lam in lams]
-        on_a_jump_in_dof = np.any(free != above)
-        assert on_a_jump_in_dof or np.argmin(values) == 1
-        smooth += not on_a_jump_in_dof
-    assert 13 <= smooth < 25
+        assert sol.engine == ("dense" if inner is None else "pgkb")
+        # On either side, GCV on the variables that are free there points back to lambda. Those variables may differ.
+        faces = []
+        for side in (-1, 1):
+            near, far = float(sol.lam) * (1 + side * np.array([1e-4, 2e-4]))
+            faces.append(free := bounded(A, data, D, near, 0, np.inf) > 1e-12)
+            criterion = functools.partial(gcv, A[:, free], data, M[np.ix_(free, free)])
+            assert criterion(near) < criterion(far) or side * (minimiser(criterion, 1e-12) - near) < 0, (seed, side)
+        jumps += np.any(faces[0] != faces[1])
+    assert 0 < jumps < 25  # both kinds of minimum were met
 
 
 def test_discrepancy_with_bounds_and_a_prior_mean():

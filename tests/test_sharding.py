@@ -96,13 +96,14 @@ def test_two_processes():
             worker.kill()
 
 
-def test_no_batch_of_factorisations_reaches_a_jaxlib_that_hangs_on_them():
-    A, b, M = blur()
+@pytest.mark.parametrize("hangs", [True, False])
+def test_no_batch_of_factorisations_reaches_a_jaxlib_that_hangs_on_them(hangs, monkeypatch):
+    monkeypatch.setattr("jaxpgkb.lapack.batched_lapack_hangs", lambda: hangs)
+    A, b, M = blur(10 + hangs)  # a shape of its own, or the trace would come from a cache
 
     def loss(w):
         return sum(solver(A, b, w * M).x.sum() for solver in (pg.Tikhonov(), pg.Hybrid(max_steps=4)))
 
     text = jax.jit(jax.vmap(jax.grad(loss))).lower(np.ones(7)).as_text()
-    batched = re.findall(r"custom_call @lapack_.*tensor<7x", text)
     assert "@lapack_" in text
-    assert not batched or not jax.__version__.startswith("0.10.")
+    assert bool(re.search(r"custom_call @lapack_.*tensor<7x", text)) != hangs

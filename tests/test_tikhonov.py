@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from oracles import blur, difference, dof, error, gcv, gsvd, minimiser, tikhonov
 
 import jaxpgkb as pg
-from experiments.common import as_function
+from experiments.common import as_function, count_products
 from experiments.rules import excess_errors
 
 A, b, M = blur()
@@ -54,6 +54,7 @@ RULES = {
 def test_rules_find_the_lambda_of_their_definition_in_any_units(name, inner):
     rule, expected = RULES[name]
     sol = pg.solve(A, b, M, pg.Tikhonov(rule, inner=inner))
+    assert sol.engine == ("dense" if isinstance(inner, pg.Direct) else "pgkb")
     assert_allclose(sol.lam, expected(), rtol=1e-3)
     assert error(sol.x, tikhonov(A, b, M, sol.lam)) < 1e-7
     if name == "gcv":
@@ -65,16 +66,21 @@ def test_rules_find_the_lambda_of_their_definition_in_any_units(name, inner):
         assert error(pg.solve(A, c * b, M, pg.Tikhonov(scaled, inner=inner)).x / c, sol.x) < 1e-6
 
 
-@pytest.mark.parametrize("form", [pg.as_operator, as_function])
-def test_gcv_is_near_the_best_lambda_and_does_not_collapse(form):
-    ratios, _ = excess_errors(form, n=96, draws=10)
+@pytest.mark.parametrize(
+    ("form", "n", "draws", "engine"),
+    [(np.asarray, 96, 10, "dense"), (as_function, 520, 1, "pgkb")],
+    ids=["exact", "probes"],
+)
+def test_gcv_is_near_the_best_lambda_and_does_not_collapse(form, n, draws, engine):
+    ratios, _, engines = excess_errors(form, n, draws)
+    assert engines == {engine}
     assert np.median(ratios) <= 1.15
     assert np.percentile(ratios, 95) <= 1.8
     assert ratios.max() <= 4
 
 
 def test_gcv_on_few_data_is_near_the_best_lambda_or_says_that_it_is_not():
-    ratios, ok = excess_errors(np.asarray, n=32, draws=20)
+    ratios, ok, _ = excess_errors(np.asarray, n=32, draws=20)
     assert ratios[ok].max() <= 10
     assert np.mean(ok[ratios < 3]) > 0.95
     p = pg.problems.gauss1d(32)  # almost no blur, so nothing shows the size of the noise
@@ -105,6 +111,8 @@ def test_estimated_trace_on_an_image_in_any_units_and_in_float32():
     Ad, Md, bd = np.asarray(p.A.to_dense()), np.asarray(p.M.to_dense()), np.ravel(p.b)
     assert error(sol.x.ravel(), tikhonov(Ad, bd, Md, float(sol.lam))) < 1e-6
     exact = pg.solve(p.A, p.b, p.M, pg.Tikhonov(inner=pg.Direct()))
+    assert (sol.engine, exact.engine) == ("pgkb", "dense")
+    assert 0 < abs(sol.curve.dof(sol.lam) / exact.curve.dof(sol.lam) - 1) < 0.03
     assert_allclose(sol.lam, exact.lam, rtol=0.2)
     for c in (1e8, 1e-8):
         assert error(c * pg.solve(pg.Convolution(c * p.A.psf, (32, 32)), p.b, p.M).x, sol.x) < 1e-4
@@ -122,18 +130,10 @@ def test_a_loose_tolerance_does_not_let_lambda_collapse():
 
 
 def test_the_automatic_preconditioner_saves_products_even_on_an_opaque_function():
-    p, calls, counts = pg.problems.defocus(48, radius=2), [], []
-
-    def counted(x):
-        jax.debug.callback(lambda: calls.append(1))
-        return p.A @ x
-
-    op = pg.as_operator(counted, (48, 48), p.A.rmv)
-    for inner in (pg.CG(), pg.CG(preconditioner=None)):
-        calls.clear()
-        assert pg.solve(op, p.b, p.M, pg.Tikhonov(pg.Fixed(1e-5), inner=inner)).ok
-        counts.append(len(calls))
-    assert counts[0] < 0.6 * counts[1]
+    p, inners = pg.problems.defocus(48, radius=2), (pg.CG(), pg.CG(preconditioner=None))
+    (sol, with_it), (_, without) = (count_products(p, pg.Tikhonov(pg.Fixed(1e-5), inner=inner)) for inner in inners)
+    assert sol.engine == "cg"
+    assert with_it < 0.6 * without
 
 
 def test_a_users_preconditioner():
@@ -142,6 +142,28 @@ def test_a_users_preconditioner():
     sol = pg.solve(as_function(A), b, M, pg.Tikhonov(pg.Fixed(0.1), inner=inner, max_steps=2, keep_iterates=True))
     assert sol.steps == 1
     assert error(sol.history.x[0], tikhonov(A, b, M, 0.1)) < 1e-10
+
+
+def test_with_alpha_fixed_and_exact_solves_the_general_engine_spans_the_subspace_of_algorithm_1():
+    alpha, lam, steps = 0.3, 1e-3, 6
+    inverse = np.linalg.inv(A.T @ A + alpha * M)
+    inner = pg.CG(max_steps=1, preconditioner=lambda r: inverse @ r)  # one step gives a multiple of G_alpha^-1 r
+    sol = pg.Tikhonov(pg.Fixed(lam), inner=inner, max_steps=steps, keep_iterates=True)(A, b, M, throw=False)
+    assert (sol.engine, sol.steps) == ("pgkb", steps)
+    W = np.asarray(pg.bidiagonalize(A, b, M, alpha=alpha, steps=steps).W).T
+    for k in range(1, steps + 1):
+        V = W[:, :k]
+        assert error(sol.history.x[k - 1], V @ tikhonov(A @ V, b, V.T @ M @ V, lam)) < 1e-9
+    assert error(sol.x, tikhonov(A, b, M, lam)) > 1e-4  # so the iterates tell one subspace from another
+
+
+def test_the_work_of_each_rule_is_bounded():
+    p = pg.problems.defocus(128, radius=4)
+    for rule, released in [(pg.GCV(), 705), (pg.Discrepancy(p.noise_norm), 283)]:  # the counts of 74404a1
+        sol, products = count_products(p, pg.Tikhonov(rule))
+        assert sol.engine == "pgkb"
+        assert products <= 1.15 * released
+        assert p.error(sol.x) < 0.5 * p.error(p.b)
 
 
 def test_direct_path_with_badly_scaled_columns_a_singular_m_and_few_data():

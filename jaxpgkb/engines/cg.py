@@ -68,7 +68,7 @@ class CGEngine(Engine):
             code=worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M)),
             reached=reached,
             settled=settled,
-            steps=state.steps + ~settled,
+            steps=state.steps + (s_norm > eps(lam) ** 0.75 * x_norm),  # a run that only confirms x is no step
             work=_Work(Gain(learnt), jnp.minimum(best, r_norm)),
         )
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..arrays import Flag, Index, Scalar, Square, Vector, combine, constant, norm, put, row, sqrt, when, write
 from ..inverse.base import Inverse
 from ..inverse.options import CG, Direct
-from ..krylov.audit import audit, invert, refinement
+from ..krylov.audit import audit, correction, refinement
 from ..krylov.basis import Basis, basis_size
 from ..krylov.inner import inner_solve, natural_alpha
 from ..krylov.process import InnerSolve, Rotations, pgkb, update
@@ -166,5 +166,5 @@ class PaperEngine(Engine):
         error = refinement(system, run.basis, k, x, lam)
         if self.hybrid:  # two of its endings promise the minimiser over all x
             whole = run.exhausted | (self.rule.known is not None)
-            error = when(whole, lambda: error + invert(system, inverse, lam, system.descent(x + error, lam)), error)
+            error = when(whole, lambda: sum(correction(system, inverse, x + error, lam), error), error)
         return audit(system, x, lam, error)

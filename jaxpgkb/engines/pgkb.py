@@ -152,12 +152,10 @@ class PGKBEngine(Engine):
 
     def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum, radius: Scalar) -> Choice:
         radius = jnp.minimum(radius, jnp.where(state.passes > 0, _PACE_AFTER_RESTART, _PACE))
-        if self.rule.order <= 1:  # a root needs x alone, which is the first thing to converge
-            return choose(self.rule, curve, self._reach(system, curve, state), state.lam, radius)
         unmet = jnp.any(progress.unmet)
         rough = unmet & (jnp.max(progress.reached.error) > _ROUGH)
         choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, jnp.where(rough, 0, radius))
-        # One vector shows no slope. A second, at another lambda, teaches the drift and x at once.
+        # One vector says nothing of lambda. A second, found at another lambda, teaches the drift and x at once.
         first = Choice(state.lam * jnp.exp(-radius), jnp.int32(Code.SUCCESS), jnp.bool_(True))
         return select(unmet & (state.steps == 0), first, choice)
 

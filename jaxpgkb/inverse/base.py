@@ -36,15 +36,16 @@ class Inverse(eqx.Module):
 
     def approximate(self, system: System, lam: Scalar, rhs: Vector, rtol: object, max_steps: object) -> Vector:
         """G^-1 rhs by one unchecked run of CG. It is not finite if CG breaks down on an indefinite G."""
-        return cg(lambda v: system.normal(v, lam), rhs, self._on_free(system, lam), rtol, max_steps)
+        return cg(lambda v: system.normal(v, lam), rhs, self.on_free(system, lam), rtol, max_steps)
 
     def solve(
         self, system: System, lam: Scalar, G: LinearMap, rhs: Vector, rtol: object, max_steps: object, strict: Flag
     ) -> tuple[Vector, Flag]:
         """`checked_solve` with G, which is `system.normal` or a Hessian like it. Only G and rhs carry derivatives."""
-        return checked_solve(G, rhs, self._on_free(system, lam), system.normal_norm(lam), rtol, max_steps, strict)
+        return checked_solve(G, rhs, self.on_free(system, lam), system.normal_norm(lam), rtol, max_steps, strict)
 
-    def _on_free(self, system: System, lam: Scalar) -> LinearMap:
+    def on_free(self, system: System, lam: Scalar) -> LinearMap:
+        """`at`, for the variables that are not held at a bound."""
         inverse = self.at(lam)
         return jax.jit(lambda r: system.restrict(inverse(r)))
 

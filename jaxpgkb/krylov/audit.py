@@ -1,8 +1,9 @@
 """A last look at an answer through true products, since the projected problem cannot see its own rounding."""
 
 import jax.numpy as jnp
+from jax import lax
 
-from ..arrays import Flag, Index, Scalar, Vector, coefficients, combine, dot, eps, is_single, nonzero, norm
+from ..arrays import Flag, Index, Scalar, Vector, coefficients, combine, dot, eps, is_single, nonzero, norm, scattered
 from ..inverse.base import Inverse
 from ..inverse.cg import cg, patience
 from ..model.system import System
@@ -22,10 +23,24 @@ def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -
     return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
 
 
-def invert(system: System, inverse: Inverse, lam: Scalar, rhs: Vector) -> Vector:
-    """Roughly G^-1 rhs. The shift keeps CG finite on a singular G."""
-    shift, steps = eps(lam) * system.normal_norm(lam), min(patience(rhs), _CORRECTION_STEPS)
-    return cg(lambda v: system.normal(v, lam) + shift * v, rhs, inverse.at(lam), eps(lam) ** 0.6, steps)
+def correction(system: System, inverse: Inverse, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:
+    """Roughly what x lacks of the minimiser over all x, and how far rounding could move that minimiser.
+
+    An error along which G nearly vanishes leaves less residual than rounding does. So a made-up rounding error is
+    solved for too, as in Kenney and Laub's statistical condition estimate (SIAM J. Sci. Comput. 15(1), 1994).
+    """
+    shift = eps(lam) * system.normal_norm(lam)  # keeps CG finite on a singular G
+    precondition, steps = inverse.on_free(system, lam), min(patience(x), _CORRECTION_STEPS)
+
+    def invert(rhs: Vector) -> Vector:
+        return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)
+
+    noise = system.restrict(scattered(x.shape, x.dtype, 3))
+    lacking, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
+    # By chance the noise may nearly miss the weakest direction. The Rayleigh quotient still finds its eigenvalue.
+    gain = jnp.maximum(norm(moved) / nonzero(jnp.abs(dot(moved, noise))), 1)
+    rounding = eps(lam) * (norm(system.b - system.A.mv(x)) + lam * system.m_norm * norm(x)) / x.size**0.5
+    return lacking, moved * jnp.where(unseen(system, lam, moved), norm(x) / nonzero(norm(moved)), rounding * gain)
 
 
 def unseen(system: System, lam: Scalar, v: Vector) -> Flag:

@@ -11,7 +11,7 @@ from jax.experimental import sparse as jax_sparse
 from ..arrays import Scalar, eps, nonzero, safe_norm, scattered
 from .base import Operator, conform
 from .functions import Function
-from .host import Host
+from .host import Host, lent
 from .inputs import as_array, as_shape
 from .matrices import Dense, Sparse
 
@@ -102,7 +102,8 @@ def adjoint_error(forward: Any, adjoint: Any, in_shape: Any, out_shape: Any, dty
 
 def result_dtype(op: Operator, dtype: Any) -> Any:
     """`dtype`, made complex if `op` maps real arrays to complex ones."""
-    out = jax.eval_shape(lambda x: op.mv(x), jax.ShapeDtypeStruct(op.in_shape, dtype))
+    with lent(op, True) as (op, _):  # or JAX's caches would keep a host operator alive
+        out = jax.eval_shape(lambda x: op.mv(x), jax.ShapeDtypeStruct(op.in_shape, dtype))
     return jnp.result_type(dtype, 1j) if jnp.iscomplexobj(out) else dtype
 
 

@@ -27,7 +27,6 @@ _DENSE_REWEIGHTED = 128
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
 _CHEAP, _CHEAP_IN_PASSES = 2048, 512
-"""Up to this many unknowns, more accuracy costs too little to matter."""
 _PROBED_DATA, _PROBED_DATA_IN_PASSES, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or in passes to 4%."""
 _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
@@ -50,6 +49,11 @@ def default_inner(system: System, limit: int | None = None) -> CG | Direct:
     return Direct() if not (A.opaque or M.opaque) and _fits(system, limit) else CG()
 
 
+def is_cheap(problem: Problem) -> bool:
+    """Whether more accuracy, and an audit of the answer, cost too little to matter."""
+    return problem.system.A.shape[1] <= (_CHEAP if problem.quadratic else _CHEAP_IN_PASSES)
+
+
 def required(problem: Problem, rtol: Scalar | None) -> Tolerance:
     """What success requires."""
     default = _RTOL["single" if is_single(problem.system.b) else "double"][0]
@@ -62,7 +66,7 @@ def plan(
     """The engine for `Tikhonov`. `options` are its `max_steps` and `show`."""
     system, quadratic, single = problem.system, problem.quadratic, is_single(problem.system.b)
     m, n = system.A.shape
-    cheap = rtol is None and n <= (_CHEAP if quadratic else _CHEAP_IN_PASSES)
+    cheap = rtol is None and is_cheap(problem)
     if cheap or (rtol is None and single and quadratic):  # in float32, gradients need the extra digit
         rtol = jnp.full_like(system.unit, _RTOL["single" if single else "double"][1])
     aim = required(problem, rtol)

@@ -1,16 +1,17 @@
 """The public face of the default solver."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Scalar, constant, eps, is_concrete
+from ..arrays import Scalar, constant, eps, is_concrete, when
 from ..engines.accuracy import Tolerance
 from ..engines.base import Engine, State
 from ..inverse.options import CG, Direct
-from ..krylov.audit import TOLERABLE_SINGLE
+from ..krylov.audit import TOLERABLE_SINGLE, audit, correction
 from ..limits import number
 from ..model.problem import Problem
 from ..rules.base import ParameterRule
@@ -19,7 +20,7 @@ from ..status import Code, Outcome, flag, worst
 from .base import Solver
 from .derivative import Optimum, differentiable
 from .outer import Passes, begin, converge
-from .plan import plan, required
+from .plan import is_cheap, plan, required
 
 _MAX_STEPS, _MAX_STEPS_IN_PASSES = 300, 3000
 _FIRST_LAMBDA = 0.01
@@ -75,8 +76,19 @@ class Tikhonov(Solver):
         code = _verdict(passes, required(fixed, rtol), engine.max_steps, fixed.system.scale)
         if fixed.quadratic:
             code = jnp.where(code == Code.SUCCESS, engine.review(fixed.system, passes.state), code)
-        x, lam, criterion = differentiable(problem, self.rule, Optimum.of(fixed, engine, passes))
+        optimum = Optimum.of(fixed, engine, passes)
+        if rtol is None and is_cheap(fixed) and fixed.term is None and engine.name != "dense":
+            optimum, code = when(code < Code.NO_CONVERGENCE, lambda: _audit(fixed, optimum, code), (optimum, code))
+        x, lam, criterion = differentiable(problem, self.rule, optimum)
         return passes.state._replace(x=x, lam=lam, criterion=criterion, code=code)
+
+
+def _audit(problem: Problem, at: Optimum, code: Outcome) -> tuple[Optimum, Outcome]:
+    """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
+    lacking, doubt = correction(at.system, at.inverse, at.x, at.lam)
+    verdict = audit(at.system, at.x, at.lam, lacking + doubt)
+    x = jnp.where(verdict == Code.SUCCESS, problem.clip(at.x + lacking), at.x)
+    return dataclasses.replace(at, x=x), worst(code, verdict)
 
 
 def _verdict(passes: Passes, required: Tolerance, max_steps: int, scale: Scalar) -> Outcome:
