@@ -16,7 +16,7 @@ import scipy.sparse
 
 import jaxpgkb as pg
 from jaxpgkb.model.problem import pose
-from jaxpgkb.model.request import Arrays
+from jaxpgkb.model.request import read
 
 from .common import count_products, defocus, options, table, timed
 from .comparisons import numpy_spr
@@ -64,7 +64,8 @@ def compilation(p: Problem) -> Rows:
 @eqx.filter_jit
 def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
     """One solve by our own preconditioned CG."""
-    problem = pose(A, M, Arrays(b, None, None, None))[0]
+    request = read(A, b, M)
+    problem = pose(request, request.arrays)[0]
     system, inverse = problem.system, pg.CG().prepare(problem.system)
     return problem.units.x * inverse.approximate(system, lam / problem.units.lam, system.A.rmv(system.b), rtol, 5000)
 

@@ -92,9 +92,14 @@ def gallery(path: Path, images: dict[str, Any], columns: int | None = None, **st
     figure.savefig(path, dpi=100)
 
 
+def compressed(image: np.ndarray, quality: int) -> np.ndarray:
+    """The image, from 0 to 255, after a trip through a JPEG file."""
+    file = io.BytesIO()
+    Image.fromarray(np.uint8(np.clip(np.rint(image), 0, 255))).save(file, "JPEG", quality=quality)
+    return np.asarray(Image.open(file))
+
+
 def framed_camera() -> tuple[np.ndarray, Any, np.ndarray]:
     """The middle of scikit-image's camera, out of focus and saved as a JPEG; its blur; and the sharp frame."""
     scene, psf, middle = skimage.data.camera().astype(float), pg.problems.disc_psf(4), np.s_[128:384, 128:384]
-    file, blurred = io.BytesIO(), scipy.signal.fftconvolve(scene, np.asarray(psf), "same")
-    Image.fromarray(np.uint8(np.rint(blurred[middle]))).save(file, "JPEG", quality=90)
-    return np.asarray(Image.open(file)), psf, scene[middle]
+    return compressed(scipy.signal.fftconvolve(scene, np.asarray(psf), "same")[middle], 90), psf, scene[middle]

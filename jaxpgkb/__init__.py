@@ -4,13 +4,15 @@ from . import plot, problems
 from .deblur import deblur
 from .inverse.options import CG, Direct
 from .learning import LearnedPenalty, tune
-from .operators.adapters import as_operator, check_adjoint
-from .operators.base import Identity, Operator
+from .model.noise import Outliers, Poisson
+from .operators.adapters import as_operator, check_adjoint, stack
+from .operators.algebra import Identity
+from .operators.base import Operator
 from .operators.convolution import Convolution
 from .operators.diffusion import Diffusion
-from .operators.edges import PeronaMalik, TotalVariation
+from .operators.edges import PeronaMalik, Sparsity, TotalVariation
 from .operators.penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
-from .operators.radon import Radon
+from .operators.tomography import FanBeam, Radon
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.gcv import GCV, WGCV
 from .rules.known import UPRE, Discrepancy, Fixed, SecantUpdate
@@ -33,6 +35,7 @@ __all__ = [
     "Diffusion",
     "Direct",
     "Discrepancy",
+    "FanBeam",
     "FilterPenalty",
     "Fixed",
     "GradientPenalty",
@@ -44,13 +47,16 @@ __all__ = [
     "LearnedPenalty",
     "MaternPenalty",
     "Operator",
+    "Outliers",
     "ParameterRule",
     "PeronaMalik",
+    "Poisson",
     "Radon",
     "SecantUpdate",
     "Solution",
     "SolveError",
     "SolveWarning",
+    "Sparsity",
     "Status",
     "StoppingRule",
     "Tikhonov",
@@ -63,5 +69,6 @@ __all__ = [
     "plot",
     "problems",
     "solve",
+    "stack",
     "tune",
 ]

@@ -62,7 +62,7 @@ def peak(x: Vector) -> Scalar:
 
 
 def mean(x: Vector) -> Scalar:
-    """The mean of a real array, likewise over one axis."""
+    """The mean, likewise over one axis."""
     return jnp.mean(lax.optimization_barrier(x.ravel()))
 
 

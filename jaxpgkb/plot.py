@@ -1,5 +1,6 @@
 """Pictures of a solve. Each function draws on `ax`, or on new axes, and returns them."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from .arrays import Scalar
 from .engines.dense import factorise
+from .model.fidelity import Fidelity
 from .model.problem import pose
 from .model.request import read
+from .operators.algebra import Identity
 from .operators.terms import Term
 from .rules.gcv import GCV
 from .solution import Solution
+from .solvers.diagnosis import correlation
 from .solvers.tikhonov import Tikhonov
 from .spectral.curve import Curve
 from .status import Outcome
@@ -21,9 +25,9 @@ from .status import Outcome
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "filter_factors", "gcv", "lcurve", "solution"]
+__all__ = ["convergence", "filter_factors", "gcv", "lcurve", "residual", "solution"]
 
-_POINTS = 61
+_POINTS, _LAGS = 61, 20
 
 
 def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels: str) -> "Axes":
@@ -69,6 +73,34 @@ def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None"
             panel.plot(v)
         else:
             panel.imshow(image, cmap="gray", vmin=0, vmax=1, aspect="equal" if v.shape == x.shape else "auto")
+    return ax
+
+
+def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    """The residual, and beside it its autocorrelation along each axis, with the band that holds 95% of white noise's.
+
+    `options` are the `weights`, `whiten`, `covariates` and `noise` that `solve` was given.
+    """
+    _single(sol)
+    request = read(A, b, Identity(sol.x.shape), **options)
+    fitted = Fidelity.of(request.A, request.arrays.unmasked(), request.whiten, request.noise).fit(sol.x)
+    values = np.asarray(fitted.standardised)
+    ax = _axes(ax, (9, 3.6))
+    ax.set_axis_off()
+    left, right = ax.inset_axes((0, 0, 0.5, 1), title="residual"), ax.inset_axes((0.6, 0, 0.4, 1), xlabel="lag")
+    image = values.real[tuple(n // 2 for n in values.shape[:-2])]
+    if image.ndim == 1:
+        left.plot(np.where(image == 0, np.nan, image), ".", markersize=3)
+    else:
+        limit = np.percentile(np.abs(image), 99.5)
+        left.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    for axis, n in enumerate(values.shape):
+        lags = range(1, min(_LAGS, n - 1) + 1)
+        right.plot(lags, [correlation(fitted.standardised, axis, lag) for lag in lags], ".-", label=f"axis {axis}")
+    right.axhspan(-2 / values.size**0.5, 2 / values.size**0.5, color="C7", alpha=0.3, label="white noise")
+    right.set(title="autocorrelation", ylim=(-1, 1))
+    right.locator_params("x", integer=True)
+    right.legend()
     return ax
 
 
@@ -131,8 +163,9 @@ def _sweep(
     nearest, values = np.rint(exponents) * (middle.engine == "pgkb"), []
     for decade in np.unique(nearest):
         curve = (solved_at(lam * 10**decade) if decade else middle).curve
+        assert curve is not None
         lams = jnp.asarray(lam * 10 ** exponents[nearest == decade], sol.lam.dtype)
-        values.append(jax.vmap(value, (None, 0))(curve, lams))
+        values.append(jax.vmap(functools.partial(value, curve))(lams))
     return lam * 10**exponents, np.concatenate(values)
 
 
@@ -198,7 +231,7 @@ def filter_factors(
 ) -> "Axes":
     """The share of each generalised singular component of b that x fits, for any solver. Forms A and M."""
     request = read(A, b, _frozen(M, sol), weights)
-    problem = pose(request.A, request.M, request.arrays)[0]
+    problem = pose(request, request.arrays)[0]
     system = problem.system
     pencil, _ = factorise(system)
     data, fitted = (pencil.fit(v.ravel()).data for v in (system.b, system.A.mv(sol.x / problem.units.x)))

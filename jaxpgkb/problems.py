@@ -18,7 +18,7 @@ from .operators.diffusion import Diffusion
 from .operators.edges import EdgePenalty, TotalVariation
 from .operators.inputs import as_array
 from .operators.penalties import GradientPenalty, Laplacian
-from .operators.radon import Radon
+from .operators.tomography import Radon
 
 __all__ = [
     "Problem",

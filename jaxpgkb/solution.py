@@ -52,6 +52,12 @@ class Solution(eqx.Module):
     """The name of the engine that ran."""
     curve: Curve | None = None
     """What the rule of `Tikhonov` saw, if the problem is quadratic. From pgkb it holds only near `lam`."""
+    dof: Float[Array, "*batch"] | None = None
+    """The degrees of freedom of the fit. It and `noise_std` are NaN if the solve had no need of a trace."""
+    noise_std: Float[Array, "*batch"] | None = None
+    """The deviation of one weighted datum, as |Ax - b| / sqrt(m - dof) estimates it."""
+    coefficients: Inexact[Array, "*batch columns"] | None = None
+    """Those of the `covariates`."""
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -14,6 +14,7 @@ from .krylov.inner import inner_solve, is_differentiated, natural_alpha
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
 from .limits import count, number, require_memory
+from .model.noise import Noise
 from .model.problem import pose
 from .model.request import Request, read
 from .solution import Solution
@@ -33,6 +34,10 @@ def solve(
     weights: Any = None,
     prior_mean: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    noise: Noise | None = None,
+    whiten: Any = None,
+    covariates: Any = None,
+    real: bool = False,
     throw: bool = True,
 ) -> Solution:
     """Minimise |weights * (A x - b)|^2 + lam (x - prior_mean)^H M (x - prior_mean), choosing lam.
@@ -45,6 +50,10 @@ def solve(
         weights: one per datum. Zero masks a datum, even a NaN one.
         prior_mean: what the penalty draws x towards.
         bounds: (lower, upper) on x; each is a number, an array or None.
+        noise: `Outliers()` or `Poisson()`, if it is not Gaussian.
+        whiten: an operator W that makes the noise white. The misfit is |W (weights * (A x - b))|^2.
+        covariates: columns C, on a last axis added to b's shape. The model is A x + C c, with no penalty on c.
+        real: whether x is real although A or b is complex.
         throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
 
     It is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`.
@@ -54,7 +63,8 @@ def solve(
             f"solver must be Tikhonov(...), SPR(...) or Hybrid(...), not {type(solver).__name__}. A rule goes "
             "inside one: Tikhonov(Fixed(lam))."
         )
-    return solver(A, b, M, weights=weights, prior_mean=prior_mean, bounds=bounds, throw=throw)
+    model = {"noise": noise, "whiten": whiten, "covariates": covariates, "real": real}
+    return solver(A, b, M, weights=weights, prior_mean=prior_mean, bounds=bounds, throw=throw, **model)
 
 
 class Bidiagonalization(NamedTuple):
@@ -91,7 +101,7 @@ def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> tuple[Bidiagonalizati
 def _bidiagonalize(
     request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
 ) -> tuple[Bidiagonalization, Status]:
-    problem, code = pose(request.A, request.M, request.arrays)
+    problem, code = pose(request, request.arrays)
     system, inner = problem.system, inner or default_inner(problem.system)
     alpha = natural_alpha(system) if alpha is None else alpha / problem.units.lam
     solve = inner_solve(system, alpha, inner, inner.prepare(constant(system)), is_differentiated((system, alpha)))

@@ -25,6 +25,8 @@ class Code(enum.IntEnum):
 
     SUCCESS = 0
     # Cautions.
+    RESIDUAL_NOT_NOISE = enum.auto()
+    WRONG_BOUNDARY = enum.auto()
     LOW_PRECISION = enum.auto()
     TOO_FEW_DATA = enum.auto()
     INEXACT_INNER = enum.auto()
@@ -41,8 +43,10 @@ class Code(enum.IntEnum):
     WRONG_ADJOINT = enum.auto()
     BAD_PARAMETER = enum.auto()
     BAD_BOUNDS = enum.auto()
+    BAD_COUNTS = enum.auto()
     NONFINITE_M = enum.auto()
     NONFINITE_A = enum.auto()
+    BAD_COVARIATES = enum.auto()
     NONFINITE_PRIOR_MEAN = enum.auto()
     NONFINITE_B = enum.auto()
     NONFINITE_WEIGHTS = enum.auto()
@@ -52,6 +56,14 @@ X64_ADVICE = 'jax.config.update("jax_enable_x64", True)'
 _NONFINITE = "{} has non-finite values (NaN or inf). {}"
 MESSAGES = {
     Code.SUCCESS: "Success.",
+    Code.RESIDUAL_NOT_NOISE: "The residual is not noise: neighbouring entries are strongly correlated, so lambda is in "
+    "doubt. Look at plot.residual. Likely causes: a wrong A (its width, origin or centre), bounds that x breaks, a "
+    "baseline (pass covariates), or correlated noise (pass whiten).",
+    Code.WRONG_BOUNDARY: "The boundary does not fit the data: the fit is far worse at the edge than inside. If the scene "
+    'runs past the frame, use deblur, or Convolution(..., boundary="unknown").',
+    Code.BAD_COUNTS: "Poisson needs a positive gain, and counts that are not negative. Do not subtract a background "
+    "from b: pass it as background. If b has read noise, pass read_noise.",
+    Code.BAD_COVARIATES: "covariates has non-finite values (NaN or inf), or a column that the others add up to. Drop it.",
     Code.LOW_PRECISION: "Rounding error has left x short of its tolerance. Use float64 arrays after "
     f"{X64_ADVICE}. Or, in Tikhonov, raise rtol; in SPR or Hybrid, take fewer steps or an alpha nearer lambda.",
     Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "
@@ -70,12 +82,13 @@ MESSAGES = {
     Code.SHARED_NULL_SPACE: "A and M share a null space to working precision, so x is one minimiser of many. "
     "Add a small multiple of the identity to M, or use float64.",
     Code.NO_CONVERGENCE: "The solve did not converge. Raise max_steps (the solver's, or CG's), raise rtol, "
-    "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small.",
+    "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small. "
+    f"float32 may be too coarse: use float64 arrays after {X64_ADVICE}.",
     Code.INDEFINITE_M: "M is indefinite: x'Mx < 0 for some x. M must be positive semidefinite: check the "
     "signs of its weights, or build it as gram(L).",
     Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L.",
     Code.WRONG_ADJOINT: "A is not linear, or its adjoint is wrong. Run check_adjoint(A); leave out `adjoint` "
-    "to have it derived.",
+    "to have it derived. If A is linear only over the reals (rfft, a real part, a conjugate), pass real=True.",
     Code.BAD_PARAMETER: "A number in the solver or its rule (alpha, lam, noise_norm, ...) is non-finite, "
     "negative, or zero where it must be positive. When tuning it, optimise its logarithm.",
     Code.BAD_BOUNDS: "bounds has a NaN, or a lower bound above its upper one. Use None or inf for no bound.",

@@ -50,7 +50,7 @@ def test_the_trust_region_settles_on_a_jump_and_still_travels():
 
 def test_the_gain_turns_a_residual_into_an_error_and_remembers_the_worst():
     request = read(A, b, M)
-    system, lam = pose(request.A, request.M, request.arrays)[0].system, jnp.float64(1e-3)
+    system, lam = pose(request, request.arrays)[0].system, jnp.float64(1e-3)
     values = np.linalg.eigvalsh(jax.jacobian(lambda x: system.normal(x, lam))(system.zeros()))
     gain = Gain(jnp.float64(0))
     assert gain.error(system, lam, 1.0) > 1 / values[0]  # with no evidence, nothing counts as accurate

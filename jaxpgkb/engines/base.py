@@ -9,12 +9,19 @@ import jax.numpy as jnp
 from .. import progress
 from ..arrays import Flag, Index, Scalar, Vector, sqrt
 from ..inverse.base import Inverse
+from ..model.problem import Stiffening
 from ..model.system import System
 from ..solution import History
-from ..spectral.pencil import Pencil, Spectrum
-from ..spectral.probes import Probes
+from ..spectral.curve import Bend, Curve
+from ..spectral.pencil import Pencil
+from ..spectral.probes import Probes, bend_rate
 from ..status import Code, Outcome
 from .accuracy import Tolerance
+
+
+class Freedom(NamedTuple):
+    dof: Scalar
+    slack: Scalar
 
 
 class State(NamedTuple):
@@ -34,6 +41,28 @@ class State(NamedTuple):
     history: History
     work: Any
     """What the engine carries from pass to pass."""
+    freedom: Freedom
+    """At lam; NaN without a trace."""
+    drift: Vector | None
+    """-dx / dlog(lam), if the penalty is not quadratic and the rule needs the trace."""
+    warm: Flag
+    """Whether x was given to start from."""
+
+
+class Scope(NamedTuple):
+    """How far a pass may trust its curve."""
+
+    radius: Scalar
+    """No move of log(lam) may exceed it."""
+    local: bool = False
+    """Whether the problem is a Newton model, whose curve is true only near the lambda that the pass starts from."""
+    stiffening: Stiffening | None = None
+    """Then, the change in the penalty's Hessian per log(lam), if the rule needs the trace."""
+
+    def bend(self, trace: Pencil | Probes, lam: Scalar) -> Bend | None:
+        if self.stiffening is None:
+            return None
+        return Bend(bend_rate(trace.responses(lam), self.stiffening, lam), self.stiffening.boost, lam)
 
 
 class Engine(eqx.Module):
@@ -41,6 +70,10 @@ class Engine(eqx.Module):
 
     name: ClassVar[str]
     """What `Solution.engine` says."""
+    direct: ClassVar[bool] = False
+    """Whether one pass solves a quadratic problem."""
+    minimises: ClassVar[bool] = True
+    """False if x is not meant to be the minimiser, but what a few steps give."""
     rule: Any
     aim: Tolerance
     max_steps: int = eqx.field(static=True)
@@ -49,22 +82,22 @@ class Engine(eqx.Module):
     """False if M or the free variables change from pass to pass."""
 
     @abc.abstractmethod
-    def improve(self, system: System, state: State, radius: Scalar) -> State:
-        """One pass. No move of log(lam) may exceed `radius`."""
+    def improve(self, system: System, state: State, scope: Scope) -> State:
+        """One pass."""
 
     @abc.abstractmethod
     def inverse(self, system: System, state: State) -> Inverse:
         """How to solve with G at the answer, for its derivatives."""
 
-    def start(self, system: System, lam: Scalar) -> Any:
+    def start(self, system: System, state: State) -> Any:
         """The first `State.work`."""
         return None
 
-    def curve(self, system: System, state: State) -> Spectrum | None:
+    def curve(self, system: System, state: State) -> Curve | None:
         """The curve that the rule saw last, if the engine builds one."""
         return None
 
-    def trace(self, system: System, state: State) -> Pencil | Probes | None:
+    def trace(self, system: System, state: State) -> Inverse | Probes | None:
         """Where the curve's dof came from."""
         return None
 

@@ -12,7 +12,7 @@ from ..krylov.basis import definite_margin
 from ..model.system import System
 from ..status import Code, flag, worst
 from .accuracy import BALANCE, Gain, Tolerance, rounding_floor
-from .base import Engine, State
+from .base import Engine, Scope, State
 
 _CHECK = 0.1
 """The main run stops this factor short of the tolerance. The run that finishes the job then measures the error."""
@@ -36,17 +36,17 @@ class CGEngine(Engine):
     thorough: bool = eqx.field(static=True)
     """Whether to run every correction to the end, so that its length is the error."""
 
-    def start(self, system: System, lam: Scalar) -> _Work:
-        return _Work(Gain(jnp.zeros_like(lam)), jnp.full_like(lam, jnp.inf))
+    def start(self, system: System, state: State) -> _Work:
+        return _Work(Gain(jnp.zeros_like(state.lam)), jnp.full_like(state.lam, jnp.inf))
 
     def inverse(self, system: System, state: State) -> Inverse:
         return self.preconditioner if self.quadratic else self.preconditioner.refit(system)
 
-    def improve(self, system: System, state: State, radius: Scalar) -> State:
+    def improve(self, system: System, state: State, scope: Scope) -> State:
         x, lam, (gain, best) = state.x, state.lam, state.work
-        misfit, Mx = system.b - system.A.mv(x), system.M.mv(x)
+        misfit, Mx = system.b - system.A.mv(x), system.pull(x)
         r = system.restrict(system.A.rmv(misfit) - lam * Mx)
-        r_norm, x_norm, energy = norm(r), norm(x), dot(x, Mx)
+        r_norm, x_norm, energy = norm(r), norm(x), system.penalty(x, Mx)
         state = self.record(state, state.steps > 0, dot(misfit, misfit), lam * energy, x)
 
         reached = Tolerance(r_norm / system.gradient_norm(lam), gain.error(system, lam, r_norm) / nonzero(x_norm))
@@ -60,7 +60,7 @@ class CGEngine(Engine):
         s = self.inverse(system, state).approximate(system, lam, r, rtol, jnp.where(settled, 0, max_steps))
         s_norm = norm(s)
         failed = ~jnp.isfinite(s_norm) | (stalled & (reached.residual > eps(lam) ** 0.25))
-        indefinite = energy < -definite_margin(x) * system.m_norm * x_norm**2
+        indefinite = (system.tilt is None) & (energy < -definite_margin(x) * system.m_norm * x_norm**2)
         # The first run sees b's large components, and says nothing of the small ones in which an error hides.
         learnt = jnp.where(settled | (state.steps == 0), gain.largest, gain.after(lam, r_norm, s_norm).largest)
         return state._replace(

@@ -25,6 +25,8 @@ _PROBE_SLACK = 30
 """A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
 _DRIFT_SLACK = {2: 120, 3: 10}
 """The same for the drift, by the rule's `order`: a slope needs it to second order, a curvature to first."""
+_ROUGH_DRIFT = 0.25
+"""The relative error in the drift above which the last step of a pass is spent on it."""
 _LEAST_DRIFT, _LOOSEST_DRIFT = 1e-3, 0.1
 """A drift that is smaller than this share of x is measured against that share; and its largest relative error."""
 
@@ -35,23 +37,21 @@ class Column(NamedTuple):
     """|b|."""
     is_data: Flag
     offset: Vector | None
-    """The variables that are held at their bounds; zero for a probe."""
+    """The variables that are held at their bounds; zero for a probe, as are the next two."""
     pull: Vector | None
-    """M times that."""
+    """Half the gradient of the penalty there."""
+    base: Scalar | None
+    """The penalty there."""
 
     @staticmethod
     def stack(system: System, probes: Inexact[Array, "probes *m"]) -> "Column":
-        b, offset, pull = system.b, None, None
-        if system.offset is not None:
-            b, padding = b - system.A.mv(system.offset), [(0, len(probes))] + system.offset.ndim * [(0, 0)]
-            offset, pull = (jnp.pad(v[None], padding) for v in (system.offset, system.M.mv(system.offset)))
-        b = jnp.concatenate([b[None], probes])
-        return Column(b, jax.vmap(norm)(b), jnp.arange(len(b)) == 0, offset, pull)
+        b = jnp.concatenate([system.rest()[None], probes])
+        origin = jax.tree.map(lambda v: jnp.pad(v[None], [(0, len(probes))] + v.ndim * [(0, 0)]), system.origin())
+        return Column(b, jax.vmap(norm)(b), jnp.arange(len(b)) == 0, *(origin or (None, None, None)))
 
     def fit(self, pencil: Pencil, pulls: Inexact[Array, " k"] | None) -> Fit:
-        """The projected problem, whose data are beta e_1. `pulls` is W'M offset."""
-        base = None if self.offset is None or self.pull is None else dot(self.offset, self.pull)
-        return pencil.fit(put(jnp.zeros_like(pencil.Z[0]), 0, self.beta), pulls, base)
+        """The projected problem, whose data are beta e_1. `pulls` is W'pull."""
+        return pencil.fit(put(jnp.zeros_like(pencil.Z[0]), 0, self.beta), pulls, self.base)
 
 
 class Progress(NamedTuple):
@@ -101,7 +101,7 @@ class Growth(eqx.Module):
         """Row k of the basis: from `seed` if `seeding`, and blank if the column has converged."""
 
         def direction() -> tuple[Vector, Progress]:
-            r, reached, unmet = self._assess(system, column, basis, old, lam, passes)
+            r, reached, unmet = self._assess(system, column, basis, old, lam, passes, k == len(basis.W) - 1)
             s, gain = when(unmet & may_solve, lambda: self._solve(system, r, old.gain, lam, passes), (r, old.gain))
             return s, old._replace(gain=gain, reached=reached, unmet=unmet)
 
@@ -125,13 +125,14 @@ class Growth(eqx.Module):
         v = combine(y, basis.W)
         x = v[0] if column.offset is None else v[0] + column.offset
         misfits = combine((-combine(y, basis.columns_of_H)).at[0, 0].add(column.beta), basis.U)
-        # The drift d solves G d = lam M x.
-        pulls = lam * jax.vmap(system.M.mv)(jnp.stack([x, *(d - x for d in v[1:])]))
+        pulls = jax.vmap(system.M.mv)(v)
+        pull = pulls[0] if column.pull is None else pulls[0] + column.pull
+        pulls = lam * jnp.stack([pull, *(Md - pull for Md in pulls[1:])])  # the drift d solves G d = lam M x
         residuals = jax.vmap(system.restrict)(jax.vmap(system.A.rmv)(misfits) - pulls)
         return residuals, jax.vmap(norm)(jnp.stack([x, *v[1:]])), norm(pulls[0])
 
     def _assess(
-        self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar, passes: Index
+        self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar, passes: Index, last: Flag
     ) -> tuple[Vector, Tolerance, Flag]:
         """The residual to work on next, the accuracy of x, and whether any work is needed."""
         residuals, sizes, pull = self._residuals(system, column, basis, old, lam)
@@ -148,6 +149,8 @@ class Growth(eqx.Module):
         excess = jnp.where(r_norms > rounding_floor(system, lam, column.beta, sizes[0], passes), excess, 0)
         # While lambda moves, corrections to x teach the drift for free.
         for_drift = (excess[-1] > excess[0]) & ((excess[0] <= 1) | (errors[0] < LARGEST_ERROR))
+        if not self.quadratic:  # x never comes that near while its model keeps changing, and the rule cannot wait
+            for_drift |= last & (excess[-1] > 1) & (errors[-1] > _ROUGH_DRIFT)
         return jnp.where(for_drift, residuals[-1], residuals[0]), reached, jnp.max(excess) > 1
 
     def _solve(self, system: System, r: Vector, gain: Gain, lam: Scalar, passes: Index) -> tuple[Vector, Gain]:

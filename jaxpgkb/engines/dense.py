@@ -3,20 +3,18 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import lax
 
-from ..arrays import Scalar, Vector, abs2, dot, eps, nonzero, norm, zeros_from
+from ..arrays import Scalar, Vector, abs2, dot, eps, nonzero
 from ..inverse.base import dense_pair
 from ..krylov.basis import check_definite
 from ..model.system import System
 from ..spectral.pencil import Pencil, Spectrum, Trace
 from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
-from .base import Engine, State
-from .trust import choose
+from .exact import ExactEngine
 
-_REFINEMENTS = 3
-"""Two steps of iterative refinement mend what the factorisation lost, and the third measures what is left."""
+_CONSTRAINT = 30
+"""In multiples of eps |b|: data that fit this closely where A cannot reach have no noise there."""
 
 
 def factorise(system: System) -> tuple[Pencil, Outcome]:
@@ -35,54 +33,28 @@ def factorise(system: System) -> tuple[Pencil, Outcome]:
 
 def whole_curve(system: System, pencil: Pencil) -> Spectrum:
     """The exact curve of the problem that `pencil` factorises."""
-    if system.offset is None:
-        fit = pencil.fit(system.b.ravel())
-    else:
-        pull = system.M.mv(system.offset)
-        fit = pencil.fit((system.b - system.A.mv(system.offset)).ravel(), pull.ravel(), dot(system.offset, pull))
-    return Spectrum(system.unit, system.size, fit, Trace.exact(pencil.modes, system.size))
+    b, origin = system.rest().ravel(), system.origin()
+    fit = pencil.fit(b) if origin is None else pencil.fit(b, origin[1].ravel(), origin[2])
+    size, rank = system.size, jnp.sum(pencil.modes.c > 0, dtype=system.size.dtype)
+    if system.free is None and system.A.shape[0] <= system.A.shape[1]:
+        # Centred or repeated rows obey A's own constraints exactly. Counted as data, they would say there is no noise.
+        size = jnp.where((fit.floor <= (_CONSTRAINT * eps(b)) ** 2 * dot(b, b)) & (rank > 0), rank, size)
+    return Spectrum(system.unit, size, fit, Trace.exact(pencil.modes, size))
 
 
-class DenseEngine(Engine):
+class DenseEngine(ExactEngine):
     name: ClassVar[str] = "dense"
+    refinements: ClassVar[int] = 2
 
-    @property
-    def pass_tolerance(self) -> Scalar:
-        return self.aim.residual  # a pass leaves no residual, so the change alone has to carry rtol
-
-    def start(self, system: System, lam: Scalar) -> tuple[Pencil, Spectrum]:
-        pencil = Pencil.blank(*system.A.shape, system.b.dtype, lam)
-        return pencil, zeros_from(whole_curve, system, pencil)
-
-    def improve(self, system: System, state: State, radius: Scalar) -> State:
+    def factorise(self, system: System) -> tuple[Pencil, Spectrum, Outcome]:
         pencil, defect = factorise(system)
-        curve = whole_curve(system, pencil)
-        lam, code, held = choose(self.rule, curve, self.rule.reach(*pencil.modes.extremes()), state.lam, radius)
-        x = system.restrict(pencil.expand(curve.fit.y(lam)).reshape(state.x.shape))
+        return pencil, whole_curve(system, pencil), defect
 
-        def refine(carry: tuple[Vector, Tolerance], _: None) -> tuple[tuple[Vector, Tolerance], None]:
-            x, residual = carry[0], system.descent(carry[0], lam)
-            correction = system.restrict(pencil.at(lam)(residual))
-            reached = Tolerance(norm(residual) / system.gradient_norm(lam), norm(correction) / nonzero(norm(x)))
-            return (x + correction, reached), None
+    def extremes(self, factors: Pencil, curve: Spectrum) -> tuple[Scalar, Scalar]:
+        return factors.modes.extremes()
 
-        x = x if system.offset is None else x + system.offset
-        x, reached = lax.scan(refine, (x, state.reached), length=_REFINEMENTS)[0]
-        state = state._replace(x=x, lam=lam, criterion=self.rule.criterion(curve, lam), code=worst(code, defect))
-        state = state._replace(held=held, reached=reached, settled=jnp.bool_(True), steps=state.steps + 1)
-        return self.record(
-            state._replace(work=(pencil, curve)), state.settled, curve.misfit(lam), curve.penalty(lam), x
-        )
-
-    def inverse(self, system: System, state: State) -> Pencil:
-        return state.work[0]
-
-    def trace(self, system: System, state: State) -> Pencil:
-        return state.work[0]
-
-    def curve(self, system: System, state: State) -> Spectrum:
-        return state.work[1]
-
-    def review(self, system: System, state: State) -> Outcome:
-        pencil, curve = state.work
-        return self.rule.review(curve, state.lam, self.rule.reach(*pencil.modes.extremes())[0])
+    def minimiser(
+        self, system: System, factors: Pencil, curve: Spectrum, lam: Scalar
+    ) -> tuple[Vector, Tolerance, Outcome]:
+        x = system.restrict(factors.expand(curve.fit.y(lam)).reshape(system.A.in_shape))
+        return self.refine(system, factors, lam, system.placed(x))

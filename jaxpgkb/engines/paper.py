@@ -25,7 +25,7 @@ from ..rules.base import HybridRule, StoppingRule
 from ..solution import History
 from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
-from .base import Engine, State
+from .base import Engine, Scope, State
 
 
 class Iterate(NamedTuple):
@@ -127,6 +127,7 @@ class PaperEngine(Engine):
     """A pass runs Algorithm 3 or 4 from the start. The derivative is that of its steps."""
 
     name: ClassVar[str] = "pgkb"
+    minimises: ClassVar[bool] = False
     hybrid: bool = eqx.field(static=True)
     alpha: Scalar | None
     inner: CG | Direct
@@ -138,7 +139,7 @@ class PaperEngine(Engine):
     def inverse(self, system: System, state: State) -> Inverse:
         return self.inner.prepare(constant(system))
 
-    def improve(self, system: System, state: State, radius: Scalar) -> State:
+    def improve(self, system: System, state: State, scope: Scope) -> State:
         alpha, inverse = natural_alpha(system) if self.alpha is None else self.alpha, self.inverse(system, state)
         solve = inner_solve(system, alpha, self.inner, inverse, self.differentiated)
         process = Process(system, alpha, solve, self.max_steps, self.show)
@@ -158,7 +159,7 @@ class PaperEngine(Engine):
             History(past.residual_norm, past.penalty_norm, past.lam, iterates),
         )
         state = state._replace(x=x, lam=found.lam, criterion=found.criterion, code=code, steps=k, history=history)
-        exact = Tolerance(*2 * [jnp.zeros_like(radius)])  # x is defined by the steps, so it has no error
+        exact = Tolerance(*2 * [jnp.zeros_like(state.lam)])  # x is defined by the steps, so it has no error
         return state._replace(held=jnp.bool_(False), settled=jnp.bool_(True), reached=exact)
 
     def _audit(self, system: System, inverse: Inverse, run: Run, k: Index, x: Vector, lam: Scalar) -> Outcome:

@@ -8,6 +8,7 @@ b and each probe of the trace are a *column*, with a basis of its own. A pass en
 next starts from a few vectors that sum them up.
 """
 
+import dataclasses
 import math
 from typing import ClassVar, NamedTuple
 
@@ -22,19 +23,18 @@ from ..inverse.base import Inverse
 from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
 from ..model.system import System
+from ..spectral.curve import Bend
 from ..spectral.pencil import Pencil, Spectrum, Trace
 from ..spectral.probes import Probes, estimated_trace
 from ..status import Code, Outcome, worst
 from .accuracy import Gain
-from .base import Engine, State
+from .base import Engine, Freedom, Scope, State
 from .column import SEEDS, Column, Growth, Progress
 from .dense import factorise, whole_curve
 from .trust import Choice, choose
 
-_PACE, _PACE_AFTER_RESTART = math.log(10), math.log(3)
-"""How far in log(lam) a subspace is to be believed. After a restart it holds little but x and its drift."""
-_NEAR = 4
-"""After a restart the search keeps within this factor of lambda: beyond, so small a basis shows false minima."""
+_PACE = math.log(10)
+"""A subspace built near one lambda is to be believed for about a decade around it."""
 _UNSEEN = 100
 """The subspace shows only part of the spectrum, so the search reaches this factor beyond it."""
 _ROUGH = 0.5
@@ -74,23 +74,29 @@ class PGKBEngine(Engine):
             return super().review(system, state)
         return self.rule.review(whole_curve(system, pencil), state.lam, self.rule.reach(*pencil.modes.extremes())[0])
 
-    def start(self, system: System, lam: Scalar) -> _Work:
-        columns, x = 1 + len(self.probes), system.zeros()
+    def start(self, system: System, state: State) -> _Work:
+        columns, x, lam = 1 + len(self.probes), system.zeros(), state.lam
         exact = Pencil.blank(*system.A.shape, x.dtype, lam) if self.exact_trace else None
-        gains = Gain(jnp.zeros(columns, lam.dtype))
-        curve = zeros_from(lambda: self._curve(system, self._columns(system, gains, lam)[1], exact))
-        return _Work(jnp.zeros((columns, SEEDS, *x.shape), x.dtype), gains, curve, exact)
+        gains, seeds = Gain(jnp.zeros(columns, lam.dtype)), jnp.zeros((columns, SEEDS, *x.shape), x.dtype)
 
-    def improve(self, system: System, state: State, radius: Scalar) -> State:
-        old = state.work.seeds if self.quadratic else state.work.seeds.at[0, 0].set(system.restrict(state.x))
+        def curve() -> Spectrum:
+            bend = None if state.drift is None else Bend(lam, lam, lam)
+            return self._curve(system, self._columns(system, gains, lam)[1], exact, bend)
+
+        return _Work(seeds, gains, zeros_from(curve), exact)
+
+    def improve(self, system: System, state: State, scope: Scope) -> State:
+        old = state.work.seeds.at[0, 0].set(system.restrict(state.x))
         exact, defect = factorise(system) if self.exact_trace else (None, jnp.int32(Code.SUCCESS))
+        bend = scope.bend(exact or self.trace(system, state), state.lam)
         columns, progress = self._columns(system, state.work.gains, state.lam)
         engine = eqx.tree_at(lambda e: e.growth.inverse, self, self.inverse(system, state))
 
         def step(bases: Basis, carry: tuple[State, Progress], k: Index) -> tuple[Basis, tuple[State, Progress], Report]:
             state, progress = carry
             new, progress = engine._grow(system, state, columns, old, bases, progress, k)
-            state = engine._judge(system, state, progress, exact, k, radius)
+            curve = self._curve(system, progress, exact, bend)
+            state = engine._judge(system, state, progress, curve, k, scope)
             state = engine._record(system, state, progress, bases, new, k)
             return new, (state, progress), Report(jnp.bool_(True), state.settled, state.code)
 
@@ -98,9 +104,11 @@ class PGKBEngine(Engine):
         bases, (state, progress), _ = scan(step, bases, (state._replace(work=None), progress), jnp.bool_(True))
         seeds = jax.vmap(lambda p, W: combine(p.coefficients(state.lam), W), (0, 1))(progress, bases.W)
         seeds = jnp.concatenate([seeds, seeds[:, :1] - old[:, :1]], 1)
-        curve = self._curve(system, progress, exact)
+        curve = self._curve(system, progress, exact, bend)
         return state._replace(
-            x=_placed(system, seeds[0, 0]),
+            drift=None if state.drift is None else seeds[0, 1],
+            freedom=Freedom(curve.dof(state.lam), curve.slack(state.lam)),
+            x=system.placed(seeds[0, 0]),
             criterion=self.rule.criterion(curve, state.lam),
             code=worst(state.code, defect, jax.tree.map(lambda a: a[:, 0], bases).check()),
             work=_Work(seeds, progress.gain, curve, exact),
@@ -125,14 +133,14 @@ class PGKBEngine(Engine):
 
         return lax.map(grow, jnp.arange(len(seeds), dtype=jnp.int32))
 
-    def _curve(self, system: System, progress: Progress, exact: Pencil | None) -> Spectrum:
+    def _curve(self, system: System, progress: Progress, exact: Pencil | None, bend: Bend | None) -> Spectrum:
         trace = None if exact is None else Trace.exact(exact.modes, system.size)
         if len(self.probes):
-            trace = estimated_trace(jax.tree.map(lambda a: a[1:], progress.fit))
-        return Spectrum(system.unit, system.size, row(progress.fit, 0), trace)
+            trace = estimated_trace(jax.tree.map(lambda a: a[1:], progress.fit), system.signs - system.size)
+        return Spectrum(system.unit, system.size, row(progress.fit, 0), trace, bend)
 
     def _judge(
-        self, system: System, state: State, progress: Progress, exact: Pencil | None, k: Index, radius: Scalar
+        self, system: System, state: State, progress: Progress, curve: Spectrum, k: Index, scope: Scope
     ) -> State:
         """Let the rule move lambda, unless no column had to grow: lambda is then its choice on these very bases."""
         seeding, may_solve, unmet = _seeding(state, k), state.steps < self.max_steps, jnp.any(progress.unmet)
@@ -140,9 +148,11 @@ class PGKBEngine(Engine):
         choice = Choice(state.lam, state.code, state.held)
         if self.rule.known is None:
             asked = jnp.where(settled, self.quadratic & state.held & may_solve, ~seeding | (k == SEEDS))
-            curve = self._curve(system, progress, exact)
-            choice = when(asked, lambda: self._choose(system, state, progress, curve, radius), choice)
-            settled &= ~asked
+            if scope.stiffening is not None:  # once a pass: at its start, if the bend is true only there
+                once = jnp.where(scope.stiffening.problem.even, k == SEEDS, settled | (k == self.rows))
+                asked = jnp.where(state.passes > 0, once, asked)
+            choice = when(asked, lambda: self._choose(system, state, progress, curve, scope), choice)
+            settled &= ~asked | scope.local
         return state._replace(
             **choice._asdict(),
             reached=row(progress.reached, 0),
@@ -150,38 +160,33 @@ class PGKBEngine(Engine):
             steps=state.steps + (unmet & may_solve),
         )
 
-    def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum, radius: Scalar) -> Choice:
-        radius = jnp.minimum(radius, jnp.where(state.passes > 0, _PACE_AFTER_RESTART, _PACE))
+    def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum, scope: Scope) -> Choice:
+        radius, local = jnp.minimum(scope.radius, _PACE), scope.local or state.passes > 0  # a restart keeps 3 vectors
+        curve = dataclasses.replace(curve, built_at=jnp.where(local, state.lam, jnp.nan))
         unmet = jnp.any(progress.unmet)
         rough = unmet & (jnp.max(progress.reached.error) > _ROUGH)
         choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, jnp.where(rough, 0, radius))
         # One vector says nothing of lambda. A second, found at another lambda, teaches the drift and x at once.
         first = Choice(state.lam * jnp.exp(-radius), jnp.int32(Code.SUCCESS), jnp.bool_(True))
-        return select(unmet & (state.steps == 0), first, choice)
+        return select(unmet & (state.steps == 0) & ~state.warm & (not scope.local), first, choice)
 
     def _reach(self, system: System, curve: Spectrum, state: State) -> tuple[Scalar, Scalar]:
-        """Where the rule may look: everywhere, until a restart leaves only what is near the last lambda."""
         lam, (low, high) = state.lam, curve.fit.modes.extremes()
         low, high = self.rule.reach(
             jnp.minimum(low / _UNSEEN, lam * math.exp(-_PACE)), jnp.maximum(high * _UNSEEN, lam * math.exp(_PACE))
         )
         # CG cannot work at every lambda.
-        low, high = (jnp.clip(v, system.scale * eps(lam), system.scale / eps(lam) ** 0.75) for v in (low, high))
-        near = jnp.clip(lam / _NEAR, low, high), jnp.clip(lam * _NEAR, low, high)
-        return select(state.passes == 0, (low, high), near)
+        least, most = system.scale * eps(lam), system.scale / eps(lam) ** 0.75
+        return jnp.clip(low, least, most), jnp.clip(high, least, most)
 
     def _record(self, system: System, state: State, progress: Progress, bases: Basis, new: Basis, k: Index) -> State:
         data, x = row(progress, 0), None
         if state.history.x is not None:
             y = data.coefficients(state.lam)[0]
-            x = _placed(system, combine(y, bases.W[:, 0]) + y[k] * new.W[0])
+            x = system.placed(combine(y, bases.W[:, 0]) + y[k] * new.W[0])
         stepped = jnp.any(progress.unmet) & ~state.settled
         return self.record(state, stepped, data.fit.misfit(state.lam), data.fit.penalty(state.lam), x)
 
 
 def _seeding(state: State, k: Index) -> Flag:
-    return (state.passes > 0) & (k <= SEEDS)
-
-
-def _placed(system: System, x: Vector) -> Vector:
-    return x if system.offset is None else x + system.offset
+    return ((state.passes > 0) & (k <= SEEDS)) | (state.warm & (k == 1))

@@ -40,9 +40,10 @@ class CG(eqx.Module):
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
         self.function = ArrayCallable(preconditioner) if callable(preconditioner) else None
 
-    def prepare(self, system: System) -> Inverse:
+    def prepare(self, system: System, varying: bool = False) -> Inverse:
+        """`varying` says that A will change from pass to pass."""
         if self.automatic:
-            return Stationary.of(constant(system))
+            return Stationary.of(constant(system), varying)
         fn = self.function
         return Given(None if fn is None else constant(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
 

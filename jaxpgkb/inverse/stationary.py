@@ -48,9 +48,11 @@ class Stationary(Inverse):
     spread: Scalar
     """How far the symbol of A'A rises above its mean."""
     penalty: _Model
+    varying: bool = eqx.field(static=True, default=False)
+    """Whether A changes from pass to pass, as well as M."""
 
     @staticmethod
-    def of(system: System) -> "Stationary":
+    def of(system: System, varying: bool = False) -> "Stationary":
         A, like = system.A, system.zeros()
         transforms = tuple(basis(A.in_shape) for basis in A.bases)
 
@@ -70,9 +72,12 @@ class Stationary(Inverse):
         stationary = error < _BETTER * norm(truth - diagonal * v)
         symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, level)
         model, spread = _Model(diagonal, level, symbol), stationary * jnp.maximum(1 - level, 0)
-        return Stationary(transforms, choice * stationary, model, spread, model).refit(system)
+        return Stationary(transforms, choice * stationary, model, spread, model, varying)._with_penalty(system)
 
     def refit(self, system: System) -> "Stationary":
+        return Stationary.of(system, True) if self.varying else self._with_penalty(system)
+
+    def _with_penalty(self, system: System) -> "Stationary":
         M, like, size = system.M, system.zeros(), system.m_norm
         known = _known([M.diagonal()], like, size)
         diagonal = (

@@ -9,7 +9,9 @@ from jax import lax
 from ..arrays import Flag, Index, Scalar, Vector, dot, eps, nonzero, norm, safe_norm, scattered
 from ..operators.adapters import tolerance
 from ..operators.base import Operator
+from ..operators.penalties import GradientPenalty
 from ..status import Code, Outcome, flag, worst
+from .noise import Noise
 from .request import Arrays
 
 _POWER_STEPS = 3
@@ -25,24 +27,30 @@ class Survey(NamedTuple):
     """|A'b| / a_norm."""
     adjoint_error: Scalar
     """|y'(Ax) - (A'y)'x| over its typical size if the adjoint were unrelated; NaN if A is not finite."""
+    evenness: Scalar
+    """The squared mean of the eigenvalues of A'A, over their mean square: 1 for the identity, and small for a blur."""
 
 
 def survey(A: Operator, b: Vector) -> Survey:
-    """Test the adjoint, run the power method and apply A' to b, in one loop so that each product compiles once."""
-    last = _POWER_STEPS + 1
+    """Test the adjoint and run the power method, in one loop so that each product compiles once.
+
+    b has no part in that loop, so the samples of a stack share it.
+    """
 
     def products(v: Vector, i: Index) -> tuple[Vector, tuple[Scalar, Scalar, Scalar]]:
         Av = A.mv(v)
         forward = safe_norm(Av)
-        y = jnp.where(i == last, b, jnp.where(i == 0, scattered(b.shape, b.dtype, 2), Av / nonzero(forward)))
+        y = jnp.where(i == 0, scattered(b.shape, b.dtype, 2), Av / nonzero(forward))
         Ay = A.rmv(y)
         backward = safe_norm(Ay)
         gap = jnp.vdot(y, Av, precision="highest") - jnp.vdot(Ay, v, precision="highest")
         return jnp.where(i == 0, v, Ay / nonzero(backward)), (forward, backward, lax.stop_gradient(jnp.abs(gap)))
 
-    forward, backward, gap = lax.scan(products, scattered(A.in_shape, b.dtype), jnp.arange(last + 1))[1]
-    a_norm = nonzero(jnp.sqrt(nonzero(forward[-2])) * jnp.sqrt(nonzero(backward[-2])))
-    return Survey(a_norm, backward[last] / a_norm, gap[0] / nonzero(forward[0] + backward[0]))
+    start = scattered(A.in_shape, b.dtype)
+    forward, backward, gap = lax.scan(products, start, jnp.arange(_POWER_STEPS + 1))[1]
+    a_norm = nonzero(jnp.sqrt(nonzero(forward[-1])) * jnp.sqrt(nonzero(backward[-1])))
+    evenness = (forward[1] / nonzero(backward[1]) / norm(start)) ** 2
+    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, gap[0] / nonzero(forward[0] + backward[0]), evenness)
 
 
 def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
@@ -57,10 +65,12 @@ def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
     return jnp.any(lax.scan(step, (r, r), length=_CURVATURE_STEPS)[1])
 
 
-def check_penalty(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
+def check_penalty(M: Operator, m_norm: Scalar, dtype: Any, trusted: bool) -> Outcome:
     code = flag(~jnp.isfinite(m_norm), Code.NONFINITE_M)
-    if M.structure().semidefinite:
+    if trusted or M.structure().semidefinite:
         return code
+    if isinstance(M, GradientPenalty):  # this finds every fault, and more cheaply
+        return worst(code, flag(M.has_negative_weight(), Code.INDEFINITE_M))
     x, y = pair = jnp.stack([scattered(M.in_shape, dtype, seed) for seed in (1, 2)])
     Mx, My = jax.vmap(M.mv)(pair) / m_norm
     asymmetry = jnp.abs(jnp.vdot(y, Mx, precision="highest") - jnp.vdot(My, x, precision="highest"))
@@ -80,15 +90,19 @@ def check_operator(found: Survey, dtype: Any) -> Outcome:
     )
 
 
-def check_arrays(arrays: Arrays) -> Outcome:
+def check_arrays(arrays: Arrays, noise: Noise | None) -> Outcome:
     given = {
         Code.NONFINITE_WEIGHTS: arrays.weights,
         Code.NONFINITE_B: arrays.b,
         Code.NONFINITE_PRIOR_MEAN: arrays.prior_mean,
+        Code.BAD_COVARIATES: arrays.covariates,
     }
     # Zero times a number is zero only if the number is finite, and an inner product is quick to compile.
     codes = [flag(jnp.isnan(dot(0 * x, x)), code) for code, x in given.items() if x is not None]
     if arrays.bounds is not None:
         lower, upper = arrays.bounds
         codes.append(flag(~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)), Code.BAD_BOUNDS))
+    if noise is not None:
+        counted = arrays.b if arrays.weights is None else jnp.where(arrays.weights != 0, arrays.b, 0)
+        codes.append(flag(~jnp.asarray(noise.admits(counted)), Code.BAD_COUNTS))
     return worst(*codes)

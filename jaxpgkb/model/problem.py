@@ -1,20 +1,30 @@
-"""One sample of a request as a plain problem: checked, scaled, with its weights and prior mean folded in."""
+"""One sample of a request as a plain problem: checked, centred and scaled."""
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, constant, magnitude, nonzero, norm
-from ..operators.base import Congruent, Diagonal, Operator
-from ..operators.terms import Term
-from ..status import Code, Outcome, worst
+from ..arrays import Flag, Scalar, Vector, abs2, constant, dot, eps, magnitude, nonzero, norm, safe_norm, scattered
+from ..operators.algebra import Congruent
+from ..operators.base import Operator, Structure
+from ..operators.terms import Features, Term
+from ..status import Code, Outcome, flag, worst
 from .checks import check_arrays, check_operator, check_penalty, survey
-from .request import Arrays
+from .fidelity import Fidelity
+from .request import Arrays, Request
 from .system import System, typical_gain
 
-_LAMBDA_RANGE = 0.625
+_EVEN = 0.5
+"""The evenness of A from which on Newton's method is accurate enough for a third derivative."""
+_BOOST, _LAGGED_SHARE = 2, 0.03
+"""Fitted to the true slope of dof, on photographs, signals and spike trains under blurs."""
+_SEEN = 1e-3
+"""A pedestal is taken out only if A keeps this share of a constant, beside what it keeps of noise."""
+_LAMBDA_RANGE = 0.45
 """The share of a dtype's exponents in which lambda keeps its units. The rest is room for the search."""
 
 
@@ -30,29 +40,98 @@ class Units(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """`system`, with M = `term.linearize(x)` if the penalty is not quadratic, and x within `bounds` if any."""
+    """The user's problem in (x - `centre`) / `units.x`. If it is not quadratic, `system` is its first model."""
 
     system: System
     units: Units
+    centre: Vector | None
+    """The prior mean, plus any pedestal."""
+    fidelity: Fidelity
     term: Term | None
     bounds: tuple[Vector, Vector] | None
     guess: Vector
     """Where `system` is linearised."""
+    x0: Vector | None
+    even: Flag
+    """Whether A passes most components of x about equally, as in denoising."""
     sound: Flag
     """False if the input has failed its checks, so that no work should be done."""
+    structures: tuple[Structure, Structure] = eqx.field(static=True)
+    """Of the A and M in `system`."""
+
+    @property
+    def reweighted(self) -> bool:
+        return self.term is not None or self.fidelity.noise is not None
 
     @property
     def quadratic(self) -> bool:
-        return self.term is None and self.bounds is None
+        return not self.reweighted and self.bounds is None
 
-    def at(self, x: Vector) -> System:
-        """The quadratic problem whose penalty is linearised at x."""
+    def fixed(self) -> "Problem":
+        """The problem with no derivatives, and so with no pull from its pedestal."""
+        return constant(dataclasses.replace(self, system=dataclasses.replace(self.system, tilt=None, level=None)))
+
+    def at(self, x: Vector, scale: Scalar | None = None) -> System:
+        """The quadratic problem with all weights frozen at x. Its gradient there is the true one."""
+        system = self.system
+        if self.fidelity.noise is not None:
+            A, b = self.fidelity.least_squares(self.fidelity.fit(x, scale).weights)
+            system = dataclasses.replace(system, A=A, b=b)
+        if self.term is not None:
+            system = system.with_penalty(Congruent(self.term.linearize(self.units.x * x), self.units.m))
+        return system
+
+    def curvature(self, x: Vector, flux: Features | None = None) -> Operator:
+        """The Hessian of the penalty, as in `Term.newton`."""
+        assert self.term is not None
+        return Congruent(self.term.newton(self.units.x * x, flux).operator(), self.units.m)
+
+    def stiffening(self, x: Vector, flux: Features | None, change: Vector) -> "Stiffening":
+        """The change in `curvature` per log(lam), while x moves along `change`.
+
+        The true one hangs on the few sites that are just turning flat. Unless A is `even`, no affordable solve places
+        those, so a model stands in: the Hessian doubles the effect of lambda, and gains a little on the lagged M.
+        """
+        return Stiffening(x.shape, x.shape, self, x, flux, change)
+
+    def newton(self, x: Vector, flux: Features | None = None) -> System:
+        """The same with that Hessian as M, tilted so that the penalty and its gradient at x stay as they are."""
+        system = self.at(x)
         if self.term is None:
-            return self.system
-        return self.system.with_penalty(Congruent(self.term.linearize(self.units.x * x), self.units.m))
+            return system
+        pull, H = system.M.mv(x), self.curvature(x, flux)
+        tilt = pull - H.mv(x)
+        return dataclasses.replace(system.with_penalty(H), tilt=tilt, level=-dot(x, tilt))
+
+    def predict(self, x: Vector, flux: Features | None, moved: Vector) -> Features | None:
+        """The flux that the model at x predicts for `moved`."""
+        return self.term and self.term.newton(self.units.x * x, flux).flux(self.units.x * moved)  # type: ignore[return-value]
 
     def clip(self, x: Vector) -> Vector:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+
+class Stiffening(Operator):
+    problem: Problem
+    x: Vector
+    flux: Features | None
+    change: Vector
+
+    @property
+    def boost(self) -> Scalar:
+        """As in `Bend`. What it accounts for is left out of the products."""
+        return jnp.where(self.problem.even, 1, _BOOST).astype(self.x.dtype)
+
+    def mv(self, x: Vector) -> Vector:
+        def product(moved: Vector) -> Vector:
+            flux = None if self.flux is None else self.flux + self._flux(moved) - self._flux(self.x)
+            return self.problem.curvature(moved, flux).mv(x)
+
+        curved, true = jax.jvp(product, (self.x,), (self.change * self.problem.even,))
+        return jnp.where(self.problem.even, true, _LAGGED_SHARE * (self.problem.at(self.x).M.mv(x) - curved))
+
+    def _flux(self, moved: Vector) -> Any:
+        return self.problem.predict(self.x, self.flux, moved)
 
 
 def _first_estimate(A: Operator, b: Vector) -> Vector:
@@ -68,35 +147,85 @@ def _units(a_norm: Scalar, m_norm: Scalar, x_unit: Scalar) -> Units:
     return Units(x_unit, jnp.exp(excess), jnp.exp(excess / 2) / a_norm)
 
 
-def pose(A: Operator, M: Operator | Term, arrays: Arrays) -> tuple[Problem, Outcome]:
-    """The problem in x - prior_mean, and the verdict on the input."""
-    A, b, weights, prior_mean, bounds = A.prepared(), arrays.b, arrays.weights, arrays.prior_mean, arrays.bounds
-    observed = None if weights is None else weights != 0
-    if observed is not None:
-        b = jnp.where(observed | jnp.isfinite(b), b, 0)
-    code = check_arrays(constant(dataclasses.replace(arrays, b=b)))
-    if prior_mean is not None:
-        b = b - A.mv(prior_mean.astype(b.dtype))
-        bounds = bounds and (bounds[0] - prior_mean, bounds[1] - prior_mean)
-    if weights is not None:
-        A, b = Diagonal(A.out_shape, weights) @ A, weights * b
+def _pedestal(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vector | None]:
+    """The constant x that fits best, if the penalty ignores constants; its image; and M times a constant.
+
+    Left in, it would use up the digits of float32 and loosen every relative tolerance.
+    """
+    M, (A, b) = request.M, constant(fidelity.least_squares(fidelity.first_weights()))
+    ones, noise = jnp.ones(A.in_shape, b.dtype), scattered(A.in_shape, b.dtype)
+    image = fidelity.A.mv(ones)
+    seen = A.mv(ones) if fidelity.columns is not None or fidelity.noise is not None else constant(image)
+    size = nonzero(safe_norm(seen))
+    height = jnp.vdot(seen / size, b, precision="highest") / size
+    wanted = size > _SEEN * jnp.maximum(
+        safe_norm(A.mv(noise)), safe_norm(constant(image)) * (fidelity.columns is not None)
+    )
+    if request.structures[1].flat or not isinstance(M, Operator):
+        return jnp.where(wanted, height, 0), image, None
+    pull = M.mv(ones)
+    wanted &= constant(safe_norm(pull) <= eps(b) * safe_norm(M.mv(noise)))
+    return jnp.where(wanted, height, 0), image, pull - constant(pull)
+
+
+def _centred(request: Request, arrays: Arrays, levelled: bool) -> tuple[Fidelity, Vector | None, Any]:
+    """The misfit of x - centre; that centre; and the pull of the pedestal, which is zero but has a derivative."""
+    whiten = request.whiten and request.whiten.prepared()
+    fidelity, centre, pedestal = (
+        Fidelity.of(request.A.prepared(), arrays, whiten, request.noise),
+        arrays.prior_mean,
+        None,
+    )
+    if centre is not None:
+        fidelity = dataclasses.replace(fidelity, b=fidelity.b - fidelity.A.mv(centre))
+    known = request.structures[1]
+    if levelled and (known.flat or not (known.semidefinite or isinstance(request.M, Term))):
+        height, image, pull = _pedestal(request, fidelity)
+        fidelity = dataclasses.replace(fidelity, b=fidelity.b - height * image)
+        centre = jnp.full(request.A.in_shape, height) + (0 if centre is None else centre)
+        pedestal = None if pull is None else (height, pull)
+    return fidelity, centre, pedestal
+
+
+def pose(request: Request, arrays: Arrays, levelled: bool = False) -> tuple[Problem, Outcome]:
+    """The problem, and the verdict on the input. If `levelled`, a pedestal in x is taken out."""
+    arrays = arrays.unmasked()
+    code = check_arrays(*constant((arrays, request.noise)))
+    fidelity, centre, pedestal = _centred(request, arrays, levelled)
+    bounds, x0 = jax.tree.map(lambda v: v if centre is None else v - centre, (arrays.bounds, arrays.x0))
+    A, b = fidelity.least_squares(fidelity.first_weights())
+    if (covariates := fidelity.covariates(None)) is not None:
+        code = worst(code, flag(~covariates.independent, Code.BAD_COVARIATES))
 
     unit = size = magnitude(b)
     found = survey(*constant((A, b / size)))
     if bounds is not None:  # they may force on x a size that has nothing to do with b
         unit = jnp.maximum(size, found.a_norm * constant(jnp.max(jnp.abs(jnp.clip(0, *bounds)))))
-        bounds = bounds[0] / (unit / found.a_norm), bounds[1] / (unit / found.a_norm)
     A, b, x_unit = A / found.a_norm, b / unit, unit / found.a_norm
+    bounds, x0 = jax.tree.map(lambda v: v / x_unit, (bounds, x0))
 
-    term, guess = None, jnp.zeros(A.in_shape, b.dtype)
-    if isinstance(M, Term):
+    M, term, guess = request.M, None, jnp.zeros(A.in_shape, b.dtype)
+    if isinstance(M, Term) or request.noise is not None:
         guess = _first_estimate(A, b)
+    if isinstance(M, Term):
         term = M.scaled_to(x_unit * guess)
         M = term.linearize(x_unit * guess)
     M = M.prepared()
     m_norm = typical_gain(constant(M), b)
-    code = worst(code, check_operator(found, b.dtype), check_penalty(constant(M), m_norm, b.dtype))
+    code = worst(code, check_operator(found, b.dtype), check_penalty(constant(M), m_norm, b.dtype, term is not None))
     units = _units(found.a_norm, m_norm, x_unit)
     pull, m_norm = found.pull * (size / unit), (units.m * jnp.sqrt(m_norm)) ** 2
-    system = System(A, Congruent(M, units.m), b, unit, observed, pull, m_norm)
-    return Problem(system, units, term, bounds, guess, code == Code.SUCCESS), code
+    system = System(A, Congruent(M, units.m), b, unit, fidelity.observed, fidelity.size, pull, m_norm)
+    if pedestal is not None:
+        height, tilt = pedestal[0] / x_unit, units.m * (units.m * pedestal[1])
+        system = dataclasses.replace(system, tilt=height * tilt, level=abs2(height) * jnp.sum(tilt).real)
+
+    plain = arrays.weights is None and request.whiten is None and request.noise is None and arrays.covariates is None
+    structures = (
+        request.structures[0] if plain else A.structure(),
+        request.structures[1] if term is None else M.structure(),
+    )
+    fidelity, sound = fidelity.scaled(found.a_norm, unit), code == Code.SUCCESS
+    return Problem(
+        system, units, centre, fidelity, term, bounds, guess, x0, found.evenness > _EVEN, sound, structures
+    ), code

@@ -1,28 +1,46 @@
 """A user's arguments, checked for shape and made into operators and arrays of one dtype."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Shape, Vector, cast
+from ..arrays import Shape, Vector, cast, constant, real_dtype
 from ..operators.adapters import as_operator, needs_shape, result_dtype
-from ..operators.base import Diagonal, Operator
-from ..operators.functions import bind, own_arrays
+from ..operators.algebra import Diagonal, conform
+from ..operators.base import Operator, Structure
+from ..operators.functions import bind, functions, own_arrays
+from ..operators.host import rounds_to_single
 from ..operators.inputs import as_array, fit, map_stack, stack_axes
+from ..operators.parts import RealForm, RealPart, SplitTerm, join, split
 from ..operators.terms import Term
+from .noise import Noise, Poisson
 
 
 class Arrays(eqx.Module):
     """The arguments that have an entry per sample of a stack."""
 
     b: Vector
-    weights: Vector | None
-    prior_mean: Vector | None
-    bounds: tuple[Vector, Vector] | None
+    weights: Vector | None = None
+    prior_mean: Vector | None = None
+    bounds: tuple[Vector, Vector] | None = None
+    covariates: Vector | None = None
+    """One column after another, on the first axis of each sample."""
+    x0: Vector | None = None
+
+    def unmasked(self) -> "Arrays":
+        """With zeros wherever a weight of zero hides a NaN."""
+        if self.weights is None:
+            return self
+        b, columns = jax.tree.map(
+            lambda v: jnp.where((self.weights != 0) | jnp.isfinite(v), v, 0), (self.b, self.covariates)
+        )
+        return dataclasses.replace(self, b=b, covariates=columns)
 
 
 class Request(eqx.Module):
@@ -31,13 +49,25 @@ class Request(eqx.Module):
     arrays: Arrays
     stack: tuple[int, int] = eqx.field(static=True)
     """How many axes of b lie before and after those of one sample."""
+    structures: tuple[Structure, Structure] = eqx.field(static=True)
+    """Of A and M, from outside the jit, where their values can still be seen."""
+    whiten: Operator | None = None
+    noise: Noise | None = None
+    split: bool = eqx.field(static=True, default=False)
+    """Whether x is the real and imaginary parts of the user's."""
+    complex_data: bool = eqx.field(static=True, default=False)
+    """Whether b is."""
 
     @property
     def quadratic(self) -> bool:
-        return isinstance(self.M, Operator) and self.arrays.bounds is None
+        return isinstance(self.M, Operator) and self.arrays.bounds is None and self.noise is None
 
     def map(self, fn: Callable[[Arrays], Any]) -> Any:
         return map_stack(fn, self.stack)(self.arrays)
+
+    def users(self, x: Vector) -> Vector:
+        """One sample's x, as the user knows it."""
+        return join(x) if self.split else x
 
 
 def _named(name: str, obj: Any, shape: Shape | None = None) -> Operator:
@@ -76,8 +106,57 @@ def _real(name: str, value: Vector) -> Vector:
     return value
 
 
-def read(A: Any, b: Any, M: Any, weights: Any = None, prior_mean: Any = None, bounds: Any = None) -> Request:
+def _bounds(bounds: Any, shape: Shape, stack: tuple[int, int]) -> tuple[Vector, Vector] | None:
+    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
+        raise ValueError("bounds must be a pair (lower, upper), with None for no bound: (0, None) is x >= 0.")
+    if bounds is None or (bounds[0] is None and bounds[1] is None):
+        return None
+    sides = zip(bounds, (-jnp.inf, jnp.inf), strict=True)
+    lower, upper = (_real("bounds", fit("bounds", end if v is None else v, shape, stack)) for v, end in sides)
+    return lower, upper
+
+
+def _covariates(value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
+    value, sample = as_array("covariates", value), shape[stack[0] : len(shape) - stack[1]]
+    value = value[..., None] if value.shape in (shape, sample) else value
+    if value.ndim < 2 or value.shape[:-1] not in (shape, sample, (math.prod(shape),)) or value.size == 0:
+        raise ValueError(
+            f"covariates has shape {value.shape}, but needs b's, {shape}, and a last axis for its columns."
+        )
+    return jax.vmap(lambda column: fit("covariates", column, shape, stack), -1, stack[0])(value)
+
+
+def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
+    """Check the noise model, and make `whiten` an operator on A's output."""
+    if not isinstance(noise, Noise | None):
+        raise TypeError(f"noise must be Outliers(), Poisson() or None, not {noise!r}. A noise level goes in the rule.")
+    if whiten is None:
+        return None
+    if isinstance(noise, Poisson):
+        raise ValueError("Poisson counts are independent, so they cannot be combined with whiten.")
+    whiten = _named("whiten", whiten, A.out_shape)
+    if whiten.shape[1] != A.shape[0]:
+        raise ValueError(f"whiten acts on arrays of shape {whiten.in_shape}, but b has {A.out_shape}.")
+    return conform(whiten, A.out_shape, A.out_shape if whiten.shape[0] == A.shape[0] else whiten.out_shape)
+
+
+def read(
+    A: Any,
+    b: Any,
+    M: Any,
+    weights: Any = None,
+    prior_mean: Any = None,
+    bounds: Any = None,
+    *,
+    noise: Any = None,
+    whiten: Any = None,
+    covariates: Any = None,
+    real: bool = False,
+    x0: Any = None,
+) -> Request:
     b = as_array("b", b)
+    if b.size == 0:
+        raise ValueError(f"b is empty: it has shape {b.shape}.")
     A, M = _operators(A, b, M, prior_mean)
     if b.size == A.shape[0] and b.shape[1:] in ((), (1,)):  # flat, or a column
         b = b.reshape(A.out_shape)
@@ -87,26 +166,63 @@ def read(A: Any, b: Any, M: Any, weights: Any = None, prior_mean: Any = None, bo
         raise ValueError(f"b is {b.shape}: its samples could be rows or columns. Choose the axis with jax.vmap.")
     stack = before, _ = stack_axes("b", b.shape, A.out_shape)
     x_shape = b.shape[:before] + A.in_shape + b.shape[before + len(A.out_shape) :]
+    arrays = Arrays(
+        b,
+        None if weights is None else _real("weights", fit("weights", weights, b.shape, stack)),
+        None if prior_mean is None else fit("prior_mean", prior_mean, x_shape, stack),
+        _bounds(bounds, x_shape, stack),
+        None if covariates is None else _covariates(covariates, b.shape, stack),
+        None if x0 is None else constant(fit("x0", x0, x_shape, stack)),
+    )
+    structures = A.structure(), M.structure() if isinstance(M, Operator) else Structure(flat=M.flat)
+    return _typed(Request(A, M, arrays, stack, structures, _misfit(A, whiten, noise), noise), real)
 
-    if weights is not None:
-        weights = _real("weights", fit("weights", weights, b.shape, stack))
-    if prior_mean is not None:
-        prior_mean = fit("prior_mean", prior_mean, x_shape, stack)
 
-    dtype = jnp.result_type(b, *own_arrays((A, M)), *([] if prior_mean is None else [prior_mean]))
-    for op in (A, M):
+def _typed(request: Request, real: bool) -> Request:
+    """The request in one dtype, which is real if x is, or if a penalty needs it to be."""
+    arrays, maps = request.arrays, (request.A, request.M, request.whiten)
+    dtype = jnp.result_type(*own_arrays((maps, arrays.b, arrays.prior_mean, arrays.covariates)))
+    for op in jax.tree.leaves(maps, is_leaf=lambda x: isinstance(x, Operator)):
         dtype = result_dtype(op, dtype) if isinstance(op, Operator) else dtype
+    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+    if rounds_to_single(maps):
+        dtype = np.dtype(np.complex64 if is_complex else np.float32)
+    if is_complex and isinstance(request.noise, Poisson):
+        raise ValueError("Poisson counts are real, but A, b or M is complex.")
+    if is_complex and not real and arrays.bounds is not None:
+        raise ValueError("bounds need a real x, but A, b or M is complex. If x is real, pass real=True.")
+    if not real and any(f.only_real() for f in functions(request.A)):
+        raise ValueError("A maps real arrays to complex ones, and takes no complex x. Pass real=True.")
+    A, M, whiten = bind(maps, dtype)
+    request = dataclasses.replace(request, A=A, M=M, whiten=whiten)
+    if is_complex and (real or isinstance(M, Term)):
+        request, dtype = _in_real_form(request, real), real_dtype(dtype)
+    arrays = cast(request.arrays, dtype)
+    given = {
+        name: v.astype(dtype)
+        for name in ("b", "prior_mean", "covariates", "x0")
+        if (v := getattr(arrays, name)) is not None
+    }
+    return dataclasses.replace(request, arrays=dataclasses.replace(arrays, **given), noise=cast(request.noise, dtype))
 
-    if bounds is not None:
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise ValueError("bounds must be a pair (lower, upper), with None for no bound: (0, None) is x >= 0.")
-        if bounds[0] is None and bounds[1] is None:
-            bounds = None
-        elif jnp.issubdtype(dtype, jnp.complexfloating):
-            raise ValueError("bounds need a real x, but A, b or M is complex. Split it into real and imaginary parts.")
-        else:
-            sides = zip(bounds, (-jnp.inf, jnp.inf), strict=True)
-            bounds = tuple(_real("bounds", fit("bounds", end if v is None else v, x_shape, stack)) for v, end in sides)
 
-    A, M = bind(A, dtype), bind(M, dtype) if isinstance(M, Operator) else cast(M, dtype)
-    return Request(A, M, cast(Arrays(b.astype(dtype), weights, prior_mean, bounds), dtype), stack)
+def _in_real_form(request: Request, real: bool) -> Request:
+    """Complex data as twice as many real ones; x too, unless it is `real`. Covariates get complex coefficients."""
+    if real and jnp.iscomplexobj(request.arrays.prior_mean):
+        raise ValueError("prior_mean must be real, since x is.")
+
+    def in_parts(one: Arrays) -> Arrays:
+        weights = None if one.weights is None else jnp.stack(2 * [one.weights])
+        columns = (
+            None if one.covariates is None else jax.vmap(split)(jnp.concatenate([one.covariates, 1j * one.covariates]))
+        )
+        prior_mean, x0 = jax.tree.map(jnp.real if real else split, (one.prior_mean, one.x0))
+        return Arrays(split(one.b), weights, prior_mean, one.bounds, columns, x0)
+
+    M, whiten = request.M, request.whiten and RealForm(request.whiten, True)
+    if not real or functions(M) or any(map(jnp.iscomplexobj, jax.tree.leaves(M))):
+        M = RealPart(M.in_shape, M.out_shape, M) if isinstance(M, Operator) else SplitTerm(M, not real)
+    a, m = request.structures
+    structures = Structure(a.opaque, a.dense), Structure(m.opaque, m.dense, m.semidefinite, m.flat)
+    A, arrays = RealForm(request.A, not real), request.map(in_parts)
+    return Request(A, M, arrays, request.stack, structures, whiten, request.noise, split=not real, complex_data=True)

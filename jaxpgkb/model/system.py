@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..arrays import Scalar, Vector, nonzero, norm, safe_norm, scattered
+from ..arrays import Scalar, Vector, dot, nonzero, norm, safe_norm, scattered
 from ..operators.base import Operator
 
 
@@ -14,7 +14,7 @@ class System(eqx.Module):
     """Minimise |Ax - b|^2 + lam x'Mx, scaled so that the norm of A and the entries of b are about 1.
 
     Weights and the prior mean are in A and b already. If `free` is given, the other entries of x are held at
-    `offset`.
+    `offset`. If there is a `tilt`, the penalty is x'Mx + 2 x'tilt + `level`.
     """
 
     A: Operator
@@ -24,20 +24,24 @@ class System(eqx.Module):
     """What b was divided by."""
     observed: Bool[Array, "*m"] | None
     """The data that are not masked; None for all."""
+    size: Scalar
+    """How many there are, less those that covariates use up."""
     pull_of_data: Scalar
     """|A'b|."""
     m_norm: Scalar
     """An estimate of the root mean square eigenvalue of M."""
     free: Bool[Array, "*n"] | None = None
     offset: Vector | None = None
+    tilt: Vector | None = None
+    level: Scalar | None = None
 
     def with_penalty(self, M: Operator) -> "System":
         return dataclasses.replace(self, M=M, m_norm=typical_gain(M, self.b))
 
     @property
-    def size(self) -> Scalar:
-        """The number of data that are not masked."""
-        return jnp.asarray(self.b.size if self.observed is None else jnp.sum(self.observed), self.unit.dtype)
+    def signs(self) -> Scalar | int:
+        """How many entries of a probe are not zero."""
+        return self.b.size if self.observed is None else jnp.sum(self.observed, dtype=self.size.dtype)
 
     @property
     def scale(self) -> Scalar:
@@ -57,9 +61,33 @@ class System(eqx.Module):
     def normal_norm(self, lam: Scalar) -> Scalar:
         return 1 + lam * self.m_norm
 
+    def pull(self, x: Vector) -> Vector:
+        """Half the gradient of the penalty."""
+        return self.M.mv(x) if self.tilt is None else self.M.mv(x) + self.tilt
+
+    def penalty(self, x: Vector, pull: Vector) -> Scalar:
+        """Its value, given `pull(x)`."""
+        return dot(x, pull) if self.tilt is None or self.level is None else dot(x, pull + self.tilt) + self.level
+
+    def origin(self) -> tuple[Vector, Vector, Scalar] | None:
+        """x with its free variables at zero, and the pull and the penalty there; None if all three vanish."""
+        if self.offset is None and self.tilt is None:
+            return None
+        x = self.zeros() if self.offset is None else self.offset
+        pull = self.tilt if self.offset is None else self.pull(x)
+        return x, pull, self.penalty(x, pull)  # type: ignore[arg-type,return-value]
+
+    def placed(self, x: Vector) -> Vector:
+        """x, with the variables that are held."""
+        return x if self.offset is None else x + self.offset
+
+    def rest(self) -> Vector:
+        """What those variables leave of b."""
+        return self.b if self.offset is None else self.b - self.A.mv(self.offset)
+
     def descent(self, x: Vector, lam: Scalar) -> Vector:
         """A'b - G x, the residual of the normal equations."""
-        return self.restrict(self.A.rmv(self.b - self.A.mv(x)) - lam * self.M.mv(x))
+        return self.restrict(self.A.rmv(self.b - self.A.mv(x)) - lam * self.pull(x))
 
     def gradient_norm(self, lam: Scalar) -> Scalar:
         """|A'b|, plus the pull of the variables that are held: what that residual is measured against."""

@@ -9,7 +9,8 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from ..arrays import Scalar, eps, nonzero, safe_norm, scattered
-from .base import Operator, conform
+from .algebra import Stack, conform
+from .base import Operator
 from .functions import Function
 from .host import Host, lent
 from .inputs import as_array, as_shape
@@ -34,7 +35,7 @@ def _from_jax_sparse(matrix: Any) -> Operator:
         raise TypeError("A JAX sparse matrix must be a 2-D COO, BCOO or BCSR without batch or dense axes.")
     with jax.ensure_compile_time_eval():  # a pattern that is known stays known inside jit
         real = jnp.all(matrix.indices < jnp.array(matrix.shape), axis=1)  # BCOO pads with indices out of range
-        rows, columns = jnp.where(real, matrix.indices.T, 0)
+        rows, columns = jnp.where(real, (matrix.indices % jnp.array(matrix.shape, jnp.int32)).T, 0)
     return Sparse(jnp.where(real, as_array("data", matrix.data), 0), rows, columns, (matrix.shape[0], matrix.shape[1]))
 
 
@@ -50,7 +51,7 @@ def _convert(obj: Any) -> Operator:
         return Host(obj)
     if isinstance(obj, jax_sparse.JAXSparse):
         return _from_jax_sparse(obj)
-    if scipy.sparse.issparse(obj):
+    if scipy.sparse.issparse(obj) and obj.ndim == 2:
         entries = obj.tocoo()
         return Sparse(as_array("data", entries.data), entries.row, entries.col, entries.shape)
     matrix = as_array("the matrix", obj)
@@ -84,6 +85,13 @@ def as_operator(obj: Any, shape: Any = None, adjoint: Callable[..., Any] | None 
         raise ValueError("`adjoint` is for functions only: this operator knows its own. Leave it out.")
     op = _convert(obj)
     return op if shape is None else conform(op, as_shape(shape), op.out_shape)
+
+
+def stack(*operators: Any) -> Operator:
+    """Several maps of one x as one map, whose output is theirs, flattened and joined in order."""
+    if not operators:
+        raise ValueError("stack needs at least one operator.")
+    return Stack([as_operator(op) for op in operators])
 
 
 def tolerance(dtype: Any) -> float:

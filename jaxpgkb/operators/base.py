@@ -1,4 +1,4 @@
-"""The operator type and its algebra."""
+"""The operator type, and what it may know of itself."""
 
 import abc
 import math
@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from ..arrays import LinearMap, Shape, Vector, abs2
 from ..limits import require_memory
@@ -28,6 +28,27 @@ class Structure(NamedTuple):
     """It holds a dense matrix."""
     semidefinite: bool = False
     """It is Hermitian and positive semidefinite whatever its arrays hold, so that needs no test."""
+    flat: bool = False
+    """It maps every constant array to zero."""
+    transforms: frozenset[type[Transform]] = frozenset()
+    """The bases in which it is diagonal. In these, `symbol` and `gram_symbol` are exact."""
+    band: tuple[int, int] | None = None
+    """On a signal: how far before and after i the columns of row i reach."""
+    order: int | None = None
+    """On a signal: the order of its `differences`, if it is made of those."""
+
+
+class Differences(NamedTuple):
+    """x'Mx = the sum of `weights` times squared divided differences, plus that of `ridge` times x squared."""
+
+    order: int
+    weights: Float[Array, " n-order"]
+    spans: Float[Array, "order n"]
+    """Difference j + 1 is the change in difference j, over row j of these."""
+    ridge: Float[Array, " n"] | None = None
+
+    def times(self, factor: Any) -> "Differences":
+        return self._replace(weights=factor * self.weights, ridge=None if self.ridge is None else factor * self.ridge)
 
 
 class Operator(eqx.Module):
@@ -54,6 +75,15 @@ class Operator(eqx.Module):
     def structure(self) -> Structure:
         """What is exactly true of it. The default claims only what follows from its parts."""
         return Structure(opaque=not self.explicit, dense=self.stored)
+
+    def differences(self) -> Differences:
+        """The factored form of an operator whose structure has an `order`."""
+        raise NotImplementedError
+
+    def rim(self) -> Bool[Array, "*m"] | None:
+        """The outputs that depend on a guess at what lies beyond the edge of x, if there are any."""
+        rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := part.rim()) is not None]
+        return rims[0] if rims else None
 
     # What the operator knows of itself. Only preconditioners ask, so an approximation will do.
 
@@ -109,12 +139,12 @@ class Operator(eqx.Module):
     @property
     def H(self) -> "Operator":
         """The adjoint (conjugate transpose)."""
-        return Adjoint(self)
+        return _algebra().Adjoint(self)
 
     @property
     def T(self) -> "Operator":
         """The transpose, without conjugation."""
-        return Conjugate(self.H)
+        return _algebra().Conjugate(self.H)
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
         """The matrix that acts on arrays flattened in C order."""
@@ -133,11 +163,11 @@ class Operator(eqx.Module):
                 f"Shapes do not fit: one operator maps {self.in_shape} to {self.out_shape}, "
                 f"where a map from {in_shape} to {out_shape} is needed."
             )
-        return Reshaped(in_shape, out_shape, self)
+        return _algebra().Reshaped(in_shape, out_shape, self)
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
-            return Product(self, other)
+            return _algebra().Product(self, other)
         x = as_array("x", other)
         if x.shape != self.in_shape and x.shape == (self.shape[1],):
             return self.mv(x.reshape(self.in_shape)).ravel()
@@ -146,10 +176,20 @@ class Operator(eqx.Module):
         axes = stack_axes("x", x.shape, self.in_shape, columns=len(self.in_shape) == 1)
         return map_stack(self.mv, axes)(x)
 
-    def __add__(self, other: "Operator") -> "Operator":
-        return Sum(self, other) if isinstance(other, Operator) else NotImplemented
+    def __add__(self, other: Any) -> "Operator":
+        from .adapters import as_operator
 
-    def __sub__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            if np.ndim(other) != 2:
+                raise TypeError(
+                    "Only an operator or a matrix can be added to an operator. For a number c, add c * Identity(shape)."
+                )
+            other = as_operator(other)
+        return _algebra().Sum(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
         return self + (-other)
 
     def __neg__(self) -> "Operator":
@@ -158,7 +198,7 @@ class Operator(eqx.Module):
     def __mul__(self, factor: Any) -> "Operator":
         if isinstance(factor, Operator) or np.ndim(factor) != 0:
             raise TypeError("An operator is scaled by one number. Use A @ x to apply it, A @ B to compose.")
-        return Scaled(self.in_shape, self.out_shape, jnp.asarray(factor), self)
+        return _algebra().Scaled(self.in_shape, self.out_shape, jnp.asarray(factor), self)
 
     __rmul__ = __mul__
 
@@ -171,12 +211,11 @@ def transpose(fn: LinearMap, shape: Shape, y: Vector) -> Vector:
     return jax.linear_transpose(fn, jax.ShapeDtypeStruct(shape, y.dtype))(y)[0]
 
 
-def _times(factor: Any, known: Known) -> Known:
-    return None if known is None else factor * known
+def _algebra() -> Any:
+    """The combinations of operators, which are operators themselves and so cannot be imported first."""
+    from . import algebra
 
-
-def _plus(a: Known, b: Known) -> Known:
-    return None if a is None or b is None else a + b
+    return algebra
 
 
 class Hermitian(Operator):
@@ -187,187 +226,3 @@ class Hermitian(Operator):
 
     def rmv(self, y: Vector) -> Vector:
         return self.mv(y)
-
-
-class Diagonal(Hermitian):
-    """Multiplication by real `values`: an array of `shape`, or one number."""
-
-    values: Float[Array, "..."] | float
-
-    def __init__(self, shape: Shape, values: Float[Array, "..."] | float = 1.0) -> None:
-        super().__init__(shape)
-        self.values = values
-
-    def structure(self) -> Structure:
-        return Structure(semidefinite=isinstance(self.values, float) and self.values >= 0)
-
-    def mv(self, x: Vector) -> Vector:
-        return self.values * x
-
-    def diagonal(self) -> Known:
-        return jnp.broadcast_to(self.values, self.in_shape)
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        return weights * self.values**2
-
-    def symbol(self, transform: Transform) -> Known:
-        return jnp.mean(jnp.asarray(self.values))
-
-
-class Identity(Diagonal):
-    """A for denoising and smoothing: the data are x itself, of `shape`."""
-
-    def __init__(self, shape: Any) -> None:
-        super().__init__(shape)
-
-
-class Scaled(Operator):
-    factor: Inexact[Array, ""]
-    op: Operator
-
-    def mv(self, x: Vector) -> Vector:
-        return self.factor * self.op.mv(x)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.factor.conj() * self.op.rmv(y)
-
-    def diagonal(self) -> Known:
-        return _times(self.factor.real, self.op.diagonal())
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        return _times(abs2(self.factor), self.op.gram_diagonal(weights))
-
-    def symbol(self, transform: Transform) -> Known:
-        return _times(self.factor.real, self.op.symbol(transform))
-
-    def gram_symbol(self, transform: Transform) -> Known:
-        return _times(abs2(self.factor), self.op.gram_symbol(transform))
-
-    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
-        return self.factor * self.op.to_dense(dtype)
-
-
-class Congruent(Hermitian):
-    """`root` M `root`, for a number `root` whose square might not fit the dtype."""
-
-    op: Operator
-    root: Float[Array, ""]
-
-    def __init__(self, op: Operator, root: Float[Array, ""]) -> None:
-        super().__init__(op.in_shape)
-        self.op, self.root = op, root
-
-    def mv(self, x: Vector) -> Vector:
-        return self.root * self.op.mv(self.root * x)
-
-    def diagonal(self) -> Known:
-        return _times(self.root, _times(self.root, self.op.diagonal()))
-
-    def symbol(self, transform: Transform) -> Known:
-        return _times(self.root, _times(self.root, self.op.symbol(transform)))
-
-
-class Sum(Operator):
-    left: Operator
-    right: Operator
-
-    def __init__(self, left: Operator, right: Operator) -> None:
-        # A flat matrix takes on the shapes of the other term.
-        self.in_shape = max(left.in_shape, right.in_shape, key=len)
-        self.out_shape = max(left.out_shape, right.out_shape, key=len)
-        self.left, self.right = (conform(op, self.in_shape, self.out_shape) for op in (left, right))
-
-    def mv(self, x: Vector) -> Vector:
-        return self.left.mv(x) + self.right.mv(x)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.left.rmv(y) + self.right.rmv(y)
-
-    def diagonal(self) -> Known:
-        return _plus(self.left.diagonal(), self.right.diagonal())
-
-    def symbol(self, transform: Transform) -> Known:
-        return _plus(self.left.symbol(transform), self.right.symbol(transform))
-
-
-class Product(Operator):
-    left: Operator
-    right: Operator
-
-    def __init__(self, left: Operator, right: Operator) -> None:
-        self.in_shape, self.out_shape = right.in_shape, left.out_shape
-        self.left, self.right = conform(left, right.out_shape, left.out_shape), right
-
-    def mv(self, x: Vector) -> Vector:
-        return self.left.mv(self.right.mv(x))
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.right.rmv(self.left.rmv(y))
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        if isinstance(self.left, Diagonal):
-            return self.right.gram_diagonal(weights * self.left.values**2)
-        return None
-
-    def gram_symbol(self, transform: Transform) -> Known:
-        right = self.right.gram_symbol(transform)
-        if isinstance(self.left, Diagonal):
-            return _times(jnp.mean(jnp.square(self.left.values)), right)
-        if right is None or self.right.out_shape != self.in_shape:
-            return None
-        return _times(right, self.left.gram_symbol(transform))
-
-
-class Adjoint(Operator):
-    op: Operator
-
-    def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = op.out_shape, op.in_shape, op
-
-    def mv(self, x: Vector) -> Vector:
-        return self.op.rmv(x)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.op.mv(y)
-
-
-class Conjugate(Operator):
-    op: Operator
-
-    def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = op.in_shape, op.out_shape, op
-
-    def mv(self, x: Vector) -> Vector:
-        return self.op.mv(x.conj()).conj()
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.op.rmv(y.conj()).conj()
-
-
-class Reshaped(Operator):
-    op: Operator
-
-    def mv(self, x: Vector) -> Vector:
-        return self.op.mv(x.reshape(self.op.in_shape)).reshape(self.out_shape)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.op.rmv(y.reshape(self.op.out_shape)).reshape(self.in_shape)
-
-    def diagonal(self) -> Known:
-        known = self.op.diagonal()
-        return None if known is None else known.reshape(self.in_shape)
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        known = self.op.gram_diagonal(weights.reshape(self.op.out_shape))
-        return None if known is None else known.reshape(self.in_shape)
-
-    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
-        return self.op.to_dense(dtype)
-
-
-def conform(op: Operator, in_shape: Shape, out_shape: Shape) -> Operator:
-    """Reshape `op`, but only to or from flat vectors: (4, 6) against (6, 4) is a mistake."""
-    for have, want in ((op.in_shape, in_shape), (op.out_shape, out_shape)):
-        if have != want and len(have) > 1 and len(want) > 1:
-            raise ValueError(f"Shapes do not fit: one operator has arrays of {have}, the other of {want}.")
-    return op.reshape(in_shape, out_shape)

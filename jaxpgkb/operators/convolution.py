@@ -3,16 +3,20 @@
 from typing import Any, Literal, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.fft
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Bool, Complex, Inexact
 
-from ..arrays import Shape, Vector, abs2
-from .base import Known, Operator, transpose
+from ..arrays import Shape, Vector, abs2, constant, eps, is_concrete
+from .base import Known, Operator, Structure, transpose
 from .inputs import as_array, as_shape, map_stack, stack_axes
 from .transforms import Cosine, Fourier, Transform, by_parts, fold, wrap
 
 Boundary = Literal["zero", "periodic", "reflect", "unknown"]
+_ROUNDING = 8
+"""In multiples of eps: the asymmetry that computing a symmetric kernel can leave."""
 
 
 class Convolution(Operator):
@@ -22,14 +26,18 @@ class Convolution(Operator):
     "periodic" and "reflect" equal `scipy.ndimage.convolve` with the modes "wrap" and "reflect". "unknown" suits
     a scene that runs past the frame: x is larger than the data by the kernel's size less one, as in the mode
     "valid", and `crop` gives its part under the data.
+
+    `origin` is the index of the kernel's tap at lag zero, for each axis or for all. 0 makes the kernel causal.
     """
 
     psf: Inexact[Array, "*kernel"]
     boundary: Boundary = eqx.field(static=True)
+    origin: Shape = eqx.field(static=True)
     _transfer: Complex[Array, "..."] | None = eqx.field(repr=False)
 
-    def __init__(self, psf: Any, shape: Any, boundary: Boundary = "zero") -> None:
-        self.psf, self.boundary, self._transfer = as_array("psf", psf), boundary, None
+    def __init__(self, psf: Any, shape: Any, boundary: Boundary = "zero", origin: Any = None) -> None:
+        with jax.ensure_compile_time_eval():  # a kernel that is known keeps its structure inside jit
+            self.psf, self.boundary, self._transfer = as_array("psf", psf), boundary, None
         self.in_shape = self.out_shape = as_shape(shape)
         if boundary not in get_args(Boundary):
             raise ValueError(f'boundary must be "zero", "periodic", "reflect" or "unknown", not {boundary!r}.')
@@ -40,17 +48,38 @@ class Convolution(Operator):
             )
         if boundary == "unknown":
             self.in_shape = tuple(n + k - 1 for n, k in zip(self.out_shape, self.psf.shape, strict=True))
-
-    @property
-    def _centre(self) -> Shape:
         # The two SciPy modules centre a kernel of even size differently.
-        return tuple((k - (self.boundary == "zero")) // 2 for k in self.psf.shape)
+        self.origin = tuple((k - (boundary == "zero")) // 2 for k in self.psf.shape)
+        if origin is not None:
+            self.origin = _checked_origin(origin, self.psf.shape)
+
+    def structure(self) -> Structure:
+        exact = (Fourier,) if self.boundary == "periodic" else (Cosine,) * (self.boundary == "reflect" and self._even())
+        before, after = self.psf.shape[0] - 1 - self.origin[0], self.origin[0]
+        bands = {"zero": (before, after), "reflect": 2 * (max(before, after),), "unknown": (0, before + after)}
+        return Structure(transforms=frozenset(exact), band=bands.get(self.boundary) if self.psf.ndim == 1 else None)  # type: ignore[arg-type]
+
+    def _even(self) -> bool:
+        """Whether the kernel is known to be real and symmetric along each axis. A traced one never is."""
+        with jax.ensure_compile_time_eval():
+            psf = constant(self.psf)
+        if not is_concrete(psf) or jnp.iscomplexobj(psf) or psf.shape != tuple(2 * c + 1 for c in self.origin):
+            return False
+        values = np.asarray(psf)
+        skew = max(np.abs(values - np.flip(values, axis)).sum() for axis in range(values.ndim))
+        return bool(skew <= _ROUNDING * eps(values) * np.abs(values).sum())
+
+    def rim(self) -> Bool[Array, "*m"] | None:
+        inside = [slice(k - 1 - c, n - c) for n, k, c in zip(self.out_shape, self.psf.shape, self.origin, strict=True)]
+        if self.boundary == "unknown" or any(part.start >= part.stop for part in inside):
+            return None
+        return jnp.ones(self.out_shape, bool).at[tuple(inside)].set(False)
 
     @property
     def margins(self) -> list[tuple[int, int]]:
         """How far the scene that is blurred reaches before and after the data, along each axis."""
         beyond = self.boundary in ("reflect", "unknown")
-        return [(k - 1 - c, c) if beyond else (0, 0) for k, c in zip(self.psf.shape, self._centre, strict=True)]
+        return [(k - 1 - c, c) if beyond else (0, 0) for k, c in zip(self.psf.shape, self.origin, strict=True)]
 
     def _window(self, starts: list[int]) -> tuple[slice, ...]:
         return tuple(slice(start, start + n) for start, n in zip(starts, self.out_shape, strict=True))
@@ -58,7 +87,7 @@ class Convolution(Operator):
     @property
     def _delays(self) -> list[int]:
         """Where the data begin on the grid. Unless it is periodic, that is cheaper than centring the kernel."""
-        pairs = zip(self.margins, self._centre, strict=True)
+        pairs = zip(self.margins, self.origin, strict=True)
         return [0 if self.boundary == "periodic" else before + c for (before, _), c in pairs]
 
     @property
@@ -66,7 +95,8 @@ class Convolution(Operator):
         """A periodic grid on which nothing wraps around that should not."""
         if self.boundary == "periodic":
             return self.out_shape
-        room = [k // 2 if self.boundary == "zero" else k - 1 for k in self.psf.shape]
+        pairs = zip(self.psf.shape, self.origin, strict=True)
+        room = [max(c, k - 1 - c) if self.boundary == "zero" else k - 1 for k, c in pairs]
         return tuple(scipy.fft.next_fast_len(n + r, True) for n, r in zip(self.out_shape, room, strict=True))
 
     def crop(self, x: Any) -> Vector:
@@ -81,7 +111,7 @@ class Convolution(Operator):
             return self._transfer
         fft = jnp.fft.fftn if jnp.iscomplexobj(self.psf) else jnp.fft.rfftn
         periodic = self.boundary == "periodic"
-        return fft(wrap(self.psf, self._centre, self._grid) if periodic else fold(self.psf, self._grid))
+        return fft(wrap(self.psf, self.origin, self._grid) if periodic else fold(self.psf, self._grid))
 
     def prepared(self) -> Operator:
         return eqx.tree_at(lambda op: op._transfer, self, self._spectrum(), is_leaf=lambda x: x is None)
@@ -104,7 +134,7 @@ class Convolution(Operator):
         return transpose(self._extend, self.in_shape, x) if self.boundary == "reflect" else x
 
     def gram_diagonal(self, weights: Vector) -> Known:
-        return jnp.abs(Convolution(abs2(self.psf), self.out_shape, self.boundary).rmv(weights))
+        return jnp.abs(Convolution(abs2(self.psf), self.out_shape, self.boundary, self.origin).rmv(weights))
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
@@ -113,3 +143,10 @@ class Convolution(Operator):
 
     def gram_symbol(self, transform: Transform) -> Known:
         return transform.power(self.psf)
+
+
+def _checked_origin(origin: Any, window: Shape) -> Shape:
+    taps = np.asarray(origin)
+    if taps.dtype.kind not in "iu" or taps.shape not in ((), (len(window),)) or np.any((taps < 0) | (taps >= window)):
+        raise ValueError(f"origin must be an index into psf, of shape {window}, but is {origin!r}.")
+    return tuple(map(int, np.broadcast_to(taps, len(window))))

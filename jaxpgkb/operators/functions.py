@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Shape, Vector, cast
+from ..arrays import Shape, T, Vector, cast
 from ..closures import Hoisted
 from .base import Operator
 from .transforms import by_parts
@@ -24,8 +24,11 @@ class ArrayCallable(eqx.Module):
         leaves, structure = jax.tree.flatten(rest)
         self.rest = tuple(leaves), structure
 
+    def whole(self) -> Callable[..., Any]:
+        return eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]))
+
     def __call__(self, x: Vector) -> Vector:
-        fn = eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]))
+        fn = self.whole()
         try:
             return jnp.asarray(fn(x))
         except (TypeError, ValueError):
@@ -62,6 +65,16 @@ class Function(Operator):
                 "as_operator(fn, shape)."
             ) from error
 
+    def only_real(self) -> bool:
+        """Whether it gives complex arrays but takes none, like `rfft`."""
+        if not isinstance(self.fn, ArrayCallable) or not jnp.iscomplexobj(out := self._output()):
+            return False
+        try:
+            jax.eval_shape(lambda x: self.fn.whole()(x), jnp.zeros(self.in_shape, out.dtype))  # type: ignore[union-attr]
+        except (TypeError, ValueError):
+            return True
+        return False
+
     @property
     def explicit(self) -> bool:
         return False
@@ -77,12 +90,16 @@ def _is_function(x: Any) -> bool:
     return isinstance(x, Function)
 
 
+def functions(tree: Any) -> list[Function]:
+    return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
+
+
 def own_arrays(tree: Any) -> list[Vector]:
     """The arrays in `tree` that decide its precision. Single numbers, and functions, follow their input."""
     return [x for x in jax.tree.leaves(tree, is_leaf=_is_function) if eqx.is_inexact_array(x) and x.ndim]
 
 
-def bind(op: Operator, dtype: Any) -> Operator:
+def bind(op: T, dtype: Any) -> T:
     """`op` in `dtype`'s precision, its functions traced so that the arrays they close over become leaves."""
     return jax.tree.map(lambda x: _trace(x, dtype) if _is_function(x) else cast(x, dtype), op, is_leaf=_is_function)
 

@@ -1,6 +1,7 @@
 """SciPy and PyLops operators, which run on the host and are called back from compiled code."""
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -40,14 +41,28 @@ class Host(Operator):
     """A SciPy or PyLops `LinearOperator`: either `pinned`, or on loan under a `ticket`."""
 
     is_complex: bool = eqx.field(static=True)
+    is_single: bool = eqx.field(static=True)
+    """Whether it rounds float64 to float32, so that a solve can do no better."""
     pinned: _Pinned | None = eqx.field(static=True)
     ticket: Int[Array, ""] | None
 
-    def __init__(self, op: Any, ticket: int | None = None) -> None:
+    def __init__(self, op: Any) -> None:
         self.out_shape = tuple(map(int, getattr(op, "dimsd", op.shape[:1])))
         self.in_shape = tuple(map(int, getattr(op, "dims", op.shape[1:])))
-        self.is_complex = np.dtype(op.dtype).kind == "c"
-        self.pinned, self.ticket = (_Pinned(op), None) if ticket is None else (None, np.int32(ticket))  # type: ignore[assignment]
+        # What it declares is often a default that nobody changed, so see what it does.
+        y = np.asarray(op.matvec(np.ones(op.shape[1])))
+        try:
+            op.rmatvec(y)
+        except NotImplementedError:
+            raise TypeError("This LinearOperator has no rmatvec. Give it one: the solve needs the adjoint.") from None
+        self.is_complex = "c" in (np.dtype(op.dtype).kind, y.dtype.kind)
+        self.is_single = y.dtype in (np.float32, np.complex64)
+        self.pinned, self.ticket = _Pinned(op), None
+
+    def on_loan(self, ticket: int) -> "Host":
+        lent = copy.copy(self)
+        vars(lent).update(pinned=None, ticket=np.int32(ticket))
+        return lent
 
     @property
     def explicit(self) -> bool:
@@ -78,7 +93,7 @@ def lent(tree: T, eager: bool) -> Iterator[tuple[T, bool]]:
             return leaf
         ticket = next(_tickets) % 2**31
         mine[ticket] = _on_loan[ticket] = leaf.pinned.op
-        return Host(leaf.pinned.op, ticket)
+        return leaf.on_loan(ticket)
 
     try:
         yield jax.tree.map(lend, tree, is_leaf=lambda x: isinstance(x, Host)) if eager else tree, bool(mine)
@@ -118,3 +133,9 @@ batching.primitive_batchers[_product] = lambda args, axes, **params: (
     _product.bind(jnp.moveaxis(args[0], axes[0], 0), args[1], **params),
     0,
 )
+
+
+def rounds_to_single(tree: Any) -> bool:
+    return any(
+        isinstance(x, Host) and x.is_single for x in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Host))
+    )

@@ -1,5 +1,6 @@
 """Users' arrays and shapes, made clean."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Shape, Vector
 from ..status import X64_ADVICE
@@ -15,15 +17,25 @@ from ..status import X64_ADVICE
 _ROUNDED = f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
 
 
+def _plain(value: Any) -> np.ndarray:
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    array = np.asarray(value)
+    if array.dtype == object and hasattr(value, "to_numpy"):  # the nullable dtypes of pandas
+        with contextlib.suppress(TypeError, ValueError):
+            return value.to_numpy(dtype=float, na_value=np.nan)
+    return array
+
+
 def as_array(name: str, value: Any) -> Vector:
     """A floating-point JAX array from a list, or from an array of any dtype, order or endianness."""
     if not isinstance(value, jax.Array):
-        if np.ma.is_masked(value):
+        if any(map(np.ma.is_masked, jax.tree.leaves(value))):
             raise TypeError(f"{name} is a masked array. Fill it, and pass the mask as zeros in `weights`.")
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
             return as_array(name, jnp.asarray(value))
         chosen_dtype = isinstance(value, np.ndarray) and value.dtype.kind in "fc"
-        value = np.asarray(value)
+        value = _plain(value)
         if value.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold numbers, but has dtype {value.dtype}.")
         value = value.astype(value.dtype.newbyteorder("=") if value.dtype.kind in "fc" else float, copy=False)

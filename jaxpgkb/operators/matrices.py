@@ -28,7 +28,7 @@ class Dense(Operator):
         return jnp.diagonal(self.matrix).real
 
     def gram_diagonal(self, weights: Vector) -> Known:
-        return weights @ abs2(self.matrix)
+        return combine(weights, abs2(self.matrix))
 
     @property
     def stored(self) -> bool:

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, Shape, Vector, abs2
+from ..arrays import Scalar, Shape, Vector, abs2, combine, is_concrete
 from ..limits import count, number
 from .adapters import as_operator
-from .base import Hermitian, Known, Operator, Structure
+from .base import Differences, Hermitian, Known, Operator, Structure
 from .inputs import as_array
-from .transforms import Cosine, Transform
+from .transforms import Cosine, Transform, along
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
@@ -42,23 +42,58 @@ class _Semidefinite(Hermitian):
         return Structure(semidefinite=True)
 
 
+def _gaps(spacing: Any, shape: Shape) -> tuple[Float[Array, " gaps"], ...]:
+    """The distances between neighbours, along each axis."""
+    if not isinstance(spacing, tuple | list) and np.ndim(spacing) == 0:
+        spacing = len(shape) * [spacing]
+    if len(spacing) != len(shape):
+        raise ValueError(
+            f"spacing needs one entry for each axis of {shape}: a step, or the coordinates, as in [times]."
+        )
+    gaps = []
+    for entry, n in zip(spacing, shape, strict=True):
+        # Subtracted first: dates in seconds have too many digits for float32.
+        entry = entry if isinstance(entry, jax.Array) else np.asarray(entry)
+        if entry.shape not in ((), (n,)) or entry.dtype.kind not in "iuf":
+            raise ValueError(
+                f"spacing needs a step or {n} coordinates, as numbers, but has {entry.dtype}{list(entry.shape)}."
+            )
+        entry = np.asarray(entry, float) if is_concrete(entry) else entry
+        gap = entry[1:] - entry[:-1] if entry.ndim else entry + np.zeros(n - 1, entry.dtype)
+        if is_concrete(gap) and not (np.all(np.isfinite(gap)) and (np.all(gap > 0) or np.all(gap < 0))):
+            raise ValueError(
+                "spacing must be finite and in strict order. Sort the data, and average those that coincide."
+            )
+        gaps.append(jnp.abs(jnp.asarray(gap, float)))
+    return tuple(gaps)
+
+
 class GradientPenalty(Hermitian):
     """x'Mx = the sum over axes of `weights` times the squared forward differences of `order`.
 
     No difference crosses the edge. `weights` has `shape` (entry i weighs the difference that starts at i),
-    or one more leading axis with an entry per direction.
+    or one more leading axis with an entry per direction. `spacing` has an entry per axis, a step or the
+    coordinates. With it the differences are divided ones, scaled to estimate the derivative.
     """
 
     order: int = eqx.field(static=True)
     weights: Float[Array, "..."] | None
+    gaps: tuple[Float[Array, " gaps"], ...] | None
 
-    def __init__(self, shape: Any, order: int = 1, weights: Any = None) -> None:
+    def __init__(self, shape: Any, order: int = 1, weights: Any = None, spacing: Any = None) -> None:
         super().__init__(shape)
         self.order = count("order", order)
         self.weights = _weights(weights, self.in_shape, len(self.in_shape))
+        self.gaps = None if spacing is None else _gaps(spacing, self.in_shape)
 
     def structure(self) -> Structure:
-        return Structure(semidefinite=self.weights is None)
+        uniform = self.order == 1 and self.gaps is None and (self.weights is None or self.weights.ndim == 0)
+        return Structure(
+            semidefinite=self.weights is None,
+            flat=True,
+            transforms=frozenset([Cosine] if uniform else []),
+            order=self.order if len(self.in_shape) == 1 and self.in_shape[0] > self.order else None,
+        )
 
     def _directions(self) -> list[tuple[int, Any]]:
         """Each axis that has differences, with their weights."""
@@ -68,22 +103,48 @@ class GradientPenalty(Hermitian):
         full = jnp.broadcast_to(self.weights, (len(self.in_shape), *self.in_shape))
         return [(a, lax.slice_in_dim(full[a], 0, -self.order, axis=a)) for a in axes]
 
+    def has_negative_weight(self) -> Any:
+        return jnp.any(jnp.array([jnp.any(weights < 0) for _, weights in self._directions()]))
+
+    def _spans(self, axis: int) -> list[Any]:
+        """What each difference in turn is divided by: the mean of the gaps that it covers."""
+        if self.gaps is None:
+            return self.order * [1.0]
+        gaps, n = self.gaps[axis], self.in_shape[axis]
+        means = (sum(gaps[i : n - j + i] for i in range(j)) / j for j in range(1, self.order + 1))
+        return [along(axis, len(self.in_shape), span) for span in means]
+
     def mv(self, x: Vector) -> Vector:
-        k, total = self.order, jnp.zeros_like(x)
+        total = jnp.zeros_like(x)
         for axis, weights in self._directions():
-            total += (-1) ** k * jnp.diff(_pad(weights * jnp.diff(x, k, axis), axis, k, k), k, axis)
+            spans, v = self._spans(axis), x
+            for span in spans:
+                v = jnp.diff(v, axis=axis) / span
+            v = weights * v
+            for span in reversed(spans):
+                v = -jnp.diff(_pad(v / span, axis, 1, 1), axis=axis)
+            total += v
         return total
+
+    def differences(self) -> Differences:
+        (n,), ((_, weights),) = self.in_shape, self._directions()
+        spans = [jnp.pad(span * jnp.ones(n - j - 1), (0, j + 1), "edge") for j, span in enumerate(self._spans(0))]
+        return Differences(self.order, weights * jnp.ones(n - self.order), jnp.stack(spans))
+
+    def _strengths(self) -> list[tuple[int, Any]]:
+        """`_directions`, for plain differences that stand in for the divided ones."""
+        return [(a, w / self._spans(a)[-1] ** (2 * self.order)) for a, w in self._directions()]
 
     def diagonal(self) -> Known:
         k, total = self.order, jnp.zeros(self.in_shape)
-        for axis, weights in self._directions():
+        for axis, weights in self._strengths():
             weights = jnp.broadcast_to(weights, jnp.diff(total, k, axis).shape)
             total += sum(math.comb(k, j) ** 2 * _pad(weights, axis, j, k - j) for j in range(k + 1))
         return total
 
     def symbol(self, transform: Transform) -> Known:
         second = transform.second_differences()
-        return jnp.asarray(sum(jnp.mean(w) * second[a] ** self.order for a, w in self._directions()))
+        return jnp.asarray(sum(jnp.mean(w) * second[a] ** self.order for a, w in self._strengths()))
 
 
 class Laplacian(_Semidefinite):
@@ -121,6 +182,9 @@ class MaternPenalty(_Semidefinite):
             as_array("length_scale", length_scale) if np.ndim(length_scale) else number("length_scale", length_scale)
         )
         self.smoothness = number("smoothness", smoothness)
+
+    def structure(self) -> Structure:
+        return Structure(semidefinite=True, transforms=frozenset([Cosine]))
 
     def symbol(self, transform: Transform) -> Float[Array, "..."]:
         d, nu = len(self.in_shape), jnp.abs(self.smoothness)
@@ -171,14 +235,17 @@ class FilterPenalty(_Semidefinite):
 
     def _spread(self, filters: Vector, responses: Vector) -> Vector:
         """The transpose of correlating with `filters`."""
-        taps, total = jnp.tensordot(filters, responses, (0, 0)), jnp.zeros(self.in_shape, responses.dtype)
+        taps, total = (
+            jnp.tensordot(filters, responses, (0, 0), precision="highest"),
+            jnp.zeros(self.in_shape, responses.dtype),
+        )
         for j in np.ndindex(filters.shape[1:]):
             total += jnp.pad(taps[j], [(i, k - 1 - i) for i, k in zip(j, filters.shape[1:], strict=True)])
         return total
 
     def mv(self, x: Vector) -> Vector:
         shifted = jnp.stack([x[self._window(j)] for j in np.ndindex(self.filters.shape[1:])])
-        responses = jnp.tensordot(self.filters.reshape(len(self.filters), -1), shifted, 1)
+        responses = combine(self.filters.reshape(len(self.filters), -1), shifted)
         return self._spread(self.filters.conj(), self._strength() * responses)
 
     def diagonal(self) -> Known:
@@ -186,7 +253,7 @@ class FilterPenalty(_Semidefinite):
 
     def symbol(self, transform: Transform) -> Known:
         mean = jnp.mean(self._strength(), tuple(range(1, self.filters.ndim)))
-        return jnp.tensordot(mean, jax.vmap(transform.power)(self.filters.conj()), 1)
+        return combine(mean, jax.vmap(transform.power)(self.filters.conj()))
 
 
 class Gram(Hermitian):
@@ -195,6 +262,9 @@ class Gram(Hermitian):
     def __init__(self, factor: Operator) -> None:
         super().__init__(factor.in_shape)
         self.factor = factor
+
+    def structure(self) -> Structure:
+        return self.factor.structure()._replace(semidefinite=False, band=None, order=None)
 
     def mv(self, x: Vector) -> Vector:
         return self.factor.rmv(self.factor.mv(x))

@@ -1,40 +1,136 @@
 """What a solver needs to know of a penalty that is not quadratic."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Shape, Vector
-from .base import Hermitian, Operator
+from ..arrays import Shape, Vector, abs2, nonzero, sqrt
+from .base import Hermitian, Known, Operator, transpose
+from .inputs import as_array
+from .transforms import Transform
+
+Features = Inexact[Array, "features *sites"]
+Sites = Float[Array, "*sites"]
 
 
 class Term(eqx.Module):
-    """A penalty R(x) whose gradient is 2 M(x) x. A subclass sets `in_shape` and defines M(x), as `linearize`."""
+    """R(x), a sum over sites of a function of |K x|^2, where K x has a few features at each site.
+
+    A subclass sets `in_shape`, and defines K as `features` and the function's derivative as `weight`. The gradient
+    of R is then 2 M(x) x, with M(x) = K' diag(weight) K.
+    """
 
     in_shape: Shape = eqx.field(static=True)
+    flat: ClassVar[bool] = False
+    """Whether adding a constant to x leaves R as it is."""
 
     @abc.abstractmethod
-    def linearize(self, x: Any) -> Operator:
-        """The quadratic M at x."""
+    def features(self, x: Vector) -> Features:
+        """K x."""
 
-    def hessian(self, x: Vector) -> Operator:
-        """Half the true Hessian of R at x. Unlike `linearize`, it allows for the change in M."""
-        return _Hessian(self, x)
+    @abc.abstractmethod
+    def weight(self, size: Sites) -> Sites:
+        """The weight of a site whose features have this 2-norm. It must not rise with the size."""
+
+    def quadratic(self, weights: Features) -> Operator:
+        """K' diag(weights) K, with a weight per site or per feature. An operator that knows its diagonal is faster."""
+        return _Weighted(self, weights)
 
     def scaled_to(self, x: Vector) -> "Term":
         """This penalty with its defaults filled in from x, a rough estimate of the solution."""
         return self
 
+    def linearize(self, x: Any) -> Operator:
+        """The quadratic M at x."""
+        x = as_array("x", x)
+        if x.shape != self.in_shape:
+            raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
+        term = self.scaled_to(x)
+        return term.quadratic(term.weight(_size(term.features(x))))
 
-class _Hessian(Hermitian):
+    def hessian(self, x: Vector) -> Operator:
+        """Half the Hessian of R at a real x, with any negative curvature set to zero."""
+        return self.scaled_to(x).newton(x).operator()
+
+    def newton(self, x: Vector, flux: Features | None = None) -> "Newton":
+        """The quadratic model at x. `flux` is what the last model predicted for weight * K x; by default, the truth."""
+        g = self.features(x)
+        size = _size(g)
+        weight, slope = jax.jvp(self.weight, (size,), (size,))
+        # The curvature along g is weight * (1 - fall).
+        fall = jnp.clip(-slope / weight, 0, 1)
+        q = g / nonzero(size) * sqrt(fall)
+        p = q if flux is None else flux / weight / nonzero(size) * sqrt(fall)
+        return Newton(self, g, weight, p / jnp.maximum(_size(p), 1), q)
+
+
+def _size(g: Features) -> Sites:
+    scale = nonzero(jax.lax.stop_gradient(jnp.max(jnp.abs(g), 0)))  # the squares might not fit the dtype
+    return scale * sqrt(jnp.sum(abs2(g / scale), 0))
+
+
+class Newton(NamedTuple):
+    """The Hessian at each site is weight * (I - (p q' + q p') / 2), where p is the dual variable.
+
+    p = 0 gives lagged diffusivity and p = q Newton's method, which converges only from very near. Letting p follow
+    the predicted flux converges from afar, and as fast. Reference: T. F. Chan, G. H. Golub and P. Mulet, SIAM J.
+    Sci. Comput. 20(6), 1999.
+    """
+
     term: Term
-    x: Vector
+    g: Features
+    weight: Sites
+    p: Features
+    q: Features
 
-    def __init__(self, term: Term, x: Vector) -> None:
+    def coupling(self, g: Features) -> Features:
+        """What the Hessian adds to its diagonal, applied to g."""
+        along = self.p * jnp.sum(self.q * g, 0) + self.q * jnp.sum(self.p * g, 0)
+        return self.weight * (self.p * self.q * g - along / 2)
+
+    def diagonal(self) -> Features:
+        return self.weight * (1 - self.p * self.q)
+
+    def flux(self, x: Vector) -> Features:
+        """Its prediction of weight * K x at another x."""
+        change = self.term.features(x) - self.g
+        return self.weight * self.g + self.diagonal() * change + self.coupling(change)
+
+    def operator(self) -> Operator:
+        uncoupled = self.term.quadratic(self.diagonal())
+        return uncoupled if len(self.g) == 1 else _Coupled(self, uncoupled)
+
+
+class _Weighted(Hermitian):
+    term: Term
+    weights: Features
+
+    def __init__(self, term: Term, weights: Features) -> None:
         super().__init__(term.in_shape)
-        self.term, self.x = term.scaled_to(x), x
+        self.term, self.weights = term, weights
 
     def mv(self, x: Vector) -> Vector:
-        return jax.jvp(lambda at: self.term.linearize(at).mv(at), (self.x,), (x,))[1]
+        return transpose(self.term.features, self.in_shape, (self.weights * self.term.features(x)).conj()).conj()
+
+
+class _Coupled(Hermitian):
+    model: Newton
+    uncoupled: Operator
+
+    def __init__(self, model: Newton, uncoupled: Operator) -> None:
+        super().__init__(uncoupled.in_shape)
+        self.model, self.uncoupled = model, uncoupled
+
+    def mv(self, x: Vector) -> Vector:
+        features, g = self.model.term.features, self.model.term.features(x)
+        return transpose(features, self.in_shape, self.model.diagonal() * g + self.model.coupling(g))
+
+    def diagonal(self) -> Known:
+        return self.uncoupled.diagonal()
+
+    def symbol(self, transform: Transform) -> Known:
+        return self.uncoupled.symbol(transform)

@@ -5,8 +5,10 @@ import dataclasses
 import functools
 import itertools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
+import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,7 +20,7 @@ def by_parts(fn: LinearMap, x: Vector) -> Vector:
     return fn(x.real) + 1j * fn(x.imag) if jnp.iscomplexobj(x) else fn(x)
 
 
-def along(axis: int, ndim: int, values: np.ndarray) -> np.ndarray:
+def along(axis: int, ndim: int, values: Any) -> Any:
     return values.reshape([-1 if a == axis else 1 for a in range(ndim)])
 
 
@@ -56,6 +58,10 @@ class Transform(abc.ABC):
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         """The operator with these eigenvalues."""
 
+    @abc.abstractmethod
+    def energies(self, x: Vector) -> Float[Array, "..."]:
+        """The squared sizes of the coefficients of x in the orthonormal basis."""
+
     def second_differences(self) -> list[np.ndarray]:
         """The eigenvalues of the stencil (-1, 2, -1) along each axis."""
         return [4 * np.sin(w / 2) ** 2 for w in self.frequencies()]
@@ -70,6 +76,9 @@ class Fourier(Transform):
 
     def power(self, kernel: Vector) -> Float[Array, "..."]:
         return abs2(jnp.fft.fftn(fold(kernel, self.shape)))
+
+    def energies(self, x: Vector) -> Float[Array, "..."]:
+        return self.power(x) / x.size
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         def apply(x: Vector) -> Vector:
@@ -102,6 +111,9 @@ class Cosine(Transform):
             up, down = (jnp.take(power, sign * np.arange(n) % (2 * n), axis, mode="clip") for sign in (1, -1))
             power = (up + down) / 2
         return power
+
+    def energies(self, x: Vector) -> Float[Array, "..."]:
+        return abs2(by_parts(functools.partial(jax.scipy.fft.dctn, norm="ortho"), x))
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         """One real FFT each way, which is several times faster than `dctn` and `idctn`.

@@ -11,7 +11,7 @@ from ..arrays import Flag, Index, Scalar, eps
 from ..krylov.projected import Projected
 from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag
-from .search import minimise
+from .search import Verdict, minimise
 
 Norms = Float[Array, " max_steps"]
 
@@ -71,6 +71,8 @@ class ParameterRule(Rule):
     """Set to False if the criterion does not use `curve.dof`, to save its cost."""
     order: ClassVar[int] = 3
     """How many derivatives of x in lambda the gradient needs: 2 if the criterion differentiates nothing."""
+    assumes_white: ClassVar[bool] = False
+    """Set to True for a caution when the residual is plainly not white noise."""
     caution: ClassVar[Code] = Code.FLAT_CRITERION
     """The outcome when there is no minimum inside the range."""
 
@@ -85,8 +87,15 @@ class ParameterRule(Rule):
         """The optimality condition: it crosses zero upwards at the lambda wanted."""
         return log_derivative(lambda lam: self.objective(curve, lam), lam)
 
+    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
+        return Verdict(self.objective(curve, lam), self.slope(curve, lam))
+
     def probe_key(self) -> PRNGKeyArray | None:
         """The key for estimating traces; None for the fixed default."""
+        return None
+
+    def probe_count(self) -> int | None:
+        """How many probes to estimate them from; None for the automatic number."""
         return None
 
     def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
@@ -99,7 +108,10 @@ class ParameterRule(Rule):
         return None
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        lam, inside = minimise(lambda v: (self.objective(curve, v), self.slope(curve, v)), low, high, self.lean(curve))
+        def judge(lam: Scalar) -> Verdict:
+            return self.verdict(curve.near(lam, self.order), lam)
+
+        lam, inside = minimise(judge, curve, low, high, self.lean(curve))
         return lam, flag(~inside, self.caution)
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:

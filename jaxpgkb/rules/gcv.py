@@ -3,37 +3,48 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Flag, Scalar, constant, eps, nonzero, sqrt
+from ..arrays import Flag, Scalar, constant, eps, nonzero
 from ..krylov.projected import Projected
-from ..limits import number
+from ..limits import count, number
 from ..spectral.curve import Curve, log_derivative
 from ..spectral.pencil import Pencil
 from ..status import Code, Outcome, flag
 from .base import HybridRule, ParameterRule
 from .known import WINDOW
-from .search import minimise
+from .search import Verdict, minimise
+
+_COLOUR, _COLOUR_IF_SMOOTH = 3, 7.5
+"""How many times its average the noise's power may be, among the components that are next to be fitted."""
+_SURPRISE, _SURPRISE_IF_SMOOTH, _SURPRISE_IF_SPARSE = 1.125, 0.5625, 1.5
+"""How many times the power that the signal so far predicts for them marks them as noise."""
+_SMOOTH = 0.05
+"""The dof / m below which a fit counts as smooth. Drifting noise is strongest there, and such a signal ends abruptly."""
 
 
 class GCV(ParameterRule):
-    """Minimise m |Ax - b|^2 / (m - dof)^2, times a guard against its rare collapse to a tiny lambda.
+    """Minimise m |Ax - b|^2 / (m - dof)^2, with safeguards against its collapse to a tiny lambda.
 
-    The guard is (1 + guard sqrt(50 dof / (50 + dof)) / m) (1 + (guard / (8 (m - dof)))^2)^2. Its first factor
-    makes each degree of freedom dearer while there are few; its second shuns fits that leave almost no data to
-    judge by. Rival minima are ranked by their values times lam^(-guard / 20 m). None of this moves lambda in an
-    image, and `guard=0` is textbook GCV. `key` seeds the estimate of dof.
+    On coloured noise, lambda stops above the minimum, where x'Mx begins to outgrow dof; see `verdict`. On few data, the
+    criterion is multiplied by (1 + (guard / (8 (m - dof)))^2)^2, and rival minima are ranked by their values times
+    lam^(-guard / 20 m). `guard=0` turns all this off, for textbook GCV. `key` seeds the estimate of dof, and `probes`
+    fixes the number of vectors in it.
 
     Reference: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979.
     """
 
     guard: Scalar | float
     key: PRNGKeyArray | None
+    probes: int | None = eqx.field(static=True)
     order: ClassVar[int] = 2
+    assumes_white: ClassVar[bool] = True
 
-    def __init__(self, guard: Any = 40.0, key: PRNGKeyArray | None = None) -> None:
+    def __init__(self, guard: Any = 40.0, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
+        self.probes = None if probes is None else count("probes", probes)
         # A plain number stays one, so that the default solver can be built without starting JAX.
         plain = isinstance(guard, int | float) and 0 <= guard < float("inf")
         self.guard, self.key = float(guard) if plain else number("guard", guard, zero=True), key
@@ -45,22 +56,50 @@ class GCV(ParameterRule):
         return self.key
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
-        m, dof, slack = curve.size, curve.dof(lam), nonzero(curve.slack(lam))
-        guard = (1 + self.guard * sqrt(50 * dof / (50 + dof)) / m) * (1 + (self.guard / (8 * slack)) ** 2) ** 2
-        return m * (curve.misfit(lam) / slack / slack) * guard
+        slack = nonzero(curve.slack(lam))
+        return curve.size * (curve.misfit(lam) / slack / slack) * (1 + (self.guard / (8 * slack)) ** 2) ** 2
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * self.objective(curve, lam))
+
+    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
+        """The median of three slopes, each of which asks whether the next components to be fitted are noise.
+
+        GCV says so once their power is down to the residual's. That never happens if the noise is coloured. Modified
+        GCV (D. J. Cummins, T. G. Filloon and D. Nychka, J. Amer. Statist. Assoc. 96, 2001) says so at `_COLOUR` times
+        that, which is too soon if it is white. Between the two the prior decides: it expects each degree of freedom
+        to add as much to x'Mx as those before it, and noise adds more, whatever its colour.
+        """
+        value, slope = jax.jvp(lambda v: self.objective(curve, v), (lam,), (lam,))
+        plain, loss = slope / nonzero(value), -log_derivative(curve.dof, lam)
+        dof = nonzero(curve.dof(lam))
+        smooth = 1 / (1 + (dof / (_SMOOTH * curve.size)) ** 2)
+        colour = _COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR)
+        surprise = _SURPRISE + smooth * (_SURPRISE_IF_SMOOTH - _SURPRISE) if curve.quadratic else _SURPRISE_IF_SPARSE
+        modified = plain - 2 * (colour - 1) * loss / nonzero(curve.slack(lam))
+        expected = 2 * surprise * loss * curve.penalty(lam) / dof
+        prior = (expected - log_derivative(curve.misfit, lam)) / nonzero(curve.misfit(lam))
+        median = jnp.where(self.guard > 0, jnp.minimum(plain, jnp.maximum(modified, prior)), plain)
+        return Verdict(value, median, median - plain)
+
+    def slope(self, curve: Curve, lam: Scalar) -> Scalar:
+        return self.verdict(curve, lam).slope
+
+    def probe_count(self) -> int | None:
+        return self.probes
 
     def lean(self, curve: Curve) -> Scalar:
         return self.guard / (20 * curve.size)
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         # If no closer fit scores worse without the guard, then the guard alone has called the residual noise.
-        lams = lam * jnp.exp(jnp.linspace(0, 1, 129, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
-        plain = jax.vmap(lambda v: GCV(guard=0).objective(curve, v))(lams)
-        unopposed = jnp.nanmax(plain) <= plain[0] * (1 + 100 * eps(lam))
-        matters = curve.misfit(lam) > 1e-4 * curve.misfit(lam / eps(lam) ** 0.5)  # over 1% of what there is to fit
+        def plain(lam: Scalar) -> tuple[Scalar, Scalar]:
+            return GCV(guard=0).objective(curve, lam), curve.misfit(lam)
+
+        lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
+        values, misfits = jax.vmap(plain)(jnp.append(lams, lam / eps(lam) ** 0.5))
+        unopposed = jnp.nanmax(values[:-1]) <= values[0] * (1 + 100 * eps(lam))
+        matters = misfits[0] > 1e-4 * misfits[-1]  # over 1% of what there is to fit
         return flag(unopposed & matters, Code.TOO_FEW_DATA)
 
 
@@ -115,7 +154,9 @@ class WGCV(HybridRule):
             return log_derivative(lambda lam: _wgcv(curve, omega, lam), lam)
 
         held = constant(omega)
-        lam, inside = minimise(lambda lam: (_wgcv(spectrum, held, lam), slope(spectrum, held, lam)), low, high)
+        lam, inside = minimise(
+            lambda lam: Verdict(_wgcv(spectrum, held, lam), slope(spectrum, held, lam)), spectrum, low, high
+        )
         root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, held, v), lam))
         lam = jnp.where(inside, root, problem.follow(pencil, lam))
         if self.omega is None:

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..arrays import Flag, Index, Scalar, eps, nonzero, norm
 from ..krylov.projected import Projected
-from ..limits import number
+from ..limits import count, number
 from ..spectral.curve import Curve
 from ..status import Code, Outcome
 from .base import HybridRule, Norms, ParameterRule, Rule, StoppingRule
@@ -141,9 +141,12 @@ class UPRE(ParameterRule):
 
     noise_std: Scalar
     key: PRNGKeyArray | None
+    probes: int | None = eqx.field(static=True)
     order: ClassVar[int] = 2
+    assumes_white: ClassVar[bool] = True
 
-    def __init__(self, noise_std: Any, key: PRNGKeyArray | None = None) -> None:
+    def __init__(self, noise_std: Any, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
+        self.probes = None if probes is None else count("probes", probes)
         self.noise_std, self.key = number("noise_std", noise_std, zero=True), key
 
     def valid(self) -> Flag:
@@ -151,6 +154,9 @@ class UPRE(ParameterRule):
 
     def probe_key(self) -> PRNGKeyArray | None:
         return self.key
+
+    def probe_count(self) -> int | None:
+        return self.probes
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
         variance = (self.noise_std / curve.unit) ** 2

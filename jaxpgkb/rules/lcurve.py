@@ -10,6 +10,7 @@ from ..arrays import Index, Scalar, constant, nonzero
 from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
+from .search import Verdict
 
 Points = Float[Array, "k 2"]
 Mask = Bool[Array, " k"]
@@ -32,6 +33,12 @@ class LCurve(ParameterRule, StoppingRule):
         misfit = nonzero(curve.misfit(lam))
         ratio, growth = curve.penalty(lam) / misfit, log_derivative(curve.misfit, lam) / misfit
         return 2 * ratio * (ratio + 1 - ratio / nonzero(growth)) / (1 + ratio**2) ** 1.5
+
+    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
+        """Rival corners are ranked by curvature over |Ax - b| sqrt(x'Mx): far up the arm, a bend is no corner."""
+        growth = log_derivative(curve.misfit, lam)
+        drag = (growth / nonzero(curve.penalty(lam)) - growth / nonzero(curve.misfit(lam))) / 2
+        return super().verdict(curve, lam)._replace(drag=drag)
 
     def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         return low, high  # beyond these the curve shrinks to a point, whose curvature means nothing

@@ -11,16 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import progress
-from ..arrays import Flag, Scalar, Vector, cast, is_concrete, norm
+from ..arrays import Flag, Scalar, Vector, cast, constant, is_concrete, safe_norm
 from ..engines.base import Engine, State
 from ..inverse.options import CG, Direct
 from ..limits import count, number, require_memory_per_sample
+from ..model.noise import Noise
 from ..model.problem import Problem, pose
 from ..model.request import Arrays, Request, read
+from ..operators.parts import join
 from ..rules.base import Rule
 from ..solution import History, Solution
+from ..spectral.curve import Rescaled
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
 from .compiling import compiled
+from .diagnosis import diagnose
 
 _WORK_VECTORS = 20
 """The least that a solve holds beside its bases: CG, the preconditioner and their transforms."""
@@ -37,6 +41,8 @@ class Solver(eqx.Module):
     progress: bool = eqx.field(static=True)
     economies: ClassVar[str]
     """What a user can do to save memory."""
+    levels: ClassVar[bool] = False
+    """Whether a pedestal may be taken out of x: it changes the steps, though not the minimiser."""
 
     def __init__(
         self, rule: Rule | None, alpha: Any, max_steps: int | None, inner: Any, keep_iterates: bool, progress: bool
@@ -80,9 +86,15 @@ class Solver(eqx.Module):
         weights: Any = None,
         prior_mean: Any = None,
         bounds: Any = None,
+        noise: Noise | None = None,
+        whiten: Any = None,
+        covariates: Any = None,
+        real: bool = False,
         throw: bool = True,
     ) -> Solution:
-        request = read(A, b, M, weights, prior_mean, bounds)
+        request = read(
+            A, b, M, weights, prior_mean, bounds, noise=noise, whiten=whiten, covariates=covariates, real=real
+        )
         self.admit(request)
         solution = compiled(_solve, _layout, request, cast(self, request.arrays.b.dtype))
         return announce(solution, solution.status) if throw else solution
@@ -97,7 +109,7 @@ def _solve(request: Request, solver: Solver) -> Solution:
 
 
 def _solve_one(request: Request, arrays: Arrays, solver: Solver) -> Solution:
-    problem, code = pose(request.A, request.M, arrays)
+    problem, code = pose(request, arrays, solver.levels)
     code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
     solver = solver.in_units_of(problem.units.lam)
     engine, (m, n) = solver.engine(problem), request.A.shape
@@ -112,31 +124,44 @@ def _solve_one(request: Request, arrays: Arrays, solver: Solver) -> Solution:
     found = solver.run(problem, engine)
     if solver.progress:
         progress.finish(found.steps)
-    return _solution(problem, arrays, engine, found._replace(code=jnp.where(sound, found.code, code)))
+    return _solution(request, problem, arrays, engine, found._replace(code=jnp.where(sound, found.code, code)))
 
 
-def _solution(problem: Problem, arrays: Arrays, engine: Engine, found: State) -> Solution:
+def _solution(request: Request, problem: Problem, arrays: Arrays, engine: Engine, found: State) -> Solution:
     """What was found, in the user's units."""
-    system, units, status, past = problem.system, problem.units, Status(found.code), found.history
+    system, units, past, fitted = problem.system, problem.units, found.history, problem.fidelity.fit(found.x)
+    residual, code = fitted.standardised, found.code
+    if engine.minimises and engine.rule.assumes_white:
+        code = jnp.where(code == Code.SUCCESS, diagnose(*constant((request.A, problem, residual))), code)
+    status = Status(code)
 
     def restore(x: Vector) -> Vector:
-        return units.x * x if arrays.prior_mean is None else units.x * x + arrays.prior_mean
+        return units.x * x if problem.centre is None else units.x * x + problem.centre
 
-    x = restore(found.x)
+    x, c = restore(found.x), fitted.coefficients
     if arrays.bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
+        x = constant(jnp.clip(x, *arrays.bounds) - x) + x
         for bound, scaled in zip(arrays.bounds, problem.bounds, strict=True):
             x = jnp.where(found.x == scaled, bound, x)
-    numbers = x, units.lam * found.lam, system.unit * norm(system.A.mv(found.x) - system.b), found.criterion
-    x, lam, residual_norm, criterion = (_spoil(v, ~problem.sound, status.failed) for v in numbers)
+    c = join(c.reshape(2, -1)) if c is not None and request.complex_data else c
+    numbers = request.users(x), units.lam * found.lam, safe_norm(fitted.residual), found.criterion, c
+    x, lam, residual_norm, criterion, c = jax.tree.map(lambda v: _spoil(v, ~problem.sound, status.failed), numbers)
     history = History(
         system.unit * past.residual_norm,
         system.unit / jnp.sqrt(units.lam) * past.penalty_norm,
         units.lam * past.lam,
-        None if past.x is None else restore(past.x),
+        None if past.x is None else jax.vmap(request.users)(restore(past.x)),
     )
     curve = engine.curve(system, found) if problem.quadratic else None
-    curve = curve and curve.in_units_of(1 / units.lam)
-    return Solution(x, lam, found.steps, residual_norm, criterion, status, history, engine.name, curve)
+    dof = found.freedom.dof + (0 if problem.fidelity.columns is None else len(problem.fidelity.columns))
+    noise_std = constant(safe_norm(residual)) / jnp.sqrt(found.freedom.slack / (1 + request.complex_data))
+    return Solution(
+        *(x, lam, found.steps, residual_norm, criterion, status, history, engine.name),
+        curve=curve and Rescaled(curve.unit, curve.size, curve, units.lam),
+        dof=dof,
+        noise_std=noise_std,
+        coefficients=c,
+    )
 
 
 @jax.custom_jvp

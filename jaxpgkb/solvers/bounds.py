@@ -1,20 +1,17 @@
 """Bounds on x, by an active set: solve on the free variables, then search along the clipped path to that answer."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 from ..arrays import Flag, Scalar, Vector, dot, eps, nonzero
-from ..engines.base import Engine, State
-from ..engines.trust import TrustRegion
+from ..engines.base import Engine, Scope, State
 from ..model.problem import Problem
 from ..model.system import System
 
-_FIRST_RADIUS = 3.0
-"""Of the trust region: a factor of 20 in lambda."""
 _SHORTEST = 1e-12
 """The fraction of a step at which the search gives up."""
 
@@ -29,36 +26,38 @@ class Face(NamedTuple):
     """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
     final: Flag
     """Whether the face and lambda are to stay as they are, while x settles there."""
-    region: TrustRegion
 
     @staticmethod
-    def start(x: Vector, lam: Scalar) -> "Face":
-        free, zero = jnp.ones_like(x, bool), jnp.zeros_like(lam)
-        return Face(free, ~free, jnp.bool_(True), jnp.bool_(False), TrustRegion(zero + _FIRST_RADIUS, zero))
+    def start(x: Vector) -> "Face":
+        free = jnp.ones_like(x, bool)
+        return Face(free, ~free, jnp.bool_(True), jnp.bool_(False))
+
+    def on(self, system: System, x: Vector) -> System:
+        return dataclasses.replace(system, free=self.free, offset=jnp.where(self.free, 0, x))
 
     def advance(
-        self, problem: Problem, engine: Engine, system: System, old: State, tolerance: Scalar
-    ) -> tuple[State, Vector, Flag, "Face"]:
-        """The minimiser on the next face, the feasible point that it leads to, and whether the passes may end here."""
+        self, problem: Problem, engine: Engine, system: System, old: State, scope: Scope
+    ) -> tuple[State, Vector, "Face"]:
+        """The minimiser on the next face, the feasible point that it leads to, and that face."""
         assert problem.bounds is not None
-        (lower, upper), first, descent = problem.bounds, old.passes == 0, system.descent(old.x, old.lam)
+        (lower, upper), descent = problem.bounds, system.descent(old.x, old.lam)
         inward = ((descent > 0) & (old.x < upper)) | ((descent < 0) & (old.x > lower))
-        free = ((lower < old.x) & (old.x < upper)) | (self.may_release & inward) | (first & (lower < upper))
+        cold = (old.passes == 0) & ~old.warm & (lower < upper)
+        free = ((lower < old.x) & (old.x < upper)) | (self.may_release & inward) | cold
         free = jnp.where(self.final, self.free, free)
+        face = self._replace(free=free, flipped=jnp.where(jnp.any(free != self.free), free != self.free, self.flipped))
 
-        # Lambda is free on the first pass, and otherwise waits until x has found a face.
-        radius = jnp.where(first, jnp.inf, jnp.where(self.may_release & ~self.final, self.region.radius, 0))
-        new = engine.improve(dataclasses.replace(system, free=free, offset=jnp.where(free, 0, old.x)), old, radius)
-        x, whole_step = _search(problem, system, old.x, descent + (old.lam - new.lam) * system.M.mv(old.x), new)
+        radius = jnp.where(self.may_release & ~self.final, scope.radius, 0)  # lambda waits until x has found a face
+        new = engine.improve(face.on(system, old.x), old, scope._replace(radius=radius))
+        x, whole_step = _search(problem, system, old.x, descent + (old.lam - new.lam) * system.pull(old.x), new)
+        return new, x, face._replace(may_release=whole_step)
 
-        move = jnp.log(new.lam / old.lam)
-        region = self.region.after(move, new.held, tolerance / 10)
-        flipped = jnp.where(jnp.any(free != self.free), free != self.free, self.flipped)
+    def judge(self, before: Any, new: State, reverses: Flag, narrow: Flag) -> tuple[Flag, "Face"]:
+        """Whether the passes may end here, given whether lambda has turned back, and in a `narrow` region."""
         # On a jump, always end on the side where the variable is free, so that the criterion is continuous.
-        on_jump = self.region.reverses(move) & ((jnp.sum(flipped) != 1) | jnp.any(flipped & free))
-        steady = self.final | (self.may_release & (~new.held | on_jump))
-        final = steady & new.held & ~new.settled & (region.radius <= tolerance)
-        return new, x, steady, Face(free, flipped, whole_step, final, region)
+        on_jump = reverses & ((jnp.sum(self.flipped) != 1) | jnp.any(self.flipped & self.free))
+        steady = before.final | (before.may_release & (~new.held | on_jump))
+        return steady, self._replace(final=steady & new.held & ~new.settled & narrow)
 
 
 def _search(problem: Problem, system: System, x: Vector, descent: Vector, goal: State) -> tuple[Vector, Flag]:

@@ -22,7 +22,8 @@ _PROGRAMS = 32
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
     """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
     outermost = all(map(is_concrete, (*jax.tree.leaves((request, args)), jax.device_put(0))))
-    with lent(request, outermost) as (request, wait):
+    # NaN is how a solve says that it has no such number, as in the unused rows of its history.
+    with lent(request, outermost) as (request, wait), jax.debug_nans(False), jax.debug_infs(False):
         arrays, rest = eqx.partition((request, *args), eqx.is_array)
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]

@@ -5,6 +5,7 @@ derivative rule is written in terms that can be differentiated again, so higher 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
 from ..arrays import Flag, LinearMap, Scalar, Vector, nonzero
@@ -23,10 +23,11 @@ from ..inverse.cg import patience
 from ..model.problem import Problem
 from ..model.system import System
 from ..rules.base import ParameterRule
+from ..spectral.curve import Bend, Expansion
 from ..spectral.pencil import Pencil
-from ..spectral.probes import Probes
+from ..spectral.probes import Probes, bend_rate
 from ..status import Code
-from .expansion import Expansion, expand_objective, expand_trace
+from .expansion import exact_bend, expand_objective, expand_trace
 from .outer import Passes
 
 _FIRST_ORDER, _HIGHER_ORDER = 5, 300
@@ -44,7 +45,9 @@ class Optimum(eqx.Module):
     """False if lambda is at an end of its range, where it follows no condition."""
     pinned: Bool[Array, "*n"] | None
     """If lambda rests on a jump in dof, the one variable that just touches its bound there."""
-    trace: Pencil | Probes | None
+    trace: Inverse | Probes | None
+    dropped: Scalar
+    """How many data the engine found to be no data at all."""
     inverse: Inverse
     system: System
     """Linearised at x, and restricted to the free variables."""
@@ -52,17 +55,17 @@ class Optimum(eqx.Module):
 
     @staticmethod
     def of(problem: Problem, engine: Engine, passes: Passes) -> "Optimum":
-        state, face, system = passes.state, passes.face, problem.at(passes.state.x)
-        inverse, trace = engine.inverse(system, state), engine.trace(system, state) if engine.rule.needs_trace else None
+        state, face, system = passes.state, passes.face, problem.newton(passes.state.x)
+        trace, curve = engine.trace(system, state) if engine.rule.needs_trace else None, engine.curve(system, state)
         pinned = None
         if face is not None and problem.bounds is not None:
             pinned = face.flipped & state.held & (jnp.sum(face.flipped) == 1)
             inside = (problem.bounds[0] < state.x) & (state.x < problem.bounds[1])
             system = dataclasses.replace(system, free=(face.free & inside) | pinned)
         stationary = (state.code == Code.SUCCESS) | (state.code == Code.SHARED_NULL_SPACE)
-        return Optimum(
-            state.x, state.lam, state.criterion, stationary, pinned, trace, inverse, system, engine.aim.residual
-        )
+        dropped = system.size - (system.size if curve is None else curve.size)
+        found = state.x, state.lam, state.criterion, stationary, pinned, trace, dropped
+        return Optimum(*found, engine.inverse(system, state), system, engine.aim.residual)
 
     @property
     def free(self) -> Bool[Array, "*n"] | None:
@@ -86,9 +89,34 @@ class Optimum(eqx.Module):
         return x if self.free is None else jnp.where(self.free, x, self.nearest_bound(problem))
 
 
-def _stationarity(problem: Problem, lam: Scalar, at: Optimum, x: Vector) -> Vector:
-    x = at.place(problem, x)
-    return problem.at(x).descent(x, lam)
+class _Stationarity(eqx.Module):
+    """The condition on x."""
+
+    problem: Problem
+    lam: Scalar
+    at: Optimum
+
+    def __call__(self, x: Vector, scale: Scalar | None = None) -> Vector:
+        x = self.at.place(self.problem, x)
+        return self.problem.at(x, scale).descent(x, self.lam)
+
+    def scale(self, x: Vector) -> Scalar | None:
+        fidelity = self.problem.fidelity
+        return None if fidelity.noise is None else fidelity.fit(self.at.place(self.problem, x)).scale
+
+
+class _Linear(eqx.Module):
+    """The condition G x = rhs."""
+
+    system: System
+    lam: Scalar
+    rhs: Vector
+
+    def __call__(self, x: Vector, scale: None = None) -> Vector:
+        return self.rhs - self.system.normal(x, self.lam)
+
+    def scale(self, x: Vector) -> None:
+        return None
 
 
 def _push(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
@@ -98,13 +126,23 @@ def _push(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     return jax.jvp(lambda m: fn(eqx.combine(m, still)), (moving,), (eqx.filter(tangent, moves),))[1]
 
 
-def _hessian(equation: Callable[[Vector], Vector], x: Vector) -> LinearMap:
-    jacobian = jax.linearize(equation, x)[1]
-    return lambda v: -jacobian(v)
+def _response(equation: _Stationarity | _Linear, x: Vector, at: Optimum) -> LinearMap:
+    """How x answers a change in `equation`.
+
+    CG needs a symmetric Jacobian. The part that passes through a noise model's scale is not, but it has rank one,
+    so the Sherman-Morrison formula adds it.
+    """
+    scale, rescale = jax.linearize(equation.scale, x)
+    jacobian = jax.linearize(lambda x: equation(x, scale), x)[1]
+    invert = functools.partial(at.invert, lambda v: -jacobian(v))
+    if scale is None:
+        return invert
+    shift = invert(jax.jvp(lambda s: equation(x, s), (scale,), (scale,))[1])
+    return lambda rhs: (v := invert(rhs)) + shift * (rescale(v) / (scale - rescale(shift)))
 
 
 @eqx.filter_custom_jvp
-def _root(equation: Partial, x: Vector, at: Optimum) -> Vector:
+def _root(equation: _Stationarity | _Linear, x: Vector, at: Optimum) -> Vector:
     """x, which solves `equation`, with the derivative that follows from that."""
     return x
 
@@ -113,47 +151,62 @@ def _root(equation: Partial, x: Vector, at: Optimum) -> Vector:
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     equation, x, at = primals
     x = _root(equation, x, at)
-    return x, at.invert(_hessian(equation, x), _push(lambda e: e(x), equation, tangents[0]))
+    return x, _response(equation, x, at)(_push(lambda e: e(x), equation, tangents[0]))
 
 
 def _series(system: System, lam: Scalar, x: Vector, at: Optimum, order: int) -> list[Vector]:
-    def next_term(v: Vector, _: None) -> tuple[Vector, Vector]:
-        v = at.invert(lambda v: system.normal(v, lam), lam * system.M.mv(v), _HIGHER_ORDER)
-        return v, v
+    def next_term(pull: Vector, _: None) -> tuple[Vector, Vector]:
+        v = at.invert(lambda v: system.normal(v, lam), lam * pull, _HIGHER_ORDER)
+        return system.M.mv(v), v
 
-    return [x, *lax.scan(next_term, x, length=order)[1]]
+    return [x, *lax.scan(next_term, system.pull(x), length=order)[1]]
 
 
-def _probe_equation(system: System, lam: Scalar, z: Vector, x: Vector) -> Vector:
-    return dataclasses.replace(system, b=z).descent(x, lam)
+def _untilted(system: System) -> System:
+    return dataclasses.replace(system, tilt=None, level=None)
+
+
+def _fits(system: System, lam: Scalar, probes: Probes, at: Optimum) -> Probes:
+    """The probes, with the derivatives of their solutions."""
+    return probes._replace(x=lax.map(lambda p: _root(_Linear(system, lam, system.A.rmv(p.z)), p.x, at), probes))
+
+
+def _bend(problem: Problem, system: System, x: Vector, drift: Vector, centre: Scalar, lam: Scalar, at: Optimum) -> Bend:
+    """It is stationary in nothing, so each vector in it needs a derivative of its own."""
+    drift = at.system.restrict(_root(_Linear(system, lam, lam * system.pull(x)), drift, at))
+    stiffening = problem.stiffening(x, None, -drift)
+    if isinstance(at.trace, Pencil):
+        return Bend(exact_bend(at.trace, system, stiffening, centre, lam), stiffening.boost, lam)
+    assert isinstance(at.trace, Probes)
+    return Bend(bend_rate(_fits(system, lam, at.trace, at).responses(lam), stiffening, lam), stiffening.boost, lam)
 
 
 def _local_curve(
     problem: Problem, x: Vector, lam: Scalar, at: Optimum, order: int
-) -> tuple[Callable[[Problem, Vector], Expansion], Vector]:
-    """The expansion about (x, lam), as a function of the problem and of the point where M is linearised.
+) -> tuple[Callable[[Problem, Vector, Scalar], Expansion], Vector]:
+    """The expansion about (x, lam), as a function of the problem, its point of linearisation and its own lambda.
 
-    Also returns its first term, -dx / dlog(lam) at a frozen M.
+    Also returns its first term, -dx / dlog(lam) in the quadratic model.
     """
-    system, trace = problem.at(at.place(problem, x)), at.trace
+    system, trace = problem.newton(at.place(problem, x)), at.trace
     terms = _series(system, lam, at.place(problem, x), at, order)[1:]
+    if isinstance(trace, Probes):
+        fits = _fits(system, lam, trace, at).x
+        probe_terms = lax.map(lambda v: _series(_untilted(system), lam, v, at, max(order - 1, 1)), fits)
 
-    def probe_series(probe: tuple[Vector, Vector]) -> list[Vector]:
-        x_z = _root(Partial(_probe_equation, system, lam, probe[0]), probe[1], at)
-        return _series(system, lam, x_z, at, max(order - 1, 1))
-
-    probe_terms = lax.map(probe_series, (trace.z, trace.x)) if isinstance(trace, Probes) else None
-
-    def curve(problem: Problem, anchor: Vector) -> Expansion:
-        system = dataclasses.replace(problem.at(at.place(problem, anchor)), free=at.free)
+    def curve(problem: Problem, anchor: Vector, moved: Scalar) -> Expansion:
+        anchor = at.place(problem, anchor)
+        system = dataclasses.replace(problem.newton(anchor), free=at.free)
         objective = expand_objective(system, system.b, lam, [at.place(problem, x), *terms], order + 1)
-        freedom = jnp.zeros(order + 1, lam.dtype)
+        freedom, bend = jnp.zeros(order + 1, lam.dtype), None
         if isinstance(trace, Probes):
-            slack = jax.vmap(lambda z, v: expand_objective(system, z, lam, v, order))(trace.z, probe_terms)
-            freedom = (-jnp.mean(slack, 0)).at[0].add(system.size)
+            slack = jax.vmap(lambda z, v: expand_objective(_untilted(system), z, lam, v, order))(trace.z, probe_terms)
+            freedom = (-jnp.mean(slack, 0)).at[0].add(system.signs)
         elif trace is not None:
-            freedom = expand_trace(system, trace, lam, order)
-        return Expansion(system.unit, system.size, lam, objective, freedom)
+            freedom = expand_trace(trace, system, lam, order)
+        if trace is not None and problem.term is not None:
+            bend = _bend(problem, system, anchor, terms[0], lam, moved, at)
+        return Expansion(system.unit, system.size - at.dropped, lam, objective, freedom, bend)
 
     return curve, terms[0]
 
@@ -169,20 +222,20 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
     problem = inputs[0]
     x, lam, _ = out = _chosen(inputs, at, order=order)
     curve, drift = _local_curve(problem, x, lam, at, order)
-    hessian = _hessian(Partial(_stationarity, problem, lam, at), x)
+    respond = _response(_Stationarity(problem, lam, at), x, at)
 
     def conditions(inputs: tuple[Problem, Hoisted], anchor: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
-        slope, criterion = inputs[1](curve(inputs[0], anchor), lam * jnp.exp(t))
+        slope, criterion = inputs[1](curve(inputs[0], anchor, lam * jnp.exp(t)), lam * jnp.exp(t))
         if at.pinned is not None:
             gap = jnp.sum(jnp.where(at.pinned, anchor - at.nearest_bound(inputs[0]), 0))
             slope = jnp.where(jnp.any(at.pinned), gap, slope)
         return slope, criterion
 
     # dx = direct - drift * dt, where t = log(lam); the rule's condition then fixes dt.
-    direct = at.invert(hessian, _push(lambda p: _stationarity(p, lam, at, x), problem, tangents[0][0]))
+    direct = respond(_push(lambda p: _Stationarity(p, lam, at)(x), problem, tangents[0][0]))
     placed, zero = at.place(problem, x), jnp.zeros_like(lam)
-    if problem.term is not None:
-        drift = at.invert(hessian, lam * problem.at(placed).M.mv(placed), _HIGHER_ORDER)
+    if problem.reweighted:
+        drift = respond(lam * problem.at(placed).pull(placed))
     d_slope, d_criterion = _push(lambda args: conditions(args[0], args[1], zero), (inputs, x), (tangents[0], direct))
     rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
     dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)
@@ -193,12 +246,13 @@ def differentiable(problem: Problem, rule: ParameterRule, at: Optimum) -> tuple[
     """x, lambda and the criterion, as functions of the problem and the rule."""
     system = problem.system
     if (lam := rule.known) is not None:
-        x = at.place(problem, _root(Partial(_stationarity, problem, lam, at), at.x, at))
+        x = at.place(problem, _root(_Stationarity(problem, lam, at), at.x, at))
         objective = expand_objective(problem.at(x), system.b, lam, [x], 1)
         return x, lam, rule.criterion(Expansion(system.unit, system.size, lam, objective, objective), lam)
 
     zeros = jnp.zeros(rule.order + 2, at.lam.dtype)
-    example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:])
+    bend = None if at.trace is None or problem.term is None else Bend(at.lam, at.lam, at.lam)
+    example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:], bend)
     judge = Hoisted(lambda curve, lam: (rule.slope(curve, lam), rule.criterion(curve, lam)), example, at.lam)
     x, lam, criterion = _chosen((problem, judge), at, order=rule.order)
     return at.place(problem, x), lam, criterion

@@ -1,46 +1,89 @@
-"""The one loop around an engine, for every solver: restarts, lagged diffusivity and bounds.
+"""The one loop around an engine, for every solver: restarts, reweighting and bounds.
 
-A pass freezes M at the current x and holds the variables that press against their bounds. What is left is a
-quadratic problem, on which the engine improves x and lambda.
+A pass replaces the penalty and the noise model by quadratics at the current x, and holds the variables that press
+against their bounds. On what is left, the engine improves x and lambda.
 """
 
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Scalar, Vector, constant, dot, eps, nonzero, norm, when
+from ..arrays import Flag, Index, Scalar, Vector, constant, dot, eps, nonzero, norm, select, when
 from ..engines.accuracy import LARGEST_ERROR, Tolerance
-from ..engines.base import Engine, State
+from ..engines.base import Engine, Freedom, Scope, State
+from ..engines.trust import TrustRegion
 from ..internals import while_loop
 from ..model.problem import Problem
+from ..model.system import System
+from ..operators.terms import Features
 from ..solution import History
 from ..status import Code
 from .bounds import Face
 
 _NOISE = 3
 """A change in x of less than this many times the error of a pass says nothing about convergence."""
+_FIRST_RADIUS = 3.0
+"""Of the trust region: a factor of 20 in lambda."""
+_OVERSHOOT = 0.5
+"""A step is shortened if the objective rises at its end by this share of its fall at the start."""
+_WILD = 0.1
+"""A Newton model is not to be believed over a larger change in x. Lambda rests after one, and must not cause one."""
+_RESTS, _CALMER = 2, 0.25
+"""The true slope of dof is wild until Newton's method has caught up with a move of lambda. So lambda rests for this many
+passes, one fewer while it is still travelling, and until x changes by only this share of what the move caused."""
 
 
 class Passes(NamedTuple):
     state: State
     done: Flag
-    anchor: Vector | None
-    """Where M is linearised next: x, carried forward by its momentum."""
-    momentum: Scalar
+    region: TrustRegion
+    flux: Features | None
+    """The dual variable of Newton's method; None for lagged diffusivity, which the paper's solvers use."""
     face: Face | None
+    rest: "_Rest"
+
+
+class _Rest(NamedTuple):
+    passes: Index
+    """How many more lambda has to sit out."""
+    jolt: Scalar
+    """The change in x at its last move."""
+
+    def after(self, change: Scalar, held: Flag, tolerance: Scalar) -> "_Rest":
+        rough = change > jnp.maximum(_CALMER * self.jolt, tolerance)
+        resting = _Rest(jnp.maximum(self.passes - 1, rough), self.jolt)
+        return select(self.passes > 0, resting, _Rest(jnp.int32(_RESTS) - held, change))
 
 
 def begin(problem: Problem, engine: Engine, lam: Scalar, keep_iterates: bool) -> Passes:
-    system, face = problem.system, None
-    x, far, no, zero = problem.clip(system.zeros()), jnp.full_like(lam, jnp.inf), jnp.bool_(False), jnp.int32(0)
-    if problem.bounds is not None:
-        face = Face.start(x, lam)
-        system = dataclasses.replace(system, free=face.free, offset=x)
-    history, held = History.empty(engine.max_steps, x, keep_iterates), jnp.bool_(engine.searches)
-    state = State(x, lam, far, zero, held, Tolerance(far, far), no, zero, zero, history, engine.start(system, lam))
-    return Passes(state, no, None if problem.term is None else problem.guess, jnp.zeros_like(lam), face)
+    x = problem.clip(problem.guess if problem.x0 is None else problem.x0)
+    far, no, zero = jnp.full_like(lam, jnp.inf), jnp.bool_(False), jnp.int32(0)
+    flux = None
+    if engine.minimises and problem.term is not None:  # with no flux, the first step is one of lagged diffusivity
+        flux = jax.tree.map(lambda f: f * (problem.x0 is not None), problem.predict(x, None, x))
+    face = None if problem.bounds is None else Face.start(x)
+    state = State(
+        *(x, lam, far, zero, jnp.bool_(engine.searches), Tolerance(far, far), no, zero, zero),
+        history=History.empty(engine.max_steps, x, keep_iterates),
+        work=None,
+        freedom=Freedom(jnp.nan * lam, jnp.nan * lam),
+        drift=jnp.zeros_like(x) if flux is not None and engine.rule.needs_trace else None,
+        warm=jnp.bool_(problem.x0 is not None),
+    )
+    system = problem.system if flux is None else dataclasses.replace(problem.system, tilt=x, level=lam)
+    system = system if face is None else face.on(system, x)
+    region = TrustRegion(jnp.full_like(lam, _FIRST_RADIUS), jnp.zeros_like(lam))
+    return Passes(
+        state._replace(work=engine.start(system, state)),
+        no,
+        region,
+        flux,
+        face,
+        _Rest(jnp.int32(problem.even & (state.drift is not None)), far),
+    )
 
 
 def converge(problem: Problem, engine: Engine, passes: Passes, most: int, reversible: bool = False) -> Passes:
@@ -55,6 +98,8 @@ def converge(problem: Problem, engine: Engine, passes: Passes, most: int, revers
         new = _restart(problem, engine, passes) if problem.quadratic else _reweight(problem, engine, passes)
         return new._replace(state=new.state._replace(passes=passes.state.passes + 1))
 
+    if problem.quadratic and engine.direct:  # outside any loop, the samples of a stack share the factorisation
+        return one_pass(passes)
     if not reversible:
         return lax.while_loop(unfinished, one_pass, passes)
     if problem.quadratic:
@@ -63,29 +108,59 @@ def converge(problem: Problem, engine: Engine, passes: Passes, most: int, revers
 
 
 def _restart(problem: Problem, engine: Engine, passes: Passes) -> Passes:
-    state = engine.improve(problem.system, passes.state, jnp.full_like(passes.momentum, jnp.inf))
+    state = engine.improve(problem.system, passes.state, Scope(jnp.full_like(passes.state.lam, jnp.inf)))
     return passes._replace(state=state, done=state.settled)
 
 
+def _model(problem: Problem, passes: Passes) -> tuple[System, Scope]:
+    """The quadratic problem of the next pass."""
+    old, flux, radius = passes.state, passes.flux, passes.region.radius
+    if flux is None:  # lambda is free on the first pass
+        return problem.at(old.x), Scope(jnp.where(old.passes == 0, jnp.inf, radius))
+    stiffening = None if old.drift is None else problem.stiffening(old.x, flux, -old.drift)
+    if old.drift is not None:
+        radius = jnp.minimum(radius, jnp.where(old.passes > 0, _WILD * norm(old.x) / nonzero(norm(old.drift)), radius))
+    return problem.newton(old.x, flux), Scope(jnp.where(passes.rest.passes > 0, 0, radius), True, stiffening)
+
+
 def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
-    old, anchor, face = passes.state, passes.anchor, passes.face
-    system = problem.system if anchor is None else problem.at(anchor)
+    old, face, (system, scope) = passes.state, passes.face, _model(problem, passes)
     tolerance = jnp.maximum(engine.pass_tolerance, 10 * eps(old.x))
     if face is None:
-        new = engine.improve(system, old, jnp.full_like(tolerance, jnp.inf))
-        x, steady = new.x, ~new.held
+        new = engine.improve(system, old, scope)
+        x = new.x
     else:
-        new, x, steady, face = face.advance(problem, engine, system, old, tolerance)
+        new, x, face = face.advance(problem, engine, system, old, scope)
+    flux = None if passes.flux is None else problem.predict(old.x, passes.flux, x)
+    if problem.reweighted and engine.minimises:
+        x = _shortened(problem, system, old.x, x, new.lam)
 
-    change = norm(new.x - old.x) if anchor is None else jnp.maximum(norm(new.x - old.x), norm(new.x - anchor))
-    change = constant(change / nonzero(norm(new.x)))
+    change = constant(norm(new.x - old.x) / nonzero(norm(new.x)))
+    move = jnp.log(nonzero(new.lam) / nonzero(old.lam))
+    region, reverses = passes.region.after(move, new.held, tolerance / 10), passes.region.reverses(move)
+    steady = ~new.held | (reverses & (region.radius <= jnp.sqrt(tolerance)))
+    if face is not None:
+        steady, face = face.judge(passes.face, new, reverses, region.radius <= tolerance)
+
     noise = jnp.minimum(_NOISE * new.reached.error, LARGEST_ERROR)
-    done = new.settled & steady & (old.passes > 0) & (change <= jnp.maximum(tolerance, noise))
+    rest = (
+        passes.rest
+        if new.drift is None
+        else select(
+            problem.even, passes.rest.after(change, new.held, tolerance), _Rest(jnp.int32(change > _WILD), change)
+        )
+    )
+    done = (
+        new.settled & steady & (passes.rest.passes == 0) & (old.passes > 0) & (change <= jnp.maximum(tolerance, noise))
+    )
     error = jnp.where(done, new.reached.error, jnp.maximum(new.reached.error, change))
-    new, momentum = new._replace(x=x, reached=new.reached._replace(error=error)), passes.momentum
+    return Passes(
+        new._replace(x=x, reached=new.reached._replace(error=error)), done, constant(region), flux, face, rest
+    )
 
-    if anchor is not None:  # Nesterov's momentum on the point of linearisation, dropped whenever it has overshot
-        overshot = dot(x - anchor, x - old.x) < 0
-        momentum = jnp.where(overshot | (old.passes < 2), 0, momentum + 1)
-        anchor = x + momentum / (momentum + 3) * (x - old.x)
-    return Passes(new, done, anchor, momentum, face)
+
+def _shortened(problem: Problem, system: System, x: Vector, goal: Vector, lam: Scalar) -> Vector:
+    """`goal`, or by a secant the best point before it. A model can understate the curvature."""
+    fall, rise = dot(system.descent(x, lam), goal - x), -dot(problem.at(goal).descent(goal, lam), goal - x)
+    overshot = (fall > 0) & (rise > _OVERSHOOT * fall)
+    return jnp.where(overshot, x + jnp.maximum(fall / nonzero(fall + rise), 0.1) * (goal - x), goal)

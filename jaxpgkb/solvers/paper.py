@@ -28,6 +28,8 @@ class _Projection(Solver):
     economies: ClassVar[str] = "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov()."
 
     def admit(self, request: Request) -> None:
+        if request.arrays.x0 is not None:
+            raise ValueError(f"The steps of {type(self).__name__} start from prior_mean, so it takes no x0.")
         if request.arrays.bounds is not None:
             raise ValueError(f"{type(self).__name__} cannot honour bounds. Use Tikhonov(), the default solver.")
 

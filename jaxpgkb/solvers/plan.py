@@ -2,18 +2,24 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from ..arrays import Scalar, is_single
 from ..engines.accuracy import Tolerance
+from ..engines.banded import BandedEngine
 from ..engines.base import Engine
 from ..engines.cg import CGEngine
 from ..engines.column import SEEDS, Growth
 from ..engines.dense import DenseEngine
 from ..engines.pgkb import PGKBEngine
+from ..engines.transform import TransformEngine
+from ..inverse.banded import Banded
+from ..inverse.base import Inverse
 from ..inverse.options import CG, Direct
 from ..model.problem import Problem
 from ..model.system import System
+from ..operators.transforms import Cosine, Fourier, Transform
 from ..rules.base import ParameterRule
 from ..spectral.probes import draw_probes
 
@@ -23,7 +29,7 @@ _DENSE_STORED = 2048
 _DENSE = 512
 """Unknowns, if A has to be formed, or bounds call for a factorisation at each pass."""
 _DENSE_REWEIGHTED = 128
-"""Unknowns, with the hundreds of passes of an edge penalty."""
+"""Unknowns, with the dozens of passes that reweighting takes."""
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
 _CHEAP, _CHEAP_IN_PASSES = 2048, 512
@@ -33,6 +39,14 @@ _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
 """The length of a basis, by the greatest m + n: long where it is cheap, and short where memory is the limit."""
 _ROWS_IN_PASSES = SEEDS + 2
 """A basis is rebuilt whenever M or the free variables change, so then it is short."""
+_FEW_DATA = 2048
+"""Up to this many data, an exact engine checks that they can tell noise from signal."""
+_UNBINNED = 2048
+"""Coefficients in a transform, beyond which the search starts on a summary of them."""
+_WIDEST_BAND = 12
+"""Taps in a kernel. A sweep costs their square, and an FFT nothing more."""
+_SWEEPS = {2**14: 48, float("inf"): 24}
+"""How many lambdas the banded engine takes in a sweep, by the greatest n."""
 _RTOL = {"single": (1e-5, 1e-6), "double": (1e-6, 1e-10)}
 """What success requires by default, and what to aim for where that is cheap."""
 
@@ -56,8 +70,46 @@ def is_cheap(problem: Problem) -> bool:
 
 def required(problem: Problem, rtol: Scalar | None) -> Tolerance:
     """What success requires."""
-    default = _RTOL["single" if is_single(problem.system.b) else "double"][0]
+    default = _RTOL["single" if is_single(problem.system.b) or problem.reweighted else "double"][0]
     return Tolerance.of(jnp.full_like(problem.system.unit, default) if rtol is None else rtol)
+
+
+def _transform(problem: Problem) -> Transform | None:
+    """The basis in which both A and M are diagonal, and know it, if there is one."""
+    (a, m), A, M = problem.structures, problem.system.A, problem.system.M
+    for basis in (Fourier, Cosine):
+        transform = basis(A.in_shape)
+        if basis in a.transforms & m.transforms and A.in_shape == A.out_shape:
+            known = jax.eval_shape(lambda t=transform: (A.gram_symbol(t), M.symbol(t)))
+            return transform if None not in known else None
+    return None
+
+
+def _band(problem: Problem) -> tuple[int, int] | None:
+    """The band of A, if it is short and M is made of differences."""
+    (a, m), system = problem.structures, problem.system
+    if a.band is None or m.order is None or jnp.iscomplexobj(system.b) or len(system.A.out_shape) > 1:
+        return None
+    return a.band if max(sum(a.band), m.order) < _WIDEST_BAND else None
+
+
+def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
+    """An engine that uses the structure of a quadratic problem."""
+    n, band = problem.system.A.shape[1], _band(problem)
+    if (transform := _transform(problem)) is not None:
+        return TransformEngine(**options, transform=transform, binned=n > _UNBINNED)
+    # For a small problem with a kernel the dense engine is as quick, and sees the whole spectrum.
+    if band is not None and not (any(band) and n <= _DENSE):
+        return BandedEngine(
+            **options | {"reviews": False}, band=band, points=next(p for size, p in _SWEEPS.items() if n <= size)
+        )
+    return None
+
+
+def _preconditioner(problem: Problem, inner: CG) -> Inverse:
+    if inner.automatic and (band := _band(problem)) is not None:
+        return Banded(problem.system, band)
+    return inner.prepare(problem.system, varying=problem.fidelity.noise is not None)
 
 
 def plan(
@@ -71,24 +123,27 @@ def plan(
         rtol = jnp.full_like(system.unit, _RTOL["single" if single else "double"][1])
     aim = required(problem, rtol)
     options |= {"rule": rule, "aim": aim, "quadratic": quadratic}
+    exact: dict[str, Any] = options | {"reviews": min(m, n) <= _FEW_DATA}
+    if inner is None and quadratic and (engine := _exact(problem, exact)) is not None:
+        return engine
 
-    limit = _DENSE_REWEIGHTED if problem.term is not None else None if quadratic else _DENSE
+    limit = _DENSE_REWEIGHTED if problem.reweighted else None if quadratic else _DENSE
     # An exact trace takes n products with A and M, even if they are functions, and the solution then comes free.
-    exact_trace = rule.needs_trace and _fits(system, limit or _DENSE)
+    exact_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, limit or _DENSE)
     inner = inner or (Direct() if exact_trace else default_inner(system, limit))
     if isinstance(inner, Direct):
-        return DenseEngine(**options)
+        return DenseEngine(**exact)
+    inverse = _preconditioner(problem, inner)
     # CG that the user cuts short needs a subspace to make up for it.
     if rule.known is not None and inner.max_steps is None:
-        inverse = inner.prepare(system)
-        inverse = inverse.fixed_at(rule.known, system.zeros()) if problem.term is None else inverse
+        inverse = inverse.fixed_at(rule.known, system.zeros()) if quadratic else inverse
         return CGEngine(**options, preconditioner=inverse, thorough=cheap)
 
     count = min(max((_PROBED_DATA if quadratic else _PROBED_DATA_IN_PASSES) // m, 1), _MOST_PROBES)
-    count *= rule.needs_trace and not exact_trace
+    count = (rule.probe_count() or count) * (rule.needs_trace and not exact_trace)
     return PGKBEngine(
         **options,
-        growth=Growth(inner, inner.prepare(system), aim, rule.order, quadratic),
+        growth=Growth(inner, inverse, aim, rule.order, quadratic),
         probes=draw_probes(count, system.b.shape, system.b.dtype, system.observed, rule.probe_key()),
         rows=next(rows for size, rows in _ROWS.items() if m + n <= size) if quadratic else _ROWS_IN_PASSES,
         exact_trace=exact_trace,

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Scalar, constant, eps, is_concrete, when
+from ..arrays import Flag, Scalar, constant, eps, is_concrete, when
 from ..engines.accuracy import Tolerance
 from ..engines.base import Engine, State
 from ..inverse.options import CG, Direct
@@ -39,6 +39,7 @@ class Tikhonov(Solver):
     """
 
     rtol: Scalar | None
+    levels: ClassVar[bool] = True
     economies: ClassVar[str] = "Drop keep_iterates, solve fewer samples at once, use float32, or solve it in tiles."
 
     def __init__(
@@ -63,13 +64,17 @@ class Tikhonov(Solver):
         return valid if self.rtol is None else valid & (self.rtol > 0)
 
     def engine(self, problem: Problem) -> Engine:
-        problem, self = constant((problem, self))
+        problem, self = problem.fixed(), constant(self)
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_IN_PASSES)
         return plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
 
     def run(self, problem: Problem, engine: Engine) -> State:
-        fixed, alpha, rtol = constant((problem, self.alpha, self.rtol))
-        guesses = engine.rule.known, alpha, _FIRST_LAMBDA * fixed.system.scale
+        fixed, (alpha, rtol) = problem.fixed(), constant((self.alpha, self.rtol))
+        guesses = (
+            engine.rule.known,
+            alpha,
+            jnp.where(fixed.even & (fixed.term is not None), 1, _FIRST_LAMBDA) * fixed.system.scale,
+        )
         start = begin(fixed, engine, next(lam for lam in guesses if lam is not None), self.keep_iterates)
         passes = constant(converge(fixed, engine, start, 2 * engine.max_steps + 1))
 
@@ -77,10 +82,21 @@ class Tikhonov(Solver):
         if fixed.quadratic:
             code = jnp.where(code == Code.SUCCESS, engine.review(fixed.system, passes.state), code)
         optimum = Optimum.of(fixed, engine, passes)
-        if rtol is None and is_cheap(fixed) and fixed.term is None and engine.name != "dense":
-            optimum, code = when(code < Code.NO_CONVERGENCE, lambda: _audit(fixed, optimum, code), (optimum, code))
+        if (doubted := _doubted(fixed, engine, passes.state, rtol)) is not None:
+            wanted = doubted & (code < Code.NO_CONVERGENCE)
+            optimum, code = when(wanted, lambda: _audit(fixed, optimum, code), (optimum, code))
         x, lam, criterion = differentiable(problem, self.rule, optimum)
         return passes.state._replace(x=x, lam=lam, criterion=criterion, code=code)
+
+
+def _doubted(problem: Problem, engine: Engine, state: State, rtol: Scalar | None) -> Flag | None:
+    """Whether to audit an iteration; None for never. A gap in the data hides an error from short inner solves."""
+    if engine.direct or problem.reweighted or rtol is not None:
+        return None
+    if is_cheap(problem):
+        return jnp.bool_(True)
+    may_have_gaps = problem.system.observed is not None or problem.structures[0].opaque
+    return state.passes > 1 if may_have_gaps and problem.quadratic and engine.name == "pgkb" else None
 
 
 def _audit(problem: Problem, at: Optimum, code: Outcome) -> tuple[Optimum, Outcome]:

@@ -3,14 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .. import lapack
 from ..arrays import LinearMap, Scalar, Square, Vector, abs2, coefficients, combine, dot, eps, nonzero
 from ..inverse.base import Inverse
-from .curve import Curve
+from .curve import Bend, Curve
 
 Values = Float[Array, "*k"]
 Coordinates = Inexact[Array, "*k"]
@@ -82,6 +81,10 @@ class Pencil(Inverse):
 
         return solve
 
+    def responses(self, lam: Scalar) -> Square:
+        """The x that fits each column of P. Sums over them are traces."""
+        return (self.Z * self.modes.c / self.modes.eigenvalues(lam)).T
+
     def expand(self, y: Coordinates) -> Coordinates:
         """Z y."""
         return combine(y, self.Z.T)
@@ -151,6 +154,12 @@ class Spectrum(Curve):
 
     fit: Fit
     trace: Trace | None
+    bend: Bend | None = None
+    built_at: Scalar | None = None
+
+    @property
+    def anchor(self) -> Scalar | None:
+        return self.built_at
 
     def misfit(self, lam: Scalar) -> Scalar:
         return self.fit.misfit(lam)
@@ -159,15 +168,11 @@ class Spectrum(Curve):
         return self.fit.penalty(lam)
 
     def dof(self, lam: Scalar) -> Scalar:
-        return jnp.nan * lam if self.trace is None else self.trace.dof(lam)
+        if self.trace is None:
+            return jnp.nan * lam
+        return self.trace.dof(lam) if self.bend is None else self.bend.apply(self.trace.dof, lam)
 
     def slack(self, lam: Scalar) -> Scalar:
-        return jnp.nan * lam if self.trace is None else self.trace.slack(lam)
-
-    def in_units_of(self, lam: Scalar) -> "Spectrum":
-        """The same curve, with its lambda counted in multiples of `lam`."""
-
-        def rescale(leaf: Any) -> Any:
-            return Modes(leaf.c, leaf.s2, leaf.alpha / lam) if isinstance(leaf, Modes) else leaf
-
-        return jax.tree.map(rescale, self, is_leaf=lambda leaf: isinstance(leaf, Modes))
+        if self.trace is None:
+            return jnp.nan * lam
+        return self.trace.slack(lam) if self.bend is None else self.bend.apply(self.trace.slack, lam, -1)

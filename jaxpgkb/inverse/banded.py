@@ -1,0 +1,217 @@
+"""G on a signal, where A is banded and M is made of differences: a square-root information filter.
+
+The sweep along the signal holds x by its differences, (x, Dx, ..., D^(k-1) x, and the k-th differences in A's window).
+The penalty then acts on single unknowns, so nothing cancels however heavy the smoothing is, and Givens rotations
+never square the condition number.
+
+References: G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977; W. M. Gentleman, J. Inst.
+Math. Appl. 12, 1973, for rotations without square roots.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import Flag, LinearMap, Scalar, Vector, constant, eps, nonzero
+from ..model.system import System
+from ..operators.transforms import by_parts
+from .base import Inverse
+
+Rows = Float[Array, "state state+1"]
+"""A unit upper triangle, and a right-hand side in the last column."""
+Weights = Float[Array, " state"]
+
+_UNROLLED = 4
+"""The longest state whose loops are written out."""
+_NOISY_PENALTY = 1e-5
+"""Of lam |M| eps^2. Beyond it, products with M show only the rounding of x, so no derivative can be had from them."""
+
+
+class Sweep(NamedTuple):
+    """The factorisation of G / `scale`, with the solution for one b."""
+
+    pivots: Float[Array, "steps state"]
+    """For each k-th difference, its coefficients on the state that follows it, and its right-hand side."""
+    weights: Float[Array, " steps"]
+    last_rows: Rows
+    last_weights: Weights
+    residuals: Float[Array, " steps"]
+    """They add up to the least value of the objective."""
+    scale: Scalar
+
+    @property
+    def log_determinant(self) -> Scalar:
+        return jnp.sum(jnp.log(nonzero(self.weights))) + jnp.sum(jnp.log(nonzero(self.last_weights)))
+
+    @property
+    def sides(self) -> tuple[Vector, Vector]:
+        return self.pivots[:, -1], self.last_rows[:, -1]
+
+    @property
+    def singular(self) -> Flag:
+        return jnp.any(self.weights == 0) | jnp.any(self.last_weights == 0)
+
+
+class Banded(Inverse):
+    """Step i meets row i of A. Free unknowns before and after the signal make all the steps alike."""
+
+    rows: Float[Array, "steps state"]
+    """Those of A, on the state."""
+    strengths: Float[Array, " steps+window"]
+    """The weights of the k-th differences, over `m_norm`."""
+    spans: Float[Array, "steps k"]
+    ridge: Float[Array, " steps"] | None
+    held: Float[Array, " steps"] | None
+    m_norm: Scalar
+    band: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, system: System, band: tuple[int, int]) -> None:
+        (n,), (before, after), dtype = system.A.in_shape, band, system.unit.dtype
+        M = system.M.differences().times(1 / system.m_norm)
+        k, width = M.order, before + after + 1
+        window = max(width - k, 1)
+        self.strengths = jnp.pad(M.weights.astype(dtype), (before, k + window - 1), constant_values=1)
+        spans = jnp.pad(M.spans.astype(dtype).T, ((before, width), (0, 0)), "edge" if k else "constant")
+        self.spans, self.band, self.m_norm = spans[: n + before], band, system.m_norm
+        self.ridge = None if M.ridge is None else jnp.pad(M.ridge.astype(dtype), (before, 0))
+        self.held = None if system.free is None else jnp.pad(~system.free, (before, 0)).astype(dtype)
+
+        # Combs that are a window apart read off the entries. Horner's scheme then moves them onto the state.
+        columns = jnp.arange(n, dtype=jnp.int32) + before
+        combs = jax.vmap(system.A.mv)((columns % width == jnp.arange(width, dtype=jnp.int32)[:, None]).astype(dtype))
+        steps, rows = jnp.arange(n + before, dtype=jnp.int32), jnp.zeros((n + before, k + 1), dtype)
+        combs, lagged = jnp.pad(combs, ((0, 0), (0, n + before - combs.shape[1]))), []
+        for j in reversed(range(width)):
+            moved = jnp.pad(rows[:, :k] * spans[j : j + n + before], ((0, 0), (1, 0)))
+            entry = jnp.where((steps + j >= before) & (steps + j < n + before), combs[(steps + j) % width, steps], 0)
+            rows = (rows.at[:, k].set(0) + moved).at[:, 0].add(entry)
+            lagged += [rows[:, k:]] * (j < window)
+        self.rows = jnp.concatenate([rows[:, :k], *lagged], 1)
+
+    def refit(self, system: System) -> "Banded":
+        return Banded(system, self.band)
+
+    @property
+    def _order(self) -> int:
+        return self.spans.shape[1]
+
+    def _advance(self, row: Vector, spans: Vector) -> Vector:
+        """Coefficients on a state, as coefficients on the next state and on the k-th difference between the two."""
+        k, entries = self._order, [row[..., j] for j in range(row.shape[-1])]
+        for j in range(k):
+            following = j + 1 if j + 1 < k else self.rows.shape[1] - 1
+            entries[following] = entries[following] - spans[j] * entries[j]
+        return jnp.stack(entries, -1)
+
+    def sweep(self, lam: Scalar, b: Vector) -> Sweep:
+        (steps, size), k, lam = self.rows.shape, self._order, lam * self.m_norm
+        root = constant(jnp.sqrt(lam))  # shared between the two terms, so that their squares stay in range
+        weight, strengths = root / lam, root * self.strengths
+        b = jnp.pad(b, (0, steps - len(b)))
+        unit = jnp.eye(size, size + 1, dtype=b.dtype)
+        diagonal = None if self.ridge is None else root * self.ridge
+        if self.held is not None:
+            diagonal = self.held * (root + weight) / eps(b) ** 2 + (0 if diagonal is None else diagonal)
+
+        def step(state: tuple[Rows, Weights], inputs: Any) -> tuple[tuple[Rows, Weights], Any]:
+            row, datum, strength, spans, on_x = inputs
+            # The newest k-th difference enters, known only by its penalty.
+            U = _insert(_insert(state[0], k, jnp.zeros(size - 1, b.dtype), 1), k, unit[k], 0)
+            U, d, residual = _observe(U, _insert(state[1], k, strength, 0), jnp.append(row, datum), weight)
+            if on_x is not None:
+                U, d, more = _observe(U, d, unit[0 if k else -1], on_x)
+                residual += more
+            U, d, pivot, pivot_weight = _eliminate(self._advance(U, spans), d)
+            return (U, d), (pivot, pivot_weight, residual)
+
+        first = jnp.concatenate([jnp.zeros(k, b.dtype), strengths[: size - 1 - k][::-1]])
+        inputs = self.rows, b, strengths[-steps:], self.spans, diagonal
+        last, (pivots, weights, residuals) = lax.scan(step, (unit[:-1, :-1], first), inputs)
+        return Sweep(pivots, weights, *last, residuals / weight, 1 / weight)
+
+    def substitute(self, sweep: Sweep, sides: tuple[Vector, Vector]) -> Vector:
+        """Back substitution for x."""
+        k, state = self._order, sides[1]
+        for j in reversed(range(len(state))):
+            state = state.at[j].add(-jnp.sum(sweep.last_rows[j, j + 1 : -1] * state[j + 1 :]))
+
+        def step(state: Vector, inputs: Any) -> tuple[Vector, Scalar]:
+            pivot, side, spans = inputs
+            differences = [oldest := side - jnp.sum(pivot[:-1] * state)]
+            for j in reversed(range(k)):
+                differences.insert(0, state[j] - spans[j] * differences[0])
+            lagged = jnp.append(state[k:], oldest)[1:]
+            return jnp.concatenate([jnp.stack(differences)[:k], lagged]), differences[0]
+
+        return lax.scan(step, state, (sweep.pivots, sides[0], self.spans), reverse=True)[1][self.band[0] :]
+
+    def at(self, lam: Scalar) -> LinearMap:
+        sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
+        weights = sweep.scale * nonzero(sweep.weights), sweep.scale * nonzero(sweep.last_weights)
+
+        def solve(r: Vector) -> Vector:
+            sides = jax.vjp(lambda s: self.substitute(sweep, s), sweep.sides)[1](r)[0]
+            return self.substitute(sweep, (sides[0] / weights[0], sides[1] / weights[1]))
+
+        return lambda r: by_parts(solve, r)
+
+
+class ExactBanded(Banded):
+    """For a G that is no more than its bands. CG would only add the rounding of its products."""
+
+    def __init__(self, system: System, band: tuple[int, int]) -> None:
+        super().__init__(system, band)
+
+    def solve(
+        self, system: System, lam: Scalar, G: LinearMap, rhs: Vector, rtol: object, max_steps: object, strict: Flag
+    ) -> tuple[Vector, Flag]:
+        inverse, good = self.at(lam), lam * self.m_norm * eps(lam) ** 2 < _NOISY_PENALTY
+        spoil = jnp.where(good | ~strict, 1, jnp.nan).astype(lam.dtype)
+        return lax.custom_linear_solve(G, rhs, lambda _, r: spoil * inverse(r), symmetric=True), good
+
+
+def _insert(a: Vector, index: int, new: Vector, axis: int) -> Vector:
+    before, after = jnp.split(a, [index], axis)
+    return jnp.concatenate([before, jnp.expand_dims(new, axis), after], axis)
+
+
+def _rotate(pivot_weight: Scalar, entry: Scalar, weight: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """Fold a row into a pivot: the pivot's new weight, the share of the row that it takes, and the row's weight."""
+    total = pivot_weight + weight * entry * entry
+    share = weight / nonzero(total)
+    return total, share * entry, jnp.where(total == 0, weight, share * pivot_weight)
+
+
+def _each_row(fn: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
+    return lax.scan(fn, carry, rows, reverse=reverse, unroll=len(rows[0]) <= _UNROLLED)
+
+
+def _observe(U: Rows, d: Weights, row: Vector, weight: Scalar) -> tuple[Rows, Weights, Scalar]:
+    """Rotate a weighted row into the triangle. What is left of it is a squared residual."""
+
+    def rotate(carry: tuple[Vector, Scalar], inputs: Any) -> tuple[tuple[Vector, Scalar], tuple[Vector, Scalar]]:
+        (row, weight), (pivot, pivot_weight, j) = carry, inputs
+        total, share, weight = _rotate(pivot_weight, row[j], weight)
+        row = row - row[j] * pivot
+        return (row, weight), (pivot + share * row, total)
+
+    (row, weight), (U, d) = _each_row(rotate, (row, weight), (U, d, jnp.arange(len(d), dtype=jnp.uint32)))
+    return U, d, weight * row[-1] ** 2
+
+
+def _eliminate(U: Rows, d: Weights) -> tuple[Rows, Weights, Vector, Scalar]:
+    """Gather the last unknown into one row, the pivot, and leave a triangle without it."""
+
+    def rotate(carry: tuple[Vector, Scalar], inputs: Any) -> tuple[tuple[Vector, Scalar], tuple[Vector, Scalar]]:
+        (pivot, pivot_weight), (row, entry, weight) = carry, inputs
+        total, share, weight = _rotate(pivot_weight, entry, weight)
+        row = row - entry * pivot
+        return (pivot + share * row, total), (row, weight)
+
+    rest = jnp.concatenate([U[:, :-2], U[:, -1:]], 1)
+    pivot, triangle = _each_row(rotate, (rest[-1], d[-1]), (rest[:-1], U[:-1, -2], d[:-1]), reverse=True)
+    return *triangle, *pivot

@@ -1,0 +1,163 @@
+"""The data's side of the problem: weights, whitening, covariates and the noise model, folded into A and b."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Inexact
+
+from ..arrays import Flag, Scalar, Vector, coefficients, combine, eps, nonzero, norm, put, safe_norm
+from ..operators.algebra import Diagonal
+from ..operators.base import Known, Operator
+from ..operators.transforms import Transform
+from .noise import Noise
+from .request import Arrays
+
+Columns = Inexact[Array, "columns *m"]
+
+_REFITS = 20
+"""Rounds of reweighting for the coefficients alone, at a given x."""
+_DEPENDENT = 100
+"""In multiples of eps: a covariate with a smaller share outside the others' span is one of them."""
+
+
+class Covariates(eqx.Module):
+    """Columns C, factorised: the rows of `basis` are orthonormal, and are `mix` times those of C."""
+
+    basis: Columns
+    mix: Inexact[Array, "columns columns"]
+
+    def __init__(self, columns: Columns) -> None:
+        """Gram-Schmidt, which is smooth in the columns. One that depends on the earlier ones leaves a zero row."""
+
+        def extend(found: tuple[Columns, Any], j: Any) -> tuple[tuple[Columns, Any], None]:
+            basis, mix = found
+            size = nonzero(safe_norm(columns[j]))
+            v, row = columns[j] / size, put(jnp.zeros_like(mix[0]), j, 1 / size)
+            for _ in range(2):
+                overlap = coefficients(basis, v)
+                v, row = v - combine(overlap, basis), row - combine(overlap, mix)
+            factor = jnp.where(norm(v) > _DEPENDENT * eps(v), 1 / nonzero(norm(v)), 0)
+            return (put(basis, j, factor * v), put(mix, j, factor * row)), None
+
+        start = jnp.zeros_like(columns), jnp.zeros(2 * (len(columns),), columns.dtype)
+        self.basis, self.mix = lax.scan(extend, start, jnp.arange(len(columns)))[0]
+
+    @property
+    def independent(self) -> Flag:
+        return jnp.all(jnp.diagonal(self.mix) != 0)
+
+    def fit(self, y: Vector) -> Inexact[Array, " columns"]:
+        """The c for which C c is nearest to y."""
+        return combine(coefficients(self.basis, y), self.mix)
+
+    def remove(self, y: Vector) -> Vector:
+        return y - combine(coefficients(self.basis, y), self.basis)
+
+
+class _Deflated(Operator):
+    """A, less what the covariates can fit of its output."""
+
+    op: Operator
+    covariates: Covariates
+
+    def mv(self, x: Vector) -> Vector:
+        return self.covariates.remove(self.op.mv(x))
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.op.rmv(self.covariates.remove(y))
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return self.op.gram_diagonal(weights)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return self.op.gram_symbol(transform)
+
+
+class Fidelity(eqx.Module):
+    """The misfit of A x + C c to b, where all three hold the user's weights and whitening already."""
+
+    A: Operator
+    b: Vector
+    columns: Columns | None
+    noise: Noise | None
+    observed: Bool[Array, "*m"] | None
+    """The data that are not masked; None for all."""
+    size: Scalar
+    """The number of data, less that of the covariates."""
+    data: Vector
+    """b as the user gave it."""
+    weights: Vector | float
+    """The user's. With `whiten` they cannot be undone, but then no noise model needs that."""
+    unit: Scalar | float = 1.0
+
+    @staticmethod
+    def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
+        weights, b, columns = arrays.weights, arrays.b, arrays.covariates
+        observed = None if weights is None else weights != 0
+        size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
+        b = b if noise is None else b - noise.background_of(b)
+        for op in (None if weights is None else Diagonal(A.out_shape, weights), whiten):
+            if op is not None:
+                A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)
+        if whiten is not None:
+            observed, size = None, jnp.minimum(size, b.size)
+        size = size if columns is None else size - len(columns)
+        return Fidelity(A, b, columns, noise, observed, size, arrays.b, 1.0 if weights is None else weights)
+
+    def scaled(self, a_norm: Scalar, unit: Scalar) -> "Fidelity":
+        return dataclasses.replace(self, A=self.A / a_norm, b=self.b / unit, unit=unit)
+
+    def least_squares(self, weights: Vector | None) -> tuple[Operator, Vector]:
+        """A and b, with the noise model's `weights` in them and the covariates taken out."""
+        A, b = (self.A, self.b) if weights is None else (Diagonal(self.b.shape, weights) @ self.A, weights * self.b)
+        if (covariates := self.covariates(weights)) is None:
+            return A, b
+        return _Deflated(A.in_shape, A.out_shape, A, covariates), covariates.remove(b)
+
+    def covariates(self, weights: Vector | None) -> Covariates | None:
+        if self.columns is None:
+            return None
+        return Covariates(self.columns if weights is None else weights * self.columns)
+
+    def first_weights(self) -> Vector | None:
+        return None if self.noise is None else self.noise.first_weights(self.data)
+
+    def fit(self, x: Vector, scale: Scalar | None = None) -> "Fitted":
+        """All that follows from x, in the user's units. The noise's `scale` is estimated, unless it is given."""
+        rest = self.unit * (self.b - self.A.mv(x))
+
+        def refit(weights: Vector | None) -> Fitted:
+            c, residual = None, rest
+            if (covariates := self.covariates(weights)) is not None:
+                c = covariates.fit(rest if weights is None else weights * rest)
+                residual = rest - combine(c, self.columns)  # type: ignore[arg-type]
+            if self.noise is None:
+                return Fitted(residual, c, None, None)
+            found = (
+                self.noise.scale(residual, True if self.observed is None else self.observed) if scale is None else scale
+            )
+            prediction = self.data - residual / nonzero(self.weights)  # type: ignore[arg-type]
+            return Fitted(residual, c, self.noise.weights(residual, prediction, found), found)
+
+        weights = self.first_weights()
+        if self.noise is not None and self.columns is not None:
+            weights = lax.scan(lambda w, _: (refit(w).weights, None), weights, length=_REFITS)[0]
+        return refit(weights)
+
+
+class Fitted(NamedTuple):
+    residual: Vector
+    """b - A x - C c, weighted and whitened."""
+    coefficients: Inexact[Array, " columns"] | None
+    weights: Vector | None
+    """The noise model's."""
+    scale: Scalar | None
+
+    @property
+    def standardised(self) -> Vector:
+        """The residual, as it should be white."""
+        return self.residual if self.weights is None else self.weights * self.residual

@@ -1,0 +1,104 @@
+"""Noise that is not Gaussian, as weights on the data that depend on the fit."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..arrays import Flag, Scalar, Vector, abs2, constant, eps, magnitude, nonzero
+from ..limits import number
+from ..operators.inputs import as_array
+
+_FREEDOM = 4
+"""Of Student's t: the usual choice, which loses under a tenth of the efficiency on Gaussian noise."""
+_HALFWAY = 0.3745
+"""The mean of z^2 / (z^2 + this) is 1/2 for a standard normal z."""
+_SCALE_STEPS = 16
+_FEWEST_COUNTS = 0.05
+"""A smaller mean is given this variance. That keeps the weights finite, and needs no bound on x."""
+
+
+class Noise(eqx.Module):
+    """A misfit whose gradient in the residual r is 2 weights^2 r. A subclass defines those `weights`."""
+
+    @abc.abstractmethod
+    def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
+        """`residual` has the user's weights and whitening in it; `prediction` is in the units of b."""
+
+    def scale(self, residual: Vector, observed: Any) -> Scalar | None:
+        """One number that the weights need, and that all the residuals decide together."""
+        return None
+
+    def first_weights(self, b: Vector) -> Vector:
+        """Those to use before there is a fit."""
+        return jnp.ones_like(b.real)
+
+    def background_of(self, b: Vector) -> Vector | float:
+        """What b holds besides A x."""
+        return 0.0
+
+    def admits(self, b: Vector) -> Flag | bool:
+        return True
+
+
+class Outliers(Noise):
+    """Heavy tails: Student's t with 4 degrees of freedom, at a scale s that is estimated from the residual.
+
+    The misfit is 4 s^2 sum log(1 + r^2 / (4 s^2)), which is |r|^2 where r is small. It is not convex: the solve starts
+    from least squares. s is a smooth median of |r|, scaled to be the deviation of Gaussian noise.
+
+    Reference: K. L. Lange, R. J. A. Little and J. M. G. Taylor, J. Amer. Statist. Assoc. 84, 1989.
+    """
+
+    def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
+        return 1 / jnp.sqrt(1 + abs2(residual / scale) / _FREEDOM)  # type: ignore[operator]
+
+    def scale(self, residual: Vector, observed: Any) -> Scalar:
+        unit = magnitude(residual)
+        squares, share = abs2(residual / unit).ravel(), (jnp.ones_like(residual.real) * observed).ravel()
+        squares, share = squares + eps(unit) ** 2, share / nonzero(jnp.sum(share))
+
+        def newton(log_variance: Scalar, squares: Vector) -> Scalar:
+            u = squares / (squares + _HALFWAY * jnp.exp(log_variance))
+            return log_variance + jnp.clip((jnp.sum(share * u) - 0.5) / nonzero(jnp.sum(share * u * (1 - u))), -2, 2)
+
+        fixed = constant(squares)
+        root = lax.fori_loop(0, _SCALE_STEPS, lambda _, v: newton(v, fixed), jnp.sum(share * jnp.log(fixed)))
+        return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # each step makes more derivatives right
+
+
+class Poisson(Noise):
+    """Counts: b has the mean A x + `background`, and the variance `gain` times that mean, plus `read_noise` squared.
+
+    All are in the units of b, so `gain` is what one count adds to b. The misfit is the deviance, which is near the
+    sum of r^2 / variance. Read noise counts as further background, as in D. L. Snyder, A. M. Hammoud and R. L. White,
+    J. Opt. Soc. Am. A 10(5), 1993.
+    """
+
+    gain: Scalar
+    background: Vector
+    read_noise: Scalar
+
+    def __init__(self, gain: Any = 1, background: Any = 0, read_noise: Any = 0) -> None:
+        self.gain, self.read_noise = number("gain", gain), number("read_noise", read_noise, zero=True)
+        self.background = as_array("background", background)
+
+    def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
+        counts = prediction / self.gain + (self.read_noise / self.gain) ** 2
+        return 1 / jnp.sqrt(jnp.maximum(counts, _FEWEST_COUNTS)) / self.gain
+
+    def first_weights(self, b: Vector) -> Vector:
+        return self.weights(b, (jnp.abs(b) + jnp.mean(jnp.abs(b))) / 2, None)
+
+    def background_of(self, b: Vector) -> Vector:
+        try:
+            return jnp.broadcast_to(self.background, b.shape)
+        except ValueError:
+            shape = self.background.shape
+            raise ValueError(f"background has shape {shape}, but must be one number or of shape {b.shape}.") from None
+
+    def admits(self, b: Vector) -> Flag:
+        valid = (self.gain > 0) & jnp.isfinite(self.gain + self.read_noise)
+        return valid & ((self.read_noise > 0) | jnp.all(b >= 0))
