@@ -1,10 +1,11 @@
-"""Three measured data sets, each solved by the default solver and rule: impedance, telescope and MRI."""
+"""Four measured data sets: impedance, telescope, MRI and a fan-beam scan."""
 
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import skimage.filters
 from matplotlib.figure import Figure
 
 import jaxpgkb as pg
@@ -60,8 +61,21 @@ def mri(data: Any, out: Path) -> list[list[Any]]:
     ]
 
 
+def fanbeam(data: Any, out: Path) -> list[list[Any]]:
+    A = pg.FanBeam((128, 128), np.float32(data["angles"]), 140, 410.66, 143.08, pixel=0.59329, cell=0.8)
+    b, M, support, rows, images = np.float32(data["b"]), pg.TotalVariation((128, 128)), data["support"], [], {}
+    for label, rule, upper in [("x >= 0", pg.GCV(), np.inf), ("x <= 0.034 too, lambda 0.01", pg.Fixed(0.01), 0.034)]:
+        sol = pg.solve(A, b, M, pg.Tikhonov(rule), bounds=(0, np.where(support, upper, 0).astype(b.dtype)), throw=False)
+        x = images[label] = np.asarray(sol.x)
+        score = np.corrcoef((x > skimage.filters.threshold_otsu(x)).ravel(), data["segmentation"].ravel())[0, 1]
+        rows.append([f"Fan beam: score, {label} ({sol.status.name})", float(score), "0.95, CIL's entry"])
+        print(sol, flush=True)
+    gallery(out / "fanbeam.png", images | {"segmentation": data["segmentation"]})
+    return rows
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (impedance, telescope, mri)}
+    parts = {part.__name__: part for part in (impedance, telescope, mri, fanbeam)}
     args = options(__doc__, list(parts))
     if args.data is None:
         raise SystemExit("These data are not shipped with the package. Give their folder with --data.")

@@ -56,7 +56,7 @@ def trial(seed: int, m: int, n: int, dtype: str, form: Callable[[np.ndarray], An
     Ad, bd, Md = (X.astype(dtype) for X in (A, b, L.conj().T @ L))
     sol = pg.solve(form(Ad), bd, form(Md), SOLVERS[solver](lam, noise_norm), throw=False)
     x, stacked = np.asarray(sol.x), np.vstack([A, float(sol.lam) ** 0.5 * L])
-    if not (sol.ok or sol.status == "too_few_data"):
+    if sol.status.name not in ("success", "too_few_data", "residual_not_noise"):
         no_answer = sol.status.name in ("flat_criterion", "no_root", "stop_not_met")
         hard = np.linalg.cond(stacked) ** 2 * np.finfo(dtype).eps > HARD[np.finfo(dtype).bits]
         return Trial(False, np.nan, no_answer or hard, sol.engine)

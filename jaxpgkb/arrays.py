@@ -1,7 +1,8 @@
 """Array helpers that stay finite, in value and gradient, at zero and at extreme scales."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -168,6 +169,13 @@ def _true_unless_batched(flag: Flag) -> Flag:
 @_true_unless_batched.def_vmap
 def _each_sample(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool]:
     return flag, batched[0]
+
+
+@contextlib.contextmanager
+def own_rules() -> Iterator[None]:
+    """Without JAX's checks for users' code. Ours broadcasts, and marks what is absent by NaN, as in its history."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def is_concrete(x: Any) -> bool:

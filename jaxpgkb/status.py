@@ -25,10 +25,10 @@ class Code(enum.IntEnum):
 
     SUCCESS = 0
     # Cautions.
-    RESIDUAL_NOT_NOISE = enum.auto()
-    WRONG_BOUNDARY = enum.auto()
     LOW_PRECISION = enum.auto()
     TOO_FEW_DATA = enum.auto()
+    RESIDUAL_NOT_NOISE = enum.auto()
+    WRONG_BOUNDARY = enum.auto()
     INEXACT_INNER = enum.auto()
     STOP_NOT_MET = enum.auto()
     PASSES_NOT_SETTLED = enum.auto()

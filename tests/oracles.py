@@ -1,5 +1,6 @@
 """Dense references in NumPy and SciPy, which share no code with the package."""
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -35,6 +36,12 @@ def minimiser(fn, low=1e-6, high=1e4):
     i = np.argmin([fn(np.exp(t)) for t in grid])
     span = grid[max(i - 1, 0)], grid[min(i + 1, 199)]
     return np.exp(scipy.optimize.minimize_scalar(lambda t: fn(np.exp(t)), bounds=span, options={"xatol": 1e-9}).x)
+
+
+def minimum(objective, start):
+    """A local minimiser, by SciPy's trust-region Newton method. JAX only differentiates the `objective`."""
+    value, gradient, hessian = map(jax.jit, (objective, jax.grad(objective), jax.hessian(objective)))
+    return scipy.optimize.minimize(value, start, method="trust-exact", jac=gradient, hess=hessian, tol=1e-12).x
 
 
 def gsvd(A, M, alpha):

@@ -40,7 +40,7 @@ def test_a_jpeg_of_a_scene_that_runs_past_the_frame():
         photo, psf, truth = framed_camera()
         sol = pg.deblur(photo, psf)
     assert (photo.dtype, sol.x.dtype) == (np.uint8, np.float32)
-    assert error(sol.x, truth) <= 0.085 < 0.14 < error(photo, truth)
+    assert error(sol.x, truth) <= 0.075 < 0.14 < error(photo, truth)
 
 
 def test_colours_keep_their_shape_and_scale_whatever_the_kernel_sums_to():

@@ -70,6 +70,14 @@ def test_bad_values_are_named(name, form):
             pg.solve(*args)
 
 
+def test_one_slightly_negative_weight_is_found():
+    weights = np.where(np.arange(32) == 9, -1e-6, 1)
+    assert (
+        pg.solve(as_function(A), b, pg.GradientPenalty(32, 1, weights), SOLVERS["tikhonov"](1.0), throw=False).status
+        == "indefinite_m"
+    )
+
+
 def test_data_that_no_x_can_fit_do_not_meet_the_discrepancy():
     sol = pg.solve(np.eye(3, 2), np.array([0, 0, 1.0]), solver=pg.SPR(pg.Discrepancy(0.1)), throw=False)
     assert sol.status == "stop_not_met"

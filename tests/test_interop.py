@@ -1,12 +1,15 @@
 """Other packages' operators, and functions whose closures change."""
 
 import jax
+import jax.experimental.sparse
 import jax.numpy as jnp
 import lineax
 import numpy as np
+import pandas
 import pylops
 import pytest
 import scipy.sparse.linalg
+from flax import nnx
 from numpy.testing import assert_allclose
 from oracles import blur, difference, error, tikhonov
 
@@ -57,3 +60,56 @@ def test_a_function_sees_its_closure_as_it_is_now_without_recompiling(caplog):
     assert "Compiling" not in caplog.text
     assert error(first, tikhonov(A, b, M, 0.1)) < 1e-7
     assert error(second, tikhonov(A**2, b, M, 0.1)) < 1e-7
+
+
+def test_a_foreign_operator_is_judged_by_what_it_does():
+    values = np.exp(1j * np.arange(32)) * (1 + b)
+    declared_real = scipy.sparse.linalg.LinearOperator(
+        (32, 32), lambda x: values * x, lambda y: values.conj() * y, dtype=float
+    )
+    assert error(SOLVER(declared_real, b, M).x, tikhonov(np.diag(values), b, M, 0.1)) < 1e-7
+    single = pg.gram(pylops.FirstDerivative(32, kind="forward", dtype="float32"))
+    assert error(SOLVER(A, b, single).x, tikhonov(A, b, M, 0.1)) < 1e-4
+    with pytest.raises(TypeError, match="no rmatvec"):
+        pg.solve(scipy.sparse.linalg.LinearOperator((32, 32), lambda x: x), b)
+
+
+def test_an_operator_that_is_linear_over_the_reals_alone():
+    with pytest.raises(pg.SolveError, match="real=True"):
+        SOLVER(pylops.Conj(32), b + 1j, M)
+    assert error(SOLVER(pylops.Conj(32), b + 1j, M, real=True).x, tikhonov(np.eye(32), b, M, 0.1)) < 1e-7
+
+
+def test_containers():
+    frame = pandas.DataFrame(A).astype("Float64")
+    assert_allclose(pg.as_operator(frame).to_dense(), A)
+    wrapped = jax.experimental.sparse.BCOO((jnp.array([2.0, 3]), jnp.array([[-1, 0], [0, -2]])), shape=(2, 3))
+    assert_allclose(pg.as_operator(wrapped).to_dense(), wrapped.todense())
+    for matrix, data, words in [
+        (A, 2 * [np.ma.masked_less(b, 0.5)], "masked array"),
+        (A, np.zeros((0, 32)), "b is empty"),
+        (scipy.sparse.coo_array(b), b, "rows and columns"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            pg.solve(matrix, data)
+
+
+def test_a_flax_module_in_m_under_jit_and_grad():
+    conv = nnx.Conv(1, 2, (2,), padding="VALID", use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
+
+    def loss(conv):
+        return SOLVER(A, b, pg.gram(pg.as_operator(conv, (32, 1)))).x.sum()
+
+    def dense(conv):
+        L = jax.jacobian(conv)(jnp.zeros((32, 1))).reshape(-1, 32)
+        return jnp.linalg.solve(A.T @ A + 0.1 * L.T @ L, A.T @ b).sum()
+
+    ours, expected = (jax.tree.leaves(jax.jit(jax.grad(fn))(conv))[0] for fn in (loss, dense))
+    assert_allclose(ours, expected, rtol=1e-5)
+
+
+def test_jaxs_checking_modes():
+    with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
+        assert pg.solve(A, b, M).ok
+    with jax.numpy_rank_promotion("raise"):
+        assert np.isfinite(jax.jit(jax.grad(lambda b: pg.solve(A, b, M).x.sum()))(b)).all()

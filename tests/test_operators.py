@@ -159,3 +159,54 @@ def test_check_adjoint_refuses_wrong_adjoints_and_nonlinear_maps():
     for fn in (lambda x: x + 1, jnp.abs, jnp.sin):
         with pytest.raises(ValueError, match="not linear"):
             pg.check_adjoint(pg.as_operator(fn, 5))
+
+
+def test_an_origin_of_zero_is_causal():
+    kernel, x = np.exp(-np.arange(12) / 3), np.random.default_rng(0).standard_normal(20)
+    assert_allclose(pg.Convolution(kernel, 20, origin=0) @ x, np.convolve(x, kernel)[:20], atol=1e-12)
+    for boundary in ("zero", "periodic", "reflect", "unknown"):
+        pg.check_adjoint(pg.Convolution(kernel.reshape(3, 4), (6, 5), boundary, (0, 3)))
+    with pytest.raises(ValueError, match="index into psf"):
+        pg.Convolution(kernel, 20, origin=12)
+
+
+def test_spacing_gives_derivatives():
+    t = np.cumsum(np.random.default_rng(0).random(9) + 0.1)
+    for order, factorial in [(1, 1), (2, 2), (3, 6)]:
+        M = pg.GradientPenalty(9, order, spacing=[1.7e9 + t])  # dates, in seconds
+        assert_allclose(t**order @ (M @ t**order), (9 - order) * factorial**2, rtol=1e-3)
+    plain, stretched = (pg.GradientPenalty((4, 3), spacing=s).to_dense() for s in (None, [2, 2 * np.arange(3)]))
+    assert_allclose(4 * stretched, plain)
+    with pytest.raises(ValueError, match="strict order"):
+        pg.GradientPenalty(3, spacing=[[0, 1, 1]])
+
+
+def test_radon_follows_its_centre_and_doubts_radians():
+    x = np.pad(np.random.default_rng(0).random((5, 5)), 4)
+    middle, moved = pg.Radon(x.shape, 7), pg.Radon(x.shape, 7, centre=11)
+    assert_allclose((moved @ x)[2:], (middle @ x)[:-2], atol=1e-12)
+    pg.check_adjoint(pg.Radon(x.shape, 7, centre=7.3))
+    with pytest.warns(UserWarning, match="radians"):
+        pg.Radon(x.shape, np.linspace(0, np.pi, 7))
+
+
+def test_a_fan_beam_gives_the_line_integrals_of_a_blob():
+    angles, pixel, cell, source, detector = np.array([0.0, 30, 100, 225]), 0.5, 0.8, 60, 25
+    across, up = (np.arange(64) - 31.5) * pixel, -(np.arange(48)[:, None] - 23.5) * pixel
+    blob = np.exp(-((across - 4) ** 2 + (up - 2) ** 2) / 8)
+    turn = np.exp(1j * np.deg2rad(angles))
+    start, end = -1j * source * turn, ((np.arange(50)[:, None] - 24.5) * cell + 1j * detector) * turn
+    distance = ((4 + 2j - start) * np.conj(end - start)).imag / np.abs(end - start)
+    op = pg.FanBeam(blob.shape, angles, 50, source, detector, pixel, cell)
+    assert error(op @ blob, np.sqrt(8 * np.pi) * np.exp(-(distance**2) / 8)) < 0.01
+    pg.check_adjoint(op)
+
+
+def test_a_stack_of_operators_and_a_sum_with_a_matrix():
+    blurred, matrix = pg.Convolution(np.ones((2, 2)), (3, 4)), np.arange(24.0).reshape(2, 12)
+    both = pg.stack(blurred, matrix)
+    assert (both.in_shape, both.out_shape) == ((3, 4), (14,))
+    assert_allclose(both.H.to_dense().T, np.r_[blurred.to_dense(), matrix], atol=1e-12)
+    M = pg.GradientPenalty(4)
+    for total in (M + 0.01 * np.eye(4), 0.01 * np.eye(4) + M):
+        assert_allclose(total.to_dense(), M.to_dense() + 0.01 * np.eye(4))

@@ -27,6 +27,10 @@ def test_the_curves_are_those_of_the_problem(ax):
     )
     xi = gsvd(A, M, float(sol.lam))[0]
     assert_allclose(pg.plot.filter_factors(sol, A, b, M).lines[0].get_ydata(), xi, atol=1e-7)
+    left, right = pg.plot.residual(sol, A, b).child_axes
+    r = b - A @ sol.x
+    assert_allclose(left.lines[0].get_ydata(), r, atol=1e-12)
+    assert_allclose(right.lines[0].get_ydata()[0], np.corrcoef(r[1:], r[:-1])[0, 1], atol=0.02)
     assert_allclose(pg.plot.solution(sol, b).lines[1].get_ydata(), sol.x)
 
 

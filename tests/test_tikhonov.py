@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from oracles import blur, difference, dof, error, gcv, gsvd, minimiser, tikhonov
+from oracles import blur, difference, dof, error, gcv, minimiser, tikhonov
 
 import jaxpgkb as pg
 from experiments.common import as_function, count_products
@@ -91,18 +91,12 @@ def test_gcv_on_few_data_is_near_the_best_lambda_or_says_that_it_is_not():
 def test_lambda_is_the_rules_last_word_in_float32():
     image = np.maximum(pg.problems.photograph(24) - 0.3, 0)
     op = pg.Convolution(np.float32(pg.problems.gaussian_psf(1.2, 4)), image.shape, "reflect")
-    Ad, Md = np.asarray(op.to_dense()), np.asarray(pg.GradientPenalty(image.shape).to_dense())
-    xi, Z = gsvd(Ad, Md, 1.0)
+    M = pg.GradientPenalty(image.shape)
     for seed in range(20):
         data = pg.problems.observe(op, image, noise=(0.05, 0.2)[seed % 2], seed=seed).b
-        lam = pg.solve(op, np.float32(data), pg.GradientPenalty(image.shape)).lam
-
-        def guarded(lam, data=np.ravel(data)):
-            weights = 1 / (xi + lam * (1 - xi))
-            dof, misfit = xi @ weights, np.sum((Ad @ (Z @ (weights * (data @ Ad @ Z))) - data) ** 2)
-            return misfit / (576 - dof) ** 2 * (1 + 40 * np.sqrt(50 * dof / (50 + dof)) / 576)
-
-        assert_allclose(lam, minimiser(guarded, 1e-5, 1), rtol=0.25)
+        sol, exact = pg.solve(op, np.float32(data), M, pg.Tikhonov(inner=pg.CG())), pg.solve(op, data, M)
+        assert (sol.engine, exact.engine) == ("pgkb", "transform")
+        assert_allclose(sol.lam, exact.lam, rtol=0.25)
 
 
 def test_estimated_trace_on_an_image_in_any_units_and_in_float32():
@@ -146,6 +140,7 @@ def test_a_users_preconditioner():
 
 def test_with_alpha_fixed_and_exact_solves_the_general_engine_spans_the_subspace_of_algorithm_1():
     alpha, lam, steps = 0.3, 1e-3, 6
+    M = pg.Laplacian(32).to_dense()  # it sees constants, so no pedestal is taken out
     inverse = np.linalg.inv(A.T @ A + alpha * M)
     inner = pg.CG(max_steps=1, preconditioner=lambda r: inverse @ r)  # one step gives a multiple of G_alpha^-1 r
     sol = pg.Tikhonov(pg.Fixed(lam), inner=inner, max_steps=steps, keep_iterates=True)(A, b, M, throw=False)

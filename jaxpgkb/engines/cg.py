@@ -51,20 +51,22 @@ class CGEngine(Engine):
 
         reached = Tolerance(r_norm / system.gradient_norm(lam), gain.error(system, lam, r_norm) / nonzero(x_norm))
         measured = gain.largest > 0
-        at_floor = measured & (r_norm <= rounding_floor(system, lam, norm(system.b), x_norm, state.passes))
+        rounded = r_norm <= rounding_floor(system, lam, norm(system.b), x_norm, state.passes)
         stalled = self.quadratic & measured & ~(r_norm < best / 2)
         met = (reached.over(self.aim) <= 1) & (r_norm <= BALANCE * norm(lam * Mx))
-        settled = met | at_floor | stalled | (state.steps >= self.max_steps)
+        settled = met | (measured & rounded) | stalled | (state.steps >= self.max_steps)
 
         rtol, max_steps = self._effort(state, reached)
         s = self.inverse(system, state).approximate(system, lam, r, rtol, jnp.where(settled, 0, max_steps))
         s_norm = norm(s)
-        failed = ~jnp.isfinite(s_norm) | (stalled & (reached.residual > eps(lam) ** 0.25))
+        broke = ~jnp.isfinite(s_norm)  # on mere rounding error, that is the sign of a singular G
+        s, s_norm, settled = jnp.where(broke, 0, s), jnp.where(broke, 0, s_norm), settled | (broke & rounded)
+        failed = (broke & ~rounded) | (stalled & (reached.residual > eps(lam) ** 0.25))
         indefinite = (system.tilt is None) & (energy < -definite_margin(x) * system.m_norm * x_norm**2)
         # The first run sees b's large components, and says nothing of the small ones in which an error hides.
         learnt = jnp.where(settled | (state.steps == 0), gain.largest, gain.after(lam, r_norm, s_norm).largest)
         return state._replace(
-            x=jnp.where(failed, x, x + s),
+            x=x + s,
             code=worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M)),
             reached=reached,
             settled=settled,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Shape, Vector, cast, constant, real_dtype
+from ..arrays import Shape, Vector, cast, constant, own_rules, real_dtype
 from ..operators.adapters import as_operator, needs_shape, result_dtype
 from ..operators.algebra import Diagonal, conform
 from ..operators.base import Operator, Structure
@@ -140,6 +140,7 @@ def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
     return conform(whiten, A.out_shape, A.out_shape if whiten.shape[0] == A.shape[0] else whiten.out_shape)
 
 
+@own_rules()
 def read(
     A: Any,
     b: Any,

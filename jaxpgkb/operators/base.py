@@ -68,8 +68,12 @@ class Operator(eqx.Module):
 
     def rmv(self, y: Vector) -> Vector:
         """A^H y, for y of exactly `out_shape`."""
-        y = y.astype(jnp.result_type(y, jax.eval_shape(self.mv, jnp.zeros(self.in_shape, y.dtype))))
-        _, transpose = jax.vjp(self.mv, jnp.zeros(self.in_shape, y.dtype))
+
+        def product(x: Vector) -> Vector:  # JAX would compare a bound method, and with it the arrays of the operator
+            return self.mv(x)
+
+        y = y.astype(jnp.result_type(y, jax.eval_shape(product, jnp.zeros(self.in_shape, y.dtype))))
+        _, transpose = jax.vjp(product, jnp.zeros(self.in_shape, y.dtype))
         return transpose(y.conj())[0].conj()
 
     def structure(self) -> Structure:

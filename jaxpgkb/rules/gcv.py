@@ -18,21 +18,26 @@ from .base import HybridRule, ParameterRule
 from .known import WINDOW
 from .search import Verdict, minimise
 
-_COLOUR, _COLOUR_IF_SMOOTH = 3, 7.5
-"""How many times its average the noise's power may be, among the components that are next to be fitted."""
-_SURPRISE, _SURPRISE_IF_SMOOTH, _SURPRISE_IF_SPARSE = 1.125, 0.5625, 1.5
-"""How many times the power that the signal so far predicts for them marks them as noise."""
-_SMOOTH = 0.05
-"""The dof / m below which a fit counts as smooth. Drifting noise is strongest there, and such a signal ends abruptly."""
+# Each is a ratio to the power of the components that are next to be fitted. `docs/method.md` has the evidence.
+_COLOUR, _COLOUR_IF_SMOOTH = 3, 9
+"""Coloured noise may have this many times its average power there."""
+_SURPRISE, _SURPRISE_IF_SMOOTH, _SURPRISE_IF_SPARSE = 1.2, 0.55, 1.5
+"""This many times what the signal so far predicts marks them as noise."""
+_SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
+"""A fit with less dof / m and dof is smooth. Drifting noise is strongest there, and such a signal ends abruptly."""
+_FEW = 1.5
+"""Colour cannot be judged while dof grows by less than this per log(lam)."""
+_CHANCE_DOF = 12
+"""Up to about this dof, single components of noise can pass for signal, so the guard makes each one dearer."""
 
 
 class GCV(ParameterRule):
     """Minimise m |Ax - b|^2 / (m - dof)^2, with safeguards against its collapse to a tiny lambda.
 
     On coloured noise, lambda stops above the minimum, where x'Mx begins to outgrow dof; see `verdict`. On few data, the
-    criterion is multiplied by (1 + (guard / (8 (m - dof)))^2)^2, and rival minima are ranked by their values times
-    lam^(-guard / 20 m). `guard=0` turns all this off, for textbook GCV. `key` seeds the estimate of dof, and `probes`
-    fixes the number of vectors in it.
+    criterion is multiplied by exp(guard atan(dof / 12) / m) (1 + (guard / (8 (m - dof)))^2)^2, and rival minima are
+    ranked by their values times lam^(-guard / 20 m). `guard=0` turns all this off, for textbook GCV. `key` seeds the
+    estimate of dof, and `probes` fixes the number of vectors in it.
 
     Reference: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979.
     """
@@ -56,8 +61,9 @@ class GCV(ParameterRule):
         return self.key
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
-        slack = nonzero(curve.slack(lam))
-        return curve.size * (curve.misfit(lam) / slack / slack) * (1 + (self.guard / (8 * slack)) ** 2) ** 2
+        m, slack = curve.size, nonzero(curve.slack(lam))
+        chance = jnp.exp(self.guard * jnp.arctan(curve.dof(lam) / _CHANCE_DOF) / m)
+        return m * (curve.misfit(lam) / slack / slack) * chance * (1 + (self.guard / (8 * slack)) ** 2) ** 2
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * self.objective(curve, lam))
@@ -71,15 +77,14 @@ class GCV(ParameterRule):
         to add as much to x'Mx as those before it, and noise adds more, whatever its colour.
         """
         value, slope = jax.jvp(lambda v: self.objective(curve, v), (lam,), (lam,))
-        plain, loss = slope / nonzero(value), -log_derivative(curve.dof, lam)
-        dof = nonzero(curve.dof(lam))
-        smooth = 1 / (1 + (dof / (_SMOOTH * curve.size)) ** 2)
-        colour = _COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR)
+        dof, loss = nonzero(curve.dof(lam)), -log_derivative(curve.dof, lam)
+        smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
+        colour, plain = _COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR), slope / nonzero(value)
+        modified = plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / nonzero(curve.slack(lam))
         surprise = _SURPRISE + smooth * (_SURPRISE_IF_SMOOTH - _SURPRISE) if curve.quadratic else _SURPRISE_IF_SPARSE
-        modified = plain - 2 * (colour - 1) * loss / nonzero(curve.slack(lam))
         expected = 2 * surprise * loss * curve.penalty(lam) / dof
         prior = (expected - log_derivative(curve.misfit, lam)) / nonzero(curve.misfit(lam))
-        median = jnp.where(self.guard > 0, jnp.minimum(plain, jnp.maximum(modified, prior)), plain)
+        median = jnp.where(self.guard > 0, jnp.clip(prior, modified, plain), plain)
         return Verdict(value, median, median - plain)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:

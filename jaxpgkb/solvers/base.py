@@ -132,7 +132,8 @@ def _solution(request: Request, problem: Problem, arrays: Arrays, engine: Engine
     system, units, past, fitted = problem.system, problem.units, found.history, problem.fidelity.fit(found.x)
     residual, code = fitted.standardised, found.code
     if engine.minimises and engine.rule.assumes_white:
-        code = jnp.where(code == Code.SUCCESS, diagnose(*constant((request.A, problem, residual))), code)
+        doubt = diagnose(*constant((request.A, problem, residual)))
+        code = jnp.where(code == Code.LOW_PRECISION, code, worst(code, doubt))  # a wrong x explains any residual
     status = Status(code)
 
     def restore(x: Vector) -> Vector:

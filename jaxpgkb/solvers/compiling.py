@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..arrays import is_concrete
+from ..arrays import is_concrete, own_rules
 from ..internals import compiler_options
 from ..model.request import Request
 from ..operators.host import lent
@@ -22,8 +22,7 @@ _PROGRAMS = 32
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
     """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
     outermost = all(map(is_concrete, (*jax.tree.leaves((request, args)), jax.device_put(0))))
-    # NaN is how a solve says that it has no such number, as in the unused rows of its history.
-    with lent(request, outermost) as (request, wait), jax.debug_nans(False), jax.debug_infs(False):
+    with lent(request, outermost) as (request, wait), own_rules():
         arrays, rest = eqx.partition((request, *args), eqx.is_array)
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]

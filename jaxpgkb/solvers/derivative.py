@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, nonzero
+from ..arrays import Flag, LinearMap, Scalar, Vector, nonzero, own_rules
 from ..closures import Hoisted
 from ..engines.base import Engine
 from ..inverse.base import Inverse
@@ -148,6 +148,7 @@ def _root(equation: _Stationarity | _Linear, x: Vector, at: Optimum) -> Vector:
 
 
 @_root.def_jvp
+@own_rules()
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     equation, x, at = primals
     x = _root(equation, x, at)
@@ -217,6 +218,7 @@ def _chosen(inputs: tuple[Problem, Hoisted], at: Optimum, *, order: int) -> tupl
 
 
 @_chosen.def_jvp
+@own_rules()
 def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
     inputs, at = primals
     problem = inputs[0]

@@ -24,7 +24,8 @@ from .plan import is_cheap, plan, required
 
 _MAX_STEPS, _MAX_STEPS_IN_PASSES = 300, 3000
 _FIRST_LAMBDA = 0.01
-"""As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy."""
+"""As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy.
+A Newton model is searched only downhill, so it starts at the balance itself."""
 
 
 class Tikhonov(Solver):
@@ -70,20 +71,16 @@ class Tikhonov(Solver):
 
     def run(self, problem: Problem, engine: Engine) -> State:
         fixed, (alpha, rtol) = problem.fixed(), constant((self.alpha, self.rtol))
-        guesses = (
-            engine.rule.known,
-            alpha,
-            jnp.where(fixed.even & (fixed.term is not None), 1, _FIRST_LAMBDA) * fixed.system.scale,
-        )
+        guesses = (engine.rule.known, alpha, (_FIRST_LAMBDA if fixed.term is None else 1) * fixed.system.scale)
         start = begin(fixed, engine, next(lam for lam in guesses if lam is not None), self.keep_iterates)
         passes = constant(converge(fixed, engine, start, 2 * engine.max_steps + 1))
 
-        code = _verdict(passes, required(fixed, rtol), engine.max_steps, fixed.system.scale)
+        code = _verdict(passes, required(fixed, rtol), rtol is not None, engine.max_steps, fixed.system.scale)
         if fixed.quadratic:
             code = jnp.where(code == Code.SUCCESS, engine.review(fixed.system, passes.state), code)
         optimum = Optimum.of(fixed, engine, passes)
         if (doubted := _doubted(fixed, engine, passes.state, rtol)) is not None:
-            wanted = doubted & (code < Code.NO_CONVERGENCE)
+            wanted = doubted & ((code == Code.SUCCESS) | (code == Code.LOW_PRECISION))
             optimum, code = when(wanted, lambda: _audit(fixed, optimum, code), (optimum, code))
         x, lam, criterion = differentiable(problem, self.rule, optimum)
         return passes.state._replace(x=x, lam=lam, criterion=criterion, code=code)
@@ -107,11 +104,13 @@ def _audit(problem: Problem, at: Optimum, code: Outcome) -> tuple[Optimum, Outco
     return dataclasses.replace(at, x=x), worst(code, verdict)
 
 
-def _verdict(passes: Passes, required: Tolerance, max_steps: int, scale: Scalar) -> Outcome:
+def _verdict(passes: Passes, required: Tolerance, insisted: bool, max_steps: int, scale: Scalar) -> Outcome:
     state = passes.state
     met = (state.reached.over(required) <= 1) & ~state.held
     at_floor = passes.done & (state.steps < max_steps)
-    tolerable = state.reached.over(required._replace(error=jnp.maximum(required.error, TOLERABLE_SINGLE))) <= 1
+    # Where rounding ends the solve, the residual says nothing of x, and counts only if the user has set rtol.
+    tolerable = state.reached.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
+    tolerable &= (state.reached.residual <= required.residual) | (not insisted)
     # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
     runaway = (state.code != Code.SUCCESS) & (jnp.abs(jnp.log(state.lam / scale)) > -0.5 * math.log(eps(scale)))
     return worst(

@@ -1,0 +1,87 @@
+"""The engines that use structure: each is chosen only when it is exact, and agrees with the dense one."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import error, tikhonov
+
+import jaxpgkb as pg
+
+rng = np.random.default_rng(0)
+PSF, TIMES = np.asarray(pg.problems.gaussian_psf(1.0, 2)), np.cumsum(rng.random(40) + 0.1)
+IMAGE = np.asarray(pg.problems.photograph(12))[:, :10]
+SIGNAL = np.sin(TIMES / 3) + 0.1 * rng.standard_normal(40)
+LAPLACE = np.array([[0, -1.0, 0], [-1, 4, -1], [0, -1, 0]])
+
+
+def reflecting(psf, length):
+    return pg.Convolution(psf, IMAGE.shape, "reflect"), pg.MaternPenalty(IMAGE.shape, length, 1.0), None
+
+
+def periodic(psf, weight):
+    rough = pg.gram(pg.Convolution(LAPLACE, IMAGE.shape, "periodic"))
+    return pg.Convolution(psf, IMAGE.shape, "periodic"), rough + weight * pg.Identity(IMAGE.shape), None
+
+
+def uneven(weights, times):
+    return pg.Identity(40), pg.GradientPenalty(40, 2, spacing=[times]), weights
+
+
+CASES = {
+    "reflecting": (reflecting, (PSF, 3.0), "transform"),
+    "periodic": (periodic, (PSF * rng.uniform(1, 2, PSF.shape), 0.01), "transform"),
+    "uneven": (uneven, ((rng.random(40) > 0.2) * rng.uniform(1, 2, 40), TIMES), "banded"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_x_lambda_and_their_gradients_are_the_dense_ones(name):
+    build, numbers, engine = CASES[name]
+    b = SIGNAL if engine == "banded" else build(*numbers)[0] @ IMAGE + 0.02 * rng.standard_normal(IMAGE.shape)
+
+    def run(inner):
+        def loss(numbers):
+            A, M, weights = build(*numbers)
+            sol = pg.solve(A, b, M, pg.Tikhonov(inner=inner), weights=weights)
+            return jnp.sum(jnp.sin(3 * sol.x)) + jnp.log(sol.lam) + jnp.log(sol.criterion), sol
+
+        return jax.grad(loss, has_aux=True)(numbers)  # not under jit, which would hide that a kernel is symmetric
+
+    (gradient, sol), (expected, dense) = run(None), run(pg.Direct())
+    assert (sol.engine, dense.engine) == (engine, "dense")
+    assert_allclose([sol.lam, sol.dof, sol.criterion], [dense.lam, dense.dof, dense.criterion], rtol=1e-6)
+    assert error(sol.x, dense.x) < 1e-7
+    for ours, theirs in zip(gradient, expected, strict=True):
+        assert error(ours, theirs) < 1e-5
+
+
+def test_a_large_transform_finds_the_exact_minimum():
+    A, M = pg.Convolution(PSF, (64, 64), "reflect"), pg.GradientPenalty((64, 64))
+    rule = pg.GCV(guard=0)
+    sol = pg.solve(A, pg.problems.observe(A, pg.problems.photograph(64)).b, M, pg.Tikhonov(rule))
+    assert sol.engine == "transform"
+    assert abs(rule.slope(sol.curve, sol.lam)) < 1e-10
+
+
+@pytest.mark.parametrize(("boundary", "origin"), [("zero", None), ("reflect", 0), ("unknown", None)])
+def test_short_kernels_on_a_long_signal(boundary, origin):
+    A = pg.Convolution(rng.random(4), 520, boundary, origin)
+    M = pg.GradientPenalty(A.in_shape, weights=rng.random(A.in_shape)) + 0.01 * pg.Identity(A.in_shape)
+    b = rng.standard_normal(520)
+    sol = pg.solve(A, b, M, pg.Tikhonov(pg.Fixed(0.3)))
+    assert sol.engine == "banded"
+    assert error(sol.x, tikhonov(np.asarray(A.to_dense()), b, np.asarray(M.to_dense()), 0.3)) < 1e-10
+
+
+def test_symmetry_is_never_assumed():
+    A, M, _ = reflecting(PSF, 3.0)
+    skewed = eqx.tree_at(lambda op: op.psf, A, A.psf.at[0, 1].add(1e-6))
+
+    def engine(A):
+        return jax.eval_shape(lambda: pg.solve(A, IMAGE, M, pg.Tikhonov(pg.Fixed(1)))).engine
+
+    assert (engine(A), engine(skewed)) == ("transform", "dense")
+    assert jax.eval_shape(lambda A: pg.solve(A, IMAGE, M, pg.Tikhonov(pg.Fixed(1))), A).engine == "dense"
