@@ -71,7 +71,7 @@ def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) ->
 
 
 def choosing(p: Problem) -> Rows:
-    M, peer = pg.GradientPenalty(p.b.shape), Deblur(p)
+    M, peer = pg.GradientPenalty(p.b.shape), Deblur(p.A, p.b)
     tolerances = 10 ** np.arange(-4, -12, -0.25)
     for rule in (pg.Discrepancy(p.noise_norm), pg.GCV()):
         name = type(rule).__name__
@@ -94,7 +94,7 @@ def choosing(p: Problem) -> Rows:
 
 
 def edges(p: Problem) -> Rows:
-    TV, peer = pg.TotalVariation(p.b.shape), Deblur(p)
+    TV, peer = pg.TotalVariation(p.b.shape), Deblur(p.A, p.b)
     sol, ours = timed(lambda: pg.solve(p.A, p.b, TV), 1)
     yield ["`TotalVariation`, GCV", ours, float(p.error(sol.x)), f"{sol.steps} steps"]
     bounded, seconds = timed(lambda: pg.solve(p.A, p.b, TV, bounds=(0, None)), 1)

@@ -1,5 +1,7 @@
 """The same deblurring problems in PyLops, set up as well as we know how."""
 
+from typing import Any
+
 import numpy as np
 import pylops
 import scipy.optimize
@@ -10,11 +12,13 @@ from .comparisons import fft_blur
 
 
 class Deblur:
-    def __init__(self, p: pg.problems.Problem) -> None:
-        self.b, self.shape = np.ravel(p.b), p.b.shape
+    def __init__(self, A: pg.Convolution, b: Any) -> None:
+        self.b, self.shape = np.ravel(b), A.in_shape
         # Faster than PyLops's own Convolve2D, which transforms the kernel at every product.
-        blur = fft_blur(np.asarray(p.A.psf), self.shape)
-        self.A = pylops.FunctionOperator(blur, blur, self.b.size)
+        blur = fft_blur(np.asarray(A.psf), self.shape)
+        self.A = pylops.FunctionOperator(blur, blur, A.shape[1])
+        if A.boundary == "unknown":
+            self.A = pylops.Pad(A.out_shape, A.margins).H @ self.A
         self.differences = [pylops.FirstDerivative(self.shape, axis=a, kind="forward") for a in (0, 1)]
 
     def lsqr(self, lam: float, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:

@@ -22,10 +22,8 @@ def factorise(system: System) -> tuple[Pencil, Outcome]:
     A, M = dense_pair(system)
     a, m = jnp.sum(abs2(A), 0), jnp.abs(jnp.diagonal(M))
     indefinite = check_definite(M, m + eps(m) ** 0.5 * jnp.max(m))
-    # Balance the typical column, not the largest: columns may differ by many decades.
-    both = (a > 0) & (m > 0)
-    logs = jnp.where(both, jnp.log(nonzero(a)) - jnp.log(nonzero(m)), 0)
-    alpha = jnp.exp(jnp.sum(logs) / nonzero(jnp.sum(both, dtype=a.dtype)))
+    # Balance the median column: a few may be larger by many decades, or see the data only by a kernel's tail.
+    alpha = nonzero(jnp.nan_to_num(jnp.nanmedian(jnp.where((a > 0) & (m > 0), a / m, jnp.nan))))
     free = jnp.ones(len(M), bool) if system.free is None else system.free.ravel()
     pencil = Pencil.of(A * free, M * free * free[:, None], alpha)
     return pencil, worst(indefinite, flag(pencil.rank < jnp.sum(free), Code.SHARED_NULL_SPACE))

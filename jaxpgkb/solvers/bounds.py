@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..arrays import Flag, Scalar, Vector, dot, eps, nonzero
+from ..arrays import Flag, Scalar, Vector, dot, eps, nonzero, norm
 from ..engines.base import Engine, Scope, State
 from ..model.problem import Problem
 from ..model.system import System
@@ -58,6 +58,14 @@ class Face(NamedTuple):
         on_jump = reverses & ((jnp.sum(self.flipped) != 1) | jnp.any(self.flipped & self.free))
         steady = before.final | (before.may_release & (~new.held | on_jump))
         return steady, self._replace(final=steady & new.held & ~new.settled & narrow)
+
+
+def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
+    """The variables that are free, or that only rounding could be holding at a bound."""
+    assert problem.bounds is not None
+    system, (lower, upper) = problem.system, problem.bounds
+    descent, rounding = system.descent(x, lam), eps(x) * norm(system.b - system.A.mv(x)) / x.size**0.5
+    return ((x > lower) | (descent > -rounding)) & ((x < upper) | (descent < rounding)) & (lower < upper)
 
 
 def _search(problem: Problem, system: System, x: Vector, descent: Vector, goal: State) -> tuple[Vector, Flag]:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Flag, Scalar, constant, eps, is_concrete, when
+from ..arrays import Flag, Scalar, constant, eps, is_concrete, is_single, when
 from ..engines.accuracy import Tolerance
 from ..engines.base import Engine, State
 from ..inverse.options import CG, Direct
@@ -18,6 +18,7 @@ from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..status import Code, Outcome, flag, worst
 from .base import Solver
+from .bounds import not_pressed
 from .derivative import Optimum, differentiable
 from .outer import Passes, begin, converge
 from .plan import is_cheap, plan, required
@@ -81,14 +82,15 @@ class Tikhonov(Solver):
         optimum = Optimum.of(fixed, engine, passes)
         if (doubted := _doubted(fixed, engine, passes.state, rtol)) is not None:
             wanted = doubted & ((code == Code.SUCCESS) | (code == Code.LOW_PRECISION))
-            optimum, code = when(wanted, lambda: _audit(fixed, optimum, code), (optimum, code))
+            optimum, code = when(wanted, lambda: _audit(fixed, engine, optimum, code), (optimum, code))
         x, lam, criterion = differentiable(problem, self.rule, optimum)
         return passes.state._replace(x=x, lam=lam, criterion=criterion, code=code)
 
 
 def _doubted(problem: Problem, engine: Engine, state: State, rtol: Scalar | None) -> Flag | None:
     """Whether to audit an iteration; None for never. A gap in the data hides an error from short inner solves."""
-    if engine.direct or problem.reweighted or rtol is not None:
+    exact = engine.direct and (problem.bounds is None or not is_single(state.lam))
+    if exact or problem.reweighted or rtol is not None:
         return None
     if is_cheap(problem):
         return jnp.bool_(True)
@@ -96,10 +98,13 @@ def _doubted(problem: Problem, engine: Engine, state: State, rtol: Scalar | None
     return state.passes > 1 if may_have_gaps and problem.quadratic and engine.name == "pgkb" else None
 
 
-def _audit(problem: Problem, at: Optimum, code: Outcome) -> tuple[Optimum, Outcome]:
+def _audit(problem: Problem, engine: Engine, at: Optimum, code: Outcome) -> tuple[Optimum, Outcome]:
     """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
-    lacking, doubt = correction(at.system, at.inverse, at.x, at.lam)
-    verdict = audit(at.system, at.x, at.lam, lacking + doubt)
+    system = at.system
+    if problem.bounds is not None:
+        system = dataclasses.replace(system, free=not_pressed(problem, at.x, at.lam))
+    lacking, doubt = correction(system, CG().prepare(system) if engine.direct else at.inverse, at.x, at.lam)
+    verdict = audit(system, at.x, at.lam, problem.clip(at.x + lacking) - at.x + doubt)
     x = jnp.where(verdict == Code.SUCCESS, problem.clip(at.x + lacking), at.x)
     return dataclasses.replace(at, x=x), worst(code, verdict)
 
