@@ -66,7 +66,10 @@ def transforms(_: Path | None) -> Rows:
         ),
     ]:
         A, b = pg.Convolution(psf, CAMERA.shape, boundary), scipy.ndimage.convolve(CAMERA, psf, mode=mode) + noise
-        (sol, ours), (x, theirs) = timed(lambda A=A, b=b, M=M: pg.solve(A, b, M), 9), timed(lambda f=peer, b=b: f(psf, b))
+        (sol, ours), (x, theirs) = (
+            timed(lambda A=A, b=b, M=M: pg.solve(A, b, M), 9),
+            timed(lambda f=peer, b=b: f(psf, b)),
+        )
         errors = f"errors {distance(sol.x, CAMERA):.4f} and {distance(x, CAMERA):.4f}"
         yield [f"512 x 512, {boundary} blur", ours, name, theirs, errors]
 
@@ -98,9 +101,21 @@ def _spectra(count: int) -> tuple[Any, Any, Any]:
 def stacks(_: Path | None) -> Rows:
     A, b, M = _spectra(1000)
     one = b[0]
-    yield ["1,000 spectra, n = 100", timed(lambda: pg.solve(A, b, M))[1], "one spectrum", timed(lambda: pg.solve(A, one, M), 20)[1], ""]
+    yield [
+        "1,000 spectra, n = 100",
+        timed(lambda: pg.solve(A, b, M))[1],
+        "one spectrum",
+        timed(lambda: pg.solve(A, one, M), 20)[1],
+        "",
+    ]
     few, bounded = b[:30], lambda b: pg.solve(A, b, M, bounds=(0, None), throw=False).x
-    yield ["30 of them, x >= 0", timed(lambda: bounded(few))[1], "a Python loop", timed(lambda: [*map(bounded, few)])[1], ""]
+    yield [
+        "30 of them, x >= 0",
+        timed(lambda: bounded(few))[1],
+        "a Python loop",
+        timed(lambda: [*map(bounded, few)])[1],
+        "",
+    ]
     seconds, _, peak = _in_own_process("many")
     yield ["50,000 of them, with compilation", seconds, "", "", f"the process peaks at {peak / 1e9:.1f} GB"]
 
@@ -124,7 +139,9 @@ def cube() -> Callable[[], Any]:
 def peak_of(job: Callable[[], Callable[[], Any]]) -> None:
     """Print the seconds of one call, and the bytes that the process had used at most before and after it."""
     run, before = job(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([timed(run, 1, False)[1], 1024 * before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]))
+    print(
+        json.dumps([timed(run, 1, False)[1], 1024 * before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
+    )
 
 
 def _in_own_process(job: str) -> list[float]:
@@ -134,7 +151,13 @@ def _in_own_process(job: str) -> list[float]:
 
 def volume(_: Path | None) -> Rows:
     seconds, before, peak = _in_own_process("cube")
-    yield ["A 256^3 blur, float32, with compilation", seconds, "", "", f"a peak of {(peak - before) / 4 / 256**3:.0f} vectors"]
+    yield [
+        "A 256^3 blur, float32, with compilation",
+        seconds,
+        "",
+        "",
+        f"a peak of {(peak - before) / 4 / 256**3:.0f} vectors",
+    ]
 
 
 def hubble(data: Path | None) -> Rows:

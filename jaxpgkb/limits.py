@@ -2,6 +2,7 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Flag, Scalar, is_concrete
+
+_CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
@@ -28,14 +31,16 @@ def count(name: str, value: Any) -> int:
 
 
 def available_bytes() -> float:
-    """The memory of all devices; for CPUs, of their hosts. Infinite where the platform does not say."""
+    """The memory of all devices; for CPUs, which share it, of their hosts or containers. Infinite where the platform does not say."""
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"] * jax.device_count()
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return math.inf
+    limits = (path.read_text().strip() for path in _CONTAINER_LIMITS if os.access(path, os.R_OK))
+    return min([physical, *(int(limit) for limit in limits if limit.isdigit())]) * jax.process_count()
 
 
 def require_memory(what: str, numbers: int, dtype: Any, remedy: str) -> None:

@@ -50,6 +50,16 @@ def test_a_stencil_keeps_its_basis_split(solver):
     assert not re.search(r"[\[,](13|25),32,24\]", compiled.as_text())
 
 
+@pytest.mark.parametrize("boundary", ["zero", "reflect", "unknown"])
+def test_a_small_kernel_stays_split(boundary):
+    A, solver = pg.Convolution(rng.random((5, 4)), (48, 24), boundary), pg.Tikhonov(pg.Fixed(1.0))
+    b, M = rng.random(A.out_shape), pg.GradientPenalty(A.in_shape)
+    compiled = jax.jit(lambda b: solver(A, b, M).x).lower(split(b)).compile()
+    assert error(compiled(split(b)), np.asarray(solver(A, b, M).x)) < 1e-7
+    assert max(gathered(compiled.as_text()), default=0) < b.size / 4
+    assert "fft(" not in compiled.as_text()
+
+
 def test_rows_split_over_devices_with_a_gradient():
     A, b = rng.standard_normal((200, 10)), rng.standard_normal(200)
     solver = pg.SPR(max_steps=6, inner=pg.CG(1e-12, preconditioner=None))

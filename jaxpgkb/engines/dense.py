@@ -3,8 +3,9 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 
-from ..arrays import Scalar, Vector, abs2, dot, eps, nonzero
+from ..arrays import Scalar, Vector, abs2, dot, eps, nonzero, norm
 from ..inverse.base import dense_pair
 from ..krylov.basis import check_definite
 from ..model.system import System
@@ -13,6 +14,7 @@ from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
 from .exact import ExactEngine
 
+_REFINEMENTS = 3
 _CONSTRAINT = 30
 """In multiples of eps |b|: data that fit this closely where A cannot reach have no noise there."""
 
@@ -42,7 +44,6 @@ def whole_curve(system: System, pencil: Pencil) -> Spectrum:
 
 class DenseEngine(ExactEngine):
     name: ClassVar[str] = "dense"
-    refinements: ClassVar[int] = 2
 
     def factorise(self, system: System) -> tuple[Pencil, Spectrum, Outcome]:
         pencil, defect = factorise(system)
@@ -54,5 +55,14 @@ class DenseEngine(ExactEngine):
     def minimiser(
         self, system: System, factors: Pencil, curve: Spectrum, lam: Scalar
     ) -> tuple[Vector, Tolerance, Outcome]:
-        x = system.restrict(factors.expand(curve.fit.y(lam)).reshape(system.A.in_shape))
-        return self.refine(system, factors, lam, system.placed(x))
+        """Iterative refinement mends what the factorisation lost. Its last step measures what was left."""
+        solve = factors.on_free(system, lam)
+
+        def step(x: Vector, _: None) -> tuple[Vector, tuple[Scalar, Scalar]]:
+            residual = system.descent(x, lam)
+            return x + (correction := solve(residual)), (norm(residual), norm(correction))
+
+        x = system.placed(system.restrict(factors.expand(curve.fit.y(lam)).reshape(system.A.in_shape)))
+        x, (residuals, corrections) = lax.scan(step, x, length=_REFINEMENTS)
+        reached = Tolerance(residuals[-1] / system.gradient_norm(lam), corrections[-1] / nonzero(norm(x)))
+        return x, reached, jnp.int32(Code.SUCCESS)

@@ -6,9 +6,8 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 
-from ..arrays import Scalar, Vector, nonzero, norm, zeros_from
+from ..arrays import Scalar, Vector, zeros_from
 from ..inverse.base import Inverse
 from ..model.system import System
 from ..spectral.curve import Curve
@@ -22,7 +21,6 @@ class ExactEngine(Engine):
     """A pass factorises, lets the rule choose, and solves. `State.work` is the factorisation and its curve."""
 
     direct: ClassVar[bool] = True
-    refinements: ClassVar[int] = 1
     reviews: bool = eqx.field(static=True)
     """Whether there are so few data that the rule should look at its choice again."""
 
@@ -34,8 +32,9 @@ class ExactEngine(Engine):
     def extremes(self, factors: Any, curve: Any) -> tuple[Scalar, Scalar]:
         """The lambdas between which the curve changes."""
 
+    @abc.abstractmethod
     def minimiser(self, system: System, factors: Any, curve: Any, lam: Scalar) -> tuple[Vector, Tolerance, Outcome]:
-        return self.refine(system, factors, lam, system.placed(system.zeros()))
+        """x, how accurate it is, and whether G is singular."""
 
     def reach(self, factors: Any, curve: Any) -> tuple[Scalar, Scalar]:
         return self.rule.reach(*self.extremes(factors, curve))
@@ -69,18 +68,6 @@ class ExactEngine(Engine):
             state = state._replace(drift=system.restrict(factors.at(lam)(system.restrict(lam * system.pull(x)))))
         state = state._replace(freedom=Freedom(near.dof(lam), near.slack(lam)))
         return self.record(state, done, near.misfit(lam), near.penalty(lam), x)
-
-    def refine(self, system: System, inverse: Inverse, lam: Scalar, x: Vector) -> tuple[Vector, Tolerance, Outcome]:
-        """Iterative refinement mends what the factorisation lost. Its last step measures what was left."""
-        solve = inverse.on_free(system, lam)
-
-        def step(x: Vector, _: None) -> tuple[Vector, tuple[Scalar, Scalar]]:
-            residual = system.descent(x, lam)
-            return x + (correction := solve(residual)), (norm(residual), norm(correction))
-
-        x, (residuals, corrections) = lax.scan(step, x, length=self.refinements + 1)
-        reached = Tolerance(residuals[-1] / system.gradient_norm(lam), corrections[-1] / nonzero(norm(x)))
-        return x, reached, jnp.int32(Code.SUCCESS)
 
     def inverse(self, system: System, state: State) -> Inverse:
         return state.work[0]

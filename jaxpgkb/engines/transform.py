@@ -6,13 +6,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Scalar, eps, nonzero
+from ..arrays import Scalar, Vector, eps, nonzero, norm
 from ..inverse.diagonal import Diagonalised
 from ..model.system import System
 from ..operators.transforms import Transform
 from ..spectral.curve import Curve, Expansion
 from ..spectral.pencil import Fit, Modes, Spectrum, Trace
 from ..status import Code, Outcome, flag, worst
+from .accuracy import Tolerance
 from .base import Scope, State
 from .exact import ExactEngine
 from .trust import Choice, choose, polished
@@ -48,7 +49,7 @@ class TransformEngine(ExactEngine):
 
     def factorise(self, system: System) -> tuple[Diagonalised, Spectrum, Outcome]:
         factors = Diagonalised(system, self.transform)
-        gain, damping = jnp.sqrt(factors.gram).ravel(), factors.penalty.ravel() / system.m_norm
+        gain, damping = jnp.abs(factors.gains).ravel(), factors.penalty.ravel() / system.m_norm
         gain = jnp.where(gain > _ROUNDING * eps(gain), gain, 0)
         shared = (gain == 0) & (damping == 0)
         modes = Modes(gain, jnp.where(shared, 1, damping), system.scale)
@@ -59,6 +60,14 @@ class TransformEngine(ExactEngine):
 
     def extremes(self, factors: Diagonalised, curve: Spectrum) -> tuple[Scalar, Scalar]:
         return curve.fit.modes.extremes()
+
+    def minimiser(
+        self, system: System, factors: Diagonalised, curve: Spectrum, lam: Scalar
+    ) -> tuple[Vector, Tolerance, Outcome]:
+        """Its only error is the rounding of b's transform and of A's eigenvalues, which is white."""
+        x, fit = factors.fit(system.b, lam), curve.fit
+        noise = (fit.modes.c * norm(system.b) / x.size**0.5 + fit.data) / fit.modes.eigenvalues(lam)
+        return x, Tolerance(jnp.zeros_like(lam), eps(lam) * norm(noise) / nonzero(norm(x))), jnp.int32(Code.SUCCESS)
 
     def search(self, factors: Diagonalised, curve: Spectrum, state: State, scope: Scope) -> tuple[Choice, Curve]:
         if not self.binned:

@@ -11,7 +11,7 @@ from ..limits import count, number
 from ..model.system import System
 from ..operators.functions import ArrayCallable
 from .base import Cholesky, Given, Inverse
-from .stationary import Stationary
+from .stationary import Jacobi, Stationary
 
 
 class CG(eqx.Module):
@@ -43,7 +43,7 @@ class CG(eqx.Module):
     def prepare(self, system: System, varying: bool = False) -> Inverse:
         """`varying` says that A will change from pass to pass."""
         if self.automatic:
-            return Stationary.of(constant(system), varying)
+            return Stationary.of(constant(system), varying) if system.A.bases else Jacobi(constant(system))
         fn = self.function
         return Given(None if fn is None else constant(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
 

@@ -59,8 +59,7 @@ class Stationary(Inverse):
         def gram(x: Vector) -> Vector:
             return A.rmv(A.mv(x))
 
-        known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
-        diagonal = known[0] if known else _sampled(lambda i: A.rmv(scattered(A.out_shape, like.dtype, i)), like, 1)
+        diagonal = _gram_diagonal(system)
         symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(gram, like, transforms)
 
         v, level = scattered(A.in_shape, like.dtype), mean(diagonal)
@@ -79,12 +78,7 @@ class Stationary(Inverse):
 
     def _with_penalty(self, system: System) -> "Stationary":
         M, like, size = system.M, system.zeros(), system.m_norm
-        known = _known([M.diagonal()], like, size)
-        diagonal = (
-            known[0]
-            if known
-            else size * _sampled(lambda i: M.mv(scattered(M.in_shape, like.dtype, i)) / size, like, 0.5)
-        )
+        diagonal = _penalty_diagonal(system)
         level, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
         if symbols is not None:
             symbol = lax.select_n(self.choice, *symbols)
@@ -109,6 +103,36 @@ class Stationary(Inverse):
         jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
         worthwhile = peak(symbol) > -_WORTH_A_TRANSFORM * peak(-symbol)
         return lambda r: lax.cond(worthwhile, lambda: spectral(r) + excess * r, lambda: jacobi * r)
+
+
+class Jacobi(Inverse):
+    """The diagonal alone, for an x that no transform may gather."""
+
+    gram: Float[Array, "*n"]
+    penalty: Float[Array, "*n"]
+
+    def __init__(self, system: System) -> None:
+        self.gram, self.penalty = _gram_diagonal(system), _penalty_diagonal(system)
+
+    def refit(self, system: System) -> "Jacobi":
+        return Jacobi(system)
+
+    def at(self, lam: Scalar) -> LinearMap:
+        return functools.partial(jnp.multiply, 1 / nonzero(self.gram + lam * self.penalty))
+
+
+def _gram_diagonal(system: System) -> Float[Array, "*n"]:
+    A, like = system.A, system.zeros()
+    known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
+    return known[0] if known else _sampled(lambda i: A.rmv(scattered(A.out_shape, like.dtype, i)), like, 1)
+
+
+def _penalty_diagonal(system: System) -> Float[Array, "*n"]:
+    M, like, size = system.M, system.zeros(), system.m_norm
+    known = _known([M.diagonal()], like, size)
+    return (
+        known[0] if known else size * _sampled(lambda i: M.mv(scattered(M.in_shape, like.dtype, i)) / size, like, 0.5)
+    )
 
 
 def _known(values: list[Known], like: Vector, typical: Scalar | float = 1.0) -> list[Vector] | None:

@@ -25,7 +25,7 @@ _DIFFERENTIATED = 1e-9, 30
 
 def natural_alpha(system: System) -> Scalar:
     """`system.scale`, with its derivative: the steps depend on alpha."""
-    return survey(system.A, constant(system.b)).a_norm ** 2 / typical_gain(system.M, system.b)
+    return survey(system.A, constant(system.b)).a_norm ** 2 / typical_gain(system.M, system.b.dtype)
 
 
 def inner_solve(system: System, alpha: Scalar, inner: CG | Direct, inverse: Inverse, tight: Flag) -> InnerSolve:

@@ -6,13 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Index, Scalar, Vector, dot, eps, nonzero, norm, safe_norm, scattered
+from ..arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    abs2,
+    cast,
+    dot,
+    eps,
+    magnitude,
+    mean,
+    nonzero,
+    norm,
+    peak,
+    safe_norm,
+    scattered,
+)
 from ..operators.adapters import tolerance
-from ..operators.base import Operator
+from ..operators.base import Operator, Structure
 from ..operators.penalties import GradientPenalty
+from ..operators.transforms import first_basis
 from ..status import Code, Outcome, flag, worst
 from .noise import Noise
 from .request import Arrays
+from .system import typical_gain
 
 _POWER_STEPS = 3
 """Enough for the norm of A to within a factor that no default depends on."""
@@ -53,6 +71,18 @@ def survey(A: Operator, b: Vector) -> Survey:
     return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, gap[0] / nonzero(forward[0] + backward[0]), evenness)
 
 
+def eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
+    """All of them, if a transform gives them. They then answer every question here, with no product."""
+    basis = first_basis(structure.transforms)
+    return basis and jnp.broadcast_to(cast(op.eigenvalues(basis(op.in_shape)), dtype), op.in_shape)
+
+
+def survey_diagonal(A: Operator, b: Vector, gains: Vector) -> Survey:
+    a_norm = magnitude(gains)
+    squares = abs2(gains / a_norm)
+    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, 0 * mean(squares), mean(squares) ** 2 / mean(squares**2))
+
+
 def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
     def step(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Flag]:
         r, p = carry
@@ -65,18 +95,28 @@ def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
     return jnp.any(lax.scan(step, (r, r), length=_CURVATURE_STEPS)[1])
 
 
-def check_penalty(M: Operator, m_norm: Scalar, dtype: Any, trusted: bool) -> Outcome:
+def check_penalty(M: Operator, structure: Structure, dtype: Any, trusted: bool) -> tuple[Scalar, Outcome]:
+    """The root mean square eigenvalue of M, and the verdict on it."""
+    values = eigenvalues(M, structure, dtype)
+    m_norm = typical_gain(M, dtype) if values is None else nonzero(safe_norm(values) / values.size**0.5)
     code = flag(~jnp.isfinite(m_norm), Code.NONFINITE_M)
-    if trusted or M.structure().semidefinite:
-        return code
+    if trusted or structure.semidefinite:
+        return m_norm, code
+    if values is None:
+        return m_norm, worst(code, _faults(M, m_norm, dtype))
+    margin = tolerance(dtype) * m_norm
+    skew, negative = peak(jnp.abs(values.imag)) > margin, peak(-values.real) > margin
+    return m_norm, worst(code, flag(skew, Code.UNSYMMETRIC_M), flag(negative, Code.INDEFINITE_M))
+
+
+def _faults(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
     if isinstance(M, GradientPenalty):  # this finds every fault, and more cheaply
-        return worst(code, flag(M.has_negative_weight(), Code.INDEFINITE_M))
+        return flag(M.has_negative_weight(), Code.INDEFINITE_M)
     x, y = pair = jnp.stack([scattered(M.in_shape, dtype, seed) for seed in (1, 2)])
     Mx, My = jax.vmap(M.mv)(pair) / m_norm
     asymmetry = jnp.abs(jnp.vdot(y, Mx, precision="highest") - jnp.vdot(My, x, precision="highest"))
     diagonal = M.diagonal()
     return worst(
-        code,
         flag(asymmetry > tolerance(dtype) * (norm(Mx) + norm(My)), Code.UNSYMMETRIC_M),
         flag(_curves_down(M, m_norm, dtype), Code.INDEFINITE_M),
         flag(diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal), Code.INDEFINITE_M),

@@ -13,10 +13,10 @@ from ..operators.algebra import Congruent
 from ..operators.base import Operator, Structure
 from ..operators.terms import Features, Term
 from ..status import Code, Outcome, flag, worst
-from .checks import check_arrays, check_operator, check_penalty, survey
+from .checks import check_arrays, check_operator, check_penalty, eigenvalues, survey, survey_diagonal
 from .fidelity import Fidelity
 from .request import Arrays, Request
-from .system import System, typical_gain
+from .system import System
 
 _EVEN = 0.5
 """The evenness of A from which on Newton's method is accurate enough for a third derivative."""
@@ -147,6 +147,11 @@ def _units(a_norm: Scalar, m_norm: Scalar, x_unit: Scalar) -> Units:
     return Units(x_unit, jnp.exp(excess), jnp.exp(excess / 2) / a_norm)
 
 
+def _of_constant(values: Vector, like: Vector) -> Scalar:
+    """A constant is the first vector of both transforms."""
+    return values.ravel()[0] if jnp.iscomplexobj(like) else values.ravel()[0].real
+
+
 def _pedestal(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vector | None]:
     """The constant x that fits best, if the penalty ignores constants; its image; and M times a constant.
 
@@ -154,17 +159,18 @@ def _pedestal(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vec
     """
     M, (A, b) = request.M, constant(fidelity.least_squares(fidelity.first_weights()))
     ones, noise = jnp.ones(A.in_shape, b.dtype), scattered(A.in_shape, b.dtype)
-    image = fidelity.A.mv(ones)
+    gains = eigenvalues(fidelity.A, request.structures[0], b.dtype) if request.plain else None
+    image = fidelity.A.mv(ones) if gains is None else ones * _of_constant(gains, b)
     seen = A.mv(ones) if fidelity.columns is not None or fidelity.noise is not None else constant(image)
     size = nonzero(safe_norm(seen))
     height = jnp.vdot(seen / size, b, precision="highest") / size
-    wanted = size > _SEEN * jnp.maximum(
-        safe_norm(A.mv(noise)), safe_norm(constant(image)) * (fidelity.columns is not None)
-    )
+    usual = safe_norm(A.mv(noise) if gains is None else constant(gains))
+    wanted = size > _SEEN * jnp.maximum(usual, safe_norm(constant(image)) * (fidelity.columns is not None))
     if request.structures[1].flat or not isinstance(M, Operator):
         return jnp.where(wanted, height, 0), image, None
-    pull = M.mv(ones)
-    wanted &= constant(safe_norm(pull) <= eps(b) * safe_norm(M.mv(noise)))
+    values = eigenvalues(M, request.structures[1], b.dtype)
+    pull = M.mv(ones) if values is None else ones * _of_constant(values, b)
+    wanted &= constant(safe_norm(pull) <= eps(b) * safe_norm(M.mv(noise) if values is None else values))
     return jnp.where(wanted, height, 0), image, pull - constant(pull)
 
 
@@ -198,7 +204,9 @@ def pose(request: Request, arrays: Arrays, levelled: bool = False) -> tuple[Prob
         code = worst(code, flag(~covariates.independent, Code.BAD_COVARIATES))
 
     unit = size = magnitude(b)
-    found = survey(*constant((A, b / size)))
+    known = request.structures[0] if request.plain else A.structure()
+    gains = eigenvalues(A, known, b.dtype)
+    found = survey(*constant((A, b / size))) if gains is None else survey_diagonal(*constant((A, b / size, gains)))
     if bounds is not None:  # they may force on x a size that has nothing to do with b
         unit = jnp.maximum(size, found.a_norm * constant(jnp.max(jnp.abs(jnp.clip(0, *bounds)))))
     A, b, x_unit = A / found.a_norm, b / unit, unit / found.a_norm
@@ -211,8 +219,9 @@ def pose(request: Request, arrays: Arrays, levelled: bool = False) -> tuple[Prob
         term = M.scaled_to(x_unit * guess)
         M = term.linearize(x_unit * guess)
     M = M.prepared()
-    m_norm = typical_gain(constant(M), b)
-    code = worst(code, check_operator(found, b.dtype), check_penalty(constant(M), m_norm, b.dtype, term is not None))
+    structures = known, request.structures[1] if term is None else M.structure()
+    m_norm, fault = check_penalty(constant(M), structures[1], b.dtype, term is not None)
+    code = worst(code, check_operator(found, b.dtype), fault)
     units = _units(found.a_norm, m_norm, x_unit)
     pull, m_norm = found.pull * (size / unit), (units.m * jnp.sqrt(m_norm)) ** 2
     system = System(A, Congruent(M, units.m), b, unit, fidelity.observed, fidelity.size, pull, m_norm)
@@ -220,11 +229,6 @@ def pose(request: Request, arrays: Arrays, levelled: bool = False) -> tuple[Prob
         height, tilt = pedestal[0] / x_unit, units.m * (units.m * pedestal[1])
         system = dataclasses.replace(system, tilt=height * tilt, level=abs2(height) * jnp.sum(tilt).real)
 
-    plain = arrays.weights is None and request.whiten is None and request.noise is None and arrays.covariates is None
-    structures = (
-        request.structures[0] if plain else A.structure(),
-        request.structures[1] if term is None else M.structure(),
-    )
     fidelity, sound = fidelity.scaled(found.a_norm, unit), code == Code.SUCCESS
     return Problem(
         system, units, centre, fidelity, term, bounds, guess, x0, found.evenness > _EVEN, sound, structures

@@ -16,10 +16,11 @@ from ..operators.algebra import Diagonal, conform
 from ..operators.base import Operator, Structure
 from ..operators.functions import bind, functions, own_arrays
 from ..operators.host import rounds_to_single
-from ..operators.inputs import as_array, fit, map_stack, stack_axes
+from ..operators.inputs import as_array, fit, stack_axes
 from ..operators.parts import RealForm, RealPart, SplitTerm, join, split
 from ..operators.terms import Term
 from .noise import Noise, Poisson
+from .stacks import kept_split, map_in_chunks
 
 
 class Arrays(eqx.Module):
@@ -57,13 +58,25 @@ class Request(eqx.Module):
     """Whether x is the real and imaginary parts of the user's."""
     complex_data: bool = eqx.field(static=True, default=False)
     """Whether b is."""
+    shared: tuple[str, ...] = eqx.field(static=True, default=())
+    """Which of `weights` and `covariates` are the same for all samples, and so change A alike."""
 
     @property
     def quadratic(self) -> bool:
         return isinstance(self.M, Operator) and self.arrays.bounds is None and self.noise is None
 
-    def map(self, fn: Callable[[Arrays], Any]) -> Any:
-        return map_stack(fn, self.stack)(self.arrays)
+    @property
+    def plain(self) -> bool:
+        """Whether the misfit is just |Ax - b|^2."""
+        return all(v is None for v in (self.arrays.weights, self.arrays.covariates, self.whiten, self.noise))
+
+    def map(self, fn: Callable[..., Any], *more: Any, at_once: int | None = None) -> Any:
+        """`fn(arrays, *more)` for each sample, with so many `at_once`. What all the samples share is computed once."""
+        before, after = self.stack
+        first = {name: getattr(self.arrays, name)[*before * [0], ..., *after * [0]] for name in self.shared}
+        return map_in_chunks(
+            lambda arrays, *more: fn(dataclasses.replace(arrays, **first), *more), self.stack, at_once
+        )(self.arrays, *more)
 
     def users(self, x: Vector) -> Vector:
         """One sample's x, as the user knows it."""
@@ -175,8 +188,13 @@ def read(
         None if covariates is None else _covariates(covariates, b.shape, stack),
         None if x0 is None else constant(fit("x0", x0, x_shape, stack)),
     )
+    A = kept_split(A, b, stack)
     structures = A.structure(), M.structure() if isinstance(M, Operator) else Structure(flat=M.flat)
-    return _typed(Request(A, M, arrays, stack, structures, _misfit(A, whiten, noise), noise), real)
+    shared = ("weights",) * (weights is not None and as_array("weights", weights).shape in ((), A.out_shape))
+    shared += ("covariates",) * (
+        covariates is not None and as_array("covariates", covariates).shape[:-1] == A.out_shape
+    )
+    return _typed(Request(A, M, arrays, stack, structures, _misfit(A, whiten, noise), noise, shared=shared), real)
 
 
 def _typed(request: Request, real: bool) -> Request:
@@ -226,4 +244,4 @@ def _in_real_form(request: Request, real: bool) -> Request:
     a, m = request.structures
     structures = Structure(a.opaque, a.dense), Structure(m.opaque, m.dense, m.semidefinite, m.flat)
     A, arrays = RealForm(request.A, not real), request.map(in_parts)
-    return Request(A, M, arrays, request.stack, structures, whiten, request.noise, split=not real, complex_data=True)
+    return Request(A, M, arrays, request.stack, structures, whiten, request.noise, not real, True, request.shared)

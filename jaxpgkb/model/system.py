@@ -1,6 +1,7 @@
 """The quadratic problem as the engines see it."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ class System(eqx.Module):
     level: Scalar | None = None
 
     def with_penalty(self, M: Operator) -> "System":
-        return dataclasses.replace(self, M=M, m_norm=typical_gain(M, self.b))
+        return dataclasses.replace(self, M=M, m_norm=typical_gain(M, self.b.dtype))
 
     @property
     def signs(self) -> Scalar | int:
@@ -94,7 +95,7 @@ class System(eqx.Module):
         return nonzero(self.pull_of_data + (0 if self.offset is None else norm(self.normal(self.offset, lam))))
 
 
-def typical_gain(M: Operator, like: Vector) -> Scalar:
+def typical_gain(M: Operator, dtype: Any) -> Scalar:
     """An estimate of the root mean square eigenvalue of M; 1 if M is zero."""
-    v = scattered(M.in_shape, like.dtype)
+    v = scattered(M.in_shape, dtype)
     return nonzero(safe_norm(M.mv(v)) / norm(v))

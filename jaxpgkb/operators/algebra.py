@@ -4,7 +4,6 @@ import functools
 import itertools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -72,6 +71,9 @@ class Scaled(Operator):
     def differences(self) -> Differences:
         return self.op.differences().times(self.factor.real)
 
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return self.factor * self.op.eigenvalues(transform)
+
     def mv(self, x: Vector) -> Vector:
         return self.factor * self.op.mv(x)
 
@@ -110,6 +112,9 @@ class Congruent(Hermitian):
     def differences(self) -> Differences:
         return self.op.differences().times(self.root).times(self.root)
 
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return self.root * (self.root * self.op.eigenvalues(transform))
+
     def mv(self, x: Vector) -> Vector:
         return self.root * self.op.mv(self.root * x)
 
@@ -139,17 +144,14 @@ class Sum(Operator):
             ._replace(
                 semidefinite=a.semidefinite and b.semidefinite,
                 flat=a.flat and b.flat,
-                transforms=a.transforms & b.transforms if self._real_symbols() else frozenset(),
+                transforms=a.transforms & b.transforms,
                 band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
                 order=orders[1] if orders and orders[0] == 0 else None,
             )
         )
 
-    def _real_symbols(self) -> bool:
-        """Whether both terms know their eigenvalues, and not just the sizes of them."""
-        return jax.eval_shape(lambda: self.symbol(Cosine(self.in_shape))) is not None and not any(
-            jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self)
-        )
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return self.left.eigenvalues(transform) + self.right.eigenvalues(transform)
 
     def differences(self) -> Differences:
         low, high = sorted((self.left.differences(), self.right.differences()), key=lambda d: d.order)
@@ -180,6 +182,9 @@ class Product(Operator):
         a, b = self.left.structure(), self.right.structure()
         band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
         return super().structure()._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return self.left.eigenvalues(transform) * self.right.eigenvalues(transform)
 
     def mv(self, x: Vector) -> Vector:
         return self.left.mv(self.right.mv(x))

@@ -31,7 +31,7 @@ class Structure(NamedTuple):
     flat: bool = False
     """It maps every constant array to zero."""
     transforms: frozenset[type[Transform]] = frozenset()
-    """The bases in which it is diagonal. In these, `symbol` and `gram_symbol` are exact."""
+    """The bases in which it is diagonal. It knows its `eigenvalues` in these."""
     band: tuple[int, int] | None = None
     """On a signal: how far before and after i the columns of row i reach."""
     order: int | None = None
@@ -84,6 +84,10 @@ class Operator(eqx.Module):
         """The factored form of an operator whose structure has an `order`."""
         raise NotImplementedError
 
+    def eigenvalues(self, transform: Transform) -> Vector:
+        """Those of an operator whose structure has this transform, shaped to broadcast."""
+        return jnp.asarray(self.symbol(transform))
+
     def rim(self) -> Bool[Array, "*m"] | None:
         """The outputs that depend on a guess at what lies beyond the edge of x, if there are any."""
         rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := part.rim()) is not None]
@@ -115,7 +119,7 @@ class Operator(eqx.Module):
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
-        """The transforms that might suit its edges."""
+        """The transforms that might suit its edges. With none, the preconditioner is a diagonal."""
         known = {part.bases for part in self._parts()} - {(Cosine, Fourier)}
         return known.pop() if len(known) == 1 else (Cosine, Fourier)
 

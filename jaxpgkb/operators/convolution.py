@@ -1,5 +1,6 @@
 """Blurs that are the same everywhere."""
 
+import copy
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact
 
 from ..arrays import Shape, Vector, abs2, constant, eps, is_concrete
@@ -34,11 +36,14 @@ class Convolution(Operator):
     boundary: Boundary = eqx.field(static=True)
     origin: Shape = eqx.field(static=True)
     _transfer: Complex[Array, "..."] | None = eqx.field(repr=False)
+    _local: bool = eqx.field(static=True, repr=False)
+    """Whether to sum over the taps, which needs only a halo from the neighbouring device where an FFT needs it all."""
 
     def __init__(self, psf: Any, shape: Any, boundary: Boundary = "zero", origin: Any = None) -> None:
         with jax.ensure_compile_time_eval():  # a kernel that is known keeps its structure inside jit
             self.psf, self.boundary, self._transfer = as_array("psf", psf), boundary, None
         self.in_shape = self.out_shape = as_shape(shape)
+        self._local = False
         if boundary not in get_args(Boundary):
             raise ValueError(f'boundary must be "zero", "periodic", "reflect" or "unknown", not {boundary!r}.')
         if self.psf.ndim != len(self.out_shape) or self.psf.ndim > 3 or self.psf.size == 0:
@@ -54,10 +59,15 @@ class Convolution(Operator):
             self.origin = _checked_origin(origin, self.psf.shape)
 
     def structure(self) -> Structure:
+        if self._local:
+            return Structure()
         exact = (Fourier,) if self.boundary == "periodic" else (Cosine,) * (self.boundary == "reflect" and self._even())
         before, after = self.psf.shape[0] - 1 - self.origin[0], self.origin[0]
         bands = {"zero": (before, after), "reflect": 2 * (max(before, after),), "unknown": (0, before + after)}
         return Structure(transforms=frozenset(exact), band=bands.get(self.boundary) if self.psf.ndim == 1 else None)  # type: ignore[arg-type]
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return transform.response(self.psf, self.origin)
 
     def _even(self) -> bool:
         """Whether the kernel is known to be real and symmetric along each axis. A traced one never is."""
@@ -113,6 +123,21 @@ class Convolution(Operator):
         periodic = self.boundary == "periodic"
         return fft(wrap(self.psf, self.origin, self._grid) if periodic else fold(self.psf, self._grid))
 
+    def split_into(self, shard: Shape) -> "Convolution":
+        """The same map, kept split across devices if the kernel is small beside each one's `shard` of the data."""
+        fits = len(shard) == self.psf.ndim and all(k <= n for k, n in zip(self.psf.shape, shard, strict=True))
+        local = copy.copy(self)
+        object.__setattr__(local, "_local", fits)
+        return local if fits else self
+
+    def _summed(self, x: Vector) -> Vector:
+        reach = [(k - 1 - c, c) for k, c in zip(self.psf.shape, self.origin, strict=True)]
+        if self.boundary in ("periodic", "reflect"):
+            x = jnp.pad(x, reach, "wrap" if self.boundary == "periodic" else "symmetric")
+        x, taps = (v.astype(jnp.result_type(x, self.psf))[None, None] for v in (x, jnp.flip(self.psf)))
+        padding = reach if self.boundary == "zero" else "VALID"
+        return lax.conv_general_dilated(x, taps, self.psf.ndim * [1], padding, precision="highest")[0, 0]
+
     def prepared(self) -> Operator:
         return eqx.tree_at(lambda op: op._transfer, self, self._spectrum(), is_leaf=lambda x: x is None)
 
@@ -126,20 +151,27 @@ class Convolution(Operator):
         return jnp.pad(x, self.margins, "symmetric") if self.boundary == "reflect" else x
 
     def mv(self, x: Vector) -> Vector:
+        if self._local:
+            return self._summed(x)
         return self._filter(self._extend(x), self._spectrum())[self._window(self._delays)]
 
     def rmv(self, y: Vector) -> Vector:
+        if self._local:
+            return super().rmv(y)
         scene = tuple(slice(n + sum(margin)) for n, margin in zip(self.out_shape, self.margins, strict=True))
         x = self._filter(jnp.pad(y, [(delay, 0) for delay in self._delays]), self._spectrum().conj())[scene]
         return transpose(self._extend, self.in_shape, x) if self.boundary == "reflect" else x
 
     def gram_diagonal(self, weights: Vector) -> Known:
-        return jnp.abs(Convolution(abs2(self.psf), self.out_shape, self.boundary, self.origin).rmv(weights))
+        squared = eqx.tree_at(
+            lambda op: (op.psf, op._transfer), self, (abs2(self.psf), None), is_leaf=lambda x: x is None
+        )
+        return jnp.abs(squared.rmv(weights))
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
         # The cosine basis has no seam, so it is the better one for the other edges too.
-        return (Fourier,) if self.boundary == "periodic" else (Cosine,)
+        return () if self._local else (Fourier,) if self.boundary == "periodic" else (Cosine,)
 
     def gram_symbol(self, transform: Transform) -> Known:
         return transform.power(self.psf)

@@ -266,6 +266,9 @@ class Gram(Hermitian):
     def structure(self) -> Structure:
         return self.factor.structure()._replace(semidefinite=False, band=None, order=None)
 
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return abs2(self.factor.eigenvalues(transform))
+
     def mv(self, x: Vector) -> Vector:
         return self.factor.rmv(self.factor.mv(x))
 

@@ -1,6 +1,8 @@
 """What a solver needs to know of a penalty that is not quadratic."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Shape, Vector, abs2, nonzero, sqrt
+from ..arrays import Shape, Vector, abs2, constant, nonzero, sqrt
 from .base import Hermitian, Known, Operator, transpose
 from .inputs import as_array
 from .transforms import Transform
@@ -68,9 +70,14 @@ class Term(eqx.Module):
         return Newton(self, g, weight, p / jnp.maximum(_size(p), 1), q)
 
 
+def _fold(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
+    """A reduction over the features, written out. XLA's own is twenty times slower on so short an axis."""
+    return functools.reduce(combine, list(g))
+
+
 def _size(g: Features) -> Sites:
-    scale = nonzero(jax.lax.stop_gradient(jnp.max(jnp.abs(g), 0)))  # the squares might not fit the dtype
-    return scale * sqrt(jnp.sum(abs2(g / scale), 0))
+    scale = nonzero(constant(_fold(jnp.maximum, jnp.abs(g))))  # the squares might not fit the dtype
+    return scale * sqrt(_fold(jnp.add, abs2(g / scale)))
 
 
 class Newton(NamedTuple):
@@ -89,7 +96,7 @@ class Newton(NamedTuple):
 
     def coupling(self, g: Features) -> Features:
         """What the Hessian adds to its diagonal, applied to g."""
-        along = self.p * jnp.sum(self.q * g, 0) + self.q * jnp.sum(self.p * g, 0)
+        along = self.p * _fold(jnp.add, self.q * g) + self.q * _fold(jnp.add, self.p * g)
         return self.weight * (self.p * self.q * g - along / 2)
 
     def diagonal(self) -> Features:

@@ -8,11 +8,13 @@ import operator
 from typing import Any
 
 import jax.numpy as jnp
-import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import LinearMap, Shape, Vector, abs2
+
+_FEW_TAPS, _LONGEST_TABLE = 40, 4096
+"""A kernel with no more taps is transformed faster by a table of sines than by an FFT, if the table is small."""
 
 
 def by_parts(fn: LinearMap, x: Vector) -> Vector:
@@ -38,6 +40,30 @@ def wrap(kernel: Vector, centre: Shape, shape: Shape) -> Vector:
     return jnp.roll(fold(kernel, shape), [-c for c in centre], tuple(range(len(shape))))
 
 
+def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int) -> Vector:
+    """The first `count` frequencies of `period` along the first axis, which becomes the last."""
+    if len(kernel) <= _FEW_TAPS and count <= _LONGEST_TABLE:
+        table = np.exp(-2j * np.pi / period * np.outer(np.arange(len(kernel)) - centre, np.arange(count)))
+        return jnp.tensordot(kernel, table.astype(jnp.result_type(kernel, 1j)), (0, 0), precision="highest")
+    kernel = jnp.moveaxis(kernel, 0, -1)
+    return jnp.fft.fft(wrap(kernel, (*(kernel.ndim - 1) * [0], centre), (*kernel.shape[:-1], period)))[..., :count]
+
+
+def _mirror(x: Vector, axis: int) -> Vector:
+    return jnp.take(x, -np.arange(x.shape[axis]) % x.shape[axis], axis, mode="clip", unique_indices=True)
+
+
+def _reorder(x: Vector, indices: list[np.ndarray]) -> Vector:
+    for axis, index in enumerate(indices):
+        x = jnp.take(x, index, axis, mode="clip", unique_indices=True)
+    return x
+
+
+def _with_upper_half(lower: Vector, upper: Vector, n: int) -> Vector:
+    """A last axis of n, from two halves as `rfft` has them. Entry k of `upper` belongs at n - k."""
+    return jnp.concatenate([lower, upper[..., 1 : (n + 1) // 2][..., ::-1]], -1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Transform(abc.ABC):
     shape: Shape
@@ -47,12 +73,17 @@ class Transform(abc.ABC):
         """The angular frequency of each basis function, per axis, shaped to broadcast."""
 
     @abc.abstractmethod
-    def symbol(self, kernel: Vector) -> Float[Array, "..."]:
-        """The eigenvalues of convolution with a Hermitian `kernel`, whose centre is its entry size // 2."""
+    def response(self, kernel: Vector, centre: Shape) -> Vector:
+        """The eigenvalues of convolution with `kernel`, or with as much of it as the basis diagonalises."""
 
-    @abc.abstractmethod
+    def symbol(self, kernel: Vector) -> Float[Array, "..."]:
+        """Those for a Hermitian `kernel`, whose centre is its entry size // 2."""
+        return self.response(kernel, tuple(k // 2 for k in kernel.shape)).real
+
     def power(self, kernel: Vector) -> Float[Array, "..."]:
         """The eigenvalues of K^H K, where K is convolution with any `kernel`."""
+        lags = [2 * k - 1 for k in kernel.shape]
+        return jnp.abs(self.symbol(jnp.fft.fftshift(jnp.fft.ifftn(abs2(jnp.fft.fftn(kernel, lags))))))
 
     @abc.abstractmethod
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
@@ -71,14 +102,16 @@ class Fourier(Transform):
     def frequencies(self) -> list[np.ndarray]:
         return [along(a, len(self.shape), 2 * np.pi * np.fft.fftfreq(n)) for a, n in enumerate(self.shape)]
 
-    def symbol(self, kernel: Vector) -> Float[Array, "..."]:
-        return jnp.fft.fftn(wrap(kernel, tuple(k // 2 for k in kernel.shape), self.shape)).real
-
-    def power(self, kernel: Vector) -> Float[Array, "..."]:
-        return abs2(jnp.fft.fftn(fold(kernel, self.shape)))
+    def response(self, kernel: Vector, centre: Shape) -> Vector:
+        for n, c in zip(self.shape, centre, strict=True):
+            kernel = _sampled_spectrum(kernel, c, n, n)
+        return kernel
 
     def energies(self, x: Vector) -> Float[Array, "..."]:
-        return self.power(x) / x.size
+        if jnp.iscomplexobj(x):
+            return abs2(jnp.fft.fftn(x)) / x.size
+        half = abs2(jnp.fft.rfftn(x)) / x.size
+        return _with_upper_half(half, functools.reduce(_mirror, range(x.ndim - 1), half), x.shape[-1])
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         def apply(x: Vector) -> Vector:
@@ -95,25 +128,28 @@ class Cosine(Transform):
     def frequencies(self) -> list[np.ndarray]:
         return [along(a, len(self.shape), np.pi * np.arange(n) / n) for a, n in enumerate(self.shape)]
 
-    def symbol(self, kernel: Vector) -> Float[Array, "..."]:
-        symbol = kernel.real
-        for n in self.shape:  # the real part symmetrises the kernel, one axis at a time
-            symbol = jnp.moveaxis(symbol, 0, -1)
-            centre = (0,) * (symbol.ndim - 1) + (symbol.shape[-1] // 2,)
-            symbol = jnp.fft.rfft(wrap(symbol, centre, (*symbol.shape[:-1], 2 * n))).real[..., :n]
-        return symbol
+    def response(self, kernel: Vector, centre: Shape) -> Vector:
+        for n, c in zip(self.shape, centre, strict=True):  # the real part symmetrises the kernel along that axis
+            kernel = _sampled_spectrum(kernel.real, c, 2 * n, n).real
+        return kernel
 
-    def power(self, kernel: Vector) -> Float[Array, "..."]:
-        if jnp.iscomplexobj(kernel):
-            return self.power(kernel.real) + self.power(kernel.imag)
-        power = abs2(jnp.fft.rfftn(fold(kernel, tuple(2 * n for n in self.shape))))[..., :-1]
-        for axis, n in enumerate(self.shape[:-1]):  # a cosine is half of each sign of its frequency
-            up, down = (jnp.take(power, sign * np.arange(n) % (2 * n), axis, mode="clip") for sign in (1, -1))
-            power = (up + down) / 2
-        return power
+    def _orders(self) -> list[np.ndarray]:
+        """Even entries up, then odd entries down."""
+        return [np.r_[0:n:2, n - 1 - n % 2 : 0 : -2] for n in self.shape]
+
+    def _phases(self, factor: float, like: Vector) -> list[np.ndarray]:
+        """From NumPy: XLA would compute each anew for every entry that it multiplies."""
+        return [np.exp(1j * factor * w).astype(jnp.result_type(like, 1j)) for w in self.frequencies()]
 
     def energies(self, x: Vector) -> Float[Array, "..."]:
-        return abs2(by_parts(functools.partial(jax.scipy.fft.dctn, norm="ortho"), x))
+        if jnp.iscomplexobj(x):
+            return self.energies(x.real) + self.energies(x.imag)
+        V, (*phases, last) = jnp.fft.rfftn(_reorder(x, self._orders())), self._phases(-0.5, x)
+        for axis, phase in enumerate(phases):
+            V = (phase * V + phase.conj() * _mirror(V, axis)) / 2
+        V = last[..., : V.shape[-1]] * V
+        norms = ((1 + (w > 0)).astype(x.dtype) / w.size for w in self.frequencies())
+        return functools.reduce(operator.mul, norms, _with_upper_half(V.real, V.imag, x.shape[-1]) ** 2)
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         """One real FFT each way, which is several times faster than `dctn` and `idctn`.
@@ -123,32 +159,27 @@ class Cosine(Transform):
         p V[k] + q exp(i pi k / n) V[-k], where p and q are the half sum and half difference of the two d.
         """
         ndim, half = len(self.shape), self.shape[-1] // 2 + 1
-        orders = [np.r_[0:n:2, n - 1 - n % 2 : 0 : -2] for n in self.shape]
-        twiddles = [jnp.exp(1j * jnp.asarray(w, symbol.dtype)) for w in self.frequencies()]
-
-        def mirror(x: Vector, axis: int) -> Vector:
-            return jnp.take(x, -np.arange(x.shape[axis]) % x.shape[axis], axis, mode="clip", unique_indices=True)
-
+        orders, twiddles = self._orders(), self._phases(1, symbol)
         terms = {}
         for mirrored in itertools.product((False, True), repeat=ndim):
             d = jnp.broadcast_to(symbol, self.shape)
             for axis, flip in enumerate(mirrored):
-                d = (d - mirror(d, axis)) / 2 if flip else (d + mirror(d, axis)) / 2
+                d = (d - _mirror(d, axis)) / 2 if flip else (d + _mirror(d, axis)) / 2
             phases = itertools.compress(twiddles, mirrored)
             terms[mirrored] = functools.reduce(operator.mul, phases, d)[..., :half]
 
-        def reorder(x: Vector, indices: list[np.ndarray]) -> Vector:
-            for axis, index in enumerate(indices):
-                x = jnp.take(x, index, axis, mode="clip", unique_indices=True)
-            return x
-
         def apply(x: Vector) -> Vector:
-            V = jnp.fft.rfftn(reorder(x, orders))
+            V = jnp.fft.rfftn(_reorder(x, orders))
             total = jnp.zeros_like(V)
             for mirrored, factor in terms.items():
                 # Only half of the last axis is held: to mirror it, conjugate and mirror the others.
                 axes = [a for a in range(ndim - 1) if mirrored[a] != mirrored[-1]]
-                total += factor * functools.reduce(mirror, axes, V.conj() if mirrored[-1] else V)
-            return reorder(jnp.fft.irfftn(total, self.shape), [np.argsort(o) for o in orders])
+                total += factor * functools.reduce(_mirror, axes, V.conj() if mirrored[-1] else V)
+            return _reorder(jnp.fft.irfftn(total, self.shape), [np.argsort(o) for o in orders])
 
         return functools.partial(by_parts, apply)
+
+
+def first_basis(bases: frozenset[type[Transform]]) -> type[Transform] | None:
+    """The cheaper of `bases`, if there is any."""
+    return next((basis for basis in (Fourier, Cosine) if basis in bases), None)

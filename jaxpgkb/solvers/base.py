@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import time
 import warnings
 from typing import Any, ClassVar, Self
 
@@ -25,7 +26,10 @@ from ..spectral.curve import Rescaled
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
 from .compiling import compiled
 from .diagnosis import diagnose
+from .plan import samples_at_once
 
+_PATIENCE, _LONGEST_SLEEP = 0.02, 0.05
+"""The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""
 _WORK_VECTORS = 20
 """The least that a solve holds beside its bases: CG, the preconditioner and their transforms."""
 
@@ -105,7 +109,7 @@ def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
 
 
 def _solve(request: Request, solver: Solver) -> Solution:
-    return request.map(lambda arrays: _solve_one(request, arrays, solver))
+    return request.map(lambda arrays: _solve_one(request, arrays, solver), at_once=samples_at_once(request))
 
 
 def _solve_one(request: Request, arrays: Arrays, solver: Solver) -> Solution:
@@ -176,11 +180,19 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     return _spoil(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1).astype(tangents[0].dtype)
 
 
+def _wait(code: Any) -> None:
+    """Python hears no Ctrl-C while JAX waits for an array, but it does between looks at one."""
+    start = time.perf_counter()
+    while not code.is_ready():
+        time.sleep(min(_PATIENCE * (time.perf_counter() - start), _LONGEST_SLEEP))
+
+
 def announce(result: Any, status: Status) -> Any:
     """Raise on a failure. Warn of a caution too, unless the status is traced."""
     if not is_concrete(status.code) or not status.code.is_fully_addressable:
         index = jnp.max(status.code)
         return eqx.branched_error_if(result, Status(index).failed, index, [MESSAGES[c] for c in Code])
+    _wait(status.code)
     code = Code(np.asarray(status.code).max())
     bad = np.argwhere(np.asarray(status.code) == code).tolist()
     where = f" (Samples {bad[:8]} of the stack.)" if status.code.ndim else ""

@@ -46,8 +46,16 @@ def _program(
         batch, once = jax.P(*data[: request.stack[0]]), jax.jit(solve)
         with jax.sharding.use_abstract_mesh(mesh):
             shapes = jax.eval_shape(jax.sharding.auto_axes(once, out_sharding=jax.P()), arrays)
-            specs = layout(shapes, batch, data, data if request.A.in_shape == request.A.out_shape else batch)
+            specs = layout(shapes, batch, data, data if _splits_alike(request, data, mesh) else batch)
             return jax.sharding.auto_axes(once, out_sharding=specs)(arrays)
 
     # Only an outermost jit may have options.
     return jax.jit(solve if mesh is None else on_mesh, compiler_options=compiler_options() if outermost else None)
+
+
+def _splits_alike(request: Request, data: Any, mesh: Any) -> bool:
+    """Whether x can be split as b is: it has b's shape, or b's with a margin that the devices divide too."""
+    A = request.A
+    splits = zip(A.in_shape, data[request.stack[0] :], strict=False)
+    margin = not A.bases and len(A.in_shape) == len(A.out_shape)
+    return A.in_shape == A.out_shape or (margin and all(axis is None or n % mesh.size == 0 for n, axis in splits))

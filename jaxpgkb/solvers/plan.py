@@ -18,8 +18,9 @@ from ..inverse.banded import Banded
 from ..inverse.base import Inverse
 from ..inverse.options import CG, Direct
 from ..model.problem import Problem
+from ..model.request import Request
 from ..model.system import System
-from ..operators.transforms import Cosine, Fourier, Transform
+from ..operators.transforms import Transform, first_basis
 from ..rules.base import ParameterRule
 from ..spectral.probes import draw_probes
 
@@ -47,6 +48,10 @@ _WIDEST_BAND = 12
 """Taps in a kernel. A sweep costs their square, and an FFT nothing more."""
 _SWEEPS = {2**14: 48, float("inf"): 24}
 """How many lambdas the banded engine takes in a sweep, by the greatest n."""
+_CHUNK = {"cpu": 2**16, "accelerator": 2**22}
+"""The entries of b and x in the samples of a stack that run together: about what the cache, or the cores, hold."""
+_SHARING = 256
+"""Samples that run together at least, if they share a factorisation that costs as much as that many of them."""
 _RTOL = {"single": (1e-5, 1e-6), "double": (1e-6, 1e-10)}
 """What success requires by default, and what to aim for where that is cheap."""
 
@@ -63,6 +68,17 @@ def default_inner(system: System, limit: int | None = None) -> CG | Direct:
     return Direct() if not (A.opaque or M.opaque) and _fits(system, limit) else CG()
 
 
+def samples_at_once(request: Request) -> int:
+    """How many samples of a stack to run together. Each waits for the slowest, which only shared work repays."""
+    (m, n), cpu, arrays = request.A.shape, jax.default_backend() == "cpu", request.arrays
+    room = _CHUNK["cpu" if cpu else "accelerator"]
+    alike = all(getattr(arrays, name) is None or name in request.shared for name in ("weights", "covariates"))
+    factorised = n <= (_DENSE_STORED if request.structures[0].dense else _DENSE)
+    if request.quadratic and alike:
+        return max(room // (m + n), _SHARING if factorised else 1)
+    return 1 if cpu else max(room // (m + n) // (n if factorised else 1), 1)
+
+
 def is_cheap(problem: Problem) -> bool:
     """Whether more accuracy, and an audit of the answer, cost too little to matter."""
     return problem.system.A.shape[1] <= (_CHEAP if problem.quadratic else _CHEAP_IN_PASSES)
@@ -75,14 +91,10 @@ def required(problem: Problem, rtol: Scalar | None) -> Tolerance:
 
 
 def _transform(problem: Problem) -> Transform | None:
-    """The basis in which both A and M are diagonal, and know it, if there is one."""
-    (a, m), A, M = problem.structures, problem.system.A, problem.system.M
-    for basis in (Fourier, Cosine):
-        transform = basis(A.in_shape)
-        if basis in a.transforms & m.transforms and A.in_shape == A.out_shape:
-            known = jax.eval_shape(lambda t=transform: (A.gram_symbol(t), M.symbol(t)))
-            return transform if None not in known else None
-    return None
+    """The basis in which both A and M are diagonal, if there is one."""
+    a, m = problem.structures
+    basis = first_basis(a.transforms & m.transforms)
+    return basis and basis(problem.system.A.in_shape)
 
 
 def _band(problem: Problem) -> tuple[int, int] | None:
