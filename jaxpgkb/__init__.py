@@ -12,8 +12,11 @@ from .operators.convolution import Convolution
 from .operators.diffusion import Diffusion
 from .operators.edges import PeronaMalik, Sparsity, TotalVariation
 from .operators.penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
+from .operators.several import Penalties
 from .operators.tomography import FanBeam, Radon
+from .posterior import Posterior, posterior
 from .rules.base import HybridRule, ParameterRule, StoppingRule
+from .rules.evidence import Evidence
 from .rules.gcv import GCV, WGCV
 from .rules.known import UPRE, Discrepancy, Fixed, SecantUpdate
 from .rules.lcurve import LCurve
@@ -35,6 +38,7 @@ __all__ = [
     "Diffusion",
     "Direct",
     "Discrepancy",
+    "Evidence",
     "FanBeam",
     "FilterPenalty",
     "Fixed",
@@ -49,8 +53,10 @@ __all__ = [
     "Operator",
     "Outliers",
     "ParameterRule",
+    "Penalties",
     "PeronaMalik",
     "Poisson",
+    "Posterior",
     "Radon",
     "SecantUpdate",
     "Solution",
@@ -67,6 +73,7 @@ __all__ = [
     "deblur",
     "gram",
     "plot",
+    "posterior",
     "problems",
     "solve",
     "stack",

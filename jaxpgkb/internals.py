@@ -1,6 +1,7 @@
 """All that we use of JAX and equinox beyond their stable interfaces, so that an upgrade touches one file."""
 
 import os
+from typing import Any
 
 import jax
 import jaxlib
@@ -45,3 +46,22 @@ def compiler_options() -> dict[str, bool | int] | None:
         "xla_backend_optimization_level": 1,
     }
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def _refuse(*_: Any, message: str) -> Any:
+    raise NotImplementedError(message)
+
+
+_tangent = Primitive("tangent_to_be_transposed")
+_tangent.def_impl(_refuse)
+_tangent.def_abstract_eval(lambda t, message: t)
+mlir.register_lowering(_tangent, _refuse)
+ad.deflinear2(_tangent, lambda cotangent, _, message: [cotangent])
+batching.defvectorized(_tangent)
+
+
+def no_forward_mode(x: Any, message: str) -> Any:
+    """x. Its tangent raises `message` if it is ever computed, rather than transposed."""
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda primals, tangents: (primals[0], _tangent.bind(tangents[0], message=message)))
+    return same(x)

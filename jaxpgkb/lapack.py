@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .arrays import combine, constant
+from .arrays import Scalar, combine, constant
 from .internals import batched_lapack_hangs
 
 
@@ -26,9 +27,9 @@ def _in_turn(fn: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-eigh = _in_turn(jax.numpy.linalg.eigh)
-svd = _in_turn(functools.partial(jax.numpy.linalg.svd, full_matrices=False))
-cholesky = _in_turn(jax.numpy.linalg.cholesky)
+eigh = _in_turn(jnp.linalg.eigh)
+svd = _in_turn(functools.partial(jnp.linalg.svd, full_matrices=False))
+cholesky = _in_turn(jnp.linalg.cholesky)
 cholesky_solve = _in_turn(lambda L, rhs: jax.scipy.linalg.cho_solve((L, True), rhs))
 
 
@@ -40,3 +41,15 @@ def solve(G: Inexact[Array, "k k"], rhs: Inexact[Array, "k *j"]) -> Inexact[Arra
         return lambda _, b: _in_turn(functools.partial(jax.scipy.linalg.lu_solve, trans=trans))(factors, b)
 
     return lax.custom_linear_solve(lambda x: combine(G, x), rhs, substitute(0), substitute(1))
+
+
+@jax.custom_jvp
+def log_determinant(G: Inexact[Array, "k k"]) -> Scalar:
+    """Of a positive definite G."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(G)).real))
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    (G,), identity = primals, jnp.eye(len(primals[0]), dtype=primals[0].dtype)
+    return log_determinant(G), jnp.sum(solve(G, identity).T * tangents[0]).real

@@ -1,5 +1,6 @@
 """Tuning by gradient, and a penalty that is learned."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -13,7 +14,8 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
-from .arrays import Scalar, nonzero
+from .arrays import Index, Scalar, nonzero
+from .closures import Hoisted
 from .limits import count
 from .operators.inputs import as_array
 from .operators.penalties import FilterPenalty
@@ -48,8 +50,7 @@ def tune(
     if not jax.tree.leaves(tuned):
         raise ValueError("params holds no floating-point arrays to tune. Write 1.0, not 1.")
 
-    @jax.jit
-    def step(tuned: PyTree, state: Any, i: int) -> tuple[Scalar, Array, PyTree, Any]:
+    def step(tuned: PyTree, state: Any, i: Index) -> tuple[Scalar, Array, PyTree, Any]:
         def objective(tuned: PyTree) -> Scalar:
             return loss(eqx.combine(tuned, rest), *([] if key is None else [jax.random.fold_in(key, i)]))
 
@@ -59,31 +60,38 @@ def tune(
         finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(g)) for g in jax.tree.leaves(grad)]))
         return value, finite, optax.apply_updates(tuned, updates), state
 
-    state, best, least, trouble = optimizer.init(tuned), tuned, np.inf, None
-    history: list[float] = []
+    # The arrays that the loss closes over become arguments. As constants, XLA would spend long on folding them.
+    state = optimizer.init(tuned)
+    run = functools.partial(jax.jit(lambda step, *args: step(*args)), Hoisted(step, tuned, state, np.int32(0)))
     with tqdm(range(steps), desc="tune", unit="step", disable=not progress) as bar:
-        for i in bar:
-            try:
-                value, finite, following, state = jax.block_until_ready(step(tuned, state, i))
-            except (jax.errors.JaxRuntimeError, ValueError) as error:
-                if not history:  # nothing to keep, and most likely a mistake in the loss
-                    raise
-                trouble = f"a solve failed ({str(error).strip().splitlines()[-1]})"
-                break
-            if np.isfinite(value):
-                history.append(float(value))
-                bar.set_postfix(loss=f"{history[-1]:.5g}", refresh=False)
-                if key is not None or history[-1] < least:
-                    best, least = tuned, history[-1]
-            if not (np.isfinite(value) and finite):
-                trouble = f"the {'gradient' if np.isfinite(value) else 'loss'} is non-finite (NaN or inf)"
-                break
-            tuned = following
-    if trouble:
-        advice = "Lower the learning rate, or tune the logarithm of what must stay positive."
-        message = f"tune stopped at step {i + 1}: {trouble}. It returns the best parameters so far. {advice}"
-        warnings.warn(message, SolveWarning, stacklevel=2)
+        best, history = _descend(run, tuned, state, bar, comparable=key is None)
     return eqx.combine(best, rest), jnp.asarray(history)
+
+
+def _descend(
+    step: Callable[..., Any], tuned: PyTree, state: Any, bar: Any, comparable: bool
+) -> tuple[PyTree, list[float]]:
+    best, least, history = tuned, np.inf, list[float]()
+    for i in bar:
+        try:
+            value, finite, following, state = jax.block_until_ready(step(tuned, state, np.int32(i)))
+            trouble = "loss" if not np.isfinite(value) else None if finite else "gradient"
+            trouble = trouble and f"the {trouble} is non-finite (NaN or inf)"
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not history:  # nothing to keep, and most likely a mistake in the loss
+                raise
+            trouble = f"a solve failed ({str(error).strip().splitlines()[-1]})"
+        if trouble:
+            advice = "Lower the learning rate, or tune the logarithm of what must stay positive."
+            message = f"tune stopped at step {i + 1}: {trouble}. It returns the best parameters so far. {advice}"
+            warnings.warn(message, SolveWarning, stacklevel=3)
+            break
+        history.append(float(value))
+        bar.set_postfix(loss=f"{history[-1]:.5g}", refresh=False)
+        if not comparable or history[-1] < least:
+            best, least = tuned, history[-1]
+        tuned = following
+    return best, history
 
 
 def _differences() -> Float[Array, "8 3 3"]:

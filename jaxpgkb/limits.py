@@ -45,7 +45,7 @@ def available_bytes() -> float:
 
 def require_memory(what: str, numbers: int, dtype: Any, remedy: str) -> None:
     needed, available = numbers * np.dtype(dtype).itemsize, available_bytes()
-    if needed > available:
+    if isinstance(needed, int) and needed > available:  # an exported size may be a symbol
         raise MemoryError(
             f"{what} needs {needed / 1e9:,.1f} GB, but there are {available / 1e9:,.1f} GB of memory. {remedy}"
         )

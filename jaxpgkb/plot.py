@@ -14,7 +14,9 @@ from .model.fidelity import Fidelity
 from .model.problem import pose
 from .model.request import read
 from .operators.algebra import Identity
+from .operators.several import Penalties
 from .operators.terms import Term
+from .posterior import Posterior
 from .rules.gcv import GCV
 from .solution import Solution
 from .solvers.diagnosis import correlation
@@ -25,7 +27,7 @@ from .status import Outcome
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "filter_factors", "gcv", "lcurve", "residual", "solution"]
+__all__ = ["band", "convergence", "filter_factors", "gcv", "lcurve", "residual", "solution"]
 
 _POINTS, _LAGS = 61, 20
 
@@ -40,12 +42,13 @@ def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels
 
 
 def _single(sol: Solution) -> None:
-    if sol.lam.ndim:
+    if sol.steps.ndim:
         raise ValueError("This plot is of one solve, but the solution is of a stack. Solve one sample to draw it.")
 
 
 def _frozen(M: Any, sol: Solution) -> Any:
     _single(sol)
+    M = M.weighted(sol.lam) if isinstance(M, Penalties) else M
     return M.linearize(sol.x) if isinstance(M, Term) else M
 
 
@@ -73,6 +76,22 @@ def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None"
             panel.plot(v)
         else:
             panel.imshow(image, cmap="gray", vmin=0, vmax=1, aspect="equal" if v.shape == x.shape else "auto")
+    return ax
+
+
+def band(post: Posterior, level: float = 0.95, *, coordinates: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """A signal x with its interval, over the index or over `coordinates`. Of an image or a volume, a map of `std`."""
+    _single(post.solution)
+    x, std = np.asarray(post.solution.x), np.asarray(post.std)
+    if x.ndim == 1:
+        t, (low, high) = np.arange(len(x)) if coordinates is None else coordinates, post.interval(level)
+        ax = _axes(ax, xlabel="index" if coordinates is None else "")
+        (line,) = ax.plot(t, x.real, label="solution")
+        ax.fill_between(t, low.real, high.real, color=line.get_color(), alpha=0.3, lw=0, label=f"{level:.0%} interval")
+        ax.legend()
+        return ax
+    ax = _axes(ax, (4.8, 3.8), title="standard deviation")
+    ax.figure.colorbar(ax.imshow(std[tuple(n // 2 for n in std.shape[:-2])], cmap="magma", vmin=0), ax=ax)
     return ax
 
 
@@ -155,8 +174,8 @@ def _sweep(
             raise ValueError("This plot has to solve again at other lambdas. Pass A, b and M.")
         return Tikhonov(_GCVAt(lam), alpha=lam)(A, b, _frozen(M, sol), throw=False, **options)
 
-    if not sol.lam > 0:
-        raise ValueError("This plot is over lambda, so it needs a solution with lam above 0.")
+    if sol.lam.ndim or not sol.lam > 0:
+        raise ValueError("This plot is over lambda, so it needs a solution with one lam, above 0.")
     exponents, lam = np.linspace(-decades, decades, _POINTS), float(sol.lam)
     known = sol.curve is not None and np.all(np.isfinite(value(sol.curve, sol.lam)))
     middle = sol if known else solved_at(lam)
@@ -188,7 +207,7 @@ def lcurve(
     `options` are the keywords that `solve` was given, such as `weights`.
     """
     _single(sol)
-    if sol.lam == 0:
+    if not np.any(sol.lam):
         residuals, penalties, chosen = (
             np.asarray(sol.history.residual_norm),
             np.asarray(sol.history.penalty_norm),

@@ -17,6 +17,7 @@ from .limits import count, number, require_memory
 from .model.noise import Noise
 from .model.problem import pose
 from .model.request import Request, read
+from .operators.base import Operator
 from .solution import Solution
 from .solvers.base import Solver, announce
 from .solvers.compiling import compiled
@@ -38,6 +39,7 @@ def solve(
     whiten: Any = None,
     covariates: Any = None,
     real: bool = False,
+    x0: Any = None,
     throw: bool = True,
 ) -> Solution:
     """Minimise |weights * (A x - b)|^2 + lam (x - prior_mean)^H M (x - prior_mean), choosing lam.
@@ -45,7 +47,7 @@ def solve(
     Args:
         A: an operator, or anything that `as_operator` takes.
         b: the data. Extra axes before or after A's output (a stack, colours) are solved for separately.
-        M: a positive semidefinite operator or matrix, an edge-preserving penalty, or None for the identity.
+        M: a positive semidefinite operator or matrix, an edge penalty, `Penalties`, or None for the identity.
         solver: `Tikhonov`, `SPR` or `Hybrid`, with its rule for lam.
         weights: one per datum. Zero masks a datum, even a NaN one.
         prior_mean: what the penalty draws x towards.
@@ -54,6 +56,7 @@ def solve(
         whiten: an operator W that makes the noise white. The misfit is |W (weights * (A x - b))|^2.
         covariates: columns C, on a last axis added to b's shape. The model is A x + C c, with no penalty on c.
         real: whether x is real although A or b is complex.
+        x0: where to start: an array, or an earlier `Solution`, which starts lam too. It changes only the time.
         throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
 
     It is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`.
@@ -63,7 +66,7 @@ def solve(
             f"solver must be Tikhonov(...), SPR(...) or Hybrid(...), not {type(solver).__name__}. A rule goes "
             "inside one: Tikhonov(Fixed(lam))."
         )
-    model = {"noise": noise, "whiten": whiten, "covariates": covariates, "real": real}
+    model = {"noise": noise, "whiten": whiten, "covariates": covariates, "real": real, "x0": x0}
     return solver(A, b, M, weights=weights, prior_mean=prior_mean, bounds=bounds, throw=throw, **model)
 
 
@@ -86,7 +89,7 @@ def bidiagonalize(
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
     request, steps = read(A, b, M), count("steps", steps)
-    if not request.quadratic or request.stack != (0, 0):
+    if not (request.quadratic and isinstance(request.M, Operator)) or request.stack != (0, 0):
         raise ValueError("bidiagonalize takes one b and a quadratic M. Use jax.vmap, and M.linearize(x).")
     dtype = request.arrays.b.dtype
     require_memory(f"A basis of {steps} steps", basis_size(*request.A.shape, steps), dtype, "Take fewer steps.")

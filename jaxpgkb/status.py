@@ -32,6 +32,7 @@ class Code(enum.IntEnum):
     INEXACT_INNER = enum.auto()
     STOP_NOT_MET = enum.auto()
     PASSES_NOT_SETTLED = enum.auto()
+    LAMBDAS_NOT_SETTLED = enum.auto()
     NO_CORNER = enum.auto()
     NO_ROOT = enum.auto()
     FLAT_CRITERION = enum.auto()
@@ -74,6 +75,8 @@ MESSAGES = {
     "or check that noise_norm is not too small.",
     Code.PASSES_NOT_SETTLED: "The passes of lagged diffusivity did not settle; x is the last. Use Tikhonov(), or a "
     "larger beta or threshold.",
+    Code.LAMBDAS_NOT_SETTLED: "The search for the lambdas of Penalties did not settle; x is the best so far. Drop a "
+    "penalty that does another's job, or use float64.",
     Code.NO_CORNER: "The L-curve has no corner in the range covered. Raise max_steps, or use another rule.",
     Code.NO_ROOT: "The discrepancy equation has no root: no lambda gives a residual of tau * noise_norm, and "
     "x is the closest fit. Check that noise_norm is the 2-norm of the whole weighted noise, or use GCV.",

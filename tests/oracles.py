@@ -31,6 +31,15 @@ def gcv(A, b, M, lam):
     return len(b) * np.linalg.norm(A @ tikhonov(A, b, M, lam) - b) ** 2 / (len(b) - dof(A, M, lam)) ** 2
 
 
+def minus_log_evidence(A, b, M, lam):
+    """Per datum, with a flat prior on the null space of M and the best noise level."""
+    values, x, parts = np.linalg.eigvalsh(M), tikhonov(A, b, M, lam), 1 + np.iscomplexobj(b)
+    values = values[values > 1e-12 * values[-1]]
+    count, least = len(b) - len(M) + len(values), np.vdot(b, b - A @ x).real
+    determinant = np.linalg.slogdet(A.conj().T @ A + lam * M)[1] - np.sum(np.log(lam * values))
+    return parts * (count * (np.log(2 * np.pi * least / count / parts) + 1) + determinant) / (2 * len(b))
+
+
 def minimiser(fn, low=1e-6, high=1e4):
     grid = np.linspace(np.log(low), np.log(high), 200)
     i = np.argmin([fn(np.exp(t)) for t in grid])

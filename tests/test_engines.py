@@ -37,10 +37,16 @@ CASES = {
 }
 
 
+def observed(name):
+    build, numbers, engine = CASES[name]
+    noise = 0.02 * np.random.default_rng(0).standard_normal(IMAGE.shape)
+    return SIGNAL if engine == "banded" else build(*numbers)[0] @ IMAGE + noise
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_x_lambda_and_their_gradients_are_the_dense_ones(name):
     build, numbers, engine = CASES[name]
-    b = SIGNAL if engine == "banded" else build(*numbers)[0] @ IMAGE + 0.02 * rng.standard_normal(IMAGE.shape)
+    b = observed(name)
 
     def run(inner):
         def loss(numbers):

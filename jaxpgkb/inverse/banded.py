@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, constant, eps, nonzero
+from ..arrays import Flag, LinearMap, Scalar, Vector, combine, constant, eps, nonzero
 from ..model.system import System
 from ..operators.transforms import by_parts
 from .base import Inverse
@@ -50,6 +50,16 @@ class Sweep(NamedTuple):
     @property
     def sides(self) -> tuple[Vector, Vector]:
         return self.pivots[:, -1], self.last_rows[:, -1]
+
+    @property
+    def variances(self) -> tuple[Vector, Vector]:
+        """Those of the `sides`, which are independent, if x has the covariance G^-1."""
+        return 1 / (self.scale * nonzero(self.weights)), 1 / (self.scale * nonzero(self.last_weights))
+
+    def last_state(self, sides: Vector) -> Vector:
+        for j in reversed(range(len(sides))):
+            sides = sides.at[j].add(-jnp.sum(self.last_rows[j, j + 1 : -1] * sides[j + 1 :]))
+        return sides
 
     @property
     def singular(self) -> Flag:
@@ -110,7 +120,7 @@ class Banded(Inverse):
     def sweep(self, lam: Scalar, b: Vector) -> Sweep:
         (steps, size), k, lam = self.rows.shape, self._order, lam * self.m_norm
         root = constant(jnp.sqrt(lam))  # shared between the two terms, so that their squares stay in range
-        weight, strengths = root / lam, root * self.strengths
+        weight, strengths = 1 / (lam / root), root * self.strengths  # the derivative of root / lam would square lam
         b = jnp.pad(b, (0, steps - len(b)))
         unit = jnp.eye(size, size + 1, dtype=b.dtype)
         diagonal = None if self.ridge is None else root * self.ridge
@@ -133,29 +143,57 @@ class Banded(Inverse):
         last, (pivots, weights, residuals) = lax.scan(step, (unit[:-1, :-1], first), inputs)
         return Sweep(pivots, weights, *last, residuals / weight, 1 / weight)
 
+    def log_pivots(self, lam: Scalar) -> Vector:
+        """They add up to log det(A'A / lam + M), but for a constant."""
+        sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
+        return jnp.log(nonzero(jnp.append(sweep.weights, sweep.last_weights) / constant(sweep.scale)))
+
+    def polynomials(self) -> Float[Array, "k n"]:
+        """Those that the differences ignore."""
+        spans, found = self.spans[self.band[0] :], jnp.zeros((0, len(self.spans) - self.band[0]), self.spans.dtype)
+        for j in reversed(range(self._order)):
+            sums = jnp.cumsum(spans[:, j] * found, 1) - spans[:, j] * found
+            found = jnp.concatenate([jnp.ones_like(spans[:, :1].T), sums])
+        return found
+
+    def _step_back(self, state: Vector, pivot: Vector, side: Scalar, spans: Vector) -> tuple[Vector, Scalar]:
+        """The state before, and its x."""
+        k, differences = self._order, [oldest := side - jnp.sum(pivot[:-1] * state)]
+        for j in reversed(range(k)):
+            differences.insert(0, state[j] - spans[j] * differences[0])
+        lagged = jnp.append(state[k:], oldest)[1:]
+        return jnp.concatenate([jnp.stack(differences)[:k], lagged]), differences[0]
+
     def substitute(self, sweep: Sweep, sides: tuple[Vector, Vector]) -> Vector:
         """Back substitution for x."""
-        k, state = self._order, sides[1]
-        for j in reversed(range(len(state))):
-            state = state.at[j].add(-jnp.sum(sweep.last_rows[j, j + 1 : -1] * state[j + 1 :]))
+        inputs = sweep.pivots, sides[0], self.spans
+        x = lax.scan(lambda state, row: self._step_back(state, *row), sweep.last_state(sides[1]), inputs, reverse=True)
+        return x[1][self.band[0] :]
 
-        def step(state: Vector, inputs: Any) -> tuple[Vector, Scalar]:
-            pivot, side, spans = inputs
-            differences = [oldest := side - jnp.sum(pivot[:-1] * state)]
-            for j in reversed(range(k)):
-                differences.insert(0, state[j] - spans[j] * differences[0])
-            lagged = jnp.append(state[k:], oldest)[1:]
-            return jnp.concatenate([jnp.stack(differences)[:k], lagged]), differences[0]
+    def variances(self, sweep: Sweep) -> Vector:
+        """The diagonal of G^-1: the back substitution, applied to the covariance of the state."""
 
-        return lax.scan(step, state, (sweep.pivots, sides[0], self.spans), reverse=True)[1][self.band[0] :]
+        def step(P: Vector, inputs: Any) -> tuple[Vector, Scalar]:
+            pivot, variance, spans = inputs
+
+            def back(v: Vector) -> Vector:
+                return jnp.append(*self._step_back(v[:-1], pivot, v[-1], spans))
+
+            joint = jnp.pad(P, (0, 1)).at[-1, -1].set(variance)
+            joint = jax.vmap(back, 1)(jax.vmap(back)(joint))
+            return joint[:-1, :-1], joint[-1, -1]
+
+        sides, last = sweep.variances
+        root = jax.vmap(sweep.last_state)(jnp.diag(jnp.sqrt(last)))
+        return lax.scan(step, combine(root.T, root), (sweep.pivots, sides, self.spans), reverse=True)[1][self.band[0] :]
 
     def at(self, lam: Scalar) -> LinearMap:
         sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
-        weights = sweep.scale * nonzero(sweep.weights), sweep.scale * nonzero(sweep.last_weights)
+        variances = sweep.variances
 
         def solve(r: Vector) -> Vector:
             sides = jax.vjp(lambda s: self.substitute(sweep, s), sweep.sides)[1](r)[0]
-            return self.substitute(sweep, (sides[0] / weights[0], sides[1] / weights[1]))
+            return self.substitute(sweep, (sides[0] * variances[0], sides[1] * variances[1]))
 
         return lambda r: by_parts(solve, r)
 

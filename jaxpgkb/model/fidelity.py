@@ -50,6 +50,11 @@ class Covariates(eqx.Module):
     def independent(self) -> Flag:
         return jnp.all(jnp.diagonal(self.mix) != 0)
 
+    @property
+    def log_determinant(self) -> Scalar:
+        """Of C'C."""
+        return -2 * jnp.sum(jnp.log(nonzero(jnp.diagonal(self.mix).real)))
+
     def fit(self, y: Vector) -> Inexact[Array, " columns"]:
         """The c for which C c is nearest to y."""
         return combine(coefficients(self.basis, y), self.mix)

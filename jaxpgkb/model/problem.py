@@ -52,6 +52,8 @@ class Problem(eqx.Module):
     guess: Vector
     """Where `system` is linearised."""
     x0: Vector | None
+    lam0: Scalar | None
+    """With `x0`, a warm start."""
     even: Flag
     """Whether A passes most components of x about equally, as in denoising."""
     sound: Flag
@@ -69,7 +71,7 @@ class Problem(eqx.Module):
 
     def fixed(self) -> "Problem":
         """The problem with no derivatives, and so with no pull from its pedestal."""
-        return constant(dataclasses.replace(self, system=dataclasses.replace(self.system, tilt=None, level=None)))
+        return constant(dataclasses.replace(self, system=self.system.homogeneous()))
 
     def at(self, x: Vector, scale: Scalar | None = None) -> System:
         """The quadratic problem with all weights frozen at x. Its gradient there is the true one."""
@@ -229,7 +231,8 @@ def pose(request: Request, arrays: Arrays, levelled: bool = False) -> tuple[Prob
         height, tilt = pedestal[0] / x_unit, units.m * (units.m * pedestal[1])
         system = dataclasses.replace(system, tilt=height * tilt, level=abs2(height) * jnp.sum(tilt).real)
 
+    lam0 = None if arrays.lam0 is None else arrays.lam0 / units.lam
     fidelity, sound = fidelity.scaled(found.a_norm, unit), code == Code.SUCCESS
     return Problem(
-        system, units, centre, fidelity, term, bounds, guess, x0, found.evenness > _EVEN, sound, structures
+        system, units, centre, fidelity, term, bounds, guess, x0, lam0, found.evenness > _EVEN, sound, structures
     ), code

@@ -18,6 +18,7 @@ from ..operators.functions import bind, functions, own_arrays
 from ..operators.host import rounds_to_single
 from ..operators.inputs import as_array, fit, stack_axes
 from ..operators.parts import RealForm, RealPart, SplitTerm, join, split
+from ..operators.several import Penalties
 from ..operators.terms import Term
 from .noise import Noise, Poisson
 from .stacks import kept_split, map_in_chunks
@@ -33,6 +34,7 @@ class Arrays(eqx.Module):
     covariates: Vector | None = None
     """One column after another, on the first axis of each sample."""
     x0: Vector | None = None
+    lam0: Vector | None = None
 
     def unmasked(self) -> "Arrays":
         """With zeros wherever a weight of zero hides a NaN."""
@@ -46,7 +48,8 @@ class Arrays(eqx.Module):
 
 class Request(eqx.Module):
     A: Operator
-    M: Operator | Term
+    M: Any
+    """An `Operator`, a `Term`, or `Penalties` until they are `weighted`."""
     arrays: Arrays
     stack: tuple[int, int] = eqx.field(static=True)
     """How many axes of b lie before and after those of one sample."""
@@ -63,7 +66,12 @@ class Request(eqx.Module):
 
     @property
     def quadratic(self) -> bool:
-        return isinstance(self.M, Operator) and self.arrays.bounds is None and self.noise is None
+        parts = self.M.parts if isinstance(self.M, Penalties) else [self.M]
+        return all(isinstance(M, Operator) for M in parts) and self.arrays.bounds is None and self.noise is None
+
+    def weighted(self, lams: Vector) -> "Request":
+        """With its `Penalties` as one."""
+        return dataclasses.replace(self, M=self.M.weighted(lams))
 
     @property
     def plain(self) -> bool:
@@ -90,8 +98,11 @@ def _named(name: str, obj: Any, shape: Shape | None = None) -> Operator:
         raise type(error)(f"{name}: {error}") from error
 
 
-def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Operator | Term]:
+def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Any]:
     """A and M on arrays of one shape: A's input, or M's if A acts on flat vectors."""
+    if isinstance(M, Penalties):
+        A = _operators(A, b, max(M.parts, key=lambda part: len(getattr(part, "in_shape", ()))), prior_mean)[0]
+        return A, M.each(lambda part: _operators(A, b, part, prior_mean)[1])
     if not (M is None or isinstance(M, Term) or needs_shape(M)):
         M = _named("M", M)
         if M.shape[0] != M.shape[1]:
@@ -139,6 +150,17 @@ def _covariates(value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
     return jax.vmap(lambda column: fit("covariates", column, shape, stack), -1, stack[0])(value)
 
 
+def _first_lambda(lam: Any, M: Any, samples: Shape) -> Vector | None:
+    usable = lam is not None and not isinstance(M, Penalties) and lam.shape in ((), samples)
+    return jnp.broadcast_to(constant(lam), samples) if usable else None
+
+
+def _structure(M: Any) -> Structure:
+    if isinstance(M, Penalties):
+        M = M.weighted(len(M.parts) * [1.0])
+    return M.structure() if isinstance(M, Operator) else Structure(flat=M.flat)
+
+
 def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
     """Check the noise model, and make `whiten` an operator on A's output."""
     if not isinstance(noise, Noise | None):
@@ -167,6 +189,7 @@ def read(
     covariates: Any = None,
     real: bool = False,
     x0: Any = None,
+    lam0: Any = None,
 ) -> Request:
     b = as_array("b", b)
     if b.size == 0:
@@ -186,10 +209,11 @@ def read(
         None if prior_mean is None else fit("prior_mean", prior_mean, x_shape, stack),
         _bounds(bounds, x_shape, stack),
         None if covariates is None else _covariates(covariates, b.shape, stack),
-        None if x0 is None else constant(fit("x0", x0, x_shape, stack)),
+        None if x0 is None else jnp.nan_to_num(constant(fit("x0", x0, x_shape, stack)), posinf=0, neginf=0),
+        _first_lambda(lam0, M, b.shape[:before] + b.shape[before + len(A.out_shape) :]),
     )
     A = kept_split(A, b, stack)
-    structures = A.structure(), M.structure() if isinstance(M, Operator) else Structure(flat=M.flat)
+    structures = A.structure(), _structure(M)
     shared = ("weights",) * (weights is not None and as_array("weights", weights).shape in ((), A.out_shape))
     shared += ("covariates",) * (
         covariates is not None and as_array("covariates", covariates).shape[:-1] == A.out_shape
@@ -212,6 +236,8 @@ def _typed(request: Request, real: bool) -> Request:
         raise ValueError("bounds need a real x, but A, b or M is complex. If x is real, pass real=True.")
     if not real and any(f.only_real() for f in functions(request.A)):
         raise ValueError("A maps real arrays to complex ones, and takes no complex x. Pass real=True.")
+    if is_complex and isinstance(request.M, Penalties) and any(isinstance(M, Term) for M in request.M.parts):
+        raise ValueError("With complex data, Penalties takes only quadratic penalties.")
     A, M, whiten = bind(maps, dtype)
     request = dataclasses.replace(request, A=A, M=M, whiten=whiten)
     if is_complex and (real or isinstance(M, Term)):
@@ -236,11 +262,15 @@ def _in_real_form(request: Request, real: bool) -> Request:
             None if one.covariates is None else jax.vmap(split)(jnp.concatenate([one.covariates, 1j * one.covariates]))
         )
         prior_mean, x0 = jax.tree.map(jnp.real if real else split, (one.prior_mean, one.x0))
-        return Arrays(split(one.b), weights, prior_mean, one.bounds, columns, x0)
+        return Arrays(split(one.b), weights, prior_mean, one.bounds, columns, x0, one.lam0)
 
-    M, whiten = request.M, request.whiten and RealForm(request.whiten, True)
-    if not real or functions(M) or any(map(jnp.iscomplexobj, jax.tree.leaves(M))):
-        M = RealPart(M.in_shape, M.out_shape, M) if isinstance(M, Operator) else SplitTerm(M, not real)
+    def on_parts(M: Any) -> Any:
+        if real and not functions(M) and not any(map(jnp.iscomplexobj, jax.tree.leaves(M))):
+            return M
+        return RealPart(M.in_shape, M.out_shape, M) if isinstance(M, Operator) else SplitTerm(M, not real)
+
+    M = request.M.each(on_parts) if isinstance(request.M, Penalties) else on_parts(request.M)
+    whiten = request.whiten and RealForm(request.whiten, True)
     a, m = request.structures
     structures = Structure(a.opaque, a.dense), Structure(m.opaque, m.dense, m.semidefinite, m.flat)
     A, arrays = RealForm(request.A, not real), request.map(in_parts)

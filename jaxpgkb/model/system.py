@@ -49,6 +49,10 @@ class System(eqx.Module):
         """The lambda at which the two terms are of one size."""
         return 1 / self.m_norm
 
+    def homogeneous(self) -> "System":
+        """With x'Mx as its penalty, as probes and covariances see it."""
+        return dataclasses.replace(self, tilt=None, level=None)
+
     def zeros(self) -> Vector:
         return jnp.zeros(self.A.in_shape, self.b.dtype)
 

@@ -1,6 +1,8 @@
 """Quadratic penalties: the M in x'Mx."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -114,17 +116,21 @@ class GradientPenalty(Hermitian):
         means = (sum(gaps[i : n - j + i] for i in range(j)) / j for j in range(1, self.order + 1))
         return [along(axis, len(self.in_shape), span) for span in means]
 
-    def mv(self, x: Vector) -> Vector:
-        total = jnp.zeros_like(x)
+    def spread(self, flux: Callable[[int, Any], Vector]) -> Any:
+        """The sum over the axes of the transposed differences of `flux(axis, weights)`."""
+        total = 0
         for axis, weights in self._directions():
-            spans, v = self._spans(axis), x
-            for span in spans:
-                v = jnp.diff(v, axis=axis) / span
-            v = weights * v
-            for span in reversed(spans):
+            v = flux(axis, weights)
+            for span in reversed(self._spans(axis)):
                 v = -jnp.diff(_pad(v / span, axis, 1, 1), axis=axis)
             total += v
         return total
+
+    def mv(self, x: Vector) -> Vector:
+        def flux(axis: int, weights: Any) -> Vector:
+            return weights * functools.reduce(lambda v, span: jnp.diff(v, axis=axis) / span, self._spans(axis), x)
+
+        return jnp.zeros_like(x) + self.spread(flux)
 
     def differences(self) -> Differences:
         (n,), ((_, weights),) = self.in_shape, self._directions()

@@ -42,6 +42,10 @@ class Term(eqx.Module):
         """K' diag(weights) K, with a weight per site or per feature. An operator that knows its diagonal is faster."""
         return _Weighted(self, weights)
 
+    def completed(self, M: Operator) -> Operator:
+        """A quadratic model of the sum over sites, plus whatever else R holds."""
+        return M
+
     def scaled_to(self, x: Vector) -> "Term":
         """This penalty with its defaults filled in from x, a rough estimate of the solution."""
         return self
@@ -52,7 +56,7 @@ class Term(eqx.Module):
         if x.shape != self.in_shape:
             raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
         term = self.scaled_to(x)
-        return term.quadratic(term.weight(_size(term.features(x))))
+        return term.completed(term.quadratic(term.weight(_size(term.features(x)))))
 
     def hessian(self, x: Vector) -> Operator:
         """Half the Hessian of R at a real x, with any negative curvature set to zero."""
@@ -109,7 +113,7 @@ class Newton(NamedTuple):
 
     def operator(self) -> Operator:
         uncoupled = self.term.quadratic(self.diagonal())
-        return uncoupled if len(self.g) == 1 else _Coupled(self, uncoupled)
+        return self.term.completed(uncoupled if len(self.g) == 1 else _Coupled(self, uncoupled))
 
 
 class _Weighted(Hermitian):

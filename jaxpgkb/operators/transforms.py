@@ -93,6 +93,10 @@ class Transform(abc.ABC):
     def energies(self, x: Vector) -> Float[Array, "..."]:
         """The squared sizes of the coefficients of x in the orthonormal basis."""
 
+    @abc.abstractmethod
+    def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
+        """That of the operator with these eigenvalues."""
+
     def second_differences(self) -> list[np.ndarray]:
         """The eigenvalues of the stencil (-1, 2, -1) along each axis."""
         return [4 * np.sin(w / 2) ** 2 for w in self.frequencies()]
@@ -106,6 +110,9 @@ class Fourier(Transform):
         for n, c in zip(self.shape, centre, strict=True):
             kernel = _sampled_spectrum(kernel, c, n, n)
         return kernel
+
+    def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.full(self.shape, jnp.mean(symbol))
 
     def energies(self, x: Vector) -> Float[Array, "..."]:
         if jnp.iscomplexobj(x):
@@ -133,6 +140,17 @@ class Cosine(Transform):
             kernel = _sampled_spectrum(kernel.real, c, 2 * n, n).real
         return kernel
 
+    def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The square of a cosine is a constant and a cosine of twice the frequency."""
+        for axis, (share, phase) in enumerate(zip(self._shares(symbol), self._phases(-1, symbol), strict=True)):
+            spectrum = jnp.fft.fft(share * phase * symbol, axis=axis).real
+            symbol = (jnp.sum(share * symbol, axis, keepdims=True) + spectrum) / 2
+        return symbol
+
+    def _shares(self, like: Vector) -> list[np.ndarray]:
+        """The squared amplitudes of the orthonormal cosines."""
+        return [(1 + (w > 0)).astype(like.dtype) / w.size for w in self.frequencies()]
+
     def _orders(self) -> list[np.ndarray]:
         """Even entries up, then odd entries down."""
         return [np.r_[0:n:2, n - 1 - n % 2 : 0 : -2] for n in self.shape]
@@ -148,8 +166,7 @@ class Cosine(Transform):
         for axis, phase in enumerate(phases):
             V = (phase * V + phase.conj() * _mirror(V, axis)) / 2
         V = last[..., : V.shape[-1]] * V
-        norms = ((1 + (w > 0)).astype(x.dtype) / w.size for w in self.frequencies())
-        return functools.reduce(operator.mul, norms, _with_upper_half(V.real, V.imag, x.shape[-1]) ** 2)
+        return functools.reduce(operator.mul, self._shares(x), _with_upper_half(V.real, V.imag, x.shape[-1]) ** 2)
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         """One real FFT each way, which is several times faster than `dctn` and `idctn`.

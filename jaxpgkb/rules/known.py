@@ -18,14 +18,18 @@ WINDOW = 5
 
 
 class Fixed(ParameterRule, HybridRule):
-    """Use the given `lam`. The criterion is |Ax - b|^2 + lam x'Mx. `Hybrid` stops once x stops changing."""
+    """Use the given `lam`, or one for each of `Penalties`.
+
+    The criterion is |Ax - b|^2 + lam x'Mx. `Hybrid` stops once x stops changing.
+    """
 
     lam: Scalar
     needs_trace: ClassVar[bool] = False
     order: ClassVar[int] = 0
 
     def __init__(self, lam: Any) -> None:
-        self.lam = number("lam", lam, zero=True)
+        several = getattr(lam, "ndim", 0) == 1 or isinstance(lam, list | tuple)
+        self.lam = jnp.stack([number("lam", v, zero=True) for v in lam]) if several else number("lam", lam, zero=True)
 
     def valid(self) -> Flag:
         return jnp.isfinite(self.lam) & (self.lam >= 0)

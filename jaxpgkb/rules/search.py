@@ -17,7 +17,8 @@ _MOST_STEPS = 60
 class Verdict(NamedTuple):
     """What a rule makes of one lambda."""
 
-    value: Scalar
+    value: Scalar | None
+    """None stands for the integral of the slope."""
     slope: Scalar
     """It crosses zero upwards at a lambda that the rule would accept."""
     drag: Scalar | float = 0.0
@@ -37,6 +38,7 @@ def minimise(
     step = (jnp.log(high) - jnp.log(low)) / (points - 1)
     logs = step * jnp.arange(points, dtype=low.dtype)
     values, slopes, drags = jax.vmap(fn)(jnp.exp(jnp.log(low) + logs))
+    values = step * (lax.cumsum(slopes) - slopes / 2) if values is None else values
     flat = ~(jnp.nanmax(values) - jnp.nanmin(values) > 100 * eps(values) * jnp.nanmax(jnp.abs(values)))
     drags = jnp.where(jnp.isfinite(drags), drags, 0)
     ranks = values * jnp.exp(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import progress
-from ..arrays import Flag, Scalar, Vector, cast, constant, is_concrete, safe_norm
+from ..arrays import Scalar, Vector, cast, constant, is_concrete, safe_norm
 from ..engines.base import Engine, State
 from ..inverse.options import CG, Direct
 from ..limits import count, number, require_memory_per_sample
@@ -20,13 +20,16 @@ from ..model.noise import Noise
 from ..model.problem import Problem, pose
 from ..model.request import Arrays, Request, read
 from ..operators.parts import join
+from ..operators.several import Penalties
 from ..rules.base import Rule
 from ..solution import History, Solution
 from ..spectral.curve import Rescaled
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, flag, worst
 from .compiling import compiled
 from .diagnosis import diagnose
+from .failure import in_any_mode, in_reverse_mode
 from .plan import samples_at_once
+from .ratios import solve_given, solve_jointly
 
 _PATIENCE, _LONGEST_SLEEP = 0.02, 0.05
 """The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""
@@ -45,8 +48,8 @@ class Solver(eqx.Module):
     progress: bool = eqx.field(static=True)
     economies: ClassVar[str]
     """What a user can do to save memory."""
-    levels: ClassVar[bool] = False
-    """Whether a pedestal may be taken out of x: it changes the steps, though not the minimiser."""
+    minimises: ClassVar[bool] = False
+    """Whether x is a minimiser, whatever the steps. Its derivative is then implicit, and a pedestal may be taken out."""
 
     def __init__(
         self, rule: Rule | None, alpha: Any, max_steps: int | None, inner: Any, keep_iterates: bool, progress: bool
@@ -94,14 +97,28 @@ class Solver(eqx.Module):
         whiten: Any = None,
         covariates: Any = None,
         real: bool = False,
+        x0: Any = None,
         throw: bool = True,
     ) -> Solution:
-        request = read(
-            A, b, M, weights, prior_mean, bounds, noise=noise, whiten=whiten, covariates=covariates, real=real
-        )
+        model = {"noise": noise, "whiten": whiten, "covariates": covariates, "real": real, "x0": x0}
+        return self.answer(request_for(A, b, M, weights=weights, prior_mean=prior_mean, bounds=bounds, **model), throw)
+
+    def answer(self, request: Request, throw: bool) -> Solution:
         self.admit(request)
+        known, shape = (
+            self.rule and self.rule.known,
+            (len(request.M.parts),) if isinstance(request.M, Penalties) else (),
+        )
+        if known is not None and known.shape != shape:
+            wanted = f"a number for each of the {shape[0]} Penalties" if shape else "one real number for one M"
+            raise ValueError(f"lam must be {wanted}. To try several values, use jax.vmap.")
         solution = compiled(_solve, _layout, request, cast(self, request.arrays.b.dtype))
         return announce(solution, solution.status) if throw else solution
+
+
+def request_for(A: Any, b: Any, M: Any, *, x0: Any = None, **options: Any) -> Request:
+    x0, lam0 = (x0.x, x0.lam) if isinstance(x0, Solution) else (x0, None)
+    return read(A, b, M, x0=x0, lam0=lam0, **options)
 
 
 def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
@@ -109,11 +126,20 @@ def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
 
 
 def _solve(request: Request, solver: Solver) -> Solution:
-    return request.map(lambda arrays: _solve_one(request, arrays, solver), at_once=samples_at_once(request))
+    guarded = in_any_mode if solver.minimises else in_reverse_mode
+    model = dataclasses.replace(request, arrays=jax.tree.map(lambda v: np.zeros((), v.dtype), request.arrays))
+    return request.map(lambda arrays: guarded((model, arrays, solver), solve=_sample), at_once=samples_at_once(request))
+
+
+def _sample(inputs: tuple[Request, Arrays, Solver]) -> Solution:
+    request, _, solver = inputs
+    if not isinstance(request.M, Penalties):
+        return _solve_one(*inputs)
+    return (solve_jointly if solver.rule.known is None else solve_given)(_solve_one, *inputs)
 
 
 def _solve_one(request: Request, arrays: Arrays, solver: Solver) -> Solution:
-    problem, code = pose(request, arrays, solver.levels)
+    problem, code = pose(request, arrays, solver.minimises)
     code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
     solver = solver.in_units_of(problem.units.lam)
     engine, (m, n) = solver.engine(problem), request.A.shape
@@ -150,7 +176,7 @@ def _solution(request: Request, problem: Problem, arrays: Arrays, engine: Engine
             x = jnp.where(found.x == scaled, bound, x)
     c = join(c.reshape(2, -1)) if c is not None and request.complex_data else c
     numbers = request.users(x), units.lam * found.lam, safe_norm(fitted.residual), found.criterion, c
-    x, lam, residual_norm, criterion, c = jax.tree.map(lambda v: _spoil(v, ~problem.sound, status.failed), numbers)
+    x, lam, residual_norm, criterion, c = jax.tree.map(lambda v: jnp.where(problem.sound, v, jnp.nan), numbers)
     history = History(
         system.unit * past.residual_norm,
         system.unit / jnp.sqrt(units.lam) * past.penalty_norm,
@@ -169,17 +195,6 @@ def _solution(request: Request, problem: Problem, arrays: Arrays, engine: Engine
     )
 
 
-@jax.custom_jvp
-def _spoil(x: Vector, value: Flag, derivative: Flag) -> Vector:
-    """x, with NaN for its value or derivative. jit can drop an error whose result is unused, but not this."""
-    return jnp.where(value, jnp.nan, x)
-
-
-@_spoil.defjvp
-def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    return _spoil(*primals), tangents[0] * jnp.where(primals[2], jnp.nan, 1).astype(tangents[0].dtype)
-
-
 def _wait(code: Any) -> None:
     """Python hears no Ctrl-C while JAX waits for an array, but it does between looks at one."""
     start = time.perf_counter()
@@ -187,7 +202,7 @@ def _wait(code: Any) -> None:
         time.sleep(min(_PATIENCE * (time.perf_counter() - start), _LONGEST_SLEEP))
 
 
-def announce(result: Any, status: Status) -> Any:
+def announce(result: Any, status: Status, stacklevel: int = 5) -> Any:
     """Raise on a failure. Warn of a caution too, unless the status is traced."""
     if not is_concrete(status.code) or not status.code.is_fully_addressable:
         index = jnp.max(status.code)
@@ -199,5 +214,5 @@ def announce(result: Any, status: Status) -> Any:
     if code >= Code.NO_CONVERGENCE:
         raise SolveError(MESSAGES[code] + where)
     if code != Code.SUCCESS:
-        warnings.warn(MESSAGES[code] + where, SolveWarning, stacklevel=4)
+        warnings.warn(MESSAGES[code] + where, SolveWarning, stacklevel=stacklevel)
     return result

@@ -119,7 +119,7 @@ class _Linear(eqx.Module):
         return None
 
 
-def _push(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+def push(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     """The derivative of `fn` along `tangent`, which has None wherever it is zero."""
     moves = jax.tree.map(lambda _, t: t is not None, primal, tangent)
     moving, still = eqx.partition(primal, moves)
@@ -152,7 +152,7 @@ def _root(equation: _Stationarity | _Linear, x: Vector, at: Optimum) -> Vector:
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     equation, x, at = primals
     x = _root(equation, x, at)
-    return x, _response(equation, x, at)(_push(lambda e: e(x), equation, tangents[0]))
+    return x, _response(equation, x, at)(push(lambda e: e(x), equation, tangents[0]))
 
 
 def _series(system: System, lam: Scalar, x: Vector, at: Optimum, order: int) -> list[Vector]:
@@ -163,8 +163,22 @@ def _series(system: System, lam: Scalar, x: Vector, at: Optimum, order: int) -> 
     return [x, *lax.scan(next_term, system.pull(x), length=order)[1]]
 
 
-def _untilted(system: System) -> System:
-    return dataclasses.replace(system, tilt=None, level=None)
+@eqx.filter_custom_jvp
+def _least(inputs: tuple[System, Scalar], z: Vector, x: Vector, at: Optimum) -> Scalar:
+    return expand_objective(inputs[0], z, inputs[1], [x], 0)[0]
+
+
+@_least.def_jvp
+@own_rules()
+def _least_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    (system, lam), z, x, at = primals
+    x = _root(_Linear(system, lam, system.A.rmv(z)), x, at)
+    return _least(*primals), push(lambda p: expand_objective(p[0], z, p[1], [x], 0)[0], primals[0], tangents[0])
+
+
+def least(system: System, lam: Scalar, z: Vector, x: Vector, at: Optimum) -> Scalar:
+    """The least objective for the data z, given the x that has it. Its first derivative takes no solve."""
+    return _least((system, lam), z, x, at)
 
 
 def _fits(system: System, lam: Scalar, probes: Probes, at: Optimum) -> Probes:
@@ -193,7 +207,7 @@ def _local_curve(
     terms = _series(system, lam, at.place(problem, x), at, order)[1:]
     if isinstance(trace, Probes):
         fits = _fits(system, lam, trace, at).x
-        probe_terms = lax.map(lambda v: _series(_untilted(system), lam, v, at, max(order - 1, 1)), fits)
+        probe_terms = lax.map(lambda v: _series(system.homogeneous(), lam, v, at, max(order - 1, 1)), fits)
 
     def curve(problem: Problem, anchor: Vector, moved: Scalar) -> Expansion:
         anchor = at.place(problem, anchor)
@@ -201,7 +215,9 @@ def _local_curve(
         objective = expand_objective(system, system.b, lam, [at.place(problem, x), *terms], order + 1)
         freedom, bend = jnp.zeros(order + 1, lam.dtype), None
         if isinstance(trace, Probes):
-            slack = jax.vmap(lambda z, v: expand_objective(_untilted(system), z, lam, v, order))(trace.z, probe_terms)
+            slack = jax.vmap(lambda z, v: expand_objective(system.homogeneous(), z, lam, v, order))(
+                trace.z, probe_terms
+            )
             freedom = (-jnp.mean(slack, 0)).at[0].add(system.signs)
         elif trace is not None:
             freedom = expand_trace(trace, system, lam, order)
@@ -234,11 +250,11 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
         return slope, criterion
 
     # dx = direct - drift * dt, where t = log(lam); the rule's condition then fixes dt.
-    direct = respond(_push(lambda p: _Stationarity(p, lam, at)(x), problem, tangents[0][0]))
+    direct = respond(push(lambda p: _Stationarity(p, lam, at)(x), problem, tangents[0][0]))
     placed, zero = at.place(problem, x), jnp.zeros_like(lam)
     if problem.reweighted:
         drift = respond(lam * problem.at(placed).pull(placed))
-    d_slope, d_criterion = _push(lambda args: conditions(args[0], args[1], zero), (inputs, x), (tangents[0], direct))
+    d_slope, d_criterion = push(lambda args: conditions(args[0], args[1], zero), (inputs, x), (tangents[0], direct))
     rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
     dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)
     return out, (direct - drift * dt, lam * dt, d_criterion + criterion_rate * dt)

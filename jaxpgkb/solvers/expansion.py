@@ -40,7 +40,7 @@ def expand_trace(factors: Inverse, system: System, lam: Scalar, degree: int) -> 
     raise NotImplementedError
 
 
-def _in_pencil(pencil: Pencil, system: System, centre: Scalar, lam: Scalar) -> Inexact[Array, "3 n n"]:
+def in_pencil(pencil: Pencil, system: System, centre: Scalar, lam: Scalar) -> Inexact[Array, "3 n n"]:
     """Z, and A'A and G on it."""
     A, M = dense_pair(system)
     Z = pencil.Z if system.free is None else pencil.Z * system.free.reshape(-1, 1)
@@ -54,7 +54,7 @@ def _in_pencil(pencil: Pencil, system: System, centre: Scalar, lam: Scalar) -> I
 
 @expand_trace.register
 def _(factors: Pencil, system: System, lam: Scalar, degree: int) -> Polynomial:
-    _, gram, G = _in_pencil(factors, system, lam, lam)
+    _, gram, G = in_pencil(factors, system, lam, lam)
     T = lapack.solve(G, gram)
     powers = itertools.accumulate(degree * [T], lambda power, T: power - combine(power, T), initial=T)
     return jnp.stack([jnp.trace(power).real for power in powers])
@@ -76,6 +76,6 @@ def _(factors: ExactBanded, system: System, lam: Scalar, degree: int) -> Polynom
 
 def exact_bend(pencil: Pencil, system: System, stiffening: Operator, centre: Scalar, lam: Scalar) -> Scalar:
     """`bend_rate`, from a pencil that was factorised for `centre`."""
-    Z, gram, G = _in_pencil(pencil, system, centre, lam)
+    Z, gram, G = in_pencil(pencil, system, centre, lam)
     change = combine(Z.T, combine(stiffening.to_dense(Z.dtype), Z))
     return -lam * jnp.sum(lapack.solve(G, gram) * lapack.solve(G, change).T)

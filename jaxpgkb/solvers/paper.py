@@ -11,8 +11,10 @@ from ..inverse.options import CG, Direct
 from ..krylov.inner import is_differentiated
 from ..model.problem import Problem
 from ..model.request import Request
+from ..operators.several import Penalties
 from ..rules.base import HybridRule, StoppingRule
 from ..rules.gcv import WGCV
+from ..rules.known import Fixed
 from ..status import Code, flag, worst
 from .base import Solver
 from .outer import begin, converge
@@ -28,6 +30,8 @@ class _Projection(Solver):
     economies: ClassVar[str] = "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov()."
 
     def admit(self, request: Request) -> None:
+        if isinstance(request.M, Penalties) and not isinstance(self.rule, Fixed):
+            raise ValueError(f"{type(self).__name__} cannot choose the lambdas of Penalties. Use Tikhonov().")
         if request.arrays.x0 is not None:
             raise ValueError(f"The steps of {type(self).__name__} start from prior_mean, so it takes no x0.")
         if request.arrays.bounds is not None:

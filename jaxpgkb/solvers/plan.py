@@ -11,15 +11,17 @@ from ..engines.banded import BandedEngine
 from ..engines.base import Engine
 from ..engines.cg import CGEngine
 from ..engines.column import SEEDS, Growth
-from ..engines.dense import DenseEngine
+from ..engines.dense import DenseEngine, factorise
 from ..engines.pgkb import PGKBEngine
 from ..engines.transform import TransformEngine
-from ..inverse.banded import Banded
+from ..inverse.banded import Banded, ExactBanded
 from ..inverse.base import Inverse
+from ..inverse.diagonal import Diagonalised
 from ..inverse.options import CG, Direct
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
+from ..operators.several import Penalties
 from ..operators.transforms import Transform, first_basis
 from ..rules.base import ParameterRule
 from ..spectral.probes import draw_probes
@@ -68,13 +70,16 @@ def default_inner(system: System, limit: int | None = None) -> CG | Direct:
     return Direct() if not (A.opaque or M.opaque) and _fits(system, limit) else CG()
 
 
-def samples_at_once(request: Request) -> int:
-    """How many samples of a stack to run together. Each waits for the slowest, which only shared work repays."""
+def samples_at_once(request: Request, shared: bool = True) -> int:
+    """How many samples of a stack to run together. Each waits for the slowest, which only shared work repays.
+
+    If nothing is `shared`, each sample of a small problem holds matrices of its own.
+    """
     (m, n), cpu, arrays = request.A.shape, jax.default_backend() == "cpu", request.arrays
     room = _CHUNK["cpu" if cpu else "accelerator"]
     alike = all(getattr(arrays, name) is None or name in request.shared for name in ("weights", "covariates"))
     factorised = n <= (_DENSE_STORED if request.structures[0].dense else _DENSE)
-    if request.quadratic and alike:
+    if shared and request.quadratic and alike and not isinstance(request.M, Penalties):
         return max(room // (m + n), _SHARING if factorised else 1)
     return 1 if cpu else max(room // (m + n) // (n if factorised else 1), 1)
 
@@ -160,3 +165,16 @@ def plan(
         rows=next(rows for size, rows in _ROWS.items() if m + n <= size) if quadratic else _ROWS_IN_PASSES,
         exact_trace=exact_trace,
     )
+
+
+def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | None) -> Inverse:
+    """For a quadratic problem. One factorisation replaces dozens of solves, so it pays even if A is a function."""
+    system = problem.system
+    if inner is None and (transform := _transform(problem)) is not None:
+        return Diagonalised(system, transform)
+    if inner is None and (band := _band(problem)) is not None and not (any(band) and _fits(system, _DENSE)):
+        return ExactBanded(system, band)
+    limit = _DENSE_STORED if problem.structures[0].dense else _DENSE
+    if isinstance(inner, Direct) or (inner is None and _fits(system, limit)):
+        return factorise(system)[0]
+    return _preconditioner(problem, inner or CG()).fixed_at(lam, system.zeros())

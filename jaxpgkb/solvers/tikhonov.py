@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,12 +15,17 @@ from ..inverse.options import CG, Direct
 from ..krylov.audit import TOLERABLE_SINGLE, audit, correction
 from ..limits import number
 from ..model.problem import Problem
+from ..model.request import Request
+from ..operators.several import Penalties
 from ..rules.base import ParameterRule
+from ..rules.evidence import Evidence
 from ..rules.gcv import GCV
+from ..rules.known import Fixed
 from ..status import Code, Outcome, flag, worst
 from .base import Solver
 from .bounds import not_pressed
 from .derivative import Optimum, differentiable
+from .evidence import minus_log_evidence, nullity
 from .outer import Passes, begin, converge
 from .plan import is_cheap, plan, required
 
@@ -32,7 +38,7 @@ A Newton model is searched only downhill, so it starts at the balance itself."""
 class Tikhonov(Solver):
     """Minimise |Ax - b|^2 + lam x'Mx to convergence, with lam chosen by `rule` for the whole problem.
 
-    `rule` is `GCV`, `UPRE`, `Discrepancy`, `LCurve` or `Fixed`. The solve ends when the normal equations
+    `rule` is `GCV`, `Evidence`, `UPRE`, `Discrepancy`, `LCurve` or `Fixed`. The solve ends when the normal equations
     hold to `rtol` (by default 1e-6, or 1e-5 in float32) and the estimated error in x is small too. `alpha`
     is only the first lambda tried. `max_steps` defaults to 300, or 3000 with bounds or an edge penalty.
     Derivatives come from the optimality conditions of x and lam, in forward and reverse mode.
@@ -41,7 +47,7 @@ class Tikhonov(Solver):
     """
 
     rtol: Scalar | None
-    levels: ClassVar[bool] = True
+    minimises: ClassVar[bool] = True
     economies: ClassVar[str] = "Drop keep_iterates, solve fewer samples at once, use float32, or solve it in tiles."
 
     def __init__(
@@ -57,9 +63,13 @@ class Tikhonov(Solver):
     ) -> None:
         super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
         self.rtol = None if rtol is None else number("rtol", rtol)
-        self._require_rule(ParameterRule, "GCV, UPRE, Discrepancy, LCurve or Fixed")
-        if rule.known is not None and is_concrete(rule.known) and np.asarray(rule.known) == 0:
+        self._require_rule(ParameterRule, "GCV, Evidence, UPRE, Discrepancy, LCurve or Fixed")
+        if rule.known is not None and is_concrete(rule.known) and not np.any(rule.known):
             raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
+
+    def admit(self, request: Request) -> None:
+        if isinstance(request.M, Penalties) and not isinstance(self.rule, GCV | Evidence | Fixed):
+            raise ValueError(f"{type(self.rule).__name__} cannot choose the lambdas of Penalties. Use Evidence or GCV.")
 
     def valid(self) -> Any:
         valid = super().valid() & (self.rule.known is None or self.rule.known > 0)
@@ -68,12 +78,18 @@ class Tikhonov(Solver):
     def engine(self, problem: Problem) -> Engine:
         problem, self = problem.fixed(), constant(self)
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_IN_PASSES)
-        return plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
+        engine = plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
+        if isinstance(self.rule, Evidence):
+            engine = eqx.tree_at(lambda e: e.rule.nullity, engine, nullity(engine, problem.system))
+        return engine
 
     def run(self, problem: Problem, engine: Engine) -> State:
         fixed, (alpha, rtol) = problem.fixed(), constant((self.alpha, self.rtol))
         guesses = (engine.rule.known, alpha, (_FIRST_LAMBDA if fixed.term is None else 1) * fixed.system.scale)
-        start = begin(fixed, engine, next(lam for lam in guesses if lam is not None), self.keep_iterates)
+        lam = next(lam for lam in guesses if lam is not None)
+        if engine.searches and fixed.lam0 is not None:
+            lam = jnp.where(jnp.isfinite(fixed.lam0) & (fixed.lam0 > 0), fixed.lam0, lam)
+        start = begin(fixed, engine, lam, self.keep_iterates)
         passes = constant(converge(fixed, engine, start, 2 * engine.max_steps + 1))
 
         code = _verdict(passes, required(fixed, rtol), rtol is not None, engine.max_steps, fixed.system.scale)
@@ -83,7 +99,11 @@ class Tikhonov(Solver):
         if (doubted := _doubted(fixed, engine, passes.state, rtol)) is not None:
             wanted = doubted & ((code == Code.SUCCESS) | (code == Code.LOW_PRECISION))
             optimum, code = when(wanted, lambda: _audit(fixed, engine, optimum, code), (optimum, code))
-        x, lam, criterion = differentiable(problem, self.rule, optimum)
+        if isinstance(self.rule, Evidence):
+            x, lam, _ = differentiable(problem, engine.rule, optimum)
+            criterion = minus_log_evidence(problem, optimum, x, lam)
+        else:
+            x, lam, criterion = differentiable(problem, self.rule, optimum)
         return passes.state._replace(x=x, lam=lam, criterion=criterion, code=code)
 
 

@@ -1,0 +1,138 @@
+"""Error bars."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from .arrays import Vector, is_concrete
+from .limits import count, number
+from .model.request import Request
+from .operators.base import Hermitian, Operator
+from .operators.transforms import by_parts
+from .solution import Solution
+from .solvers.base import announce, request_for
+from .solvers.compiling import compiled
+from .solvers.laplace import Laplace, Mode
+from .solvers.plan import samples_at_once
+from .solvers.tikhonov import Tikhonov
+
+
+class Posterior(eqx.Module):
+    """x as a Gaussian about `solution.x`, with the covariance noise_std^2 (A'A + lam M)^-1.
+
+    It takes A, M and lam to be right. For a stack, each field has an entry per sample.
+    """
+
+    solution: Solution
+    noise_std: Float[Array, "*batch"]
+    """The deviation of one weighted datum: as given, or |Ax - b| / sqrt(m - dof)."""
+    dof: Float[Array, "*batch"]
+    std: Float[Array, "*n"]
+    resolution: Float[Array, "*n"]
+    """How much of a change in each true unknown shows in its own estimate: the diagonal of (A'A + lam M)^-1 A'A."""
+    _request: Request = eqx.field(repr=False)
+    _inner: Any = eqx.field(repr=False)
+
+    def _call(self, fn: Any, *args: Any) -> Any:
+        mode = Mode(self.solution.x, self.solution.lam, self.noise_std)
+        return compiled(fn, _whole, self._request, mode, self._inner, *args)
+
+    @property
+    def covariance(self) -> Operator:
+        """An operator on arrays shaped like x. Each product is a solve."""
+        return _Covariance(self)
+
+    def sample(self, key: PRNGKeyArray, n: int = 1) -> Inexact[Array, "samples *n"]:
+        """`n` draws, on a first axis. One that crosses a bound is reflected in it."""
+        x, bounds = self.solution.x + self._call(_draws, key, count("n", n)), self._request.arrays.bounds
+        return x if bounds is None else jnp.clip(2 * jnp.clip(x, *bounds) - x, *bounds)
+
+    def interval(self, level: Any = 0.95) -> tuple[Vector, Vector]:
+        """The ends of a range that holds each unknown with this probability; if it is complex, each of its parts."""
+        if is_concrete(level) and not 0 < level < 1:
+            raise ValueError(f"level is a probability, such as 0.95, but is {level}.")
+        x, bounds = self.solution.x, self._request.arrays.bounds or (None, None)
+        half = self.std * jax.scipy.special.ndtri((1 + jnp.asarray(level, self.std.dtype)) / 2)
+        if jnp.iscomplexobj(x):
+            return x - half * 1j**0.5, x + half * 1j**0.5
+        return jnp.clip(x - half, *bounds), jnp.clip(x + half, *bounds)
+
+
+class _Covariance(Hermitian):
+    posterior: Posterior
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__(posterior.std.shape)
+        self.posterior = posterior
+
+    def mv(self, x: Vector) -> Vector:
+        dtype = self.posterior.solution.x.dtype
+        if jnp.iscomplexobj(self.posterior.solution.x):
+            return self.posterior._call(_products, x.astype(dtype))
+        return by_parts(lambda part: self.posterior._call(_products, part.astype(dtype)), x)
+
+    def diagonal(self) -> Float[Array, "*n"]:
+        return self.posterior.std**2
+
+
+def posterior(
+    A: Any,
+    b: Any,
+    M: Any = None,
+    solver: Tikhonov = Tikhonov(),
+    *,
+    noise_std: Any = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+    **options: Any,
+) -> Posterior:
+    """Solve, and say how far to trust x.
+
+    Args:
+        A, b, M, solver, throw, options: as in `solve`. The solver is a `Tikhonov`.
+        noise_std: the deviation of one weighted datum, if it is known.
+        key: seeds the estimates of `std` and `resolution` of a large problem.
+    """
+    if not isinstance(solver, Tikhonov):
+        raise TypeError(f"posterior needs the minimiser, so its solver is Tikhonov(...), not {type(solver).__name__}.")
+    request = request_for(A, b, M, **options)
+    solution = solver.answer(request, throw=False)
+    given = jnp.nan if noise_std is None else number("noise_std", noise_std)
+    mode = Mode(solution.x, solution.lam, jnp.full_like(solution.residual_norm, given))
+    found = compiled(_summaries, _whole, request, mode, solver.inner, jax.random.key(0) if key is None else key)
+    result = Posterior(solution, *found, request, solver.inner)
+    return announce(result, solution.status, stacklevel=3) if throw else result
+
+
+def _whole(shapes: Any, *_: Any) -> Any:
+    return jax.tree.map(lambda _: jax.P(), shapes)
+
+
+def _each(request: Request, mode: Mode, inner: Any, fn: Any, *more: Any) -> Any:
+    """`fn(laplace, mode, *more)` for each sample."""
+
+    def one(arrays: Any, mode: Mode, *more: Any) -> Any:
+        return fn(Laplace.at(request, arrays, mode, inner), mode, *more)
+
+    return request.map(one, mode, *more, at_once=samples_at_once(request, shared=False))
+
+
+def _summaries(request: Request, mode: Mode, inner: Any, key: PRNGKeyArray) -> Any:
+    return _each(request, mode, inner, lambda laplace, mode: laplace.summary(mode, key))
+
+
+def _products(request: Request, mode: Mode, inner: Any, v: Vector) -> Vector:
+    return _each(request, mode, inner, lambda laplace, mode, v: laplace.times(mode.noise_std, v), v)
+
+
+def _draws(request: Request, mode: Mode, inner: Any, key: PRNGKeyArray, n: int) -> Vector:
+    def draws(laplace: Laplace, mode: Mode, index: Any) -> Vector:
+        keys = jax.random.split(jax.random.fold_in(key, index), n)
+        return laplace.covariance.map(lambda key: laplace.draw(mode.noise_std, key), keys)
+
+    indices = jnp.arange(mode.noise_std.size, dtype=jnp.int32).reshape(mode.noise_std.shape)
+    return jnp.moveaxis(_each(request, mode, inner, draws, indices), request.stack[0], 0)

@@ -1,0 +1,87 @@
+"""The derivative of a solve that failed: NaN if the loss uses its result, and zero if the loss masks it.
+
+Zero times NaN is NaN, so the solve's own derivative is cut off at its inputs, and a NaN is put in by another path.
+For the same reason a failed solve gives ones in place of NaN while it is being differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..arrays import Flag, own_rules
+from ..internals import no_forward_mode
+from ..solution import Solution
+
+Solve = Callable[[Any], Solution]
+
+
+def _answers(solution: Solution) -> tuple[Any, ...]:
+    found = solution.x, solution.lam, solution.residual_norm, solution.criterion, solution.coefficients
+    return tuple(v for v in found if v is not None)
+
+
+def _finite(solution: Solution) -> Solution:
+    return eqx.tree_at(_answers, solution, replace_fn=lambda v: jnp.where(solution.status.failed & jnp.isnan(v), 1, v))
+
+
+def _nan_where_used(failed: Flag, cotangents: Any) -> Any:
+    return jax.tree.map(lambda v: jnp.where(failed & (v != 0), jnp.nan, 0).astype(v.dtype), cotangents)
+
+
+def _split(solve: Solve, inputs: Any, moves: Any) -> tuple[Callable[[Any], Any], Any]:
+    """`solve` as a function of the inputs that move, with its floats apart from the rest; and those inputs."""
+    moving, still = eqx.partition(inputs, moves)
+    return lambda moving: eqx.partition(solve(eqx.combine(moving, still)), eqx.is_inexact_array), moving
+
+
+@eqx.filter_custom_jvp
+def in_any_mode(inputs: Any, *, solve: Solve) -> Solution:
+    return solve(inputs)
+
+
+@in_any_mode.def_jvp
+@own_rules()
+def _jvp(primals: Any, tangents: Any, *, solve: Solve) -> tuple[Solution, Any]:
+    moves = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
+    floats, linear, rest = jax.linearize(*_split(solve, primals[0], moves), has_aux=True)
+    solution, tangent = eqx.combine(floats, rest), eqx.filter(tangents[0], moves)
+    failed, total = solution.status.failed, sum(jnp.sum(t).real for t in jax.tree.leaves(tangent))
+    change = linear(jax.tree.map(lambda t: jnp.where(failed, 0, t), tangent))
+    spoilt = lax.custom_linear_solve(
+        lambda v: v,
+        [jnp.broadcast_to(total, v.shape).astype(v.dtype) for v in _answers(solution)],
+        lambda _, v: _nan_where_used(failed, jax.tree.map(jnp.ones_like, v)),
+        lambda _, v: _nan_where_used(failed, v),
+    )
+    return _finite(solution), eqx.tree_at(_answers, change, [*map(jnp.add, _answers(change), spoilt)])
+
+
+def in_reverse_mode(inputs: Any, *, solve: Solve) -> Solution:
+    message = "SPR and Hybrid have reverse-mode first derivatives only. Use jax.grad or jax.jacrev, or Tikhonov."
+    return _reverse(
+        jax.tree.map(lambda v: no_forward_mode(v, message) if eqx.is_inexact_array(v) else v, inputs), solve
+    )
+
+
+@eqx.filter_custom_vjp
+def _reverse(inputs: Any, solve: Solve) -> Solution:
+    return solve(inputs)
+
+
+@_reverse.def_fwd
+def _forward(moves: Any, inputs: Any, solve: Solve) -> tuple[Solution, Any]:
+    floats, pull, rest = jax.vjp(*_split(solve, inputs, moves), has_aux=True)
+    solution = eqx.combine(floats, rest)
+    return _finite(solution), (pull, floats, solution.status.failed)
+
+
+@_reverse.def_bwd
+def _backward(saved: Any, cotangent: Any, moves: Any, inputs: Any, solve: Solve) -> Any:
+    pull, floats, failed = saved
+    cotangent = jax.tree.map(lambda v, c: jnp.zeros_like(v) if c is None else c, floats, cotangent)
+    spoilt = sum(jnp.sum(v).real for v in _nan_where_used(failed, _answers(cotangent)))
+    return jax.tree.map(lambda v: jnp.where(failed, spoilt, v).astype(v.dtype), pull(cotangent)[0])

@@ -1,0 +1,153 @@
+"""The lambdas of `Penalties`. A solve finds their common factor, and a search around it finds their ratios."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .. import lapack
+from ..arrays import Flag, Index, Scalar, combine, constant, dot, eps, nonzero, own_rules, select
+from ..model.problem import pose
+from ..model.request import Arrays, Request
+from ..rules.evidence import Evidence
+from ..solution import Solution
+from ..status import Code, Status, flag, worst
+from .derivative import push
+
+Ratios = Float[Array, " parts-1"]
+"""The logarithms of the later lambdas over the first, each counted from where its penalty balances A."""
+SolveOne = Callable[[Request, Arrays, Any], Solution]
+
+_MOST_STEPS = 100
+_LONGEST_STEP = 2.0
+_WIDEST = {True: -0.6, False: -0.4}
+"""The power of eps at which a ratio counts as infinite: in an exact engine, and in one that iterates."""
+_ENOUGH = 1e-3
+"""A gain in log likelihood that is not worth another iterative solve."""
+
+
+def solve_given(solve: SolveOne, request: Request, arrays: Arrays, solver: Any) -> Solution:
+    lams = solver.rule.known
+    found = solve(request.weighted(lams), arrays, eqx.tree_at(lambda s: s.rule.lam, solver, jnp.ones_like(lams[0])))
+    code = worst(found.status.code, flag(~jnp.all(lams >= 0), Code.BAD_PARAMETER))
+    return _for_all(found, lams, code)
+
+
+def solve_jointly(solve: SolveOne, request: Request, arrays: Arrays, solver: Any) -> Solution:
+    """`solve` at the best ratios."""
+    parts = jnp.eye(len(request.M.parts), dtype=arrays.b.real.dtype)
+    balanced = lax.map(lambda one: _balance(*constant((request.weighted(one), arrays))), parts)
+    first = pose(*constant((request.weighted(balanced), arrays)), True)[0]
+    search = _Search(solve, solver.engine(first).direct and not first.reweighted)
+    inputs = request, arrays, solver, balanced
+    ratios, settled = _chosen(inputs, search=search) if len(balanced) > 1 else (balanced[:0], jnp.bool_(True))
+    found, lams = search.solution(inputs, ratios)
+    # All lambdas at infinity is an answer too.
+    code = jnp.where((found.status.code == Code.FLAT_CRITERION) & (found.lam > 1), 0, found.status.code)
+    return _for_all(found, lams, worst(code, flag(~settled, Code.LAMBDAS_NOT_SETTLED)))
+
+
+def _balance(request: Request, arrays: Arrays) -> Scalar:
+    problem = pose(request, arrays, True)[0]
+    return problem.units.lam * problem.system.scale
+
+
+def _for_all(found: Solution, weights: Float[Array, " parts"], code: Any) -> Solution:
+    history = dataclasses.replace(found.history, lam=weights[0] * found.history.lam)
+    return dataclasses.replace(found, lam=found.lam * weights, status=Status(code), history=history, curve=None)
+
+
+class _Point(NamedTuple):
+    ratios: Ratios
+    value: Scalar
+    gradient: Ratios
+
+
+class _Descent(NamedTuple):
+    best: _Point
+    inverse_hessian: Float[Array, "parts-1 parts-1"]
+    radius: Scalar
+    step: Ratios
+    made: Index
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    solve: SolveOne
+    exact: bool
+
+    def solution(self, inputs: Any, ratios: Ratios) -> tuple[Solution, Float[Array, " parts"]]:
+        request, arrays, solver, balanced = inputs
+        logs = jnp.pad(ratios, (1, 0))
+        weights = balanced * jnp.exp(logs - constant(jnp.max(logs)))
+        return self.solve(request.weighted(weights), arrays, solver), weights
+
+    def loss(self, inputs: Any, ratios: Ratios) -> Scalar:
+        """In units of log likelihood, in which the curvature is about 1 for each degree of freedom at stake."""
+        criterion, size = self.solution(inputs, ratios)[0].criterion, inputs[1].b.size
+        return size * (criterion if isinstance(inputs[2].rule, Evidence) else jnp.log(criterion) / 2)
+
+    def widest(self, ratios: Ratios) -> float:
+        return _WIDEST[self.exact] * math.log(eps(ratios))
+
+    def pinned(self, point: _Point) -> Flag:
+        return (jnp.abs(point.ratios) >= self.widest(point.ratios)) & (point.ratios * point.gradient <= 0)
+
+    def run(self, inputs: Any) -> tuple[Ratios, Flag]:
+        """BFGS in a trust region. Each step is one solve with its gradient."""
+        zero = jnp.zeros_like(inputs[3][1:])
+        enough = eps(zero) if self.exact else _ENOUGH
+
+        def unfinished(d: _Descent) -> Flag:
+            return (d.made == 0) | ((-dot(d.best.gradient, d.step) > enough) & (d.made < _MOST_STEPS))
+
+        def advance(d: _Descent) -> _Descent:
+            ratios = jnp.clip(d.best.ratios + d.step, -self.widest(zero), self.widest(zero))
+            new = _Point(ratios, *jax.value_and_grad(lambda r: self.loss(inputs, r))(ratios))
+            H = _updated(d.inverse_hessian, new.ratios - d.best.ratios, new.gradient - d.best.gradient)
+            # Near the end the values differ by less than their noise, but the slopes still tell.
+            flatter = dot(new.gradient + d.best.gradient, d.step) < 0
+            better = (d.made == 0) | (new.value < d.best.value) | (flatter & (new.value < d.best.value + 1))
+            better &= (d.made == 0) | jnp.isfinite(new.value + dot(new.gradient, new.gradient))
+            best, longest = select(better, new, d.best), jnp.max(jnp.abs(d.step))
+            radius = jnp.where(better, jnp.minimum(2 * d.radius, _LONGEST_STEP), longest / 4)
+            step = -combine(best.gradient * ~self.pinned(best), H) * ~self.pinned(best)
+            return _Descent(
+                best, H, radius, step * jnp.minimum(radius / nonzero(jnp.max(jnp.abs(step))), 1), d.made + 1
+            )
+
+        start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, jnp.int32(0))
+        end = lax.while_loop(unfinished, advance, start)
+        return end.best.ratios, (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
+
+
+def _updated(H: Any, s: Ratios, y: Ratios) -> Any:
+    """The inverse Hessian of BFGS. Where the loss curves downwards, longer steps are the thing to try."""
+    curvature = dot(s, y)
+    turn = jnp.eye(len(s), dtype=s.dtype) - jnp.outer(s, y) / nonzero(curvature)
+    new = combine(combine(turn, H), turn.T) + jnp.outer(s, s) / nonzero(curvature)
+    return jnp.where(curvature > 0, new, jnp.where(curvature < 0, 4 * H, H))
+
+
+@eqx.filter_custom_jvp
+def _chosen(inputs: Any, *, search: _Search) -> tuple[Ratios, Flag]:
+    return search.run(inputs)
+
+
+@_chosen.def_jvp
+@own_rules()
+def _chosen_jvp(primals: Any, tangents: Any, *, search: _Search) -> tuple[Any, Any]:
+    """The gradient in the ratios stays zero. One that has run off to where the loss is flat stays there."""
+    (inputs,), gradient = primals, jax.grad(lambda ratios, inputs: search.loss(inputs, ratios))
+    ratios, _ = out = _chosen(inputs, search=search)
+    hessian = jax.jacfwd(gradient)(ratios, inputs)
+    moves = (jnp.abs(ratios) < search.widest(ratios)) & (jnp.diagonal(hessian) > _ENOUGH)
+    hessian = jnp.where(moves & moves[:, None], hessian, jnp.eye(len(ratios), dtype=ratios.dtype))
+    change = push(lambda inputs: gradient(ratios, inputs), inputs, tangents[0])
+    return out, (-lapack.solve(hessian, change * moves), None)
