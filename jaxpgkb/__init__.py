@@ -3,7 +3,8 @@
 from . import plot, problems
 from .deblur import deblur
 from .inverse.options import CG, Direct
-from .learning import LearnedPenalty, tune
+from .learned import LearnedPenalty
+from .learning import tune
 from .model.noise import Outliers, Poisson
 from .operators.adapters import as_operator, check_adjoint, stack
 from .operators.algebra import Identity
@@ -26,6 +27,7 @@ from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
 from .spectral.curve import Curve
 from .status import SolveError, SolveWarning, Status
+from .storage import load, save
 
 __all__ = [
     "CG",
@@ -72,9 +74,11 @@ __all__ = [
     "check_adjoint",
     "deblur",
     "gram",
+    "load",
     "plot",
     "posterior",
     "problems",
+    "save",
     "solve",
     "stack",
     "tune",

@@ -1,7 +1,6 @@
-"""Tuning by gradient, and a penalty that is learned."""
+"""Tuning by gradient."""
 
 import functools
-import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +13,9 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
-from .arrays import Index, Scalar, nonzero
+from .arrays import Index, Scalar
 from .closures import Hoisted
 from .limits import count
-from .operators.inputs import as_array
-from .operators.penalties import FilterPenalty
 from .status import SolveWarning
 
 
@@ -92,49 +89,3 @@ def _descend(
             best, least = tuned, history[-1]
         tuned = following
     return best, history
-
-
-def _differences() -> Float[Array, "8 3 3"]:
-    """First and second differences across, down and along both diagonals."""
-    filters = np.zeros((2, 4, 3, 3))
-    filters[:, :, 1, 1] = [[-1], [-1]]
-    for f, (i, j) in enumerate([(0, 1), (1, 0), (1, 1), (1, -1)]):
-        filters[0, f, 1 + i, 1 + j] = 1
-        filters[1, f, 1 + i, 1 + j] = filters[1, f, 1 - i, 1 - j] = 0.5
-    return jnp.asarray(filters.reshape(8, 3, 3))
-
-
-class LearnedPenalty(eqx.Module):
-    """A convolutional network that maps a first estimate of an image to a positive semidefinite M.
-
-    `model(image)` is a `FilterPenalty`: eight learned 3 x 3 filters, with weights that the network sets per
-    pixel. The image is divided by `scale` first, or by its own standard deviation if that is None. Save and
-    load with `eqx.tree_serialise_leaves` and `eqx.tree_deserialise_leaves`.
-    """
-
-    layers: list[eqx.nn.Conv2d]
-    filters: Float[Array, "8 3 3"]
-    scale: float | None = eqx.field(static=True)
-
-    def __init__(
-        self, *, width: int = 16, depth: int = 4, scale: float | None = None, key: PRNGKeyArray | None = None
-    ) -> None:
-        self.filters, self.scale = _differences(), scale
-        sizes = [len(self.filters), *(count("depth", depth) - 1) * [count("width", width)], len(self.filters)]
-        keys = jax.random.split(jax.random.key(0) if key is None else key, depth)
-        self.layers = [eqx.nn.Conv2d(*pair, 3, key=k) for pair, k in zip(itertools.pairwise(sizes), keys, strict=True)]
-
-    def __call__(self, image: Any) -> FilterPenalty:
-        image = as_array("image", image)
-        if image.ndim != 2 or jnp.iscomplexobj(image):
-            raise ValueError(f"image must be real and 2-D, but is {image.dtype}{list(image.shape)}. Use jax.vmap.")
-        spread = jnp.sqrt(nonzero(jnp.var(image))) if self.scale is None else self.scale
-        # Padded so that output i is centred on the window that starts at i.
-        depth = len(self.layers)
-        h = jnp.pad(image / spread, (depth, depth + 2), "edge").astype(self.filters.dtype)
-        h = 10 * jax.lax.conv(h[None, None], _differences().astype(h.dtype)[:, None], (1, 1), "VALID")[0]
-        for layer in self.layers[:-1]:
-            h = jax.nn.gelu(layer(h))
-        weights = jnp.exp(5 * jnp.tanh(self.layers[-1](h) / 2))  # bounded, so that G stays well conditioned
-        filters = self.filters - jnp.mean(self.filters, (1, 2), keepdims=True)
-        return FilterPenalty(filters.astype(image.dtype), image.shape, weights.astype(image.dtype))

@@ -115,7 +115,7 @@ def test_the_gradient_of_two_lambdas():
 
 
 def test_an_infinite_lambda_is_an_answer():
-    rng, D = np.random.default_rng(0), difference(20)
+    rng, D = np.random.default_rng(0), difference(20, 2)
     across, down = np.kron(np.eye(2), D.T @ D), np.kron([[1, -1], [-1, 1]], np.eye(20))
     wave, noise = np.sin(np.arange(20) / 3), 0.3 * rng.standard_normal((2, 20))
     b = (wave + noise + noise[::-1] / 8).ravel()  # the rows differ by less than noise would make them

@@ -49,7 +49,7 @@ def unseen(system: System, lam: Scalar, v: Vector) -> Flag:
     return (lam > 0) & (dot(v, system.normal(v, lam)) < 4 * eps(lam))
 
 
-def audit(system: System, x: Vector, lam: Scalar, error: Vector) -> Outcome:
-    """The verdict on x, given an estimate of its `error`."""
-    accurate = norm(error) <= (TOLERABLE_SINGLE if is_single(lam) else _TOLERABLE_DOUBLE) * norm(x)
+def audit(system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True) -> Outcome:
+    """The verdict on x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
+    accurate = norm(error) <= (_TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE) * norm(x)
     return flag(~accurate, jnp.where(unseen(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION))

@@ -124,7 +124,7 @@ def _audit(problem: Problem, engine: Engine, at: Optimum, code: Outcome) -> tupl
     if problem.bounds is not None:
         system = dataclasses.replace(system, free=not_pressed(problem, at.x, at.lam))
     lacking, doubt = correction(system, CG().prepare(system) if engine.direct else at.inverse, at.x, at.lam)
-    verdict = audit(system, at.x, at.lam, problem.clip(at.x + lacking) - at.x + doubt)
+    verdict = audit(system, at.x, at.lam, problem.clip(at.x + lacking) - at.x + doubt, is_cheap(problem))
     x = jnp.where(verdict == Code.SUCCESS, problem.clip(at.x + lacking), at.x)
     return dataclasses.replace(at, x=x), worst(code, verdict)
 

@@ -56,6 +56,7 @@ def estimated_log_determinant(
 
     fits, dofs = lax.scan(node, jnp.zeros_like(jax.eval_shape(trace, lam)[1]), np.append(places + 0.5, np.float32(1)))
     seen = estimated_nullity(system, fits)
-    p, gain = constant(seen), nonzero(seen) / nonzero(dot(fits, fits) / len(fits))
+    p = dofs[-1] + constant(seen - dofs[-1])  # the two move alike, and the derivative of dof takes no solve
+    gain = nonzero(seen) / nonzero(dot(fits, fits) / len(fits))
     # Beyond the ceiling dof - p falls as 1 / lam. The gain of A on the null space is taken to be even.
     return span * dot(weights, dofs[:-1] - p) + (dofs[-1] - p) + p * jnp.log(gain), p
