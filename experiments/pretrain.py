@@ -103,13 +103,14 @@ def train(steps: int, psf: np.ndarray | None = None, model: pg.LearnedPenalty | 
         sol = restore(case, model(case.x, 1.0), 1.0)
         return jnp.log(jnp.mean((sol.x - case.truth)[inside] ** 2) + 2), sol.x
 
+    gradient = eqx.filter_jit(eqx.filter_value_and_grad(loss, has_aux=True))
+
     @eqx.filter_jit
-    def step(model: pg.LearnedPenalty, state: Any, cases: Case) -> tuple[Any, ...]:
-        (values, x), gradients = jax.lax.map(
-            lambda case: eqx.filter_value_and_grad(loss, has_aux=True)(model, case), cases
+    def descend(model: pg.LearnedPenalty, state: Any, gradients: list[Any]) -> tuple[Any, Any]:
+        updates, state = optimizer.update(
+            jax.tree.map(lambda *g: sum(map(jnp.nan_to_num, g)) / BATCH, *gradients), state
         )
-        updates, state = optimizer.update(jax.tree.map(lambda g: jnp.mean(jnp.nan_to_num(g), 0), gradients), state)
-        return eqx.apply_updates(model, updates), state, x, values
+        return eqx.apply_updates(model, updates), state
 
     rng, images, state = np.random.default_rng(0), [*map(pyramid, PHOTOGRAPHS)], optimizer.init(model)
     pool, stages, losses, start = (
@@ -119,14 +120,16 @@ def train(steps: int, psf: np.ndarray | None = None, model: pg.LearnedPenalty | 
         time.time(),
     )
     for i in range(steps):
-        chosen = rng.choice(POOL, BATCH, replace=False)
-        model, state, x, values = step(model, state, jax.tree.map(lambda *v: np.stack(v), *(pool[j] for j in chosen)))
-        stages[chosen] += 1
-        for j, estimate in zip(chosen, np.asarray(x), strict=True):
-            pool[j] = pool[j]._replace(x=estimate) if stages[j] % STAGES else draw(rng, images, psf)
-        losses.append(np.mean(values))
-        if i % 200 == 19:
-            print(f"step {i + 1}: loss {np.mean(losses[-200:]):.3f}, {time.time() - start:.0f} s", flush=True)
+        gradients = []
+        for j in rng.choice(POOL, BATCH, replace=False):
+            (value, x), found = gradient(model, pool[j])
+            stages[j] += 1
+            pool[j] = pool[j]._replace(x=x) if stages[j] % STAGES else draw(rng, images, psf)
+            gradients.append(found)
+            losses.append(float(value))
+        model, state = descend(model, state, gradients)
+        if i % 100 == 19:
+            print(f"step {i + 1}: loss {np.mean(losses[-100 * BATCH :]):.3f}, {time.time() - start:.0f} s", flush=True)
     return model
 
 

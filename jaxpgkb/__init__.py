@@ -3,7 +3,6 @@
 from . import plot, problems
 from .deblur import deblur
 from .inverse.options import CG, Direct
-from .learned import LearnedPenalty
 from .learning import tune
 from .model.noise import Outliers, Poisson
 from .operators.adapters import as_operator, check_adjoint, stack
@@ -12,8 +11,10 @@ from .operators.base import Operator
 from .operators.convolution import Convolution
 from .operators.diffusion import Diffusion
 from .operators.edges import PeronaMalik, Sparsity, TotalVariation
+from .operators.learned import LearnedPenalty
 from .operators.penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
 from .operators.several import Penalties
+from .operators.storage import load, save
 from .operators.tomography import FanBeam, Radon
 from .posterior import Posterior, posterior
 from .rules.base import HybridRule, ParameterRule, StoppingRule
@@ -27,7 +28,6 @@ from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
 from .spectral.curve import Curve
 from .status import SolveError, SolveWarning, Status
-from .storage import load, save
 
 __all__ = [
     "CG",

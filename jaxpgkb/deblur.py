@@ -12,6 +12,7 @@ from .arrays import Shape, Vector, is_concrete
 from .operators.convolution import Convolution
 from .operators.edges import TotalVariation
 from .operators.inputs import as_array, fit
+from .operators.learned import LearnedPenalty
 from .solution import Solution
 from .solve import solve
 from .solvers.base import Solver
@@ -26,7 +27,7 @@ def deblur(
     psf: Any,
     solver: Solver = Tikhonov(),
     *,
-    penalty: Callable[[Shape], Any] = TotalVariation,
+    penalty: Callable[[Shape], Any] | LearnedPenalty = TotalVariation,
     prior_mean: Any = None,
     bounds: tuple[Any, Any] | None = None,
     **options: Any,
@@ -38,6 +39,7 @@ def deblur(
         psf: the blur, with its centre in the middle. It is scaled to sum to 1.
         solver: as in `solve`.
         penalty: makes M from a shape, which is that of the scene: larger than the image by the blur.
+            Or a `LearnedPenalty`, such as `LearnedPenalty.pretrained()`.
         prior_mean, bounds: as in `solve`. Arrays have the image's shape, and are continued beyond its edge.
         options: the other keywords of `solve`.
     """
@@ -47,6 +49,10 @@ def deblur(
     if not callable(penalty):
         raise TypeError("penalty must make M from a shape: write TotalVariation, or lambda shape: ...")
     after = int(image.ndim > psf.ndim and image.shape[-1] <= _MOST_CHANNELS)
+    if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:  # the colours are one problem
+        if not after or image.shape[-1] != penalty.channels:
+            raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
+        psf, after = psf[..., None], 0
     before = image.ndim - psf.ndim - after
     A = Convolution(psf, image.shape[before : before + psf.ndim], "unknown")
     margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]]
@@ -57,7 +63,10 @@ def deblur(
     if isinstance(bounds, tuple | list):
         bounds = tuple(extend("bounds", side) for side in bounds)  # type: ignore[assignment]
     prior_mean = extend("prior_mean", prior_mean)
-    sol = solve(A, image, penalty(A.in_shape), solver, prior_mean=prior_mean, bounds=bounds, **options)
+    x0 = options.pop("x0", None)
+    x0 = dataclasses.replace(x0, x=extend("x0", x0.x)) if isinstance(x0, Solution) else extend("x0", x0)
+    M = penalty if isinstance(penalty, LearnedPenalty) else penalty(A.in_shape)
+    sol = solve(A, image, M, solver, prior_mean=prior_mean, bounds=bounds, x0=x0, **options)
     iterates = None if sol.history.x is None else A.crop(sol.history.x)
     return dataclasses.replace(sol, x=A.crop(sol.x), history=dataclasses.replace(sol.history, x=iterates))
 

@@ -12,6 +12,7 @@ from .arrays import Vector, is_concrete
 from .limits import count, number
 from .model.request import Request
 from .operators.base import Hermitian, Operator
+from .operators.learned import LearnedPenalty
 from .operators.transforms import by_parts
 from .solution import Solution
 from .solvers.base import announce, request_for
@@ -99,6 +100,10 @@ def posterior(
     """
     if not isinstance(solver, Tikhonov):
         raise TypeError(f"posterior needs the minimiser, so its solver is Tikhonov(...), not {type(solver).__name__}.")
+    if isinstance(M, LearnedPenalty):
+        raise TypeError(
+            "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
+        )
     request = request_for(A, b, M, **options)
     solution = solver.answer(request, throw=False)
     given = jnp.nan if noise_std is None else number("noise_std", noise_std)

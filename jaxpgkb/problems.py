@@ -147,7 +147,10 @@ def shaw(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
 
 
 def phillips(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
-    """A raised cosine convolved with itself."""
+    """A raised cosine convolved with itself, by the midpoint rule.
+
+    The classic version is by Galerkin's method with orthonormal boxes, so its x and b are sqrt(12 / n) times these.
+    """
 
     def bump(t: np.ndarray) -> np.ndarray:
         return (1 + np.cos(np.pi * t / 3)) * (np.abs(t) < 3)

@@ -78,3 +78,41 @@ def test_penalties_stored_in_format_1_still_open():
     assert eqx.tree_equal(loaded, stored(0))
     image = jnp.sin(jnp.arange(36.0)).reshape(6, 6)
     assert_allclose(jnp.vdot(image, loaded[0](image) @ image), 10.900157)  # what it meant when it was saved
+
+
+PENALTIES = [
+    *stored(2),
+    pg.LearnedPenalty(width=3, depth=2, scale=255, channels=3, key=jax.random.key(3)),
+    pg.Penalties(pg.GradientPenalty(6, 2, 3.0, [np.arange(6.0) ** 2]), pg.TotalVariation(6, 0.2), pg.Identity(6)),
+    pg.Sparsity(6),
+]
+
+
+@pytest.mark.parametrize("penalty", PENALTIES, ids=lambda p: type(p).__name__)
+def test_a_saved_penalty_comes_back_whole_in_either_mode(penalty, tmp_path):
+    pg.save(tmp_path / "p", penalty)
+    assert eqx.tree_equal(pg.load(tmp_path / "p"), penalty)
+    with jax.enable_x64(False):
+        pg.save(tmp_path / "p", pg.load(tmp_path / "p"))
+    single = pg.load(tmp_path / "p")
+    assert jax.tree.structure(single) == jax.tree.structure(penalty)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6), single, penalty)
+    assert [path.name for path in tmp_path.iterdir()] == ["p"]
+
+
+def test_a_damaged_file_is_named_and_a_failed_save_loses_nothing(tmp_path, monkeypatch):
+    path = tmp_path / "penalty"
+    pg.save(path, PENALTIES[0])
+    whole = path.read_bytes()
+    with pytest.raises(TypeError, match="Gram"):
+        pg.save(path, pg.gram(np.eye(2)))
+    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        pg.save(path, PENALTIES[1])
+    assert path.read_bytes() == whole
+    for damaged in (b"", whole[:-30], whole[:3], whole.replace(np.asarray(PENALTIES[0].filters).tobytes(), bytes(576))):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="penalty is damaged"):
+            pg.load(path)
+    with pytest.raises(ValueError, match=r"format 1.*tree_deserialise_leaves"):
+        pg.load(Path(__file__).with_name("penalties-1.eqx"))

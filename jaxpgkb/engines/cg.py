@@ -80,5 +80,6 @@ class CGEngine(Engine):
             return _REWEIGHTED_RTOL, _REWEIGHTED_STEPS
         known = jnp.where(state.work.gain.largest > 0, reached.over(self.aim), reached.residual / self.aim.residual)
         later = eps(state.lam) ** 0.6 if self.thorough else jnp.minimum(_MARGIN / known, _CHECK)
-        rtol = jnp.where(state.steps == 0, jnp.minimum(_MARGIN * self.aim.residual / _CHECK, _CHECK), later)
+        first = jnp.minimum(_MARGIN * self.aim.residual / _CHECK / reached.residual, _CHECK)
+        rtol = jnp.where(state.steps == 0, first, later)
         return jnp.maximum(rtol, eps(rtol)), patience(state.x)

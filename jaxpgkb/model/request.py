@@ -17,6 +17,7 @@ from ..operators.base import Operator, Structure
 from ..operators.functions import bind, functions, own_arrays
 from ..operators.host import rounds_to_single
 from ..operators.inputs import as_array, fit, stack_axes
+from ..operators.learned import LearnedPenalty
 from ..operators.parts import RealForm, RealPart, SplitTerm, join, split
 from ..operators.several import Penalties
 from ..operators.terms import Term
@@ -49,7 +50,7 @@ class Arrays(eqx.Module):
 class Request(eqx.Module):
     A: Operator
     M: Any
-    """An `Operator`, a `Term`, or `Penalties` until they are `weighted`."""
+    """An `Operator`, a `Term`, or what a solver has yet to make one of: `Penalties` or a `LearnedPenalty`."""
     arrays: Arrays
     stack: tuple[int, int] = eqx.field(static=True)
     """How many axes of b lie before and after those of one sample."""
@@ -100,6 +101,8 @@ def _named(name: str, obj: Any, shape: Shape | None = None) -> Operator:
 
 def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Any]:
     """A and M on arrays of one shape: A's input, or M's if A acts on flat vectors."""
+    if isinstance(M, LearnedPenalty):
+        return _operators(A, b, None, prior_mean)[0], M
     if isinstance(M, Penalties):
         A = _operators(A, b, max(M.parts, key=lambda part: len(getattr(part, "in_shape", ()))), prior_mean)[0]
         return A, M.each(lambda part: _operators(A, b, part, prior_mean)[1])
@@ -156,6 +159,8 @@ def _first_lambda(lam: Any, M: Any, samples: Shape) -> Vector | None:
 
 
 def _structure(M: Any) -> Structure:
+    if isinstance(M, LearnedPenalty):
+        return Structure(semidefinite=True, flat=True)
     if isinstance(M, Penalties):
         M = M.weighted(len(M.parts) * [1.0])
     return M.structure() if isinstance(M, Operator) else Structure(flat=M.flat)
@@ -238,6 +243,8 @@ def _typed(request: Request, real: bool) -> Request:
         raise ValueError("A maps real arrays to complex ones, and takes no complex x. Pass real=True.")
     if is_complex and isinstance(request.M, Penalties) and any(isinstance(M, Term) for M in request.M.parts):
         raise ValueError("With complex data, Penalties takes only quadratic penalties.")
+    if is_complex and isinstance(request.M, LearnedPenalty):
+        raise ValueError("LearnedPenalty needs real data. Call it on a first estimate, and pass the M that it gives.")
     A, M, whiten = bind(maps, dtype)
     request = dataclasses.replace(request, A=A, M=M, whiten=whiten)
     if is_complex and (real or isinstance(M, Term)):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..arrays import Scalar, Vector
 from .adapters import as_operator, needs_shape
 from .base import Operator
+from .learned import LearnedPenalty
 from .terms import Features, Sites, Term
 
 
@@ -24,8 +25,11 @@ class Penalties(eqx.Module):
     parts: tuple[Any, ...]
 
     def __init__(self, *parts: Any) -> None:
-        if not parts or any(part is None or isinstance(part, Penalties) for part in parts):
-            raise ValueError("Penalties takes one or more penalties, not nested. For |x|^2, give Identity(shape).")
+        if not parts or any(part is None or isinstance(part, Penalties | LearnedPenalty) for part in parts):
+            raise ValueError(
+                "Penalties takes one or more penalties, not nested. For |x|^2, give Identity(shape); for a "
+                "LearnedPenalty, the M that it makes from an image."
+            )
         if sum(isinstance(part, Term) for part in parts) > 1:
             raise ValueError("Penalties takes at most one of TotalVariation, PeronaMalik and Sparsity.")
         self.parts = tuple(part if isinstance(part, Term) or needs_shape(part) else as_operator(part) for part in parts)

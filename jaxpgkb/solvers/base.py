@@ -19,6 +19,7 @@ from ..limits import count, number, require_memory_per_sample
 from ..model.noise import Noise
 from ..model.problem import Problem, pose
 from ..model.request import Arrays, Request, read
+from ..operators.learned import LearnedPenalty
 from ..operators.parts import join
 from ..operators.several import Penalties
 from ..rules.base import Rule
@@ -30,6 +31,7 @@ from .diagnosis import diagnose
 from .failure import in_any_mode, in_reverse_mode
 from .plan import samples_at_once
 from .ratios import solve_given, solve_jointly
+from .stages import solve_in_stages
 
 _PATIENCE, _LONGEST_SLEEP = 0.02, 0.05
 """The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""
@@ -133,6 +135,8 @@ def _solve(request: Request, solver: Solver) -> Solution:
 
 def _sample(inputs: tuple[Request, Arrays, Solver]) -> Solution:
     request, _, solver = inputs
+    if isinstance(request.M, LearnedPenalty):
+        return solve_in_stages(_solve_one, *inputs)
     if not isinstance(request.M, Penalties):
         return _solve_one(*inputs)
     return (solve_jointly if solver.rule.known is None else solve_given)(_solve_one, *inputs)

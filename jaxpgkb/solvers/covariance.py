@@ -25,8 +25,8 @@ from .expansion import in_pencil
 
 _COLOURS = 61
 """The solves for a diagonal. On images they leave an error of about 4% in a deviation, and never over 9%."""
-_RTOL = 3e-4
-"""For those solves, and for samples. Their error is then far below that of sampling."""
+_RTOL, _LOOSEST = 0.03, 3e-3
+"""For those solves and for samples: the residual beside the weaker of the two noises, and beside their sum."""
 
 
 class Covariance(eqx.Module):
@@ -40,10 +40,10 @@ class Covariance(eqx.Module):
         kinds = {Pencil: _Dense, Diagonalised: _Transformed, ExactBanded: _Swept}
         return kinds.get(type(inverse), _Iterated)(system, lam, inverse)
 
-    def mv(self, v: Vector, rtol: float | None = None) -> Vector:
+    def mv(self, v: Vector, rtol: Scalar | None = None) -> Vector:
         """It is NaN if the solve fails."""
         system, lam = self.system, self.lam
-        limits = rtol or eps(lam) ** 0.7, patience(v), jnp.bool_(True)
+        limits = eps(lam) ** 0.7 if rtol is None else rtol, patience(v), jnp.bool_(True)
         return self.inverse.solve(*constant((system, lam)), lambda x: system.normal(x, lam), v, *limits)[0]
 
     @abc.abstractmethod
@@ -63,7 +63,7 @@ class _Dense(Covariance):
         Z, _, G = in_pencil(self.inverse, self.system, constant(self.lam), self.lam)
         return combine(Z, lapack.solve(G, Z.conj().T))
 
-    def mv(self, v: Vector, rtol: float | None = None) -> Vector:
+    def mv(self, v: Vector, rtol: Scalar | None = None) -> Vector:
         return combine(self._matrix(), v.ravel()).reshape(v.shape)
 
     def diagonals(self, seed: Any) -> tuple[Vector, Vector]:
@@ -115,7 +115,9 @@ class _Iterated(Covariance):
     def _perturbed(self, white: White) -> tuple[Vector, Vector]:
         A, M = self.system.A, self.system.M
         pull = A.rmv(white(A.out_shape))
-        return self.mv((pull + jnp.sqrt(self.lam) * root(M, white)).astype(pull.dtype), _RTOL), pull
+        ratio = constant(jnp.sqrt(self.lam * self.system.m_norm))
+        rtol = jnp.minimum(_RTOL * jnp.minimum(ratio, 1 / ratio), _LOOSEST)
+        return self.mv((pull + jnp.sqrt(self.lam) * root(M, white)).astype(pull.dtype), rtol), pull
 
     def diagonals(self, seed: Any) -> tuple[Vector, Vector]:
         def product(white: White) -> tuple[Vector, Vector]:

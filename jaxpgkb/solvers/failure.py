@@ -1,7 +1,7 @@
 """The derivative of a solve that failed: NaN if the loss uses its result, and zero if the loss masks it.
 
 Zero times NaN is NaN, so the solve's own derivative is cut off at its inputs, and a NaN is put in by another path.
-For the same reason a failed solve gives ones in place of NaN while it is being differentiated.
+For the same reason a failed solve gives a finite number in place of NaN while it is being differentiated.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,9 @@ from ..arrays import Flag, own_rules
 from ..internals import no_forward_mode
 from ..solution import Solution
 
+_STAND_IN = 0.739
+"""A value at which no loss is likely to be stationary, as one might be at 0 or 1."""
+
 Solve = Callable[[Any], Solution]
 
 
@@ -25,7 +28,9 @@ def _answers(solution: Solution) -> tuple[Any, ...]:
 
 
 def _finite(solution: Solution) -> Solution:
-    return eqx.tree_at(_answers, solution, replace_fn=lambda v: jnp.where(solution.status.failed & jnp.isnan(v), 1, v))
+    return eqx.tree_at(
+        _answers, solution, replace_fn=lambda v: jnp.where(solution.status.failed & jnp.isnan(v), _STAND_IN, v)
+    )
 
 
 def _nan_where_used(failed: Flag, cotangents: Any) -> Any:

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .algebra import Identity
+from .edges import PeronaMalik, Sparsity, TotalVariation
 from .learned import LearnedPenalty
-from .operators.algebra import Identity
-from .operators.edges import PeronaMalik, Sparsity, TotalVariation
-from .operators.penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty
-from .operators.several import Penalties
+from .penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty
+from .several import Penalties
 
 _FORMAT = 2
 _FIELDS = {

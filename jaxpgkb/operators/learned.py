@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .arrays import Scalar, magnitude, nonzero
-from .limits import count
-from .operators.inputs import as_array
-from .operators.penalties import FilterPenalty
+from ..arrays import Scalar, magnitude, nonzero
+from ..limits import count
+from .inputs import as_array
+from .penalties import FilterPenalty
 
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
@@ -74,7 +74,7 @@ class LearnedPenalty(eqx.Module):
         """A noise-aware penalty for photographs, trained on many blurs, masks and levels of noise. See `deblur`."""
         from .storage import load
 
-        with importlib.resources.as_file(importlib.resources.files(__package__) / "pretrained.npz") as path:
+        with importlib.resources.as_file(importlib.resources.files("jaxpgkb") / "pretrained.npz") as path:
             grey = load(path)
         like = LearnedPenalty(**grey.arguments() | {"channels": channels})
         return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(grey))
