@@ -23,7 +23,7 @@ SOLVERS: dict[str, Callable[[float, float], Any]] = {
     "SPR(Discrepancy)": lambda lam, noise: pg.SPR(pg.Discrepancy(noise)),
 }
 HARD = {32: 5e-3, 64: 1e-4}
-"""The error that success allows. Rounding alone can cause eps times the condition number of G."""
+"""The error that success allows. Rounding alone can cause sqrt(n) eps times the condition number of G."""
 
 
 class Trial(NamedTuple):
@@ -58,7 +58,7 @@ def trial(seed: int, m: int, n: int, dtype: str, form: Callable[[np.ndarray], An
     x, stacked = np.asarray(sol.x), np.vstack([A, float(sol.lam) ** 0.5 * L])
     if sol.status.name not in ("success", "too_few_data", "residual_not_noise"):
         no_answer = sol.status.name in ("flat_criterion", "no_root", "stop_not_met")
-        hard = np.linalg.cond(stacked) ** 2 * np.finfo(dtype).eps > HARD[np.finfo(dtype).bits]
+        hard = np.linalg.cond(stacked) ** 2 * np.finfo(dtype).eps * len(x) ** 0.5 > HARD[np.finfo(dtype).bits]
         return Trial(False, np.nan, no_answer or hard, sol.engine)
     if solver.startswith("SPR"):
         return Trial(True, max(np.linalg.norm(A @ x - b) / noise_norm - 1.001, 0), False, sol.engine)

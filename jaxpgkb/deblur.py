@@ -57,7 +57,7 @@ def deblur(
     A = Convolution(psf, image.shape[before : before + psf.ndim], "unknown")
     margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]]
 
-    def extend(name: str, value: Any) -> Vector | None:
+    def extend(name: str, value: Any) -> Any:
         return None if value is None else jnp.pad(fit(name, value, image.shape, (before, after)), margins, "edge")
 
     if isinstance(bounds, tuple | list):

@@ -108,8 +108,9 @@ def posterior(
     solution = solver.answer(request, throw=False)
     given = jnp.nan if noise_std is None else number("noise_std", noise_std)
     mode = Mode(solution.x, solution.lam, jnp.full_like(solution.residual_norm, given))
-    found = compiled(_summaries, _whole, request, mode, solver.inner, jax.random.key(0) if key is None else key)
-    result = Posterior(solution, *found, request, solver.inner)
+    key = jax.random.key(0) if key is None else key
+    noise_std, dof, std, resolution = compiled(_summaries, _whole, request, mode, solver.inner, key)
+    result = Posterior(solution, noise_std, dof, std, resolution, request, solver.inner)
     return announce(result, solution.status, stacklevel=3) if throw else result
 
 

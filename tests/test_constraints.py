@@ -121,7 +121,7 @@ def test_a_plain_matrix_takes_the_shape_of_m_and_solve_works_in_scan():
 
 @pytest.mark.parametrize(
     "solver",
-    [pg.Tikhonov(pg.Discrepancy(0.06), inner=PLAIN), pg.SPR(pg.Discrepancy(0.06), inner=PLAIN)],
+    [pg.Tikhonov(pg.Discrepancy(0.06), rtol=1e-10, inner=PLAIN), pg.SPR(pg.Discrepancy(0.06), inner=PLAIN)],
     ids=["tikhonov", "spr"],
 )
 def test_a_batch_works_only_as_long_as_its_last_sample(solver):

@@ -40,11 +40,10 @@ def test_drifting_noise_and_a_residual_that_is_not_noise():
     x, A, M = np.sin(2 * np.pi * np.arange(300) / 300), pg.Identity(300), pg.GradientPenalty(300, 2)
     assert excess(A, x + scipy.signal.lfilter([1], [1, -0.6], 0.2 * noise(300)), M, x) < 1.3
     t = np.arange(60.0)
-    decays = np.exp(-t[:, None] / [3, 10, 30])
-    late = np.exp(-(t - 5) / 10) * (t >= 5) + 0.01 * noise(60)
+    pulses = np.exp(-((t[:, None] - [15, 30, 45]) ** 2) / 20)
     with pytest.warns(pg.SolveWarning, match="not noise.*origin"):
-        pg.solve(decays, late)
-    assert pg.solve(decays, np.exp(-t / 10) + 0.01 * noise(60)).ok
+        pg.solve(pulses, np.roll(pulses.sum(1), 5) + 0.01 * noise(60))
+    assert pg.solve(pulses, pulses.sum(1) + 0.01 * noise(60)).ok
 
 
 def test_a_wrong_boundary_is_named():
@@ -106,7 +105,7 @@ def test_heavy_smoothing_in_float32(order):
     x = np.sin(2 * np.pi * np.arange(2000) / 2000)
     sol = pg.solve(pg.Identity(2000), np.float32(x + 0.1 * noise(2000)), pg.GradientPenalty(2000, order))
     assert (sol.engine, sol.x.dtype) == ("banded", np.float32)
-    assert error(sol.x, x) < 0.015
+    assert error(sol.x, x) < 1.15 * 0.0134  # the error of textbook GCV in float64; the guard costs the rest
     assert_allclose(sol.noise_std, 0.1, rtol=0.05)
 
 

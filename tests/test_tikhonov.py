@@ -94,9 +94,9 @@ def test_lambda_is_the_rules_last_word_in_float32():
     M = pg.GradientPenalty(image.shape)
     for seed in range(20):
         data = pg.problems.observe(op, image, noise=(0.05, 0.2)[seed % 2], seed=seed).b
-        sol, exact = pg.solve(op, np.float32(data), M, pg.Tikhonov(inner=pg.CG())), pg.solve(op, data, M)
-        assert (sol.engine, exact.engine) == ("pgkb", "transform")
-        assert_allclose(sol.lam, exact.lam, rtol=0.25)
+        single, double = (pg.solve(op, v, M, pg.Tikhonov(inner=pg.CG())) for v in (np.float32(data), data))
+        assert (single.engine, single.x.dtype, double.x.dtype) == ("pgkb", np.float32, np.float64)
+        assert_allclose(single.lam, double.lam, rtol=0.03)  # the probes are the same
 
 
 def test_estimated_trace_on_an_image_in_any_units_and_in_float32():

@@ -74,7 +74,9 @@ def survey(A: Operator, b: Vector) -> Survey:
 def eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
     """All of them, if a transform gives them. They then answer every question here, with no product."""
     basis = first_basis(structure.transforms)
-    return basis and jnp.broadcast_to(cast(op.eigenvalues(basis(op.in_shape)), dtype), op.in_shape)
+    if basis is None:
+        return None
+    return jnp.broadcast_to(cast(op.eigenvalues(basis(op.in_shape)), dtype), op.in_shape)
 
 
 def survey_diagonal(A: Operator, b: Vector, gains: Vector) -> Survey:

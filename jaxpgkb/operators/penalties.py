@@ -118,7 +118,7 @@ class GradientPenalty(Hermitian):
 
     def spread(self, flux: Callable[[int, Any], Vector]) -> Any:
         """The sum over the axes of the transposed differences of `flux(axis, weights)`."""
-        total = 0
+        total: Any = 0
         for axis, weights in self._directions():
             v = flux(axis, weights)
             for span in reversed(self._spans(axis)):

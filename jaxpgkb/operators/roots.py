@@ -38,7 +38,7 @@ def root(M: Operator, white: White) -> Vector:
 
     v = lax.fori_loop(0, _POWER_STEPS, lambda _, v: constant(apply(v / nonzero(norm(v)))), scattered(e.shape, e.dtype))
     top, j = _SAFETY * nonzero(norm(v)), np.arange(1, _DEGREE + 1)
-    weights = ((-1.0) ** (j + 1) * 2 / (4 * j**2 - 1)).astype(top.dtype)
+    weights = jnp.asarray((-1.0) ** (j + 1) * 2 / (4 * j**2 - 1), top.dtype)
     return 2 / np.pi * jnp.sqrt(top) * scale * lax.scan(term, (e, 2 * apply(e) / top - e, e), weights)[0][2]
 
 

@@ -37,7 +37,7 @@ class Penalties(eqx.Module):
     def each(self, fn: Callable[[Any], Any]) -> "Penalties":
         return Penalties(*map(fn, self.parts))
 
-    def weighted(self, lams: Float[Array, " parts"]) -> Operator | Term:
+    def weighted(self, lams: Float[Array, " parts"] | list[float]) -> Operator | Term:
         """The one penalty that they make."""
         pairs = list(zip(lams, self.parts, strict=True))
         quadratic = [lam * part for lam, part in pairs if not isinstance(part, Term)]

@@ -104,7 +104,8 @@ class GCV(ParameterRule):
         lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
         values, misfits = jax.vmap(plain)(jnp.append(lams, lam / eps(lam) ** 0.5))
         unopposed = jnp.nanmax(values[:-1]) <= values[0] * (1 + 100 * eps(lam))
-        matters = misfits[0] > 1e-4 * misfits[-1]  # over 1% of what there is to fit
+        # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
+        matters = (misfits[0] > 1e-4 * misfits[-1]) & (misfits[-2] < misfits[0] / 2)
         return flag(unopposed & matters, Code.TOO_FEW_DATA)
 
 

@@ -37,7 +37,7 @@ class Covariance(eqx.Module):
 
     @staticmethod
     def of(system: System, lam: Scalar, inverse: Inverse) -> "Covariance":
-        kinds = {Pencil: _Dense, Diagonalised: _Transformed, ExactBanded: _Swept}
+        kinds: dict[type, Any] = {Pencil: _Dense, Diagonalised: _Transformed, ExactBanded: _Swept}
         return kinds.get(type(inverse), _Iterated)(system, lam, inverse)
 
     def mv(self, v: Vector, rtol: Scalar | None = None) -> Vector:

@@ -104,7 +104,7 @@ def _(factors: Probes, system: System, lam: Scalar, at: Any) -> tuple[Scalar, Sc
             _fitted(at.inverse, system, factors.z, lam, at.rtol),
             eqx.tree_at(lambda at: at.lam, at, constant(lam)),
         )
-        slack = lax.map(lambda pair: least(system, lam, *pair, there), (factors.z, fits))
+        slack = lax.map(lambda pair: least(system, lam, pair[0], pair[1], there), (factors.z, fits))
         return system.signs - jnp.mean(slack), fits
 
     return estimated_log_determinant(system, lam, trace)

@@ -61,9 +61,8 @@ class Laplace(NamedTuple):
     def summary(self, mode: Mode, key: PRNGKeyArray) -> tuple[Scalar, Scalar, Vector, Vector]:
         """The deviation of the noise, dof, and the deviation and resolution of each unknown."""
         variance, resolution = self.covariance.diagonals(jax.random.bits(key, dtype=jnp.uint32))
-        columns, trace = self.problem.fidelity.columns, jnp.sum(resolution)
-        columns = 0 if columns is None else len(columns)
-        dof = trace + columns
+        columns = 0 if self.problem.fidelity.columns is None else len(self.problem.fidelity.columns)
+        dof = jnp.sum(resolution) + columns
         slack = (self.problem.system.size + columns - dof) / (1 + self.request.complex_data)
         noise_std = jnp.where(jnp.isnan(mode.noise_std), self.residual_norm / jnp.sqrt(slack), mode.noise_std)
         if self.request.split:

@@ -99,7 +99,7 @@ def _transform(problem: Problem) -> Transform | None:
     """The basis in which both A and M are diagonal, if there is one."""
     a, m = problem.structures
     basis = first_basis(a.transforms & m.transforms)
-    return basis and basis(problem.system.A.in_shape)
+    return None if basis is None else basis(problem.system.A.in_shape)
 
 
 def _band(problem: Problem) -> tuple[int, int] | None:
@@ -117,9 +117,8 @@ def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
         return TransformEngine(**options, transform=transform, binned=n > _UNBINNED)
     # For a small problem with a kernel the dense engine is as quick, and sees the whole spectrum.
     if band is not None and not (any(band) and n <= _DENSE):
-        return BandedEngine(
-            **options | {"reviews": False}, band=band, points=next(p for size, p in _SWEEPS.items() if n <= size)
-        )
+        options["reviews"] = False
+        return BandedEngine(**options, band=band, points=next(p for size, p in _SWEEPS.items() if n <= size))
     return None
 
 

@@ -32,6 +32,7 @@ def solve_in_stages(solve: SolveOne, request: Request, arrays: Arrays, solver: A
     problem = pose(rough, arrays)[0]
     system = problem.system
     gain = norm(system.A.mv(system.zeros() + 1)) / jnp.sqrt(system.size) * (system.unit / problem.units.x)
+    assert first.noise_std is not None
     noise_std = nonzero(first.noise_std) / nonzero(gain)
 
     def stage(x: Vector, solver: Any) -> Solution:

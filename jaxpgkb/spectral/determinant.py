@@ -54,7 +54,7 @@ def estimated_log_determinant(
         dof, fits = trace(lam * jnp.exp(span * place))
         return constant(fits), dof
 
-    fits, dofs = lax.scan(node, jnp.zeros_like(jax.eval_shape(trace, lam)[1]), np.append(places + 0.5, np.float32(1)))
+    fits, dofs = lax.scan(node, jnp.zeros_like(jax.eval_shape(trace, lam)[1]), jnp.append(places + 0.5, 1))
     seen = estimated_nullity(system, fits)
     p = dofs[-1] + constant(seen - dofs[-1])  # the two move alike, and the derivative of dof takes no solve
     gain = nonzero(seen) / nonzero(dot(fits, fits) / len(fits))
