@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 # The suite's time goes into compiling, not running. Two devices are for the tests of sharding.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=2"
@@ -15,3 +16,10 @@ if jaxlib.__version__.startswith("0.10."):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few that are garbage
+
+
+def pytest_collection_modifyitems(items):
+    slow = set(Path(__file__).with_name("slow.txt").read_text().splitlines())
+    for item in items:
+        if f"{item.path.name}::{item.name}" in slow:
+            item.add_marker("slow")

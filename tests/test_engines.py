@@ -1,12 +1,14 @@
 """The engines that use structure: each is chosen only when it is exact, and agrees with the dense one."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import error, tikhonov
+from oracles import blur, error, tikhonov
 
 import jaxpgkb as pg
 
@@ -91,3 +93,19 @@ def test_symmetry_is_never_assumed():
 
     assert (engine(A), engine(skewed)) == ("transform", "dense")
     assert jax.eval_shape(lambda A: pg.solve(A, IMAGE, M, pg.Tikhonov(pg.Fixed(1))), A).engine == "dense"
+
+
+def test_a_long_stack_runs_in_chunks_and_shares_its_factorisation(monkeypatch):
+    monkeypatch.setattr("jaxpgkb.solvers.base.samples_at_once", lambda request: 3)
+    (A, b, M), weights = blur(13), np.arange(13) != 4
+    stack = b[:, None] + 0.01 * rng.standard_normal((2, 13, 7))
+    compiled = jax.jit(lambda b: pg.solve(A, b, M, pg.Tikhonov(pg.Fixed(0.1)), weights=weights).x).lower(stack)
+    assert not re.search(r"tensor<\d+x13x13x", compiled.as_text())  # no matrix for each sample
+    expected = [tikhonov(A[weights], samples[weights], M, 0.1) for samples in stack]
+    assert error(compiled.compile()(stack), expected) < 1e-10
+
+
+def test_a_transform_in_physical_units():
+    b, M = np.float32(observed("reflecting")), pg.GradientPenalty(IMAGE.shape)
+    natural, tiny = (pg.solve(pg.Convolution(np.float32(v * PSF), b.shape, "reflect"), b, M) for v in (1, 4e-21))
+    assert tiny.engine == "transform" and error(4e-21 * np.float64(tiny.x), natural.x) < 1e-4

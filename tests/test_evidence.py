@@ -56,10 +56,7 @@ def family(t, n):
     return pg.Convolution(kernel, n), pg.GradientPenalty(n, 1, 1 + t[2] * np.arange(n) / n)
 
 
-@pytest.mark.parametrize(
-    ("engine", "n", "inner"),
-    [("dense", 30, None), pytest.param("banded", 520, None, marks=pytest.mark.slow), ("pgkb", 520, pg.CG())],
-)
+@pytest.mark.parametrize(("engine", "n", "inner"), [("dense", 30, None), ("banded", 520, None), ("pgkb", 520, pg.CG())])
 def test_gradients_agree_with_the_values(engine, n, inner):
     rng, t = np.random.default_rng(0), np.array([0.3, -1, 0.5])
     b = family(t, n)[0] @ np.cumsum(rng.standard_normal(n)) + rng.standard_normal(n)
@@ -101,7 +98,6 @@ def test_two_lambdas_are_the_dense_optimum(rule, criterion):
     assert error(pg.solve(A, b, pg.Penalties(small, smooth), pg.Tikhonov(pg.Fixed(sol.lam))).x, sol.x) < 1e-8
 
 
-@pytest.mark.slow
 def test_the_gradient_of_two_lambdas():
     A, b, small, smooth = two_penalties()
 
@@ -124,7 +120,6 @@ def test_an_infinite_lambda_is_an_answer():
     assert_allclose(sol.x[:20], sol.x[20:], atol=1e-5)
 
 
-@pytest.mark.slow
 def test_total_variation_beside_a_quadratic_penalty():
     t = np.arange(100)
     x = (t > 30) - 0.5 * (t > 70)

@@ -192,3 +192,11 @@ for _ in range(2):
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert run.stderr.count('jax.config.update("jax_enable_x64", True)') == 1
+
+
+def test_a_containers_limit_counts_and_a_volume_gets_a_fitting_remedy(tmp_path, monkeypatch):
+    (tmp_path / "memory.max").write_text("8000000000\n")
+    monkeypatch.setattr("jaxpgkb.limits._CONTAINER_LIMITS", [tmp_path / "memory.max", tmp_path / "absent"])
+    blurred = pg.Convolution(np.ones((3, 3, 3), np.float32), 3 * (512,))
+    with pytest.raises(MemoryError, match=r"there are 8\.0 GB.*in tiles"):
+        jax.eval_shape(lambda b: pg.solve(blurred, b).x, jax.ShapeDtypeStruct(3 * (512,), np.float32))

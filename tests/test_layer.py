@@ -1,6 +1,7 @@
 """The solver inside a training loop: warm starts, failed samples, and export."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ A, b, M = blur()
 FIXED = pg.Tikhonov(pg.Fixed(0.1))
 
 
-@pytest.mark.parametrize("rule", [pg.Fixed(1e-3), pytest.param(pg.GCV(), marks=pytest.mark.slow)], ids=["fixed", "gcv"])
+@pytest.mark.parametrize("rule", [pg.Fixed(1e-3), pg.GCV()], ids=["fixed", "gcv"])
 def test_a_warm_start_changes_the_work_and_not_the_answer(rule):
     p, solver = pg.problems.defocus(48, radius=2, noise=1e-2), pg.Tikhonov(rule)
     cold, products = count_products(p, solver)
@@ -24,7 +25,7 @@ def test_a_warm_start_changes_the_work_and_not_the_answer(rule):
         assert sol.ok and error(sol.x, cold.x) < 1e-3
 
 
-@pytest.mark.parametrize("solver", [FIXED, pytest.param(pg.SPR(max_steps=4), marks=pytest.mark.slow)], ids=["t", "spr"])
+@pytest.mark.parametrize("solver", [FIXED, pg.SPR(max_steps=4)], ids=["t", "spr"])
 def test_a_failed_sample_spoils_the_gradient_only_if_it_is_used(solver):
     @jax.jit
     @jax.grad

@@ -116,3 +116,8 @@ def test_a_damaged_file_is_named_and_a_failed_save_loses_nothing(tmp_path, monke
             pg.load(path)
     with pytest.raises(ValueError, match=r"format 1.*tree_deserialise_leaves"):
         pg.load(Path(__file__).with_name("penalties-1.eqx"))
+
+
+def test_penalties_stored_in_format_2_still_open():
+    loaded = pg.load(Path(__file__).with_name("penalties-2.npz"))
+    assert eqx.tree_equal(loaded, stored(0)[0])

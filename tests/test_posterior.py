@@ -41,7 +41,6 @@ def test_the_exact_engines(name):
     check(post, *dense(rows, (w * np.ravel(b))[w > 0], np.asarray(M.to_dense())))
 
 
-@pytest.mark.slow
 def test_a_short_kernel_on_a_long_signal():
     A, M = pg.Convolution([0.5, 0.3, 0.1, 0.1], 520, "unknown"), pg.GradientPenalty(523, 2)
     b = np.sin(np.arange(520) / 9) + 0.1 * np.random.default_rng(0).standard_normal(520)
@@ -116,7 +115,6 @@ def test_intervals_cover_truths_drawn_from_the_prior():
     assert 0.93 < np.mean((low < x) & (x < high)) < 0.97
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("inner", [None, pg.CG()], ids=["dense", "iterated"])
 def test_gradients(inner):
     b, solver = blur(noise=0.1)[1], pg.Tikhonov(pg.Evidence(), inner=inner)

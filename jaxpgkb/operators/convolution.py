@@ -139,6 +139,8 @@ class Convolution(Operator):
         return lax.conv_general_dilated(x, taps, self.psf.ndim * [1], padding, precision="highest")[0, 0]
 
     def prepared(self) -> Operator:
+        if self._local:
+            return self
         return eqx.tree_at(lambda op: op._transfer, self, self._spectrum(), is_leaf=lambda x: x is None)
 
     def _filter(self, x: Vector, spectrum: Complex[Array, "..."]) -> Vector:

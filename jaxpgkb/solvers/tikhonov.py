@@ -64,7 +64,7 @@ class Tikhonov(Solver):
         super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
         self.rtol = None if rtol is None else number("rtol", rtol)
         self._require_rule(ParameterRule, "GCV, Evidence, UPRE, Discrepancy, LCurve or Fixed")
-        if rule.known is not None and is_concrete(rule.known) and not np.any(rule.known):
+        if rule.known is not None and is_concrete(rule.known) and not np.any(np.asarray(rule.known)):
             raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
 
     def admit(self, request: Request) -> None:
