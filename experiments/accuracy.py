@@ -1,13 +1,12 @@
 """Errors of the default call, which is told neither the noise level nor lambda."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import skimage.transform
 
 import jaxpgkb as pg
 
-from .common import defocus, gallery, options, table
+from .common import defocus, framed_camera, gallery, options, table
 
 
 def main() -> None:
@@ -25,11 +24,14 @@ def main() -> None:
     solve("defocus, `GradientPenalty`", p, pg.GradientPenalty(p.b.shape))
     solve("defocus, `PeronaMalik`", p, pg.PeronaMalik(p.b.shape))
 
-    image = pg.problems.photograph()
-    p = pg.problems.observe(pg.Convolution(pg.problems.disc_psf(256 / 50), image.shape, "reflect"), image, noise=2e-3)
-    solve("the demo", p)
-    solve("the demo, in float32", jax.tree.map(lambda v: v.astype(jnp.float32), p))
-
+    demo = pg.problems.snapshot()
+    for label, (b, psf, truth) in {
+        "the demo, by `deblur`": (demo.b, demo.A.psf, demo.x_true),
+        "scikit-image's camera, out of focus, cropped, as a JPEG; float32": framed_camera(),
+    }.items():
+        sol = pg.deblur(*((np.float32(b), np.float32(psf)) if "float32" in label else (b, psf)))
+        error, before = (float(np.linalg.norm(v - truth) / np.linalg.norm(truth)) for v in (sol.x, b))
+        rows.append([f"{label} (the data: {before:.3f})", error, float(sol.lam), int(sol.steps)])
     p = pg.problems.tomography()
     x, angles = solve("tomography, 30 angles, `TotalVariation`", p).x, np.asarray(p.A.angles)
     projections = {

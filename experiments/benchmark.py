@@ -52,15 +52,6 @@ def paper(p: Problem) -> Rows:
         yield [label, seconds, float(p.error(sol.x)), f"{peer / seconds:.0f} times as fast; {work}"]
 
 
-def compilation(p: Problem) -> Rows:
-    """The first call's time less the second's. A noise level that the first step meets keeps both short."""
-    rule = pg.Discrepancy(jnp.linalg.norm(p.b) / 2)
-    solvers = {f"`SPR(max_steps={k})`": pg.SPR(rule, alpha=0.1, max_steps=k) for k in (100, 400)}
-    for label, solver in (solvers | {"`Tikhonov()`": pg.Tikhonov()}).items():
-        first, second = (timed(lambda s=solver: s(p.A, p.b, p.M), 1, False)[1] for _ in range(2))
-        yield [f"Compiling {label}", first - second, "", ""]
-
-
 @eqx.filter_jit
 def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
     """One solve by our own preconditioned CG."""
@@ -177,7 +168,7 @@ def sparse(_: Problem) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (compilation, paper, choosing, edges, gradients, scaling, sparse)}
+    parts = {part.__name__: part for part in (paper, choosing, edges, gradients, scaling, sparse)}
     args = options(__doc__, list(parts))
     p = defocus(args.data)
     for name in args.only:

@@ -3,7 +3,7 @@
 import argparse
 import io
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,10 +75,17 @@ def table(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
     """Print a Markdown table and write it to `path`."""
     lines = [header, len(header) * ["---"], *rows]
     text = "".join(
-        "| " + " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in line) + " |\n" for line in lines
+        "| " + " | ".join(f"{float(f'{v:.3g}'):g}" if isinstance(v, float) else str(v) for v in line) + " |\n"
+        for line in lines
     )
     print(text, flush=True)
     path.write_text(text)
+
+
+def compare(path: Path, rows: Iterable[list[Any]]) -> None:
+    """A table of rows that hold a job, our seconds, a peer, its seconds, and a remark."""
+    header = ["Job", "Seconds", "Against", "Seconds", "Ratio", "Remark"]
+    table(path, header, [[*row[:4], row[3] and row[1] / row[3], row[4]] for row in rows])
 
 
 def gallery(path: Path, images: dict[str, Any], columns: int | None = None, **style: Any) -> None:

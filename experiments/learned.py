@@ -1,119 +1,98 @@
-"""Train a LearnedPenalty through the solver, and test it on other photographs against tuned baselines.
+"""The pretrained penalty against total variation, on photographs and blurs that it was not trained on. In float32."""
 
-The baselines are tuned on the test images themselves, which favours them.
-"""
-
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import scipy.optimize
+import scipy.signal
 import skimage
 
 import jaxpgkb as pg
 
+from . import pretrain
 from .common import gallery, options, table
 
-TRAINING = ["astronaut", "coffee", "rocket", "brick", "text", "page", "stereo_motorcycle"]
-TRAINING += ["grass", "gravel", "immunohistochemistry", "moon"]
-TESTING = ["camera", "chelsea", "coins", "hopper"]
-NOISE, PATCH, BATCH, STEPS = 0.01, 40, 4, 1600
-PSF = np.float32(pg.problems.gaussian_psf(1.5, 5))
+TESTING, SIDE, REACH = ["camera", "chelsea", "coins", "hopper"], 128, pretrain.REACH
+Rows = Iterator[list[Any]]
 
 
-def load(name: str) -> np.ndarray:
-    """In grey and at half size, which removes the photograph's own blur and noise."""
-    image = pg.problems.photograph(512) if name == "hopper" else getattr(skimage.data, name)()
-    image = skimage.img_as_float(np.asarray(image[0] if isinstance(image, tuple) else image))
-    return np.float32(skimage.transform.rescale(skimage.color.rgb2gray(image) if image.ndim == 3 else image, 0.5))
+def load(name: str, colour: bool = False) -> np.ndarray:
+    """At half size, which removes the photograph's own blur and noise, and with a margin for ours."""
+    image = pg.problems.photograph(512) if name == "hopper" else skimage.img_as_float(getattr(skimage.data, name)())
+    image = np.asarray(skimage.color.rgb2gray(image) if image.ndim == 3 and not colour else image)
+    image = skimage.transform.rescale(image, 0.5, channel_axis=2 if colour else None)
+    return np.float32(image[5 : 5 + SIDE + 2 * REACH, 40 : 40 + SIDE + 2 * REACH])
 
 
-def blur(shape: tuple[int, ...]) -> pg.Operator:
-    return pg.Convolution(PSF, shape, "reflect")
+def held_out_blurs() -> dict[str, np.ndarray]:
+    (i, j), t = np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1], np.linspace(-1, 1, 200)[:, None, None]
+    shake = np.sum(np.exp(-2 * ((i - 4 * t) ** 2 + (j - 3 * np.sin(4 * t) * t - t) ** 2)), 0)
+    kernels = {
+        "shake": shake,
+        "box": 1.0 * (np.maximum(abs(i), abs(j)) <= 2),
+        "Moffat": (1 + (i**2 + j**2) / 5) ** -2.5,
+    }
+    return {name: np.float32(kernel / kernel.sum()) for name, kernel in kernels.items()}
 
 
-def degrade(x: Any, key: Any) -> Any:
-    return blur(x.shape) @ x + NOISE * jax.random.normal(key, x.shape, x.dtype)
+def degrade(scene: np.ndarray, psf: np.ndarray, noise: float) -> np.ndarray:
+    b = scipy.signal.convolve(scene, psf.reshape(psf.shape + (scene.ndim - 2) * (1,)), "valid")
+    return np.float32(b + noise * np.random.default_rng(0).standard_normal(b.shape))
 
 
-def restore(b: Any, M: Any, lam: Any) -> Any:
-    return pg.solve(blur(b.shape), b, M, pg.Tikhonov(pg.Fixed(lam), rtol=1e-4), throw=False).x
+def psnr(sol: pg.Solution, scene: np.ndarray) -> float:
+    return float(-10 * np.log10(np.mean((sol.x - scene[REACH:-REACH, REACH:-REACH]) ** 2)))
 
 
-class Deblurrer(eqx.Module):
-    """A quadratic solve, then three more, each with a penalty learned from the one before."""
+def general(out: Path) -> Rows:
+    model, gains = pg.LearnedPenalty.pretrained(), []
+    for (name, psf), noise in [(blur, noise) for blur in held_out_blurs().items() for noise in (0.005, 0.02)]:
+        for scene in map(load, TESTING):
+            b = degrade(scene, psf, noise)
+            ours, theirs = (pg.deblur(b, psf, penalty=M, throw=False) for M in (model, pg.TotalVariation))
+            gains.append(psnr(ours, scene) - psnr(theirs, scene))
+        yield [f"{name}, noise {noise}", *(f"{v:+.2f}" for v in (*gains[-4:], np.mean(gains[-4:])))]
+    yield ["all", *(f"{v:+.2f}" for v in (*np.mean(np.reshape(gains, (-1, 4)), 0), np.mean(gains)))]
+    gallery(out / "learned.png", {"data": b, "total variation": theirs.x, "pretrained": ours.x}, vmin=0, vmax=1)
 
-    stages: list[pg.LearnedPenalty]
 
-    def __call__(self, b: Any) -> Any:
-        x = restore(b, pg.GradientPenalty(b.shape), 3e-3)
-        for stage in self.stages:
-            x = restore(b, stage(x), 2e-3)
-        return x
+def colour(_: Path) -> Rows:
+    scene, psf = load("chelsea", True), held_out_blurs()["shake"]
+    penalties = pg.TotalVariation, pg.LearnedPenalty.pretrained(), pg.LearnedPenalty.pretrained(channels=3)
+    theirs, *ours = (psnr(pg.deblur(degrade(scene, psf, 0.01), psf, penalty=M, throw=False), scene) for M in penalties)
+    for label, value in zip(("each channel apart", "`channels=3`"), ours, strict=True):
+        yield [f"in colour, shake, noise 0.01, {label}", "", f"{value - theirs:+.2f}", "", "", ""]
 
 
-def train(key: Any) -> Deblurrer:
-    rng, images, patches = np.random.default_rng(0), [load(name) for name in TRAINING], []
-    for _ in range(BATCH * STEPS):
-        image = np.rot90(images[rng.integers(len(images))], rng.integers(4))[:: rng.choice([-1, 1])]
-        i, j = rng.integers(np.array(image.shape) - PATCH)
-        patches.append(image[i : i + PATCH, j : j + PATCH])
-    patches = jnp.asarray(np.stack(patches))
+def special(_: Path) -> Rows:
+    """Trained further on one blur, against total variation with lambda and beta tuned on the test images."""
+    psf, scenes = np.float32(pg.problems.gaussian_psf(1.5, REACH)), [*map(load, TESTING)]
 
-    def loss(model: Deblurrer, key: Any) -> Any:
-        def one(key: Any) -> Any:
-            pick, noise = jax.random.split(key)
-            x = jax.random.choice(pick, patches)
-            return jnp.log(jnp.mean((model(degrade(x, noise)) - x) ** 2) + 3e-4)
+    def scores(lam: float, penalty: Any) -> np.ndarray:
+        solver = pg.Tikhonov(pg.Fixed(lam), rtol=1e-4)
+        return np.array([psnr(pg.deblur(degrade(x, psf, 0.01), psf, solver, penalty=penalty), x) for x in scenes])
 
-        return jnp.mean(jax.vmap(one)(jax.random.split(key, BATCH)))
+    def total_variation(logs: np.ndarray) -> np.ndarray:
+        return scores(float(np.exp(logs[0])), lambda shape: pg.TotalVariation(shape, float(np.exp(logs[1]))))
 
-    model = Deblurrer([pg.LearnedPenalty(width=24, depth=4, scale=1.0, key=k) for k in jax.random.split(key, 3)])
-    schedule = optax.warmup_cosine_decay_schedule(0, 4e-3, 50, STEPS)
-    optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(schedule))
-    return pg.tune(loss, model, optimizer, STEPS, key=key)[0]
+    start = np.log([4e-4, 5e-3])
+    search = {"initial_simplex": start + np.eye(3, 2), "xatol": 0.3, "fatol": 0.01}
+    best = scipy.optimize.minimize(lambda v: -total_variation(v).mean(), start, method="Nelder-Mead", options=search).x
+    gains = scores(1.0, pretrain.train(1000, psf, pg.LearnedPenalty.pretrained())) - total_variation(best)
+    yield ["trained on for one Gaussian blur; total variation tuned", *(f"{v:+.2f}" for v in (*gains, gains.mean()))]
 
 
 def main() -> None:
-    args = options(__doc__)
+    parts = {part.__name__: part for part in (general, colour, special)}
+    args = options(__doc__, list(parts))
     jax.config.update("jax_enable_x64", False)
-    start = time.perf_counter()
-    model = train(jax.random.key(0))
-    print(f"Trained in {time.perf_counter() - start:.0f} s.")
-    eqx.tree_serialise_leaves(args.out / "deblurrer.eqx", model)
-
-    truths = jnp.stack([load(name)[:150, 20:170] for name in TESTING])
-    data, shape = (jax.vmap(degrade)(truths, jax.random.split(jax.random.key(1), len(truths))), truths.shape[1:])
-
-    def psnr(method: Callable[[Any], Any]) -> np.ndarray:
-        return np.array([-10 * np.log10(np.mean((method(b) - x) ** 2)) for b, x in zip(data, truths, strict=True)])
-
-    def tuned(family: Callable[..., Any], start: list[float]) -> Callable[[Any], Any]:
-        def loss(logs: np.ndarray) -> float:
-            return -psnr(lambda b: family(b, *map(float, np.exp(logs)))).mean()
-
-        simplex = np.log(start) + np.vstack([np.zeros(len(start)), np.eye(len(start))])
-        search = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.005}
-        best = np.exp(scipy.optimize.minimize(loss, np.log(start), method="Nelder-Mead", options=search).x)
-        return lambda b: family(b, *map(float, best))
-
-    first, second = pg.GradientPenalty(shape), pg.GradientPenalty(shape, 2)
-    methods = {
-        "blurred": lambda b: b,
-        "quadratic": tuned(lambda b, lam, mix: restore(b, first + mix * second, lam), [3e-3, 0.1]),
-        "total variation": tuned(lambda b, lam, beta: restore(b, pg.TotalVariation(shape, beta), lam), [4e-4, 5e-3]),
-        "learned": eqx.filter_jit(model),
-    }
-    rows = [
-        [name, *(f"{v:.2f}" for v in (*scores, scores.mean()))] for name, m in methods.items() for scores in [psnr(m)]
-    ]
-    table(args.out / "learned.md", ["PSNR (dB)", *TESTING, "Mean"], rows)
-    gallery(args.out / "learned.png", {name: method(data[0]) for name, method in methods.items()}, vmin=0, vmax=1)
+    for name in args.only:
+        table(
+            args.out / f"learned-{name}.md", ["dB over total variation", *TESTING, "Mean"], list(parts[name](args.out))
+        )
 
 
 if __name__ == "__main__":

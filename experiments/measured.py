@@ -14,7 +14,8 @@ from .common import gallery, options, table
 
 
 def impedance(data: Any, out: Path) -> list[list[Any]]:
-    sol = pg.solve(data["A"], data["b"], data["M"], weights=data["weights"], bounds=(0, None))
+    post = pg.posterior(data["A"], data["b"], data["M"], weights=data["weights"], bounds=(0, None))
+    sol, (low, high), total = post.solution, post.interval(), (np.arange(len(post.std)) >= 2) * data["dlntau"]
     figure = Figure(figsize=(8, 3), layout="constrained")
     left, right = figure.subplots(1, 2)
     (real, imaginary), (fit_real, fit_imaginary) = (np.split(v, 2) for v in (data["b"], data["A"] @ sol.x))
@@ -23,11 +24,17 @@ def impedance(data: Any, out: Path) -> list[list[Any]]:
     left.set(xlabel="Re Z (ohm)", ylabel="-Im Z (ohm)")
     left.legend()
     right.semilogx(data["tau"], sol.x[2:])
+    right.fill_between(data["tau"], low[2:], high[2:], alpha=0.3, lw=0, label="95% interval")
+    right.legend()
     right.set(xlabel="relaxation time (s)", ylabel="distribution (ohm)")
     figure.savefig(out / "impedance.png", dpi=100)
     return [
-        ["Impedance: series resistance (ohm)", float(sol.x[0]), "29.1, circuit fit"],
-        ["Impedance: polarisation resistance (ohm)", float(sol.x[2:].sum() * data["dlntau"]), "46.7, circuit fit"],
+        ["Impedance: series resistance (ohm)", f"{sol.x[0]:.2f} ± {post.std[0]:.2f}", "29.1, circuit fit"],
+        [
+            "Impedance: polarisation resistance (ohm)",
+            f"{total @ sol.x:.2f} ± {(total @ (post.covariance @ total)) ** 0.5:.2f}",
+            "46.7, circuit fit",
+        ],
     ]
 
 

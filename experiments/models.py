@@ -92,7 +92,8 @@ def spikes() -> Rows:
             [error(v, x) for v in (pg.solve(A, b, pg.Sparsity(n)).x, lasso.fit(np.array(A.to_dense()), b).coef_)]
         )
     ours, theirs = np.array(errors).T
-    peer = f"{np.median(theirs):.3g} by `LassoCV`; our ratio to it is {np.median(ours / theirs):.2f}, and at worst {max(ours / theirs):.2f}"
+    ratios = f"{np.median(ours / theirs):.2f}, and at worst {max(ours / theirs):.2f}"
+    peer = f"{np.median(theirs):.3g} by `LassoCV`; our ratio to it is {ratios}"
     return [["`Sparsity`, spikes under a Ricker wavelet; the median of 10", float(np.median(ours)), peer]]
 
 

@@ -41,6 +41,8 @@ class Result(NamedTuple):
     ratio: float
     harm: float
     """The error over that of the data."""
+    least_harm: float
+    """The same at the best lambda. Above 1, the penalty is at fault and not the rule."""
     case: str
 
 
@@ -124,21 +126,24 @@ def judge(A: Any, b: np.ndarray, M: Any, truth: np.ndarray) -> tuple[pg.Solution
 
 def run(group: tuple[int, tuple[str, str, str]]) -> list[Result]:
     jax.config.update("jax_enable_x64", True)
-    rng, (kind, penalty, dtype), results = np.random.default_rng(group[0]), group[1], []
+    rng, (kind, penalty, dtype), results = np.random.default_rng([1, group[0]]), group[1], []
     for noise in itertools.islice(itertools.cycle(NOISES[kind]), COUNTS[kind]):
         case, A, b, truth = draw(rng, kind, noise, dtype)
         quadratic = pg.GradientPenalty(A.in_shape)
         M = quadratic if penalty == "quadratic" else pg.TotalVariation(A.in_shape)
         sol, error, least = judge(A, b.astype(dtype), M, truth)
         harm = error / np.linalg.norm(b - truth) if b.shape == truth.shape else 0.0
-        results.append(Result(kind, penalty, noise, sol.status.name, error / least, harm, f"{case}, {dtype}"))
+        results.append(
+            Result(kind, penalty, noise, sol.status.name, error / least, harm, harm * least / error, f"{case}, {dtype}")
+        )
     return results
 
 
 def summary(label: str, results: list[Result]) -> list[Any]:
     ratios, ok = np.array([r.ratio for r in results]), [r for r in results if r.status == "success"]
     spread = map(float, np.percentile(ratios, [50, 90]))
-    return [label, len(results), *spread, max(r.ratio for r in ok), sum(r.harm > 1 for r in ok), len(results) - len(ok)]
+    harmed = f"{sum(r.harm > 1 for r in ok)} ({sum(r.least_harm > 1 for r in ok)})"
+    return [label, len(results), *spread, max(r.ratio for r in ok), harmed, len(results) - len(ok)]
 
 
 def main() -> None:
@@ -148,7 +153,15 @@ def main() -> None:
         results = list(itertools.chain(*pool.map(run, groups)))
     rows = [summary(noise, [r for r in results if r.noise == noise]) for noise in dict.fromkeys(NOISES["photograph"])]
     rows.append(summary("all but white", [r for r in results if r.noise != "white"]))
-    header = ["Noise", "Cases", "Median", "90%", "Worst success", "Successes worse than the data", "Cautions"]
+    header = [
+        "Noise",
+        "Cases",
+        "Median",
+        "90%",
+        "Worst success",
+        "Successes worse than the data (at any lambda)",
+        "Cautions",
+    ]
     table(args.out / "ordinary.md", header, rows)
     doubtful = [r for r in results if r.status != "success" or r.ratio > 2 or r.harm > 1]
     table(args.out / "ordinary-doubtful.md", Result._fields, doubtful)

@@ -26,7 +26,7 @@ import whittaker_eilers
 import jaxpgkb as pg
 
 from .benchmark import distance
-from .common import defocus, options, table, timed
+from .common import compare, defocus, options, timed
 from .peers import Deblur
 
 Rows = Iterator[list[Any]]
@@ -223,8 +223,7 @@ def main() -> None:
     parts = {f.__name__: f for f in (transforms, smoothing, stacks, hubble, boundary, photograph, fan, volume)}
     args = options(__doc__, list(parts))
     for name in args.only:
-        rows = [[*row[:4], row[3] and row[1] / row[3], row[4]] for row in parts[name](args.data)]
-        table(args.out / f"speed-{name}.md", ["Job", "Seconds", "Against", "Seconds", "Ratio", "Remark"], rows)
+        compare(args.out / f"speed-{name}.md", parts[name](args.data))
 
 
 if __name__ == "__main__":

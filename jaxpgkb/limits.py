@@ -31,7 +31,7 @@ def count(name: str, value: Any) -> int:
 
 
 def available_bytes() -> float:
-    """The memory of all devices; for CPUs, which share it, of their hosts or containers. Infinite where the platform does not say."""
+    """The memory of all devices; for CPUs, which share it, of their hosts or containers. Infinite if unknown."""
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"] * jax.device_count()

@@ -60,11 +60,11 @@ MESSAGES = {
     Code.RESIDUAL_NOT_NOISE: "The residual is not noise: neighbouring entries are strongly correlated, so lambda is in "
     "doubt. Look at plot.residual. Likely causes: a wrong A (its width, origin or centre), bounds that x breaks, a "
     "baseline (pass covariates), or correlated noise (pass whiten).",
-    Code.WRONG_BOUNDARY: "The boundary does not fit the data: the fit is far worse at the edge than inside. If the scene "
-    'runs past the frame, use deblur, or Convolution(..., boundary="unknown").',
+    Code.WRONG_BOUNDARY: "The boundary does not fit the data: the fit is far worse at the edge than inside. If the "
+    'scene runs past the frame, use deblur, or Convolution(..., boundary="unknown").',
     Code.BAD_COUNTS: "Poisson needs a positive gain, and counts that are not negative. Do not subtract a background "
     "from b: pass it as background. If b has read noise, pass read_noise.",
-    Code.BAD_COVARIATES: "covariates has non-finite values (NaN or inf), or a column that the others add up to. Drop it.",
+    Code.BAD_COVARIATES: "covariates has non-finite values (NaN or inf), or a column that depends on the others.",
     Code.LOW_PRECISION: "Rounding error has left x short of its tolerance. Use float64 arrays after "
     f"{X64_ADVICE}. Or, in Tikhonov, raise rtol; in SPR or Hybrid, take fewer steps or an alpha nearer lambda.",
     Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "

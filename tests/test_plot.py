@@ -40,3 +40,9 @@ def test_steps_are_drawn_and_shown(ax, capsys):
     assert pg.plot.convergence(sol, sol.x).lines[0].get_ydata()[-1] < 1e-12
     assert len(pg.plot.convergence(sol).lines) == 3
     assert "7/7" in capsys.readouterr().err
+
+
+def test_a_band_is_the_interval(ax):
+    post = pg.posterior(A, b, M)
+    edge = pg.plot.band(post, 0.9, ax=ax).collections[0].get_paths()[0].vertices
+    assert_allclose(np.unique(edge[edge[:, 0] == 7, 1]), np.array(post.interval(0.9))[:, 7])

@@ -64,7 +64,7 @@ class BandedEngine(ExactEngine):
         return (factors, SweptCurve(system.unit, system.size, factors, system.b), flag(least < 0, Code.INDEFINITE_M))
 
     def extremes(self, factors: ExactBanded, curve: SweptCurve) -> tuple[Scalar, Scalar]:
-        """Bounds on them: the slowest polynomial that the penalty sees, and a kernel that rounding leaves nothing of."""
+        """Bounds on them, from the slowest wave that the penalty sees and from the rounding of a kernel."""
         k, unit = factors.spans.shape[1], 1 / factors.m_norm
         strengths = factors.strengths[factors.band[0] : len(factors.rows) - k]
         weakest = jnp.min(jnp.where(strengths > 0, strengths, jnp.inf))

@@ -43,8 +43,8 @@ def _describe(penalty: Any) -> dict[str, Any]:
     kind: Any = type(penalty)
     if kind not in _CLASSES.values() or getattr(penalty, "transform", None) is not None:
         raise TypeError(
-            f"save takes {', '.join(_CLASSES)}, with no transform, but not this {kind.__name__}. Save its parts, or use "
-            "equinox.tree_serialise_leaves."
+            f"save takes {', '.join(_CLASSES)}, with no transform, but not this {kind.__name__}. Save its parts, or "
+            "use equinox.tree_serialise_leaves."
         )
     if kind is Penalties:
         return {"class": kind.__name__, "parts": [*map(_describe, penalty.parts)]}
@@ -82,8 +82,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     with open(path, "rb") as file:
         if file.read(len(_FORMAT_1)) == _FORMAT_1:
             raise ValueError(
-                f"{path} holds arrays alone (format 1). Open it with equinox.tree_deserialise_leaves(path, like), where "
-                "`like` is built with the original arguments, and save that."
+                f"{path} holds arrays alone (format 1). Open it with equinox.tree_deserialise_leaves(path, like), "
+                "where `like` is built with the original arguments, and save that."
             )
         file.seek(0)
         try:

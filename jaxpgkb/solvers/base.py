@@ -51,7 +51,7 @@ class Solver(eqx.Module):
     economies: ClassVar[str]
     """What a user can do to save memory."""
     minimises: ClassVar[bool] = False
-    """Whether x is a minimiser, whatever the steps. Its derivative is then implicit, and a pedestal may be taken out."""
+    """Whether x is a minimiser, whatever the steps. Its derivative is then implicit, and a pedestal can go."""
 
     def __init__(
         self, rule: Rule | None, alpha: Any, max_steps: int | None, inner: Any, keep_iterates: bool, progress: bool

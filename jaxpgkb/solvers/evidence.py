@@ -30,7 +30,7 @@ from .derivative import Optimum, least
 from .expansion import in_pencil
 
 _PROBE_SLACK = 30
-"""How much looser than the solve for x are the probes'. A trace's error is of second order in it, its gradient's first."""
+"""How much looser than the solve for x are those for the probes. Only the gradient feels it to first order."""
 _ROUNDING = 4
 """In multiples of eps: what is left of a symbol's zero."""
 

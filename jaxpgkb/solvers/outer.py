@@ -32,8 +32,8 @@ _OVERSHOOT = 0.5
 _WILD = 0.1
 """A Newton model is not to be believed over a larger change in x. Lambda rests after one, and must not cause one."""
 _RESTS, _CALMER = 2, 0.25
-"""The true slope of dof is wild until Newton's method has caught up with a move of lambda. So lambda rests for this many
-passes, one fewer while it is still travelling, and until x changes by only this share of what the move caused."""
+"""The true slope of dof is wild until Newton's method has caught up with a move of lambda. So lambda rests for this
+many passes, one fewer while it is still travelling, and until x changes by only this share of what the move caused."""
 
 
 class Passes(NamedTuple):
