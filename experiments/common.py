@@ -1,7 +1,10 @@
 """What the experiments share: options, timing and output."""
 
 import argparse
+import concurrent.futures
 import io
+import multiprocessing
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -15,6 +18,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxpgkb as pg
+
+
+def workers() -> concurrent.futures.Executor:
+    """A process for each core that we may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return concurrent.futures.ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"))
 
 
 def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:

@@ -4,9 +4,7 @@ The data come from SciPy and Pillow, or from exact line integrals, never from ou
 these images or signals.
 """
 
-import concurrent.futures
 import itertools
-import multiprocessing
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +16,7 @@ import skimage.data
 
 import jaxpgkb as pg
 
-from .common import compressed, options, table
+from .common import compressed, options, table, workers
 
 PHOTOGRAPHS = ["camera", "chelsea", "coins", "cell", "immunohistochemistry", "gravel"]
 SIDE, LENGTH, REACH = 56, 400, 6
@@ -149,7 +147,7 @@ def summary(label: str, results: list[Result]) -> list[Any]:
 def main() -> None:
     args = options(__doc__)
     groups = enumerate(itertools.product(NOISES, ("total variation", "quadratic"), ("float32", "float64")))
-    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with workers() as pool:
         results = list(itertools.chain(*pool.map(run, groups)))
     rows = [summary(noise, [r for r in results if r.noise == noise]) for noise in dict.fromkeys(NOISES["photograph"])]
     rows.append(summary("all but white", [r for r in results if r.noise != "white"]))

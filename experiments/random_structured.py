@@ -4,9 +4,7 @@ Each has a known lambda or finds one. Many are beyond float32 on purpose. An ans
 minimiser at its lambda, and its error is measured against the variation of x, not its offset.
 """
 
-import concurrent.futures
 import itertools
-import multiprocessing
 from typing import Any
 
 import jax
@@ -16,7 +14,7 @@ import scipy.optimize
 
 import jaxpgkb as pg
 
-from .common import as_function, options, table
+from .common import as_function, options, table, workers
 
 N, DRAWS = 48, 1000
 LAYOUTS = {
@@ -76,7 +74,7 @@ def run(job: tuple[str, str]) -> list[Any]:
 
 def main() -> None:
     args = options(__doc__)
-    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with workers() as pool:
         found = list(pool.map(run, itertools.product(LAYOUTS, ("float64", "float32"))))
     rows = [[name, *found[2 * i], *found[2 * i + 1]] for i, name in enumerate(LAYOUTS)]
     header = ["Engine", f"Successes of {DRAWS}, float64", "Worst error", "Successes, float32", "Worst error"]

@@ -72,6 +72,7 @@ def _descend(
     for i in bar:
         try:
             value, finite, following, state = jax.block_until_ready(step(tuned, state, np.int32(i)))
+            history += [float(value)] * bool(np.isfinite(value))
             trouble = "loss" if not np.isfinite(value) else None if finite else "gradient"
             trouble = trouble and f"the {trouble} is non-finite (NaN or inf)"
         except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -83,7 +84,6 @@ def _descend(
             message = f"tune stopped at step {i + 1}: {trouble}. It returns the best parameters so far. {advice}"
             warnings.warn(message, SolveWarning, stacklevel=3)
             break
-        history.append(float(value))
         bar.set_postfix(loss=f"{history[-1]:.5g}", refresh=False)
         if not comparable or history[-1] < least:
             best, least = tuned, history[-1]

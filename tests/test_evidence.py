@@ -113,8 +113,9 @@ def test_the_gradient_of_two_lambdas():
 def test_an_infinite_lambda_is_an_answer():
     rng, D = np.random.default_rng(0), difference(20, 2)
     across, down = np.kron(np.eye(2), D.T @ D), np.kron([[1, -1], [-1, 1]], np.eye(20))
-    wave, noise = np.sin(np.arange(20) / 3), 0.3 * rng.standard_normal((2, 20))
-    b = (wave + noise + noise[::-1] / 8).ravel()  # the rows differ by less than noise would make them
+    wave, noise = np.sin(np.arange(20) / 3), 0.3 * rng.standard_normal(20)
+    ripple = D.T @ (0.05 * (-1) ** np.arange(18))  # the two rows differ by nothing that a smooth x could explain
+    b = np.r_[wave + noise + ripple, wave + noise - ripple]
     sol = pg.solve(np.eye(40), b, pg.Penalties(across, down), EVIDENCE)
     assert sol.ok and sol.lam[1] > 1e5 * sol.lam[0]
     assert_allclose(sol.x[:20], sol.x[20:], atol=1e-5)

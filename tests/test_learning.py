@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.ndimage
+import scipy.signal
 from numpy.testing import assert_allclose
-from oracles import gcv, minimiser
+from oracles import error, gcv, minimiser
 
 import jaxpgkb as pg
 
@@ -121,3 +123,36 @@ def test_a_damaged_file_is_named_and_a_failed_save_loses_nothing(tmp_path, monke
 def test_penalties_stored_in_format_2_still_open():
     loaded = pg.load(Path(__file__).with_name("penalties-2.npz"))
     assert eqx.tree_equal(loaded, stored(0)[0])
+
+
+def test_tune_reaches_the_stationary_point_of_an_estimated_criterion():
+    image = np.asarray(pg.problems.photograph(48))
+    b = scipy.ndimage.gaussian_filter(image, 1.4, mode="constant") + 0.003 * np.random.RandomState(0).randn(48, 48)
+
+    def loss(log_width):
+        A = pg.Convolution(pg.problems.gaussian_psf(jnp.exp(log_width), 5), image.shape)
+        sol = pg.solve(A, b, pg.GradientPenalty(image.shape))
+        assert sol.engine == "pgkb"
+        return jnp.log(sol.criterion)
+
+    log_width, losses = pg.tune(loss, 0.0, optax.adam(optax.cosine_decay_schedule(0.1, 16), b1=0.5), 16, progress=False)
+    assert_allclose(np.exp(log_width), 1.4, 0.05)
+    assert losses.min() > losses[-1] - 1e-3  # no early step looks better by a jump
+
+
+def test_the_pretrained_penalty_beats_total_variation_in_any_units():
+    scene, psf = np.asarray(pg.problems.photograph(64), np.float32), np.full((3, 5), 1 / 15, np.float32)
+    b = scipy.signal.convolve(scene, psf, "valid") + 0.01 * np.random.default_rng(0).standard_normal((62, 60), "f")
+    model, truth = pg.LearnedPenalty.pretrained(), scene[1:-1, 2:-2]
+    x = pg.deblur(b, psf, penalty=model).x
+    assert x.dtype == np.float32 and error(x, truth) < 0.97 * error(pg.deblur(b, psf).x, truth)
+    assert error((pg.deblur(6e4 * b + 1e4, psf, penalty=model).x - 1e4) / 6e4, x) < 2e-3
+
+
+def test_a_penalty_in_colour_is_semidefinite_and_ignores_a_tint():
+    image = np.random.default_rng(0).random((5, 6, 3))
+    M = np.asarray(pg.LearnedPenalty.pretrained(channels=3)(image, 0.1).to_dense())
+    assert np.linalg.eigvalsh(M).min() > -1e-6 * M.max()
+    assert_allclose(M @ np.tile([1, 2, 5], 30), 0, atol=1e-5 * M.max())
+    with pytest.raises(ValueError, match="3 colours"):
+        pg.deblur(image[..., 0], np.ones((2, 2)), penalty=pg.LearnedPenalty(channels=3))

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Scalar, Vector, cast, constant, is_concrete, safe_norm
+from ..closures import Hoisted
 from ..engines.base import Engine, State
 from ..inverse.options import CG, Direct
 from ..limits import count, number, require_memory_per_sample
@@ -107,11 +108,8 @@ class Solver(eqx.Module):
 
     def answer(self, request: Request, throw: bool) -> Solution:
         self.admit(request)
-        known, shape = (
-            self.rule and self.rule.known,
-            (len(request.M.parts),) if isinstance(request.M, Penalties) else (),
-        )
-        if known is not None and known.shape != shape:
+        shape = (len(request.M.parts),) if isinstance(request.M, Penalties) else ()
+        if self.rule is not None and self.rule.known is not None and jnp.shape(self.rule.known) != shape:
             wanted = f"a number for each of the {shape[0]} Penalties" if shape else "one real number for one M"
             raise ValueError(f"lam must be {wanted}. To try several values, use jax.vmap.")
         solution = compiled(_solve, _layout, request, cast(self, request.arrays.b.dtype))
@@ -129,12 +127,15 @@ def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
 
 def _solve(request: Request, solver: Solver) -> Solution:
     guarded = in_any_mode if solver.minimises else in_reverse_mode
-    model = dataclasses.replace(request, arrays=jax.tree.map(lambda v: np.zeros((), v.dtype), request.arrays))
-    return request.map(lambda arrays: guarded((model, arrays, solver), solve=_sample), at_once=samples_at_once(request))
+
+    def one(arrays: Arrays) -> Solution:
+        return guarded(Hoisted(lambda: _sample(request, arrays, solver)))
+
+    return request.map(one, at_once=samples_at_once(request))
 
 
-def _sample(inputs: tuple[Request, Arrays, Solver]) -> Solution:
-    request, _, solver = inputs
+def _sample(request: Request, arrays: Arrays, solver: Solver) -> Solution:
+    inputs = request, arrays, solver
     if isinstance(request.M, LearnedPenalty):
         return solve_in_stages(_solve_one, *inputs)
     if not isinstance(request.M, Penalties):

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, own_rules
+from ..arrays import Flag, Vector, own_rules
+from ..closures import Hoisted
 from ..internals import no_forward_mode
 from ..solution import Solution
 
 _STAND_IN = 0.739
 """A value at which no loss is likely to be stationary, as one might be at 0 or 1."""
-
-Solve = Callable[[Any], Solution]
 
 
 def _answers(solution: Solution) -> tuple[Any, ...]:
@@ -33,60 +32,62 @@ def _finite(solution: Solution) -> Solution:
     )
 
 
-def _nan_where_used(failed: Flag, cotangents: Any) -> Any:
-    return jax.tree.map(lambda v: jnp.where(failed & (v != 0), jnp.nan, 0).astype(v.dtype), cotangents)
+def _nan_where_used(failed: Flag, cotangent: Vector) -> Vector:
+    return jnp.where(failed & (cotangent != 0), jnp.nan, 0).astype(cotangent.dtype)
 
 
-def _split(solve: Solve, inputs: Any, moves: Any) -> tuple[Callable[[Any], Any], Any]:
-    """`solve` as a function of the inputs that move, with its floats apart from the rest; and those inputs."""
-    moving, still = eqx.partition(inputs, moves)
-    return lambda moving: eqx.partition(solve(eqx.combine(moving, still)), eqx.is_inexact_array), moving
+def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
+    """`solve` as a function of its arrays that move, with the floats of its result apart; and those arrays."""
+    moving, still = eqx.partition(solve, moves)
+    return lambda moving: eqx.partition(eqx.combine(moving, still)(), eqx.is_inexact_array), moving
 
 
 @eqx.filter_custom_jvp
-def in_any_mode(inputs: Any, *, solve: Solve) -> Solution:
-    return solve(inputs)
+def in_any_mode(solve: Hoisted) -> Solution:
+    return solve()
 
 
 @in_any_mode.def_jvp
 @own_rules()
-def _jvp(primals: Any, tangents: Any, *, solve: Solve) -> tuple[Solution, Any]:
+def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
     moves = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
-    floats, linear, rest = jax.linearize(*_split(solve, primals[0], moves), has_aux=True)
+    floats, linear, rest = jax.linearize(*_split(primals[0], moves), has_aux=True)
     solution, tangent = eqx.combine(floats, rest), eqx.filter(tangents[0], moves)
     failed, total = solution.status.failed, sum(jnp.sum(t).real for t in jax.tree.leaves(tangent))
+
+    def spoilt(change: Vector) -> Vector:
+        """A linear solve is the one public primitive whose transpose may be any function."""
+        return change + lax.custom_linear_solve(
+            lambda v: v,
+            jnp.broadcast_to(total, change.shape).astype(change.dtype),
+            lambda _, v: _nan_where_used(failed, jnp.ones_like(v)),
+            lambda _, v: _nan_where_used(failed, v),
+        )
+
     change = linear(jax.tree.map(lambda t: jnp.where(failed, 0, t), tangent))
-    spoilt = lax.custom_linear_solve(
-        lambda v: v,
-        [jnp.broadcast_to(total, v.shape).astype(v.dtype) for v in _answers(solution)],
-        lambda _, v: _nan_where_used(failed, jax.tree.map(jnp.ones_like, v)),
-        lambda _, v: _nan_where_used(failed, v),
-    )
-    return _finite(solution), eqx.tree_at(_answers, change, [*map(jnp.add, _answers(change), spoilt)])
+    return _finite(solution), eqx.tree_at(_answers, change, replace_fn=spoilt)
 
 
-def in_reverse_mode(inputs: Any, *, solve: Solve) -> Solution:
+def in_reverse_mode(solve: Hoisted) -> Solution:
     message = "SPR and Hybrid have reverse-mode first derivatives only. Use jax.grad or jax.jacrev, or Tikhonov."
-    return _reverse(
-        jax.tree.map(lambda v: no_forward_mode(v, message) if eqx.is_inexact_array(v) else v, inputs), solve
-    )
+    return _reverse(jax.tree.map(lambda v: no_forward_mode(v, message) if eqx.is_inexact_array(v) else v, solve))
 
 
 @eqx.filter_custom_vjp
-def _reverse(inputs: Any, solve: Solve) -> Solution:
-    return solve(inputs)
+def _reverse(solve: Hoisted) -> Solution:
+    return solve()
 
 
 @_reverse.def_fwd
-def _forward(moves: Any, inputs: Any, solve: Solve) -> tuple[Solution, Any]:
-    floats, pull, rest = jax.vjp(*_split(solve, inputs, moves), has_aux=True)
+def _forward(moves: Any, solve: Hoisted) -> tuple[Solution, Any]:
+    floats, pull, rest = jax.vjp(*_split(solve, moves), has_aux=True)
     solution = eqx.combine(floats, rest)
     return _finite(solution), (pull, floats, solution.status.failed)
 
 
 @_reverse.def_bwd
-def _backward(saved: Any, cotangent: Any, moves: Any, inputs: Any, solve: Solve) -> Any:
+def _backward(saved: Any, cotangent: Any, moves: Any, solve: Hoisted) -> Any:
     pull, floats, failed = saved
     cotangent = jax.tree.map(lambda v, c: jnp.zeros_like(v) if c is None else c, floats, cotangent)
-    spoilt = sum(jnp.sum(v).real for v in _nan_where_used(failed, _answers(cotangent)))
+    spoilt = sum(jnp.sum(_nan_where_used(failed, v)).real for v in _answers(cotangent))
     return jax.tree.map(lambda v: jnp.where(failed, spoilt, v).astype(v.dtype), pull(cotangent)[0])
