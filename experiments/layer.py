@@ -1,5 +1,6 @@
 """The solver inside a program: its first call, a training step, a warm start and the persistent cache."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -121,12 +122,14 @@ def frames() -> Rows:
     )
     clean = [A @ scipy.ndimage.shift(scene, (0, shift), mode="nearest") for shift in (0, 0.05)]
     noises = 0.002 * rng.standard_normal((2, *scene.shape))
-    for label, penalty, rule in [
+    jobs = [
         ("`Fixed`", M, pg.Fixed(1e-3)),
         ("the default", M, pg.GCV()),
         ("`TotalVariation`", pg.TotalVariation(scene.shape), pg.GCV()),
-    ]:
-        solver, b = pg.Tikhonov(rule), clean[1] + noises[1]
+    ]
+    for fresh, (label, penalty, rule) in itertools.product((0, 1), jobs):
+        solver, b = pg.Tikhonov(rule), clean[1] + noises[fresh]
+        label += ", new noise" if fresh else ", the same noise"
         before = solver(A, clean[0] + noises[0], penalty)
         (cold, theirs), (warm, ours) = (
             timed(lambda v=v, s=solver, M=penalty, b=b: s(A, b, M, x0=v)) for v in (None, before)

@@ -113,3 +113,11 @@ def test_gradients(name):
 def test_mistakes_are_refused_by_name(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         pg.solve(A, b, M, **options)
+
+
+def test_spikes_on_a_long_signal_are_not_interpolated():
+    x, A, M = np.sin(20 * np.linspace(0, 1, 1000) ** 2), pg.Identity(1000), pg.GradientPenalty(1000, 2)
+    for rng in map(np.random.default_rng, range(4)):
+        b = x + 0.05 * rng.standard_normal(1000)
+        sol = pg.solve(A, b + 10 * (rng.random(1000) < 0.05) * rng.choice([-1, 1], 1000), M, noise=pg.Outliers())
+        assert sol.engine == "pgkb" and error(sol.x, x) < 1.5 * error(pg.solve(A, b, M).x, x)

@@ -1,7 +1,7 @@
 """Noise that is not Gaussian, as weights on the data that depend on the fit."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ _FEWEST_COUNTS = 0.05
 
 class Noise(eqx.Module):
     """A misfit whose gradient in the residual r is 2 weights^2 r. A subclass defines those `weights`."""
+
+    trusts_data: ClassVar[bool] = True
+    """False if the solve must start from a flat x. One made from the data would hold their spikes, and hide them."""
 
     @abc.abstractmethod
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
@@ -47,10 +50,12 @@ class Outliers(Noise):
     """Heavy tails: Student's t with 4 degrees of freedom, at a scale s that is estimated from the residual.
 
     The misfit is 4 s^2 sum log(1 + r^2 / (4 s^2)), which is |r|^2 where r is small. It is not convex: the solve starts
-    from least squares. s is a smooth median of |r|, scaled to be the deviation of Gaussian noise.
+    from a flat x. s is a smooth median of |r|, scaled to be the deviation of Gaussian noise.
 
     Reference: K. L. Lange, R. J. A. Little and J. M. G. Taylor, J. Amer. Statist. Assoc. 84, 1989.
     """
+
+    trusts_data: ClassVar[bool] = False
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         return 1 / jnp.sqrt(1 + abs2(residual / scale) / _FREEDOM)  # type: ignore[operator]

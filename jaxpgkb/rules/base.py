@@ -73,6 +73,8 @@ class ParameterRule(Rule):
     """How many derivatives of x in lambda the gradient needs: 2 if the criterion differentiates nothing."""
     assumes_white: ClassVar[bool] = False
     """Set to True for a caution when the residual is plainly not white noise."""
+    thoroughness: ClassVar[int] = 1
+    """The factor on the data that the automatic probes hold."""
     caution: ClassVar[Code] = Code.FLAT_CRITERION
     """The outcome when there is no minimum inside the range."""
 

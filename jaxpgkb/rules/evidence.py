@@ -27,6 +27,7 @@ class Evidence(ParameterRule):
     nullity: Scalar | float = eqx.field(repr=False)
     """The dimension of M's null space. The solver finds it."""
     order: ClassVar[int] = 1
+    thoroughness: ClassVar[int] = 4  # as a loss, it has more than one number to decide
     assumes_white: ClassVar[bool] = True
 
     def __init__(self, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:

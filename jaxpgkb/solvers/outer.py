@@ -59,7 +59,8 @@ class _Rest(NamedTuple):
 
 
 def begin(problem: Problem, engine: Engine, lam: Scalar, keep_iterates: bool) -> Passes:
-    x = problem.clip(problem.guess if problem.x0 is None else problem.x0)
+    noise = problem.fidelity.noise
+    x = problem.clip(problem.guess * (noise is None or noise.trusts_data) if problem.x0 is None else problem.x0)
     far, no, zero = jnp.full_like(lam, jnp.inf), jnp.bool_(False), jnp.int32(0)
     flux = None
     if engine.minimises and problem.term is not None:  # with no flux, the first step is one of lagged diffusivity

@@ -155,7 +155,7 @@ def plan(
         inverse = inverse.fixed_at(rule.known, system.zeros()) if quadratic else inverse
         return CGEngine(**options, preconditioner=inverse, thorough=cheap)
 
-    count = min(max((_PROBED_DATA if quadratic else _PROBED_DATA_IN_PASSES) // m, 1), _MOST_PROBES)
+    count = min(max(rule.thoroughness * (_PROBED_DATA if quadratic else _PROBED_DATA_IN_PASSES) // m, 1), _MOST_PROBES)
     count = (rule.probe_count() or count) * (rule.needs_trace and not exact_trace)
     return PGKBEngine(
         **options,

@@ -32,7 +32,7 @@ from .plan import is_cheap, plan, required
 _MAX_STEPS, _MAX_STEPS_IN_PASSES = 300, 3000
 _FIRST_LAMBDA = 0.01
 """As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy.
-A Newton model is searched only downhill, so it starts at the balance itself."""
+A reweighted model is searched only downhill, so it starts at the balance itself."""
 
 
 class Tikhonov(Solver):
@@ -85,7 +85,7 @@ class Tikhonov(Solver):
 
     def run(self, problem: Problem, engine: Engine) -> State:
         fixed, (alpha, rtol) = problem.fixed(), constant((self.alpha, self.rtol))
-        guesses = (engine.rule.known, alpha, (_FIRST_LAMBDA if fixed.term is None else 1) * fixed.system.scale)
+        guesses = (engine.rule.known, alpha, (1 if fixed.reweighted else _FIRST_LAMBDA) * fixed.system.scale)
         lam = next(lam for lam in guesses if lam is not None)
         if engine.searches and fixed.lam0 is not None:
             lam = jnp.where(jnp.isfinite(fixed.lam0) & (fixed.lam0 > 0), fixed.lam0, lam)
