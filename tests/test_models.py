@@ -115,9 +115,10 @@ def test_mistakes_are_refused_by_name(options, words):
         pg.solve(A, b, M, **options)
 
 
-def test_spikes_on_a_long_signal_are_not_interpolated():
-    x, A, M = np.sin(20 * np.linspace(0, 1, 1000) ** 2), pg.Identity(1000), pg.GradientPenalty(1000, 2)
+def test_spikes_on_an_uneven_signal_are_not_interpolated():
+    t = np.sort(np.random.default_rng(9).random(1000))
+    x, A, M = np.sin(20 * t**2), pg.Identity(1000), pg.GradientPenalty(1000, 2, spacing=[t])
     for rng in map(np.random.default_rng, range(4)):
         b = x + 0.05 * rng.standard_normal(1000)
         sol = pg.solve(A, b + 10 * (rng.random(1000) < 0.05) * rng.choice([-1, 1], 1000), M, noise=pg.Outliers())
-        assert sol.engine == "pgkb" and error(sol.x, x) < 1.5 * error(pg.solve(A, b, M).x, x)
+        assert sol.engine == "banded" and error(sol.x, x) < 1.5 * error(pg.solve(A, b, M).x, x)

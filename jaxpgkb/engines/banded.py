@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import Flag, Scalar, Vector, constant, eps, norm, scattered
-from ..inverse.banded import ExactBanded
+from ..inverse.banded import Banded, ExactBanded
 from ..model.system import System
 from ..spectral.curve import Curve
 from ..spectral.table import Chebyshev, Sketch
@@ -62,6 +62,10 @@ class BandedEngine(ExactEngine):
         factors = ExactBanded(system, self.band)
         least = jnp.min(factors.strengths if factors.ridge is None else jnp.append(factors.strengths, factors.ridge))
         return (factors, SweptCurve(system.unit, system.size, factors, system.b), flag(least < 0, Code.INDEFINITE_M))
+
+    def inverse(self, system: System, state: State) -> Banded:
+        """A noise model's Hessian is more than its weights, so there the factors only precondition."""
+        return state.work[0] if self.quadratic else Banded(system, self.band)
 
     def extremes(self, factors: ExactBanded, curve: SweptCurve) -> tuple[Scalar, Scalar]:
         """Bounds on them, from the slowest wave that the penalty sees and from the rounding of a kernel."""

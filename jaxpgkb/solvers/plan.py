@@ -111,9 +111,9 @@ def _band(problem: Problem) -> tuple[int, int] | None:
 
 
 def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
-    """An engine that uses the structure of a quadratic problem."""
+    """An engine that uses the structure of A and M. A noise model only adds weights."""
     n, band = problem.system.A.shape[1], _band(problem)
-    if (transform := _transform(problem)) is not None:
+    if problem.quadratic and (transform := _transform(problem)) is not None:
         return TransformEngine(**options, transform=transform, binned=n > _UNBINNED)
     # For a small problem with a kernel the dense engine is as quick, and sees the whole spectrum.
     if band is not None and not (any(band) and n <= _DENSE):
@@ -140,7 +140,7 @@ def plan(
     aim = required(problem, rtol)
     options |= {"rule": rule, "aim": aim, "quadratic": quadratic}
     exact: dict[str, Any] = options | {"reviews": min(m, n) <= _FEW_DATA}
-    if inner is None and quadratic and (engine := _exact(problem, exact)) is not None:
+    if inner is None and problem.term is None and problem.bounds is None and (engine := _exact(problem, exact)) is not None:
         return engine
 
     limit = _DENSE_REWEIGHTED if problem.reweighted else None if quadratic else _DENSE
