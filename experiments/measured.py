@@ -76,7 +76,6 @@ def fanbeam(data: Any, out: Path) -> list[list[Any]]:
         x = images[label] = np.asarray(sol.x)
         score = np.corrcoef((x > skimage.filters.threshold_otsu(x)).ravel(), data["segmentation"].ravel())[0, 1]
         rows.append([f"Fan beam: score, {label} ({sol.status.name})", float(score), "0.95, CIL's entry"])
-        print(sol, flush=True)
     gallery(out / "fanbeam.png", images | {"segmentation": data["segmentation"]})
     return rows
 

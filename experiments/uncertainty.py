@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import scipy.fft
 import scipy.ndimage
 import scipy.optimize
@@ -45,7 +44,7 @@ def deviations(_: Path | None) -> Rows:
     }
     for label, (*problem, weights) in jobs.items():
         (sol, one), (_, both) = (
-            timed(lambda f=f, p=problem, w=weights: f(*p, weights=w, throw=False), 2) for f in (pg.solve, pg.posterior)
+            timed(lambda f=f, p=problem, w=weights: f(*p, weights=w, throw=False), 1) for f in (pg.solve, pg.posterior)
         )
         yield [f"`posterior` over `solve`, {label} ({sol.engine})", f"{both / one:.1f}"]
 
@@ -64,11 +63,11 @@ def _covered(post: pg.Posterior, truth: Any) -> float:
 def coverage(_: Path | None) -> Rows:
     rng, (A, _b, _M, weights), M = np.random.default_rng(0), _holed(48), pg.MaternPenalty((48, 48), 5.0, 1.0)
     shares = []
-    for x in (_field(rng, 48, lambda s: (1 + 12.5 * s) ** 2) for _ in range(20)):
+    for x in (_field(rng, 48, lambda s: (1 + 12.5 * s) ** 2) for _ in range(12)):
         b = A @ x + 0.01 * rng.standard_normal(x.shape)
         shares.append([_covered(pg.posterior(A, b, M, s, weights=weights), x) for s in (EVIDENCE, pg.Tikhonov())])
     yield [
-        "Coverage of 95%: 20 fields from the prior, with a hole",
+        "Coverage of 95%: 12 fields from the prior, with a hole",
         "{:.1%}; by `GCV` {:.1%}".format(*np.mean(shares, 0)),
     ]
     for name in ("shaw", "phillips", "gravity", "heat", "deriv2"):
@@ -87,15 +86,17 @@ def coverage(_: Path | None) -> Rows:
 def lengths(_: Path | None) -> Rows:
     A, found = pg.Convolution(pg.problems.gaussian_psf(1.0, 4), (64, 64)), []
 
+    @jax.jit
+    @jax.value_and_grad
     def loss(log_length: Any, b: Any) -> Any:
-        return pg.solve(A, b, pg.MaternPenalty((64, 64), jnp.exp(log_length), 1.0), EVIDENCE).criterion
+        return pg.solve(A, b, pg.MaternPenalty((64, 64), jnp.exp(log_length[0]), 1.0), EVIDENCE).criterion
 
     for rng in map(np.random.default_rng, range(10)):
         x = _field(rng, 64, lambda s: (1 + 12.5 * s) ** 2)
         b = A @ x + 0.05 * x.std() * rng.standard_normal(x.shape)
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 20), b1=0.5)
-        found.append(np.exp(pg.tune(lambda t, b=b: loss(t, b), np.log(2.0), optimizer, 20, progress=False)[0]))
-    yield ["A Matern length of 5, by `tune` from 2, in ten draws", ", ".join(f"{v:.1f}" for v in sorted(found))]
+        best = scipy.optimize.minimize(loss, np.log([2.0]), (b,), "L-BFGS-B", True, bounds=[(-1, 4)], tol=1e-4)
+        found.append(np.exp(best.x[0]))
+    yield ["A Matern length of 5, from a start at 2, in ten draws", ", ".join(f"{v:.1f}" for v in sorted(found))]
 
 
 def pairs(_: Path | None) -> Rows:

@@ -140,7 +140,12 @@ def plan(
     aim = required(problem, rtol)
     options |= {"rule": rule, "aim": aim, "quadratic": quadratic}
     exact: dict[str, Any] = options | {"reviews": min(m, n) <= _FEW_DATA}
-    if inner is None and problem.term is None and problem.bounds is None and (engine := _exact(problem, exact)) is not None:
+    if (
+        inner is None
+        and problem.term is None
+        and problem.bounds is None
+        and (engine := _exact(problem, exact)) is not None
+    ):
         return engine
 
     limit = _DENSE_REWEIGHTED if problem.reweighted else None if quadratic else _DENSE

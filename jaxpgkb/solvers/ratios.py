@@ -28,6 +28,8 @@ _MOST_STEPS = 100
 _LONGEST_STEP = 2.0
 _WIDEST = {True: -0.6, False: -0.4}
 """The power of eps at which a ratio counts as infinite: in an exact engine, and in one that iterates."""
+_LEVEL = 20
+"""In multiples of sqrt(eps). Towards an infinite ratio the slope falls as its rounding grows, and they meet at that."""
 _ENOUGH = 1e-3
 """A gain in log likelihood that is not worth another iterative solve."""
 
@@ -105,7 +107,8 @@ class _Search:
         enough = eps(zero) if self.exact else _ENOUGH
 
         def unfinished(d: _Descent) -> Flag:
-            return (d.made == 0) | ((-dot(d.best.gradient, d.step) > enough) & (d.made < _MOST_STEPS))
+            steep = jnp.max(jnp.abs(d.best.gradient)) > _LEVEL * eps(zero) ** 0.5
+            return (d.made == 0) | (steep & (-dot(d.best.gradient, d.step) > enough) & (d.made < _MOST_STEPS))
 
         def advance(d: _Descent) -> _Descent:
             ratios = jnp.clip(d.best.ratios + d.step, -self.widest(zero), self.widest(zero))
