@@ -59,7 +59,8 @@ class CGEngine(Engine):
         rtol, max_steps = self._effort(state, reached)
         s = self.inverse(system, state).approximate(system, lam, r, rtol, jnp.where(settled, 0, max_steps))
         s_norm = norm(s)
-        broke = ~jnp.isfinite(s_norm)  # on mere rounding error, that is the sign of a singular G
+        # On mere rounding error, a breakdown or a step as long as x is the sign of a singular G.
+        broke = ~jnp.isfinite(s_norm) | (rounded & (s_norm > x_norm))
         s, s_norm, settled = jnp.where(broke, 0, s), jnp.where(broke, 0, s_norm), settled | (broke & rounded)
         failed = (broke & ~rounded) | (stalled & (reached.residual > eps(lam) ** 0.25))
         indefinite = (system.tilt is None) & (energy < -definite_margin(x) * system.m_norm * x_norm**2)
