@@ -31,7 +31,7 @@ def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
     axes = [axis for axis, n in enumerate(residual.shape) if n > 2 and residual.size > _FEWEST_PAIRS]
     codes = [flag(correlation(residual, axis) > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for axis in axes]
     if (rim := A.rim()) is not None and rim.shape == residual.shape:
-        squares = abs2(residual)
+        squares, rim = abs2(residual), lax.optimization_barrier(rim)  # as a constant, XLA takes seconds to sum it
         edge, inside = (
             mean(squares * part) / nonzero(mean((squares * part > 0).astype(squares.dtype))) for part in (rim, ~rim)
         )
