@@ -42,7 +42,7 @@ class Penalties(eqx.Module):
         pairs = list(zip(lams, self.parts, strict=True))
         quadratic = [lam * part for lam, part in pairs if not isinstance(part, Term)]
         rest = functools.reduce(operator.add, quadratic) if quadratic else None
-        return next((_Blend(part.in_shape, part, lam, rest) for lam, part in pairs if isinstance(part, Term)), rest)  # type: ignore[return-value]
+        return next((_Blend(part.in_shape, part, lam, rest) for lam, part in pairs if isinstance(part, Term)), rest)  # type: ignore[return-value,arg-type]
 
 
 class _Blend(Term):
