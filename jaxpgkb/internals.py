@@ -36,15 +36,18 @@ def batched_lapack_hangs() -> bool:
     return _JAXLIB < (0, 12) and jax.default_backend() == "cpu"
 
 
-def compiler_options() -> dict[str, bool | int] | None:
-    """Those that halve the time to compile on a CPU with 0.10, for no slower code. A user's XLA_FLAGS win."""
-    if _JAXLIB != (0, 10) or jax.default_backend() != "cpu":
+def compiler_options() -> dict[str, Any] | None:
+    """Those for a CPU. A user's XLA_FLAGS win."""
+    if jax.default_backend() != "cpu" or not (0, 10) <= _JAXLIB <= (0, 12):  # an unknown option is an error
         return None
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
-        "xla_backend_optimization_level": 1,
-    }
+    # The default schedule holds twice the memory, and fresh pages cost more than its concurrency gains.
+    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    if _JAXLIB == (0, 10):  # these halve the time to compile, for no slower code
+        options |= {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+            "xla_backend_optimization_level": 1,
+        }
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

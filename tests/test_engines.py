@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
+import scipy.optimize
 from numpy.testing import assert_allclose
 from oracles import blur, error, tikhonov
 
@@ -68,10 +70,18 @@ def test_x_lambda_and_their_gradients_are_the_dense_ones(name):
 
 def test_a_large_transform_finds_the_exact_minimum():
     A, M = pg.Convolution(PSF, (64, 64), "reflect"), pg.GradientPenalty((64, 64))
-    rule = pg.GCV(guard=0)
-    sol = pg.solve(A, pg.problems.observe(A, pg.problems.photograph(64)).b, M, pg.Tikhonov(rule))
+    b, impulse = np.asarray(pg.problems.observe(A, pg.problems.photograph(64)).b), np.pad([[1.0]], (0, 63))
+    a, m = (scipy.fft.dctn(op @ impulse) / scipy.fft.dctn(impulse) for op in (A, M))
+
+    def gcv(t):
+        rest = np.exp(t) * m / (a**2 + np.exp(t) * m)
+        return np.sum((rest * scipy.fft.dctn(b, norm="ortho")) ** 2) / np.sum(rest) ** 2
+
+    best = np.exp(scipy.optimize.brentq(lambda t: gcv(t + 1e-20j).imag * 1e20, -12, 0))
+    sol = pg.solve(A, b, M, pg.Tikhonov(pg.GCV(guard=0)))
     assert sol.engine == "transform"
-    assert abs(rule.slope(sol.curve, sol.lam)) < 1e-10
+    assert_allclose(sol.lam, best, 1e-8)
+    assert_allclose(sol.curve.residual_norm(sol.lam), sol.residual_norm, 1e-2)
 
 
 @pytest.mark.parametrize(("boundary", "origin"), [("zero", None), ("reflect", 0), ("unknown", None)])

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 from ..arrays import Flag, Index, Scalar, Vector, blank, combine, dot, eps, nonzero, norm, put, when
 from ..inverse.base import Inverse
 from ..inverse.options import CG
-from ..krylov.basis import Basis, new_row, normalise, orthogonalise, project_out
+from ..krylov.basis import Basis, row_along
 from ..model.system import System
 from ..spectral.pencil import Fit, Pencil
 from .accuracy import BALANCE, LARGEST_ERROR, Gain, Tolerance, rounding_floor
@@ -23,6 +23,8 @@ _DOUBLINGS = 4
 """A restart on a quadratic problem means a hard G, so the inner steps double, this many times at most."""
 _PROBE_SLACK = 30
 """A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
+_LOOSEST_PROBE = {True: LARGEST_ERROR, False: 0.1}
+"""Its largest relative error, by whether the problem is quadratic. If not, the next pass will upset it by more."""
 _DRIFT_SLACK = {2: 120, 3: 10}
 """The same for the drift, by the rule's `order`: a slope needs it to second order, a curvature to first."""
 _ROUGH_DRIFT = 0.25
@@ -108,11 +110,9 @@ class Growth(eqx.Module):
         s, progress = when(~seeding, direction, (seed, old._replace(unmet=jnp.bool_(False))))
 
         def extend() -> tuple[Basis, Progress]:
-            t, before = orthogonalise(system, basis.W, s, lam, old.pencil.at(lam))
-            w, Aw, Mw = normalise(system, t, lam, before)
-            new = new_row(system, basis.W, k, w, Mw, *project_out(basis.U, Aw))
+            new = row_along(system, basis, k, s, lam, old.pencil.at(lam))
             pencil = Pencil.of(*basis.projections(k, new), lam)
-            pulls = None if column.pull is None else put(old.pulls, k, dot(w, column.pull))
+            pulls = None if column.pull is None else put(old.pulls, k, dot(new.W, column.pull))
             return new, progress._replace(pencil=pencil, fit=column.fit(pencil, pulls), pulls=pulls)
 
         return when(seeding | (progress.unmet & may_solve), extend, (blank(basis), progress))
@@ -140,7 +140,7 @@ class Growth(eqx.Module):
         errors = old.gain.error(system, lam, r_norms) / nonzero(jnp.maximum(sizes, _LEAST_DRIFT * sizes[0]))
         reached = Tolerance(r_norms[0] / system.gradient_norm(lam), errors[0])
 
-        as_probe = errors[0] / jnp.minimum(_PROBE_SLACK * self.aim.error, LARGEST_ERROR)
+        as_probe = errors[0] / jnp.minimum(_PROBE_SLACK * self.aim.error, _LOOSEST_PROBE[self.quadratic])
         excess = jnp.where(column.is_data, reached.over(self.aim), as_probe)
         excess = jnp.maximum(excess, r_norms[0] / nonzero(BALANCE * pull))[None]
         if self.order > 1:

@@ -5,8 +5,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from ..arrays import Scalar, Vector, eps, nonzero, norm
+from ..arrays import Flag, Index, Scalar, Vector, dot, eps, nonzero, norm, zeros_from
 from ..inverse.diagonal import Diagonalised
 from ..model.system import System
 from ..operators.transforms import Transform
@@ -16,30 +18,16 @@ from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
 from .base import Scope, State
 from .exact import ExactEngine
-from .trust import Choice, choose, polished
+from .trust import Choice, choose
 
-_BINS = 1024
-"""The search first looks at so many groups of coefficients with nearly one ratio of A to M, and then at them all."""
-_MARGIN = 1.5
-"""The factor in lambda that the second look allows the first."""
+_OCTAVES, _BITS = 112, 3
+"""The search first looks at groups of coefficients whose ratios of A to M agree in so many bits, and lie within so many
+octaves of 1. It ends on an expansion of the exact curve about that choice."""
+_SPARE_DEGREES, _NEAR, _MARGIN, _MOST_LOOKS = 4, 0.01, 1.2, 8
+"""The expansion has so many more terms than the rule needs, which makes it exact this near. It is searched within
+this factor of its centre."""
 _ROUNDING = 4
 """In multiples of eps: a gain of A that is below it is the rounding of a zero."""
-
-
-class _Whole(Spectrum):
-    """So many coefficients that each lambda counts."""
-
-    @property
-    def points(self) -> int:
-        return 2
-
-    def near(self, lam: Scalar, order: int) -> Curve:
-        modes, energies = self.fit.modes, self.fit.data**2
-        rest = modes.damping(lam) / modes.eigenvalues(lam)
-        kept = modes.c**2 / modes.eigenvalues(lam)
-        terms = [kept * rest**j for j in range(max(order, 1) + 1)]
-        objective = jnp.stack([jnp.sum(energies * rest), *(-jnp.sum(energies * rest * term) for term in terms[:-1])])
-        return Expansion(self.unit, self.size, lam, objective, jnp.stack([jnp.sum(term) for term in terms[:-1]]))
 
 
 class TransformEngine(ExactEngine):
@@ -49,7 +37,7 @@ class TransformEngine(ExactEngine):
 
     def factorise(self, system: System) -> tuple[Diagonalised, Spectrum, Outcome]:
         factors = Diagonalised(system, self.transform)
-        gain, damping = jnp.abs(factors.gains).ravel(), factors.penalty.ravel() / system.m_norm
+        gain, damping = jnp.sqrt(factors.gram).ravel(), factors.penalty.ravel() / system.m_norm
         gain = jnp.where(gain > _ROUNDING * eps(gain), gain, 0)
         shared = (gain == 0) & (damping == 0)
         modes = Modes(gain, jnp.where(shared, 1, damping), system.scale)
@@ -69,24 +57,47 @@ class TransformEngine(ExactEngine):
         noise = (fit.modes.c * norm(system.b) / x.size**0.5 + fit.data) / fit.modes.eigenvalues(lam)
         return x, Tolerance(jnp.zeros_like(lam), eps(lam) * norm(noise) / nonzero(norm(x))), jnp.int32(Code.SUCCESS)
 
+    def curve(self, system: System, state: State) -> Curve:
+        return _binned(state.work[1]) if self.binned else state.work[1]
+
     def search(self, factors: Diagonalised, curve: Spectrum, state: State, scope: Scope) -> tuple[Choice, Curve]:
         if not self.binned:
             return super().search(factors, curve, state, scope)
         rough = super().search(factors, _binned(curve), state, scope)[0]
-        whole = _Whole(curve.unit, curve.size, curve.fit, curve.trace)
-        exact = choose(self.rule, whole, (rough.lam / _MARGIN, rough.lam * _MARGIN), state.lam, scope.radius)
-        return polished(rough, exact), curve
+
+        def look(carry: tuple[Choice, Expansion, Index]) -> tuple[Choice, Expansion, Index]:
+            lam = carry[0].lam
+            near = _expanded(curve, lam, self.rule.order + _SPARE_DEGREES)
+            exact = choose(self.rule, near, (lam / _MARGIN, lam * _MARGIN), state.lam, scope.radius)
+            return rough._replace(lam=jnp.where(rough.code == Code.SUCCESS, exact.lam, lam)), near, carry[2] + 1
+
+        def unfinished(carry: tuple[Choice, Expansion, Index]) -> Flag:
+            choice, near, looks = carry
+            return ~(jnp.abs(choice.lam - near.centre) <= _NEAR * near.centre) & (looks < _MOST_LOOKS)
+
+        start = rough, zeros_from(_expanded, curve, rough.lam, self.rule.order + _SPARE_DEGREES), jnp.int32(0)
+        return lax.while_loop(unfinished, look, start)[:2]
+
+
+def _expanded(curve: Spectrum, lam: Scalar, degree: int) -> Expansion:
+    modes = curve.fit.modes
+    rest, kept = modes.damping(lam) / modes.eigenvalues(lam), modes.c**2 / modes.eigenvalues(lam)
+    least = curve.fit.data**2 * rest
+    changes, freedom = lax.scan(lambda v, _: (v * rest, (dot(least, v), jnp.sum(v))), kept, length=degree)[1]
+    return Expansion(curve.unit, curve.size, lam, jnp.append(jnp.sum(least), -changes), freedom)
 
 
 def _binned(curve: Spectrum) -> Spectrum:
-    """Nearly the same curve, from `_BINS` modes. The first and the last stand for the null spaces of A and of M."""
-    modes = curve.fit.modes
-    low, high = (jnp.log(v / modes.alpha) for v in modes.extremes())
-    step = nonzero(high - low) / (_BINS - 3)
-    place = jnp.clip(jnp.rint((2 * jnp.log(modes.c) - jnp.log(modes.s2) - low) / step) + 1, 0, _BINS - 1)
-    totals = jnp.zeros(_BINS, jnp.result_type(step, 1j)).at[place.astype(jnp.int32)].add(curve.fit.data**2 + 1j)
-    roots = jnp.exp((low + step * jnp.arange(_BINS - 2, dtype=step.dtype)) / 4)
-    c, s2 = jnp.pad(roots, 1, constant_values=(0, 1)), jnp.pad(1 / roots**2, 1, constant_values=(1, 0))
-    modes = Modes(c, s2, modes.alpha)
+    """Nearly the same curve, from few modes. The first and the last stand for the null spaces of A and of M."""
+    modes, count, shift = curve.fit.modes, 2 * _OCTAVES << _BITS, np.finfo(np.float32).nmant - _BITS
+    first = int(np.float32(2.0**-_OCTAVES).view(np.int32)) >> shift
+    # The leading bits of a float are its logarithm, at a tenth of the cost.
+    place = lax.bitcast_convert_type((modes.c**2 / modes.s2).astype(jnp.float32), jnp.int32) >> shift
+    totals = jnp.zeros(count, jnp.result_type(modes.c, 1j)).at[jnp.clip(place - first, 0, count - 1)]
+    totals = totals.add(curve.fit.data**2 + 1j, mode="promise_in_bounds", wrap_negative_indices=False)
+    middles = (np.arange(first + 1, first + count - 1, dtype=np.int32) << shift | 1 << (shift - 1)).view(np.float32)
+    roots = middles.astype(modes.c.dtype) ** 0.25
+    c, s2 = np.pad(roots, 1, constant_values=(0, 1)), np.pad(1 / roots**2, 1, constant_values=(1, 0))
+    modes = Modes(c * (totals.imag > 0), jnp.where(totals.imag > 0, s2, 1), modes.alpha)
     fit = dataclasses.replace(curve.fit, modes=modes, data=jnp.sqrt(totals.real))
     return Spectrum(curve.unit, curve.size, fit, Trace(modes, totals.imag, fit.floor))

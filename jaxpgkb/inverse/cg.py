@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import lax
 
-from ..arrays import Flag, Index, LinearMap, Scalar, Vector, eps, headroom, nonzero, norm
+from ..arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, headroom, nonzero, norm
 
 _RUNS = 4
 """CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
@@ -37,8 +37,12 @@ def _on_pairs(fn: LinearMap) -> Callable[[Any], Any]:
 def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:
     """One unchecked run of CG."""
     size = nonzero(norm(rhs))  # a small residual would underflow in CG's inner products
+
+    def product(x: Vector) -> Vector:  # JAX starts with the product of zero
+        return lax.cond(dot(x, x) != 0, G, jnp.zeros_like, x)
+
     x, _ = jax.scipy.sparse.linalg.cg(
-        _on_pairs(G), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
+        _on_pairs(product), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
     )
     return size * _join(x)
 

@@ -15,6 +15,7 @@ from ..model.system import System
 from ..operators.base import Known
 from ..operators.transforms import Transform
 from .base import Inverse
+from .texture import roughness, texture
 
 _SAMPLES = 8
 """Random products for a diagonal that the operator does not know."""
@@ -47,6 +48,8 @@ class Stationary(Inverse):
     gram: _Model
     spread: Scalar
     """How far the symbol of A'A rises above its mean."""
+    roughness: Scalar
+    """As in `texture`, over that mean."""
     penalty: _Model
     varying: bool = eqx.field(static=True, default=False)
     """Whether A changes from pass to pass, as well as M."""
@@ -71,14 +74,15 @@ class Stationary(Inverse):
         stationary = error < _BETTER * norm(truth - diagonal * v)
         symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, level)
         model, spread = _Model(diagonal, level, symbol), stationary * jnp.maximum(1 - level, 0)
-        return Stationary(transforms, choice * stationary, model, spread, model, varying)._with_penalty(system)
+        rough = roughness(transforms[0], symbols[0]) / nonzero(level)
+        return Stationary(transforms, choice * stationary, model, spread, rough, model, varying)._with_penalty(system)
 
     def refit(self, system: System) -> "Stationary":
         return Stationary.of(system, True) if self.varying else self._with_penalty(system)
 
     def _with_penalty(self, system: System) -> "Stationary":
         M, like, size = system.M, system.zeros(), system.m_norm
-        diagonal = _penalty_diagonal(system)
+        diagonal = penalty_diagonal(system)
         level, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
         if symbols is not None:
             symbol = lax.select_n(self.choice, *symbols)
@@ -100,9 +104,10 @@ class Stationary(Inverse):
         spectral = self._multiplier(1 / (symbol + floor))
         # The symbol stands for the mean of the diagonal, and does too little wherever that is far lower.
         excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (level + self.spread + floor), 0)
+        fine = texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor)
         jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
         worthwhile = peak(symbol) > -_WORTH_A_TRANSFORM * peak(-symbol)
-        return lambda r: lax.cond(worthwhile, lambda: spectral(r) + excess * r, lambda: jacobi * r)
+        return lambda r: lax.cond(worthwhile, lambda: spectral(r) + excess * r + fine(r), lambda: jacobi * r)
 
 
 class Jacobi(Inverse):
@@ -112,7 +117,7 @@ class Jacobi(Inverse):
     penalty: Float[Array, "*n"]
 
     def __init__(self, system: System) -> None:
-        self.gram, self.penalty = _gram_diagonal(system), _penalty_diagonal(system)
+        self.gram, self.penalty = _gram_diagonal(system), penalty_diagonal(system)
 
     def refit(self, system: System) -> "Jacobi":
         return Jacobi(system)
@@ -127,7 +132,7 @@ def _gram_diagonal(system: System) -> Float[Array, "*n"]:
     return known[0] if known else _sampled(lambda i: A.rmv(scattered(A.out_shape, like.dtype, i)), like, 1)
 
 
-def _penalty_diagonal(system: System) -> Float[Array, "*n"]:
+def penalty_diagonal(system: System) -> Float[Array, "*n"]:
     M, like, size = system.M, system.zeros(), system.m_norm
     known = _known([M.diagonal()], like, size)
     return (

@@ -29,6 +29,8 @@ from ..status import Code, Outcome, flag
 
 _NEGLIGIBLE = 50
 """In multiples of eps: what is left of a vector that orthogonalisation should have removed."""
+_KEPT = 0.5**0.5
+"""Kahan's test: with less than this share of a vector left, it is orthogonalised again."""
 
 
 def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:
@@ -94,15 +96,10 @@ def negligible(x: Scalar, against: Scalar) -> Flag:
     return ~(jnp.abs(x) > _NEGLIGIBLE * eps(x) * against)
 
 
-def orthogonalise(
-    system: System, W: Vector, s: Vector, alpha: Scalar, inverse_gram: LinearMap = lambda y: y
-) -> tuple[Vector, Scalar]:
-    """s made G-orthogonal to W, and the G-norm that it had.
-
-    `inverse_gram` solves with W'GW, which is no longer the identity once alpha has moved.
-    """
+def orthogonalise(system: System, W: Vector, s: Vector, alpha: Scalar) -> tuple[Vector, Scalar]:
+    """s made G-orthogonal to a G-orthonormal W, and the G-norm that it had."""
     Gs = system.normal(s, alpha)
-    return s - combine(inverse_gram(coefficients(W, Gs)), W), sqrt(dot(s, Gs))
+    return s - combine(coefficients(W, Gs), W), sqrt(dot(s, Gs))
 
 
 def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple[Vector, Vector, Vector]:
@@ -129,3 +126,40 @@ def new_row(system: System, W: Vector, k: Index, w: Vector, Mw: Vector, r: Vecto
     beta = jnp.where(negligible(beta, norm(h)), 0, beta)
     u, column_of_K = jnp.where(beta == 0, 0, r / nonzero(beta)), put(coefficients(W, Mw), k, dot(w, Mw))
     return Basis(u, w, put(h, k, beta), column_of_K, system.m_norm * dot(w, w))
+
+
+class _Direction(NamedTuple):
+    """A s = U h + r."""
+
+    s: Vector
+    Ms: Vector
+    r: Vector
+    h: Inexact[Array, " k"]
+
+    def length(self, alpha: Scalar) -> Scalar:
+        return sqrt(dot(self.r, self.r) + dot(self.h, self.h) + alpha * jnp.abs(dot(self.s, self.Ms)))
+
+
+def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, inverse_gram: LinearMap) -> Basis:
+    """Row k from any s. `inverse_gram` solves with W'GW, which is not the identity once alpha has moved.
+
+    A W = U H gives both the overlap of s with W and the image of what is left, so one product with A does, unless
+    most of s cancels.
+    """
+
+    def sweep(carry: tuple[_Direction, Scalar, Index]) -> tuple[_Direction, Scalar, Index]:
+        (s, *_), before, made = carry
+        old = _Direction(s, system.M.mv(s), *project_out(basis.U, system.A.mv(s)))
+        y = inverse_gram(coefficients(basis.columns_of_H, old.h) + alpha * coefficients(basis.W, old.Ms))
+        s = s - combine(y, basis.W)
+        new = _Direction(s, system.M.mv(s), old.r, old.h - combine(y, basis.columns_of_H))
+        return new, jnp.maximum(before, old.length(alpha)), made + 1
+
+    def unfinished(carry: tuple[_Direction, Scalar, Index]) -> Flag:
+        new, before, made = carry
+        return (made == 0) | ((made == 1) & (new.length(alpha) < _KEPT * before))
+
+    start = _Direction(s, s, jnp.zeros_like(basis.U[0]), jnp.zeros_like(basis.H[0]))
+    new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), jnp.int32(0)))
+    factor = jnp.where(negligible(new.length(alpha), before), 0, 1 / nonzero(new.length(alpha)))
+    return new_row(system, basis.W, k, *(factor * v for v in new))

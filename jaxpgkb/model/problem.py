@@ -20,8 +20,8 @@ from .system import System
 
 _EVEN = 0.5
 """The evenness of A from which on Newton's method is accurate enough for a third derivative."""
-_BOOST, _LAGGED_SHARE = 2, 0.03
-"""Fitted to the true slope of dof, on photographs, signals and spike trains under blurs."""
+_LAGGED_SHARE = 0.03
+"""Fitted with `Term.boost` to the true slope of dof, on photographs, signals and spike trains under blurs."""
 _SEEN = 1e-3
 """A pedestal is taken out only if A keeps this share of a constant, beside what it keeps of noise."""
 _LAMBDA_RANGE = 0.45
@@ -92,7 +92,7 @@ class Problem(eqx.Module):
         """The change in `curvature` per log(lam), while x moves along `change`.
 
         The true one hangs on the few sites that are just turning flat. Unless A is `even`, no affordable solve places
-        those, so a model stands in: the Hessian doubles the effect of lambda, and gains a little on the lagged M.
+        those, so a model stands in: the Hessian boosts the effect of lambda, and gains a little on the lagged M.
         """
         return Stiffening(x.shape, x.shape, self, x, flux, change)
 
@@ -122,7 +122,8 @@ class Stiffening(Operator):
     @property
     def boost(self) -> Scalar:
         """As in `Bend`. What it accounts for is left out of the products."""
-        return jnp.where(self.problem.even, 1, _BOOST).astype(self.x.dtype)
+        assert self.problem.term is not None
+        return jnp.where(self.problem.even, 1, self.problem.term.boost).astype(self.x.dtype)
 
     def mv(self, x: Vector) -> Vector:
         def product(moved: Vector) -> Vector:

@@ -112,6 +112,10 @@ class Operator(eqx.Module):
         symbol = self.symbol(transform)
         return None if symbol is None else abs2(symbol)
 
+    def kernel(self) -> Known:
+        """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
+        return None
+
     @property
     def explicit(self) -> bool:
         """Whether the entries are known, rather than hidden in a function."""

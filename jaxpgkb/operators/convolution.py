@@ -107,7 +107,7 @@ class Convolution(Operator):
             return self.out_shape
         pairs = zip(self.psf.shape, self.origin, strict=True)
         room = [max(c, k - 1 - c) if self.boundary == "zero" else k - 1 for k, c in pairs]
-        return tuple(scipy.fft.next_fast_len(n + r, True) for n, r in zip(self.out_shape, room, strict=True))
+        return fast_grid(tuple(n + r for n, r in zip(self.out_shape, room, strict=True)))
 
     def crop(self, x: Any) -> Vector:
         """The part of x, or of each x in a stack, that lies under the data: all of it, if the boundary is known."""
@@ -175,8 +175,16 @@ class Convolution(Operator):
         # The cosine basis has no seam, so it is the better one for the other edges too.
         return () if self._local else (Fourier,) if self.boundary == "periodic" else (Cosine,)
 
+    def kernel(self) -> Known:
+        return self.psf if self.boundary == "unknown" and not (self._local or jnp.iscomplexobj(self.psf)) else None
+
     def gram_symbol(self, transform: Transform) -> Known:
         return transform.power(self.psf)
+
+
+def fast_grid(shape: Shape) -> Shape:
+    """The least grid that holds `shape` and suits the FFT."""
+    return tuple(scipy.fft.next_fast_len(n, True) for n in shape)
 
 
 def _checked_origin(origin: Any, window: Shape) -> Shape:

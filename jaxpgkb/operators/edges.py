@@ -94,6 +94,7 @@ class PeronaMalik(EdgePenalty):
     threshold: Scalar | None
     _knee: ClassVar[str] = "threshold"
     _fraction: ClassVar[float] = 0.1
+    boost: ClassVar[float] = 1.2  # most sites lie below the threshold, where the weight cannot grow
 
     def __init__(self, shape: Any, threshold: Any = None) -> None:
         self.in_shape = as_shape(shape)

@@ -56,6 +56,10 @@ class _Blend(Term):
     def flat(self) -> bool:  # type: ignore[override]
         return self.term.flat and (self.rest is None or self.rest.structure().flat)
 
+    @property
+    def boost(self) -> float:  # type: ignore[override]
+        return self.term.boost
+
     def features(self, x: Vector) -> Features:
         return self.term.features(x)
 

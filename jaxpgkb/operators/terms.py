@@ -29,6 +29,8 @@ class Term(eqx.Module):
     in_shape: Shape = eqx.field(static=True)
     flat: ClassVar[bool] = False
     """Whether adding a constant to x leaves R as it is."""
+    boost: ClassVar[float] = 2.0
+    """How many times faster dof falls with lambda than if the weights stood still. This is a 1-norm's."""
 
     @abc.abstractmethod
     def features(self, x: Vector) -> Features:

@@ -40,13 +40,14 @@ def wrap(kernel: Vector, centre: Shape, shape: Shape) -> Vector:
     return jnp.roll(fold(kernel, shape), [-c for c in centre], tuple(range(len(shape))))
 
 
-def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int) -> Vector:
-    """The first `count` frequencies of `period` along the first axis, which becomes the last."""
+def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int, part: Any = lambda v: v) -> Vector:
+    """A `part` of the first `count` frequencies of `period` along the first axis, which becomes the last."""
     if len(kernel) <= _FEW_TAPS and count <= _LONGEST_TABLE:
         table = np.exp(-2j * np.pi / period * np.outer(np.arange(len(kernel)) - centre, np.arange(count)))
-        return jnp.tensordot(kernel, table.astype(jnp.result_type(kernel, 1j)), (0, 0), precision="highest")
+        return jnp.tensordot(kernel, part(table.astype(jnp.result_type(kernel, 1j))), (0, 0), precision="highest")
     kernel = jnp.moveaxis(kernel, 0, -1)
-    return jnp.fft.fft(wrap(kernel, (*(kernel.ndim - 1) * [0], centre), (*kernel.shape[:-1], period)))[..., :count]
+    wrapped = wrap(kernel, (*(kernel.ndim - 1) * [0], centre), (*kernel.shape[:-1], period))
+    return part(jnp.fft.fft(wrapped)[..., :count])
 
 
 def _mirror(x: Vector, axis: int) -> Vector:
@@ -137,7 +138,7 @@ class Cosine(Transform):
 
     def response(self, kernel: Vector, centre: Shape) -> Vector:
         for n, c in zip(self.shape, centre, strict=True):  # the real part symmetrises the kernel along that axis
-            kernel = _sampled_spectrum(kernel.real, c, 2 * n, n).real
+            kernel = _sampled_spectrum(kernel.real, c, 2 * n, n, np.real)
         return kernel
 
     def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -17,12 +17,14 @@ from ..engines.transform import TransformEngine
 from ..inverse.banded import Banded, ExactBanded
 from ..inverse.base import Inverse
 from ..inverse.diagonal import Diagonalised
+from ..inverse.framed import Framed
 from ..inverse.options import CG, Direct
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
+from ..operators.convolution import fast_grid
 from ..operators.several import Penalties
-from ..operators.transforms import Transform, first_basis
+from ..operators.transforms import Fourier, Transform, first_basis
 from ..rules.base import ParameterRule
 from ..spectral.probes import draw_probes
 
@@ -48,6 +50,8 @@ _UNBINNED = 2048
 """Coefficients in a transform, beyond which the search starts on a summary of them."""
 _WIDEST_BAND = 12
 """Taps in a kernel. A sweep costs their square, and an FFT nothing more."""
+_CAPACITANCE = 32
+"""The vectors that the capacitance matrices of `Framed` may fill."""
 _SWEEPS = {2**14: 48, float("inf"): 24}
 """How many lambdas the banded engine takes in a sweep, by the greatest n."""
 _CHUNK = {"cpu": 2**16, "accelerator": 2**22}
@@ -122,9 +126,20 @@ def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
     return None
 
 
+def _framed(problem: Problem) -> bool:
+    """Whether A is a blur with an unknown boundary and no weights, and M knows its symbol on a larger grid."""
+    A, M, grid = problem.system.A, problem.system.M, fast_grid(problem.system.A.in_shape)
+    if problem.structures[1].opaque or A.kernel() is None or (symbol := M.symbol(Fourier(grid))) is None:
+        return False
+    small = sum((size - n) ** 2 / size for size, n in zip(grid, A.out_shape, strict=True)) <= _CAPACITANCE
+    return small and all(n in (1, size) for n, size in zip(jnp.shape(symbol)[::-1], grid[::-1], strict=False))
+
+
 def _preconditioner(problem: Problem, inner: CG) -> Inverse:
     if inner.automatic and (band := _band(problem)) is not None:
         return Banded(problem.system, band)
+    if inner.automatic and _framed(problem):
+        return Framed.of(problem.system)
     return inner.prepare(problem.system, varying=problem.fidelity.noise is not None)
 
 

@@ -1,0 +1,38 @@
+"""What a symbol misses where the weights of M are low: the fine detail that a blur hides is nearly free there.
+
+A diagonal would free it, but would free the smooth part with it, which the data hold fast. So it acts on differences.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import LinearMap, Scalar, Vector, mean, peak
+from ..operators.penalties import GradientPenalty
+from ..operators.transforms import Transform
+
+_RESTRAINT = 0.3
+"""The share of its worst case that the data's hold on differences counts for. Few modes come near that case."""
+
+
+def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
+    """How strongly the data hold the differences of x, given the symbol of A'A."""
+    second = functools.reduce(operator.add, (jnp.asarray(s, gram.dtype) for s in transform.second_differences()))
+    return _RESTRAINT * peak(gram * second) / (2 * gram.ndim)
+
+
+def texture(stiffness: Float[Array, "*n"]) -> LinearMap:
+    """The addition to a preconditioner that was made for the mean of `stiffness`, G's diagonal as detail feels it."""
+    excess = jnp.maximum(1 / stiffness - 1 / mean(stiffness), 0) / (2 * stiffness.ndim)
+
+    def of_both_ends(axis: int) -> Vector:
+        return jnp.minimum(excess, lax.pad(excess, jnp.zeros((), excess.dtype), _shift(axis, excess.ndim)))
+
+    return GradientPenalty(excess.shape, weights=jnp.stack([*map(of_both_ends, range(excess.ndim))])).mv
+
+
+def _shift(axis: int, ndim: int) -> list[tuple[int, int, int]]:
+    return [(-1, 1, 0) if a == axis else (0, 0, 0) for a in range(ndim)]

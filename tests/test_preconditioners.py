@@ -1,0 +1,66 @@
+"""Each preconditioner is symmetric and positive, and gathers the spectrum of a dense G as far as it claims to."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+from oracles import error, tikhonov
+
+import jaxpgkb as pg
+from jaxpgkb.inverse import stationary
+from jaxpgkb.inverse.framed import Framed
+from jaxpgkb.model.problem import pose
+from jaxpgkb.model.request import read
+
+rng = np.random.default_rng(0)
+
+
+def posed(A, M, **options):
+    request = read(A, np.ones(A.out_shape), M, **options)
+    return jax.jit(lambda request: pose(request, request.arrays)[0])(request)
+
+
+def spectrum(prepare, system, lam):
+    """The eigenvalues of the preconditioned G."""
+    n = system.A.shape[1]
+
+    @jax.jit
+    def dense(system):
+        units = np.eye(n).reshape(n, *system.A.in_shape)
+        return [jax.vmap(fn)(units).reshape(n, n) for fn in (prepare(system).at(lam), lambda x: system.normal(x, lam))]
+
+    P, G = dense(system)
+    assert_allclose(P, P.T, atol=1e-9 * np.abs(P).max())
+    return scipy.linalg.eigvalsh(P, G, type=2)
+
+
+@pytest.mark.parametrize(("taps", "shape"), [((5,), (40,)), ((5, 4), (14, 17)), ((3, 2, 3), (5, 6, 7))])
+def test_an_unknown_boundary_is_inverted_but_for_its_corners(taps, shape):
+    A = pg.Convolution(rng.random(taps), shape, "unknown")
+    system = posed(A, None).system
+    framed, plain = (spectrum(kind.of, system, 1e-3 * system.scale) for kind in (Framed, stationary.Stationary))
+    assert framed[0] > 0
+    assert framed[-1] < len(shape) + 1e-6  # the bands overlap no more often than that
+    assert framed[-1] / framed[0] < (1 + 1e-6 if len(shape) == 1 else plain[-1] / plain[0] / 10)
+
+
+def test_it_serves_only_the_blur_itself():
+    psf, b = rng.random((5, 5)), rng.standard_normal((22, 22)) + 1j * rng.standard_normal((22, 22))
+    A, M, solver = pg.Convolution(psf, b.shape, "unknown"), pg.GradientPenalty((26, 26)), pg.Tikhonov(pg.Fixed(0.1))
+    sol = pg.solve(A, b, M, solver)
+    assert error(sol.x.ravel(), tikhonov(A.to_dense(), b.ravel(), M.to_dense(), 0.1)) < 1e-6
+    for op, weights, kind in ((-2 * A, None, Framed), (A, b.real > 0, stationary.Stationary)):
+        engine = jax.eval_shape(pg.Tikhonov().engine, posed(op, M, weights=weights))
+        assert isinstance(engine.growth.inverse, kind)
+
+
+def test_detail_is_freed_where_the_weights_are_low(monkeypatch):
+    weights = np.ones((24, 24))
+    weights[6:18, 6:18] = 1e-3
+    A = pg.Convolution(pg.problems.gaussian_psf(1.5, 5), weights.shape, "reflect")
+    system = posed(A, pg.GradientPenalty(weights.shape, weights=weights)).system
+    freed = spectrum(stationary.Stationary.of, system, 0.1 * system.scale)
+    monkeypatch.setattr(stationary, "texture", lambda stiffness: lambda r: 0 * r)
+    plain = spectrum(stationary.Stationary.of, system, 0.1 * system.scale)
+    assert 0 < freed[-1] / freed[0] < plain[-1] / plain[0] / 2
