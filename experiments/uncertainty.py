@@ -84,19 +84,19 @@ def coverage(_: Path | None) -> Rows:
 
 
 def lengths(_: Path | None) -> Rows:
-    A, found = pg.Convolution(pg.problems.gaussian_psf(1.0, 4), (64, 64)), []
-
-    @jax.jit
-    @jax.value_and_grad
-    def loss(log_length: Any, b: Any) -> Any:
-        return pg.solve(A, b, pg.MaternPenalty((64, 64), jnp.exp(log_length[0]), 1.0), EVIDENCE).criterion
-
+    A, draws = pg.Convolution(pg.problems.gaussian_psf(1.0, 4), (64, 64)), []
     for rng in map(np.random.default_rng, range(10)):
         x = _field(rng, 64, lambda s: (1 + 12.5 * s) ** 2)
-        b = A @ x + 0.05 * x.std() * rng.standard_normal(x.shape)
-        best = scipy.optimize.minimize(loss, np.log([2.0]), (b,), "L-BFGS-B", True, bounds=[(-1, 4)], tol=1e-4)
-        found.append(np.exp(best.x[0]))
-    yield ["A Matern length of 5, from a start at 2, in ten draws", ", ".join(f"{v:.1f}" for v in sorted(found))]
+        draws.append(A @ x + 0.05 * x.std() * rng.standard_normal(x.shape))
+
+    def loss(draw: Any) -> Any:
+        log_length, b = draw
+        return pg.solve(A, b, pg.MaternPenalty((64, 64), jnp.exp(log_length), 1.0), EVIDENCE).criterion
+
+    # Adam treats each length by itself, so one run does for all.
+    start, draws = np.full(10, np.log(2.0)), jnp.stack(draws)
+    found = np.exp(pg.tune(lambda logs: jnp.sum(jax.lax.map(loss, (logs, draws))), start, steps=30, progress=False)[0])
+    yield ["A Matern length of 5 by `tune`, from 2, in ten draws", ", ".join(f"{v:.1f}" for v in sorted(found))]
 
 
 def pairs(_: Path | None) -> Rows:
@@ -117,16 +117,14 @@ def widths(_: Path | None) -> Rows:
     @jax.value_and_grad
     def loss(logs: Any, b: Any) -> Any:
         A = pg.Convolution(pg.problems.gaussian_psf(jnp.exp(logs[0]), 8), b.shape, "unknown")
-        return pg.solve(
-            A, b, pg.GradientPenalty(shape) + jnp.exp(logs[1]) * pg.gram(pg.GradientPenalty(shape)), EVIDENCE
-        ).criterion
+        return pg.solve(A, b, pg.MaternPenalty(shape, *jnp.exp(logs[1:])), EVIDENCE, throw=False).criterion
 
-    for name in ("camera", "astronaut", "coins", "chelsea"):
+    for name in ("camera", "astronaut", "coins", "chelsea", "coffee"):
         image = getattr(skimage.data, name)() / 255
         image = (skimage.color.rgb2gray(image) if image.ndim == 3 else image)[40:296, 100:356]
         b = scipy.ndimage.gaussian_filter(image.reshape(128, 2, 128, 2).mean((1, 3)), 2)[16:-16, 16:-16]
         b = b + 0.003 * np.random.default_rng(0).standard_normal(b.shape)
-        limits, start = [(0, 1.2), (-5, 3)], np.log([1.5, 0.3])
+        limits, start = [(0, 1.2), (0, 4), (-3, 0.5)], np.log([1.5, 10, 0.5])
         found = scipy.optimize.minimize(loss, start, (b,), "L-BFGS-B", True, bounds=limits, tol=1e-6).x
         yield [f"A Gaussian width of 2, unknown boundary, on `{name}`", f"{np.exp(found[0]):.2f}"]
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Flag, Index, Scalar, Vector, combine, eps, row, select, when, zeros_from
+from ..arrays import Flag, Index, Scalar, Vector, combine, eps, put, row, select, when, zeros_from
 from ..inverse.base import Inverse
 from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
@@ -100,9 +100,10 @@ class PGKBEngine(Engine):
             state = engine._record(system, state, progress, bases, new, k)
             return new, (state, progress), Report(jnp.bool_(True), state.settled, state.code)
 
-        bases = jax.vmap(lambda column: Basis.start(system, column.b, self.rows), out_axes=1)(columns)
-        bases, (state, progress), _ = scan(step, bases, (state._replace(work=None), progress), jnp.bool_(True))
-        seeds = jax.vmap(lambda p, W: combine(p.coefficients(state.lam), W), (0, 1))(progress, bases.W)
+        bases, carry = self._bases(system, columns, state.passes), (state._replace(work=None), progress)
+        bases, (state, progress), _ = scan(step, bases, carry, jnp.bool_(True))
+        y = jax.vmap(lambda p: p.coefficients(state.lam))(progress)
+        seeds = lax.map(lambda j: combine(y[j], _of_column(bases, j).W), jnp.arange(len(y)))  # vmap would copy W
         seeds = jnp.concatenate([seeds, seeds[:, :1] - old[:, :1]], 1)
         curve = self._curve(system, progress, exact, bend)
         return state._replace(
@@ -119,6 +120,13 @@ class PGKBEngine(Engine):
         columns = Column.stack(system, self.probes)
         return columns, jax.vmap(lambda column, gain: Progress.start(column, gain, self.rows, lam))(columns, gains)
 
+    def _bases(self, system: System, columns: Column, passes: Index) -> Basis:
+        """Empty ones, with the columns on their second axis."""
+        first = jax.vmap(lambda column: Basis.start(system, column.b, self.rows))(columns)
+        zero = jnp.minimum(passes, 0)  # a plain zero would be laid out once, and kept as a spare copy of the bases
+        empty = jax.tree.map(lambda a: jnp.full(a.swapaxes(0, 1).shape, zero, a.dtype), first)
+        return empty._replace(U=put(empty.U, 0, first.U[:, 0]))
+
     def _grow(
         self, system: System, state: State, columns: Column, seeds: Vector, bases: Basis, progress: Progress, k: Index
     ) -> tuple[Basis, Progress]:
@@ -126,9 +134,8 @@ class PGKBEngine(Engine):
         seeding, may_solve = _seeding(state, k), state.steps < self.max_steps
 
         def grow(j: Index) -> tuple[Basis, Progress]:
-            basis = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, j, 1, False), bases)
             seed = system.restrict(seeds[j, jnp.minimum(k, SEEDS) - 1])
-            column, old = row(columns, j), row(progress, j)
+            column, basis, old = row(columns, j), _of_column(bases, j), row(progress, j)
             return self.growth.step(system, column, basis, old, k, state.lam, state.passes, seed, seeding, may_solve)
 
         return lax.map(grow, jnp.arange(len(seeds), dtype=jnp.int32))
@@ -186,6 +193,10 @@ class PGKBEngine(Engine):
             x = system.placed(combine(y, bases.W[:, 0]) + y[k] * new.W[0])
         stepped = jnp.any(progress.unmet) & ~state.settled
         return self.record(state, stepped, data.fit.misfit(state.lam), data.fit.penalty(state.lam), x)
+
+
+def _of_column(bases: Basis, j: Index) -> Basis:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, j, 1, False), bases)
 
 
 def _seeding(state: State, k: Index) -> Flag:

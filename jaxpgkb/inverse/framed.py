@@ -22,7 +22,7 @@ from ..operators.convolution import fast_grid
 from ..operators.transforms import Fourier, by_parts
 from .base import Inverse
 from .stationary import penalty_diagonal
-from .texture import roughness, texture
+from .texture import is_uniform, roughness, texture
 
 _FLOOR = 10
 """In multiples of eps: what is added to M's symbol, and so to K, which rounding could leave indefinite."""
@@ -33,7 +33,7 @@ class Framed(Inverse):
     frame: Shape = eqx.field(static=True)
     transfer: Complex[Array, "*half"]
     """H, shifted so that the frame lies at the grid's origin."""
-    roughness: Scalar
+    roughness: Scalar | None
     symbol: Float[Array, "*half"]
     """Of M, as is the diagonal."""
     diagonal: Float[Array, "*n"]
@@ -42,8 +42,8 @@ class Framed(Inverse):
     def of(system: System) -> "Framed":
         taps, grid = cast(system.A.kernel(), system.b.dtype), fast_grid(system.A.in_shape)
         transfer = Fourier(grid).response(taps, tuple(k - 1 for k in taps.shape))
-        rough = roughness(Fourier(grid), abs2(transfer))
-        return Framed(grid, system.A.out_shape, _half(transfer), rough, rough, rough).refit(system)
+        rough = None if is_uniform(system) else roughness(Fourier(grid), abs2(transfer))
+        return Framed(grid, system.A.out_shape, _half(transfer), rough, system.unit, system.unit).refit(system)
 
     def refit(self, system: System) -> "Framed":
         symbol = jnp.abs(jnp.broadcast_to(system.M.symbol(Fourier(self.grid)), self.grid)).astype(system.unit.dtype)  # type: ignore[arg-type]
@@ -54,14 +54,14 @@ class Framed(Inverse):
         inverse = 1 / (abs2(self.transfer) + damping)
         slack, hat = jnp.fft.irfftn(damping * inverse, self.grid), self.transfer * inverse
         bands = [_band(slack, axis, n) for axis, n in enumerate(self.frame) if n < self.grid[axis]]
-        fine = texture(self.roughness + lam * self.diagonal + _FLOOR * eps(lam))
+        fine = None if self.roughness is None else texture(self.roughness + lam * self.diagonal + _FLOOR * eps(lam))
 
         def apply(r: Vector) -> Vector:
             R = jnp.fft.rfftn(r, self.grid)
             predicted = jnp.fft.irfftn(hat * R, self.grid)
             missing = sum((band(predicted) for band in bands), jnp.zeros_like(predicted))
             x = jnp.fft.irfftn(inverse * R + hat.conj() * jnp.fft.rfftn(missing), self.grid)
-            return x[*map(slice, r.shape)] + fine(r)
+            return x[*map(slice, r.shape)] + (0 if fine is None else fine(r))
 
         return functools.partial(by_parts, apply)
 

@@ -15,7 +15,7 @@ from ..model.system import System
 from ..operators.base import Known
 from ..operators.transforms import Transform
 from .base import Inverse
-from .texture import roughness, texture
+from .texture import is_uniform, roughness, texture
 
 _SAMPLES = 8
 """Random products for a diagonal that the operator does not know."""
@@ -48,8 +48,8 @@ class Stationary(Inverse):
     gram: _Model
     spread: Scalar
     """How far the symbol of A'A rises above its mean."""
-    roughness: Scalar
-    """As in `texture`, over that mean."""
+    roughness: Scalar | None
+    """As in `texture`, over that mean; None if that is not needed."""
     penalty: _Model
     varying: bool = eqx.field(static=True, default=False)
     """Whether A changes from pass to pass, as well as M."""
@@ -74,7 +74,7 @@ class Stationary(Inverse):
         stationary = error < _BETTER * norm(truth - diagonal * v)
         symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, level)
         model, spread = _Model(diagonal, level, symbol), stationary * jnp.maximum(1 - level, 0)
-        rough = roughness(transforms[0], symbols[0]) / nonzero(level)
+        rough = None if is_uniform(system) and not varying else roughness(transforms[0], symbols[0]) / nonzero(level)
         return Stationary(transforms, choice * stationary, model, spread, rough, model, varying)._with_penalty(system)
 
     def refit(self, system: System) -> "Stationary":
@@ -104,10 +104,12 @@ class Stationary(Inverse):
         spectral = self._multiplier(1 / (symbol + floor))
         # The symbol stands for the mean of the diagonal, and does too little wherever that is far lower.
         excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (level + self.spread + floor), 0)
-        fine = texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor)
         jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
         worthwhile = peak(symbol) > -_WORTH_A_TRANSFORM * peak(-symbol)
-        return lambda r: lax.cond(worthwhile, lambda: spectral(r) + excess * r + fine(r), lambda: jacobi * r)
+        parts = [spectral, functools.partial(jnp.multiply, excess)]
+        if self.roughness is not None:
+            parts.append(texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor))
+        return lambda r: lax.cond(worthwhile, lambda: sum(part(r) for part in parts), lambda: jacobi * r)
 
 
 class Jacobi(Inverse):

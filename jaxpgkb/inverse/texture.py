@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import LinearMap, Scalar, Vector, mean, peak
+from ..model.system import System
 from ..operators.penalties import GradientPenalty
 from ..operators.transforms import Transform
 
@@ -22,6 +23,11 @@ def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
     """How strongly the data hold the differences of x, given the symbol of A'A."""
     second = functools.reduce(operator.add, (jnp.asarray(s, gram.dtype) for s in transform.second_differences()))
     return _RESTRAINT * peak(gram * second) / (2 * gram.ndim)
+
+
+def is_uniform(system: System) -> bool:
+    """Whether neither the data nor M have weights, so that there is nothing to free."""
+    return system.observed is None and bool(system.M.structure().transforms)
 
 
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:
