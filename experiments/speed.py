@@ -200,6 +200,15 @@ def photograph(_: Path | None) -> Rows:
     x, theirs = timed(lambda: peer.split_bregman(*setting, outer), 1, False)
     errors = f"errors {distance(sol.x, CAMERA):.4f} and {distance(A.crop(x), CAMERA):.4f}"
     yield ["`deblur`, 512 x 512, float32", ours, "PyLops split Bregman, tuned on the true image", theirs, errors]
+    solver = pg.Tikhonov(pg.Fixed(sol.lam), rtol=1e-3, max_steps=2)
+    sol, ours = timed(lambda: pg.deblur(np.float32(b), np.float32(A.psf), solver, throw=False), 1)
+    yield [
+        "handed lambda too, and stopped after two steps",
+        ours,
+        "the same",
+        theirs,
+        f"error {distance(sol.x, CAMERA):.4f}",
+    ]
 
 
 def fan_matrix(A: pg.FanBeam) -> scipy.sparse.csr_array:
@@ -219,8 +228,40 @@ def fan(data: Path | None) -> Rows:
     yield ["`fanbeam.npz`, sparse, M = I", ours, "one SciPy product", timed(lambda: matrix @ x, 50)[1], sol.status.name]
 
 
+def growth(_: Path | None) -> Rows:
+    """Each engine at two sizes, ten times apart. Memory is the compiled program's scratch space."""
+
+    def image(boundary: Any, rule: Any) -> Callable[[int], Any]:
+        def posed(n: int) -> Any:
+            shape = 2 * (round(n**0.5),)
+            p = pg.problems.observe(
+                pg.Convolution(pg.problems.disc_psf(3), shape, boundary), CAMERA[*map(slice, shape)]
+            )
+            return p.A, p.b, p.M, pg.Tikhonov(rule)
+
+        return posed
+
+    def signal(n: int) -> Any:
+        y = np.sin(np.arange(n) / 50) + 0.1 * rng.standard_normal(n)
+        return pg.Identity(n), y, pg.GradientPenalty(n, 2), pg.Tikhonov()
+
+    def matrix(n: int) -> Any:
+        p = pg.problems.deriv2(n)
+        return p.A, p.b, p.M, pg.Tikhonov()
+
+    def cost(problem: Any) -> tuple[str, float, float]:
+        program = jax.jit(lambda problem: pg.solve(*problem, throw=False)).lower(problem).compile()
+        sol, seconds = timed(lambda: program(problem), 2)
+        return sol.engine, seconds, program.memory_analysis().temp_size_in_bytes
+
+    images = image("reflect", pg.GCV()), image("zero", pg.Fixed(1e-3)), image("zero", pg.GCV())
+    for posed, n in [*((posed, 160**2) for posed in images), (signal, 20_000), (matrix, 150)]:
+        (engine, small, less), (_, large, more) = cost(posed(n)), cost(posed(10 * n))
+        yield [f"`{engine}`, n = {10 * n:,}", large, f"n = {n:,}", small, f"{more / less:.0f} times the memory"]
+
+
 def main() -> None:
-    parts = {f.__name__: f for f in (transforms, smoothing, stacks, hubble, boundary, photograph, fan, volume)}
+    parts = {f.__name__: f for f in (transforms, smoothing, stacks, hubble, boundary, photograph, fan, volume, growth)}
     args = options(__doc__, list(parts))
     for name in args.only:
         compare(args.out / f"speed-{name}.md", parts[name](args.data))

@@ -114,13 +114,18 @@ def _band(problem: Problem) -> tuple[int, int] | None:
     return a.band if max(sum(a.band), m.order) < _WIDEST_BAND else None
 
 
+def _swept(problem: Problem) -> tuple[int, int] | None:
+    """`_band`, unless the problem is small and has a kernel. The dense engine is as quick then, and sees more."""
+    band = _band(problem)
+    return None if band is None or (any(band) and _fits(problem.system, _DENSE)) else band
+
+
 def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
     """An engine that uses the structure of A and M. A noise model only adds weights."""
-    n, band = problem.system.A.shape[1], _band(problem)
+    n = problem.system.A.shape[1]
     if problem.quadratic and (transform := _transform(problem)) is not None:
         return TransformEngine(**options, transform=transform, binned=n > _UNBINNED)
-    # For a small problem with a kernel the dense engine is as quick, and sees the whole spectrum.
-    if band is not None and not (any(band) and n <= _DENSE):
+    if (band := _swept(problem)) is not None:
         options["reviews"] = False
         return BandedEngine(**options, band=band, points=next(p for size, p in _SWEEPS.items() if n <= size))
     return None
@@ -191,7 +196,7 @@ def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | N
     system = problem.system
     if inner is None and (transform := _transform(problem)) is not None:
         return Diagonalised(system, transform)
-    if inner is None and (band := _band(problem)) is not None and not (any(band) and _fits(system, _DENSE)):
+    if inner is None and (band := _swept(problem)) is not None:
         return ExactBanded(system, band)
     limit = _DENSE_STORED if problem.structures[0].dense else _DENSE
     if isinstance(inner, Direct) or (inner is None and _fits(system, limit)):
