@@ -119,3 +119,34 @@ def test_a_transform_in_physical_units():
     b, M = np.float32(observed("reflecting")), pg.GradientPenalty(IMAGE.shape)
     natural, tiny = (pg.solve(pg.Convolution(np.float32(v * PSF), b.shape, "reflect"), b, M) for v in (1, 4e-21))
     assert tiny.engine == "transform" and error(4e-21 * np.float64(tiny.x), natural.x) < 1e-4
+
+
+@pytest.mark.parametrize("rule", [pg.GCV(), pg.Evidence()], ids=["gcv", "evidence"])
+def test_covariates_are_a_border_to_the_bands(rule):
+    A, M, weights = uneven(*CASES["uneven"][1])
+    options = {"weights": weights, "covariates": np.stack([np.sin(5 * TIMES), TIMES % 1], 1)}
+    b = SIGNAL + options["covariates"] @ [2, -1]
+    post, dense = (pg.posterior(A, b, M, pg.Tikhonov(rule, inner=v), **options) for v in (None, pg.Direct()))
+    assert (post.solution.engine, dense.solution.engine) == ("banded", "dense")
+    for name in ("x", "lam", "criterion", "coefficients", "dof"):
+        assert error(getattr(post.solution, name), getattr(dense.solution, name)) < 1e-6
+    assert max(error(post.std, dense.std), error(post.resolution, dense.resolution)) < 1e-6
+    assert error(post.covariance @ SIGNAL, dense.covariance @ SIGNAL) < 1e-6
+    assert error(post.sample(jax.random.key(0), 4000).std(0), dense.std) < 0.03
+
+    def loss(C, inner):
+        return jnp.sum(pg.solve(A, b, M, pg.Tikhonov(rule, inner=inner), weights=weights, covariates=C).x ** 3)
+
+    assert error(*(jax.grad(loss)(options["covariates"], v) for v in (None, pg.Direct()))) < 1e-5
+
+
+def test_a_seasonal_term_on_a_long_and_very_uneven_signal():
+    rng = np.random.default_rng(0)
+    t = np.cumsum(rng.exponential(1, 1500) + 1e-3)
+    y, M = np.sin(t / 60) + 3 * np.sin(t) + 0.1 * rng.standard_normal(1500), pg.GradientPenalty(1500, 2, spacing=[t])
+    sol = pg.solve(pg.Identity(1500), y, M, covariates=np.stack([np.sin(t), np.cos(t)], 1))
+    assert sol.engine == "banded" and error(sol.x, np.sin(t / 60)) < 0.03
+    assert_allclose(sol.coefficients, [3, 0], atol=0.02)
+    twice = pg.solve(pg.Identity(1500), y, M, covariates=np.stack([np.sin(t), t], 1), throw=False)
+    assert twice.status.name == "shared_null_space"
+    assert error(twice.x + twice.coefficients[1] * t, np.sin(t / 60)) < 0.03

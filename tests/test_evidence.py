@@ -142,3 +142,14 @@ def test_what_penalties_cannot_do_is_refused_by_name():
             pg.solve(A, b, pg.Penalties(small, smooth), solver)
     with pytest.raises(ValueError, match="one real number"):
         pg.solve(A, b, small, pg.Tikhonov(pg.Fixed([1, 2])))
+
+
+def test_eight_lambdas():
+    rng = np.random.default_rng(0)
+    A, group = rng.standard_normal((120, 64)), np.arange(64) // 8
+    b = A @ (10 ** rng.uniform(-1, 1, 8)[group] * rng.standard_normal(64)) + rng.standard_normal(120)
+    M = pg.Penalties(*(np.diag(1.0 * (group == k)) for k in range(8)))
+    best = scipy.optimize.minimize(
+        lambda v: minus_log_evidence(A, b, np.diag(np.exp(v)[group]), 1), np.zeros(8), jac="3-point", tol=1e-10
+    )
+    assert_allclose(pg.solve(A, b, M, pg.Tikhonov(pg.Evidence())).lam, np.exp(best.x), 1e-3)

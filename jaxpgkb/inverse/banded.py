@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, combine, constant, eps, nonzero
+from ..arrays import Flag, LinearMap, Scalar, Vector, coefficients, combine, constant, eps, nonzero, sqrt
+from ..model.fidelity import Covariates, Deflated
 from ..model.system import System
 from ..operators.transforms import by_parts
 from .base import Inverse
@@ -39,13 +40,21 @@ class Sweep(NamedTuple):
     weights: Float[Array, " steps"]
     last_rows: Rows
     last_weights: Weights
-    residuals: Float[Array, " steps"]
-    """They add up to the least value of the objective."""
+    residuals: Float[Array, "steps rows"]
+    """Their squares add up to the least value of the objective."""
     scale: Scalar
+    border: tuple[Vector, Vector] | None = None
+    """For each covariate, what one deviation in its coefficient does to the `sides`."""
+    border_weights: Vector | None = None
+    """The pivots of the covariates' Schur complement."""
+
+    @property
+    def all_weights(self) -> list[Vector]:
+        return [v for v in (self.weights, self.last_weights, self.border_weights) if v is not None]
 
     @property
     def log_determinant(self) -> Scalar:
-        return jnp.sum(jnp.log(nonzero(self.weights))) + jnp.sum(jnp.log(nonzero(self.last_weights)))
+        return jnp.asarray(sum(jnp.sum(jnp.log(nonzero(v))) for v in self.all_weights))
 
     @property
     def sides(self) -> tuple[Vector, Vector]:
@@ -53,7 +62,7 @@ class Sweep(NamedTuple):
 
     @property
     def variances(self) -> tuple[Vector, Vector]:
-        """Those of the `sides`, which are independent, if x has the covariance G^-1."""
+        """Those of the `sides`, which are independent but for the `border`, if x has the covariance G^-1."""
         return 1 / (self.scale * nonzero(self.weights)), 1 / (self.scale * nonzero(self.last_weights))
 
     def last_state(self, sides: Vector) -> Vector:
@@ -63,7 +72,11 @@ class Sweep(NamedTuple):
 
     @property
     def singular(self) -> Flag:
-        return jnp.any(self.weights == 0) | jnp.any(self.last_weights == 0)
+        return jnp.any(jnp.concatenate(self.all_weights) == 0)
+
+    def moved(self, sides: tuple[Vector, Vector], coefficients: Vector) -> tuple[Vector, Vector]:
+        """`sides`, after a change of so many deviations in each covariate's coefficient."""
+        return jax.tree.map(lambda side, border: side + combine(coefficients, border), sides, self.border)
 
 
 class Banded(Inverse):
@@ -77,10 +90,14 @@ class Banded(Inverse):
     ridge: Float[Array, " steps"] | None
     held: Float[Array, " steps"] | None
     m_norm: Scalar
+    covariates: Float[Array, "columns m"] | None
     band: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, system: System, band: tuple[int, int]) -> None:
         (n,), (before, after), dtype = system.A.in_shape, band, system.unit.dtype
+        A, self.covariates = system.A, None
+        if isinstance(A, Deflated):
+            A, self.covariates = A.op, A.covariates.basis
         M = system.M.differences().times(1 / system.m_norm)
         k, width = M.order, before + after + 1
         window = max(width - k, 1)
@@ -92,7 +109,7 @@ class Banded(Inverse):
 
         # Combs that are a window apart read off the entries. Horner's scheme then moves them onto the state.
         columns = jnp.arange(n, dtype=jnp.int32) + before
-        combs = jax.vmap(system.A.mv)((columns % width == jnp.arange(width, dtype=jnp.int32)[:, None]).astype(dtype))
+        combs = jax.vmap(A.mv)((columns % width == jnp.arange(width, dtype=jnp.int32)[:, None]).astype(dtype))
         steps, rows = jnp.arange(n + before, dtype=jnp.int32), jnp.zeros((n + before, k + 1), dtype)
         combs, lagged = jnp.pad(combs, ((0, 0), (0, n + before - combs.shape[1]))), []
         for j in reversed(range(width)):
@@ -118,6 +135,21 @@ class Banded(Inverse):
         return jnp.stack(entries, -1)
 
     def sweep(self, lam: Scalar, b: Vector) -> Sweep:
+        """Each covariate is swept as b is. Their coefficients then fit b's residuals with theirs."""
+        if self.covariates is None:
+            return self._sweep(lam, b)
+        padded = [jnp.pad(v, [(0, 0), (0, len(self.rows) - v.shape[1])]) for v in (b[None], self.covariates)]
+        sweeps = jax.vmap(lambda v: self._sweep(lam, v))(jnp.concatenate(padded))
+        sweep, theirs = jax.tree.map(lambda v: v[0], sweeps), sweeps.residuals[1:]
+        theirs = Covariates(theirs, 1.0)  # of a covariate that x fits at no cost, only its own rounding is left
+        border = tuple(combine(theirs.mix, side[1:]) for side in (sweeps.pivots[..., -1], sweeps.last_rows[..., -1]))
+        sizes = jnp.diagonal(theirs.mix)
+        sweep = sweep._replace(border=border, border_weights=(sizes != 0) / nonzero(sizes) ** 2)  # type: ignore[arg-type]
+        sides, last = sweep.moved(sweep.sides, -coefficients(theirs.basis, sweep.residuals))
+        pivots, last_rows = sweep.pivots.at[:, -1].set(sides), sweep.last_rows.at[:, -1].set(last)
+        return sweep._replace(pivots=pivots, last_rows=last_rows, residuals=theirs.remove(sweep.residuals))
+
+    def _sweep(self, lam: Scalar, b: Vector) -> Sweep:
         (steps, size), k, lam = self.rows.shape, self._order, lam * self.m_norm
         root = constant(jnp.sqrt(lam))  # shared between the two terms, so that their squares stay in range
         weight, strengths = 1 / (lam / root), root * self.strengths  # the derivative of root / lam would square lam
@@ -132,21 +164,23 @@ class Banded(Inverse):
             # The newest k-th difference enters, known only by its penalty.
             U = _insert(_insert(state[0], k, jnp.zeros(size - 1, b.dtype), 1), k, unit[k], 0)
             U, d, residual = _observe(U, _insert(state[1], k, strength, 0), jnp.append(row, datum), weight)
+            residual = residual[None]
             if on_x is not None:
                 U, d, more = _observe(U, d, unit[0 if k else -1], on_x)
-                residual += more
+                residual = jnp.append(residual, more)
             U, d, pivot, pivot_weight = _eliminate(self._advance(U, spans), d)
             return (U, d), (pivot, pivot_weight, residual)
 
         first = jnp.concatenate([jnp.zeros(k, b.dtype), strengths[: size - 1 - k][::-1]])
         inputs = self.rows, b, strengths[-steps:], self.spans, diagonal
         last, (pivots, weights, residuals) = lax.scan(step, (unit[:-1, :-1], first), inputs)
-        return Sweep(pivots, weights, *last, residuals / weight, 1 / weight)
+        return Sweep(pivots, weights, *last, residuals / jnp.sqrt(weight), 1 / weight)
 
     def log_pivots(self, lam: Scalar) -> Vector:
         """They add up to log det(A'A / lam + M), but for a constant."""
         sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
-        return jnp.log(nonzero(jnp.append(sweep.weights, sweep.last_weights) / constant(sweep.scale)))
+        own, border = jnp.append(sweep.weights, sweep.last_weights), sweep.all_weights[2:]
+        return jnp.log(nonzero(jnp.concatenate([own / constant(sweep.scale), *border])))
 
     def polynomials(self) -> Float[Array, "k n"]:
         """Those that the differences ignore."""
@@ -185,7 +219,10 @@ class Banded(Inverse):
 
         sides, last = sweep.variances
         root = jax.vmap(sweep.last_state)(jnp.diag(jnp.sqrt(last)))
-        return lax.scan(step, combine(root.T, root), (sweep.pivots, sides, self.spans), reverse=True)[1][self.band[0] :]
+        own = lax.scan(step, combine(root.T, root), (sweep.pivots, sides, self.spans), reverse=True)[1][self.band[0] :]
+        if sweep.border is None:
+            return own
+        return own + jnp.sum(jax.vmap(lambda sides: self.substitute(sweep, sides))(sweep.border) ** 2, 0)
 
     def at(self, lam: Scalar) -> LinearMap:
         sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
@@ -193,7 +230,10 @@ class Banded(Inverse):
 
         def solve(r: Vector) -> Vector:
             sides = jax.vjp(lambda s: self.substitute(sweep, s), sweep.sides)[1](r)[0]
-            return self.substitute(sweep, (sides[0] * variances[0], sides[1] * variances[1]))
+            scaled = sides[0] * variances[0], sides[1] * variances[1]
+            if sweep.border is not None:
+                scaled = sweep.moved(scaled, jnp.add(*map(coefficients, sweep.border, sides)))
+            return self.substitute(sweep, scaled)
 
         return lambda r: by_parts(solve, r)
 
@@ -229,7 +269,7 @@ def _each_row(fn: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
 
 
 def _observe(U: Rows, d: Weights, row: Vector, weight: Scalar) -> tuple[Rows, Weights, Scalar]:
-    """Rotate a weighted row into the triangle. What is left of it is a squared residual."""
+    """Rotate a weighted row into the triangle. What is left of it is a residual."""
 
     def rotate(carry: tuple[Vector, Scalar], inputs: Any) -> tuple[tuple[Vector, Scalar], tuple[Vector, Scalar]]:
         (row, weight), (pivot, pivot_weight, j) = carry, inputs
@@ -238,7 +278,7 @@ def _observe(U: Rows, d: Weights, row: Vector, weight: Scalar) -> tuple[Rows, We
         return (row, weight), (pivot + share * row, total)
 
     (row, weight), (U, d) = _each_row(rotate, (row, weight), (U, d, jnp.arange(len(d), dtype=jnp.uint32)))
-    return U, d, weight * row[-1] ** 2
+    return U, d, sqrt(weight) * row[-1]
 
 
 def _eliminate(U: Rows, d: Weights) -> tuple[Rows, Weights, Vector, Scalar]:

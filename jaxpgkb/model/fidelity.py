@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from ..arrays import Flag, Scalar, Vector, coefficients, combine, eps, nonzero, norm, put, safe_norm
 from ..operators.algebra import Diagonal
-from ..operators.base import Known, Operator
+from ..operators.base import Known, Operator, Structure
 from ..operators.transforms import Transform
 from .noise import Noise
 from .request import Arrays
@@ -30,12 +30,15 @@ class Covariates(eqx.Module):
     basis: Columns
     mix: Inexact[Array, "columns columns"]
 
-    def __init__(self, columns: Columns) -> None:
-        """Gram-Schmidt, which is smooth in the columns. One that depends on the earlier ones leaves a zero row."""
+    def __init__(self, columns: Columns, scale: float | None = None) -> None:
+        """Gram-Schmidt, which is smooth in the columns. One that depends on the earlier ones leaves a zero row.
+
+        That is judged against its own norm, or against `scale`.
+        """
 
         def extend(found: tuple[Columns, Any], j: Any) -> tuple[tuple[Columns, Any], None]:
             basis, mix = found
-            size = nonzero(safe_norm(columns[j]))
+            size = scale or nonzero(safe_norm(columns[j]))
             v, row = columns[j] / size, put(jnp.zeros_like(mix[0]), j, 1 / size)
             for _ in range(2):
                 overlap = coefficients(basis, v)
@@ -63,11 +66,20 @@ class Covariates(eqx.Module):
         return y - combine(coefficients(self.basis, y), self.basis)
 
 
-class _Deflated(Operator):
+class Deflated(Operator):
     """A, less what the covariates can fit of its output."""
 
     op: Operator
     covariates: Covariates
+
+    def structure(self) -> Structure:
+        return super().structure()._replace(band=self.op.structure().band)  # `Banded` treats the rest as a border
+
+    def __mul__(self, factor: Any) -> "Deflated":
+        return dataclasses.replace(self, op=self.op * factor)
+
+    def __matmul__(self, other: Operator) -> "Deflated":
+        return dataclasses.replace(self, in_shape=other.in_shape, op=self.op @ other)
 
     def mv(self, x: Vector) -> Vector:
         return self.covariates.remove(self.op.mv(x))
@@ -121,7 +133,7 @@ class Fidelity(eqx.Module):
         A, b = (self.A, self.b) if weights is None else (Diagonal(self.b.shape, weights) @ self.A, weights * self.b)
         if (covariates := self.covariates(weights)) is None:
             return A, b
-        return _Deflated(A.in_shape, A.out_shape, A, covariates), covariates.remove(b)
+        return Deflated(A.in_shape, A.out_shape, A, covariates), covariates.remove(b)
 
     def covariates(self, weights: Vector | None) -> Covariates | None:
         if self.columns is None:

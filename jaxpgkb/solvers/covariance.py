@@ -105,8 +105,10 @@ class _Swept(Covariance):
 
     def draw(self, white: White) -> Vector:
         moved, sweep = self._factors()
-        sides, last = (jnp.sqrt(v) * white(v.shape) for v in sweep.variances)
-        return moved.substitute(sweep, (sides, last))
+        sides = jax.tree.map(lambda v: jnp.sqrt(v) * white(v.shape), sweep.variances)
+        if sweep.border_weights is not None:
+            sides = sweep.moved(sides, white(sweep.border_weights.shape))
+        return moved.substitute(sweep, sides)
 
 
 class _Iterated(Covariance):

@@ -50,6 +50,8 @@ _UNBINNED = 2048
 """Coefficients in a transform, beyond which the search starts on a summary of them."""
 _WIDEST_BAND = 12
 """Taps in a kernel. A sweep costs their square, and an FFT nothing more."""
+_BORDER = 2**20
+"""Entries in the covariates. Each column takes sweeps of its own."""
 _CAPACITANCE = 32
 """The vectors that the capacitance matrices of `Framed` may fill."""
 _SWEEPS = {2**14: 48, float("inf"): 24}
@@ -111,7 +113,8 @@ def _band(problem: Problem) -> tuple[int, int] | None:
     (a, m), system = problem.structures, problem.system
     if a.band is None or m.order is None or jnp.iscomplexobj(system.b) or len(system.A.out_shape) > 1:
         return None
-    return a.band if max(sum(a.band), m.order) < _WIDEST_BAND else None
+    border = 0 if problem.fidelity.columns is None else problem.fidelity.columns.size
+    return a.band if max(sum(a.band), m.order) < _WIDEST_BAND and border <= _BORDER else None
 
 
 def _swept(problem: Problem) -> tuple[int, int] | None:
