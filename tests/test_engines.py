@@ -150,3 +150,14 @@ def test_a_seasonal_term_on_a_long_and_very_uneven_signal():
     twice = pg.solve(pg.Identity(1500), y, M, covariates=np.stack([np.sin(t), t], 1), throw=False)
     assert twice.status.name == "shared_null_space"
     assert error(twice.x + twice.coefficients[1] * t, np.sin(t / 60)) < 0.03
+
+
+@pytest.mark.parametrize("rule", [pg.Discrepancy(0.2), pg.LCurve(), pg.Evidence()], ids=["dp", "lcurve", "evidence"])
+def test_the_summary_of_a_large_transform_changes_no_choice(rule, monkeypatch):
+    A, M = pg.Convolution(PSF, (64, 64), "reflect"), pg.GradientPenalty((64, 64))
+    b, solver = pg.problems.observe(A, pg.problems.photograph(64)).b, pg.Tikhonov(rule)
+    summed = solver(A, b, M)
+    monkeypatch.setattr("jaxpgkb.solvers.plan._UNBINNED", 64**2)
+    whole = pg.Tikhonov(rule, max_steps=2)(A, b, M)  # another program
+    assert len(summed.curve.curve.fit.data) < len(whole.curve.curve.fit.data)
+    assert_allclose([summed.lam, summed.criterion], [whole.lam, whole.criterion], 1e-7, 1e-14)
