@@ -27,6 +27,7 @@ OFF = {
     "engines.column._LEAST_DRIFT": (1e30, "few angles"),
     "engines.column._DOUBLINGS": (0, "few angles"),
     "engines.column._ROUGH_DRIFT": (np.inf, "edges"),
+    "solvers.outer._WILD": (1e30, "noisy chirps"),
     "solvers.outer._OVERSHOOT": (np.inf, "edges"),
     "solvers.outer._RESTS": (1, "denoising"),
     "engines.trust._SHRINK": (1.0, "denoising"),
@@ -35,6 +36,11 @@ OFF = {
 
 
 def problems(family: str) -> Iterator[tuple[Any, Any, Any]]:
+    if family == "noisy chirps":
+        rng, t = np.random.default_rng(0), np.linspace(0, 1, 400)
+        for rate in range(20, 50, 2):
+            yield pg.Identity(400), np.sin(rate * t**2) + 0.2 * rng.standard_normal(400), pg.TotalVariation(400)
+        return
     scenes = skimage.data.camera()[60:252:4, 150:342:4] / 255, skimage.data.coins()[30:126:2, 20:116:2] / 255
     shape, psfs = scenes[0].shape, (pg.problems.gaussian_psf(1.5, 4), np.pad(pg.problems.disc_psf(3), 1))
     maps = {"few angles": [pg.Radon(shape, np.arange(0.0, 90, 3))], "denoising": [pg.Identity(shape)]}

@@ -29,6 +29,8 @@ _FIRST_RADIUS = 3.0
 """Of the trust region: a factor of 20 in lambda."""
 _OVERSHOOT = 0.5
 """A step is shortened if the objective rises at its end by this share of its fall at the start."""
+_WILD = 0.1
+"""A Newton model is not to be believed over a larger change in x. Lambda rests after one, and must not cause one."""
 _RESTS, _CALMER = 2, 0.25
 """The true slope of dof is wild until Newton's method has caught up with a move of lambda. So lambda rests for this
 many passes, one fewer while it is still travelling, and until x changes by only this share of what the move caused."""
@@ -117,6 +119,8 @@ def _model(problem: Problem, passes: Passes) -> tuple[System, Scope]:
     if flux is None:  # lambda is free on the first pass
         return problem.at(old.x), Scope(jnp.where(old.passes == 0, jnp.inf, radius))
     stiffening = None if old.drift is None else problem.stiffening(old.x, flux, -old.drift)
+    if old.drift is not None:
+        radius = jnp.minimum(radius, jnp.where(old.passes > 0, _WILD * norm(old.x) / nonzero(norm(old.drift)), radius))
     return problem.newton(old.x, flux), Scope(jnp.where(passes.rest.passes > 0, 0, radius), True, stiffening)
 
 
@@ -140,9 +144,13 @@ def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
         steady, face = face.judge(passes.face, new, reverses, region.radius <= tolerance)
 
     noise = jnp.minimum(_NOISE * new.reached.error, LARGEST_ERROR)
-    rest = passes.rest
-    if new.drift is not None:
-        rest = select(problem.even, rest.after(change, new.held, tolerance), rest)
+    rest = (
+        passes.rest
+        if new.drift is None
+        else select(
+            problem.even, passes.rest.after(change, new.held, tolerance), _Rest(jnp.int32(change > _WILD), change)
+        )
+    )
     done = (
         new.settled & steady & (passes.rest.passes == 0) & (old.passes > 0) & (change <= jnp.maximum(tolerance, noise))
     )
