@@ -93,8 +93,8 @@ def _binned(curve: Spectrum) -> Spectrum:
     first = int(np.float32(2.0**-_OCTAVES).view(np.int32)) >> shift
     # The leading bits of a float are its logarithm, at a tenth of the cost.
     place = lax.bitcast_convert_type((modes.c**2 / modes.s2).astype(jnp.float32), jnp.int32) >> shift
-    totals = jnp.zeros(count, jnp.result_type(modes.c, 1j)).at[jnp.clip(place - first, 0, count - 1)]
-    totals = totals.add(curve.fit.data**2 + 1j, mode="promise_in_bounds", wrap_negative_indices=False)
+    bins = jnp.zeros(count, jnp.result_type(modes.c, 1j)).at[jnp.clip(place - first, 0, count - 1)]
+    totals = bins.add(curve.fit.data**2 + 1j, mode="promise_in_bounds", wrap_negative_indices=False)
     middles = (np.arange(first + 1, first + count - 1, dtype=np.int32) << shift | 1 << (shift - 1)).view(np.float32)
     roots = middles.astype(modes.c.dtype) ** 0.25
     c, s2 = np.pad(roots, 1, constant_values=(0, 1)), np.pad(1 / roots**2, 1, constant_values=(1, 0))

@@ -97,7 +97,7 @@ class Banded(Inverse):
         (n,), (before, after), dtype = system.A.in_shape, band, system.unit.dtype
         A, self.covariates = system.A, None
         if isinstance(A, Deflated):
-            A, self.covariates = A.op, A.covariates.basis
+            self.covariates, A = A.covariates.basis, A.op
         M = system.M.differences().times(1 / system.m_norm)
         k, width = M.order, before + after + 1
         window = max(width - k, 1)
@@ -140,8 +140,8 @@ class Banded(Inverse):
             return self._sweep(lam, b)
         padded = [jnp.pad(v, [(0, 0), (0, len(self.rows) - v.shape[1])]) for v in (b[None], self.covariates)]
         sweeps = jax.vmap(lambda v: self._sweep(lam, v))(jnp.concatenate(padded))
-        sweep, theirs = jax.tree.map(lambda v: v[0], sweeps), sweeps.residuals[1:]
-        theirs = Covariates(theirs, 1.0)  # of a covariate that x fits at no cost, only its own rounding is left
+        sweep = jax.tree.map(lambda v: v[0], sweeps)
+        theirs = Covariates(sweeps.residuals[1:], 1.0)  # a covariate that x fits at no cost leaves only its rounding
         border = tuple(combine(theirs.mix, side[1:]) for side in (sweeps.pivots[..., -1], sweeps.last_rows[..., -1]))
         sizes = jnp.diagonal(theirs.mix)
         sweep = sweep._replace(border=border, border_weights=(sizes != 0) / nonzero(sizes) ** 2)  # type: ignore[arg-type]

@@ -106,7 +106,7 @@ class Stationary(Inverse):
         excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (level + self.spread + floor), 0)
         jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
         worthwhile = peak(symbol) > -_WORTH_A_TRANSFORM * peak(-symbol)
-        parts = [spectral, functools.partial(jnp.multiply, excess)]
+        parts: list[LinearMap] = [spectral, functools.partial(jnp.multiply, excess)]
         if self.roughness is not None:
             parts.append(texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor))
         return lambda r: lax.cond(worthwhile, lambda: sum(part(r) for part in parts), lambda: jacobi * r)
