@@ -200,15 +200,6 @@ def photograph(_: Path | None) -> Rows:
     x, theirs = timed(lambda: peer.split_bregman(*setting, outer), 1, False)
     errors = f"errors {distance(sol.x, CAMERA):.4f} and {distance(A.crop(x), CAMERA):.4f}"
     yield ["`deblur`, 512 x 512, float32", ours, "PyLops split Bregman, tuned on the true image", theirs, errors]
-    solver = pg.Tikhonov(pg.Fixed(sol.lam), rtol=1e-3, max_steps=2)
-    sol, ours = timed(lambda: pg.deblur(np.float32(b), np.float32(A.psf), solver, throw=False), 1)
-    yield [
-        "handed lambda too, and stopped after two steps",
-        ours,
-        "the same",
-        theirs,
-        f"error {distance(sol.x, CAMERA):.4f}",
-    ]
 
 
 def fan_matrix(A: pg.FanBeam) -> scipy.sparse.csr_array:
@@ -237,7 +228,7 @@ def growth(_: Path | None) -> Rows:
             p = pg.problems.observe(
                 pg.Convolution(pg.problems.disc_psf(3), shape, boundary), CAMERA[*map(slice, shape)]
             )
-            return p.A, p.b, p.M, pg.Tikhonov(rule)
+            return p.A, p.b, None if boundary == "periodic" else p.M, pg.Tikhonov(rule)
 
         return posed
 
@@ -254,7 +245,7 @@ def growth(_: Path | None) -> Rows:
         sol, seconds = timed(lambda: program(problem), 2)
         return sol.engine, seconds, program.memory_analysis().temp_size_in_bytes
 
-    images = image("reflect", pg.GCV()), image("zero", pg.Fixed(1e-3)), image("zero", pg.GCV())
+    images = image("periodic", pg.GCV()), image("zero", pg.Fixed(1e-3)), image("zero", pg.GCV())
     for posed, n in [*((posed, 160**2) for posed in images), (signal, 20_000), (matrix, 150)]:
         (engine, small, less), (_, large, more) = cost(posed(n)), cost(posed(10 * n))
         yield [f"`{engine}`, n = {10 * n:,}", large, f"n = {n:,}", small, f"{more / less:.0f} times the memory"]
