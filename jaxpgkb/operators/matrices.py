@@ -38,20 +38,20 @@ class Dense(Operator):
         return self.matrix.astype(jnp.result_type(self.matrix, dtype))
 
 
-_WIDTHS, _CHUNKS_IN_A_ROW = (4, 16), 4
-"""Wide chunks leave less to scatter, but pad more, and take longer to compile."""
+_WIDTH = 4
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class _Chunks(NamedTuple):
     """Rows cut into chunks of equal width: gathers are fast in XLA, and only one scatter per chunk is left."""
 
-    columns: Int[Array, "chunks width"]
+    columns: Int[Array, "width chunks"]
     rows: Int[Array, " chunks"]
 
-    def multiply(self, values: Inexact[Array, "chunks width"], x: Vector, size: int) -> Vector:
-        x, slots = jnp.asarray(x), range(values.shape[1])
-        sums = jnp.asarray(sum(values[:, i] * x.at[self.columns[:, i]].get(**_TRUSTED) for i in slots))
+    def multiply(self, values: Inexact[Array, "width chunks"], x: Vector, size: int) -> Vector:
+        sums = jnp.asarray(
+            sum(v * jnp.asarray(x).at[c].get(**_TRUSTED) for v, c in zip(values, self.columns, strict=True))
+        )
         return jnp.zeros(size, sums.dtype).at[self.rows].add(sums, **_TRUSTED)
 
 
@@ -59,12 +59,11 @@ def _cut(rows: np.ndarray, columns: np.ndarray) -> tuple[_Chunks, np.ndarray]:
     """The chunks, and the entry that fills each slot: one past the last for padding."""
     order = np.lexsort((columns, rows))
     used, starts, lengths = np.unique(rows[order], return_index=True, return_counts=True)
-    width = int(np.clip(len(rows) // (_CHUNKS_IN_A_ROW * max(len(used), 1)), *_WIDTHS))
-    chunks = -(-lengths // width)
-    owner = np.repeat(np.arange(len(used)), chunks)[:, None]
-    place = (np.arange(len(owner))[:, None] - (np.cumsum(chunks) - chunks)[owner]) * width + np.arange(width)
+    chunks = -(-lengths // _WIDTH)
+    owner = np.repeat(np.arange(len(used)), chunks)
+    place = (np.arange(len(owner)) - (np.cumsum(chunks) - chunks)[owner]) * _WIDTH + np.arange(_WIDTH)[:, None]
     entry = order[starts[owner] + np.minimum(place, lengths[owner] - 1)]
-    layout = _Chunks(jax.device_put(np.int32(columns[entry])), jax.device_put(np.int32(used[owner[:, 0]])))
+    layout = _Chunks(jax.device_put(np.int32(columns[entry])), jax.device_put(np.int32(used[owner])))
     return layout, np.where(place < lengths[owner], entry, len(rows))
 
 
@@ -77,16 +76,16 @@ def _fill(values: Vector, source: Any) -> Vector:
 class Sparse(Operator):
     """A matrix from its entries' `values`, `rows` and `columns`. Repeated entries add up."""
 
-    values: Inexact[Array, "chunks width"]
+    values: Inexact[Array, "width chunks"]
     layout: _Chunks
-    _mirror: tuple[_Chunks, Int[Array, "mirror_chunks mirror_width"]] | None = eqx.field(repr=False)
-    _mirror_values: Inexact[Array, "mirror_chunks mirror_width"] | None = eqx.field(repr=False)
+    _mirror: tuple[_Chunks, Int[Array, "width mirror_chunks"]] | None = eqx.field(repr=False)
+    _mirror_values: Inexact[Array, "width mirror_chunks"] | None = eqx.field(repr=False)
 
     def __init__(self, values: Vector, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
         self.out_shape, self.in_shape = (int(shape[0]),), (int(shape[1]),)
         self._mirror_values = None
         if not (is_concrete(rows) and is_concrete(columns)):  # a traced pattern cannot be sorted into chunks
-            self.values, self.layout, self._mirror = values[:, None], _Chunks(columns[:, None], rows), None
+            self.values, self.layout, self._mirror = values[None], _Chunks(columns[None], rows), None
             return
         rows, columns = np.asarray(rows), np.asarray(columns)
         self.layout, source = _cut(rows, columns)
@@ -103,8 +102,8 @@ class Sparse(Operator):
         copy = _fill(self.values, self._mirror[1])
         return eqx.tree_at(lambda op: op._mirror_values, self, copy, is_leaf=lambda x: x is None)
 
-    def _scatter(self, values: Inexact[Array, "chunks width"], y: Vector) -> Vector:
-        terms = (values * jnp.asarray(y).at[self.layout.rows].get(**_TRUSTED)[:, None]).ravel()
+    def _scatter(self, values: Inexact[Array, "width chunks"], y: Vector) -> Vector:
+        terms = (values * jnp.asarray(y).at[self.layout.rows].get(**_TRUSTED)).ravel()
         return jnp.zeros(self.in_shape, terms.dtype).at[self.layout.columns.ravel()].add(terms, **_TRUSTED)
 
     def mv(self, x: Vector) -> Vector:
@@ -116,7 +115,7 @@ class Sparse(Operator):
         return self._mirror[0].multiply(self._mirror_values.conj(), y, self.shape[1])
 
     def diagonal(self) -> Known:
-        on_diagonal = jnp.where(self.layout.columns == self.layout.rows[:, None], self.values.real, 0)
+        on_diagonal = jnp.where(self.layout.columns == self.layout.rows, self.values.real, 0)
         return self._scatter(on_diagonal, jnp.ones(self.out_shape))
 
     def gram_diagonal(self, weights: Vector) -> Known:
