@@ -64,3 +64,15 @@ def test_detail_is_freed_where_the_weights_are_low(monkeypatch):
     monkeypatch.setattr(stationary, "texture", lambda stiffness: lambda r: 0 * r)
     plain = spectrum(stationary.Stationary.of, system, 0.1 * system.scale)
     assert 0 < freed[-1] / freed[0] < plain[-1] / plain[0] / 2
+
+
+def test_a_users_operator_may_have_a_field_called_kernel():
+    class Blur(pg.Operator):
+        kernel: jax.Array
+
+        def mv(self, x):
+            return jax.numpy.convolve(x, self.kernel, "same")
+
+    A, b = Blur((30,), (30,), np.array([0.2, 0.6, 0.2])), np.sin(np.arange(30.0))
+    sol = pg.solve(A, b, None, pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG()))
+    assert sol.engine == "cg" and error(sol.x, tikhonov(A.to_dense(), b, np.eye(30), 0.1)) < 1e-6

@@ -40,7 +40,7 @@ class Framed(Inverse):
 
     @staticmethod
     def of(system: System) -> "Framed":
-        taps, grid = cast(system.A.kernel(), system.b.dtype), fast_grid(system.A.in_shape)
+        taps, grid = cast(system.A.framed_taps(), system.b.dtype), fast_grid(system.A.in_shape)
         assert taps is not None
         transfer = Fourier(grid).response(taps, tuple(k - 1 for k in taps.shape))
         rough = None if is_uniform(system) else roughness(Fourier(grid), abs2(transfer))

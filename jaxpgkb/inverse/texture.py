@@ -7,10 +7,9 @@ import functools
 import operator
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import LinearMap, Scalar, Vector, mean, peak
+from ..arrays import LinearMap, Scalar, mean, peak
 from ..model.system import System
 from ..operators.penalties import GradientPenalty
 from ..operators.transforms import Transform
@@ -33,12 +32,5 @@ def is_uniform(system: System) -> bool:
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:
     """The addition to a preconditioner that was made for the mean of `stiffness`, G's diagonal as detail feels it."""
     excess = jnp.maximum(1 / stiffness - 1 / mean(stiffness), 0) / (2 * stiffness.ndim)
-
-    def of_both_ends(axis: int) -> Vector:
-        return jnp.minimum(excess, lax.pad(excess, jnp.zeros((), excess.dtype), _shift(axis, excess.ndim)))
-
-    return GradientPenalty(excess.shape, weights=jnp.stack([*map(of_both_ends, range(excess.ndim))])).mv
-
-
-def _shift(axis: int, ndim: int) -> list[tuple[int, int, int]]:
-    return [(-1, 1, 0) if a == axis else (0, 0, 0) for a in range(ndim)]
+    of_both_ends = [jnp.minimum(excess, jnp.roll(excess, -1, axis)) for axis in range(excess.ndim)]
+    return GradientPenalty(excess.shape, weights=jnp.stack(of_both_ends)).mv

@@ -92,8 +92,8 @@ class Scaled(Operator):
     def gram_symbol(self, transform: Transform) -> Known:
         return _times(abs2(self.factor), self.op.gram_symbol(transform))
 
-    def kernel(self) -> Known:
-        return _times(jnp.abs(self.factor), self.op.kernel())
+    def framed_taps(self) -> Known:
+        return _times(jnp.abs(self.factor), self.op.framed_taps())
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
         return self.factor * self.op.to_dense(dtype)

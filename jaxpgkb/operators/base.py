@@ -112,7 +112,7 @@ class Operator(eqx.Module):
         symbol = self.symbol(transform)
         return None if symbol is None else abs2(symbol)
 
-    def kernel(self) -> Known:
+    def framed_taps(self) -> Known:
         """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
         return None
 

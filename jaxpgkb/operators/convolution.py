@@ -175,7 +175,7 @@ class Convolution(Operator):
         # The cosine basis has no seam, so it is the better one for the other edges too.
         return () if self._local else (Fourier,) if self.boundary == "periodic" else (Cosine,)
 
-    def kernel(self) -> Known:
+    def framed_taps(self) -> Known:
         return self.psf if self.boundary == "unknown" and not (self._local or jnp.iscomplexobj(self.psf)) else None
 
     def gram_symbol(self, transform: Transform) -> Known:

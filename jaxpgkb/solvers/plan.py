@@ -137,7 +137,7 @@ def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
 def _framed(problem: Problem) -> bool:
     """Whether A is a blur with an unknown boundary and no weights, and M knows its symbol on a larger grid."""
     A, M, grid = problem.system.A, problem.system.M, fast_grid(problem.system.A.in_shape)
-    if problem.structures[1].opaque or A.kernel() is None or (symbol := M.symbol(Fourier(grid))) is None:
+    if problem.structures[1].opaque or A.framed_taps() is None or (symbol := M.symbol(Fourier(grid))) is None:
         return False
     small = sum((size - n) ** 2 / size for size, n in zip(grid, A.out_shape, strict=True)) <= _CAPACITANCE
     return small and all(n in (1, size) for n, size in zip(jnp.shape(symbol)[::-1], grid[::-1], strict=False))
