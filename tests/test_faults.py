@@ -46,6 +46,17 @@ def test_degenerate_problems(name, form):
     assert_allclose(D4 @ sol.x, np.arange(3) / (1 + (name != "spr")), atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["hybrid", "spr"])
+def test_the_papers_steps_stay_out_of_a_shared_null_space(name):
+    rng, D = np.random.default_rng(0), difference(12)
+    for draw in range(40):
+        A = (rng.normal(size=(12, 11)) if draw % 2 else np.eye(12, 11)) @ D
+        b, M = rng.normal(size=12), rng.uniform(0.5, 2) * D.T @ D
+        sol = pg.solve(A, b, M, SOLVERS[name](1.0), throw=False)
+        assert sol.ok or sol.status == "shared_null_space"
+        assert_allclose(D @ sol.x, D @ np.linalg.pinv(A.T @ A + (name != "spr") * M, 1e-11) @ A.T @ b, atol=1e-6)
+
+
 @forms
 @solvers
 def test_bad_values_are_named(name, form):

@@ -9,7 +9,6 @@ import pandas
 import pylops
 import pytest
 import scipy.sparse.linalg
-from flax import nnx
 from numpy.testing import assert_allclose
 from oracles import blur, difference, error, tikhonov
 
@@ -95,6 +94,7 @@ def test_containers():
 
 
 def test_a_flax_module_in_m_under_jit_and_grad():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 cannot be imported with JAX 0.12.2
     conv = nnx.Conv(1, 2, (2,), padding="VALID", use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
 
     def loss(conv):

@@ -102,12 +102,17 @@ def orthogonalise(system: System, W: Vector, s: Vector, alpha: Scalar) -> tuple[
     return s - combine(coefficients(W, Gs), W), sqrt(dot(s, Gs))
 
 
-def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple[Vector, Vector, Vector]:
-    """w = s / sqrt(s'Gs), A w and M w. All are zero if s is only the rounding error of a vector of norm `before`."""
+def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple[Vector, Vector, Vector, Flag]:
+    """w = s / sqrt(s'Gs), A w, M w, and whether s is in a null space that A and M share.
+
+    The vectors are zero if it is, or if s is only the rounding error of a vector of norm `before`.
+    """
     As, Ms = system.A.mv(s), system.M.mv(s)
-    length = sqrt(dot(As, As) + alpha * jnp.abs(dot(s, Ms)))  # an indefinite M has to show in K
-    factor = jnp.where(negligible(length, before), 0, 1 / nonzero(length))
-    return factor * s, factor * As, factor * Ms
+    seen, penalised = dot(As, As), jnp.abs(dot(s, Ms))  # an indefinite M has to show in K
+    length = sqrt(seen + alpha * penalised)
+    shared = seen + system.scale * penalised < eps(s) * dot(s, s)
+    factor = jnp.where(negligible(length, before) | shared, 0, 1 / nonzero(length))
+    return factor * s, factor * As, factor * Ms, shared
 
 
 def project_out(U: Vector, Aw: Vector) -> tuple[Vector, Inexact[Array, " k"]]:

@@ -16,7 +16,8 @@ from ..status import Code, Outcome, flag
 from .process import InnerSolve
 
 # Each tolerance is a number, and the multiple of eps that takes its place in float32.
-_DIRECT = 0, 16
+_DIRECT = 1e-12, 16
+"""Asked for a residual at the level of rounding, CG would chase it along any null space of G."""
 _DEFAULT = 1e-6, 1e3
 """The paper's."""
 _DIFFERENTIATED = 1e-9, 30

@@ -31,7 +31,7 @@ def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Inde
     s = s - beta * w  # line 9
     for _ in range(2):  # near a breakdown s is mostly rounding error, and once would let W become dependent
         s, before = orthogonalise(system, W, s, alpha)
-    w, Aw, Mw = normalise(system, s, alpha, before)  # line 10
+    w, Aw, Mw, shared = normalise(system, s, alpha, before)  # line 10
     r, h = project_out(U, Aw)  # line 6: with exact solves, U h = alpha_i u_i
     row = new_row(system, W, i, w, Mw, r, h)  # line 7
 
@@ -39,7 +39,8 @@ def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Inde
     alpha_i, beta_next = row.columns_of_H[i - 1], row.columns_of_H[i]
     indefinite = flag(row.columns_of_K[i].real < -definite_margin(w) * row.m_sizes, Code.INDEFINITE_M)
     last = (beta_next == 0) | (i >= min(A.shape))
-    return row, Report(~negligible(alpha_i, jnp.max(jnp.abs(B))), last, worst(solved, indefinite))
+    code = worst(solved, indefinite, flag(shared, Code.SHARED_NULL_SPACE))
+    return row, Report(~negligible(alpha_i, jnp.max(jnp.abs(B))), last, code)
 
 
 class Rotations(NamedTuple):
