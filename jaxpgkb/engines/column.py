@@ -1,16 +1,18 @@
 """One right-hand side of the general engine: how far it has converged, and what to add to its basis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, Index, Scalar, Vector, blank, combine, dot, eps, nonzero, norm, put, when
+from ..arrays import Flag, Index, Scalar, Vector, blank, dot, eps, nonzero, norm, put, when
 from ..inverse.base import Inverse
 from ..inverse.options import CG
 from ..krylov.basis import Basis, row_along
+from ..krylov.rows import combine
 from ..model.system import System
 from ..spectral.pencil import Fit, Pencil
 from .accuracy import BALANCE, LARGEST_ERROR, Gain, Tolerance, rounding_floor
@@ -103,7 +105,7 @@ class Growth(eqx.Module):
         """Row k of the basis: from `seed` if `seeding`, and blank if the column has converged."""
 
         def direction() -> tuple[Vector, Progress]:
-            r, reached, unmet = self._assess(system, column, basis, old, lam, passes, k == len(basis.W) - 1)
+            r, reached, unmet = self._assess(system, column, basis, old, lam, passes, k == len(basis.H) - 1)
             s, gain = when(unmet & may_solve, lambda: self._solve(system, r, old.gain, lam, passes), (r, old.gain))
             return s, old._replace(gain=gain, reached=reached, unmet=unmet)
 
@@ -115,21 +117,27 @@ class Growth(eqx.Module):
             pulls = None if column.pull is None else put(old.pulls, k, dot(new.W, column.pull))
             return new, progress._replace(pencil=pencil, fit=column.fit(pencil, pulls), pulls=pulls)
 
-        return when(seeding | (progress.unmet & may_solve), extend, (blank(basis), progress))
+        nothing = Basis(jnp.zeros_like(column.b), system.zeros(), *blank(basis[2:]))
+        return when(seeding | (progress.unmet & may_solve), extend, (nothing, progress))
 
     def _residuals(
         self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar
     ) -> tuple[Inexact[Array, "targets *n"], Float[Array, " targets"], Scalar]:
         """The residuals of x and, if the rule needs it, of its drift; their own norms; and |lam M x|."""
         y = old.coefficients(lam)[: 1 + (self.order > 1)]
-        v = combine(y, basis.W)
-        x = v[0] if column.offset is None else v[0] + column.offset
-        misfits = combine((-combine(y, basis.columns_of_H)).at[0, 0].add(column.beta), basis.U)
-        pulls = jax.vmap(system.M.mv)(v)
-        pull = pulls[0] if column.pull is None else pulls[0] + column.pull
-        pulls = lam * jnp.stack([pull, *(Md - pull for Md in pulls[1:])])  # the drift d solves G d = lam M x
-        residuals = jax.vmap(system.restrict)(jax.vmap(system.A.rmv)(misfits) - pulls)
-        return residuals, jax.vmap(norm)(jnp.stack([x, *v[1:]])), norm(pulls[0])
+        misfits = (-combine(y, basis.columns_of_H)).at[0, 0].add(column.beta)
+
+        def target(source: Vector, inputs: Any) -> tuple[Vector, tuple[Vector, Scalar, Scalar]]:
+            """The drift d solves G d = lam M x, so the pull of x is the `source` of the next."""
+            y, misfit, is_x = inputs
+            v = combine(y, basis.W)
+            pull = lam * system.M.mv(v) - source
+            r = system.restrict(system.A.rmv(combine(misfit, basis.U)) - pull)
+            return pull, (r, norm(v if column.offset is None else v + is_x * column.offset), norm(pull))
+
+        source = system.zeros() if column.pull is None else -lam * column.pull
+        residuals, sizes, pulls = lax.scan(target, source, (y, misfits, jnp.arange(len(y)) == 0))[1]
+        return residuals, sizes, pulls[0]
 
     def _assess(
         self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar, passes: Index, last: Flag

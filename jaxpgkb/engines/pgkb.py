@@ -18,10 +18,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Flag, Index, Scalar, Vector, combine, eps, put, row, select, when, zeros_from
+from ..arrays import Flag, Index, Scalar, Vector, eps, put, row, select, when, zeros_from
+from ..internals import unvmap_max
 from ..inverse.base import Inverse
 from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
+from ..krylov.rows import Written, combine
 from ..model.system import System
 from ..spectral.curve import Bend
 from ..spectral.pencil import Pencil, Spectrum, Trace
@@ -101,9 +103,10 @@ class PGKBEngine(Engine):
             return new, (state, progress), Report(jnp.bool_(True), state.settled, state.code)
 
         bases, carry = self._bases(system, columns, state.passes), (state._replace(work=None), progress)
-        bases, (state, progress), _ = scan(step, bases, carry, jnp.bool_(True))
+        bases, (state, progress), reports = scan(step, bases, carry, jnp.bool_(True))
         y = jax.vmap(lambda p: p.coefficients(state.lam))(progress)
-        seeds = lax.map(lambda j: combine(y[j], _of_column(bases, j).W), jnp.arange(len(y)))  # vmap would copy W
+        count = 1 + unvmap_max(jnp.sum(reports.taken, dtype=jnp.int32))
+        seeds = lax.map(lambda j: combine(y[j], Written(bases.W, j, count)), jnp.arange(len(y)))
         seeds = jnp.concatenate([seeds, seeds[:, :1] - old[:, :1]], 1)
         curve = self._curve(system, progress, exact, bend)
         return state._replace(
@@ -135,7 +138,7 @@ class PGKBEngine(Engine):
 
         def grow(j: Index) -> tuple[Basis, Progress]:
             seed = system.restrict(seeds[j, jnp.minimum(k, SEEDS) - 1])
-            column, basis, old = row(columns, j), _of_column(bases, j), row(progress, j)
+            column, basis, old = row(columns, j), _of_column(bases, j, k), row(progress, j)
             return self.growth.step(system, column, basis, old, k, state.lam, state.passes, seed, seeding, may_solve)
 
         return lax.map(grow, jnp.arange(len(seeds), dtype=jnp.int32))
@@ -190,13 +193,15 @@ class PGKBEngine(Engine):
         data, x = row(progress, 0), None
         if state.history.x is not None:
             y = data.coefficients(state.lam)[0]
-            x = system.placed(combine(y, bases.W[:, 0]) + y[k] * new.W[0])
+            x = system.placed(combine(y, Written(bases.W, jnp.int32(0), k)) + y[k] * new.W[0])
         stepped = jnp.any(progress.unmet) & ~state.settled
         return self.record(state, stepped, data.fit.misfit(state.lam), data.fit.penalty(state.lam), x)
 
 
-def _of_column(bases: Basis, j: Index) -> Basis:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, j, 1, False), bases)
+def _of_column(bases: Basis, j: Index, k: Index) -> Basis:
+    """Basis j, before its row k."""
+    small = (lax.dynamic_index_in_dim(a, j, 1, False) for a in bases[2:])
+    return Basis(Written(bases.U, j, k), Written(bases.W, j, k), *small)
 
 
 def _seeding(state: State, k: Index) -> Flag:

@@ -79,11 +79,15 @@ def _band(slack: Vector, axis: int, start: int) -> LinearMap:
         y = jnp.moveaxis(lax.slice_in_dim(y, first, first + width, axis=axis), axis, 0)
         return jnp.fft.rfftn(y, axes=range(1, y.ndim)) if others else y
 
-    root = _inverse_root(along_band(slack, 0))
+    root = jnp.moveaxis(_inverse_root(along_band(slack, 0)), (0, 1), (-2, -1))
+    # XLA would lay these out anew for every product.
+    factors = root.swapaxes(-2, -1), root.conj()
 
     def apply(y: Vector) -> Vector:
-        z = jnp.einsum("ij...,j...->i...", root, along_band(y, start), precision="highest")
-        z = jnp.einsum("ij...,i...->j...", root.conj(), z, precision="highest")
+        z = jnp.moveaxis(along_band(y, start), 0, -1)[..., None, :]
+        for factor in factors:
+            z = jnp.matmul(z, factor, precision="highest")
+        z = jnp.moveaxis(z[..., 0, :], -1, 0)
         z = jnp.fft.irfftn(z, others, range(1, y.ndim)) if others else z
         return jnp.pad(jnp.moveaxis(z, 0, axis), [(start * (a == axis), 0) for a in range(y.ndim)])
 

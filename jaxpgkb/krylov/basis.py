@@ -1,31 +1,16 @@
 """The two bases of pGKB, with the true projections of A and M on them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .. import lapack
-from ..arrays import (
-    Flag,
-    Index,
-    LinearMap,
-    Scalar,
-    Square,
-    Vector,
-    coefficients,
-    combine,
-    constant,
-    dot,
-    eps,
-    nonzero,
-    norm,
-    put,
-    sqrt,
-)
+from ..arrays import Flag, Index, LinearMap, Scalar, Square, Vector, constant, dot, eps, nonzero, norm, put, sqrt
 from ..model.system import System
 from ..status import Code, Outcome, flag
+from .rows import Rows, coefficients, combine
 
 _NEGLIGIBLE = 50
 """In multiples of eps: what is left of a vector that orthogonalisation should have removed."""
@@ -52,8 +37,9 @@ class Basis(NamedTuple):
     inexactly the w were found. With exact solves, H is the paper's bidiagonal B.
     """
 
-    U: Inexact[Array, "k *m"]
-    W: Inexact[Array, "k *n"]
+    U: Any
+    W: Any
+    """Both are `Rows`, or in a single row, vectors."""
     columns_of_H: Square
     columns_of_K: Square
     """Down to the diagonal."""
@@ -115,17 +101,17 @@ def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple
     return factor * s, factor * As, factor * Ms, shared
 
 
-def project_out(U: Vector, Aw: Vector) -> tuple[Vector, Inexact[Array, " k"]]:
+def project_out(basis: Basis, Aw: Vector) -> tuple[Vector, Inexact[Array, " k"]]:
     """r = A w - U h, orthogonal to U, and h. Twice is enough."""
 
     def once(_: int, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        overlap = coefficients(U, carry[0])
-        return carry[0] - combine(overlap, U), carry[1] + overlap
+        overlap = coefficients(basis.U, carry[0])
+        return carry[0] - combine(overlap, basis.U), carry[1] + overlap
 
-    return lax.fori_loop(0, 2, once, (Aw, jnp.zeros(len(U), U.dtype)))
+    return lax.fori_loop(0, 2, once, (Aw, jnp.zeros_like(basis.H[0])))
 
 
-def new_row(system: System, W: Vector, k: Index, w: Vector, Mw: Vector, r: Vector, h: Vector) -> Basis:
+def new_row(system: System, W: Rows, k: Index, w: Vector, Mw: Vector, r: Vector, h: Vector) -> Basis:
     """Row k: w, u = r / |r|, and their columns of H and K."""
     beta = norm(r)
     beta = jnp.where(negligible(beta, norm(h)), 0, beta)
@@ -154,7 +140,7 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
 
     def sweep(carry: tuple[_Direction, Scalar, Index]) -> tuple[_Direction, Scalar, Index]:
         (s, *_), before, made = carry
-        old = _Direction(s, system.M.mv(s), *project_out(basis.U, system.A.mv(s)))
+        old = _Direction(s, system.M.mv(s), *project_out(basis, system.A.mv(s)))
         y = inverse_gram(coefficients(basis.columns_of_H, old.h) + alpha * coefficients(basis.W, old.Ms))
         s = s - combine(y, basis.W)
         new = _Direction(s, system.M.mv(s), old.r, old.h - combine(y, basis.columns_of_H))
@@ -164,7 +150,7 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
         new, before, made = carry
         return (made == 0) | ((made == 1) & (new.length(alpha) < _KEPT * before))
 
-    start = _Direction(s, s, jnp.zeros_like(basis.U[0]), jnp.zeros_like(basis.H[0]))
+    start = _Direction(s, s, jnp.zeros_like(system.b), jnp.zeros_like(basis.H[0]))
     new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), jnp.int32(0)))
     factor = jnp.where(negligible(new.length(alpha), before), 0, 1 / nonzero(new.length(alpha)))
     return new_row(system, basis.W, k, *(factor * v for v in new))

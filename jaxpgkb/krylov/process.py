@@ -32,7 +32,7 @@ def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Inde
     for _ in range(2):  # near a breakdown s is mostly rounding error, and once would let W become dependent
         s, before = orthogonalise(system, W, s, alpha)
     w, Aw, Mw, shared = normalise(system, s, alpha, before)  # line 10
-    r, h = project_out(U, Aw)  # line 6: with exact solves, U h = alpha_i u_i
+    r, h = project_out(basis, Aw)  # line 6: with exact solves, U h = alpha_i u_i
     row = new_row(system, W, i, w, Mw, r, h)  # line 7
 
     # A zero alpha_i or beta_{i+1} means that the Krylov space is exhausted.

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ..arrays import Flag, Scalar, Vector, abs2, constant, dot, eps, magnitude, nonzero, norm, safe_norm, scattered
 from ..operators.algebra import Congruent
@@ -130,8 +131,10 @@ class Stiffening(Operator):
             flux = None if self.flux is None else self.flux + self._flux(moved) - self._flux(self.x)
             return self.problem.curvature(moved, flux).mv(x)
 
-        curved, true = jax.jvp(product, (self.x,), (self.change * self.problem.even,))
-        return jnp.where(self.problem.even, true, _LAGGED_SHARE * (self.problem.at(self.x).M.mv(x) - curved))
+        def modelled() -> Vector:
+            return _LAGGED_SHARE * (self.problem.at(self.x).M.mv(x) - self.problem.curvature(self.x, self.flux).mv(x))
+
+        return lax.cond(self.problem.even, lambda: jax.jvp(product, (self.x,), (self.change,))[1], modelled)
 
     def _flux(self, moved: Vector) -> Any:
         return self.problem.predict(self.x, self.flux, moved)

@@ -64,6 +64,10 @@ class EdgePenalty(_Kneed):
     def features(self, x: Vector) -> Features:
         return jnp.stack([jnp.diff(x, axis=a, append=lax.slice_in_dim(x, -1, None, axis=a)) for a in range(x.ndim)])
 
+    def adjoint(self, flux: Features) -> Vector:
+        inner = GradientPenalty(self.in_shape).spread(lambda a, _: lax.slice_in_dim(flux[a], 0, -1, axis=a))
+        return jnp.zeros_like(flux[0]) + inner
+
     def quadratic(self, weights: Features) -> GradientPenalty:
         return GradientPenalty(self.in_shape, weights=weights)
 

@@ -36,6 +36,10 @@ class Term(eqx.Module):
     def features(self, x: Vector) -> Features:
         """K x."""
 
+    def adjoint(self, flux: Features) -> Vector:
+        """K' flux. Written out, it may be faster than JAX's transpose."""
+        return transpose(self.features, self.in_shape, flux.conj()).conj()
+
     @abc.abstractmethod
     def weight(self, size: Sites) -> Sites:
         """The weight of a site whose features have this 2-norm. It must not rise with the size."""
@@ -100,18 +104,17 @@ class Newton(NamedTuple):
     p: Features
     q: Features
 
-    def coupling(self, g: Features) -> Features:
-        """What the Hessian adds to its diagonal, applied to g."""
+    def response(self, g: Features) -> Features:
+        """The Hessian at each site, applied to g."""
         along = self.p * _fold(jnp.add, self.q * g) + self.q * _fold(jnp.add, self.p * g)
-        return self.weight * (self.p * self.q * g - along / 2)
+        return self.weight * (g - along / 2)
 
     def diagonal(self) -> Features:
         return self.weight * (1 - self.p * self.q)
 
     def flux(self, x: Vector) -> Features:
         """Its prediction of weight * K x at another x."""
-        change = self.term.features(x) - self.g
-        return self.weight * self.g + self.diagonal() * change + self.coupling(change)
+        return self.weight * self.g + self.response(self.term.features(x) - self.g)
 
     def operator(self) -> Operator:
         uncoupled = self.term.quadratic(self.diagonal())
@@ -127,7 +130,7 @@ class _Weighted(Hermitian):
         self.term, self.weights = term, weights
 
     def mv(self, x: Vector) -> Vector:
-        return transpose(self.term.features, self.in_shape, (self.weights * self.term.features(x)).conj()).conj()
+        return self.term.adjoint(self.weights * self.term.features(x))
 
 
 class _Coupled(Hermitian):
@@ -139,8 +142,8 @@ class _Coupled(Hermitian):
         self.model, self.uncoupled = model, uncoupled
 
     def mv(self, x: Vector) -> Vector:
-        features, g = self.model.term.features, self.model.term.features(x)
-        return transpose(features, self.in_shape, self.model.diagonal() * g + self.model.coupling(g))
+        term = self.model.term
+        return term.adjoint(self.model.response(term.features(x)))
 
     def diagonal(self) -> Known:
         return self.uncoupled.diagonal()
