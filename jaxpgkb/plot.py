@@ -115,7 +115,7 @@ def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **optio
         left.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     for axis, n in enumerate(values.shape):
         lags = range(1, min(_LAGS, n - 1) + 1)
-        right.plot(lags, [correlation(fitted.standardised, axis, lag) for lag in lags], ".-", label=f"axis {axis}")
+        right.plot(lags, [correlation(values, values != 0, axis, lag) for lag in lags], ".-", label=f"axis {axis}")
     right.axhspan(-2 / values.size**0.5, 2 / values.size**0.5, color="C7", alpha=0.3, label="white noise")
     right.set(title="autocorrelation", ylim=(-1, 1))
     right.locator_params("x", integer=True)

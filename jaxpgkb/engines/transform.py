@@ -20,7 +20,7 @@ from .base import Scope, State
 from .exact import ExactEngine
 from .trust import Choice, choose
 
-_OCTAVES, _BITS = 112, 3
+_OCTAVES, _BITS = 112, 2
 """The search first looks at groups of coefficients whose ratios of A to M agree in so many bits, and lie within so many
 octaves of 1. It ends on an expansion of the exact curve about that choice."""
 _SPARE_DEGREES, _NEAR, _MARGIN, _MOST_LOOKS = 4, 0.01, 1.2, 8
@@ -39,12 +39,11 @@ class TransformEngine(ExactEngine):
         factors = Diagonalised(system, self.transform)
         gain, damping = jnp.sqrt(factors.gram).ravel(), factors.penalty.ravel() / system.m_norm
         gain = jnp.where(gain > _ROUNDING * eps(gain), gain, 0)
-        shared = (gain == 0) & (damping == 0)
-        modes = Modes(gain, jnp.where(shared, 1, damping), system.scale)
-        fit = Fit(modes, jnp.sqrt(self.transform.energies(system.b)).ravel(), jnp.zeros_like(system.unit), None, None)
+        modes = Modes(gain, jnp.where(gain > 0, damping, 1), system.scale)
+        fit = Fit(modes, self.transform.amplitudes(system.b).ravel(), jnp.zeros_like(system.unit), None, None)
         curve = Spectrum(system.unit, system.size, fit, Trace(modes, jnp.ones_like(system.unit), fit.floor))
         indefinite = flag(jnp.min(damping) < 0, Code.INDEFINITE_M)
-        return factors, curve, worst(indefinite, flag(jnp.any(shared), Code.SHARED_NULL_SPACE))
+        return factors, curve, worst(indefinite, flag(jnp.min(gain + damping) == 0, Code.SHARED_NULL_SPACE))
 
     def extremes(self, factors: Diagonalised, curve: Spectrum) -> tuple[Scalar, Scalar]:
         return curve.fit.modes.extremes()
@@ -83,7 +82,12 @@ def _expanded(curve: Spectrum, lam: Scalar, degree: int) -> Expansion:
     modes = curve.fit.modes
     rest, kept = modes.damping(lam) / modes.eigenvalues(lam), modes.c**2 / modes.eigenvalues(lam)
     least = curve.fit.data**2 * rest
-    changes, freedom = lax.scan(lambda v, _: (v * rest, (dot(least, v), jnp.sum(v))), kept, length=degree)[1]
+
+    def term(v: Vector, i: Index) -> tuple[Vector, tuple[Scalar, Scalar]]:
+        v = jnp.where(i == 0, v, v * rest)  # a carry that is read before it is replaced would be copied
+        return v, (dot(least, v), jnp.sum(v))
+
+    changes, freedom = lax.scan(term, kept, jnp.arange(degree))[1]
     return Expansion(curve.unit, curve.size, lam, jnp.append(jnp.sum(least), -changes), freedom)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Shape, Vector, cast, constant, own_rules, real_dtype
-from ..operators.adapters import as_operator, needs_shape, result_dtype
+from ..operators.adapters import as_operator, needs_shape, widened
 from ..operators.algebra import Diagonal, conform
 from ..operators.base import Operator, Structure
 from ..operators.functions import bind, functions, own_arrays
@@ -231,7 +231,7 @@ def _typed(request: Request, real: bool) -> Request:
     arrays, maps = request.arrays, (request.A, request.M, request.whiten)
     dtype = jnp.result_type(*own_arrays((maps, arrays.b, arrays.prior_mean, arrays.covariates)))
     for op in jax.tree.leaves(maps, is_leaf=lambda x: isinstance(x, Operator)):
-        dtype = result_dtype(op, dtype) if isinstance(op, Operator) else dtype
+        dtype = widened(dtype, op) if isinstance(op, Operator) else dtype
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
     if rounds_to_single(maps):
         dtype = np.dtype(np.complex64 if is_complex else np.float32)

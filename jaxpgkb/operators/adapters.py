@@ -1,8 +1,10 @@
 """Turning what users have into operators, and checking the result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import scipy.sparse
@@ -113,6 +115,20 @@ def result_dtype(op: Operator, dtype: Any) -> Any:
     with lent(op, True) as (op, _):  # or JAX's caches would keep a host operator alive
         out = jax.eval_shape(lambda x: op.mv(x), jax.ShapeDtypeStruct(op.in_shape, dtype))
     return jnp.result_type(dtype, 1j) if jnp.iscomplexobj(out) else dtype
+
+
+def widened(dtype: Any, op: Operator) -> Any:
+    """`result_dtype`, found once for each type of operator. To trace a product takes longer than a small solve."""
+    if op.structure().opaque:  # a function may close over anything, and should not be kept alive
+        return result_dtype(op, dtype)
+    leaves, structure = jax.tree.flatten(op)
+    types = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
+    return _widened(dtype, structure, tuple(types))
+
+
+@functools.lru_cache
+def _widened(dtype: Any, structure: Any, leaves: tuple[Any, ...]) -> Any:
+    return eqx.filter_eval_shape(result_dtype, jax.tree.unflatten(structure, leaves), dtype)
 
 
 def check_adjoint(A: Any) -> None:

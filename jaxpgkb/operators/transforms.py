@@ -91,8 +91,8 @@ class Transform(abc.ABC):
         """The operator with these eigenvalues."""
 
     @abc.abstractmethod
-    def energies(self, x: Vector) -> Float[Array, "..."]:
-        """The squared sizes of the coefficients of x in the orthonormal basis."""
+    def amplitudes(self, x: Vector) -> Float[Array, "..."]:
+        """The sizes of the coefficients of x in the orthonormal basis."""
 
     @abc.abstractmethod
     def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -115,10 +115,10 @@ class Fourier(Transform):
     def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.full(self.shape, jnp.mean(symbol))
 
-    def energies(self, x: Vector) -> Float[Array, "..."]:
+    def amplitudes(self, x: Vector) -> Float[Array, "..."]:
         if jnp.iscomplexobj(x):
-            return abs2(jnp.fft.fftn(x)) / x.size
-        half = abs2(jnp.fft.rfftn(x)) / x.size
+            return jnp.sqrt(abs2(jnp.fft.fftn(x)) / x.size)
+        half = jnp.sqrt(abs2(jnp.fft.rfftn(x)) / x.size)
         return _with_upper_half(half, functools.reduce(_mirror, range(x.ndim - 1), half), x.shape[-1])
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
@@ -160,14 +160,15 @@ class Cosine(Transform):
         """From NumPy: XLA would compute each anew for every entry that it multiplies."""
         return [np.exp(1j * factor * w).astype(jnp.result_type(like, 1j)) for w in self.frequencies()]
 
-    def energies(self, x: Vector) -> Float[Array, "..."]:
+    def amplitudes(self, x: Vector) -> Float[Array, "..."]:
         if jnp.iscomplexobj(x):
-            return self.energies(x.real) + self.energies(x.imag)
+            return jnp.hypot(self.amplitudes(x.real), self.amplitudes(x.imag))
         V, (*phases, last) = jnp.fft.rfftn(_reorder(x, self._orders())), self._phases(-0.5, x)
         for axis, phase in enumerate(phases):
             V = (phase * V + phase.conj() * _mirror(V, axis)) / 2
         V = last[..., : V.shape[-1]] * V
-        return functools.reduce(operator.mul, self._shares(x), _with_upper_half(V.real, V.imag, x.shape[-1]) ** 2)
+        sizes = jnp.abs(_with_upper_half(V.real, V.imag, x.shape[-1]))
+        return functools.reduce(operator.mul, map(np.sqrt, self._shares(x)), sizes)
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
         """One real FFT each way, which is several times faster than `dctn` and `idctn`.

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
-from ..arrays import Scalar, Vector, abs2, dot, mean, nonzero, norm
+from ..arrays import Scalar, Vector, abs2, dot, nonzero, norm
 from ..model.problem import Problem
 from ..operators.base import Operator
 from ..status import Code, Outcome, flag, worst
@@ -19,21 +20,25 @@ _RIM = 4
 _FEWEST_ON_RIM = 8
 
 
-def correlation(residual: Vector, axis: int, lag: int = 1) -> Scalar:
-    """That of entries `lag` apart along `axis`, over the pairs in which neither is masked."""
-    first, second = (lax.slice_in_dim(residual, start, stop, axis=axis) for start, stop in ((0, -lag), (lag, None)))
-    first, second = first * (second != 0), second * (first != 0)
+def correlation(residual: Vector, observed: Bool[Array, "*m"] | None, axis: int, lag: int = 1) -> Scalar:
+    """That of entries `lag` apart along `axis`, over the pairs in which both are `observed`."""
+
+    def pair(v: Vector) -> list[Vector]:
+        return [lax.slice_in_dim(v, start, stop, axis=axis) for start, stop in ((0, -lag), (lag, None))]
+
+    first, second = (v if observed is None else v * jnp.logical_and(*pair(observed)) for v in pair(residual))
     return dot(first, second) / nonzero(norm(first) * norm(second))
 
 
 def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
     system, residual = problem.system, residual / problem.system.unit
     axes = [axis for axis, n in enumerate(residual.shape) if n > 2 and residual.size > _FEWEST_PAIRS]
-    codes = [flag(correlation(residual, axis) > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for axis in axes]
+    codes = [flag(correlation(residual, system.observed, a) > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for a in axes]
     if (rim := A.rim()) is not None and rim.shape == residual.shape:
-        squares, rim = abs2(residual), lax.optimization_barrier(rim)  # as a constant, XLA takes seconds to sum it
-        edge, inside = (
-            mean(squares * part) / nonzero(mean((squares * part > 0).astype(squares.dtype))) for part in (rim, ~rim)
-        )
-        codes.append(flag((edge > _RIM * inside) & (jnp.sum(rim) >= _FEWEST_ON_RIM), Code.WRONG_BOUNDARY))
+        rim = lax.optimization_barrier(rim)  # as a constant, XLA takes seconds to sum it
+        on_rim = (rim if system.observed is None else rim & system.observed).astype(system.unit.dtype)
+        squares, count = abs2(residual), dot(on_rim, on_rim)
+        edge = dot(squares, on_rim)
+        inside = (dot(residual, residual) - edge) / nonzero(system.signs - count)
+        codes.append(flag((edge > _RIM * count * inside) & (count >= _FEWEST_ON_RIM), Code.WRONG_BOUNDARY))
     return flag(norm(residual) > _NEGLIGIBLE * norm(system.b), worst(jnp.int32(Code.SUCCESS), *codes))
