@@ -103,7 +103,7 @@ def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **optio
     _single(sol)
     request = read(A, b, Identity(sol.x.shape), **options)
     fitted = Fidelity.of(request.A, request.arrays.unmasked(), request.whiten, request.noise).fit(sol.x)
-    values = np.asarray(fitted.standardised)
+    values = fitted.standardised
     ax = _axes(ax, (9, 3.6))
     ax.set_axis_off()
     left, right = ax.inset_axes((0, 0, 0.5, 1), title="residual"), ax.inset_axes((0.6, 0, 0.4, 1), xlabel="lag")

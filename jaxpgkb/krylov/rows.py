@@ -11,11 +11,11 @@ from ..arrays import Index, Vector, put
 
 
 class Written(NamedTuple):
-    """The first `count` rows of one column. They are read one by one, since XLA would copy a slice, zeros and all."""
+    """The first `length` rows of one column. They are read one by one, since XLA would copy a slice, zeros and all."""
 
     stored: Inexact[Array, "k columns *shape"]
     column: Index
-    count: Index
+    length: Index
 
     def row(self, i: Index) -> Vector:
         shape, corner = self.stored.shape[2:], (self.stored.ndim - 2) * (jnp.zeros_like(i),)
@@ -34,7 +34,7 @@ def coefficients(rows: Rows, x: Vector) -> Inexact[Array, " k"]:
     def one(i: Index, found: Vector) -> Vector:
         return put(found, i, jnp.vdot(rows.row(i), x, precision="highest"))
 
-    return lax.fori_loop(jnp.int32(0), rows.count, one, jnp.zeros(len(rows.stored), x.dtype))
+    return lax.fori_loop(jnp.int32(0), rows.length, one, jnp.zeros(len(rows.stored), x.dtype))
 
 
 def combine(y: Inexact[Array, "*j k"], rows: Rows) -> Vector:
@@ -46,4 +46,4 @@ def combine(y: Inexact[Array, "*j k"], rows: Rows) -> Vector:
     def add(i: Index, total: Vector) -> Vector:
         return total + arrays.row(y.T, i).reshape(y.shape[:-1] + len(shape) * (1,)) * rows.row(i)
 
-    return lax.fori_loop(jnp.int32(0), rows.count, add, jnp.zeros(y.shape[:-1] + shape, rows.stored.dtype))
+    return lax.fori_loop(jnp.int32(0), rows.length, add, jnp.zeros(y.shape[:-1] + shape, rows.stored.dtype))
