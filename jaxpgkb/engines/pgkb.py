@@ -173,12 +173,13 @@ class PGKBEngine(Engine):
     def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum, scope: Scope) -> Choice:
         radius, local = jnp.minimum(scope.radius, _PACE), scope.local or state.passes > 0  # a restart keeps 3 vectors
         curve = dataclasses.replace(curve, built_at=jnp.where(local, state.lam, jnp.nan))
-        unmet = jnp.any(progress.unmet)
-        rough = unmet & (jnp.max(progress.reached.error) > _ROUGH)
-        choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, jnp.where(rough, 0, radius))
+        choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, radius)
+        # After the first pass lambda may always rise: if it has overshot, that is what keeps the solves rough.
+        waits = (jnp.max(progress.reached.error) > _ROUGH) & ((state.passes == 0) | (choice.lam < state.lam))
         # One vector says nothing of lambda. A second, found at another lambda, teaches the drift and x at once.
-        first = Choice(state.lam * jnp.exp(-radius), jnp.int32(Code.SUCCESS), jnp.bool_(True))
-        return select(unmet & (state.steps == 0) & ~state.warm & (not scope.local), first, choice)
+        first = (state.steps == 0) & ~state.warm & (not scope.local)
+        instead = Choice(state.lam * jnp.exp(-radius * first), jnp.int32(Code.SUCCESS), jnp.bool_(True))
+        return select(jnp.any(progress.unmet) & (first | waits), instead, choice)
 
     def _reach(self, system: System, curve: Spectrum, state: State) -> tuple[Scalar, Scalar]:
         lam, (low, high) = state.lam, curve.fit.modes.extremes()
