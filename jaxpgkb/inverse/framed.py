@@ -10,6 +10,7 @@ Reference: B. L. Buzbee, F. W. Dorr, J. A. George and G. H. Golub, SIAM J. Numer
 
 import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,11 +45,10 @@ class Framed(Inverse):
         assert taps is not None
         transfer = Fourier(grid).response(taps, tuple(k - 1 for k in taps.shape))
         rough = None if is_uniform(system) else roughness(Fourier(grid), abs2(transfer))
-        return Framed(grid, system.A.out_shape, _half(transfer), rough, system.unit, system.unit).refit(system)
+        return Framed(grid, system.A.out_shape, _half(transfer), rough, **_of_penalty(system, grid))
 
     def refit(self, system: System) -> "Framed":
-        symbol = jnp.abs(jnp.broadcast_to(system.M.symbol(Fourier(self.grid)), self.grid)).astype(system.unit.dtype)  # type: ignore[arg-type]
-        return dataclasses.replace(self, symbol=_half(symbol), diagonal=penalty_diagonal(system))
+        return dataclasses.replace(self, **_of_penalty(system, self.grid))
 
     def at(self, lam: Scalar) -> LinearMap:
         damping = lam * self.symbol + _FLOOR * eps(lam)
@@ -65,6 +65,13 @@ class Framed(Inverse):
             return x[*map(slice, r.shape)] + (0 if fine is None else fine(r))
 
         return functools.partial(by_parts, apply)
+
+
+def _of_penalty(system: System, grid: Shape) -> dict[str, Any]:
+    symbol = system.M.symbol(Fourier(grid))
+    assert symbol is not None
+    symbol = jnp.abs(jnp.broadcast_to(symbol, grid)).astype(system.unit.dtype)
+    return {"symbol": _half(symbol), "diagonal": penalty_diagonal(system)}
 
 
 def _half(spectrum: Vector) -> Vector:
