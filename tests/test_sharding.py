@@ -46,8 +46,8 @@ def test_a_stencil_keeps_its_basis_split(solver):
         compiled = jax.jit(lambda b: solver(A, b, M).x).lower(split(b)).compile()
     assert error(compiled(split(b)), np.asarray(solver(A, b, M).x)) < 1e-8
     assert max(gathered(compiled.as_text()), default=0) <= 2 * b.size
-    assert re.search(r"[\[,](13|25),16,24\]", compiled.as_text())
-    assert not re.search(r"[\[,](13|25),32,24\]", compiled.as_text())
+    assert re.search(r"\[(13|25,1),16,24\]", compiled.as_text())
+    assert not re.search(r"[\[,](13|25)(,1)?,32,24\]", compiled.as_text())
 
 
 @pytest.mark.parametrize("boundary", ["zero", "reflect", "unknown"])
