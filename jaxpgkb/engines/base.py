@@ -58,6 +58,8 @@ class Scope(NamedTuple):
     """Whether the problem is a Newton model, whose curve is true only near the lambda that the pass starts from."""
     stiffening: Stiffening | None = None
     """Then, the change in the penalty's Hessian per log(lam), if the rule needs the trace."""
+    fell: Flag | bool = False
+    """Whether lambda's last move was down."""
 
     def bend(self, trace: Pencil | Probes, lam: Scalar) -> Bend | None:
         if self.stiffening is None:

@@ -174,8 +174,8 @@ class PGKBEngine(Engine):
         radius, local = jnp.minimum(scope.radius, _PACE), scope.local or state.passes > 0  # a restart keeps 3 vectors
         curve = dataclasses.replace(curve, built_at=jnp.where(local, state.lam, jnp.nan))
         choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, radius)
-        # After the first pass lambda may always rise: if it has overshot, that is what keeps the solves rough.
-        waits = (jnp.max(progress.reached.error) > _ROUGH) & ((state.passes == 0) | (choice.lam < state.lam))
+        # A lambda that has fallen too far is itself what keeps the solves rough, so it may turn back.
+        waits = (jnp.max(progress.reached.error) > _ROUGH) & ~(scope.fell & (choice.lam > state.lam))
         # One vector says nothing of lambda. A second, found at another lambda, teaches the drift and x at once.
         first = (state.steps == 0) & ~state.warm & (not scope.local)
         instead = Choice(state.lam * jnp.exp(-radius * first), jnp.int32(Code.SUCCESS), jnp.bool_(True))

@@ -115,13 +115,13 @@ def _restart(problem: Problem, engine: Engine, passes: Passes) -> Passes:
 
 def _model(problem: Problem, passes: Passes) -> tuple[System, Scope]:
     """The quadratic problem of the next pass."""
-    old, flux, radius = passes.state, passes.flux, passes.region.radius
+    old, flux, radius, fell = passes.state, passes.flux, passes.region.radius, passes.region.streak < 0
     if flux is None:  # lambda is free on the first pass
-        return problem.at(old.x), Scope(jnp.where(old.passes == 0, jnp.inf, radius))
+        return problem.at(old.x), Scope(jnp.where(old.passes == 0, jnp.inf, radius), fell=fell)
     stiffening = None if old.drift is None else problem.stiffening(old.x, flux, -old.drift)
     if old.drift is not None:
         radius = jnp.minimum(radius, jnp.where(old.passes > 0, _WILD * norm(old.x) / nonzero(norm(old.drift)), radius))
-    return problem.newton(old.x, flux), Scope(jnp.where(passes.rest.passes > 0, 0, radius), True, stiffening)
+    return problem.newton(old.x, flux), Scope(jnp.where(passes.rest.passes > 0, 0, radius), True, stiffening, fell)
 
 
 def _reweight(problem: Problem, engine: Engine, passes: Passes) -> Passes:
