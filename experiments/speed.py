@@ -201,7 +201,7 @@ def photograph(_: Path | None) -> Rows:
     errors = f"errors {distance(sol.x, CAMERA):.4f} and {distance(A.crop(x), CAMERA):.4f}"
     yield ["`deblur`, 512 x 512, float32", ours, "PyLops split Bregman, tuned on the true image", theirs, errors]
     for label, rule in (("the same", pg.GCV()), ("handed lambda too", pg.Fixed(sol.lam))):
-        for rtol in (1e-2, 1e-3, 1e-4, 1e-5):  # the loosest that comes within 1% of that error
+        for rtol in (1e-2, 1e-3, 1e-4, 1e-5):  # the loosest that comes within 1% of the goal that the peer was set
             found, ours = timed(
                 lambda s=pg.Tikhonov(rule, rtol=rtol): pg.deblur(np.float32(b), np.float32(A.psf), s), 1
             )

@@ -42,7 +42,7 @@ def compiler_options() -> dict[str, Any] | None:
         return None
     # The default schedule holds twice the memory, and fresh pages cost more than its concurrency gains.
     options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-    if _JAXLIB == (0, 10):  # these halve the time to compile, and slow only the banded sweeps
+    if _JAXLIB == (0, 10):  # these halve the time to compile, at some cost in speed: most in the banded sweeps
         options |= {
             "xla_cpu_use_fusion_emitters": False,
             "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,

@@ -56,7 +56,8 @@ def solve(
         whiten: an operator W that makes the noise white. The misfit is |W (weights * (A x - b))|^2.
         covariates: columns C, on a last axis added to b's shape. The model is A x + C c, with no penalty on c.
         real: whether x is real although A or b is complex.
-        x0: where to start: an array, or an earlier `Solution`, which starts lam too. It changes only the time.
+        x0: where to start: an array, or an earlier `Solution`, which starts lam too. It changes only the time,
+            unless the penalty is not convex or the rule has two minima.
         throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
 
     It is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`.
