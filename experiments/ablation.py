@@ -26,43 +26,23 @@ OFF = {
     "engines.pgkb._ROUGH": (np.inf, "blurs"),
     "engines.column._LEAST_DRIFT": (1e30, "few angles"),
     "engines.column._DOUBLINGS": (0, "few angles"),
-    "engines.column._ROUGH_DRIFT": (np.inf, "edges"),
-    "solvers.outer._WILD": (1e30, "noisy chirps"),
-    "solvers.outer._OVERSHOOT": (np.inf, "star counts"),
-    "solvers.outer._RESTS": (1, "denoising"),
-    "engines.trust._SHRINK": (1.0, "denoising"),
 }
 """The value that switches each constant off, and the family to try it on."""
 
 
 def problems(family: str) -> Iterator[tuple[Any, Any, Any]]:
-    if family == "noisy chirps":
-        rng, t = np.random.default_rng(0), np.linspace(0, 1, 400)
-        for rate in range(20, 50, 2):
-            yield pg.Identity(400), np.sin(rate * t**2) + 0.2 * rng.standard_normal(400), pg.TotalVariation(400)
-        return
-    if family == "star counts":
-        rng, A = np.random.default_rng(0), pg.Convolution(pg.problems.gaussian_psf(1.5, 4), (40, 40))
-        for brightness in 2 * (100, 300, 1000):
-            sky = 0.3 + brightness * rng.random(A.in_shape) * (rng.random(A.in_shape) < 0.01)
-            yield A, 1.0 * rng.poisson(A @ sky), pg.TotalVariation(A.in_shape)
-        return
     scenes = skimage.data.camera()[60:252:4, 150:342:4] / 255, skimage.data.coins()[30:126:2, 20:116:2] / 255
     shape, psfs = scenes[0].shape, (pg.problems.gaussian_psf(1.5, 4), np.pad(pg.problems.disc_psf(3), 1))
-    maps = {"few angles": [pg.Radon(shape, np.arange(0.0, 90, 3))], "denoising": [pg.Identity(shape)]}
-    noises = {"denoising": (0.02, 0.1, 0.3), "few angles": (0.01,), "clean blurs in float32": (1e-5,)}.get(
-        family, (1e-3, 3e-2)
-    )
+    maps = {"few angles": [pg.Radon(shape, np.arange(0.0, 90, 3))]}
+    noises = {"few angles": (0.01,), "clean blurs in float32": (1e-5,)}.get(family, (1e-3, 3e-2))
     for A, x, noise in itertools.product(maps.get(family, [pg.Convolution(k, shape) for k in psfs]), scenes, noises):
-        M = pg.TotalVariation(shape) if family in ("edges", "denoising") else pg.GradientPenalty(shape)
-        yield A, pg.problems.observe(A, x, noise=noise).b, M
+        yield A, pg.problems.observe(A, x, noise=noise).b, pg.GradientPenalty(shape)
 
 
 def solved(family: str, rtol: float | None = None) -> list[pg.Solution]:
     dtype = np.dtype("float32" if "float32" in family and rtol is None else "float64")
     solver = pg.Tikhonov(pg.GCV(probes=2), rtol=rtol)
-    model = {"noise": pg.Poisson(), "bounds": (0, None)} if family == "star counts" else {}
-    return [jax.block_until_ready(solver(*cast(problem, dtype), throw=False, **model)) for problem in problems(family)]
+    return [jax.block_until_ready(solver(*cast(problem, dtype), throw=False)) for problem in problems(family)]
 
 
 @functools.cache

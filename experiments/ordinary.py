@@ -18,7 +18,7 @@ import jaxpgkb as pg
 
 from .common import compressed, options, table, workers
 
-PHOTOGRAPHS = ["camera", "chelsea", "coins", "cell", "immunohistochemistry", "gravel"]
+PHOTOGRAPHS = ["astronaut", "coffee", "rocket", "brick", "moon", "text"]
 SIDE, LENGTH, REACH = 56, 400, 6
 NOISES = {
     "photograph": 4 * ["white"] + ["JPEG", "white, then JPEG", "quantised", "correlated", "blur 10% off"],
@@ -58,14 +58,14 @@ def scene(rng: np.random.Generator, ndim: int) -> tuple[str, np.ndarray]:
         name, n = rng.choice(PHOTOGRAPHS), SIDE + 2 * REACH
         image = getattr(skimage.data, name)()
         image = skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
-        i, j = (rng.integers(side - 3 * n) for side in image.shape)
-        return name, image[i : i + 3 * n, j : j + 3 * n].reshape(n, 3, n, 3).mean((1, 3))
+        i, j = (rng.integers(side - 2 * n) for side in image.shape)
+        return name, image[i : i + 2 * n, j : j + 2 * n].reshape(n, 2, n, 2).mean((1, 3))
     t = np.linspace(0, 1, LENGTH + 2 * REACH)[:, None]
     places, heights = rng.random(6), rng.uniform(-1, 1, 6)
     signals = {
-        "peaks": np.sum(np.abs(heights) / (1 + ((t - places) / rng.uniform(0.01, 0.05, 6)) ** 2), 1),
-        "steps": np.sum(heights * (t > places), 1) / 2,
-        "chirp": np.sin(rng.uniform(20, 50) * t[:, 0] ** 2) / 2,
+        "pulses": np.sum(heights * (np.abs(t - places) < rng.uniform(0.01, 0.08, 6)), 1) / 2,
+        "ramps": np.interp(t[:, 0], np.sort(places), heights) / 2,
+        "echoes": np.sum(heights * np.exp(-(((t - places) / 0.06) ** 2)) * np.sin(rng.uniform(30, 70) * t), 1) / 2,
     }
     name = rng.choice(list(signals))
     return name, signals[name]
@@ -85,8 +85,8 @@ def spoil(rng: np.random.Generator, clean: np.ndarray, noise: str, level: float)
 def draw(rng: np.random.Generator, kind: str, noise: str, dtype: str) -> tuple[str, Any, np.ndarray, np.ndarray]:
     """A description, A, b and the truth."""
     if kind == "tomography":
-        p, level = pg.problems.tomography(40, 30, 0), rng.choice([0.01, 0.03])
-        A, clean = pg.Radon((40, 40), np.asarray(p.A.angles, dtype)), np.asarray(p.b)
+        p, level = pg.problems.tomography(44, 36, 0), rng.choice([0.01, 0.03])
+        A, clean = pg.Radon((44, 44), np.asarray(p.A.angles, dtype)), np.asarray(p.b)
         return f"noise {level}", A, spoil(rng, clean, noise, level * clean.std()), np.asarray(p.x_true)
     name, x = scene(rng, 2 if "photograph" in kind else 1)
     inside = x[x.ndim * (slice(REACH, -REACH),)]
@@ -124,7 +124,7 @@ def judge(A: Any, b: np.ndarray, M: Any, truth: np.ndarray) -> tuple[pg.Solution
 
 def run(group: tuple[int, tuple[str, str, str]]) -> list[Result]:
     jax.config.update("jax_enable_x64", True)
-    rng, (kind, penalty, dtype), results = np.random.default_rng([1, group[0]]), group[1], []
+    rng, (kind, penalty, dtype), results = np.random.default_rng([2, group[0]]), group[1], []
     for noise in itertools.islice(itertools.cycle(NOISES[kind]), COUNTS[kind]):
         case, A, b, truth = draw(rng, kind, noise, dtype)
         quadratic = pg.GradientPenalty(A.in_shape)

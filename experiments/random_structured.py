@@ -23,11 +23,11 @@ LAYOUTS = {
     "banded": (2, 1, True, False),
     "banded, third differences": (3, 1, True, False),
     "dense": (2, 7, True, False),
-    "dense, bounded": (1, 7, True, True),
+    "split, factorised": (1, 7, True, True),
     "cg": (2, 7, True, False),
-    "cg, bounded": (1, 7, True, True),
+    "split, by CG": (1, 7, True, True),
     "pgkb": (2, 7, True, False),
-    "pgkb, bounded": (1, 7, True, True),
+    "split, Discrepancy": (1, 7, True, True),
     "transform, GCV": (1, 7, False, False),
 }
 
@@ -47,11 +47,16 @@ def trial(seed: int, name: str, dtype: str) -> tuple[str, float]:
     lower, upper = np.array([lower, max(upper, lower + 0.1 * x_unit)], dtype) if bounded else (-np.inf, np.inf)
 
     rule = pg.Fixed(10 ** rng.uniform(-6, 6) * a_unit**2 / m_unit)
-    if "pgkb" in name or "GCV" in name:
+    if name == "pgkb" or "GCV" in name or "Discrepancy" in name:
         rule = pg.GCV() if "GCV" in name else pg.Discrepancy(1.5 * level * a_unit * x_unit * N**0.5)
-    A = pg.Convolution(kernel, N, "reflect") if name[0] in "tbd" else as_function(matrix.astype(dtype))
+    A = (
+        pg.Convolution(kernel, N, "reflect")
+        if name[0] in "tbd" or "factorised" in name
+        else as_function(matrix.astype(dtype))
+    )
     keywords = {"weights": weights if gaps else None, "bounds": (lower, upper) if bounded else None, "throw": False}
-    sol = pg.solve(A, b, pg.GradientPenalty(N, order, np.array(m_unit, dtype)), pg.Tikhonov(rule), **keywords)
+    solver = pg.Tikhonov(rule, inner=pg.CG() if "by CG" in name else None)
+    sol = pg.solve(A, b, pg.GradientPenalty(N, order, np.array(m_unit, dtype)), solver, **keywords)
     if not sol.ok:
         return sol.engine, np.nan
 

@@ -1,9 +1,8 @@
 """A progress bar that compiled code can drive."""
 
-import functools
-
 import jax
-from jaxtyping import Array, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 from tqdm.auto import tqdm
 
 from .internals import unvmap_max
@@ -11,21 +10,24 @@ from .internals import unvmap_max
 _bars: list[tqdm] = []
 
 
-def _advance(total: int, step: int) -> None:
+def _advance(step: int, percent: int) -> None:
     if not _bars:
-        _bars.append(tqdm(total=total, desc="jaxpgkb", unit="step"))
-    _bars[0].update(max(int(step) - _bars[0].n, 0))
+        _bars.append(tqdm(total=100, desc="jaxpgkb", bar_format="{l_bar}{bar}| [{elapsed}{postfix}]"))
+    _bars[0].set_postfix_str(f"step {int(step)}", refresh=False)
+    _bars[0].update(max(int(percent) - _bars[0].n, 0))
 
 
 def _close(steps: int) -> None:
     while _bars:
         bar = _bars.pop()
-        bar.n = bar.total = int(steps)  # stopping early is the normal way to finish
+        bar.n = bar.total  # stopping early is the normal way to finish
+        bar.set_postfix_str(f"step {int(steps)}", refresh=False)
         bar.close()
 
 
-def show(step: Int[Array, ""], total: int) -> None:
-    jax.debug.callback(functools.partial(_advance, total), unvmap_max(step))
+def show(step: Int[Array, ""], share: Float[Array, ""]) -> None:
+    """`share` is how much of the way has been made, from 0 to 1. The bar never moves back."""
+    jax.debug.callback(_advance, unvmap_max(step), -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share))))
 
 
 def finish(steps: Int[Array, ""]) -> None:

@@ -1,14 +1,12 @@
 """Bounds, edge-preserving penalties, masks and stacks."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from oracles import blur, bounded, difference, error, gcv, minimiser, tikhonov
+from oracles import blur, bounded, difference, dof, error, gcv, tikhonov
 
 import jaxpgkb as pg
 
@@ -32,22 +30,23 @@ def test_bounded_least_squares(inner):
 
 @pytest.mark.parametrize("inner", [None, PLAIN], ids=["direct", "cg"])
 def test_gcv_counts_the_free_variables(inner):
-    jumps = 0
+    def criterion(data, lam):
+        free = bounded(A, data, D, lam, 0, np.inf) > 1e-12
+        return gcv(A[:, free], data, M[np.ix_(free, free)], lam)
+
+    excess = []
     for seed in range(25):
         noise = 0.01 * np.random.default_rng(seed).standard_normal(32)
         data = A @ np.maximum(np.sin(np.arange(32) / 3), 0) + noise
         sol = pg.solve(A, data, M, pg.Tikhonov(pg.GCV(guard=0), inner=inner), bounds=(0, None))
-        assert error(sol.x, bounded(A, data, D, float(sol.lam), 0, np.inf)) < 1e-6
-        assert sol.engine == ("dense" if inner is None else "pgkb")
-        # On either side, GCV on the variables that are free there points back to lambda. Those variables may differ.
-        faces = []
-        for side in (-1, 1):
-            near, far = float(sol.lam) * (1 + side * np.array([1e-4, 2e-4]))
-            faces.append(free := bounded(A, data, D, near, 0, np.inf) > 1e-12)
-            criterion = functools.partial(gcv, A[:, free], data, M[np.ix_(free, free)])
-            assert criterion(near) < criterion(far) or side * (minimiser(criterion, 1e-12) - near) < 0, (seed, side)
-        jumps += np.any(faces[0] != faces[1])
-    assert 0 < jumps < 25  # both kinds of minimum were met
+        lam = float(sol.lam)
+        assert sol.engine == "split" and error(sol.x, bounded(A, data, D, lam, 0, np.inf)) < 1e-6
+        if inner is None:
+            free = np.asarray(sol.x) > 0
+            assert_allclose(sol.dof, dof(A[:, free], M[np.ix_(free, free)], lam), rtol=1e-6)
+        excess.append(criterion(data, lam) / min(criterion(data, v) for v in lam * np.geomspace(0.2, 5, 15)))
+    # GCV jumps whenever a variable meets its bound, and the ladder's curve is smooth. One dof is 8% of it here.
+    assert np.median(excess) < 1.04 and max(excess) < 1.2
 
 
 def test_discrepancy_with_bounds_and_a_prior_mean():

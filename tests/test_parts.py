@@ -9,7 +9,7 @@ from oracles import blur, dof, finite_difference
 
 import jaxpgkb as pg
 from jaxpgkb.engines.accuracy import Gain
-from jaxpgkb.engines.trust import TrustRegion, choose
+from jaxpgkb.engines.trust import choose
 from jaxpgkb.model.problem import pose
 from jaxpgkb.model.request import read
 from jaxpgkb.spectral.pencil import Pencil
@@ -38,14 +38,6 @@ def test_lambda_goes_no_further_than_the_radius():
     near, far = (choose(pg.GCV(), sol.curve, reach, 100 * sol.lam, jnp.log(factor)) for factor in (10, 1000))
     assert_allclose([near.lam, far.lam], [10 * sol.lam, sol.lam])
     assert (near.held, far.held) == (True, False)
-
-
-def test_the_trust_region_settles_on_a_jump_and_still_travels():
-    t, region = 5.0, TrustRegion(jnp.float64(0.1), jnp.float64(0))
-    for _ in range(90):  # a rule that always overshoots 0, which is 50 first radii away
-        move = -np.sign(t) * region.radius
-        t, region = t + move, region.after(move, jnp.bool_(True), 1e-9)
-    assert abs(t) < 1e-4
 
 
 def test_the_gain_turns_a_residual_into_an_error_and_remembers_the_worst():

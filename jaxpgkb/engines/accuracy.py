@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..arrays import Index, Scalar, eps, is_single, nonzero
 from ..model.system import System
@@ -17,6 +18,12 @@ BALANCE = 0.1
 """However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or the penalty has had no say."""
 _BACKWARD_ERROR = 8
 """In multiples of eps: the most that rounding should leave in the residual of the normal equations."""
+_SLOWEST = 0.98
+"""The rate of convergence that is assumed where the changes have not fallen."""
+_POWER, _HORIZON = 3, 200
+"""At worst, an error is taken to fall as this power of the steps, and to be so many times the last change."""
+_STIFFENING = 1.05
+"""A rho that grows by no more than this a step is not what shortens the steps."""
 
 
 class Tolerance(NamedTuple):
@@ -52,11 +59,53 @@ class Gain(NamedTuple):
         return Gain(jnp.maximum(lam * correction / nonzero(residual), remembered))
 
 
-def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, passes: Index) -> Scalar:
+class Trend(NamedTuple):
+    """Turns the changes that a splitting method makes in x into its error."""
+
+    steps: Scalar
+    changes: Float[Array, "4"]
+    """The last few, relative to x."""
+    stiffness: Scalar
+    softest: Scalar
+    """The stiffness of the last step, which is its rho, and the least of late."""
+
+    @staticmethod
+    def start(like: Scalar) -> "Trend":
+        zero = jnp.zeros_like(like)
+        return Trend(zero, jnp.zeros(4, like.dtype), zero, zero + jnp.inf)
+
+    def after(self, change: Scalar, stiffness: Scalar) -> "Trend":
+        softest = jnp.minimum(_STIFFENING * self.softest, stiffness)
+        return Trend(self.steps + 1, jnp.append(self.changes[1:], change), stiffness, softest)
+
+    @property
+    def to_come(self) -> Scalar:
+        """The changes still to come over the last, at the present rate."""
+        return remaining(self.changes[3], self.changes[2]) / nonzero(self.changes[3])
+
+    @property
+    def error(self) -> Scalar:
+        """The larger of what is left of a geometric series, and of one that falls only as a power of the steps.
+
+        A larger rho shortens the steps without bringing x any nearer, so the second is scaled up to undo that.
+        """
+        earlier, recent = self.changes[0] + self.changes[1], self.changes[2] + self.changes[3]
+        horizon = jnp.minimum(self.steps / _POWER * self.stiffness / self.softest, _HORIZON)
+        return jnp.maximum(recent + remaining(recent, earlier), horizon * self.changes[3])
+
+
+def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, passes: Index | None = None) -> Scalar:
     """The residual below which more work is wasted.
 
     That lies somewhere between the rounding of the residual's two terms and the backward error of G x. Each pass
     that has failed to reach the first gives up a factor of 2 towards the second.
     """
     terms = b_norm + lam * system.m_norm * x_norm
-    return eps(lam) * jnp.minimum(terms * jnp.exp2(passes.astype(lam.dtype) + 1), _BACKWARD_ERROR * (terms + x_norm))
+    floor = _BACKWARD_ERROR * (terms + x_norm)
+    return eps(lam) * (floor if passes is None else jnp.minimum(terms * jnp.exp2(passes.astype(lam.dtype) + 1), floor))
+
+
+def remaining(change: Scalar, before: Scalar) -> Scalar:
+    """The sum of the changes still to come, if they go on falling as the last two did."""
+    rate = jnp.minimum(change / jnp.maximum(before, jnp.finfo(change.dtype).tiny), _SLOWEST)
+    return change * rate / (1 - rate)

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import Flag, Scalar, Vector, constant, eps, norm, scattered
-from ..inverse.banded import Banded, ExactBanded
+from ..inverse.banded import ExactBanded
 from ..model.system import System
 from ..spectral.curve import Curve
 from ..spectral.table import Chebyshev, Sketch
-from ..status import Code, Outcome, flag
+from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
-from .base import Scope, State
 from .exact import ExactEngine
-from .trust import Choice, choose, polished
 
 _WINDOW = 1.5
 """The second table reaches this many steps of the first to each side of its choice."""
@@ -63,10 +61,6 @@ class BandedEngine(ExactEngine):
         least = jnp.min(factors.strengths if factors.ridge is None else jnp.append(factors.strengths, factors.ridge))
         return (factors, SweptCurve(system.unit, system.size, factors, system.b), flag(least < 0, Code.INDEFINITE_M))
 
-    def inverse(self, system: System, state: State) -> Banded:
-        """A noise model's Hessian is more than its weights, so there the factors only precondition."""
-        return state.work[0] if self.quadratic else Banded(system, self.band)
-
     def extremes(self, factors: ExactBanded, curve: SweptCurve) -> tuple[Scalar, Scalar]:
         """Bounds on them, from the slowest wave that the penalty sees and from the rounding of a kernel."""
         k, unit = factors.spans.shape[1], 1 / factors.m_norm
@@ -77,17 +71,18 @@ class BandedEngine(ExactEngine):
             high, 1, jnp.finfo(unit.dtype).max ** 0.5
         )
 
-    def search(self, factors: ExactBanded, curve: SweptCurve, state: State, scope: Scope) -> tuple[Choice, Curve]:
+    def search(self, factors: ExactBanded, curve: SweptCurve) -> tuple[Scalar, Outcome, Curve]:
         """Two sweeps, each for many lambdas at once: one over the whole range, and one about its best."""
         low, high = self.reach(factors, curve)
         width = jnp.log(high) - jnp.log(low)
         sketch = Sketch.of(curve, low, width, jax.vmap(curve.values)(Sketch.lambdas(low, width, self.points)))
-        rough = choose(self.rule, sketch, (low, high), state.lam, scope.radius)
+        rough, code = self.rule.choose(sketch, low, high)
 
         half = _WINDOW * width / (self.points - 1)
-        low, high = rough.lam * jnp.exp(-half), rough.lam * jnp.exp(half)
+        low, high = rough * jnp.exp(-half), rough * jnp.exp(half)
         near = Chebyshev.of(curve, low, 2 * half, jax.vmap(curve.values)(Chebyshev.lambdas(low, 2 * half, self.points)))
-        return polished(rough, choose(self.rule, near, (low, high), state.lam, scope.radius)), near
+        exact, again = self.rule.choose(near, low, high)
+        return jnp.where(worst(code, again) == Code.SUCCESS, exact, rough), code, near
 
     def reach(self, factors: ExactBanded, curve: SweptCurve) -> tuple[Scalar, Scalar]:
         """Light smoothing changes the misfit as lam^2 and the objective as lam, so rounding sets a limit there."""

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from .. import progress
 from ..arrays import Flag, Index, Scalar, Vector, sqrt
 from ..inverse.base import Inverse
-from ..model.problem import Stiffening
 from ..model.system import System
 from ..solution import History
-from ..spectral.curve import Bend, Curve
-from ..spectral.pencil import Pencil
-from ..spectral.probes import Probes, bend_rate
+from ..spectral.curve import Curve
+from ..spectral.probes import Probes
 from ..status import Code, Outcome
 from .accuracy import Tolerance
+
+_SEARCH_STEPS = 10
+"""About half of what a search for lambda takes."""
 
 
 class Freedom(NamedTuple):
@@ -43,28 +44,8 @@ class State(NamedTuple):
     """What the engine carries from pass to pass."""
     freedom: Freedom
     """At lam; NaN without a trace."""
-    drift: Vector | None
-    """-dx / dlog(lam), if the penalty is not quadratic and the rule needs the trace."""
     warm: Flag
     """Whether x was given to start from."""
-
-
-class Scope(NamedTuple):
-    """How far a pass may trust its curve."""
-
-    radius: Scalar
-    """No move of log(lam) may exceed it."""
-    local: bool = False
-    """Whether the problem is a Newton model, whose curve is true only near the lambda that the pass starts from."""
-    stiffening: Stiffening | None = None
-    """Then, the change in the penalty's Hessian per log(lam), if the rule needs the trace."""
-    fell: Flag | bool = False
-    """Whether lambda's last move was down."""
-
-    def bend(self, trace: Pencil | Probes, lam: Scalar) -> Bend | None:
-        if self.stiffening is None:
-            return None
-        return Bend(bend_rate(trace.responses(lam), self.stiffening, lam), self.stiffening.boost, lam)
 
 
 class Engine(eqx.Module):
@@ -81,11 +62,11 @@ class Engine(eqx.Module):
     max_steps: int = eqx.field(static=True)
     show: bool = eqx.field(static=True)
     quadratic: bool = eqx.field(static=True)
-    """False if M or the free variables change from pass to pass."""
+    """Whether the problem is."""
 
     @abc.abstractmethod
-    def improve(self, system: System, state: State, scope: Scope) -> State:
-        """One pass."""
+    def improve(self, system: System, state: State, scope: None = None) -> State:
+        """One pass. `scope` is not used: it is there for subclasses that name it."""
 
     @abc.abstractmethod
     def inverse(self, system: System, state: State) -> Inverse:
@@ -116,14 +97,16 @@ class Engine(eqx.Module):
         """Whether lambda has yet to be found when the first pass starts."""
         return self.rule is not None and self.rule.known is None
 
-    @property
-    def pass_tolerance(self) -> Scalar:
-        """The relative change in x at which passes end."""
-        return self.aim.error
+    def _share(self, state: State) -> Scalar:
+        """Of the way to the tolerance, in digits. The search for lambda has no known length, and is given half."""
+        digits = jnp.clip(jnp.log(state.reached.error) / jnp.log(self.aim.error), 0, 1)
+        if not self.searches:
+            return digits
+        return jnp.where(state.held, state.steps / (state.steps + _SEARCH_STEPS), 1 + digits) / 2
 
     def record(self, state: State, wanted: Flag, misfit: Scalar, penalty: Scalar, x: Vector | None) -> State:
         """The state with its latest step in the history, if that is `wanted`."""
         if self.show:
-            progress.show(state.steps, self.max_steps)
+            progress.show(state.steps, self._share(state))
         entry = History(sqrt(misfit), sqrt(penalty / state.lam), state.lam, None if state.history.x is None else x)
         return state._replace(history=state.history.with_step(state.steps, wanted, entry))

@@ -12,14 +12,12 @@ from ..krylov.basis import definite_margin
 from ..model.system import System
 from ..status import Code, flag, worst
 from .accuracy import BALANCE, Gain, Tolerance, rounding_floor
-from .base import Engine, Scope, State
+from .base import Engine, State
 
 _CHECK = 0.1
 """The main run stops this factor short of the tolerance. The run that finishes the job then measures the error."""
 _MARGIN = 0.5
 """A run aims this far inside the tolerance, so as not to need another for a near miss."""
-_REWEIGHTED_RTOL, _REWEIGHTED_STEPS = 0.1, 40
-"""When the next pass will change the problem, a rough run is enough."""
 
 
 class _Work(NamedTuple):
@@ -40,19 +38,19 @@ class CGEngine(Engine):
         return _Work(Gain(jnp.zeros_like(state.lam)), jnp.full_like(state.lam, jnp.inf))
 
     def inverse(self, system: System, state: State) -> Inverse:
-        return self.preconditioner if self.quadratic else self.preconditioner.refit(system)
+        return self.preconditioner
 
-    def improve(self, system: System, state: State, scope: Scope) -> State:
+    def improve(self, system: System, state: State, scope: None = None) -> State:
         x, lam, (gain, best) = state.x, state.lam, state.work
-        misfit, Mx = system.b - system.A.mv(x), system.pull(x)
-        r = system.restrict(system.A.rmv(misfit) - lam * Mx)
-        r_norm, x_norm, energy = norm(r), norm(x), system.penalty(x, Mx)
+        misfit, Mx = system.b - system.A.mv(x), system.M.mv(x)
+        r = system.A.rmv(misfit) - lam * Mx
+        r_norm, x_norm, energy = norm(r), norm(x), dot(x, Mx)
         state = self.record(state, state.steps > 0, dot(misfit, misfit), lam * energy, x)
 
         reached = Tolerance(r_norm / system.gradient_norm(lam), gain.error(system, lam, r_norm) / nonzero(x_norm))
         measured = gain.largest > 0
         rounded = r_norm <= rounding_floor(system, lam, norm(system.b), x_norm, state.passes)
-        stalled = self.quadratic & measured & ~(r_norm < best / 2)
+        stalled = measured & ~(r_norm < best / 2)
         met = (reached.over(self.aim) <= 1) & (r_norm <= BALANCE * norm(lam * Mx))
         settled = met | (measured & rounded) | stalled | (state.steps >= self.max_steps)
 
@@ -63,7 +61,7 @@ class CGEngine(Engine):
         broke = ~jnp.isfinite(s_norm) | (rounded & (s_norm > x_norm))
         s, s_norm, settled = jnp.where(broke, 0, s), jnp.where(broke, 0, s_norm), settled | (broke & rounded)
         failed = (broke & ~rounded) | (stalled & (reached.residual > eps(lam) ** 0.25))
-        indefinite = (system.tilt is None) & (energy < -definite_margin(x) * system.m_norm * x_norm**2)
+        indefinite = energy < -definite_margin(x) * system.m_norm * x_norm**2
         # The first run sees b's large components, and says nothing of the small ones in which an error hides.
         learnt = jnp.where(settled | (state.steps == 0), gain.largest, gain.after(lam, r_norm, s_norm).largest)
         return state._replace(
@@ -77,8 +75,6 @@ class CGEngine(Engine):
 
     def _effort(self, state: State, reached: Tolerance) -> tuple[Scalar | float, int]:
         """The tolerance and the limit of the next run."""
-        if not self.quadratic:
-            return _REWEIGHTED_RTOL, _REWEIGHTED_STEPS
         known = jnp.where(state.work.gain.largest > 0, reached.over(self.aim), reached.residual / self.aim.residual)
         later = eps(state.lam) ** 0.6 if self.thorough else jnp.minimum(_MARGIN / known, _CHECK)
         first = jnp.minimum(_MARGIN * self.aim.residual / _CHECK / reached.residual, _CHECK)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, Index, Scalar, Vector, blank, dot, eps, nonzero, norm, put, when
+from ..arrays import Flag, Index, Scalar, Vector, blank, eps, nonzero, norm, put, when
 from ..inverse.base import Inverse
 from ..inverse.options import CG
 from ..krylov.basis import Basis, row_along
@@ -22,15 +22,11 @@ SEEDS = 3
 _INNER_RTOL, _INNER_STEPS = 0.1, 12
 """The default inner solve. The basis makes up for its roughness more cheaply than CG would."""
 _DOUBLINGS = 4
-"""A restart on a quadratic problem means a hard G, so the inner steps double, this many times at most."""
+"""A restart means a hard G, so the inner steps double, this many times at most."""
 _PROBE_SLACK = 30
 """A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
-_LOOSEST_PROBE = {True: LARGEST_ERROR, False: 0.1}
-"""Its largest relative error, by whether the problem is quadratic. If not, the next pass will upset it by more."""
 _DRIFT_SLACK = {2: 120, 3: 10}
 """The same for the drift, by the rule's `order`: a slope needs it to second order, a curvature to first."""
-_ROUGH_DRIFT = 0.25
-"""The relative error in the drift above which the last step of a pass is spent on it."""
 _LEAST_DRIFT, _LOOSEST_DRIFT = 1e-3, 0.1
 """A drift that is smaller than this share of x is measured against that share; and its largest relative error."""
 
@@ -40,28 +36,20 @@ class Column(NamedTuple):
     beta: Scalar
     """|b|."""
     is_data: Flag
-    offset: Vector | None
-    """The variables that are held at their bounds; zero for a probe, as are the next two."""
-    pull: Vector | None
-    """Half the gradient of the penalty there."""
-    base: Scalar | None
-    """The penalty there."""
 
     @staticmethod
     def stack(system: System, probes: Inexact[Array, "probes *m"]) -> "Column":
-        b = jnp.concatenate([system.rest()[None], probes])
-        origin = jax.tree.map(lambda v: jnp.pad(v[None], [(0, len(probes))] + v.ndim * [(0, 0)]), system.origin())
-        return Column(b, jax.vmap(norm)(b), jnp.arange(len(b)) == 0, *(origin or (None, None, None)))
+        b = jnp.concatenate([system.b[None], probes])
+        return Column(b, jax.vmap(norm)(b), jnp.arange(len(b)) == 0)
 
-    def fit(self, pencil: Pencil, pulls: Inexact[Array, " k"] | None) -> Fit:
-        """The projected problem, whose data are beta e_1. `pulls` is W'pull."""
-        return pencil.fit(put(jnp.zeros_like(pencil.Z[0]), 0, self.beta), pulls, self.base)
+    def fit(self, pencil: Pencil) -> Fit:
+        """The projected problem, whose data are beta e_1."""
+        return pencil.fit(put(jnp.zeros_like(pencil.Z[0]), 0, self.beta))
 
 
 class Progress(NamedTuple):
     pencil: Pencil
     fit: Fit
-    pulls: Inexact[Array, " k"] | None
     gain: Gain
     reached: Tolerance
     """Before the latest step."""
@@ -71,8 +59,7 @@ class Progress(NamedTuple):
     @staticmethod
     def start(column: Column, gain: Gain, rows: int, lam: Scalar) -> "Progress":
         pencil, far = Pencil.blank(rows + 1, rows + 1, column.b.dtype, lam), jnp.full_like(lam, jnp.inf)
-        pulls = None if column.pull is None else pencil.Z[0]
-        return Progress(pencil, column.fit(pencil, pulls), pulls, gain, Tolerance(far, far), jnp.bool_(False))
+        return Progress(pencil, column.fit(pencil), gain, Tolerance(far, far), jnp.bool_(False))
 
     def coefficients(self, lam: Scalar) -> Inexact[Array, "2 k"]:
         """Those in W of x, and of its drift -dx / dlog(lam)."""
@@ -87,7 +74,6 @@ class Growth(eqx.Module):
     aim: Tolerance
     order: int = eqx.field(static=True)
     """The rule's. Above 1, its lambda depends on the drift."""
-    quadratic: bool = eqx.field(static=True)
 
     def step(
         self,
@@ -105,7 +91,7 @@ class Growth(eqx.Module):
         """Row k of the basis: from `seed` if `seeding`, and blank if the column has converged."""
 
         def direction() -> tuple[Vector, Progress]:
-            r, reached, unmet = self._assess(system, column, basis, old, lam, passes, k == len(basis.H) - 1)
+            r, reached, unmet = self._assess(system, column, basis, old, lam, passes)
             s, gain = when(unmet & may_solve, lambda: self._solve(system, r, old.gain, lam, passes), (r, old.gain))
             return s, old._replace(gain=gain, reached=reached, unmet=unmet)
 
@@ -114,8 +100,7 @@ class Growth(eqx.Module):
         def extend() -> tuple[Basis, Progress]:
             new = row_along(system, basis, k, s, lam, old.pencil.at(lam))
             pencil = Pencil.of(*basis.projections(k, new), lam)
-            pulls = None if column.pull is None else put(old.pulls, k, dot(new.W, column.pull))
-            return new, progress._replace(pencil=pencil, fit=column.fit(pencil, pulls), pulls=pulls)
+            return new, progress._replace(pencil=pencil, fit=column.fit(pencil))
 
         nothing = Basis(jnp.zeros_like(column.b), system.zeros(), *blank(basis[2:]))
         return when(seeding | (progress.unmet & may_solve), extend, (nothing, progress))
@@ -129,18 +114,17 @@ class Growth(eqx.Module):
 
         def target(source: Vector, inputs: Any) -> tuple[Vector, tuple[Vector, Scalar, Scalar]]:
             """The drift d solves G d = lam M x, so the pull of x is the `source` of the next."""
-            y, misfit, is_x = inputs
+            y, misfit = inputs
             v = combine(y, basis.W)
             pull = lam * system.M.mv(v) - source
-            r = system.restrict(system.A.rmv(combine(misfit, basis.U)) - pull)
-            return pull, (r, norm(v if column.offset is None else v + is_x * column.offset), norm(pull))
+            r = system.A.rmv(combine(misfit, basis.U)) - pull
+            return pull, (r, norm(v), norm(pull))
 
-        source = system.zeros() if column.pull is None else -lam * column.pull
-        residuals, sizes, pulls = lax.scan(target, source, (y, misfits, jnp.arange(len(y)) == 0))[1]
+        residuals, sizes, pulls = lax.scan(target, system.zeros(), (y, misfits))[1]
         return residuals, sizes, pulls[0]
 
     def _assess(
-        self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar, passes: Index, last: Flag
+        self, system: System, column: Column, basis: Basis, old: Progress, lam: Scalar, passes: Index
     ) -> tuple[Vector, Tolerance, Flag]:
         """The residual to work on next, the accuracy of x, and whether any work is needed."""
         residuals, sizes, pull = self._residuals(system, column, basis, old, lam)
@@ -148,7 +132,7 @@ class Growth(eqx.Module):
         errors = old.gain.error(system, lam, r_norms) / nonzero(jnp.maximum(sizes, _LEAST_DRIFT * sizes[0]))
         reached = Tolerance(r_norms[0] / system.gradient_norm(lam), errors[0])
 
-        as_probe = errors[0] / jnp.minimum(_PROBE_SLACK * self.aim.error, _LOOSEST_PROBE[self.quadratic])
+        as_probe = errors[0] / jnp.minimum(_PROBE_SLACK * self.aim.error, LARGEST_ERROR)
         excess = jnp.where(column.is_data, reached.over(self.aim), as_probe)
         excess = jnp.maximum(excess, r_norms[0] / nonzero(BALANCE * pull))[None]
         if self.order > 1:
@@ -157,13 +141,11 @@ class Growth(eqx.Module):
         excess = jnp.where(r_norms > rounding_floor(system, lam, column.beta, sizes[0], passes), excess, 0)
         # While lambda moves, corrections to x teach the drift for free.
         for_drift = (excess[-1] > excess[0]) & ((excess[0] <= 1) | (errors[0] < LARGEST_ERROR))
-        if not self.quadratic:  # x never comes that near while its model keeps changing, and the rule cannot wait
-            for_drift |= last & (excess[-1] > 1) & (errors[-1] > _ROUGH_DRIFT)
         return jnp.where(for_drift, residuals[-1], residuals[0]), reached, jnp.max(excess) > 1
 
     def _solve(self, system: System, r: Vector, gain: Gain, lam: Scalar, passes: Index) -> tuple[Vector, Gain]:
         rtol = _INNER_RTOL if self.inner.rtol is None else jnp.maximum(self.inner.rtol, 10 * eps(lam))
-        max_steps = self.inner.max_steps or _INNER_STEPS << jnp.minimum(passes * self.quadratic, _DOUBLINGS)
+        max_steps = self.inner.max_steps or _INNER_STEPS << jnp.minimum(passes, _DOUBLINGS)
         s = self.inverse.approximate(system, lam, r, rtol, max_steps)
         size = norm(s)
         # CG breaks down on an indefinite G. Any direction will do to find that out.

@@ -33,10 +33,10 @@ def factorise(system: System) -> tuple[Pencil, Outcome]:
 
 def whole_curve(system: System, pencil: Pencil) -> Spectrum:
     """The exact curve of the problem that `pencil` factorises."""
-    b, origin = system.rest().ravel(), system.origin()
-    fit = pencil.fit(b) if origin is None else pencil.fit(b, origin[1].ravel(), origin[2])
+    b = system.b.ravel()
+    fit = pencil.fit(b)
     size, rank = system.size, jnp.sum(pencil.modes.c > 0, dtype=system.size.dtype)
-    if system.free is None and system.A.shape[0] <= system.A.shape[1]:
+    if system.A.shape[0] <= system.A.shape[1]:
         # Centred or repeated rows obey A's own constraints exactly. Counted as data, they would say there is no noise.
         size = jnp.where((fit.floor <= (_CONSTRAINT * eps(b)) ** 2 * dot(b, b)) & (rank > 0), rank, size)
     return Spectrum(system.unit, size, fit, Trace.exact(pencil.modes, size))
@@ -56,13 +56,13 @@ class DenseEngine(ExactEngine):
         self, system: System, factors: Pencil, curve: Spectrum, lam: Scalar
     ) -> tuple[Vector, Tolerance, Outcome]:
         """Iterative refinement mends what the factorisation lost. Its last step measures what was left."""
-        solve = factors.on_free(system, lam)
+        solve = factors.at(lam)
 
         def step(x: Vector, _: None) -> tuple[Vector, tuple[Scalar, Scalar]]:
             residual = system.descent(x, lam)
             return x + (correction := solve(residual)), (norm(residual), norm(correction))
 
-        x = system.placed(system.restrict(factors.expand(curve.fit.y(lam)).reshape(system.A.in_shape)))
+        x = factors.expand(curve.fit.y(lam)).reshape(system.A.in_shape)
         x, (residuals, corrections) = lax.scan(step, x, length=_REFINEMENTS)
         reached = Tolerance(residuals[-1] / system.gradient_norm(lam), corrections[-1] / nonzero(norm(x)))
         return x, reached, jnp.int32(Code.SUCCESS)

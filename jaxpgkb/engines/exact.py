@@ -1,20 +1,18 @@
 """What the engines share that factorise G, and so know the curve exactly at every lambda."""
 
 import abc
-import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Scalar, Vector, zeros_from
+from ..arrays import Scalar, Vector
 from ..inverse.base import Inverse
 from ..model.system import System
 from ..spectral.curve import Curve
 from ..status import Code, Outcome, worst
 from .accuracy import Tolerance
-from .base import Engine, Freedom, Scope, State
-from .trust import Choice, choose
+from .base import Engine, Freedom, State
 
 
 class ExactEngine(Engine):
@@ -39,33 +37,21 @@ class ExactEngine(Engine):
     def reach(self, factors: Any, curve: Any) -> tuple[Scalar, Scalar]:
         return self.rule.reach(*self.extremes(factors, curve))
 
-    def search(self, factors: Any, curve: Any, state: State, scope: Scope) -> tuple[Choice, Curve]:
-        """The rule's choice, and a curve that is exact and cheap there."""
-        return choose(self.rule, curve, self.reach(factors, curve), state.lam, scope.radius), curve
+    def search(self, factors: Any, curve: Any) -> tuple[Scalar, Outcome, Curve]:
+        """The rule's lambda and outcome, and a curve that is exact and cheap there."""
+        return *self.rule.choose(curve, *self.reach(factors, curve)), curve
 
-    @property
-    def pass_tolerance(self) -> Scalar:
-        return self.aim.residual  # a pass leaves no residual, so the change alone has to carry rtol
-
-    def start(self, system: System, state: State) -> Any:
-        return None if self.quadratic else zeros_from(lambda: self.factorise(system)[:2])
-
-    def improve(self, system: System, state: State, scope: Scope) -> State:
-        factors, whole, defect = self.factorise(system)
-        curve = whole
-        if scope.local:
-            curve = dataclasses.replace(whole, bend=scope.bend(factors, state.lam), built_at=state.lam)  # type: ignore[call-arg]
+    def improve(self, system: System, state: State, scope: None = None) -> State:
+        factors, curve, defect = self.factorise(system)
         if self.searches:
-            (lam, code, held), near = self.search(factors, curve, state, scope)
+            lam, code, near = self.search(factors, curve)
         else:
-            lam, code, held, near = state.lam, state.code, state.held, curve.near(state.lam, 0)
+            lam, code, near = state.lam, state.code, curve.near(state.lam, 0)
         (x, reached, singular), done = self.minimiser(system, factors, curve, lam), jnp.bool_(True)
         state = state._replace(
             x=x, lam=lam, criterion=self.rule.criterion(near, lam), code=worst(code, defect, singular)
         )
-        state = state._replace(held=held, reached=reached, settled=done, steps=state.steps + 1, work=(factors, whole))
-        if state.drift is not None:
-            state = state._replace(drift=system.restrict(factors.at(lam)(system.restrict(lam * system.pull(x)))))
+        state = state._replace(held=~done, reached=reached, settled=done, steps=state.steps + 1, work=(factors, curve))
         state = state._replace(freedom=Freedom(near.dof(lam), near.slack(lam)))
         return self.record(state, done, near.misfit(lam), near.penalty(lam), x)
 

@@ -25,7 +25,7 @@ from ..rules.base import HybridRule, StoppingRule
 from ..solution import History
 from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
-from .base import Engine, Scope, State
+from .base import Engine, State
 
 
 class Iterate(NamedTuple):
@@ -139,7 +139,7 @@ class PaperEngine(Engine):
     def inverse(self, system: System, state: State) -> Inverse:
         return self.inner.prepare(constant(system))
 
-    def improve(self, system: System, state: State, scope: Scope) -> State:
+    def improve(self, system: System, state: State, scope: None = None) -> State:
         alpha, inverse = natural_alpha(system) if self.alpha is None else self.alpha, self.inverse(system, state)
         solve = inner_solve(system, alpha, self.inner, inverse, self.differentiated)
         process = Process(system, alpha, solve, self.max_steps, self.show)

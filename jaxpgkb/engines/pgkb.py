@@ -25,12 +25,11 @@ from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
 from ..krylov.rows import Written, combine
 from ..model.system import System
-from ..spectral.curve import Bend
 from ..spectral.pencil import Pencil, Spectrum, Trace
 from ..spectral.probes import Probes, estimated_trace
 from ..status import Code, Outcome, worst
 from .accuracy import Gain
-from .base import Engine, Freedom, Scope, State
+from .base import Engine, Freedom, State
 from .column import SEEDS, Column, Growth, Progress
 from .dense import factorise, whole_curve
 from .trust import Choice, choose
@@ -62,7 +61,7 @@ class PGKBEngine(Engine):
         return (1 + len(self.probes)) * (basis_size(m, n, self.rows) + SEEDS * n)
 
     def inverse(self, system: System, state: State) -> Inverse:
-        return self.growth.inverse if self.quadratic else self.growth.inverse.refit(system)
+        return self.growth.inverse
 
     def curve(self, system: System, state: State) -> Spectrum:
         return state.work.curve
@@ -80,26 +79,20 @@ class PGKBEngine(Engine):
         columns, x, lam = 1 + len(self.probes), system.zeros(), state.lam
         exact = Pencil.blank(*system.A.shape, x.dtype, lam) if self.exact_trace else None
         gains, seeds = Gain(jnp.zeros(columns, lam.dtype)), jnp.zeros((columns, SEEDS, *x.shape), x.dtype)
+        curve = zeros_from(lambda: self._curve(system, self._columns(system, gains, lam)[1], exact))
+        return _Work(seeds, gains, curve, exact)
 
-        def curve() -> Spectrum:
-            bend = None if state.drift is None else Bend(lam, lam, lam)
-            return self._curve(system, self._columns(system, gains, lam)[1], exact, bend)
-
-        return _Work(seeds, gains, zeros_from(curve), exact)
-
-    def improve(self, system: System, state: State, scope: Scope) -> State:
-        old = state.work.seeds.at[0, 0].set(system.restrict(state.x))
+    def improve(self, system: System, state: State, scope: None = None) -> State:
+        old = state.work.seeds.at[0, 0].set(state.x)
         exact, defect = factorise(system) if self.exact_trace else (None, jnp.int32(Code.SUCCESS))
-        bend = scope.bend(exact or self.trace(system, state), state.lam)
         columns, progress = self._columns(system, state.work.gains, state.lam)
-        engine = eqx.tree_at(lambda e: e.growth.inverse, self, self.inverse(system, state))
 
         def step(bases: Basis, carry: tuple[State, Progress], k: Index) -> tuple[Basis, tuple[State, Progress], Report]:
             state, progress = carry
-            new, progress = engine._grow(system, state, columns, old, bases, progress, k)
-            curve = self._curve(system, progress, exact, bend)
-            state = engine._judge(system, state, progress, curve, k, scope)
-            state = engine._record(system, state, progress, bases, new, k)
+            new, progress = self._grow(system, state, columns, old, bases, progress, k)
+            curve = self._curve(system, progress, exact)
+            state = self._judge(system, state, progress, curve, k)
+            state = self._record(system, state, progress, bases, new, k)
             return new, (state, progress), Report(jnp.bool_(True), state.settled, state.code)
 
         bases, carry = self._bases(system, columns, state.passes), (state._replace(work=None), progress)
@@ -108,11 +101,10 @@ class PGKBEngine(Engine):
         count = 1 + unvmap_max(jnp.sum(reports.taken, dtype=jnp.int32))
         seeds = lax.map(lambda j: combine(y[j], Written(bases.W, j, count)), jnp.arange(len(y)))
         seeds = jnp.concatenate([seeds, seeds[:, :1] - old[:, :1]], 1)
-        curve = self._curve(system, progress, exact, bend)
+        curve = self._curve(system, progress, exact)
         return state._replace(
-            drift=None if state.drift is None else seeds[0, 1],
             freedom=Freedom(curve.dof(state.lam), curve.slack(state.lam)),
-            x=system.placed(seeds[0, 0]),
+            x=seeds[0, 0],
             criterion=self.rule.criterion(curve, state.lam),
             code=worst(state.code, defect, jax.tree.map(lambda a: a[:, 0], bases).check()),
             work=_Work(seeds, progress.gain, curve, exact),
@@ -137,32 +129,27 @@ class PGKBEngine(Engine):
         seeding, may_solve = _seeding(state, k), state.steps < self.max_steps
 
         def grow(j: Index) -> tuple[Basis, Progress]:
-            seed = system.restrict(seeds[j, jnp.minimum(k, SEEDS) - 1])
+            seed = seeds[j, jnp.minimum(k, SEEDS) - 1]
             column, basis, old = row(columns, j), _of_column(bases, j, k), row(progress, j)
             return self.growth.step(system, column, basis, old, k, state.lam, state.passes, seed, seeding, may_solve)
 
         return lax.map(grow, jnp.arange(len(seeds), dtype=jnp.int32))
 
-    def _curve(self, system: System, progress: Progress, exact: Pencil | None, bend: Bend | None) -> Spectrum:
+    def _curve(self, system: System, progress: Progress, exact: Pencil | None) -> Spectrum:
         trace = None if exact is None else Trace.exact(exact.modes, system.size)
         if len(self.probes):
             trace = estimated_trace(jax.tree.map(lambda a: a[1:], progress.fit), system.signs - system.size)
-        return Spectrum(system.unit, system.size, row(progress.fit, 0), trace, bend)
+        return Spectrum(system.unit, system.size, row(progress.fit, 0), trace)
 
-    def _judge(
-        self, system: System, state: State, progress: Progress, curve: Spectrum, k: Index, scope: Scope
-    ) -> State:
+    def _judge(self, system: System, state: State, progress: Progress, curve: Spectrum, k: Index) -> State:
         """Let the rule move lambda, unless no column had to grow: lambda is then its choice on these very bases."""
         seeding, may_solve, unmet = _seeding(state, k), state.steps < self.max_steps, jnp.any(progress.unmet)
         settled = ~seeding & ~(unmet & may_solve)
         choice = Choice(state.lam, state.code, state.held)
         if self.rule.known is None:
-            asked = jnp.where(settled, self.quadratic & state.held & may_solve, ~seeding | (k == SEEDS))
-            if scope.stiffening is not None:  # once a pass: at its start, if the bend is true only there
-                once = jnp.where(scope.stiffening.problem.even, k == SEEDS, settled | (k == self.rows))
-                asked = jnp.where(state.passes > 0, once, asked)
-            choice = when(asked, lambda: self._choose(system, state, progress, curve, scope), choice)
-            settled &= ~asked | scope.local
+            asked = jnp.where(settled, state.held & may_solve, ~seeding | (k == SEEDS))
+            choice = when(asked, lambda: self._choose(system, state, progress, curve), choice)
+            settled &= ~asked
         return state._replace(
             **choice._asdict(),
             reached=row(progress.reached, 0),
@@ -170,15 +157,16 @@ class PGKBEngine(Engine):
             steps=state.steps + (unmet & may_solve),
         )
 
-    def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum, scope: Scope) -> Choice:
-        radius, local = jnp.minimum(scope.radius, _PACE), scope.local or state.passes > 0  # a restart keeps 3 vectors
+    def _choose(self, system: System, state: State, progress: Progress, curve: Spectrum) -> Choice:
+        local = state.passes > 0  # a restart keeps only three vectors
         curve = dataclasses.replace(curve, built_at=jnp.where(local, state.lam, jnp.nan))
-        choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, radius)
-        # A lambda that has fallen too far is itself what keeps the solves rough, so it may turn back.
-        waits = (jnp.max(progress.reached.error) > _ROUGH) & ~(scope.fell & (choice.lam > state.lam))
-        # One vector says nothing of lambda. A second, found at another lambda, teaches the drift and x at once.
-        first = (state.steps == 0) & ~state.warm & (not scope.local)
-        instead = Choice(state.lam * jnp.exp(-radius * first), jnp.int32(Code.SUCCESS), jnp.bool_(True))
+        choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, jnp.full_like(state.lam, _PACE))
+        waits = jnp.max(progress.reached.error) > _ROUGH
+        # One vector says nothing of lambda, so the second is found at another lambda.
+        first = (state.steps == 0) & ~state.warm
+        instead = Choice(
+            jnp.where(first, math.exp(-_PACE) * state.lam, state.lam), jnp.int32(Code.SUCCESS), jnp.bool_(True)
+        )
         return select(jnp.any(progress.unmet) & (first | waits), instead, choice)
 
     def _reach(self, system: System, curve: Spectrum, state: State) -> tuple[Scalar, Scalar]:
@@ -194,7 +182,7 @@ class PGKBEngine(Engine):
         data, x = row(progress, 0), None
         if state.history.x is not None:
             y = data.coefficients(state.lam)[0]
-            x = system.placed(combine(y, Written(bases.W, jnp.int32(0), k)) + y[k] * new.W[0])
+            x = combine(y, Written(bases.W, jnp.int32(0), k)) + y[k] * new.W[0]
         stepped = jnp.any(progress.unmet) & ~state.settled
         return self.record(state, stepped, data.fit.misfit(state.lam), data.fit.penalty(state.lam), x)
 

@@ -16,9 +16,8 @@ from ..spectral.curve import Curve, Expansion
 from ..spectral.pencil import Fit, Modes, Spectrum, Trace
 from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
-from .base import Scope, State
+from .base import State
 from .exact import ExactEngine
-from .trust import Choice, choose
 
 _OCTAVES, _BITS = 112, 2
 """The search first looks at groups of coefficients whose ratios of A to M agree in so many bits, and lie within so many
@@ -40,7 +39,7 @@ class TransformEngine(ExactEngine):
         gain, damping = jnp.sqrt(factors.gram).ravel(), factors.penalty.ravel() / system.m_norm
         gain = jnp.where(gain > _ROUNDING * eps(gain), gain, 0)
         modes = Modes(gain, jnp.where(gain > 0, damping, 1), system.scale)
-        fit = Fit(modes, self.transform.amplitudes(system.b).ravel(), jnp.zeros_like(system.unit), None, None)
+        fit = Fit(modes, self.transform.amplitudes(system.b).ravel(), jnp.zeros_like(system.unit))
         curve = Spectrum(system.unit, system.size, fit, Trace(modes, jnp.ones_like(system.unit), fit.floor))
         indefinite = flag(jnp.min(damping) < 0, Code.INDEFINITE_M)
         return factors, curve, worst(indefinite, flag(jnp.min(gain + damping) == 0, Code.SHARED_NULL_SPACE))
@@ -59,23 +58,24 @@ class TransformEngine(ExactEngine):
     def curve(self, system: System, state: State) -> Curve:
         return _binned(state.work[1]) if self.binned else state.work[1]
 
-    def search(self, factors: Diagonalised, curve: Spectrum, state: State, scope: Scope) -> tuple[Choice, Curve]:
+    def search(self, factors: Diagonalised, curve: Spectrum) -> tuple[Scalar, Outcome, Curve]:
         if not self.binned:
-            return super().search(factors, curve, state, scope)
-        rough = super().search(factors, _binned(curve), state, scope)[0]
+            return super().search(factors, curve)
+        rough, code, _ = super().search(factors, _binned(curve))
 
-        def look(carry: tuple[Choice, Expansion, Index]) -> tuple[Choice, Expansion, Index]:
-            lam = carry[0].lam
+        def look(carry: tuple[Scalar, Expansion, Index]) -> tuple[Scalar, Expansion, Index]:
+            lam = carry[0]
             near = _expanded(curve, lam, self.rule.order + _SPARE_DEGREES)
-            exact = choose(self.rule, near, (lam / _MARGIN, lam * _MARGIN), state.lam, scope.radius)
-            return rough._replace(lam=jnp.where(rough.code == Code.SUCCESS, exact.lam, lam)), near, carry[2] + 1
+            exact = self.rule.choose(near, lam / _MARGIN, lam * _MARGIN)[0]
+            return jnp.where(code == Code.SUCCESS, exact, lam), near, carry[2] + 1
 
-        def unfinished(carry: tuple[Choice, Expansion, Index]) -> Flag:
-            choice, near, looks = carry
-            return ~(jnp.abs(choice.lam - near.centre) <= _NEAR * near.centre) & (looks < _MOST_LOOKS)
+        def unfinished(carry: tuple[Scalar, Expansion, Index]) -> Flag:
+            lam, near, looks = carry
+            return ~(jnp.abs(lam - near.centre) <= _NEAR * near.centre) & (looks < _MOST_LOOKS)
 
-        start = rough, zeros_from(_expanded, curve, rough.lam, self.rule.order + _SPARE_DEGREES), jnp.int32(0)
-        return lax.while_loop(unfinished, look, start)[:2]
+        start = rough, zeros_from(_expanded, curve, rough, self.rule.order + _SPARE_DEGREES), jnp.int32(0)
+        lam, near, _ = lax.while_loop(unfinished, look, start)
+        return lam, code, near
 
 
 def _expanded(curve: Spectrum, lam: Scalar, degree: int) -> Expansion:

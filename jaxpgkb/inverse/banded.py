@@ -157,7 +157,7 @@ class Banded(Inverse):
         unit = jnp.eye(size, size + 1, dtype=b.dtype)
         diagonal = None if self.ridge is None else root * self.ridge
         if self.held is not None:
-            diagonal = self.held * (root + weight) / eps(b) ** 2 + (0 if diagonal is None else diagonal)
+            diagonal = self.held * constant(root + weight) / eps(b) ** 2 + (0 if diagonal is None else diagonal)
 
         def step(state: tuple[Rows, Weights], inputs: Any) -> tuple[tuple[Rows, Weights], Any]:
             row, datum, strength, spans, on_x = inputs
@@ -175,6 +175,16 @@ class Banded(Inverse):
         inputs = self.rows, b, strengths[-steps:], self.spans, diagonal
         last, (pivots, weights, residuals) = lax.scan(step, (unit[:-1, :-1], first), inputs)
         return Sweep(pivots, weights, *last, residuals / jnp.sqrt(weight), 1 / weight)
+
+    def dof(self, system: System, lam: Scalar) -> Scalar:
+        moved, b = Banded(system, self.band), jnp.zeros_like(system.b)
+        return -jax.jvp(lambda lam: moved.sweep(lam, b).log_determinant, (lam,), (lam,))[1]
+
+    def correction(self, system: System, lam: Scalar, x: Vector, r: Vector, rtol: object, max_steps: object) -> Vector:
+        if system.free is not None or system.tilt is not None:
+            return system.restrict(self.at(lam)(r))
+        sweep = self.sweep(lam, system.b)  # under heavy smoothing r is mostly rounding error, and b has none
+        return self.substitute(sweep, sweep.sides) - x
 
     def log_pivots(self, lam: Scalar) -> Vector:
         """They add up to log det(A'A / lam + M), but for a constant."""

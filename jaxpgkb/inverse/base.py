@@ -1,18 +1,25 @@
 """The interface of every way to solve with G = A'A + lam M."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
 from .. import lapack
-from ..arrays import Flag, LinearMap, Scalar, Vector, combine, eps, nonzero
+from ..arrays import Flag, LinearMap, Scalar, Square, Vector, combine, constant, eps, nonzero, when
 from ..closures import Hoisted
 from ..limits import require_memory
 from ..model.system import System
-from .cg import cg, checked_solve
+from .cg import cg, checked_solve, rough_step
+
+_FEW_FREE = 3
+"""One unknown in this many. Their factorisation then costs 4% of the whole one."""
+
+Stepper = Callable[[Vector, Vector], tuple[Vector, Vector, Scalar]]
+"""Maps (y, r) to a rough dx = G^-1 (A'y + r), to A dx, and to the norm of A dx as its model of G has it."""
 
 
 class Inverse(eqx.Module):
@@ -37,6 +44,18 @@ class Inverse(eqx.Module):
     def approximate(self, system: System, lam: Scalar, rhs: Vector, rtol: object, max_steps: object) -> Vector:
         """G^-1 rhs by one unchecked run of CG. It is not finite if CG breaks down on an indefinite G."""
         return cg(lambda v: system.normal(v, lam), rhs, self.on_free(system, lam), rtol, max_steps)
+
+    def correction(self, system: System, lam: Scalar, x: Vector, r: Vector, rtol: object, max_steps: object) -> Vector:
+        """What x lacks of the minimiser, given its residual r."""
+        return self.approximate(system, lam, r, rtol, max_steps)
+
+    def stepper(self, system: System, lam: Scalar) -> Stepper:
+        """For the many rough solves of a splitting method."""
+        return lambda y, r: rough_step(system, lam, self.at(lam), y, r)
+
+    def dof(self, system: System, lam: Scalar) -> Scalar:
+        """trace(G^-1 A'A), with its derivatives in `system` and lam. Only a factorisation has it."""
+        raise NotImplementedError
 
     def solve(
         self, system: System, lam: Scalar, G: LinearMap, rhs: Vector, rtol: object, max_steps: object, strict: Flag
@@ -64,17 +83,49 @@ class Cholesky(Inverse):
 
     gram: Inexact[Array, "n n"]
     M: Inexact[Array, "n n"]
+    free: Bool[Array, " n"] | None
+    varying: tuple[bool, bool] = eqx.field(static=True)
+    """Whether A, and whether M, will change before a `refit`."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, varying: tuple[bool, bool] = (True, True)) -> None:
         A, self.M = dense_pair(system)
-        self.gram = combine(A.conj().T, A)
+        self.gram, self.varying = combine(A.conj().T, A), varying
+        self.free = None if system.free is None else system.free.ravel()
+
+    def refit(self, system: System) -> "Cholesky":
+        """The compiler drops the work on whichever matrix is kept."""
+        new = Cholesky(system, self.varying)
+        kept = new.gram if self.varying[0] else self.gram, new.M if self.varying[1] else self.M
+        return eqx.tree_at(lambda c: (c.gram, c.M), new, kept)
+
+    def _restricted(self, matrix: Square) -> Square:
+        return matrix if self.free is None else matrix * (self.free & self.free[:, None])
+
+    def _matrix(self, lam: Scalar) -> Square:
+        G = self._restricted(self.gram + lam * self.M)
+        # A shift the size of the factorisation's own rounding lets a singular G through; CG then removes its effect.
+        shift = 4 * len(G) ** 0.5 * eps(G) * constant(jnp.diagonal(G).real)
+        return G + jnp.diag(nonzero(shift))
 
     def at(self, lam: Scalar) -> LinearMap:
-        G = self.gram + lam * self.M
-        # A shift the size of the factorisation's own rounding lets a singular G through; CG then removes its effect.
-        shift = 4 * len(G) ** 0.5 * eps(G) * jnp.diagonal(G).real
-        factor = lapack.cholesky(G + jnp.diag(nonzero(shift)))
-        return lambda r: lapack.cholesky_solve(factor, r.ravel()).reshape(r.shape)
+        if self.free is None:
+            factor = lapack.cholesky(self._matrix(lam))
+            return lambda r: lapack.cholesky_solve(factor, r.ravel()).reshape(r.shape)
+        # An active set takes most steps where few unknowns are free. Gathered, those factorise far faster.
+        kept = jnp.argsort(~self.free)[: -(-len(self.free) // _FEW_FREE)]
+        part = jax.tree.map(lambda v: v[jnp.ix_(*v.ndim * [kept])], self)
+        few, small = jnp.sum(self.free) <= len(kept), lapack.cholesky(part._matrix(lam))
+        large = when(~few, lambda: lapack.cholesky(self._matrix(lam)), self.gram)
+
+        def solve(r: Vector) -> Vector:
+            gathered = r.at[kept].set(lapack.cholesky_solve(small, r[kept]))
+            return when(~few, lambda: lapack.cholesky_solve(large, r), gathered)
+
+        return lambda r: solve(r.ravel()).reshape(r.shape)
+
+    def dof(self, system: System, lam: Scalar) -> Scalar:
+        moved = Cholesky(system)
+        return jnp.trace(lapack.solve(moved._matrix(lam), moved._restricted(moved.gram))).real
 
 
 def dense_pair(system: System) -> tuple[Inexact[Array, "m n"], Inexact[Array, "n n"]]:

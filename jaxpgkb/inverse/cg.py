@@ -9,6 +9,7 @@ import jax.scipy.sparse.linalg
 from jax import lax
 
 from ..arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, headroom, nonzero, norm
+from ..model.system import System
 
 _RUNS = 4
 """CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
@@ -16,6 +17,8 @@ _ATTAINABLE, _ACCEPTABLE = 4, 100
 """The residual that a solve aims for, and that it may be left with, in multiples of eps |G| |x|."""
 _LENIENCE = 10
 """A solve counts as good within this factor of its tolerance."""
+_ROUGH_GAIN, _ROUGH_STEPS = 0.3, 8
+"""A rough solve ends once an iteration gains under this share of all so far, or after so many."""
 
 
 def _split(x: Vector) -> Any:
@@ -45,6 +48,41 @@ def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps:
         _on_pairs(product), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
     )
     return size * _join(x)
+
+
+class _Rough(NamedTuple):
+    dx: Vector
+    image: Vector
+    direction: Vector
+    energy: Scalar
+    gain: Scalar
+    """By how much the last iteration lowered the objective."""
+    total: Scalar
+    made: Index
+
+
+def rough_step(
+    system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector
+) -> tuple[Vector, Vector, Scalar]:
+    """A `Stepper`. This CG keeps A dx, so k iterations take k pairs of products, where JAX's would take k + 1."""
+    A, M = system.A, system.M
+
+    def iterate(old: _Rough) -> _Rough:
+        residual = A.rmv(y - old.image) + r - lam * M.mv(old.dx)
+        s = precondition(residual)
+        energy = dot(residual, s)
+        p = s + energy / nonzero(old.energy) * old.direction
+        Ap = A.mv(p)
+        length = energy / nonzero(dot(Ap, Ap) + lam * dot(p, M.mv(p)))
+        gain = length * energy
+        return _Rough(old.dx + length * p, old.image + length * Ap, p, energy, gain, old.total + gain, old.made + 1)
+
+    def unfinished(cg: _Rough) -> Flag:
+        return (cg.made == 0) | ((cg.gain > _ROUGH_GAIN * cg.total) & (cg.made < _ROUGH_STEPS))
+
+    zeros, zero = jnp.zeros_like(r), jnp.zeros_like(lam)
+    end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, jnp.int32(0)))
+    return end.dx, end.image, norm(end.image)
 
 
 def patience(x: Vector) -> int:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Complex, Float
 from ..arrays import Index, LinearMap, Scalar, Shape, Vector, abs2, cast, eps, nonzero
 from ..model.system import System
 from ..operators.convolution import fast_grid
-from ..operators.transforms import Fourier, by_parts
+from ..operators.transforms import Fourier, by_parts, half_spectrum
 from .base import Inverse
 from .stationary import penalty_diagonal
 from .texture import is_uniform, roughness, texture
@@ -45,7 +45,7 @@ class Framed(Inverse):
         assert taps is not None
         transfer = Fourier(grid).response(taps, tuple(k - 1 for k in taps.shape))
         rough = None if is_uniform(system) else roughness(Fourier(grid), abs2(transfer))
-        return Framed(grid, system.A.out_shape, _half(transfer), rough, **_of_penalty(system, grid))
+        return Framed(grid, system.A.out_shape, half_spectrum(transfer, grid), rough, **_of_penalty(system, grid))
 
     def refit(self, system: System) -> "Framed":
         return dataclasses.replace(self, **_of_penalty(system, self.grid))
@@ -71,11 +71,7 @@ def _of_penalty(system: System, grid: Shape) -> dict[str, Any]:
     symbol = system.M.symbol(Fourier(grid))
     assert symbol is not None
     symbol = jnp.abs(jnp.broadcast_to(symbol, grid)).astype(system.unit.dtype)
-    return {"symbol": _half(symbol), "diagonal": penalty_diagonal(system)}
-
-
-def _half(spectrum: Vector) -> Vector:
-    return spectrum[..., : spectrum.shape[-1] // 2 + 1]
+    return {"symbol": half_spectrum(symbol, grid), "diagonal": penalty_diagonal(system)}
 
 
 def _band(slack: Vector, axis: int, start: int) -> LinearMap:

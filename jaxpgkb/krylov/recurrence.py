@@ -64,7 +64,7 @@ def recurrence(
 def _forward(step: Hoisted, rows: Any, start: Flag, show: bool) -> tuple[Any, Report]:
     def shown(rows: Any, _: None, k: Index) -> tuple[Any, None, Report]:
         if show:
-            progress.show(k, len(jax.tree.leaves(rows)[0]) - 1)
+            progress.show(k, k / (len(jax.tree.leaves(rows)[0]) - 1))
         new, report = step(rows, k)
         return new, None, report
 

@@ -45,8 +45,6 @@ class Survey(NamedTuple):
     """|A'b| / a_norm."""
     adjoint_error: Scalar
     """|y'(Ax) - (A'y)'x| over its typical size if the adjoint were unrelated; NaN if A is not finite."""
-    evenness: Scalar
-    """The squared mean of the eigenvalues of A'A, over their mean square: 1 for the identity, and small for a blur."""
 
 
 def survey(A: Operator, b: Vector) -> Survey:
@@ -67,8 +65,7 @@ def survey(A: Operator, b: Vector) -> Survey:
     start = scattered(A.in_shape, b.dtype)
     forward, backward, gap = lax.scan(products, start, jnp.arange(_POWER_STEPS + 1))[1]
     a_norm = nonzero(jnp.sqrt(nonzero(forward[-1])) * jnp.sqrt(nonzero(backward[-1])))
-    evenness = (forward[1] / nonzero(backward[1]) / norm(start)) ** 2
-    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, gap[0] / nonzero(forward[0] + backward[0]), evenness)
+    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, gap[0] / nonzero(forward[0] + backward[0]))
 
 
 def eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
@@ -81,8 +78,7 @@ def eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None
 
 def survey_diagonal(A: Operator, b: Vector, gains: Vector) -> Survey:
     a_norm = magnitude(gains)
-    squares = abs2(gains / a_norm)
-    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, 0 * mean(squares), mean(squares) ** 2 / mean(squares**2))
+    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, 0 * mean(abs2(gains / a_norm)))
 
 
 def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from ..arrays import Flag, Scalar, Vector, coefficients, combine, eps, nonzero, norm, put, safe_norm
+from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, eps, nonzero, norm, put, safe_norm
 from ..operators.algebra import Diagonal
 from ..operators.base import Known, Operator, Structure
 from ..operators.transforms import Transform
@@ -109,11 +109,16 @@ class Fidelity(eqx.Module):
     """b as the user gave it."""
     weights: Vector | float
     """The user's. With `whiten` they cannot be undone, but then no noise model needs that."""
+    unweighted: Operator | None
+    """A without those weights; None if it has `whiten` or covariates too."""
     unit: Scalar | float = 1.0
+    ignores_noise: Flag | None = None
+    """While it is true, the noise model's weights are 1."""
 
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
         weights, b, columns = arrays.weights, arrays.b, arrays.covariates
+        unweighted = A if whiten is None and columns is None else None
         observed = None if weights is None else weights != 0
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
         b = b if noise is None else b - noise.background_of(b)
@@ -123,10 +128,11 @@ class Fidelity(eqx.Module):
         if whiten is not None:
             observed, size = None, jnp.minimum(size, b.size)
         size = size if columns is None else size - len(columns)
-        return Fidelity(A, b, columns, noise, observed, size, arrays.b, 1.0 if weights is None else weights)
+        return Fidelity(A, b, columns, noise, observed, size, arrays.b, 1.0 if weights is None else weights, unweighted)
 
     def scaled(self, a_norm: Scalar, unit: Scalar) -> "Fidelity":
-        return dataclasses.replace(self, A=self.A / a_norm, b=self.b / unit, unit=unit)
+        unweighted = self.unweighted and self.unweighted / a_norm
+        return dataclasses.replace(self, A=self.A / a_norm, unweighted=unweighted, b=self.b / unit, unit=unit)
 
     def least_squares(self, weights: Vector | None) -> tuple[Operator, Vector]:
         """A and b, with the noise model's `weights` in them and the covariates taken out."""
@@ -143,6 +149,43 @@ class Fidelity(eqx.Module):
     def first_weights(self) -> Vector | None:
         return None if self.noise is None else self.noise.first_weights(self.data)
 
+    def _prediction(self, residual: Vector) -> Vector:
+        return self.data - residual / nonzero(self.weights)  # type: ignore[arg-type]
+
+    def _weighed(self, residual: Vector, scale: Scalar | None = None) -> tuple[Vector | None, Scalar | None]:
+        """The noise model's weights and scale, for a residual in the user's units."""
+        if self.noise is None:
+            return None, None
+        if scale is None:
+            scale = self.noise.scale(residual, True if self.observed is None else self.observed)
+            scale = None if scale is None else jnp.maximum(scale, self._rounding())
+        weights = self.noise.weights(residual, self._prediction(residual), scale)
+        return weights if self.ignores_noise is None else jnp.where(self.ignores_noise, 1, weights), scale
+
+    def _rounding(self) -> Scalar:
+        """The deviation of the error in data that are rounded to their least step. A flat background hides it."""
+        steps = jnp.abs(jnp.diff(constant(self.data).ravel()))
+        least = jnp.min(jnp.where(steps > 0, steps, jnp.inf), initial=jnp.inf)
+        return (
+            jnp.where(least < jnp.inf, least, 0)
+            * constant(jnp.mean(jnp.abs(self.weights))).astype(least.dtype)
+            / 12**0.5
+        )
+
+    def informative(self, residual: Vector) -> Scalar:
+        """The share of the data that can show noise, given the user's `residual`: not those that expect no counts."""
+        shares = 1.0 if self.noise is None else self.noise.shares(self._prediction(residual))
+        return nonzero(jnp.mean(jnp.broadcast_to(shares, residual.shape), dtype=self.size.dtype, where=self.observed))
+
+    def noise_weights(self, residual: Vector) -> Vector | None:
+        """Those for the `residual` of b."""
+        return self._weighed(self.unit * residual)[0]
+
+    def proximal_weights(self, residual: Vector, step: Vector, lagged: Vector) -> Vector:
+        """As in `Noise`, for the `residual` of b."""
+        assert self.noise is not None
+        return self.noise.proximal_weights(self.data, self._prediction(self.unit * residual), step, lagged)
+
     def fit(self, x: Vector, scale: Scalar | None = None) -> "Fitted":
         """All that follows from x, in the user's units. The noise's `scale` is estimated, unless it is given."""
         rest = self.unit * (self.b - self.A.mv(x))
@@ -152,13 +195,7 @@ class Fidelity(eqx.Module):
             if (covariates := self.covariates(weights)) is not None:
                 c = covariates.fit(rest if weights is None else weights * rest)
                 residual = rest - combine(c, self.columns)  # type: ignore[arg-type]
-            if self.noise is None:
-                return Fitted(residual, c, None, None)
-            found = (
-                self.noise.scale(residual, True if self.observed is None else self.observed) if scale is None else scale
-            )
-            prediction = self.data - residual / nonzero(self.weights)  # type: ignore[arg-type]
-            return Fitted(residual, c, self.noise.weights(residual, prediction, found), found)
+            return Fitted(residual, c, *self._weighed(residual, scale))
 
         weights = self.first_weights()
         if self.noise is not None and self.columns is not None:

@@ -1,7 +1,7 @@
 """Noise that is not Gaussian, as weights on the data that depend on the fit."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,14 +25,29 @@ class Noise(eqx.Module):
 
     trusts_data: ClassVar[bool] = True
     """False if the solve must start from a flat x. One made from the data would hold their spikes, and hide them."""
+    independent: ClassVar[bool] = False
+    """True if the model rules out noise that data share. The default rule then makes no allowance for it."""
+
+    @property
+    def starts_plain(self) -> bool:
+        """Whether a least-squares fit is a better start than a flat x, if A cannot make a spike."""
+        return False
 
     @abc.abstractmethod
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         """`residual` has the user's weights and whitening in it; `prediction` is in the units of b."""
 
+    def proximal_weights(self, b: Vector, prediction: Vector, step: Vector, lagged: Vector) -> Vector:
+        """The weights at the p that minimises `step` misfit(p) + |p - prediction|^2. By default, the last fit's."""
+        return lagged
+
     def scale(self, residual: Vector, observed: Any) -> Scalar | None:
         """One number that the weights need, and that all the residuals decide together."""
         return None
+
+    def shares(self, prediction: Vector) -> Vector | float:
+        """What each datum is expected to add to the misfit, beside an ordinary one."""
+        return 1.0
 
     def first_weights(self, b: Vector) -> Vector:
         """Those to use before there is a fit."""
@@ -49,16 +64,35 @@ class Noise(eqx.Module):
 class Outliers(Noise):
     """Heavy tails: Student's t with 4 degrees of freedom, at a scale s that is estimated from the residual.
 
-    The misfit is 4 s^2 sum log(1 + r^2 / (4 s^2)), which is |r|^2 where r is small. It is not convex: the solve starts
-    from a flat x. s is a smooth median of |r|, scaled to be the deviation of Gaussian noise.
+    The misfit is 4 s^2 sum log(1 + r^2 / (4 s^2)), which is |r|^2 where r is small. It is not convex, so the start
+    matters. s is a smooth median of |r|, scaled to be the deviation of Gaussian noise.
+
+    `side` is "above" or "below" if the outliers lie only on that side of the fit, as peaks do on a baseline. The misfit
+    on the other side is then |r|^2.
 
     Reference: K. L. Lange, R. J. A. Little and J. M. G. Taylor, J. Amer. Statist. Assoc. 84, 1989.
     """
 
+    side: Literal["above", "below"] | None = eqx.field(static=True, default=None)
     trusts_data: ClassVar[bool] = False
 
+    def __init__(self, side: Literal["above", "below"] | None = None) -> None:
+        if side not in (None, "above", "below"):
+            raise ValueError(f'side must be "above", "below" or None, not {side!r}.')
+        self.side = side
+
+    @property
+    def starts_plain(self) -> bool:
+        return self.side is None
+
+    def _outward(self, residual: Vector) -> Vector:
+        """The part of the residual that may be an outlier."""
+        if self.side is None:
+            return residual
+        return jnp.maximum(residual, 0) if self.side == "above" else jnp.minimum(residual, 0)
+
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
-        return 1 / jnp.sqrt(1 + abs2(residual / scale) / _FREEDOM)  # type: ignore[operator]
+        return lax.rsqrt(1 + abs2(self._outward(residual) / scale) / _FREEDOM)  # type: ignore[operator]
 
     def scale(self, residual: Vector, observed: Any) -> Scalar:
         unit = magnitude(residual)
@@ -82,6 +116,7 @@ class Poisson(Noise):
     J. Opt. Soc. Am. A 10(5), 1993.
     """
 
+    independent: ClassVar[bool] = True
     gain: Scalar
     background: Vector
     read_noise: Scalar
@@ -90,9 +125,24 @@ class Poisson(Noise):
         self.gain, self.read_noise = number("gain", gain), number("read_noise", read_noise, zero=True)
         self.background = as_array("background", background)
 
+    def _counts(self, value: Vector) -> Vector:
+        return value / self.gain + (self.read_noise / self.gain) ** 2
+
+    def _weights(self, counts: Vector) -> Vector:
+        return lax.rsqrt(jnp.maximum(counts, _FEWEST_COUNTS)) / self.gain
+
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
-        counts = prediction / self.gain + (self.read_noise / self.gain) ** 2
-        return 1 / jnp.sqrt(jnp.maximum(counts, _FEWEST_COUNTS)) / self.gain
+        return self._weights(self._counts(prediction))
+
+    def proximal_weights(self, b: Vector, prediction: Vector, step: Vector, lagged: Vector) -> Vector:
+        # In counts, c - prediction = t (b - c) / c. Of the root's two forms, take the one that does not cancel.
+        t = step / self.gain / self.gain
+        half, product = (self._counts(prediction) - t) / 2, t * jnp.maximum(self._counts(b), 0)
+        far = jnp.abs(half) + jnp.sqrt(half * half + product)
+        return self._weights(jnp.where(half > 0, far, product / nonzero(far)))
+
+    def shares(self, prediction: Vector) -> Vector:
+        return jnp.clip(self._counts(prediction) / _FEWEST_COUNTS, 0, 1)
 
     def first_weights(self, b: Vector) -> Vector:
         return self.weights(b, (jnp.abs(b) + jnp.mean(jnp.abs(b))) / 2, None)

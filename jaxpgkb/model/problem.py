@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..arrays import Flag, Scalar, Vector, abs2, constant, dot, eps, magnitude, nonzero, norm, safe_norm, scattered
 from ..operators.algebra import Congruent
@@ -19,10 +18,6 @@ from .fidelity import Fidelity
 from .request import Arrays, Request
 from .system import System
 
-_EVEN = 0.5
-"""The evenness of A from which on Newton's method is accurate enough for a third derivative."""
-_LAGGED_SHARE = 0.03
-"""Fitted with `Term.boost` to the true slope of dof, on photographs, signals and spike trains under blurs."""
 _SEEN = 1e-3
 """A pedestal is taken out only if A keeps this share of a constant, beside what it keeps of noise."""
 _LAMBDA_RANGE = 0.45
@@ -55,8 +50,6 @@ class Problem(eqx.Module):
     x0: Vector | None
     lam0: Scalar | None
     """With `x0`, a warm start."""
-    even: Flag
-    """Whether A passes most components of x about equally, as in denoising."""
     sound: Flag
     """False if the input has failed its checks, so that no work should be done."""
     structures: tuple[Structure, Structure] = eqx.field(static=True)
@@ -74,6 +67,15 @@ class Problem(eqx.Module):
         """The problem with no derivatives, and so with no pull from its pedestal."""
         return constant(dataclasses.replace(self, system=self.system.homogeneous()))
 
+    def lagged(self, x: Vector) -> Operator:
+        """M, with the weights of a `Term` frozen at x."""
+        return self.system.M if self.term is None else Congruent(self.term.linearize(self.units.x * x), self.units.m)
+
+    def penalty(self, x: Vector) -> Scalar:
+        """x'Mx with that M."""
+        system = dataclasses.replace(self.system, M=self.lagged(x))
+        return system.penalty(x, system.pull(x))
+
     def at(self, x: Vector, scale: Scalar | None = None) -> System:
         """The quadratic problem with all weights frozen at x. Its gradient there is the true one."""
         system = self.system
@@ -81,30 +83,22 @@ class Problem(eqx.Module):
             A, b = self.fidelity.least_squares(self.fidelity.fit(x, scale).weights)
             system = dataclasses.replace(system, A=A, b=b)
         if self.term is not None:
-            system = system.with_penalty(Congruent(self.term.linearize(self.units.x * x), self.units.m))
+            system = system.with_penalty(self.lagged(x))
         return system
 
-    def curvature(self, x: Vector, flux: Features | None = None) -> Operator:
-        """The Hessian of the penalty, as in `Term.newton`."""
-        assert self.term is not None
-        return Congruent(self.term.newton(self.units.x * x, flux).operator(), self.units.m)
-
-    def stiffening(self, x: Vector, flux: Features | None, change: Vector) -> "Stiffening":
-        """The change in `curvature` per log(lam), while x moves along `change`.
-
-        The true one hangs on the few sites that are just turning flat. Unless A is `even`, no affordable solve places
-        those, so a model stands in: the Hessian boosts the effect of lambda, and gains a little on the lagged M.
-        """
-        return Stiffening(x.shape, x.shape, self, x, flux, change)
-
     def newton(self, x: Vector, flux: Features | None = None) -> System:
-        """The same with that Hessian as M, tilted so that the penalty and its gradient at x stay as they are."""
+        """The same with the Hessian of `Term.newton` as M, tilted to keep the penalty and its gradient at x."""
         system = self.at(x)
         if self.term is None:
             return system
-        pull, H = system.M.mv(x), self.curvature(x, flux)
+        pull, H = system.M.mv(x), Congruent(self.term.newton(self.units.x * x, flux).operator(), self.units.m)
         tilt = pull - H.mv(x)
         return dataclasses.replace(system.with_penalty(H), tilt=tilt, level=-dot(x, tilt))
+
+    def on_active_set(self, x: Vector) -> System:
+        """`newton`, with the variables held that lie on their bounds."""
+        free = None if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
+        return dataclasses.replace(self.newton(x), free=free)
 
     def predict(self, x: Vector, flux: Features | None, moved: Vector) -> Features | None:
         """The flux that the model at x predicts for `moved`."""
@@ -112,32 +106,6 @@ class Problem(eqx.Module):
 
     def clip(self, x: Vector) -> Vector:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
-
-
-class Stiffening(Operator):
-    problem: Problem
-    x: Vector
-    flux: Features | None
-    change: Vector
-
-    @property
-    def boost(self) -> Scalar:
-        """As in `Bend`. What it accounts for is left out of the products."""
-        assert self.problem.term is not None
-        return jnp.where(self.problem.even, 1, self.problem.term.boost).astype(self.x.dtype)
-
-    def mv(self, x: Vector) -> Vector:
-        def product(moved: Vector) -> Vector:
-            flux = None if self.flux is None else self.flux + self._flux(moved) - self._flux(self.x)
-            return self.problem.curvature(moved, flux).mv(x)
-
-        def modelled() -> Vector:
-            return _LAGGED_SHARE * (self.problem.at(self.x).M.mv(x) - self.problem.curvature(self.x, self.flux).mv(x))
-
-        return lax.cond(self.problem.even, lambda: jax.jvp(product, (self.x,), (self.change,))[1], modelled)
-
-    def _flux(self, moved: Vector) -> Any:
-        return self.problem.predict(self.x, self.flux, moved)
 
 
 def _first_estimate(A: Operator, b: Vector) -> Vector:
@@ -237,6 +205,4 @@ def pose(request: Request, arrays: Arrays, levelled: bool = False) -> tuple[Prob
 
     lam0 = None if arrays.lam0 is None else arrays.lam0 / units.lam
     fidelity, sound = fidelity.scaled(found.a_norm, unit), code == Code.SUCCESS
-    return Problem(
-        system, units, centre, fidelity, term, bounds, guess, x0, lam0, found.evenness > _EVEN, sound, structures
-    ), code
+    return Problem(system, units, centre, fidelity, term, bounds, guess, x0, lam0, sound, structures), code

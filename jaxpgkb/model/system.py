@@ -14,8 +14,8 @@ from ..operators.base import Operator
 class System(eqx.Module):
     """Minimise |Ax - b|^2 + lam x'Mx, scaled so that the norm of A and the entries of b are about 1.
 
-    Weights and the prior mean are in A and b already. If `free` is given, the other entries of x are held at
-    `offset`. If there is a `tilt`, the penalty is x'Mx + 2 x'tilt + `level`.
+    Weights and the prior mean are in A and b already. If `free` is given, the other entries of x are held as
+    they are. If there is a `tilt`, the penalty is x'Mx + 2 x'tilt + `level`.
     """
 
     A: Operator
@@ -32,7 +32,6 @@ class System(eqx.Module):
     m_norm: Scalar
     """An estimate of the root mean square eigenvalue of M."""
     free: Bool[Array, "*n"] | None = None
-    offset: Vector | None = None
     tilt: Vector | None = None
     level: Scalar | None = None
 
@@ -74,32 +73,22 @@ class System(eqx.Module):
         """Its value, given `pull(x)`."""
         return dot(x, pull) if self.tilt is None or self.level is None else dot(x, pull + self.tilt) + self.level
 
-    def origin(self) -> tuple[Vector, Vector, Scalar] | None:
-        """x with its free variables at zero, and the pull and the penalty there; None if all three vanish."""
-        if self.offset is None and self.tilt is None:
-            return None
-        x = self.zeros() if self.offset is None else self.offset
-        pull = self.tilt if self.offset is None else self.pull(x)
-        return x, pull, self.penalty(x, pull)  # type: ignore[arg-type,return-value]
-
-    def placed(self, x: Vector) -> Vector:
-        """x, with the variables that are held."""
-        return x if self.offset is None else x + self.offset
-
-    def rest(self) -> Vector:
-        """What those variables leave of b."""
-        return self.b if self.offset is None else self.b - self.A.mv(self.offset)
-
     def descent(self, x: Vector, lam: Scalar) -> Vector:
         """A'b - G x, the residual of the normal equations."""
         return self.restrict(self.A.rmv(self.b - self.A.mv(x)) - lam * self.pull(x))
 
     def gradient_norm(self, lam: Scalar) -> Scalar:
-        """|A'b|, plus the pull of the variables that are held: what that residual is measured against."""
-        return nonzero(self.pull_of_data + (0 if self.offset is None else norm(self.normal(self.offset, lam))))
+        """|A'b|, which that residual is measured against."""
+        return nonzero(self.pull_of_data)
 
 
 def typical_gain(M: Operator, dtype: Any) -> Scalar:
     """An estimate of the root mean square eigenvalue of M; 1 if M is zero."""
     v = scattered(M.in_shape, dtype)
     return nonzero(safe_norm(M.mv(v)) / norm(v))
+
+
+def balance(A: Operator, M: Operator, dtype: Any) -> Scalar:
+    """`System.scale` as a smooth function of A and M, with its true derivative."""
+    image = A.mv(scattered(A.in_shape, dtype))
+    return nonzero(norm(A.rmv(image)) / nonzero(norm(image))) ** 2 / typical_gain(M, dtype)

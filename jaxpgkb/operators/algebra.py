@@ -36,6 +36,7 @@ class Diagonal(Hermitian):
             transforms=frozenset(() if jnp.ndim(self.values) else (Cosine, Fourier)),
             band=(0, 0) if signal else None,
             order=0 if signal else None,
+            stencil=jnp.ndim(self.values) == 0,
         )
 
     def differences(self) -> Differences:
@@ -93,7 +94,7 @@ class Scaled(Operator):
         return _times(abs2(self.factor), self.op.gram_symbol(transform))
 
     def framed_taps(self) -> Known:
-        return _times(jnp.abs(self.factor), self.op.framed_taps())
+        return None if jnp.iscomplexobj(self.factor) else _times(self.factor, self.op.framed_taps())
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
         return self.factor * self.op.to_dense(dtype)
@@ -150,6 +151,7 @@ class Sum(Operator):
                 transforms=a.transforms & b.transforms,
                 band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
                 order=orders[1] if orders and orders[0] == 0 else None,
+                stencil=a.stencil and b.stencil,
             )
         )
 

@@ -36,6 +36,8 @@ class Structure(NamedTuple):
     """On a signal: how far before and after i the columns of row i reach."""
     order: int | None = None
     """On a signal: the order of its `differences`, if it is made of those."""
+    stencil: bool = False
+    """x'Mx sums the same squares wherever they fit, so its Fourier `symbol` on any larger grid bounds it from above."""
 
 
 class Differences(NamedTuple):
@@ -61,6 +63,14 @@ class Operator(eqx.Module):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass with a product of its own does not inherit what its parent knows of another product."""
+        super().__init_subclass__(**options)
+        for name in ("rmv", "structure", "framed_taps", "to_dense") if "mv" in vars(cls) else ():
+            owner: Any = next(base for base in cls.__mro__ if name in vars(base))
+            if owner is not cls and not getattr(owner.mv, "__isabstractmethod__", False):
+                setattr(cls, name, vars(Operator)[name])
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:

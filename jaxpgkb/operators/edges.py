@@ -4,9 +4,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from ..arrays import Scalar, Vector, abs2, magnitude, mean, nonzero, sqrt
+from ..arrays import Scalar, Shape, Vector, abs2, magnitude, mean, nonzero, sqrt
 from ..limits import number
 from .adapters import as_operator, needs_shape
 from .algebra import Diagonal, conform
@@ -21,7 +23,7 @@ _LEAST_SPREAD = 1e-6
 """Of the largest entry. An x that varies less is constant, but for rounding."""
 
 
-def _spread(x: Vector) -> Scalar:
+def spread(x: Vector) -> Scalar:
     """The standard deviation of x, unmoved by a few wild entries: Huber's proposal 2 (Ann. Math. Statist. 35, 1964)."""
     unit = magnitude(x)
 
@@ -35,7 +37,7 @@ def _spread(x: Vector) -> Scalar:
 
 
 def _smoothed_absolute(size: Sites, beta: Any) -> Sites:
-    return 1 / jnp.sqrt(1 + (size / beta) ** 2) / beta
+    return lax.rsqrt(1 + (size * (1 / beta)) ** 2) * (1 / beta)
 
 
 class _Kneed(Term):
@@ -47,7 +49,7 @@ class _Kneed(Term):
     """Its default, as a fraction of `_typical`."""
 
     def _typical(self, x: Vector) -> Scalar:
-        return _spread(x)
+        return spread(x)
 
     def scaled_to(self, x: Vector) -> Term:
         if getattr(self, self._knee) is not None:
@@ -56,34 +58,60 @@ class _Kneed(Term):
         return eqx.tree_at(lambda p: getattr(p, self._knee), self, knee, is_leaf=lambda v: v is None)
 
 
+def _steps(spacing: Any, shape: Shape) -> Float[Array, " axes"] | None:
+    if spacing is None:
+        return None
+    steps = spacing if isinstance(spacing, tuple | list) or np.ndim(spacing) else len(shape) * [spacing]
+    if len(steps) != len(shape) or any(map(np.ndim, steps)):
+        raise ValueError(f"spacing must be one step, or one for each axis of {shape}. The grid has to be even.")
+    return jnp.stack([number("spacing", step) for step in steps])
+
+
 class EdgePenalty(_Kneed):
     """A gradient penalty whose weights fall where x is steep."""
 
+    spacing: Float[Array, " axes"] | None = eqx.field(default=None, kw_only=True)
     flat: ClassVar[bool] = True
 
+    def _per_step(self, values: Features) -> Features:
+        """Each axis's `values` over its step."""
+        if self.spacing is None:
+            return values
+        return values / self.spacing.astype(values.real.dtype).reshape(-1, *len(self.in_shape) * [1])
+
+    def _typical(self, x: Vector) -> Scalar:
+        return spread(x) if self.spacing is None else spread(x) / jnp.min(self.spacing).astype(x.real.dtype)
+
     def features(self, x: Vector) -> Features:
-        return jnp.stack([jnp.diff(x, axis=a, append=lax.slice_in_dim(x, -1, None, axis=a)) for a in range(x.ndim)])
+        differences = [jnp.diff(x, axis=a, append=lax.slice_in_dim(x, -1, None, axis=a)) for a in range(x.ndim)]
+        return self._per_step(jnp.stack(differences))
 
     def adjoint(self, flux: Features) -> Vector:
+        flux = self._per_step(flux)
         inner = GradientPenalty(self.in_shape).spread(lambda a, _: lax.slice_in_dim(flux[a], 0, -1, axis=a))
         return jnp.zeros_like(flux[0]) + inner
 
     def quadratic(self, weights: Features) -> GradientPenalty:
-        return GradientPenalty(self.in_shape, weights=weights)
+        return GradientPenalty(self.in_shape, weights=self._per_step(self._per_step(weights)))
+
+    def gram(self, dtype: Any) -> Operator:
+        return self.quadratic(jnp.ones((), dtype))
 
 
 class TotalVariation(EdgePenalty):
     """R(x) = 2 sum sqrt(|gradient x|^2 + beta^2), with forward differences and none across the edge.
 
-    `beta`, in the units of x, defaults to 1% of the standard deviation of a first estimate of x.
+    `spacing` is the step along each axis, by which the differences are divided. `beta`, in the units of the gradient,
+    defaults to 1% of the standard deviation of a first estimate of x, over the least step.
     """
 
     beta: Scalar | None
     _knee: ClassVar[str] = "beta"
     _fraction: ClassVar[float] = 0.01
 
-    def __init__(self, shape: Any, beta: Any = None) -> None:
+    def __init__(self, shape: Any, beta: Any = None, spacing: Any = None) -> None:
         self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
+        self.spacing = _steps(spacing, self.in_shape)
 
     def weight(self, size: Sites) -> Sites:
         return _smoothed_absolute(size, self.beta)
@@ -92,16 +120,16 @@ class TotalVariation(EdgePenalty):
 class PeronaMalik(EdgePenalty):
     """R(x) = threshold^2 sum log(1 + |gradient x|^2 / threshold^2). Not convex: solve finds a local minimum.
 
-    `threshold`, in the units of x, defaults to 10% of the standard deviation of a first estimate of x.
+    `spacing` is as in `TotalVariation`. `threshold` defaults to ten times its `beta`.
     """
 
     threshold: Scalar | None
     _knee: ClassVar[str] = "threshold"
     _fraction: ClassVar[float] = 0.1
-    boost: ClassVar[float] = 1.2  # most sites lie below the threshold, where the weight cannot grow
 
-    def __init__(self, shape: Any, threshold: Any = None) -> None:
+    def __init__(self, shape: Any, threshold: Any = None, spacing: Any = None) -> None:
         self.in_shape = as_shape(shape)
+        self.spacing = _steps(spacing, self.in_shape)
         self.threshold = None if threshold is None else number("threshold", threshold)
 
     def weight(self, size: Sites) -> Sites:
@@ -140,3 +168,6 @@ class Sparsity(_Kneed):
             return Diagonal(self.in_shape, weights.reshape(self.in_shape))
         sites = self.transform.out_shape
         return Gram(Diagonal(sites, sqrt(weights.reshape(sites))) @ self.transform)
+
+    def gram(self, dtype: Any) -> Operator:
+        return Diagonal(self.in_shape) if self.transform is None else Gram(self.transform)

@@ -63,10 +63,6 @@ class SplitTerm(Term):
     def __init__(self, term: Term, splits_input: bool) -> None:
         self.in_shape, self.term, self.splits_input = (2,) * splits_input + term.in_shape, term, splits_input
 
-    @property
-    def boost(self) -> float:  # type: ignore[override]
-        return self.term.boost
-
     def _whole(self, x: Vector) -> Vector:
         return join(x) if self.splits_input else x + 0j
 

@@ -28,7 +28,9 @@ def _weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."]
     if weights is None:
         return None
     weights = as_array("weights", weights)
-    if weights.shape not in ((), shape, (directions, *shape)) or jnp.iscomplexobj(weights):
+    if weights.shape not in ((), shape, (directions, *shape), (directions, *len(shape) * [1])) or jnp.iscomplexobj(
+        weights
+    ):
         raise ValueError(
             f"weights must be real and of shape {shape} or {(directions, *shape)}, but has shape "
             f"{weights.shape} and dtype {weights.dtype}."
@@ -95,6 +97,8 @@ class GradientPenalty(Hermitian):
             flat=True,
             transforms=frozenset([Cosine] if uniform else []),
             order=self.order if len(self.in_shape) == 1 and self.in_shape[0] > self.order else None,
+            stencil=self.gaps is None
+            and (self.weights is None or self.weights.shape[1:] == len(self.in_shape) * (1,) or self.weights.ndim == 0),
         )
 
     def _directions(self) -> list[tuple[int, Any]]:
@@ -227,6 +231,9 @@ class FilterPenalty(_Semidefinite):
             )
         self.weights = _weights(weights, self.in_shape, len(self.filters))
 
+    def structure(self) -> Structure:
+        return Structure(semidefinite=True, stencil=self.weights is None)
+
     @property
     def _valid(self) -> Shape:
         return tuple(n - k + 1 for n, k in zip(self.in_shape, self.filters.shape[1:], strict=True))
@@ -270,7 +277,7 @@ class Gram(Hermitian):
         self.factor = factor
 
     def structure(self) -> Structure:
-        return self.factor.structure()._replace(semidefinite=False, band=None, order=None)
+        return self.factor.structure()._replace(semidefinite=False, band=None, order=None, stencil=False)
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return abs2(self.factor.eigenvalues(transform))

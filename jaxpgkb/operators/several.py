@@ -56,12 +56,14 @@ class _Blend(Term):
     def flat(self) -> bool:  # type: ignore[override]
         return self.term.flat and (self.rest is None or self.rest.structure().flat)
 
-    @property
-    def boost(self) -> float:  # type: ignore[override]
-        return self.term.boost
-
     def features(self, x: Vector) -> Features:
         return self.term.features(x)
+
+    def adjoint(self, flux: Features) -> Vector:
+        return self.term.adjoint(flux)
+
+    def gram(self, dtype: Any) -> Operator:
+        return self.term.gram(dtype)
 
     def weight(self, size: Sites) -> Sites:
         return self.factor * self.term.weight(size)

@@ -54,6 +54,8 @@ def _describe(penalty: Any) -> dict[str, Any]:
     values = {name: getattr(penalty, name) for name in _FIELDS[kind]} | {"shape": penalty.in_shape}
     if getattr(penalty, "gaps", None) is not None:
         values["spacing"] = 1
+    if getattr(penalty, "spacing", None) is not None:
+        values["spacing"] = penalty.spacing
     arrays = {name: value.shape for name, value in values.items() if hasattr(value, "shape")}
     return {"class": kind.__name__, "arguments": {k: v for k, v in values.items() if k not in arrays}, "arrays": arrays}
 

@@ -8,15 +8,19 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Shape, Vector, abs2, constant, nonzero, sqrt
+from ..arrays import Scalar, Shape, Vector, abs2, constant, nonzero, sqrt
 from .base import Hermitian, Known, Operator, transpose
 from .inputs import as_array
 from .transforms import Transform
 
 Features = Inexact[Array, "features *sites"]
 Sites = Float[Array, "*sites"]
+
+_PROX_STEPS = 2
+"""Of Newton's method in a proximal map. The first may overshoot."""
 
 
 class Term(eqx.Module):
@@ -29,8 +33,6 @@ class Term(eqx.Module):
     in_shape: Shape = eqx.field(static=True)
     flat: ClassVar[bool] = False
     """Whether adding a constant to x leaves R as it is."""
-    boost: ClassVar[float] = 2.0
-    """How many times faster dof falls with lambda than if the weights stood still. This is a 1-norm's."""
 
     @abc.abstractmethod
     def features(self, x: Vector) -> Features:
@@ -47,6 +49,29 @@ class Term(eqx.Module):
     def quadratic(self, weights: Features) -> Operator:
         """K' diag(weights) K, with a weight per site or per feature. An operator that knows its diagonal is faster."""
         return _Weighted(self, weights)
+
+    def gram(self, dtype: Any) -> Operator:
+        """K'K."""
+        return self.quadratic(jnp.ones_like(self.features(jnp.zeros(self.in_shape, dtype))))
+
+    def prox(self, g: Features, step: Scalar, near: Features, unit: Scalar | float = 1.0) -> Features:
+        """The features d that minimise `step` R(d) + |d - g|^2, by Newton's method from `near`.
+
+        All three are in multiples of `unit`. d points along g, and its size s solves s + step s weight(s) = |g|.
+        """
+        size, s = (sqrt(_fold(jnp.add, abs2(v))) for v in (g, constant(near)))
+
+        def excess(s: Sites) -> Sites:
+            return step * self.weight(unit * s) * s
+
+        # Weights do not rise, so the root is above `least`. If R is convex, it is above top - excess(top) too.
+        top = constant(size)
+        least, s = top / (1 + step * self.weight(jnp.zeros_like(top))), jnp.maximum(s, top - excess(top))
+        for _ in range(_PROX_STEPS):
+            s = constant(jnp.clip(s, least, top))
+            value, slope = jax.jvp(excess, (s,), (jnp.ones_like(s),))
+            s -= (s + value - size) / jnp.maximum(1 + slope, 0.5)
+        return g * lax.optimization_barrier(s / nonzero(size))  # or XLA would repeat all this for each feature
 
     def completed(self, M: Operator) -> Operator:
         """A quadratic model of the sum over sites, plus whatever else R holds."""

@@ -50,6 +50,11 @@ def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int, part
     return part(jnp.fft.fft(wrapped)[..., :count])
 
 
+def half_spectrum(spectrum: Vector, grid: Shape) -> Vector:
+    """The part that a real FFT on `grid` keeps. A number stays one."""
+    return spectrum[..., : grid[-1] // 2 + 1] if spectrum.ndim else spectrum
+
+
 def _mirror(x: Vector, axis: int) -> Vector:
     return jnp.take(x, -np.arange(x.shape[axis]) % x.shape[axis], axis, mode="clip", unique_indices=True)
 

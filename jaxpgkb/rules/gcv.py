@@ -21,12 +21,17 @@ from .search import Verdict, minimise
 # Each is a ratio to the power of the components that are next to be fitted. `docs/method.md` has the evidence.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
 """Coloured noise may have this many times its average power there."""
-_SURPRISE, _SURPRISE_IF_SMOOTH, _SURPRISE_IF_SPARSE = 1.2, 0.55, 1.5
+_SURPRISE, _SURPRISE_IF_SMOOTH = 1.2, 0.55
 """This many times what the signal so far predicts marks them as noise."""
 _SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
 """A fit with less dof / m and dof is smooth. Drifting noise is strongest there, and such a signal ends abruptly."""
 _FEW = 1.5
 """Colour cannot be judged while dof grows by less than this per log(lam)."""
+_LEAK, _WHITE = 0.75, -0.1
+"""With a `Term`: the share of the signal's power that counts as noise, for each unit of correlation above that which a
+good fit leaves of white noise."""
+_FAINT = 1.8
+"""With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard makes each one dearer."""
 
@@ -69,23 +74,32 @@ class GCV(ParameterRule):
         return curve.unit * (curve.unit * self.objective(curve, lam))
 
     def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
-        """The median of three slopes, each of which asks whether the next components to be fitted are noise.
+        """Lambda falls while the next components to be fitted have more power than noise would.
 
-        GCV says so once their power is down to the residual's. That never happens if the noise is coloured. Modified
-        GCV (D. J. Cummins, T. G. Filloon and D. Nychka, J. Amer. Statist. Assoc. 96, 2001) says so at `_COLOUR` times
-        that, which is too soon if it is white. Between the two the prior decides: it expects each degree of freedom
-        to add as much to x'Mx as those before it, and noise adds more, whatever its colour.
+        GCV takes that to be the residual's variance. If the noise is coloured or A is inexact, it is more: modified GCV
+        (D. J. Cummins, T. G. Filloon and D. Nychka, J. Amer. Statist. Assoc. 96, 2001) takes `_COLOUR` times as much,
+        which is too much for white noise. Between those two slopes, the signal so far decides.
         """
         value, slope = jax.jvp(lambda v: self.objective(curve, v), (lam,), (lam,))
-        dof, loss = nonzero(curve.dof(lam)), -log_derivative(curve.dof, lam)
-        smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
-        colour, plain = _COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR), slope / nonzero(value)
-        modified = plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / nonzero(curve.slack(lam))
-        surprise = _SURPRISE + smooth * (_SURPRISE_IF_SMOOTH - _SURPRISE) if curve.quadratic else _SURPRISE_IF_SPARSE
-        expected = 2 * surprise * loss * curve.penalty(lam) / dof
-        prior = (expected - log_derivative(curve.misfit, lam)) / nonzero(curve.misfit(lam))
-        median = jnp.where(self.guard > 0, jnp.clip(prior, modified, plain), plain)
-        return Verdict(value, median, median - plain)
+        dof, loss, slack = nonzero(curve.dof(lam)), -log_derivative(curve.dof, lam), nonzero(curve.slack(lam))
+        misfit, plain = nonzero(curve.misfit(lam)), slope / nonzero(value)
+        signal = curve.penalty(lam) / dof / (misfit / slack)  # its power for each degree of freedom, in variances
+
+        def modified(colour: Scalar | float) -> Scalar:
+            return plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / slack
+
+        if curve.independent:
+            wanted, least = plain if curve.quadratic else signal / _FAINT - 1, modified(_COLOUR)
+        elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
+            smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
+            surprise = _SURPRISE + smooth * (_SURPRISE_IF_SMOOTH - _SURPRISE)
+            wanted = 2 * surprise * signal * loss / slack - log_derivative(curve.misfit, lam) / misfit
+            least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
+        else:
+            leak = _LEAK * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
+            wanted, least = jnp.minimum(modified(1 + leak), signal / _FAINT - 1), modified(_COLOUR)
+        guarded = jnp.where(self.guard > 0, jnp.clip(wanted, least, plain), plain)
+        return Verdict(value, guarded, guarded - plain)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return self.verdict(curve, lam).slope

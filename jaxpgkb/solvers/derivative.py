@@ -4,7 +4,6 @@ The conditions are A'(b - Ax) = lam M(x) x on the free variables, and slope = 0 
 derivative rule is written in terms that can be differentiated again, so higher orders are right too.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,18 +16,16 @@ from jaxtyping import Array, Bool
 
 from ..arrays import Flag, LinearMap, Scalar, Vector, nonzero, own_rules
 from ..closures import Hoisted
-from ..engines.base import Engine
+from ..engines.base import Engine, State
 from ..inverse.base import Inverse
 from ..inverse.cg import patience
 from ..model.problem import Problem
 from ..model.system import System
 from ..rules.base import ParameterRule
-from ..spectral.curve import Bend, Expansion
-from ..spectral.pencil import Pencil
-from ..spectral.probes import Probes, bend_rate
+from ..spectral.curve import Expansion, log_derivative
+from ..spectral.probes import Probes
 from ..status import Code
-from .expansion import exact_bend, expand_objective, expand_trace
-from .outer import Passes
+from .expansion import expand_objective, expand_trace
 
 _FIRST_ORDER, _HIGHER_ORDER = 5, 300
 """How much looser than the solve for x are those for its derivative, and for the terms that only move lambda."""
@@ -43,8 +40,6 @@ class Optimum(eqx.Module):
     criterion: Scalar
     stationary: Flag
     """False if lambda is at an end of its range, where it follows no condition."""
-    pinned: Bool[Array, "*n"] | None
-    """If lambda rests on a jump in dof, the one variable that just touches its bound there."""
     trace: Inverse | Probes | None
     dropped: Scalar
     """How many data the engine found to be no data at all."""
@@ -54,17 +49,12 @@ class Optimum(eqx.Module):
     rtol: Scalar
 
     @staticmethod
-    def of(problem: Problem, engine: Engine, passes: Passes) -> "Optimum":
-        state, face, system = passes.state, passes.face, problem.newton(passes.state.x)
+    def of(problem: Problem, engine: Engine, state: State) -> "Optimum":
+        system = problem.on_active_set(state.x)
         trace, curve = engine.trace(system, state) if engine.rule.needs_trace else None, engine.curve(system, state)
-        pinned = None
-        if face is not None and problem.bounds is not None:
-            pinned = face.flipped & state.held & (jnp.sum(face.flipped) == 1)
-            inside = (problem.bounds[0] < state.x) & (state.x < problem.bounds[1])
-            system = dataclasses.replace(system, free=(face.free & inside) | pinned)
         stationary = (state.code == Code.SUCCESS) | (state.code == Code.SHARED_NULL_SPACE)
         dropped = system.size - (system.size if curve is None else curve.size)
-        found = state.x, state.lam, state.criterion, stationary, pinned, trace, dropped
+        found = state.x, state.lam, state.criterion, stationary, trace, dropped
         return Optimum(*found, engine.inverse(system, state), system, engine.aim.residual)
 
     @property
@@ -186,34 +176,17 @@ def _fits(system: System, lam: Scalar, probes: Probes, at: Optimum) -> Probes:
     return probes._replace(x=lax.map(lambda p: _root(_Linear(system, lam, system.A.rmv(p.z)), p.x, at), probes))
 
 
-def _bend(problem: Problem, system: System, x: Vector, drift: Vector, centre: Scalar, lam: Scalar, at: Optimum) -> Bend:
-    """It is stationary in nothing, so each vector in it needs a derivative of its own."""
-    drift = at.system.restrict(_root(_Linear(system, lam, lam * system.pull(x)), drift, at))
-    stiffening = problem.stiffening(x, None, -drift)
-    if isinstance(at.trace, Pencil):
-        return Bend(exact_bend(at.trace, system, stiffening, centre, lam), stiffening.boost, lam)
-    assert isinstance(at.trace, Probes)
-    return Bend(bend_rate(_fits(system, lam, at.trace, at).responses(lam), stiffening, lam), stiffening.boost, lam)
-
-
 def _local_curve(
-    problem: Problem, x: Vector, lam: Scalar, at: Optimum, order: int
-) -> tuple[Callable[[Problem, Vector, Scalar], Expansion], Vector]:
-    """The expansion about (x, lam), as a function of the problem, its point of linearisation and its own lambda.
-
-    Also returns its first term, -dx / dlog(lam) in the quadratic model.
-    """
-    system, trace = problem.newton(at.place(problem, x)), at.trace
-    terms = _series(system, lam, at.place(problem, x), at, order)[1:]
+    system: System, x: Vector, lam: Scalar, at: Optimum, order: int
+) -> tuple[Callable[[System], Expansion], Vector]:
+    """The expansion about (x, lam), as a function of the system; and its first term, -dx / dlog(lam)."""
+    terms, trace = _series(system, lam, x, at, order), at.trace
     if isinstance(trace, Probes):
         fits = _fits(system, lam, trace, at).x
         probe_terms = lax.map(lambda v: _series(system.homogeneous(), lam, v, at, max(order - 1, 1)), fits)
 
-    def curve(problem: Problem, anchor: Vector, moved: Scalar) -> Expansion:
-        anchor = at.place(problem, anchor)
-        system = dataclasses.replace(problem.newton(anchor), free=at.free)
-        objective = expand_objective(system, system.b, lam, [at.place(problem, x), *terms], order + 1)
-        freedom, bend = jnp.zeros(order + 1, lam.dtype), None
+    def curve(system: System) -> Expansion:
+        objective, freedom = expand_objective(system, system.b, lam, terms, order + 1), jnp.zeros(order + 1, lam.dtype)
         if isinstance(trace, Probes):
             slack = jax.vmap(lambda z, v: expand_objective(system.homogeneous(), z, lam, v, order))(
                 trace.z, probe_terms
@@ -221,11 +194,9 @@ def _local_curve(
             freedom = (-jnp.mean(slack, 0)).at[0].add(system.signs)
         elif trace is not None:
             freedom = expand_trace(trace, system, lam, order)
-        if trace is not None and problem.term is not None:
-            bend = _bend(problem, system, anchor, terms[0], lam, moved, at)
-        return Expansion(system.unit, system.size - at.dropped, lam, objective, freedom, bend)
+        return Expansion(system.unit, system.size - at.dropped, lam, objective, freedom)
 
-    return curve, terms[0]
+    return curve, terms[1]
 
 
 @eqx.filter_custom_jvp
@@ -239,38 +210,39 @@ def _chosen_jvp(primals: Any, tangents: Any, *, order: int) -> tuple[Any, Any]:
     inputs, at = primals
     problem = inputs[0]
     x, lam, _ = out = _chosen(inputs, at, order=order)
-    curve, drift = _local_curve(problem, x, lam, at, order)
+    curve, drift = _local_curve(problem.system, x, lam, at, order)
     respond = _response(_Stationarity(problem, lam, at), x, at)
 
-    def conditions(inputs: tuple[Problem, Hoisted], anchor: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
-        slope, criterion = inputs[1](curve(inputs[0], anchor, lam * jnp.exp(t)), lam * jnp.exp(t))
-        if at.pinned is not None:
-            gap = jnp.sum(jnp.where(at.pinned, anchor - at.nearest_bound(inputs[0]), 0))
-            slope = jnp.where(jnp.any(at.pinned), gap, slope)
-        return slope, criterion
+    def conditions(inputs: tuple[Problem, Hoisted], lam: Scalar) -> tuple[Scalar, Scalar]:
+        return inputs[1](curve(inputs[0].system), lam)
 
     # dx = direct - drift * dt, where t = log(lam); the rule's condition then fixes dt.
     direct = respond(push(lambda p: _Stationarity(p, lam, at)(x), problem, tangents[0][0]))
-    placed, zero = at.place(problem, x), jnp.zeros_like(lam)
-    if problem.reweighted:
-        drift = respond(lam * problem.at(placed).pull(placed))
-    d_slope, d_criterion = push(lambda args: conditions(args[0], args[1], zero), (inputs, x), (tangents[0], direct))
-    rate, criterion_rate = jax.jvp(lambda x, t: conditions(inputs, x, t), (x, zero), (-drift, zero + 1))[1]
+    d_slope, d_criterion = push(lambda inputs: conditions(inputs, lam), inputs, tangents[0])
+    rate, criterion_rate = log_derivative(lambda lam: conditions(inputs, lam), lam)
     dt = d_slope * jnp.where(at.stationary, -1 / nonzero(rate), 0)
     return out, (direct - drift * dt, lam * dt, d_criterion + criterion_rate * dt)
 
 
+def minimiser(problem: Problem, lam: Scalar, at: Optimum) -> Vector:
+    """x, as a function of the problem and lambda."""
+    return at.place(problem, _root(_Stationarity(problem, lam, at), at.x, at))
+
+
+def curve_at(system: System, x: Vector, lam: Scalar) -> Expansion:
+    """The misfit and the penalty of x, as a curve that holds at lam alone."""
+    objective = expand_objective(system, system.b, lam, [x], 1)
+    return Expansion(system.unit, system.size, lam, objective, jnp.full_like(objective, jnp.nan))
+
+
 def differentiable(problem: Problem, rule: ParameterRule, at: Optimum) -> tuple[Vector, Scalar, Scalar]:
-    """x, lambda and the criterion, as functions of the problem and the rule."""
+    """x, lambda and the criterion of a quadratic problem, as functions of it and the rule."""
     system = problem.system
     if (lam := rule.known) is not None:
-        x = at.place(problem, _root(_Stationarity(problem, lam, at), at.x, at))
-        objective = expand_objective(problem.at(x), system.b, lam, [x], 1)
-        return x, lam, rule.criterion(Expansion(system.unit, system.size, lam, objective, objective), lam)
+        x = minimiser(problem, lam, at)
+        return x, lam, rule.criterion(curve_at(system, x, lam), lam)
 
     zeros = jnp.zeros(rule.order + 2, at.lam.dtype)
-    bend = None if at.trace is None or problem.term is None else Bend(at.lam, at.lam, at.lam)
-    example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:], bend)
+    example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:])
     judge = Hoisted(lambda curve, lam: (rule.slope(curve, lam), rule.criterion(curve, lam)), example, at.lam)
-    x, lam, criterion = _chosen((problem, judge), at, order=rule.order)
-    return at.place(problem, x), lam, criterion
+    return _chosen((problem, judge), at, order=rule.order)

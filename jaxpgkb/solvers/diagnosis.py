@@ -30,10 +30,20 @@ def correlation(residual: Vector, observed: Bool[Array, "*m"] | None, axis: int,
     return dot(first, second) / nonzero(norm(first) * norm(second))
 
 
+def _along_axes(residual: Vector, observed: Bool[Array, "*m"] | None) -> list[Scalar]:
+    axes = [axis for axis, n in enumerate(residual.shape) if n > 2 and residual.size > _FEWEST_PAIRS]
+    return [correlation(residual, observed, axis) for axis in axes]
+
+
+def colour(problem: Problem, residual: Vector) -> Scalar:
+    """The mean correlation between neighbours in a standardised residual; 0 if there are too few."""
+    found = _along_axes(residual / problem.system.unit, problem.system.observed)
+    return sum(found, jnp.zeros_like(problem.system.unit)) / max(len(found), 1)
+
+
 def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
     system, residual = problem.system, residual / problem.system.unit
-    axes = [axis for axis, n in enumerate(residual.shape) if n > 2 and residual.size > _FEWEST_PAIRS]
-    codes = [flag(correlation(residual, system.observed, a) > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for a in axes]
+    codes = [flag(c > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for c in _along_axes(residual, system.observed)]
     if (rim := A.rim()) is not None and rim.shape == residual.shape:
         rim = lax.optimization_barrier(rim)  # as a constant, XLA takes seconds to sum it
         on_rim = (rim if system.observed is None else rim & system.observed).astype(system.unit.dtype)

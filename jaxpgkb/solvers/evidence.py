@@ -5,7 +5,6 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +15,7 @@ from ..engines.base import Engine
 from ..engines.dense import factorise
 from ..engines.exact import ExactEngine
 from ..engines.pgkb import PGKBEngine
+from ..engines.split import SplitEngine
 from ..inverse.banded import ExactBanded
 from ..inverse.cg import patience
 from ..inverse.diagonal import Diagonalised
@@ -40,7 +40,14 @@ def nullity(engine: Engine, system: System) -> Scalar:
     if isinstance(engine, PGKBEngine) and not engine.exact_trace:
         fits = _fitted(engine.growth.inverse, system, engine.probes, ceiling(system), engine.aim.residual)
         return estimated_nullity(system, fits)
-    factors = engine.factorise(system)[0] if isinstance(engine, ExactEngine) else factorise(system)[0]
+    if isinstance(engine, SplitEngine) and engine.probes is not None:
+        return estimated_nullity(
+            system, _fitted(engine.newton, system, engine.probes, ceiling(system), engine.aim.residual)
+        )
+    if isinstance(engine, SplitEngine):
+        factors = engine.trace(system, None)
+    else:
+        factors = engine.factorise(system)[0] if isinstance(engine, ExactEngine) else factorise(system)[0]
     return _log_determinant(factors, system, system.scale, None)[1]
 
 
@@ -99,15 +106,14 @@ def _(factors: ExactBanded, system: System, lam: Scalar, at: Any) -> tuple[Scala
 
 @_log_determinant.register
 def _(factors: Probes, system: System, lam: Scalar, at: Any) -> tuple[Scalar, Scalar]:
-    def trace(lam: Scalar) -> tuple[Scalar, Fits]:
-        fits, there = (
-            _fitted(at.inverse, system, factors.z, lam, at.rtol),
-            eqx.tree_at(lambda at: at.lam, at, constant(lam)),
-        )
-        slack = lax.map(lambda pair: least(system, lam, pair[0], pair[1], there), (factors.z, fits))
-        return system.signs - jnp.mean(slack), fits
+    return estimated_log_determinant(system, lam, lambda lam: estimated_dof(system, factors.z, lam, at))
 
-    return estimated_log_determinant(system, lam, trace)
+
+def estimated_dof(system: System, probes: Vector, lam: Scalar, at: Optimum) -> tuple[Scalar, Fits]:
+    """dof with its derivatives, and the fits of the probes."""
+    fits, there = _fitted(at.inverse, system, probes, lam, at.rtol), dataclasses.replace(at, lam=constant(lam))
+    slack = lax.map(lambda pair: least(system, lam, pair[0], pair[1], there), (probes, fits))
+    return system.signs - jnp.mean(slack), fits
 
 
 def _fitted(inverse: Any, system: System, probes: Vector, lam: Scalar, rtol: Scalar) -> Fits:

@@ -18,7 +18,6 @@ from ..inverse.banded import ExactBanded
 from ..inverse.base import Inverse, dense_pair
 from ..inverse.diagonal import Diagonalised
 from ..model.system import System
-from ..operators.base import Operator
 from ..spectral.curve import Polynomial, taylor
 from ..spectral.pencil import Pencil
 
@@ -72,10 +71,3 @@ def _(factors: Diagonalised, system: System, lam: Scalar, degree: int) -> Polyno
 def _(factors: ExactBanded, system: System, lam: Scalar, degree: int) -> Polynomial:
     curve = SweptCurve(system.unit, system.size, ExactBanded(system, factors.band), constant(system.b))
     return taylor(curve.near(lam, degree).dof, lam, degree)
-
-
-def exact_bend(pencil: Pencil, system: System, stiffening: Operator, centre: Scalar, lam: Scalar) -> Scalar:
-    """`bend_rate`, from a pencil that was factorised for `centre`."""
-    Z, gram, G = in_pencil(pencil, system, centre, lam)
-    change = combine(Z.T, combine(stiffening.to_dense(Z.dtype), Z))
-    return -lam * jnp.sum(lapack.solve(G, gram) * lapack.solve(G, change).T)

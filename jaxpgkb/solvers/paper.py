@@ -15,15 +15,12 @@ from ..operators.several import Penalties
 from ..rules.base import HybridRule, StoppingRule
 from ..rules.gcv import WGCV
 from ..rules.known import Fixed
-from ..status import Code, flag, worst
 from .base import Solver
-from .outer import begin, converge
+from .outer import begin, lag
 from .plan import default_inner
 
-_PASSES = 60
-"""The most passes of lagged diffusivity."""
 _SETTLED = 1e-3
-"""The relative change in x at which they end."""
+"""The relative change in x at which lagged diffusivity ends."""
 
 
 class _Projection(Solver):
@@ -53,8 +50,7 @@ class _Projection(Solver):
 
     def run(self, problem: Problem, engine: Engine) -> State:
         start = begin(problem, engine, jnp.zeros_like(problem.system.unit), self.keep_iterates)
-        passes = converge(problem, engine, start, _PASSES, reversible=True)
-        return passes.state._replace(code=worst(passes.state.code, flag(~passes.done, Code.PASSES_NOT_SETTLED)))
+        return lag(problem, engine, start)
 
 
 class SPR(_Projection):

@@ -1,21 +1,25 @@
 """The choice of an engine. Every threshold on the size of a problem is here."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Scalar, is_single
+from ..arrays import Scalar, Vector, is_single
 from ..engines.accuracy import Tolerance
+from ..engines.admm import Splitting
 from ..engines.banded import BandedEngine
 from ..engines.base import Engine
 from ..engines.cg import CGEngine
-from ..engines.column import SEEDS, Growth
+from ..engines.column import Growth
 from ..engines.dense import DenseEngine, factorise
 from ..engines.pgkb import PGKBEngine
+from ..engines.split import ADMM, SplitEngine
 from ..engines.transform import TransformEngine
 from ..inverse.banded import Banded, ExactBanded
-from ..inverse.base import Inverse
+from ..inverse.base import Cholesky, Inverse
+from ..inverse.circulant import Circulant
 from ..inverse.diagonal import Diagonalised
 from ..inverse.framed import Framed
 from ..inverse.options import CG, Direct
@@ -23,27 +27,24 @@ from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.convolution import fast_grid
+from ..operators.edges import TotalVariation
 from ..operators.several import Penalties
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..rules.base import ParameterRule
+from ..rules.evidence import Evidence
 from ..spectral.probes import draw_probes
 
-# A factorisation costs n^3, so the more often it is repeated, the smaller n has to be.
 _DENSE_STORED = 2048
 """Unknowns, if A is a dense matrix already: its products are slow too."""
 _DENSE = 512
-"""Unknowns, if A has to be formed, or bounds call for a factorisation at each pass."""
-_DENSE_REWEIGHTED = 128
-"""Unknowns, with the dozens of passes that reweighting takes."""
+"""Unknowns, if A has to be formed."""
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
-_CHEAP, _CHEAP_IN_PASSES = 2048, 512
-_PROBED_DATA, _PROBED_DATA_IN_PASSES, _MOST_PROBES = 2**14, 2**12, 16
-"""The probes hold about this many signs in all, which fixes the value of GCV to 2%, or in passes to 4%."""
+_CHEAP = 2048
+_PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
+"""The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
 _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
 """The length of a basis, by the greatest m + n: long where it is cheap, and short where memory is the limit."""
-_ROWS_IN_PASSES = SEEDS + 2
-"""A basis is rebuilt whenever M or the free variables change, so then it is short."""
 _FEW_DATA = 2048
 """Up to this many data, an exact engine checks that they can tell noise from signal."""
 _UNBINNED = 2048
@@ -69,10 +70,10 @@ def _fits(system: System, limit: int) -> bool:
     return n <= limit and m * n <= _DENSE_ENTRIES
 
 
-def default_inner(system: System, limit: int | None = None) -> CG | Direct:
+def default_inner(system: System) -> CG | Direct:
     """`Direct` if the entries of A and M are known and few, otherwise `CG`."""
     A, M = system.A.structure(), system.M.structure()
-    limit = limit or (_DENSE_STORED if A.dense else _DENSE)
+    limit = _DENSE_STORED if A.dense else _DENSE
     return Direct() if not (A.opaque or M.opaque) and _fits(system, limit) else CG()
 
 
@@ -92,7 +93,7 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
 
 def is_cheap(problem: Problem) -> bool:
     """Whether more accuracy, and an audit of the answer, cost too little to matter."""
-    return problem.system.A.shape[1] <= (_CHEAP if problem.quadratic else _CHEAP_IN_PASSES)
+    return problem.system.A.shape[1] <= _CHEAP
 
 
 def required(problem: Problem, rtol: Scalar | None) -> Tolerance:
@@ -124,9 +125,9 @@ def _swept(problem: Problem) -> tuple[int, int] | None:
 
 
 def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
-    """An engine that uses the structure of A and M. A noise model only adds weights."""
+    """An engine that uses the structure of A and M."""
     n = problem.system.A.shape[1]
-    if problem.quadratic and (transform := _transform(problem)) is not None:
+    if (transform := _transform(problem)) is not None:
         return TransformEngine(**options, transform=transform, binned=n > _UNBINNED)
     if (band := _swept(problem)) is not None:
         options["reviews"] = False
@@ -151,45 +152,90 @@ def _preconditioner(problem: Problem, inner: CG) -> Inverse:
     return inner.prepare(problem.system, varying=problem.fidelity.noise is not None)
 
 
+def _probes(system: System, rule: ParameterRule, signs: int) -> Vector:
+    count = rule.probe_count() or min(max(rule.thoroughness * signs // system.A.shape[0], 1), _MOST_PROBES)
+    return draw_probes(count * rule.needs_trace, system.b.shape, system.b.dtype, system.observed, rule.probe_key())
+
+
+def _factorisation(problem: Problem, rule: ParameterRule, inner: CG | Direct | None) -> Inverse | None:
+    """For a problem that is not quadratic, if one is cheap enough to repeat at every step."""
+    system, (a, _) = problem.system, problem.structures
+    cholesky = functools.partial(Cholesky, system, (problem.fidelity.noise is not None, problem.term is not None))
+    if inner is not None or (rule.needs_trace and rule.probe_count() is not None):
+        return cholesky() if isinstance(inner, Direct) else None
+    # The sweep has no log determinant on an active set.
+    if (band := _swept(problem)) is not None and not (isinstance(rule, Evidence) and problem.bounds is not None):
+        return Banded(system, band)
+    # No transform is likely to precondition a matrix, or a function of a plain vector.
+    unstructured = a.dense or (a.opaque and len(system.A.in_shape) == 1)
+    return cholesky() if _fits(system, _DENSE_STORED if unstructured else _DENSE) else None
+
+
+def _split(problem: Problem, inner: CG | Direct | None, insisted: bool, options: dict[str, Any]) -> SplitEngine:
+    system, rule, cheap = problem.system, options["rule"], is_cheap(problem)
+    if (factors := _factorisation(problem, rule, inner)) is not None:
+        return SplitEngine(
+            **options, admm=None, newton=factors, probes=None, polishes=True, trusted=False, thorough=True
+        )
+    inner = inner or CG()
+    assert isinstance(inner, CG)
+    splitting = None
+    if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(system.b):
+        splitting = Splitting.of(problem, unweighted=True)
+    if splitting is not None and Circulant.suits(splitting.A, splitting.system(splitting.scales).M):
+        admm = ADMM(splitting, Circulant.of(splitting.system(splitting.scales)))
+    else:
+        splitting = Splitting.of(problem, unweighted=False)
+        admm = ADMM(splitting, inner.prepare(splitting.system(splitting.scales)))
+    # ADMM vouches for three digits, and not for those in a gap in the data.
+    tight = insisted or cheap or not (problem.reweighted or is_single(system.b))
+    trusted = not (tight or system.observed is not None or problem.structures[0].opaque)
+    # It can crawl where few unknowns are free, or the problem is not convex.
+    polishes = not (
+        trusted
+        and isinstance(problem.term, TotalVariation)
+        and problem.bounds is None
+        and problem.fidelity.noise is None
+    )
+    probes = _probes(system, rule, _PROBED_DATA_SPLIT) if rule.needs_trace else None
+    newton = _preconditioner(problem, inner)
+    return SplitEngine(
+        **options, admm=admm, newton=newton, probes=probes, polishes=polishes, trusted=trusted, thorough=cheap
+    )
+
+
 def plan(
     problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None, **options: Any
 ) -> Engine:
     """The engine for `Tikhonov`. `options` are its `max_steps` and `show`."""
     system, quadratic, single = problem.system, problem.quadratic, is_single(problem.system.b)
-    m, n = system.A.shape
-    cheap = rtol is None and is_cheap(problem)
-    if cheap or (rtol is None and single and quadratic):  # in float32, gradients need the extra digit
+    (m, n), insisted = system.A.shape, rtol is not None
+    cheap = not insisted and is_cheap(problem)
+    if cheap or (not insisted and single and quadratic):  # in float32, gradients need the extra digit
         rtol = jnp.full_like(system.unit, _RTOL["single" if single else "double"][1])
     aim = required(problem, rtol)
     options |= {"rule": rule, "aim": aim, "quadratic": quadratic}
+    if not quadratic:
+        return _split(problem, inner, insisted, options)
     exact: dict[str, Any] = options | {"reviews": min(m, n) <= _FEW_DATA}
-    if (
-        inner is None
-        and problem.term is None
-        and problem.bounds is None
-        and (engine := _exact(problem, exact)) is not None
-    ):
+    if inner is None and (engine := _exact(problem, exact)) is not None:
         return engine
 
-    limit = _DENSE_REWEIGHTED if problem.reweighted else None if quadratic else _DENSE
     # An exact trace takes n products with A and M, even if they are functions, and the solution then comes free.
-    exact_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, limit or _DENSE)
-    inner = inner or (Direct() if exact_trace else default_inner(system, limit))
+    exact_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, _DENSE)
+    inner = inner or (Direct() if exact_trace else default_inner(system))
     if isinstance(inner, Direct):
         return DenseEngine(**exact)
     inverse = _preconditioner(problem, inner)
     # CG that the user cuts short needs a subspace to make up for it.
     if rule.known is not None and inner.max_steps is None:
-        inverse = inverse.fixed_at(rule.known, system.zeros()) if quadratic else inverse
-        return CGEngine(**options, preconditioner=inverse, thorough=cheap)
-
-    count = min(max(rule.thoroughness * (_PROBED_DATA if quadratic else _PROBED_DATA_IN_PASSES) // m, 1), _MOST_PROBES)
-    count = (rule.probe_count() or count) * (rule.needs_trace and not exact_trace)
+        return CGEngine(**options, preconditioner=inverse.fixed_at(rule.known, system.zeros()), thorough=cheap)
+    probes = _probes(system, rule, _PROBED_DATA)
     return PGKBEngine(
         **options,
-        growth=Growth(inner, inverse, aim, rule.order, quadratic),
-        probes=draw_probes(count, system.b.shape, system.b.dtype, system.observed, rule.probe_key()),
-        rows=next(rows for size, rows in _ROWS.items() if m + n <= size) if quadratic else _ROWS_IN_PASSES,
+        growth=Growth(inner, inverse, aim, rule.order),
+        probes=probes[:0] if exact_trace else probes,
+        rows=next(rows for size, rows in _ROWS.items() if m + n <= size),
         exact_trace=exact_trace,
     )
 

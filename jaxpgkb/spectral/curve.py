@@ -41,8 +41,13 @@ class Curve(eqx.Module):
 
     @property
     def quadratic(self) -> bool:
-        """False if it is that of a Newton model, whose dof has a `Bend`."""
-        return getattr(self, "bend", None) is None
+        """False if the penalty is a `Term`. Its M is then that of lagged diffusivity, and dof has its true Hessian."""
+        return True
+
+    @property
+    def independent(self) -> bool:
+        """True if the noise is known to be independent from one datum to the next."""
+        return False
 
     @property
     def anchor(self) -> Scalar | None:
@@ -57,6 +62,10 @@ class Curve(eqx.Module):
     def near(self, lam: Scalar, order: int) -> "Curve":
         """A curve that is cheap to ask, and agrees with this one at lam in as many derivatives as `order` needs."""
         return self
+
+    def correlation(self, lam: Scalar) -> Scalar:
+        """That between neighbours in the residual. Only the curve of a ladder knows it."""
+        return jnp.full_like(lam, jnp.nan)
 
     def slack(self, lam: Scalar) -> Scalar:
         """m - dof."""
@@ -81,7 +90,6 @@ class Expansion(Curve):
     centre: Scalar
     objective: Polynomial
     freedom: Polynomial
-    bend: "Bend | None" = None
 
     def _evaluate(self, polynomial: Polynomial, lam: Scalar) -> Scalar:
         d = 1 - lam / self.centre
@@ -94,23 +102,7 @@ class Expansion(Curve):
         return self._evaluate(self.objective, lam) - self.penalty(lam)
 
     def dof(self, lam: Scalar) -> Scalar:
-        frozen = functools.partial(self._evaluate, self.freedom)
-        return frozen(lam) if self.bend is None else self.bend.apply(frozen, lam)
-
-
-class Bend(eqx.Module):
-    """What dof gains because the Hessian of a penalty follows x, and so lambda. A frozen Hessian misses most of it."""
-
-    rate: Scalar
-    """Added to the slope of dof in log(lam)."""
-    boost: Scalar
-    """The factor on the frozen slope."""
-    centre: Scalar
-
-    def apply(self, frozen: Callable[[Scalar], Scalar], lam: Scalar, sign: int = 1) -> Scalar:
-        """dof, given the frozen one; or with a `sign` of -1, m - dof."""
-        move = jnp.log(lam / self.centre)
-        return frozen(self.centre * jnp.exp(self.boost * move)) + sign * self.rate * move
+        return self._evaluate(self.freedom, lam)
 
 
 def taylor(fn: Callable[[Scalar], Any], lam: Scalar, degree: int) -> Any:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Scalar, constant, dot, eps, nonzero, norm, scattered
-from ..model.system import System, typical_gain
+from ..arrays import Scalar, constant, dot, eps, nonzero
+from ..model.system import System, balance
 
 _NODES = 12
 """Of the Gauss rule in log(lam). The poles of dof lie pi off the real axis, so this many cover 15 decades to 1%."""
@@ -32,8 +32,7 @@ def ceiling(system: System, lam: Scalar | float = 0.0) -> Scalar:
 
     It has its true derivative, so that the gradient is that of the quadrature as computed.
     """
-    image = system.A.mv(scattered(system.A.in_shape, system.b.dtype))
-    scale = (norm(system.A.rmv(image)) / nonzero(norm(image))) ** 2 / typical_gain(system.M, system.b.dtype)
+    scale = balance(system.A, system.M, system.b.dtype)
     return jnp.maximum(scale * eps(scale) ** _CEILING, _LEAST_SPAN * lam)
 
 

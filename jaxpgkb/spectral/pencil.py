@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 from .. import lapack
 from ..arrays import LinearMap, Scalar, Square, Vector, abs2, coefficients, combine, dot, eps, nonzero
 from ..inverse.base import Inverse
-from .curve import Bend, Curve
+from .curve import Curve
 
 Values = Float[Array, "*k"]
 Coordinates = Inexact[Array, "*k"]
@@ -81,22 +81,14 @@ class Pencil(Inverse):
 
         return solve
 
-    def responses(self, lam: Scalar) -> Square:
-        """The x that fits each column of P. Sums over them are traces."""
-        return (self.Z * self.modes.c / self.modes.eigenvalues(lam)).T
-
     def expand(self, y: Coordinates) -> Coordinates:
         """Z y."""
         return combine(y, self.Z.T)
 
-    def fit(self, b: Vector, pull: Vector | None = None, base: Scalar | None = None) -> "Fit":
-        """For x = x0 + W Z y: b is what x0 leaves of the data, `pull` is W'M x0, and `base` is x0'M x0."""
-        data, alpha = coefficients(self.P.T, b), self.modes.alpha
+    def fit(self, b: Vector) -> "Fit":
+        data = coefficients(self.P.T, b)
         rest = b - combine(data, self.P.T)
-        if pull is None or base is None:
-            return Fit(self.modes, data, dot(rest, rest), None, None)
-        pull = coefficients(self.Z.T, alpha * pull) * (self.modes.s2 > 0)
-        return Fit(self.modes, data, dot(rest, rest), pull, alpha * base)
+        return Fit(self.modes, data, dot(rest, rest))
 
 
 class Fit(eqx.Module):
@@ -106,28 +98,19 @@ class Fit(eqx.Module):
     data: Coordinates
     floor: Scalar
     """The squared residual that no y can remove."""
-    pull: Coordinates | None
-    """alpha Z'W'M x0."""
-    base: Scalar | None
-    """alpha x0'M x0."""
-
-    def _pull(self, lam: Scalar) -> Coordinates | float:
-        return 0.0 if self.pull is None else lam / self.modes.alpha * self.pull
 
     def y(self, lam: Scalar) -> Coordinates:
-        return (self.modes.c * self.data - self._pull(lam)) / self.modes.eigenvalues(lam)
+        return self.modes.c * self.data / self.modes.eigenvalues(lam)
 
     def drift(self, lam: Scalar) -> Coordinates:
         """-dy / dlog(lam)."""
-        return (self.modes.damping(lam) * self.y(lam) + self._pull(lam)) / self.modes.eigenvalues(lam)
+        return self.modes.damping(lam) * self.y(lam) / self.modes.eigenvalues(lam)
 
     def misfit(self, lam: Scalar) -> Scalar:
-        residual = (self.modes.damping(lam) * self.data + self.modes.c * self._pull(lam)) / self.modes.eigenvalues(lam)
-        return self.floor + jnp.sum(abs2(residual))
+        return self.floor + jnp.sum(abs2(self.modes.damping(lam) * self.data / self.modes.eigenvalues(lam)))
 
     def penalty(self, lam: Scalar) -> Scalar:
-        y, base = self.y(lam), 0 if self.base is None else lam / self.modes.alpha * self.base
-        return base + jnp.sum(2 * (self._pull(lam) * y.conj()).real + self.modes.damping(lam) * abs2(y))
+        return jnp.sum(self.modes.damping(lam) * abs2(self.y(lam)))
 
 
 class Trace(eqx.Module):
@@ -154,7 +137,6 @@ class Spectrum(Curve):
 
     fit: Fit
     trace: Trace | None
-    bend: Bend | None = None
     built_at: Scalar | None = None
 
     @property
@@ -168,11 +150,7 @@ class Spectrum(Curve):
         return self.fit.penalty(lam)
 
     def dof(self, lam: Scalar) -> Scalar:
-        if self.trace is None:
-            return jnp.nan * lam
-        return self.trace.dof(lam) if self.bend is None else self.bend.apply(self.trace.dof, lam)
+        return jnp.nan * lam if self.trace is None else self.trace.dof(lam)
 
     def slack(self, lam: Scalar) -> Scalar:
-        if self.trace is None:
-            return jnp.nan * lam
-        return self.trace.slack(lam) if self.bend is None else self.bend.apply(self.trace.slack, lam, -1)
+        return jnp.nan * lam if self.trace is None else self.trace.slack(lam)

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
-from ..arrays import Scalar, Shape, Vector, abs2, dot, hashed
-from ..operators.base import Operator
+from ..arrays import Scalar, Shape, abs2, hashed
 from .pencil import Fit, Modes, Trace
 
 _FIRST_SEED = 16
@@ -20,10 +19,6 @@ _FIRST_SEED = 16
 class Probes(NamedTuple):
     z: Inexact[Array, "probes *m"]
     x: Inexact[Array, "probes *n"]
-
-    def responses(self, lam: Scalar) -> Inexact[Array, "probes *n"]:
-        """Vectors over which sums estimate traces, as in `Pencil.responses`."""
-        return self.x / len(self.x) ** 0.5
 
 
 def draw_probes(
@@ -39,9 +34,3 @@ def estimated_trace(fits: Fit, surplus: Scalar | float = 0.0) -> Trace:
     """The mean over the probes, given their fits. `surplus` is how many more signs each has than there are data."""
     modes = Modes(fits.modes.c, fits.modes.s2, fits.modes.alpha[:, None])
     return Trace(modes, abs2(fits.data) / len(fits.floor), jnp.mean(fits.floor) - surplus)
-
-
-def bend_rate(responses: Vector, stiffening: Operator, lam: Scalar) -> Scalar:
-    """The change in dof that the change `stiffening` in M makes."""
-    responses = responses.reshape(len(responses), *stiffening.in_shape)
-    return -lam * dot(responses, jax.vmap(stiffening.mv)(responses))

@@ -38,11 +38,18 @@ class Table(Curve):
     @classmethod
     def of(cls, like: Curve, low: Scalar, width: Scalar, values: Float[Array, "points 3"]) -> Self:
         """From the misfit, the penalty and dof at `lambdas`."""
-        values = jnp.concatenate([values, like.size - values[:, 2:]], 1)
-        return cls(like.unit, like.size, low, width, jnp.log(jnp.maximum(values, jnp.finfo(low.dtype).tiny ** 0.5)))
+        return cls(like.unit, like.size, low, width, cls.logarithms(like.size, values))
+
+    @staticmethod
+    def logarithms(size: Scalar, values: Float[Array, "points 3"]) -> Float[Array, "points 4"]:
+        values = jnp.concatenate([values, size - values[:, 2:]], 1)
+        return jnp.log(jnp.maximum(values, jnp.finfo(size.dtype).tiny ** 0.5))
+
+    def _place(self, lam: Scalar) -> Scalar:
+        return (jnp.log(lam) - jnp.log(self.low)) / self.width
 
     def _read(self, column: int, lam: Scalar) -> Scalar:
-        logs, place = self.logs[:, column], (jnp.log(lam) - jnp.log(self.low)) / self.width
+        logs, place = self.logs[:, column], self._place(lam)
         middle = logs[len(logs) // 2]  # taken out, so that the rest keeps its digits
         return jnp.exp(middle + self._interpolate(place, logs - middle))
 

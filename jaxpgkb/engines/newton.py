@@ -1,0 +1,109 @@
+"""Newton's method at a given lambda, with an active set for the bounds.
+
+A step replaces the penalty and the noise model by quadratics at x, holds the variables that press against their
+bounds, solves for the others, and searches along the clipped path to that solution.
+
+Reference: D. P. Bertsekas, SIAM J. Control Optim. 20(2), 1982.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..arrays import Flag, Scalar, Vector, dot, eps, nonzero, norm
+from ..model.problem import Problem
+from ..model.system import System
+from ..operators.terms import Features
+from .accuracy import Tolerance, remaining, rounding_floor
+
+_SHORTEST = 1e-12
+"""The fraction of a step at which the search gives up."""
+_OVERSHOOT = 0.5
+"""A step is shortened if the objective rises at its end by this share of its fall at the start."""
+
+
+class Newton(NamedTuple):
+    x: Vector
+    flux: Features | None
+    """The dual variable of `Term.newton`."""
+    may_release: Flag
+    """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
+    change: Scalar
+    """The relative length of the last step, before any shortening."""
+    reached: Tolerance
+    stalled: Flag
+    """Whether rounding is all that is left."""
+
+    @staticmethod
+    def start(problem: Problem, x: Vector, near: Flag) -> "Newton":
+        """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
+        flux, far = jax.tree.map(lambda f: f * near, problem.predict(x, None, x)), jnp.full_like(norm(x), jnp.inf)
+        return Newton(x, flux, jnp.bool_(True), far, Tolerance(far, far), jnp.bool_(False))
+
+    def step(self, problem: Problem, lam: Scalar, solve: Callable[[System, Vector, Vector], Vector]) -> "Newton":
+        """`solve(system, x, r)` gives G^-1 r on the free variables, where r is the residual at x."""
+        x, system = self.x, problem.newton(self.x, self.flux)
+        descent, model = system.descent(x, lam), system
+        if problem.bounds is not None:
+            lower, upper = problem.bounds
+            inward = ((descent > 0) & (x < upper)) | ((descent < 0) & (x > lower))
+            model = dataclasses.replace(system, free=((lower < x) & (x < upper)) | (self.may_release & inward))
+        r = model.restrict(descent)
+        step = solve(model, x, r)
+        step = jnp.where(jnp.isfinite(norm(step)), step, r / system.normal_norm(lam))  # CG broke down on a singular G
+        moved, whole = (
+            (x + step, self.may_release) if model.free is None else _search(problem, system, lam, x, descent, step)
+        )
+        flux = problem.predict(x, self.flux, moved)
+        if problem.reweighted:
+            moved = _shortened(problem, lam, x, descent, moved)
+
+        change, residual = (
+            norm(step) / nonzero(norm(x + step)),
+            norm(r) / nonzero(system.pull_of_data + norm(descent - r)),
+        )
+        rounded = norm(r) <= rounding_floor(system, lam, norm(system.b), norm(x))
+        stalled = self.may_release & rounded & (change >= self.change / 2)
+        error = jnp.where(stalled, change, change + remaining(change, self.change))
+        # While variables are kept from leaving their bounds, a short step says nothing.
+        reached = Tolerance(residual, jnp.where(self.may_release, error, jnp.inf))
+        return Newton(moved, flux, whole, change, reached, stalled)
+
+
+def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
+    """The variables that are free, or that only rounding could be holding at a bound."""
+    assert problem.bounds is not None
+    system, (lower, upper) = problem.system, problem.bounds
+    descent, rounding = system.descent(x, lam), eps(x) * norm(system.b - system.A.mv(x)) / x.size**0.5
+    return ((x > lower) | (descent > -rounding)) & ((x < upper) | (descent < rounding)) & (lower < upper)
+
+
+def _search(
+    problem: Problem, system: System, lam: Scalar, x: Vector, descent: Vector, step: Vector
+) -> tuple[Vector, Flag]:
+    """A point on the clipped path along `step` that is better than x, and whether it is the end."""
+    end = problem.clip(x + step)
+    # Until the first bound is met the objective must fall, so the halving never skips that point.
+    room = (end - x) / nonzero(step)
+    first = jnp.min(jnp.where((room > 0) & (end != x + step), room, 1)) * (1 + 8 * eps(x))
+    clipped = jnp.any(end != x + step)
+
+    def fails(t: Scalar) -> Flag:
+        d = problem.clip(x + t * step) - x
+        Ad = system.A.mv(d)
+        return clipped & (t > _SHORTEST) & (dot(Ad, Ad) + dot(d, lam * system.M.mv(d)) > 2 * dot(descent, d))
+
+    t = lax.while_loop(fails, lambda t: jnp.where((t > first) & (t / 2 < first), first, t / 2), jnp.ones_like(first))
+    return problem.clip(x + t * step), (t == 1) | (t <= _SHORTEST)
+
+
+def _shortened(problem: Problem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
+    """`goal`, or by a secant the best point before it. A model can understate the curvature."""
+    fall, rise = dot(descent, goal - x), -dot(problem.at(goal).descent(goal, lam), goal - x)
+    overshot = (fall > 0) & (rise > _OVERSHOOT * fall)
+    return jnp.where(overshot, x + jnp.maximum(fall / nonzero(fall + rise), 0.1) * (goal - x), goal)

@@ -1,0 +1,159 @@
+"""The engine for edges, sparsity, bounds and noise models. It finds x at a given lambda, and never moves lambda.
+
+ADMM does the work on a large problem, and Newton's method finishes where more accuracy is wanted than ADMM can vouch
+for. Where G can be factorised, a step of either costs one factorisation, so Newton's method runs alone.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from ..arrays import Flag, Scalar, T, Vector, dot, eps, nonzero, norm
+from ..inverse.banded import Banded, ExactBanded
+from ..inverse.base import Inverse
+from ..inverse.cg import patience
+from ..model.problem import Problem
+from ..model.system import System
+from ..spectral.probes import Probes
+from .accuracy import Tolerance, Trend
+from .admm import Run, Splitting, Values
+from .base import Engine, State
+from .dense import factorise
+from .newton import Newton
+
+_RUNG_SLACK = 10
+"""How much less accurate than x the values on a rung may be."""
+_RUNG_EFFORT = 0.045
+"""The most steps of ADMM on a rung, times the tolerance on x: 15 by default. The next rung goes on from there."""
+_PATIENCE = 100
+"""The most steps on any rung, and the most of ADMM if Newton's method can take over."""
+_FINEST = 1e-4
+"""The least error that ADMM tries for. Beyond it, Newton's method is faster."""
+_PACE, _COOLING = 0.5, 0.985
+"""How fast rho moves at first, and the factor on that at each step. Convergence is proved for a rho that settles."""
+_NEWTON_RTOL, _NEWTON_STEPS = 0.03, 200
+"""For CG on the Hessian of a large problem."""
+
+
+class ADMM(NamedTuple):
+    splitting: Splitting
+    inverse: Inverse
+    """For its linear solve."""
+
+
+class SplitEngine(Engine):
+    name: ClassVar[str] = "split"
+    admm: ADMM | None
+    """None if `newton` is a factorisation."""
+    newton: Inverse
+    """For the Hessian: in Newton's method, and in derivatives."""
+    probes: Inexact[Array, "probes *m"] | None
+    polishes: bool = eqx.field(static=True)
+    """Whether Newton's method is at hand."""
+    trusted: bool = eqx.field(static=True)
+    """Whether ADMM's own estimate of its error will do."""
+    thorough: bool = eqx.field(static=True)
+    """Whether Newton's solves run to the end."""
+    lender: Engine | None = None
+    """A user's engine for quadratic problems. Newton's method then solves with its `inverse`."""
+
+    def improve(self, system: System, state: State, scope: None = None) -> State:
+        raise TypeError("The split engine takes the whole problem, in `rung` and `converge`.")
+
+    def inverse(self, system: System, state: State) -> Inverse:
+        return self.newton.refit(system) if self.lender is None else self.lender.inverse(system, state)
+
+    def trace(self, system: System, state: State | None) -> Inverse | Probes:
+        if self.probes is not None:
+            return Probes(self.probes, system.zeros())
+        return ExactBanded(system, self.newton.band) if isinstance(self.newton, Banded) else factorise(system)[0]
+
+    def storage(self, m: int, n: int) -> int:
+        return 0 if self.admm is None else (m + 2 * n) * 2 * (1 + (0 if self.probes is None else len(self.probes)))
+
+    def start(self, system: System, state: State) -> Run | None:
+        return self.admm and self.admm.splitting.start(
+            state.x, state.lam, 0 if self.probes is None else len(self.probes)
+        )
+
+    def rung(self, problem: Problem, state: State) -> tuple[State, Values]:
+        """x at `state.lam`, as accurately as a rule needs its values."""
+        state = state._replace(settled=jnp.bool_(False))
+        if self.admm is not None:
+            return self._split(problem, state, jnp.minimum(_RUNG_EFFORT / self.aim.error, _PATIENCE), rough=True)
+        state = self._polish(problem, state, _PATIENCE)
+        return state, self.values(problem, state.x, state.lam)
+
+    def converge(self, problem: Problem, state: State) -> State:
+        """x at `state.lam`, to the tolerance."""
+        state = state._replace(settled=jnp.bool_(False))
+        if self.admm is not None:
+            state = self._split(problem, state, _PATIENCE if self.polishes else self.max_steps, rough=False)[0]
+            state = state._replace(settled=state.settled & self.trusted)
+        return self._polish(problem, state, self.max_steps) if self.polishes else state
+
+    def values(self, problem: Problem, x: Vector, lam: Scalar) -> Values:
+        """Those of a minimiser, with their derivatives. Without a factorisation, dof is NaN."""
+        system = problem.at(x)
+        residual, exact = system.b - system.A.mv(x), self.admm is None and self.rule.needs_trace
+        dof = self.newton.dof(problem.on_active_set(x), lam) if exact else jnp.full_like(lam, jnp.nan)
+        return jnp.stack([dot(residual, residual), lam * problem.penalty(x), dof])
+
+    def _repeat(
+        self, problem: Problem, step: Callable[[State, T], tuple[State, T]], state: State, carry: T, most: Any
+    ) -> tuple[State, T]:
+        """Steps until the state has settled, and at `most` so many."""
+        limit = jnp.minimum(state.steps + most, self.max_steps)
+
+        def unfinished(pair: tuple[State, T]) -> Flag:
+            return problem.sound & ~pair[0].settled & (pair[0].steps < limit)
+
+        return lax.while_loop(unfinished, lambda p: step(p[0]._replace(steps=p[0].steps + 1), p[1]), (state, carry))
+
+    def _split(self, problem: Problem, state: State, most: Any, rough: bool) -> tuple[State, Values]:
+        """ADMM, until x has converged; or if `rough`, until the values have."""
+        assert self.admm is not None
+        splitting, inverse = dataclasses.replace(self.admm.splitting, problem=problem), self.admm.inverse
+        lam, run = state.lam, state.work if rough else state.work._replace(tangents=None)
+
+        def step(state: State, carry: tuple[Run, Values, Trend]) -> tuple[State, tuple[Run, Values, Trend]]:
+            old, before, trend = carry
+            run, values = splitting.step(old, inverse, lam, self.probes, _PACE * _COOLING**trend.steps)
+            x = splitting.feasible(run.iterate)
+            change = norm(x - splitting.feasible(old.iterate)) / nonzero(norm(x))
+            trend = trend.after(change, splitting.system(old.scales).m_norm)
+            settled = trend.error <= jnp.maximum(self.aim.error, _FINEST)
+            if rough:  # each beside what it is added to in a rule
+                sizes = jnp.stack([values[0], values[0] + values[1], (problem.system.size - values[2]) / 2])
+                settled |= ~jnp.any(jnp.abs(values - before) * trend.to_come > _RUNG_SLACK * self.aim.error * sizes)
+            state = state._replace(reached=Tolerance(0 * lam, trend.error), settled=settled & (trend.steps > 1))
+            return self.record(state, jnp.bool_(True), values[0], values[1], x), (run, values, trend)
+
+        start = run, jnp.ones(3, lam.dtype), Trend.start(lam)
+        new, (run, values, _) = self._repeat(problem, step, state._replace(work=None), start, most)
+        x = jnp.where(new.steps > state.steps, splitting.feasible(run.iterate), state.x)
+        return new._replace(x=x, work=run if rough else run._replace(tangents=state.work.tangents)), values
+
+    def _polish(self, problem: Problem, state: State, most: int) -> State:
+        """Newton's method."""
+        lam = state.lam
+        effort = (eps(lam) ** 0.5, patience(state.x)) if self.thorough else (_NEWTON_RTOL, _NEWTON_STEPS)
+
+        def solve(system: System, x: Vector, r: Vector) -> Vector:
+            return self.inverse(system, state).correction(system, lam, x, r, *effort)
+
+        def step(state: State, newton: Newton) -> tuple[State, Newton]:
+            newton = newton.step(problem, lam, solve)
+            x, settled = newton.x, (newton.reached.over(self.aim) <= 1) | newton.stalled
+            residual = problem.fidelity.fit(x).standardised / problem.system.unit
+            state = state._replace(reached=newton.reached, settled=settled)
+            return self.record(state, jnp.bool_(True), dot(residual, residual), lam * problem.penalty(x), x), newton
+
+        start = Newton.start(problem, state.x, state.warm | (state.steps > 0))
+        new, newton = self._repeat(problem, step, state._replace(work=None), start, most)
+        return new._replace(x=newton.x, work=state.work)
