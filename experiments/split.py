@@ -1,6 +1,6 @@
 """The split engine on edges, bounds and counts, each beside its cheapest part. In float32, with lambda chosen.
 
-Times are medians: a single FFT is twice as fast at its best as it ever is in a loop.
+Times are medians, and those of the parts are taken inside a compiled loop.
 """
 
 import itertools
@@ -75,10 +75,8 @@ def _in_own_process(call: str) -> Any:
 
 
 def compilation(*_: Any) -> Rows:
-    ours, theirs = (
-        np.median([_in_own_process(f"first_call({job!r})") for _ in range(3)]) for job in ("deblur", "plain")
-    )
-    yield ["Compiling `deblur`", float(ours), "a jitted `cg`", float(theirs), ""]
+    ours, theirs = (_in_own_process(f"first_call({job!r})") for job in ("deblur", "plain"))
+    yield ["Compiling `deblur`", ours, "a jitted `cg`", theirs, ""]
 
 
 def tomography(*_: Any) -> Rows:

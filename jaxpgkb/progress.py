@@ -21,7 +21,7 @@ def _close(steps: int) -> None:
     while _bars:
         bar = _bars.pop()
         bar.n = bar.total  # stopping early is the normal way to finish
-        bar.set_postfix_str(f"step {int(steps)}", refresh=False)
+        bar.set_postfix_str(f"step {int(steps)}/{int(steps)}", refresh=False)
         bar.close()
 
 

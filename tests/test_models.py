@@ -121,4 +121,4 @@ def test_spikes_on_an_uneven_signal_are_not_interpolated():
     for rng in map(np.random.default_rng, range(4)):
         b = x + 0.05 * rng.standard_normal(1000)
         sol = pg.solve(A, b + 10 * (rng.random(1000) < 0.05) * rng.choice([-1, 1], 1000), M, noise=pg.Outliers())
-        assert sol.engine == "banded" and error(sol.x, x) < 1.5 * error(pg.solve(A, b, M).x, x)
+        assert sol.engine == "split" and error(sol.x, x) < 1.5 * error(pg.solve(A, b, M).x, x)

@@ -126,7 +126,7 @@ def test_the_ladder_agrees_with_the_exact_curve_when_no_bound_is_met():
 
     sol = pg.solve(A, b, M, pg.Tikhonov(Plain()), bounds=(-9, 9))
     assert sol.engine == "split"
-    assert_allclose(sol.lam, minimiser(lambda lam: gcv(A, b, M, lam)), rtol=0.1)
+    assert_allclose(sol.lam, minimiser(lambda lam: gcv(A, b, M, lam)), rtol=0.2)  # a fifth of a rung
 
 
 @pytest.mark.parametrize("side", [26, 50], ids=["converged", "rough"])

@@ -11,6 +11,7 @@ from ..arrays import is_concrete, own_rules
 from ..internals import compiler_options
 from ..model.request import Request
 from ..operators.host import lent
+from .plan import hasty
 
 Layout = Callable[[Any, Any, Any, Any], Any]
 """The partition specs of a result, from its shapes and the specs of a number per sample, of b, and of x."""
@@ -27,13 +28,16 @@ def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: An
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        result = _program(fn, layout, mesh, tuple(others), structure, tuple(types), outermost)(arrays)
+        options = (
+            tuple((compiler_options(hasty(request)) or {}).items()) if outermost else ()
+        )  # no inner jit may have any
+        result = _program(fn, layout, mesh, tuple(others), structure, tuple(types), options)(arrays)
         return jax.block_until_ready(result) if wait else result
 
 
 @functools.lru_cache(_PROGRAMS)
 def _program(
-    fn: Callable[..., Any], layout: Layout, mesh: Any, others: Any, structure: Any, types: Any, outermost: bool
+    fn: Callable[..., Any], layout: Layout, mesh: Any, others: Any, structure: Any, types: Any, options: Any
 ) -> Callable[[Any], Any]:
     """A jit of its own for each program, `types` included, so that dropping it frees the executable."""
 
@@ -49,8 +53,7 @@ def _program(
             specs = layout(shapes, batch, data, data if _splits_alike(request, data, mesh) else batch)
             return jax.sharding.auto_axes(once, out_sharding=specs)(arrays)
 
-    # Only an outermost jit may have options.
-    return jax.jit(solve if mesh is None else on_mesh, compiler_options=compiler_options() if outermost else None)
+    return jax.jit(solve if mesh is None else on_mesh, compiler_options=dict(options) or None)
 
 
 def _splits_alike(request: Request, data: Any, mesh: Any) -> bool:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, Vector, dot, eps, magnitude, nonzero, norm, put, scattered
+from ..arrays import Flag, Index, Scalar, Vector, constant, dot, eps, magnitude, nonzero, norm, put, scattered
 from ..engines.admm import Values
 from ..engines.base import Freedom, State
 from ..engines.split import SplitEngine
@@ -47,14 +47,15 @@ _SECANT_STEPS = 20
 """More than a root ever takes."""
 _SMOOTH = 4, 0.01
 """So many degrees of freedom, and this share of the data, make a smooth fit."""
-_EVEN = 0.7
-"""A is near the identity if it keeps this much of noise."""
+_EVEN = 0.5
+"""A is near the identity if it keeps this much of the power of noise."""
 
 
 class Rungs(Sketch):
     """The curve of a ladder."""
 
     correlations: Float[Array, " rungs"]
+    kept: Scalar
     has_term: bool = eqx.field(static=True)
     noise: type[Noise] | None = eqx.field(static=True)
 
@@ -64,7 +65,17 @@ class Rungs(Sketch):
         system, width = problem.system, jnp.full_like(lowest, RUNG * (len(values) - 1))
         logs = Sketch.logarithms(system.size, values[:, :3].at[:, 2].max(_FEWEST_DOF))
         noise = None if problem.fidelity.noise is None else type(problem.fidelity.noise)
-        return Rungs(system.unit, system.size, lowest, width, logs, values[:, 3], problem.term is not None, noise)
+        return Rungs(
+            system.unit,
+            system.size,
+            lowest,
+            width,
+            logs,
+            values[:, 3],
+            _evenness(system),
+            problem.term is not None,
+            noise,
+        )
 
     @property
     def quadratic(self) -> bool:
@@ -73,6 +84,10 @@ class Rungs(Sketch):
     @property
     def independent(self) -> bool:
         return self.noise is not None and self.noise.independent
+
+    @property
+    def evenness(self) -> Scalar:
+        return self.kept
 
     def correlation(self, lam: Scalar) -> Scalar:
         return self._interpolate(self._place(lam), self.correlations)
@@ -102,6 +117,11 @@ class Ladder(NamedTuple):
     def curve(self, problem: Problem, first: Scalar) -> Rungs:
         filled = self.values[jnp.clip(jnp.arange(len(self.values)), self.low, self.high)]
         return Rungs.through(problem, self.lam_at(first, 0), filled)
+
+
+def _evenness(system: System) -> Scalar:
+    v = scattered(system.A.in_shape, system.b.dtype)
+    return jnp.minimum(constant(norm(system.A.mv(v)) / norm(v)) ** 2, 1)
 
 
 def first_lambda(problem: Problem) -> Scalar:
@@ -140,8 +160,7 @@ def choose(problem: Problem, engine: SplitEngine, state: State) -> tuple[State, 
         fidelity = dataclasses.replace(problem.fidelity, ignores_noise=i == 0)
         return _choose(dataclasses.replace(problem, fidelity=fidelity), engine, carry[0])
 
-    v = scattered(system.A.in_shape, system.b.dtype)
-    skip = state.warm | (norm(system.A.mv(v)) > _EVEN * norm(v))
+    skip = state.warm | (_evenness(system) > _EVEN)
     return lax.fori_loop(skip.astype(jnp.int32), jnp.int32(2), fit, (state, _empty(engine, state)._replace(state=None)))
 
 

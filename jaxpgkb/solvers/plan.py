@@ -26,7 +26,8 @@ from ..inverse.options import CG, Direct
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
-from ..operators.convolution import fast_grid
+from ..operators.algebra import Diagonal
+from ..operators.convolution import Convolution, fast_grid
 from ..operators.edges import TotalVariation
 from ..operators.several import Penalties
 from ..operators.transforms import Fourier, Transform, first_basis
@@ -89,6 +90,11 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
     if shared and request.quadratic and alike and not isinstance(request.M, Penalties):
         return max(room // (m + n), _SHARING if factorised else 1)
     return 1 if cpu else max(room // (m + n) // (n if factorised else 1), 1)
+
+
+def hasty(request: Request) -> bool:
+    """Whether to compile quickly rather than well. The split engine takes hundreds of products, but an FFT is a call."""
+    return request.quadratic or request.A.shape[1] <= _CHEAP or isinstance(request.A, Convolution | Diagonal)
 
 
 def is_cheap(problem: Problem) -> bool:

@@ -50,6 +50,11 @@ class Curve(eqx.Module):
         return False
 
     @property
+    def evenness(self) -> Scalar | float:
+        """The share of the power of white noise that A keeps, beside the identity. Only a ladder's curve knows it."""
+        return 0.0
+
+    @property
     def anchor(self) -> Scalar | None:
         """The lambda near which alone it is to be believed. None or NaN if it holds everywhere."""
         return None
