@@ -21,12 +21,12 @@ import skimage.data
 from jax import lax
 
 import jaxpgkb as pg
+from jaxpgkb.internals import compiler_options
 from jaxpgkb.operators.convolution import fast_grid
 
 from .benchmark import distance
 from .common import compare, gallery, options, timed
 from .layer import plain_cg
-from .speed import peak_of
 
 Rows = Iterator[list[Any]]
 """The job, our seconds, the peer, its seconds, and a remark."""
@@ -112,27 +112,20 @@ def volumes(data: Path | None, out: Path) -> Rows:
     yield ["`bead.npz`: M = I, x >= 0", *row, f"the centre has {line[28:36].min() / line.max():.2f} of the rim"]
 
 
-def large(shape: tuple[int, int]) -> None:
-    """Print as `peak_of` does, for a call that is compiled already."""
-
-    def job() -> Callable[[], Any]:
-        b = blurred(shape)[1]
-        program = jax.jit(lambda b: pg.deblur(b, DISC, throw=False).x, compiler_options=pg.internals.compiler_options())
-        compiled = program.lower(b).compile()
-        return lambda: compiled(b)
-
-    peak_of(job)
+def _compiled(shape: tuple[int, int]) -> tuple[float, float]:
+    """The seconds of `deblur`, and the vectors that its program holds."""
+    b = blurred(shape)[1]
+    program = (
+        jax.jit(lambda b: pg.deblur(b, DISC, throw=False).x, compiler_options=compiler_options()).lower(b).compile()
+    )
+    memory = program.memory_analysis()
+    held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return timed(lambda: program(b), 1, False)[1], held / b.nbytes
 
 
 def growth(*_: Any) -> Rows:
-    (small, *_), (seconds, before, peak) = (_in_own_process(f"large({shape})") for shape in ((950, 1265), (3000, 4000)))
-    yield [
-        "`deblur`, 12 megapixels",
-        seconds,
-        "1.2 megapixels",
-        small,
-        f"a peak of {(peak - before) / 4 / 12e6:.0f} vectors",
-    ]
+    (small, _), (seconds, vectors) = map(_compiled, ((950, 1265), (3000, 4000)))
+    yield ["`deblur`, 12 megapixels", seconds, "1.2 megapixels", small, f"{vectors:.0f} vectors"]
 
 
 def _psnr(x: np.ndarray, sharp: np.ndarray) -> float:
@@ -150,12 +143,11 @@ def shake(data: Path | None, out: Path) -> Rows:
     if data is None:
         return
     scenes, scores, seconds = np.load(data / "shake.npz"), [], 0.0
-    unit = 255 if scenes["sharp"].max() > 2 else 1
     for k in range(8):
         sol, ours = timed(
-            lambda k=k: pg.deblur(np.float32(scenes["blurred"][:, k] / unit), np.float32(scenes[f"k{k + 1}"])), 1
+            lambda k=k: pg.deblur(np.float32(scenes["blurred"][:, k] / 255), np.float32(scenes[f"k{k + 1}"])), 1
         )
-        scores, seconds = scores + [*map(_psnr, sol.x, scenes["sharp"] / unit)], seconds + ours
+        scores, seconds = [*scores, *map(_psnr, sol.x, scenes["sharp"] / 255)], seconds + ours
     gallery(out / "shake.png", {"shaken": scenes["blurred"][0, 7], "restored": sol.x[0], "sharp": scenes["sharp"][0]})
     yield ["`shake.npz`, for each picture", seconds / 16, "", "", f"{np.mean(scores):.2f} dB"]
 

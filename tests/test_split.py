@@ -129,14 +129,15 @@ def test_the_ladder_agrees_with_the_exact_curve_when_no_bound_is_met():
     assert_allclose(sol.lam, minimiser(lambda lam: gcv(A, b, M, lam)), rtol=0.2)  # a fifth of a rung
 
 
-@pytest.mark.parametrize("side", [26, 50], ids=["converged", "rough"])
-def test_lambda_is_smooth_in_the_data_and_has_that_slope(side):
+@pytest.mark.parametrize(("side", "rtol"), [(26, None), (50, 1e-7)], ids=["small", "large"])
+def test_lambda_is_smooth_in_the_data_and_has_that_slope(side, rtol):
     truth = scipy.ndimage.gaussian_filter(blocks((side, side)), 0.7)
     noise = 0.05 * np.random.default_rng(0).standard_normal(truth.shape)
 
     def log_lam(t):
         penalty = pg.TotalVariation(truth.shape, 0.003 * jnp.exp(t[1]))
-        return jnp.log(pg.solve(pg.Identity(truth.shape), truth + jnp.exp(t[0]) * noise, penalty, throw=False).lam)
+        data = truth + jnp.exp(t[0]) * noise
+        return jnp.log(pg.solve(pg.Identity(truth.shape), data, penalty, pg.Tikhonov(rtol=rtol), throw=False).lam)
 
     expected = finite_difference(jax.jit(log_lam), np.zeros(2), 0.01)
     assert error(jax.jit(jax.grad(log_lam))(np.zeros(2)), expected) < 0.1

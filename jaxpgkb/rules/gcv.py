@@ -27,9 +27,10 @@ _SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
 """A fit with less dof / m and dof is smooth. Drifting noise is strongest there, and such a signal ends abruptly."""
 _FEW = 1.5
 """Colour cannot be judged while dof grows by less than this per log(lam)."""
-_COLOUR_IF_EVEN = 1.5
-"""With a `Term`, where A is the identity. Fitting too much then does little harm, since no noise is magnified."""
-_LEAK, _WHITE = 0.75, -0.1
+_MILD = 1.5
+"""With a `Term`: the most that correlation alone raises the power of noise by. It is also the most of all where A is
+the identity, which magnifies no noise."""
+_LEAK, _WHITE = 1.5, -0.15
 """With a `Term`: the share of the signal's power that counts as noise, for each unit of correlation above that which a
 good fit leaves of white noise."""
 _FAINT = 1.8
@@ -90,7 +91,7 @@ class GCV(ParameterRule):
         def modified(colour: Scalar | float) -> Scalar:
             return plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / slack
 
-        colour = _COLOUR + curve.evenness * (_COLOUR_IF_EVEN - _COLOUR)
+        colour = _COLOUR + curve.evenness * (_MILD - _COLOUR)
         if curve.independent:
             wanted, least = plain if curve.quadratic else signal / _FAINT - 1, modified(colour)
         elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
@@ -99,8 +100,8 @@ class GCV(ParameterRule):
             wanted = 2 * surprise * signal * loss / slack - log_derivative(curve.misfit, lam) / misfit
             least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
         else:
-            leak = _LEAK * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
-            wanted, least = jnp.minimum(modified(1 + leak), signal / _FAINT - 1), modified(colour)
+            leak = _LEAK * (1 - curve.evenness) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
+            wanted, least = jnp.minimum(modified(jnp.minimum(1 + leak, _MILD)), signal / _FAINT - 1), modified(colour)
         guarded = jnp.where(self.guard > 0, jnp.clip(wanted, least, plain), plain)
         return Verdict(value, guarded, guarded - plain)
 

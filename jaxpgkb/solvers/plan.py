@@ -93,7 +93,7 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
 
 
 def hasty(request: Request) -> bool:
-    """Whether to compile quickly rather than well. The split engine takes hundreds of products, but an FFT is a call."""
+    """Whether to compile quickly rather than well. The split engine takes many products, but an FFT is a call."""
     return request.quadratic or request.A.shape[1] <= _CHEAP or isinstance(request.A, Convolution | Diagonal)
 
 
