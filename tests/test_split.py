@@ -216,6 +216,13 @@ def test_mistakes_are_refused_by_name(make, words):
         make()
 
 
+def test_running_out_of_steps_on_the_way_to_lambda_is_no_success():
+    data = A @ np.maximum(np.sin(np.arange(32) / 3), 0)
+    for steps in range(1, 5):
+        sol = pg.solve(A, data, M, pg.Tikhonov(pg.Fixed(1e-9), max_steps=steps), bounds=(0, None), throw=False)
+        assert sol.status == "no_convergence"
+
+
 def test_the_bar_shows_the_way_to_the_tolerance(monkeypatch):
     shown = []
     monkeypatch.setattr(pg.progress, "_advance", lambda step, percent: shown.append(int(percent)))

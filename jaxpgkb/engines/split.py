@@ -91,10 +91,12 @@ class SplitEngine(Engine):
 
     def converge(self, problem: Problem, state: State) -> State:
         """x at `state.lam`, to the tolerance."""
-        state = state._replace(settled=jnp.bool_(False))
+        far = jnp.full_like(state.lam, jnp.inf)
+        state = unknown = state._replace(settled=jnp.bool_(False), reached=Tolerance(far, far))
         if self.admm is not None:
-            state = self._split(problem, state, _PATIENCE if self.polishes else self.max_steps, rough=False)[0]
-            state = state._replace(settled=state.settled & self.trusted)
+            most = jnp.minimum(_PATIENCE, (self.max_steps - state.steps) // 2) if self.polishes else self.max_steps
+            state = self._split(problem, state, most, rough=False)[0]
+            state = state if self.trusted else state._replace(settled=unknown.settled, reached=unknown.reached)
         return self._polish(problem, state, self.max_steps) if self.polishes else state
 
     def values(self, problem: Problem, x: Vector, lam: Scalar) -> Values:

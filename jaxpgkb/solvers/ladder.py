@@ -8,27 +8,21 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, Vector, constant, dot, eps, magnitude, nonzero, norm, put, scattered
-from ..engines.admm import Values
+from ..arrays import Flag, Index, Scalar, dot, eps, magnitude, nonzero, norm, put, scattered
 from ..engines.base import Freedom, State
 from ..engines.split import SplitEngine
-from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System, balance
 from ..rules.base import ParameterRule
 from ..spectral.curve import log_derivative
-from ..spectral.table import Sketch
 from ..status import Code, Outcome
 from .derivative import curve_at
-from .diagnosis import colour
+from .rungs import RUNG, Rungs, evenness_of, summary
 
-RUNG = math.log(2.5)
-"""The distance between rungs, in log(lam)."""
 _FIRST = 0.2
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
 _REACH = {True: 1.25, False: 1.0}
@@ -39,8 +33,6 @@ _IDLE = 0.01
 """A penalty that is below this share of one datum's misfit has no more effect, at either end."""
 _EXACT = 0.7
 """The power of eps, beside |b|, at which a residual is that of data with no noise."""
-_FEWEST_DOF = 0.1
-"""The curve interpolates logarithms, and a bound can take dof to zero."""
 _STRIDE = 10
 """A known lambda is approached by such factors, since an active set changes slowly."""
 _SECANT_STEPS = 20
@@ -49,48 +41,6 @@ _SMOOTH = 4, 0.01
 """So many degrees of freedom, and this share of the data, make a smooth fit."""
 _EVEN = 0.5
 """A is near the identity if it keeps this much of the power of noise."""
-
-
-class Rungs(Sketch):
-    """The curve of a ladder."""
-
-    correlations: Float[Array, " rungs"]
-    kept: Scalar
-    has_term: bool = eqx.field(static=True)
-    noise: type[Noise] | None = eqx.field(static=True)
-
-    @staticmethod
-    def through(problem: Problem, lowest: Scalar, values: Float[Array, "rungs 4"]) -> "Rungs":
-        """From the misfit, the penalty, dof and the correlation on each rung."""
-        system, width = problem.system, jnp.full_like(lowest, RUNG * (len(values) - 1))
-        logs = Sketch.logarithms(system.size, values[:, :3].at[:, 2].max(_FEWEST_DOF))
-        noise = None if problem.fidelity.noise is None else type(problem.fidelity.noise)
-        return Rungs(
-            system.unit,
-            system.size,
-            lowest,
-            width,
-            logs,
-            values[:, 3],
-            _evenness(system),
-            problem.term is not None,
-            noise,
-        )
-
-    @property
-    def quadratic(self) -> bool:
-        return not self.has_term
-
-    @property
-    def independent(self) -> bool:
-        return self.noise is not None and self.noise.independent
-
-    @property
-    def evenness(self) -> Scalar:
-        return self.kept
-
-    def correlation(self, lam: Scalar) -> Scalar:
-        return self._interpolate(self._place(lam), self.correlations)
 
 
 class Ladder(NamedTuple):
@@ -119,11 +69,6 @@ class Ladder(NamedTuple):
         return Rungs.through(problem, self.lam_at(first, 0), filled)
 
 
-def _evenness(system: System) -> Scalar:
-    v = scattered(system.A.in_shape, system.b.dtype)
-    return jnp.minimum(constant(norm(system.A.mv(v)) / norm(v)) ** 2, 1)
-
-
 def first_lambda(problem: Problem) -> Scalar:
     """Above most answers. The rungs move with it, so it is smooth in the problem, and scales as lambda does."""
     system, dtype = problem.system, problem.system.b.dtype
@@ -133,12 +78,6 @@ def first_lambda(problem: Problem) -> Scalar:
     image = system.A.mv(v)
     size = nonzero(norm(system.b)) * nonzero(norm(image)) / nonzero(norm(system.A.rmv(image))) / v.size**0.5
     return _FIRST * balance(system.A, problem.lagged(size * v), dtype)
-
-
-def summary(problem: Problem, x: Vector, values: Values) -> Float[Array, "4"]:
-    """What the curve keeps of a rung. The `values` are scaled up as if every datum could show noise."""
-    fitted = problem.fidelity.fit(x)
-    return jnp.append(values / problem.fidelity.informative(fitted.residual), colour(problem, fitted.standardised))
 
 
 def on_own_misfit(rule: ParameterRule) -> bool:
@@ -160,7 +99,7 @@ def choose(problem: Problem, engine: SplitEngine, state: State) -> tuple[State, 
         fidelity = dataclasses.replace(problem.fidelity, ignores_noise=i == 0)
         return _choose(dataclasses.replace(problem, fidelity=fidelity), engine, carry[0])
 
-    skip = state.warm | (_evenness(system) > _EVEN)
+    skip = state.warm | (evenness_of(system) > _EVEN)
     return lax.fori_loop(skip.astype(jnp.int32), jnp.int32(2), fit, (state, _empty(engine, state)._replace(state=None)))
 
 
@@ -208,18 +147,16 @@ def _choose(problem: Problem, engine: SplitEngine, state: State) -> tuple[State,
     else:
         state = engine.converge(problem, state)
         state = state._replace(criterion=engine.rule.criterion(curve, state.lam))
-    dof = (
-        engine.values(problem, state.x, state.lam)[2]
-        if exact
-        else curve.dof(state.lam) * problem.fidelity.informative(problem.fidelity.fit(state.x).residual)
-    )
+    if exact:
+        dof = engine.values(problem, state.x, state.lam)[2]
+    else:  # undo the scaling in `summary`
+        dof = curve.dof(state.lam) * problem.fidelity.informative(problem.fidelity.fit(state.x).residual)
     return state._replace(freedom=Freedom(dof, problem.system.size - dof)), ladder._replace(state=None)
 
 
 def _planned(ladder: Ladder, choice: Scalar, problem: Problem, margin: float) -> Ladder:
     """With its next rung: towards the choice, or if the rule is not content, wherever the curve can still change."""
     low, high, (bottom, top) = ladder.low, ladder.high, (ladder.values[j] for j in (ladder.low, ladder.high))
-
     system, x = problem.system, ladder.state.x
 
     def idle(values: Float[Array, "4"]) -> Flag:

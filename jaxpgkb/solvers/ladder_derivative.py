@@ -22,8 +22,9 @@ from ..rules.base import ParameterRule
 from ..spectral.curve import Curve, log_derivative
 from .derivative import Optimum, curve_at, minimiser, push
 from .evidence import estimated_dof
-from .ladder import Ladder, Rungs, first_lambda, on_own_misfit, summary
+from .ladder import Ladder, first_lambda, on_own_misfit
 from .outer import begin
+from .rungs import Rungs, summary
 
 Answer = tuple[Vector, Scalar, Scalar]
 """x, lambda and the criterion."""
@@ -78,7 +79,6 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             lams = ladder.lam_at(first_lambda(problem), rungs)
             again = lax.map(lambda pair: values(*pair), (xs[1:], lams))
             curve = Rungs.through(problem, lams[0], ladder.values[rungs] + (again - constant(again)))
-            # At an end of the ladder, lambda moves with its rungs.
             lam = _root(Hoisted(lambda lam: judge(curve, lam)[0], state.lam), state.lam, at.stationary)
             criterion = judge(curve, lam)[1]
         elif judge is not None:

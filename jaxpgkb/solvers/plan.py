@@ -197,12 +197,8 @@ def _split(problem: Problem, inner: CG | Direct | None, insisted: bool, options:
     tight = insisted or cheap or not (problem.reweighted or is_single(system.b))
     trusted = not (tight or system.observed is not None or problem.structures[0].opaque)
     # It can crawl where few unknowns are free, or the problem is not convex.
-    polishes = not (
-        trusted
-        and isinstance(problem.term, TotalVariation)
-        and problem.bounds is None
-        and problem.fidelity.noise is None
-    )
+    plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.noise is None
+    polishes = not (trusted and plain)
     probes = _probes(system, rule, _PROBED_DATA_SPLIT) if rule.needs_trace else None
     newton = _preconditioner(problem, inner)
     return SplitEngine(
