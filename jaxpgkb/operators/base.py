@@ -38,6 +38,8 @@ class Structure(NamedTuple):
     """On a signal: the order of its `differences`, if it is made of those."""
     stencil: bool = False
     """x'Mx sums the same squares wherever they fit, so its Fourier `symbol` on any larger grid bounds it from above."""
+    discretised: bool = False
+    """It takes integrals of a continuous object from a grid, and so errs at every edge in that object."""
 
 
 class Differences(NamedTuple):
@@ -88,7 +90,8 @@ class Operator(eqx.Module):
 
     def structure(self) -> Structure:
         """What is exactly true of it. The default claims only what follows from its parts."""
-        return Structure(opaque=not self.explicit, dense=self.stored)
+        discretised = any(part.structure().discretised for part in self._parts())
+        return Structure(opaque=not self.explicit, dense=self.stored, discretised=discretised)
 
     def differences(self) -> Differences:
         """The factored form of an operator whose structure has an `order`."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import Scalar, Shape, Vector, cast, combine, is_concrete
 from ..limits import count, number
-from .base import Operator
+from .base import Operator, Structure
 from .inputs import as_array, as_shape
 from .transforms import Cosine, Transform
 
@@ -75,6 +75,9 @@ class Radon(Operator):
             return x + _sample(detectors, 0, position, width) / width, None
 
         return lax.scan(smear, jnp.zeros(self.in_shape, y.dtype), (*self._directions(y), _guard(y.T)))[0]
+
+    def structure(self) -> Structure:
+        return super().structure()._replace(discretised=True)
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
@@ -146,6 +149,9 @@ class FanBeam(Operator):
 
     def mv(self, x: Vector) -> Vector:
         return lax.map(functools.partial(self._project, self._lines(x)), self._rays(x)).T
+
+    def structure(self) -> Structure:
+        return super().structure()._replace(discretised=True)
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:

@@ -33,6 +33,8 @@ the identity, which magnifies no noise."""
 _LEAK, _WHITE = 1.5, -0.15
 """With a `Term`: the share of the signal's power that counts as noise, for each unit of correlation above that which a
 good fit leaves of white noise."""
+_GRID = 0.5
+"""With a `Term`, in tomography: that share, for the error of the grid at edges."""
 _FAINT = 1.8
 """With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
 _CHANCE_DOF = 12
@@ -102,6 +104,8 @@ class GCV(ParameterRule):
         else:
             leak = _LEAK * (1 - curve.evenness) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
             wanted, least = jnp.minimum(modified(jnp.minimum(1 + leak, _MILD)), signal / _FAINT - 1), modified(colour)
+        if curve.discretised and not curve.quadratic:
+            wanted = jnp.minimum(wanted, modified(_GRID * signal))
         guarded = jnp.where(self.guard > 0, jnp.clip(wanted, least, plain), plain)
         return Verdict(value, guarded, guarded - plain)
 

@@ -25,6 +25,7 @@ class Rungs(Sketch):
 
     correlations: Float[Array, " rungs"]
     kept: Scalar
+    coarse: bool = eqx.field(static=True)
     has_term: bool = eqx.field(static=True)
     noise: type[Noise] | None = eqx.field(static=True)
 
@@ -33,6 +34,7 @@ class Rungs(Sketch):
         """From the misfit, the penalty, dof and the correlation on each rung."""
         system, width = problem.system, jnp.full_like(lowest, RUNG * (len(values) - 1))
         logs = Sketch.logarithms(system.size, values[:, :3].at[:, 2].max(_FEWEST_DOF))
+        coarse = problem.structures[0].discretised and system.A.shape[0] > system.A.shape[1]
         noise = None if problem.fidelity.noise is None else type(problem.fidelity.noise)
         return Rungs(
             system.unit,
@@ -42,6 +44,7 @@ class Rungs(Sketch):
             logs,
             values[:, 3],
             evenness_of(system),
+            coarse,
             problem.term is not None,
             noise,
         )
@@ -57,6 +60,10 @@ class Rungs(Sketch):
     @property
     def evenness(self) -> Scalar:
         return self.kept
+
+    @property
+    def discretised(self) -> bool:
+        return self.coarse
 
     def correlation(self, lam: Scalar) -> Scalar:
         return self._interpolate(self._place(lam), self.correlations)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Flag, Scalar, Vector, constant, eps, is_concrete, when
+from ..arrays import Flag, Scalar, Vector, constant, eps, is_concrete, is_single, when
 from ..engines.accuracy import Tolerance
 from ..engines.base import Engine, State
 from ..engines.newton import not_pressed
@@ -122,7 +122,8 @@ class Tikhonov(Solver):
 
 def _doubted(problem: Problem, engine: Engine, state: State, rtol: Scalar | None) -> Flag | None:
     """Whether to audit an iteration; None for never. A gap in the data hides an error from short inner solves."""
-    if engine.direct or problem.reweighted or rtol is not None:
+    factorised = isinstance(engine, SplitEngine) and engine.admm is None and not is_single(state.lam)
+    if engine.direct or factorised or problem.reweighted or rtol is not None:
         return None
     if is_cheap(problem):
         return jnp.bool_(True)

@@ -55,6 +55,11 @@ class Curve(eqx.Module):
         return 0.0
 
     @property
+    def discretised(self) -> bool:
+        """Whether A's `Structure` says so, and the data outnumber the unknowns. Only a ladder's curve knows it."""
+        return False
+
+    @property
     def anchor(self) -> Scalar | None:
         """The lambda near which alone it is to be believed. None or NaN if it holds everywhere."""
         return None
