@@ -230,3 +230,13 @@ def test_the_bar_shows_the_way_to_the_tolerance(monkeypatch):
     pg.deblur(p.b, DISC, pg.Tikhonov(progress=True))
     jax.effects_barrier()
     assert shown[0] < 10 and shown[-1] == 100 and len(set(shown)) > 10
+
+
+def test_one_huge_column_does_not_pass_for_rounding_error():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 80)
+    matrix = np.c_[1e8 * (t > 0.9) * t, np.exp(-(((t[:, None] - t[::2]) / 0.1) ** 2))]
+    data = matrix[:, [10, 25]].sum(1) + 1e-3 * rng.standard_normal(80)
+    L = np.diff(np.eye(41)[1:], axis=0)
+    sol = pg.solve(matrix, data, L.T @ L, pg.Tikhonov(pg.Fixed(1e-6)), bounds=(0, None))
+    assert sol.ok and sol.engine == "split"
+    assert error(sol.x, scipy.optimize.nnls(np.r_[matrix, 1e-3 * L], np.r_[data, np.zeros(39)])[0]) < 1e-5

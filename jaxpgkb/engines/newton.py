@@ -67,7 +67,9 @@ class Newton(NamedTuple):
             norm(step) / nonzero(norm(x + step)),
             norm(r) / nonzero(system.pull_of_data + norm(descent - r)),
         )
+        # A few large columns make the floor on r far too high for the rest, so the objective must stand still too.
         rounded = norm(r) <= rounding_floor(system, lam, norm(system.b), norm(x))
+        rounded &= dot(r, step) <= eps(x) * (dot(system.b, system.b) + lam * system.m_norm * dot(x, x))
         stalled = self.may_release & rounded & (change >= self.change / 2)
         error = jnp.where(stalled, change, change + remaining(change, self.change))
         # While variables are kept from leaving their bounds, a short step says nothing.
