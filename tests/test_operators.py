@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from oracles import difference, error
 
 import jaxpgkb as pg
+from jaxpgkb import widths
 from jaxpgkb.operators.transforms import Cosine
 
 apply = jax.jit(lambda A, x: A @ x)
@@ -210,3 +211,17 @@ def test_a_stack_of_operators_and_a_sum_with_a_matrix():
     M = pg.GradientPenalty(4)
     for total in (M + 0.01 * np.eye(4), 0.01 * np.eye(4) + M):
         assert_allclose(total.to_dense(), M.to_dense() + 0.01 * np.eye(4))
+
+
+@pytest.mark.parametrize("backend", ["CPU", "ACCELERATOR", "three angles"])
+def test_projectors_and_their_gathers_agree_at_every_width(backend, monkeypatch):
+    angles, x = np.linspace(-20, 300, 11), np.random.default_rng(0).random((9, 12))
+    fans = [pg.FanBeam(x.shape, angles, 25, *lengths) for lengths in [(30, 10), (20, 0, 1.5, 0.6), (7, 3)]]
+    moved = eqx.tree_at(lambda op: op.cell, fans[0], jnp.asarray(0.3))
+    assert [op.footprint for op in fans] == [4, 13, 0]
+    operators = [pg.Radon(x.shape, angles), *fans, moved]
+    expected = [op @ x for op in operators]
+    monkeypatch.setattr(widths, "CPU", getattr(widths, backend, widths.CPU._replace(samples=3 * 12 * 25)))
+    for op, image in zip(operators, expected, strict=True):
+        assert_allclose(jax.jit(lambda op=op: op.mv(x))(), image, atol=1e-12)
+        assert_allclose(jax.jit(lambda op=op, y=image: op.rmv(y))(), jax.vjp(op.mv, x)[1](image)[0], atol=1e-10)

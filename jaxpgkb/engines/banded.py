@@ -32,7 +32,7 @@ class SweptCurve(Curve):
 
         def summary(lam: Scalar) -> tuple[Scalar, Scalar]:
             sweep = self.factors.sweep(lam, self.b)
-            return jnp.sum(sweep.residuals**2), sweep.log_determinant
+            return sweep.objective, sweep.log_determinant
 
         (objective, _), (penalty, slope) = jax.jvp(summary, (lam,), (lam,))
         return jnp.stack([objective - penalty, penalty, -slope])

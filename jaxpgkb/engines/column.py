@@ -21,8 +21,6 @@ SEEDS = 3
 """A restart keeps x, its drift with lambda, and its last change."""
 _INNER_RTOL, _INNER_STEPS = 0.1, 12
 """The default inner solve. The basis makes up for its roughness more cheaply than CG would."""
-_DOUBLINGS = 4
-"""A restart means a hard G, so the inner steps double, this many times at most."""
 _PROBE_SLACK = 30
 """A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
 _DRIFT_SLACK = {2: 120, 3: 10}
@@ -92,7 +90,8 @@ class Growth(eqx.Module):
 
         def direction() -> tuple[Vector, Progress]:
             r, reached, unmet = self._assess(system, column, basis, old, lam, passes)
-            s, gain = when(unmet & may_solve, lambda: self._solve(system, r, old.gain, lam, passes), (r, old.gain))
+            # In a block, a column that has converged is given zero, so that it holds up no other.
+            s, gain = when(unmet & may_solve, lambda: self._solve(system, r * unmet, old.gain, lam), (r, old.gain))
             return s, old._replace(gain=gain, reached=reached, unmet=unmet)
 
         s, progress = when(~seeding, direction, (seed, old._replace(unmet=jnp.bool_(False))))
@@ -143,9 +142,9 @@ class Growth(eqx.Module):
         for_drift = (excess[-1] > excess[0]) & ((excess[0] <= 1) | (errors[0] < LARGEST_ERROR))
         return jnp.where(for_drift, residuals[-1], residuals[0]), reached, jnp.max(excess) > 1
 
-    def _solve(self, system: System, r: Vector, gain: Gain, lam: Scalar, passes: Index) -> tuple[Vector, Gain]:
+    def _solve(self, system: System, r: Vector, gain: Gain, lam: Scalar) -> tuple[Vector, Gain]:
         rtol = _INNER_RTOL if self.inner.rtol is None else jnp.maximum(self.inner.rtol, 10 * eps(lam))
-        max_steps = self.inner.max_steps or _INNER_STEPS << jnp.minimum(passes, _DOUBLINGS)
+        max_steps = self.inner.max_steps or _INNER_STEPS
         s = self.inverse.approximate(system, lam, r, rtol, max_steps)
         size = norm(s)
         # CG breaks down on an indefinite G. Any direction will do to find that out.

@@ -10,7 +10,8 @@ next starts from a few vectors that sum them up.
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Flag, Index, Scalar, Vector, eps, put, row, select, when, zeros_from
+from ..arrays import Flag, Index, Scalar, T, Vector, eps, put, row, select, when, zeros_from
 from ..internals import unvmap_max
 from ..inverse.base import Inverse
 from ..krylov.basis import Basis, basis_size
@@ -38,8 +39,6 @@ _PACE = math.log(10)
 """A subspace built near one lambda is to be believed for about a decade around it."""
 _UNSEEN = 100
 """The subspace shows only part of the spectrum, so the search reaches this factor beyond it."""
-_ROUGH = 0.5
-"""With a larger relative error in any column, the rule would judge the solves and not the data. Lambda waits."""
 
 
 class _Work(NamedTuple):
@@ -56,6 +55,8 @@ class PGKBEngine(Engine):
     probes: Inexact[Array, "probes *m"]
     rows: int = eqx.field(static=True)
     exact_trace: bool = eqx.field(static=True)
+    together: bool = eqx.field(static=True)
+    """Whether the columns advance as one block. Otherwise they take turns, and one that has converged costs nothing."""
 
     def storage(self, m: int, n: int) -> int:
         return (1 + len(self.probes)) * (basis_size(m, n, self.rows) + SEEDS * n)
@@ -99,7 +100,7 @@ class PGKBEngine(Engine):
         bases, (state, progress), reports = scan(step, bases, carry, jnp.bool_(True))
         y = jax.vmap(lambda p: p.coefficients(state.lam))(progress)
         count = 1 + unvmap_max(jnp.sum(reports.taken, dtype=jnp.int32))
-        seeds = lax.map(lambda j: combine(y[j], Written(bases.W, j, count)), jnp.arange(len(y)))
+        seeds = self._each_column(lambda basis, y: combine(y, basis.W), bases, count, y)
         seeds = jnp.concatenate([seeds, seeds[:, :1] - old[:, :1]], 1)
         curve = self._curve(system, progress, exact)
         return state._replace(
@@ -125,15 +126,20 @@ class PGKBEngine(Engine):
     def _grow(
         self, system: System, state: State, columns: Column, seeds: Vector, bases: Basis, progress: Progress, k: Index
     ) -> tuple[Basis, Progress]:
-        """Row k of every basis. The columns take turns, so that one that has converged costs nothing."""
+        """Row k of every basis."""
         seeding, may_solve = _seeding(state, k), state.steps < self.max_steps
 
-        def grow(j: Index) -> tuple[Basis, Progress]:
-            seed = seeds[j, jnp.minimum(k, SEEDS) - 1]
-            column, basis, old = row(columns, j), _of_column(bases, j, k), row(progress, j)
+        def grow(basis: Basis, column: Column, old: Progress, seed: Vector) -> tuple[Basis, Progress]:
             return self.growth.step(system, column, basis, old, k, state.lam, state.passes, seed, seeding, may_solve)
 
-        return lax.map(grow, jnp.arange(len(seeds), dtype=jnp.int32))
+        return self._each_column(grow, bases, k, columns, progress, seeds[:, jnp.minimum(k, SEEDS) - 1])
+
+    def _each_column(self, fn: Callable[..., T], bases: Basis, rows: Index, *args: Any) -> T:
+        """`fn(basis, *args)` for each column, whose basis has so many `rows` written."""
+        if self.together:
+            return jax.vmap(fn, (1, *len(args) * [0]))(bases, *args)
+        columns = jnp.arange(1 + len(self.probes), dtype=jnp.int32)
+        return lax.map(lambda j: fn(_of_column(bases, j, rows), *row(args, j)), columns)
 
     def _curve(self, system: System, progress: Progress, exact: Pencil | None) -> Spectrum:
         trace = None if exact is None else Trace.exact(exact.modes, system.size)
@@ -161,13 +167,12 @@ class PGKBEngine(Engine):
         local = state.passes > 0  # a restart keeps only three vectors
         curve = dataclasses.replace(curve, built_at=jnp.where(local, state.lam, jnp.nan))
         choice = choose(self.rule, curve, self._reach(system, curve, state), state.lam, jnp.full_like(state.lam, _PACE))
-        waits = jnp.max(progress.reached.error) > _ROUGH
         # One vector says nothing of lambda, so the second is found at another lambda.
         first = (state.steps == 0) & ~state.warm
         instead = Choice(
             jnp.where(first, math.exp(-_PACE) * state.lam, state.lam), jnp.int32(Code.SUCCESS), jnp.bool_(True)
         )
-        return select(jnp.any(progress.unmet) & (first | waits), instead, choice)
+        return select(jnp.any(progress.unmet) & first, instead, choice)
 
     def _reach(self, system: System, curve: Spectrum, state: State) -> tuple[Scalar, Scalar]:
         lam, (low, high) = state.lam, curve.fit.modes.extremes()
@@ -182,7 +187,7 @@ class PGKBEngine(Engine):
         data, x = row(progress, 0), None
         if state.history.x is not None:
             y = data.coefficients(state.lam)[0]
-            x = combine(y, Written(bases.W, jnp.int32(0), k)) + y[k] * new.W[0]
+            x = combine(y, bases.W[:, 0]) + y[k] * new.W[0]
         stepped = jnp.any(progress.unmet) & ~state.settled
         return self.record(state, stepped, data.fit.misfit(state.lam), data.fit.penalty(state.lam), x)
 

@@ -4,8 +4,7 @@ The sweep along the signal holds x by its differences, (x, Dx, ..., D^(k-1) x, a
 The penalty then acts on single unknowns, so nothing cancels however heavy the smoothing is, and Givens rotations
 never square the condition number.
 
-References: G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977; W. M. Gentleman, J. Inst.
-Math. Appl. 12, 1973, for rotations without square roots.
+Reference: G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977.
 """
 
 from typing import Any, NamedTuple
@@ -13,21 +12,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, coefficients, combine, constant, eps, nonzero, sqrt
+from ..arrays import Flag, LinearMap, Scalar, Vector, coefficients, combine, constant, eps, nonzero, peak, sqrt
 from ..model.fidelity import Covariates, Deflated
 from ..model.system import System
 from ..operators.transforms import by_parts
 from .base import Inverse
+from .blocks import scan_in_blocks
+from .givens import Row, Triangle, plus
 
-Rows = Float[Array, "state state+1"]
-"""A unit upper triangle, and a right-hand side in the last column."""
-Weights = Float[Array, " state"]
-
-_UNROLLED = 4
-"""The longest state whose loops are written out."""
 _NOISY_PENALTY = 1e-5
 """Of lam |M| eps^2. Beyond it, products with M show only the rounding of x, so no derivative can be had from them."""
 
@@ -38,11 +34,14 @@ class Sweep(NamedTuple):
     pivots: Float[Array, "steps state"]
     """For each k-th difference, its coefficients on the state that follows it, and its right-hand side."""
     weights: Float[Array, " steps"]
-    last_rows: Rows
-    last_weights: Weights
+    last_rows: Float[Array, "state state+1"]
+    last_weights: Float[Array, " state"]
     residuals: Float[Array, "steps rows"]
-    """Their squares add up to the least value of the objective."""
     scale: Scalar
+    objective: Scalar
+    """Its least value: the sum of the squares of the residuals."""
+    log_determinant: Scalar
+    """Up to a constant."""
     border: tuple[Vector, Vector] | None = None
     """For each covariate, what one deviation in its coefficient does to the `sides`."""
     border_weights: Vector | None = None
@@ -51,10 +50,6 @@ class Sweep(NamedTuple):
     @property
     def all_weights(self) -> list[Vector]:
         return [v for v in (self.weights, self.last_weights, self.border_weights) if v is not None]
-
-    @property
-    def log_determinant(self) -> Scalar:
-        return jnp.asarray(sum(jnp.sum(jnp.log(nonzero(v))) for v in self.all_weights))
 
     @property
     def sides(self) -> tuple[Vector, Vector]:
@@ -77,6 +72,40 @@ class Sweep(NamedTuple):
     def moved(self, sides: tuple[Vector, Vector], coefficients: Vector) -> tuple[Vector, Vector]:
         """`sides`, after a change of so many deviations in each covariate's coefficient."""
         return jax.tree.map(lambda side, border: side + combine(coefficients, border), sides, self.border)
+
+
+def _terms(left: list[Row], pivots: Vector) -> tuple[Scalar, Scalar]:
+    """What rows with no unknown left add to the objective, and what pivots add to the log determinant."""
+    return jnp.asarray(sum(row.weight * row.entries[0] ** 2 for row in left)), jnp.log(nonzero(pivots))
+
+
+class _Block(NamedTuple):
+    """What a run of steps says of the states at its two ends."""
+
+    link: Triangle
+    """On the last state, with further columns for the first."""
+    seen: Triangle
+    """On the first state alone."""
+
+    @staticmethod
+    def empty(size: int, rigid: Scalar) -> "_Block":
+        """The two states are equal, with a weight beside which every other is rounding error."""
+        U, d = jnp.eye(size, size + 1, dtype=rigid.dtype), jnp.zeros(size, rigid.dtype)
+        return _Block(Triangle.of(jnp.concatenate([U[:, :-1], -U], 1), d + rigid), Triangle.of(U, d))
+
+    @staticmethod
+    def join(before: Triangle, block: "_Block") -> tuple[Triangle, tuple[Scalar, Scalar]]:
+        """Triangularise all the rows on (first state, last state). The lower half no longer has the first."""
+        (own, link, seen), weights = zip(*(t.as_arrays() for t in (before, *block)), strict=True)
+        size = len(own)
+        alone = jnp.insert(jnp.concatenate([own, seen]), np.full(size, size), 0, axis=1)
+        both = jnp.concatenate([link[:, size:-1], link[:, :size], link[:, -1:]], 1)
+        rows = Row(jnp.concatenate([alone, both]), jnp.concatenate([weights[0], weights[2], weights[1]]))
+        start = Triangle(jnp.eye(2 * size, 2 * size + 1, dtype=own.dtype), jnp.zeros(2 * size, own.dtype))
+        whole, left = lax.scan(Triangle.observe, start, rows)
+        U, d = whole.as_arrays()
+        objective, logs = _terms([left._replace(entries=left.entries.T)], d[:size])
+        return Triangle.of(U[size:, size:], d[size:]), (jnp.sum(objective), jnp.sum(logs))
 
 
 class Banded(Inverse):
@@ -126,13 +155,26 @@ class Banded(Inverse):
     def _order(self) -> int:
         return self.spans.shape[1]
 
-    def _advance(self, row: Vector, spans: Vector) -> Vector:
-        """Coefficients on a state, as coefficients on the next state and on the k-th difference between the two."""
-        k, entries = self._order, [row[..., j] for j in range(row.shape[-1])]
-        for j in range(k):
-            following = j + 1 if j + 1 < k else self.rows.shape[1] - 1
-            entries[following] = entries[following] - spans[j] * entries[j]
-        return jnp.stack(entries, -1)
+    def _step(self, old: Triangle, inputs: Any, weight: Scalar, linked: bool) -> tuple[Triangle, Row, list[Row]]:
+        """The triangle on the next state, the pivot of the k-th difference that leaves, and what is left of the data."""
+        (row, datum, strength, spans, on_x), k, size = inputs, self._order, self.rows.shape[1]
+        # The newest k-th difference enters, known only by its penalty.
+        new, further = old.inserted(k, strength), [0] * (size - 1) * linked
+        observed = [Row([*row, *further, datum], jnp.broadcast_to(weight, datum.shape))]
+        if on_x is not None:
+            observed.append(Row([*(int(j == (0 if k else size - 1)) for j in range(size)), *further, 0], on_x))
+        for i, row in enumerate(observed):
+            new, observed[i] = new.observe(row)
+
+        def advance(columns: list[Any]) -> list[Any]:
+            """D^j x = (the next D^j x) - span * D^(j+1) x."""
+            for j in range(k):
+                following = j + 1 if j + 1 < k else size - 1
+                columns[following] = plus(columns[following], -spans[j], columns[j])
+            return columns
+
+        new, pivot = new.with_columns(advance).eliminate()
+        return jax.tree.map(lambda v, like: v + jnp.zeros_like(like), new, old), pivot, observed
 
     def sweep(self, lam: Scalar, b: Vector) -> Sweep:
         """Each covariate is swept as b is. Their coefficients then fit b's residuals with theirs."""
@@ -147,34 +189,42 @@ class Banded(Inverse):
         sweep = sweep._replace(border=border, border_weights=(sizes != 0) / nonzero(sizes) ** 2)  # type: ignore[arg-type]
         sides, last = sweep.moved(sweep.sides, -coefficients(theirs.basis, sweep.residuals))
         pivots, last_rows = sweep.pivots.at[:, -1].set(sides), sweep.last_rows.at[:, -1].set(last)
-        return sweep._replace(pivots=pivots, last_rows=last_rows, residuals=theirs.remove(sweep.residuals))
+        residuals = theirs.remove(sweep.residuals)
+        return sweep._replace(
+            pivots=pivots,
+            last_rows=last_rows,
+            residuals=residuals,
+            objective=jnp.sum(residuals**2),
+            log_determinant=sweep.log_determinant - 2 * jnp.sum(jnp.log(jnp.abs(nonzero(sizes)))),
+        )
 
     def _sweep(self, lam: Scalar, b: Vector) -> Sweep:
         (steps, size), k, lam = self.rows.shape, self._order, lam * self.m_norm
         root = constant(jnp.sqrt(lam))  # shared between the two terms, so that their squares stay in range
         weight, strengths = 1 / (lam / root), root * self.strengths  # the derivative of root / lam would square lam
         b = jnp.pad(b, (0, steps - len(b)))
-        unit = jnp.eye(size, size + 1, dtype=b.dtype)
         diagonal = None if self.ridge is None else root * self.ridge
         if self.held is not None:
             diagonal = self.held * constant(root + weight) / eps(b) ** 2 + (0 if diagonal is None else diagonal)
 
-        def step(state: tuple[Rows, Weights], inputs: Any) -> tuple[tuple[Rows, Weights], Any]:
-            row, datum, strength, spans, on_x = inputs
-            # The newest k-th difference enters, known only by its penalty.
-            U = _insert(_insert(state[0], k, jnp.zeros(size - 1, b.dtype), 1), k, unit[k], 0)
-            U, d, residual = _observe(U, _insert(state[1], k, strength, 0), jnp.append(row, datum), weight)
-            residual = residual[None]
-            if on_x is not None:
-                U, d, more = _observe(U, d, unit[0 if k else -1], on_x)
-                residual = jnp.append(residual, more)
-            U, d, pivot, pivot_weight = _eliminate(self._advance(U, spans), d)
-            return (U, d), (pivot, pivot_weight, residual)
+        def step(state: Triangle, inputs: Any) -> tuple[Triangle, Any]:
+            state, pivot, left = self._step(state, inputs, weight, False)
+            return state, ((pivot, [sqrt(row.weight) * row.entries[0] for row in left]), _terms(left, pivot.weight))
 
-        first = jnp.concatenate([jnp.zeros(k, b.dtype), strengths[: size - 1 - k][::-1]])
+        def extend(block: _Block, inputs: Any) -> tuple[_Block, Any]:
+            (link, pivot, left), seen = self._step(block.link, inputs, weight, True), block.seen
+            for i, row in enumerate(left):
+                seen, left[i] = seen.observe(row)
+            return _Block(link, seen), _terms(left, pivot.weight)
+
+        prior = jnp.concatenate([jnp.zeros(k, b.dtype), strengths[: size - 1 - k][::-1]])
+        first = Triangle.of(jnp.eye(size - 1, size, dtype=b.dtype), prior)
         inputs = self.rows, b, strengths[-steps:], self.spans, diagonal
-        last, (pivots, weights, residuals) = lax.scan(step, (unit[:-1, :-1], first), inputs)
-        return Sweep(pivots, weights, *last, residuals / jnp.sqrt(weight), 1 / weight)
+        empty = _Block.empty(size - 1, constant(peak(strengths) + weight) / eps(b))
+        last, ((pivots, weights), left), sums = scan_in_blocks(step, first, inputs, empty, extend, _Block.join)
+        (U, d), residuals = last.as_arrays(), jnp.stack(left, 1) / jnp.sqrt(weight)
+        log_determinant = sums[1] + jnp.sum(jnp.log(nonzero(d)))
+        return Sweep(jnp.stack(pivots, 1), weights, U, d, residuals, 1 / weight, sums[0] / weight, log_determinant)
 
     def dof(self, system: System, lam: Scalar) -> Scalar:
         moved, b = Banded(system, self.band), jnp.zeros_like(system.b)
@@ -202,17 +252,35 @@ class Banded(Inverse):
 
     def _step_back(self, state: Vector, pivot: Vector, side: Scalar, spans: Vector) -> tuple[Vector, Scalar]:
         """The state before, and its x."""
-        k, differences = self._order, [oldest := side - jnp.sum(pivot[:-1] * state)]
+        k, differences = self._order, [oldest := side - jnp.sum(pivot[:-1] * state, 0)]
         for j in reversed(range(k)):
             differences.insert(0, state[j] - spans[j] * differences[0])
-        lagged = jnp.append(state[k:], oldest)[1:]
+        lagged = jnp.concatenate([state[k:], oldest[None]])[1:]
         return jnp.concatenate([jnp.stack(differences)[:k], lagged]), differences[0]
+
+    def _backwards(self, step: Any, last: Vector, sweep: Sweep, sources: Vector) -> Vector:
+        """The outputs of `step` along x. It is affine in a state, or in a covariance: `_step_back` acts on each axis."""
+
+        def output(state: Vector, inputs: Any) -> Any:
+            state, value = step(state, inputs)
+            return state, (value, None)
+
+        def extend(block: tuple[Vector, Vector], inputs: Any) -> Any:
+            T = jax.vmap(lambda v: self._step_back(v, inputs[0], jnp.zeros_like(inputs[1]), inputs[2])[0])(block[0])
+            return (T, step(block[1], inputs)[0]), None
+
+        def join(state: Vector, block: tuple[Vector, Vector]) -> Any:
+            for _ in range(state.ndim):
+                state = combine(state.T, block[0])
+            return state + block[1], None
+
+        inputs = sweep.pivots[::-1], sources[::-1], self.spans[::-1]
+        empty = jnp.eye(len(last), dtype=last.dtype), jnp.zeros_like(last)
+        return scan_in_blocks(output, last, inputs, empty, extend, join)[1][::-1][self.band[0] :]
 
     def substitute(self, sweep: Sweep, sides: tuple[Vector, Vector]) -> Vector:
         """Back substitution for x."""
-        inputs = sweep.pivots, sides[0], self.spans
-        x = lax.scan(lambda state, row: self._step_back(state, *row), sweep.last_state(sides[1]), inputs, reverse=True)
-        return x[1][self.band[0] :]
+        return self._backwards(lambda state, v: self._step_back(state, *v), sweep.last_state(sides[1]), sweep, sides[0])
 
     def variances(self, sweep: Sweep) -> Vector:
         """The diagonal of G^-1: the back substitution, applied to the covariance of the state."""
@@ -221,15 +289,16 @@ class Banded(Inverse):
             pivot, variance, spans = inputs
 
             def back(v: Vector) -> Vector:
-                return jnp.append(*self._step_back(v[:-1], pivot, v[-1], spans))
+                state, x = self._step_back(v[:-1], pivot, v[-1], spans)
+                return jnp.concatenate([state, x[None]])
 
-            joint = jnp.pad(P, (0, 1)).at[-1, -1].set(variance)
+            joint = jnp.pad(P, 2 * [(0, 1)] + variance.ndim * [(0, 0)]).at[-1, -1].set(variance)
             joint = jax.vmap(back, 1)(jax.vmap(back)(joint))
             return joint[:-1, :-1], joint[-1, -1]
 
         sides, last = sweep.variances
         root = jax.vmap(sweep.last_state)(jnp.diag(jnp.sqrt(last)))
-        own = lax.scan(step, combine(root.T, root), (sweep.pivots, sides, self.spans), reverse=True)[1][self.band[0] :]
+        own = self._backwards(step, combine(root.T, root), sweep, sides)
         if sweep.border is None:
             return own
         return own + jnp.sum(jax.vmap(lambda sides: self.substitute(sweep, sides))(sweep.border) ** 2, 0)
@@ -260,46 +329,3 @@ class ExactBanded(Banded):
         inverse, good = self.at(lam), lam * self.m_norm * eps(lam) ** 2 < _NOISY_PENALTY
         spoil = jnp.where(good | ~strict, 1, jnp.nan).astype(lam.dtype)
         return lax.custom_linear_solve(G, rhs, lambda _, r: spoil * inverse(r), symmetric=True), good
-
-
-def _insert(a: Vector, index: int, new: Vector, axis: int) -> Vector:
-    before, after = jnp.split(a, [index], axis)
-    return jnp.concatenate([before, jnp.expand_dims(new, axis), after], axis)
-
-
-def _rotate(pivot_weight: Scalar, entry: Scalar, weight: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """Fold a row into a pivot: the pivot's new weight, the share of the row that it takes, and the row's weight."""
-    total = pivot_weight + weight * entry * entry
-    share = weight / nonzero(total)
-    return total, share * entry, jnp.where(total == 0, weight, share * pivot_weight)
-
-
-def _each_row(fn: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
-    return lax.scan(fn, carry, rows, reverse=reverse, unroll=len(rows[0]) <= _UNROLLED)
-
-
-def _observe(U: Rows, d: Weights, row: Vector, weight: Scalar) -> tuple[Rows, Weights, Scalar]:
-    """Rotate a weighted row into the triangle. What is left of it is a residual."""
-
-    def rotate(carry: tuple[Vector, Scalar], inputs: Any) -> tuple[tuple[Vector, Scalar], tuple[Vector, Scalar]]:
-        (row, weight), (pivot, pivot_weight, j) = carry, inputs
-        total, share, weight = _rotate(pivot_weight, row[j], weight)
-        row = row - row[j] * pivot
-        return (row, weight), (pivot + share * row, total)
-
-    (row, weight), (U, d) = _each_row(rotate, (row, weight), (U, d, jnp.arange(len(d), dtype=jnp.uint32)))
-    return U, d, sqrt(weight) * row[-1]
-
-
-def _eliminate(U: Rows, d: Weights) -> tuple[Rows, Weights, Vector, Scalar]:
-    """Gather the last unknown into one row, the pivot, and leave a triangle without it."""
-
-    def rotate(carry: tuple[Vector, Scalar], inputs: Any) -> tuple[tuple[Vector, Scalar], tuple[Vector, Scalar]]:
-        (pivot, pivot_weight), (row, entry, weight) = carry, inputs
-        total, share, weight = _rotate(pivot_weight, entry, weight)
-        row = row - entry * pivot
-        return (pivot + share * row, total), (row, weight)
-
-    rest = jnp.concatenate([U[:, :-2], U[:, -1:]], 1)
-    pivot, triangle = _each_row(rotate, (rest[-1], d[-1]), (rest[:-1], U[:-1, -2], d[:-1]), reverse=True)
-    return *triangle, *pivot

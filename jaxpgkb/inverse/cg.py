@@ -10,6 +10,7 @@ from jax import lax
 
 from ..arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, headroom, nonzero, norm
 from ..model.system import System
+from ..widths import widths
 
 _RUNS = 4
 """CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
@@ -42,7 +43,7 @@ def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps:
     size = nonzero(norm(rhs))  # a small residual would underflow in CG's inner products
 
     def product(x: Vector) -> Vector:  # JAX starts with the product of zero
-        return lax.cond(dot(x, x) != 0, G, jnp.zeros_like, x)
+        return lax.cond(dot(x, x) != 0, G, jnp.zeros_like, x) if widths().skips else G(x)
 
     x, _ = jax.scipy.sparse.linalg.cg(
         _on_pairs(product), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)

@@ -14,6 +14,7 @@ from ..arrays import Index, LinearMap, Scalar, Vector, abs2, eps, mean, nonzero,
 from ..model.system import System
 from ..operators.base import Known
 from ..operators.transforms import Transform
+from ..widths import one_of
 from .base import Inverse
 from .texture import is_uniform, roughness, texture
 
@@ -96,7 +97,7 @@ class Stationary(Inverse):
         return dataclasses.replace(self, penalty=_Model(diagonal, level, symbol))
 
     def _multiplier(self, symbol: Vector) -> LinearMap:
-        return functools.partial(lax.switch, self.choice, [t.multiplier(symbol) for t in self.transforms])
+        return one_of(self.choice, [t.multiplier(symbol) for t in self.transforms])
 
     def at(self, lam: Scalar) -> LinearMap:
         diagonal, level, symbol = (a + lam * m for a, m in zip(self.gram, self.penalty, strict=True))
@@ -109,7 +110,9 @@ class Stationary(Inverse):
         parts: list[LinearMap] = [spectral, functools.partial(jnp.multiply, excess)]
         if self.roughness is not None:
             parts.append(texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor))
-        return lambda r: lax.cond(worthwhile, lambda: sum(part(r) for part in parts), lambda: jacobi * r)
+        return one_of(
+            worthwhile, [lambda r: jacobi * r, lambda r: functools.reduce(jnp.add, (part(r) for part in parts))]
+        )
 
 
 class Jacobi(Inverse):

@@ -13,6 +13,7 @@ from ..arrays import is_concrete
 from ..operators.base import Operator
 from ..operators.convolution import Convolution
 from ..operators.inputs import map_stack
+from ..widths import groups
 
 
 def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | None) -> Callable[..., Any]:
@@ -28,8 +29,7 @@ def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | 
             return map_stack(fn, axes)(*args)
         devices = jax.device_count() if before and shape[0] % jax.device_count() == 0 else 1
         share = total // devices
-        turns = math.ceil(share / at_once)
-        width = math.ceil(share / turns)
+        turns, width = groups(share, at_once)
 
         def deal(v: Array) -> Array:
             """By turn, then by device and place. A device keeps its own samples, and repeats its last to fill up."""

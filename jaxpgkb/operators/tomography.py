@@ -1,22 +1,28 @@
 """Tomography, with parallel beams or a fan."""
 
 import functools
+import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, Shape, Vector, cast, combine, is_concrete
+from ..arrays import Scalar, Shape, T, Vector, cast, combine, is_concrete
 from ..limits import count, number
-from .base import Operator, Structure
+from ..widths import in_turns, map_in_turns, widths
+from .base import Known, Operator, Structure
 from .inputs import as_array, as_shape
 from .transforms import Cosine, Transform
 
 _FULL_TURN_IN_RADIANS = 6.2832
+_WIDEST_FOOTPRINT = 32
+"""In cells. The gather is written out for each."""
 
 
 class Radon(Operator):
@@ -63,18 +69,21 @@ class Radon(Operator):
             line = jnp.arange(size, dtype=jnp.int32)[:, None] + turned * size
             return combine(jnp.ones(size, x.dtype), _sample(lines, line, offset, 1)) / jnp.abs(along)
 
-        return lax.map(project, self._directions(x)).T
+        return _project(project, self._directions(x), size * self.out_shape[0])
 
     def rmv(self, y: Vector) -> Vector:
         rows, columns = map(_centred, self.in_shape)
 
-        def smear(x: Vector, view: tuple[Array, Array, Array]) -> tuple[Vector, None]:
-            across, down, detectors = view
+        def smear(direction: tuple[Array, Array], detectors: Vector) -> Vector:
+            across, down = direction
             width = jnp.maximum(jnp.abs(across), jnp.abs(down))
             position = across * columns + down * rows[:, None] + self._shift(y)
-            return x + _sample(detectors, 0, position, width) / width, None
+            return _sample(detectors, 0, position, width) / width
 
-        return lax.scan(smear, jnp.zeros(self.in_shape, y.dtype), (*self._directions(y), _guard(y.T)))[0]
+        return _back_project(smear, self._directions(y), _guard(y.T), self.in_shape)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return len(self.angles) * _inverse_ramp(transform)
 
     def structure(self) -> Structure:
         return super().structure()._replace(discretised=True)
@@ -98,6 +107,8 @@ class FanBeam(Operator):
     detector_distance: Scalar
     pixel: Scalar
     cell: Scalar
+    footprint: int = eqx.field(static=True, default=0)
+    """The most cells that see one pixel; 0 if that is not known, or too many for the adjoint to gather."""
 
     def __init__(
         self,
@@ -114,17 +125,28 @@ class FanBeam(Operator):
         self.source_distance = number("source_distance", source_distance)
         self.detector_distance = number("detector_distance", detector_distance, zero=True)
         self.pixel, self.cell = number("pixel", pixel), number("cell", cell)
-        if (
-            is_concrete(source_distance)
-            and is_concrete(pixel)
-            and float(source_distance) < float(pixel) * max(self.in_shape) / 2
-        ):
-            raise ValueError("The source is inside the image. Give source_distance and pixel in the same unit.")
+        if is_concrete(source_distance) and is_concrete(pixel):
+            if float(source_distance) < float(pixel) * max(self.in_shape) / 2:
+                raise ValueError("The source is inside the image. Give source_distance and pixel in the same unit.")
+            if is_concrete(detector_distance) and is_concrete(cell):
+                lengths = (float(v) / float(pixel) for v in (source_distance, detector_distance, cell))
+                width, depth = self._shadow(*lengths)
+                if width < depth * min(_WIDEST_FOOTPRINT, detectors):
+                    self.footprint = math.floor(width / depth) + 1
+
+    def _shadow(self, source: Any, detector: Any, cell: Any) -> tuple[Any, Any]:
+        """A pixel is seen by at most the first of these over the second, which is its least depth from the source."""
+        longest_ray = ((source + detector) ** 2 + (self.out_shape[0] * cell / 2) ** 2) ** 0.5
+        return 2 * longest_ray / cell, source - math.hypot(*self.in_shape) / 2
+
+    def _lengths(self, like: Vector) -> list[Scalar]:
+        """The two distances and the width of a cell, in pixels."""
+        lengths = cast((self.source_distance, self.detector_distance, self.cell), like.dtype)
+        return [length / self.pixel.astype(length.dtype) for length in lengths]
 
     def _rays(self, like: Vector) -> tuple[Array, ...]:
         """Each ray crosses line i of pixels at `start + slope * i`, and runs `length` from one line to the next."""
-        lengths = cast((self.source_distance, self.detector_distance, self.cell), like.dtype)
-        source, detector, cell = (length / self.pixel.astype(length.dtype) for length in lengths)
+        source, detector, cell = self._lengths(like)
         turn = jnp.exp(1j * jnp.deg2rad(self.angles).astype(cell.dtype))[:, None]
         cells = (jnp.arange(self.out_shape[0], dtype=cell.dtype) - (self.out_shape[0] - 1) / 2) * cell
         # As column + 1j * row: the direction, and where the ray passes the axis.
@@ -141,14 +163,51 @@ class FanBeam(Operator):
         square = jnp.pad(x, [(0, max(self.in_shape) - n) for n in self.in_shape])
         return _guard(jnp.stack([square, square.T]))
 
-    def _project(self, lines: Vector, rays: tuple[Array, ...]) -> Vector:
+    def _trace(self, lines: Vector, rays: tuple[Array, ...]) -> Vector:
         (turned, start, slope, length), size = rays, max(self.in_shape)
         i = jnp.arange(size, dtype=jnp.int32)[:, None]
         samples = _sample(lines, i + turned * size, start + slope * i - size // 2, 1)
         return combine(jnp.ones(size, lines.dtype), samples) * length
 
     def mv(self, x: Vector) -> Vector:
-        return lax.map(functools.partial(self._project, self._lines(x)), self._rays(x)).T
+        trace = functools.partial(self._trace, self._lines(x))
+        return _project(trace, self._rays(x), max(self.in_shape) * self.out_shape[0])
+
+    def rmv(self, y: Vector) -> Vector:
+        """An optimiser may have moved the geometry since `footprint` was set. JAX's transpose, a scatter, then serves."""
+        if not self.footprint:
+            return super().rmv(y)
+        width, depth = self._shadow(*self._lengths(y))
+        return lax.cond(width <= depth * self.footprint, FanBeam._gather, Operator.rmv, self, y)
+
+    def _gather(self, y: Vector) -> Vector:
+        """The adjoint, if no pixel is seen by more than `footprint` cells."""
+        (source, detector, cell), cells = self._lengths(y), self.out_shape[0]
+        span, (rows, columns) = (
+            source + detector,
+            (jnp.arange(n, dtype=cell.dtype) - (n - 1) / 2 for n in self.in_shape),
+        )
+
+        def smear(radians: Scalar, values: Vector) -> Vector:
+            cos, sin = jnp.cos(radians), jnp.sin(radians)
+            # Each pixel lies so far along the detector, and so far from the source towards it.
+            along, depth = cos * columns - sin * rows[:, None], source - sin * columns - cos * rows[:, None]
+            shadow = along * span / (depth * cell) + (cells - 1) / 2
+            first = jnp.clip(jnp.floor(shadow + 1 - self.footprint / 2), 0, cells - self.footprint)
+
+            def from_cell(index: Array) -> Vector:
+                u = (index - (cells - 1) / 2) * cell
+                steep = jnp.maximum(jnp.abs(u * cos - span * sin), jnp.abs(u * sin + span * cos))
+                value = values.at[index.astype(jnp.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                return value * jnp.maximum(1 - jnp.abs(u * depth - along * span) / steep, 0)
+
+            return functools.reduce(jnp.add, (from_cell(first + i) for i in range(self.footprint)))
+
+        return _back_project(smear, jnp.deg2rad(self.angles).astype(cell.dtype), y.T * self._rays(y)[3], self.in_shape)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        rays_per_pixel = self.pixel / self.cell * (1 + self.detector_distance / self.source_distance)
+        return len(self.angles) * rays_per_pixel * self.pixel**2 * _inverse_ramp(transform)
 
     def structure(self) -> Structure:
         return super().structure()._replace(discretised=True)
@@ -156,6 +215,11 @@ class FanBeam(Operator):
     @property
     def bases(self) -> tuple[type[Transform], ...]:
         return (Cosine,)
+
+
+def _inverse_ramp(transform: Transform) -> Vector:
+    """The symbol of A'A for one of many parallel views: 2 / |omega|, which the width of the image cuts off."""
+    return 2 / (jnp.sqrt(sum(map(jnp.asarray, transform.second_differences()))) + 2 / max(transform.shape))
 
 
 def _image_and_angles(shape: Any, angles: Any, turn: float) -> tuple[Shape, Float[Array, " angles"]]:
@@ -168,6 +232,22 @@ def _image_and_angles(shape: Any, angles: Any, turn: float) -> tuple[Shape, Floa
     if is_concrete(angles) and len(angles) > 2 and np.abs(np.asarray(angles)).max() <= _FULL_TURN_IN_RADIANS:
         warnings.warn("angles are in degrees, but these look like radians. Use numpy.rad2deg.", stacklevel=4)
     return shape, angles
+
+
+def _project(project: Callable[[Any], Vector], views: Any, entries: int) -> Vector:
+    """The sinogram whose columns are `project(view)`."""
+    return map_in_turns(project, views, widths().samples // entries).T
+
+
+def _back_project(smear: Callable[[Any, Vector], Vector], views: Any, data: Vector, shape: Shape) -> Vector:
+    """The sum of `smear(view, datum)`."""
+
+    def add(x: Vector, group: tuple[Any, Vector]) -> tuple[Vector, None]:
+        return x + jnp.sum(jax.vmap(smear)(*group), 0), None
+
+    at_once = widths().samples // math.prod(shape)
+    dealt = in_turns(views, at_once), in_turns(data, at_once, "constant")
+    return lax.scan(add, jnp.zeros(shape, data.dtype), dealt)[0]
 
 
 def _centred(n: int) -> Array:

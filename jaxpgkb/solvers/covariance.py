@@ -8,7 +8,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from .. import lapack
 from ..arrays import Scalar, Square, Vector, abs2, combine, constant, eps, nonzero
@@ -21,6 +20,7 @@ from ..operators.algebra import Diagonal
 from ..operators.roots import White, root
 from ..spectral.diagonal import summed_over_colours
 from ..spectral.pencil import Pencil
+from ..widths import map_in_turns, solves_at_once
 from .expansion import in_pencil
 
 _COLOURS = 61
@@ -126,10 +126,10 @@ class _Iterated(Covariance):
             x, pull = self._perturbed(white)
             return abs2(x), (x * pull.conj()).real
 
-        return summed_over_colours(product, _COLOURS, self.system.b.dtype, seed)
+        return summed_over_colours(product, _COLOURS, self.system.b.dtype, seed, solves_at_once(sum(self.system.A.shape)))
 
     def draw(self, white: White) -> Vector:
         return self._perturbed(white)[0]
 
     def map(self, fn: Callable[[Any], Vector], keys: Any) -> Vector:
-        return lax.map(fn, keys)
+        return map_in_turns(fn, keys, solves_at_once(sum(self.system.A.shape)))

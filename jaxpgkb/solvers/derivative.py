@@ -25,6 +25,7 @@ from ..rules.base import ParameterRule
 from ..spectral.curve import Expansion, log_derivative
 from ..spectral.probes import Probes
 from ..status import Code
+from ..widths import map_in_turns, solves_at_once
 from .expansion import expand_objective, expand_trace
 
 _FIRST_ORDER, _HIGHER_ORDER = 5, 300
@@ -173,7 +174,7 @@ def least(system: System, lam: Scalar, z: Vector, x: Vector, at: Optimum) -> Sca
 
 def _fits(system: System, lam: Scalar, probes: Probes, at: Optimum) -> Probes:
     """The probes, with the derivatives of their solutions."""
-    return probes._replace(x=lax.map(lambda p: _root(_Linear(system, lam, system.A.rmv(p.z)), p.x, at), probes))
+    return probes._replace(x=map_in_turns(lambda p: _root(_Linear(system, lam, system.A.rmv(p.z)), p.x, at), probes, solves_at_once(sum(system.A.shape))))
 
 
 def _local_curve(
@@ -183,7 +184,7 @@ def _local_curve(
     terms, trace = _series(system, lam, x, at, order), at.trace
     if isinstance(trace, Probes):
         fits = _fits(system, lam, trace, at).x
-        probe_terms = lax.map(lambda v: _series(system.homogeneous(), lam, v, at, max(order - 1, 1)), fits)
+        probe_terms = map_in_turns(lambda v: _series(system.homogeneous(), lam, v, at, max(order - 1, 1)), fits, solves_at_once(sum(system.A.shape)))
 
     def curve(system: System) -> Expansion:
         objective, freedom = expand_objective(system, system.b, lam, terms, order + 1), jnp.zeros(order + 1, lam.dtype)

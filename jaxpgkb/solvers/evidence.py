@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from .. import lapack
 from ..arrays import Scalar, Vector, combine, constant, dot, eps, nonzero, peak
@@ -26,6 +25,7 @@ from ..spectral.curve import log_derivative
 from ..spectral.determinant import Fits, ceiling, estimated_log_determinant, estimated_nullity
 from ..spectral.pencil import Pencil
 from ..spectral.probes import Probes
+from ..widths import map_in_turns, solves_at_once
 from .derivative import Optimum, least
 from .expansion import in_pencil
 
@@ -112,7 +112,7 @@ def _(factors: Probes, system: System, lam: Scalar, at: Any) -> tuple[Scalar, Sc
 def estimated_dof(system: System, probes: Vector, lam: Scalar, at: Optimum) -> tuple[Scalar, Fits]:
     """dof with its derivatives, and the fits of the probes."""
     fits, there = _fitted(at.inverse, system, probes, lam, at.rtol), dataclasses.replace(at, lam=constant(lam))
-    slack = lax.map(lambda pair: least(system, lam, pair[0], pair[1], there), (probes, fits))
+    slack = map_in_turns(lambda pair: least(system, lam, pair[0], pair[1], there), (probes, fits), solves_at_once(sum(system.A.shape)))
     return system.signs - jnp.mean(slack), fits
 
 
@@ -123,4 +123,4 @@ def _fitted(inverse: Any, system: System, probes: Vector, lam: Scalar, rtol: Sca
         rhs = system.restrict(system.A.rmv(z))
         return inverse.approximate(system, lam, rhs, _PROBE_SLACK * rtol, patience(rhs))
 
-    return lax.map(fit, probes)
+    return map_in_turns(fit, probes, solves_at_once(sum(system.A.shape)))

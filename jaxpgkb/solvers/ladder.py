@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, dot, eps, magnitude, nonzero, norm, put, scattered
+from ..arrays import Flag, Index, Scalar, dot, eps, magnitude, nonzero, norm, put, scattered, select
 from ..engines.base import Freedom, State
 from ..engines.split import SplitEngine
 from ..model.problem import Problem
@@ -126,8 +126,10 @@ def _choose(problem: Problem, engine: SplitEngine, state: State) -> tuple[State,
     start, margin = jnp.clip(start, 2, len(ladder.values) - 1), _MARGIN[exact and not on_own_misfit(engine.rule)]
 
     def extend(ladder: Ladder) -> Ladder:
-        j = ladder.next
-        state, values = engine.rung(problem, ladder.state._replace(lam=ladder.lam_at(first, j), held=jnp.bool_(True)))
+        # Under vmap this runs for a finished sample too. It gets an easy lambda and no steps, or the rest would wait.
+        j, steps = select(unfinished(ladder), (ladder.next, ladder.state.steps), (ladder.high, engine.max_steps))
+        state = ladder.state._replace(lam=ladder.lam_at(first, j), held=jnp.bool_(True), steps=steps)
+        state, values = engine.rung(problem, state)
         low, high = jnp.minimum(ladder.low, j), jnp.maximum(ladder.high, j)
         ladder = Ladder(
             state, put(ladder.values, j, summary(problem, state.x, values)), low, high, j, ladder.lam, ladder.code

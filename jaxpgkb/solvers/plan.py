@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from ..arrays import Scalar, Vector, is_single
@@ -34,6 +33,7 @@ from ..operators.transforms import Fourier, Transform, first_basis
 from ..rules.base import ParameterRule
 from ..rules.evidence import Evidence
 from ..spectral.probes import draw_probes
+from ..widths import widths
 
 _DENSE_STORED = 2048
 """Unknowns, if A is a dense matrix already: its products are slow too."""
@@ -58,8 +58,6 @@ _CAPACITANCE = 32
 """The vectors that the capacitance matrices of `Framed` may fill."""
 _SWEEPS = {2**14: 48, float("inf"): 24}
 """How many lambdas the banded engine takes in a sweep, by the greatest n."""
-_CHUNK = {"cpu": 2**16, "accelerator": 2**22}
-"""The entries of b and x in the samples of a stack that run together: about what the cache, or the cores, hold."""
 _SHARING = 256
 """Samples that run together at least, if they share a factorisation that costs as much as that many of them."""
 _RTOL = {"single": (1e-5, 1e-6), "double": (1e-6, 1e-10)}
@@ -83,13 +81,12 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
 
     If nothing is `shared`, each sample of a small problem holds matrices of its own.
     """
-    (m, n), cpu, arrays = request.A.shape, jax.default_backend() == "cpu", request.arrays
-    room = _CHUNK["cpu" if cpu else "accelerator"]
+    (m, n), (room, *_, skips), arrays = request.A.shape, widths(), request.arrays
     alike = all(getattr(arrays, name) is None or name in request.shared for name in ("weights", "covariates"))
     factorised = n <= (_DENSE_STORED if request.structures[0].dense else _DENSE)
     if shared and request.quadratic and alike and not isinstance(request.M, Penalties):
         return max(room // (m + n), _SHARING if factorised else 1)
-    return 1 if cpu else max(room // (m + n) // (n if factorised else 1), 1)
+    return 1 if skips else max(room // (m + n) // (n if factorised else 1), 1)
 
 
 def hasty(request: Request) -> bool:
@@ -239,6 +236,7 @@ def plan(
         probes=probes[:0] if exact_trace else probes,
         rows=next(rows for size, rows in _ROWS.items() if m + n <= size),
         exact_trace=exact_trace,
+        together=not widths().skips,
     )
 
 

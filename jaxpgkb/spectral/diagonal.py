@@ -18,6 +18,7 @@ from jax import lax
 
 from ..arrays import Index, Shape, T, Vector, hashed, zeros_from
 from ..operators.roots import White
+from ..widths import groups
 
 
 @functools.cache
@@ -29,7 +30,7 @@ def _strides(ndim: int, colours: int) -> tuple[int, ...]:
     return max(candidates, key=lambda s: np.sum(offsets**2, 1)[offsets @ s % colours == 0].min(initial=colours**2))
 
 
-def summed_over_colours(product: Callable[[White], T], colours: int, dtype: Any, seed: Any) -> T:
+def summed_over_colours(product: Callable[[White], T], colours: int, dtype: Any, seed: Any, at_once: int) -> T:
     """The sum of `product(white)`, where over all the colours each array of `white` has the identity as covariance."""
 
     def one(colour: Index) -> T:
@@ -44,7 +45,9 @@ def summed_over_colours(product: Callable[[White], T], colours: int, dtype: Any,
 
         return product(white)
 
-    def add(total: T, colour: Index) -> tuple[T, None]:
-        return jax.tree.map(jnp.add, total, one(colour)), None
+    def add(total: T, block: Index) -> tuple[T, None]:
+        found = one(block[0]) if len(block) == 1 else jax.tree.map(lambda v: v.sum(0), jax.vmap(one)(block))
+        return jax.tree.map(jnp.add, total, found), None
 
-    return lax.scan(add, zeros_from(one, jnp.int32(0)), jnp.arange(colours, dtype=jnp.int32))[0]
+    turns, width = groups(colours, at_once)  # a colour past the last has no sites
+    return lax.scan(add, zeros_from(one, jnp.int32(0)), jnp.arange(turns * width, dtype=jnp.int32).reshape(turns, width))[0]

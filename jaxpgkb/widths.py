@@ -1,0 +1,69 @@
+"""How much work to do side by side. `plan` and the projectors take from here all that depends on the backend."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .arrays import Index, LinearMap, T, Vector
+
+
+class Widths(NamedTuple):
+    entries: int
+    """The numbers to work on together: about what the cache, or the cores, hold."""
+    samples: int
+    """Those along rays, for the angles that a projector takes at once. On a CPU one angle is 5 times faster than two."""
+    serial: float
+    """The most steps of a recurrence to take one by one. Blocks take three times the work, which a CPU never regains."""
+    skips: bool
+    """Whether skipping work saves time. An accelerator waits for the host at every branch, so there it does not."""
+
+
+CPU, ACCELERATOR = Widths(2**16, 1, math.inf, True), Widths(2**22, 2**24, 2**8, False)
+
+
+def widths() -> Widths:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def groups(total: int, at_once: int) -> tuple[int, int]:
+    """The fewest turns that take `total` things with at most `at_once` in each, and the least width of those turns."""
+    turns = math.ceil(total / max(at_once, 1))
+    return turns, math.ceil(total / turns)
+
+
+def solves_at_once(size: int) -> int:
+    """How many iterations on `size` numbers to run as a block, in which each waits for the slowest."""
+    return 1 if widths().skips else max(widths().entries // size, 1)
+
+
+def in_turns(items: T, at_once: int, mode: str = "edge") -> T:
+    """`items`, by turn and then by place. The last turn is filled up in this `mode` of `jnp.pad`."""
+    total = len(jax.tree.leaves(items)[0])
+    turns, width = groups(total, at_once)
+
+    def deal(v: Vector) -> Vector:
+        v = jnp.pad(v, [(0, turns * width - total), *(v.ndim - 1) * [(0, 0)]], mode)
+        return v.reshape(turns, width, *v.shape[1:])
+
+    return jax.tree.map(deal, items)
+
+
+def map_in_turns(fn: Callable[[Any], T], items: Any, at_once: int) -> T:
+    """`lax.map`, on at most `at_once` items at a time. Its own `batch_size` would trace `fn` again for the remainder."""
+    total = len(jax.tree.leaves(items)[0])
+    if min(at_once, total) <= 1:
+        return lax.map(fn, items)
+    indices = in_turns(jnp.arange(total, dtype=jnp.int32), at_once)  # random keys cannot be padded
+    found = lax.map(jax.vmap(lambda i: fn(jax.tree.map(lambda v: v[i], items))), indices)
+    return jax.tree.map(lambda v: v.reshape(indices.size, *v.shape[2:])[:total], found)
+
+
+def one_of(index: Index, maps: Sequence[LinearMap]) -> Callable[[Vector], Vector]:
+    """`maps[index]`."""
+    if widths().skips:
+        return lambda x: lax.switch(index.astype(jnp.int32), maps, x)
+    return lambda x: lax.select_n(index.astype(jnp.int32), *(fn(x) for fn in maps))
