@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -9,12 +10,15 @@ from typing import Any
 
 import jax
 import numpy as np
+import platformdirs
 
 from . import SolveError, Tikhonov, deblur, image_files, plot, problems
 
 _GAUSSIAN_REACH = 4
 """In deviations. Beyond it lies under 0.1% of the blur."""
 _SMALLEST_DEMO = 16
+_LONG_SOLVE = 2**21
+"""The pixels from which a progress bar is worth more than the cache, which JAX does not use for a program with one."""
 
 
 def _positive(text: str) -> float:
@@ -78,7 +82,9 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
     # What lies under a transparent pixel is arbitrary.
     seen = np.isfinite(pixels) & (True if picture.alpha is None else picture.alpha > 0)
     psf = np.asarray(_blur(args, pixels.shape[:2]), precision)
-    sol = deblur(pixels.astype(precision), psf, Tikhonov(progress=True), weights=None if seen.all() else seen)
+    solver = Tikhonov(progress=pixels.size >= _LONG_SOLVE)
+    sol = deblur(pixels.astype(precision), psf, solver, weights=None if seen.all() else seen)
+    print(f"done at step {np.max(sol.steps)}", file=sys.stderr)
     x = np.asarray(sol.x)
     if pixels.dtype.kind != "f":
         x = np.clip(np.rint(x), np.iinfo(pixels.dtype).min, np.iinfo(pixels.dtype).max)
@@ -123,6 +129,13 @@ def main(argv: list[str] | None = None) -> None:
     print(f"saved   {output}")
 
 
+def _keep_compiled_programs() -> None:
+    """So that the next image of the same size need not wait for the compiler. JAX's own settings win."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxpgkb"))
+
+
 if __name__ == "__main__":
+    _keep_compiled_programs()
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     main()

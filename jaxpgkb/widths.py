@@ -15,9 +15,9 @@ class Widths(NamedTuple):
     entries: int
     """The numbers to work on together: about what the cache, or the cores, hold."""
     samples: int
-    """Those along rays, for the angles that a projector takes at once. On a CPU one angle is 5 times faster than two."""
+    """Those along the rays that a projector traces at once. A CPU is fastest with a single angle."""
     serial: float
-    """The most steps of a recurrence to take one by one. Blocks take three times the work, which a CPU never regains."""
+    """The most steps of a recurrence to take one by one. Blocks triple the work, which a CPU never regains."""
     skips: bool
     """Whether skipping work saves time. An accelerator waits for the host at every branch, so there it does not."""
 
@@ -35,9 +35,9 @@ def groups(total: int, at_once: int) -> tuple[int, int]:
     return turns, math.ceil(total / turns)
 
 
-def solves_at_once(size: int) -> int:
-    """How many iterations on `size` numbers to run as a block, in which each waits for the slowest."""
-    return 1 if widths().skips else max(widths().entries // size, 1)
+def solves_at_once(shape: tuple[int, int]) -> int:
+    """How many iterations with an A of this `shape` to run as a block, in which each waits for the slowest."""
+    return 1 if widths().skips else max(widths().entries // sum(shape), 1)
 
 
 def in_turns(items: T, at_once: int, mode: str = "edge") -> T:
@@ -53,7 +53,7 @@ def in_turns(items: T, at_once: int, mode: str = "edge") -> T:
 
 
 def map_in_turns(fn: Callable[[Any], T], items: Any, at_once: int) -> T:
-    """`lax.map`, on at most `at_once` items at a time. Its own `batch_size` would trace `fn` again for the remainder."""
+    """`lax.map`, on at most `at_once` items at a time. Its `batch_size` would trace `fn` again for the rest."""
     total = len(jax.tree.leaves(items)[0])
     if min(at_once, total) <= 1:
         return lax.map(fn, items)

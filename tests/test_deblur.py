@@ -1,6 +1,7 @@
 """The first call, and the command around it."""
 
 import dataclasses
+import os
 import subprocess
 import sys
 
@@ -148,7 +149,8 @@ def test_the_command_refuses_in_one_line(run, tmp_path, capsys, monkeypatch, lin
 
 def call(folder, *args):
     line = [sys.executable, "-m", "jaxpgkb", *args]
-    return subprocess.run(line, cwd=folder, capture_output=True, text=True, check=True)
+    env = os.environ | {"HOME": str(folder), "XDG_CACHE_HOME": str(folder / "cache")}
+    return subprocess.run(line, env=env, cwd=folder, capture_output=True, text=True, check=True)
 
 
 def test_the_command_restores_a_file_at_its_own_depth(tmp_path):
@@ -157,6 +159,7 @@ def test_the_command_restores_a_file_at_its_own_depth(tmp_path):
     assert "step" in call(tmp_path, "a.png", "--disc", "2").stderr
     with Image.open(tmp_path / "a-deblurred.png") as saved:
         assert p.error(np.asarray(saved) / 60000) < 0.4 * p.error(p.b)
+    assert list(tmp_path.glob("**/jaxpgkb/jit_solve*"))  # the compiled program, in the user's cache folder
 
 
 def test_the_demo_restores_a_photograph(tmp_path):

@@ -153,3 +153,14 @@ def test_eight_lambdas():
         lambda v: minus_log_evidence(A, b, np.diag(np.exp(v)[group]), 1), np.zeros(8), jac="3-point", tol=1e-10
     )
     assert_allclose(pg.solve(A, b, M, pg.Tikhonov(pg.Evidence())).lam, np.exp(best.x), 1e-3)
+
+
+def test_what_would_take_hundreds_of_solves_is_factorised_further():
+    A, b = pg.as_operator(lambda x: x + jnp.roll(x, 1, 0), (25, 25)), np.ones((25, 25))
+    M = pg.GradientPenalty((25, 25), 2)
+
+    def engine(M, rule):
+        return jax.eval_shape(lambda: pg.solve(A, b, M, pg.Tikhonov(rule))).engine
+
+    assert engine(M, pg.Evidence()) == engine(pg.Penalties(M, pg.Identity((25, 25))), pg.GCV()) == "dense"
+    assert engine(M, pg.GCV()) == engine(M, pg.Evidence(probes=8)) == "pgkb"

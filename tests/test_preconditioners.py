@@ -76,3 +76,14 @@ def test_a_users_operator_may_have_a_field_called_kernel():
     A, b = Blur((30,), (30,), np.array([0.2, 0.6, 0.2])), np.sin(np.arange(30.0))
     sol = pg.solve(A, b, None, pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG()))
     assert sol.engine == "cg" and error(sol.x, tikhonov(A.to_dense(), b, np.eye(30), 0.1)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "A", [pg.Radon((24, 24), 40), pg.FanBeam((24, 24), 60, 50, 30, 10, 0.5, 0.6)], ids=["radon", "fan"]
+)
+def test_the_ramp_gathers_the_spectrum_of_a_projector(A):
+    system = posed(A, pg.GradientPenalty((24, 24))).system
+    ramp, plain = (
+        spectrum(kind, system, 1e-3 * system.scale) for kind in (stationary.Stationary.of, stationary.Jacobi)
+    )
+    assert ramp[0] > 0 and ramp[-1] / ramp[0] < plain[-1] / plain[0] / 4

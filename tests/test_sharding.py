@@ -16,6 +16,7 @@ from oracles import blur, error
 import jaxpgkb as pg
 
 rng = np.random.default_rng(0)
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs two devices, as conftest gives a CPU")
 
 
 def split(x):

@@ -19,8 +19,9 @@ from .accuracy import BALANCE, LARGEST_ERROR, Gain, Tolerance, rounding_floor
 
 SEEDS = 3
 """A restart keeps x, its drift with lambda, and its last change."""
-_INNER_RTOL, _INNER_STEPS = 0.1, 12
-"""The default inner solve. The basis makes up for its roughness more cheaply than CG would."""
+_INNER_RTOL, _INNER_STEPS = 0.1, 64
+"""The default inner solve. The basis makes up for its roughness more cheaply than CG would. With far
+fewer steps, a hard G fills the basis and forces restarts."""
 _PROBE_SLACK = 30
 """A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
 _DRIFT_SLACK = {2: 120, 3: 10}

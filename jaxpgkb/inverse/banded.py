@@ -156,7 +156,7 @@ class Banded(Inverse):
         return self.spans.shape[1]
 
     def _step(self, old: Triangle, inputs: Any, weight: Scalar, linked: bool) -> tuple[Triangle, Row, list[Row]]:
-        """The triangle on the next state, the pivot of the k-th difference that leaves, and what is left of the data."""
+        """The triangle on the next state, the pivot of the k-th difference that leaves, and the rest of the data."""
         (row, datum, strength, spans, on_x), k, size = inputs, self._order, self.rows.shape[1]
         # The newest k-th difference enters, known only by its penalty.
         new, further = old.inserted(k, strength), [0] * (size - 1) * linked
@@ -259,7 +259,7 @@ class Banded(Inverse):
         return jnp.concatenate([jnp.stack(differences)[:k], lagged]), differences[0]
 
     def _backwards(self, step: Any, last: Vector, sweep: Sweep, sources: Vector) -> Vector:
-        """The outputs of `step` along x. It is affine in a state, or in a covariance: `_step_back` acts on each axis."""
+        """The outputs of `step` along x. It is affine in a state or a covariance: `_step_back` acts on each axis."""
 
         def output(state: Vector, inputs: Any) -> Any:
             state, value = step(state, inputs)

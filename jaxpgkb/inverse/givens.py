@@ -6,7 +6,7 @@ that the compiler sees each one, and no work is spent on their zeros. Larger one
 Reference: W. M. Gentleman, J. Inst. Math. Appl. 12, 1973.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +32,7 @@ class Row(NamedTuple):
 class Triangle(NamedTuple):
     """The sum of such terms. U is unit upper triangular, with any further columns and the right-hand side after it."""
 
-    U: Sequence[Entries] | Vector
+    U: Entries
     d: Entries
 
     @staticmethod
@@ -46,18 +46,20 @@ class Triangle(NamedTuple):
         """`fn` maps the list of columns to a new one."""
         if isinstance(self.U, list):
             return self._replace(U=[fn(list(row)) for row in self.U])
-        return self._replace(U=_stacked(fn(list(jnp.swapaxes(self.U, 0, 1))), 1))  # type: ignore[arg-type]
+        return self._replace(U=_stacked(fn(list(jnp.swapaxes(self.U, 0, 1))), 1))
 
     def inserted(self, index: int, weight: Scalar) -> "Triangle":
         """With a new unknown, of which only `weight * unknown^2` is known."""
         if isinstance(self.U, list):
             self = self._replace(U=[[*j * [0], 1, *row[j + 1 :]] for j, row in enumerate(self.U)])
         U, d = self.with_columns(lambda columns: [*columns[:index], 0, *columns[index:]])
-        row = [int(j == index) for j in range(len(U[0]) if len(d) else U.shape[1])]  # type: ignore[union-attr]
+        row = [int(j == index) for j in range(len(U[0]) if len(d) else U.shape[1])]
         if isinstance(U, list):
             return Triangle([*U[:index], row, *U[index:]], [*d[:index], weight, *d[index:]])
         new = _stacked([*row, weight])[None, :-1]
-        return Triangle(jnp.concatenate([U[:index], new, U[index:]]), jnp.concatenate([d[:index], weight[None], d[index:]]))
+        return Triangle(
+            jnp.concatenate([U[:index], new, U[index:]]), jnp.concatenate([d[:index], weight[None], d[index:]])
+        )
 
     def observe(self, row: Row) -> tuple["Triangle", Row]:
         """With one more row; and what is left of that, on the further columns alone."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, Shape, T, Vector, cast, combine, is_concrete
+from ..arrays import Scalar, Shape, Vector, cast, combine, is_concrete
 from ..limits import count, number
 from ..widths import in_turns, map_in_turns, widths
 from .base import Known, Operator, Structure
@@ -174,7 +174,7 @@ class FanBeam(Operator):
         return _project(trace, self._rays(x), max(self.in_shape) * self.out_shape[0])
 
     def rmv(self, y: Vector) -> Vector:
-        """An optimiser may have moved the geometry since `footprint` was set. JAX's transpose, a scatter, then serves."""
+        """If an optimiser has moved the geometry beyond `footprint`, JAX's transpose serves, which is a scatter."""
         if not self.footprint:
             return super().rmv(y)
         width, depth = self._shadow(*self._lengths(y))

@@ -126,10 +126,10 @@ class _Iterated(Covariance):
             x, pull = self._perturbed(white)
             return abs2(x), (x * pull.conj()).real
 
-        return summed_over_colours(product, _COLOURS, self.system.b.dtype, seed, solves_at_once(sum(self.system.A.shape)))
+        return summed_over_colours(product, _COLOURS, self.system.b.dtype, seed, solves_at_once(self.system.A.shape))
 
     def draw(self, white: White) -> Vector:
         return self._perturbed(white)[0]
 
     def map(self, fn: Callable[[Any], Vector], keys: Any) -> Vector:
-        return map_in_turns(fn, keys, solves_at_once(sum(self.system.A.shape)))
+        return map_in_turns(fn, keys, solves_at_once(self.system.A.shape))

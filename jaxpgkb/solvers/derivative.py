@@ -174,7 +174,11 @@ def least(system: System, lam: Scalar, z: Vector, x: Vector, at: Optimum) -> Sca
 
 def _fits(system: System, lam: Scalar, probes: Probes, at: Optimum) -> Probes:
     """The probes, with the derivatives of their solutions."""
-    return probes._replace(x=map_in_turns(lambda p: _root(_Linear(system, lam, system.A.rmv(p.z)), p.x, at), probes, solves_at_once(sum(system.A.shape))))
+
+    def fit(probe: Probes) -> Vector:
+        return _root(_Linear(system, lam, system.A.rmv(probe.z)), probe.x, at)
+
+    return probes._replace(x=map_in_turns(fit, probes, solves_at_once(system.A.shape)))
 
 
 def _local_curve(
@@ -184,7 +188,9 @@ def _local_curve(
     terms, trace = _series(system, lam, x, at, order), at.trace
     if isinstance(trace, Probes):
         fits = _fits(system, lam, trace, at).x
-        probe_terms = map_in_turns(lambda v: _series(system.homogeneous(), lam, v, at, max(order - 1, 1)), fits, solves_at_once(sum(system.A.shape)))
+        probe_terms = map_in_turns(
+            lambda v: _series(system.homogeneous(), lam, v, at, max(order - 1, 1)), fits, solves_at_once(system.A.shape)
+        )
 
     def curve(system: System) -> Expansion:
         objective, freedom = expand_objective(system, system.b, lam, terms, order + 1), jnp.zeros(order + 1, lam.dtype)

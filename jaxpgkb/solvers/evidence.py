@@ -112,7 +112,9 @@ def _(factors: Probes, system: System, lam: Scalar, at: Any) -> tuple[Scalar, Sc
 def estimated_dof(system: System, probes: Vector, lam: Scalar, at: Optimum) -> tuple[Scalar, Fits]:
     """dof with its derivatives, and the fits of the probes."""
     fits, there = _fitted(at.inverse, system, probes, lam, at.rtol), dataclasses.replace(at, lam=constant(lam))
-    slack = map_in_turns(lambda pair: least(system, lam, pair[0], pair[1], there), (probes, fits), solves_at_once(sum(system.A.shape)))
+    slack = map_in_turns(
+        lambda pair: least(system, lam, pair[0], pair[1], there), (probes, fits), solves_at_once(system.A.shape)
+    )
     return system.signs - jnp.mean(slack), fits
 
 
@@ -123,4 +125,4 @@ def _fitted(inverse: Any, system: System, probes: Vector, lam: Scalar, rtol: Sca
         rhs = system.restrict(system.A.rmv(z))
         return inverse.approximate(system, lam, rhs, _PROBE_SLACK * rtol, patience(rhs))
 
-    return map_in_turns(fit, probes, solves_at_once(sum(system.A.shape)))
+    return map_in_turns(fit, probes, solves_at_once(system.A.shape))

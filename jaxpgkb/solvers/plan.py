@@ -39,6 +39,8 @@ _DENSE_STORED = 2048
 """Unknowns, if A is a dense matrix already: its products are slow too."""
 _DENSE = 512
 """Unknowns, if A has to be formed."""
+_DENSE_COSTLY = 1200
+"""Unknowns, if the alternative is hundreds of iterative solves: for a log determinant, or for several lambdas."""
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
 _CHEAP = 2048
@@ -221,7 +223,8 @@ def plan(
         return engine
 
     # An exact trace takes n products with A and M, even if they are functions, and the solution then comes free.
-    exact_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, _DENSE)
+    limit = _DENSE_COSTLY if isinstance(rule, Evidence) and inner is None else _DENSE
+    exact_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, limit)
     inner = inner or (Direct() if exact_trace else default_inner(system))
     if isinstance(inner, Direct):
         return DenseEngine(**exact)
@@ -238,6 +241,11 @@ def plan(
         exact_trace=exact_trace,
         together=not widths().skips,
     )
+
+
+def factorises_for_ratios(problem: Problem, rule: ParameterRule) -> bool:
+    """Whether the search for the lambdas of `Penalties` should factorise, where one solve would iterate."""
+    return problem.quadratic and rule.probe_count() is None and _fits(problem.system, _DENSE_COSTLY)
 
 
 def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | None) -> Inverse:

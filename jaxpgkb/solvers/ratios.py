@@ -13,12 +13,14 @@ from jaxtyping import Array, Float
 
 from .. import lapack
 from ..arrays import Flag, Index, Scalar, combine, constant, dot, eps, nonzero, own_rules, select
+from ..inverse.options import Direct
 from ..model.problem import pose
 from ..model.request import Arrays, Request
 from ..rules.evidence import Evidence
 from ..solution import Solution
 from ..status import Code, Status, flag, worst
 from .derivative import push
+from .plan import factorises_for_ratios
 
 Ratios = Float[Array, " parts-1"]
 """The logarithms of the later lambdas over the first, each counted from where its penalty balances A."""
@@ -46,6 +48,8 @@ def solve_jointly(solve: SolveOne, request: Request, arrays: Arrays, solver: Any
     parts = jnp.eye(len(request.M.parts), dtype=arrays.b.real.dtype)
     balanced = lax.map(lambda one: _balance(*constant((request.weighted(one), arrays))), parts)
     first = pose(*constant((request.weighted(balanced), arrays)), True)[0]
+    if solver.inner is None and not solver.engine(first).direct and factorises_for_ratios(first, solver.rule):
+        solver = eqx.tree_at(lambda s: s.inner, solver, Direct(), is_leaf=lambda v: v is None)
     search = _Search(solve, solver.engine(first).direct and not first.reweighted)
     inputs = request, arrays, solver, balanced
     ratios, settled = _chosen(inputs, search=search) if len(balanced) > 1 else (balanced[:0], jnp.bool_(True))

@@ -50,4 +50,6 @@ def summed_over_colours(product: Callable[[White], T], colours: int, dtype: Any,
         return jax.tree.map(jnp.add, total, found), None
 
     turns, width = groups(colours, at_once)  # a colour past the last has no sites
-    return lax.scan(add, zeros_from(one, jnp.int32(0)), jnp.arange(turns * width, dtype=jnp.int32).reshape(turns, width))[0]
+    return lax.scan(
+        add, zeros_from(one, jnp.int32(0)), jnp.arange(turns * width, dtype=jnp.int32).reshape(turns, width)
+    )[0]
