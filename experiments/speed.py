@@ -108,10 +108,10 @@ def stacks(_: Path | None) -> Rows:
         timed(lambda: pg.solve(A, one, M), 20)[1],
         "",
     ]
-    few, bounded = b[:30], lambda b: pg.solve(A, b, M, bounds=(0, None), throw=False).x
+    few, bounded = b[:100], lambda b: pg.solve(A, b, M, bounds=(0, None), throw=False).x
     yield [
-        "30 of them, x >= 0",
-        timed(lambda: bounded(few))[1],
+        "100 of them, x >= 0",
+        timed(lambda: bounded(few.reshape(10, 10, -1)))[1],
         "a Python loop",
         timed(lambda: [*map(bounded, few)])[1],
         "",
@@ -210,6 +210,20 @@ def photograph(_: Path | None) -> Rows:
         yield [f"{label}, with `rtol={rtol:g}`", ours, "the same", theirs, f"error {distance(found.x, CAMERA):.4f}"]
 
 
+def cliffs(_: Path | None) -> Rows:
+    """Just past the size at which one solve stops being factorised."""
+
+    def seconds(side: int, *orders: int) -> float:
+        blur = pg.Convolution(pg.problems.gaussian_psf(1.5, 4), (side, side))
+        A, b = pg.as_operator(blur.mv, blur.in_shape), pg.problems.observe(blur, pg.problems.photograph(side)).b
+        parts = [pg.GradientPenalty(blur.in_shape, order) for order in orders]
+        M = pg.Penalties(*parts) if len(parts) > 1 else parts[0]
+        return timed(lambda: pg.solve(A, b, M, pg.Tikhonov(pg.Evidence())), 1 if len(parts) > 1 else 3)[1]
+
+    yield ["`Evidence`, A a function, 625 unknowns", seconds(25, 2), "484 unknowns", seconds(22, 2), ""]
+    yield ["Two lambdas, likewise, 576 unknowns", seconds(24, 2, 1), "one lambda", seconds(24, 2), ""]
+
+
 def fan_matrix(A: pg.FanBeam) -> scipy.sparse.csr_array:
     rows = jax.jit(lambda A: jax.vmap(A.rmv)(jnp.eye(A.out_shape[0])[..., None]).reshape(A.out_shape[0], -1))
     lengths = A.source_distance, A.detector_distance, A.pixel, A.cell
@@ -260,7 +274,8 @@ def growth(_: Path | None) -> Rows:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (transforms, smoothing, stacks, hubble, boundary, photograph, fan, volume, growth)}
+    jobs = transforms, smoothing, stacks, hubble, boundary, photograph, cliffs, fan, volume, growth
+    parts = {job.__name__: job for job in jobs}
     args = options(__doc__, list(parts))
     for name in args.only:
         compare(args.out / f"speed-{name}.md", parts[name](args.data))

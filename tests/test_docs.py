@@ -33,8 +33,8 @@ def test_links_lead_somewhere_and_every_name_is_documented():
 
 def test_imports_point_one_way():
     order = (
-        "internals arrays widths lapack closures limits progress status operators model inverse spectral solution krylov rules"
-        " engines solvers solve posterior problems learning deblur plot image_files"
+        "internals arrays widths lapack closures limits progress status operators model inverse spectral solution"
+        " krylov rules engines solvers solve posterior problems learning deblur plot image_files"
     )
     level = {name: i for i, name in enumerate(order.split())}
     for path in (ROOT / "jaxpgkb").rglob("[!_]*.py"):
