@@ -1,7 +1,6 @@
 """All that we use of JAX and equinox beyond their stable interfaces, so that an upgrade touches one file."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -50,15 +49,6 @@ def compiler_options(hasty: bool = True) -> dict[str, Any] | None:
             "xla_backend_optimization_level": 1,
         }
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
-
-
-def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """For a long loop of plain arithmetic on a few numbers. On a CPU, 0.10 would launch each operation by itself."""
-    if _JAXLIB != (0, 10) or jax.default_backend() != "cpu":
-        return loop
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
 
 
 def _refuse(*_: Any, message: str) -> Any:

@@ -96,7 +96,7 @@ def run(monkeypatch, tmp_path):
     """The command, with a restoration that inverts the image and so compiles nothing."""
 
     def invert(image, *args, **options):
-        return dataclasses.make_dataclass("Found", ["x", "lam"])(255 - image, [1.0])
+        return dataclasses.make_dataclass("Found", ["x", "lam", "steps"])(255 - image, [1.0], 1)
 
     monkeypatch.setattr(command, "deblur", invert)
     monkeypatch.chdir(tmp_path)

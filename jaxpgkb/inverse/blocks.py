@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import T, select
-from ..internals import as_one_kernel
 from ..widths import groups, widths
 
 
@@ -41,7 +40,7 @@ def scan_in_blocks(
     """
     steps = len(jax.tree.leaves(inputs)[0])
     if steps <= widths().serial:
-        last, (outputs, terms) = as_one_kernel(lambda *args: lax.scan(step, *args))(start, inputs)
+        last, (outputs, terms) = lax.scan(step, start, inputs)
         return last, outputs, jax.tree.map(jnp.sum, terms)
     count, length = groups(steps, 2 * math.isqrt(steps))
 
