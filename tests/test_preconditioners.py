@@ -79,10 +79,10 @@ def test_a_users_operator_may_have_a_field_called_kernel():
 
 
 @pytest.mark.parametrize(
-    "A", [pg.Radon((24, 24), 40), pg.FanBeam((24, 24), 60, 50, 30, 10, 0.5, 0.6)], ids=["radon", "fan"]
+    "A", [pg.Radon((32, 32), 40), pg.FanBeam((32, 32), 60, 60, 30, 10, 0.5, 0.6)], ids=["radon", "fan"]
 )
 def test_the_ramp_gathers_the_spectrum_of_a_projector(A):
-    system = posed(A, pg.GradientPenalty((24, 24))).system
+    system = posed(A, pg.GradientPenalty(A.in_shape)).system
     ramp, plain = (
         spectrum(kind, system, 1e-3 * system.scale) for kind in (stationary.Stationary.of, stationary.Jacobi)
     )
