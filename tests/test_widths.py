@@ -9,7 +9,7 @@ import pytest
 from oracles import blur, difference, error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb import widths
+from jaxpgkb import lapack, widths
 from jaxpgkb.solvers import compiling
 
 rng = np.random.default_rng(0)
@@ -110,13 +110,16 @@ def test_probes_and_error_bars_in_a_block(use):
     assert error(wide.std, narrow.std) < 1e-3 and error(wide_draws, draws) < 1e-3
 
 
-def test_a_stack_with_bounds_runs_together(use):
+def test_a_stack_with_bounds_runs_together(use, monkeypatch):
     A, b, M = blur()
     stack, found, turns = A @ np.maximum(b - 0.5, 0) + 0.01 * rng.standard_normal((7, 32)), [], []
     for chosen in (NARROW, WIDE):
         use(chosen)
+        with monkeypatch.context() as patch:  # on some CPUs the factorisations alone take turns
+            patch.setattr(lapack, "batched_lapack_hangs", lambda: False)
+            turns.append(7 in loops(lambda b: pg.solve(A, b, M, bounds=(0, None)).x, stack))
+        use(chosen)
         found.append(pg.solve(A, stack, M, bounds=(0, None)))
-        turns.append(7 in loops(lambda b: pg.solve(A, b, M, bounds=(0, None)).x, stack))
     assert turns == [True, False] and np.any(found[1].x == 0)
     assert error(found[1].x, found[0].x) < 1e-7 and np.array_equal(found[1].steps, found[0].steps)
 
