@@ -23,7 +23,7 @@ from .common import options, table
 OFF = {
     "engines.accuracy._FORGETTING": (1, "blurs in float32"),
     "engines.accuracy._BACKWARD_ERROR": (0, "clean blurs in float32"),
-    "engines.column._LEAST_DRIFT": (1e30, "few angles"),
+    "engines.column._LEAST_DERIVATIVE": (1e30, "few angles"),
 }
 """The value that switches each constant off, and the family to try it on."""
 

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxpgkb as pg
-from jaxpgkb.model.problem import pose
+from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
 
 from .common import count_products, defocus, options, table, timed
@@ -56,7 +56,7 @@ def paper(p: Problem) -> Rows:
 def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
     """One solve by our own preconditioned CG."""
     request = read(A, b, M)
-    problem = pose(request, request.arrays)[0]
+    problem = pose(request)[0]
     system, inverse = problem.system, pg.CG().prepare(problem.system)
     return problem.units.x * inverse.approximate(system, lam / problem.units.lam, system.A.rmv(system.b), rtol, 5000)
 

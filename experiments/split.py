@@ -22,7 +22,7 @@ from jax import lax
 
 import jaxpgkb as pg
 from jaxpgkb.internals import compiler_options
-from jaxpgkb.operators.convolution import fast_grid
+from jaxpgkb.operators.forward.convolution import fast_grid
 
 from .benchmark import distance
 from .common import compare, gallery, options, timed

@@ -1,21 +1,22 @@
 """Linear inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
-from . import plot, problems
+from . import moved, plot, problems
 from .deblur import deblur
 from .inverse.options import CG, Direct
 from .learning import tune
 from .model.noise import Outliers, Poisson
-from .operators.adapters import as_operator, check_adjoint, stack
+from .operators.adapters.convert import as_operator, check_adjoint, stack
 from .operators.algebra import Identity
 from .operators.base import Operator
-from .operators.convolution import Convolution
-from .operators.diffusion import Diffusion
-from .operators.edges import PeronaMalik, Sparsity, TotalVariation
-from .operators.learned import LearnedPenalty
-from .operators.penalties import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
-from .operators.several import Penalties
-from .operators.storage import load, save
-from .operators.tomography import FanBeam, Radon
+from .operators.forward.convolution import Convolution
+from .operators.forward.diffusion import Diffusion
+from .operators.forward.tomography import FanBeam, Radon
+from .operators.penalties.edges import PeronaMalik, Sparsity, TotalVariation
+from .operators.penalties.learned import LearnedPenalty
+from .operators.penalties.quadratic import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
+from .operators.penalties.several import Penalties
+from .operators.penalties.storage import load, save
+from .operators.terms import Term
 from .posterior import Posterior, posterior
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
@@ -28,6 +29,8 @@ from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
 from .spectral.curve import Curve
 from .status import SolveError, SolveWarning, Status
+
+moved.keep_old_paths()
 
 __all__ = [
     "CG",
@@ -67,6 +70,7 @@ __all__ = [
     "Sparsity",
     "Status",
     "StoppingRule",
+    "Term",
     "Tikhonov",
     "TotalVariation",
     "as_operator",

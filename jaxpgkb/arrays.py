@@ -30,6 +30,11 @@ def eps(x: Any) -> float:
     return float(jnp.finfo(getattr(x, "dtype", x)).eps)
 
 
+def rounding_of_zero(x: Any) -> float:
+    """Beside the largest, an eigenvalue or singular value below this is taken for zero."""
+    return 4 * eps(x)
+
+
 def is_single(x: Any) -> bool:
     return eps(x) > 1e-10
 
@@ -42,12 +47,21 @@ def abs2(x: Vector) -> Vector:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def split(z: Vector) -> Vector:
+    """The real and imaginary parts, on a new first axis."""
+    return jnp.stack([z.real, z.imag])
+
+
+def join(parts: Vector) -> Vector:
+    return lax.complex(parts[0], parts[1])
+
+
 def dot(x: Vector, y: Vector) -> Scalar:
     """The real part of x^H y."""
     return jnp.vdot(x, y, precision="highest").real
 
 
-def nonzero(x: Vector) -> Vector:
+def safe_divisor(x: Vector) -> Vector:
     """x with 1 in place of 0, for use as a divisor."""
     return jnp.where(x == 0, 1, x)
 
@@ -57,7 +71,7 @@ def sqrt(x: Vector) -> Vector:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def peak(x: Vector) -> Scalar:
+def largest(x: Vector) -> Scalar:
     """The largest entry, as a constant. LLVM unrolls a reduction over two axes of up to 32, which takes seconds."""
     return jnp.max(lax.optimization_barrier(lax.stop_gradient(x).ravel()))
 
@@ -69,10 +83,10 @@ def mean(x: Vector) -> Scalar:
 
 def magnitude(x: Vector) -> Scalar:
     """The largest entry in size (1 for a zero array), as a constant to divide by."""
-    return nonzero(peak(jnp.abs(x)))
+    return safe_divisor(largest(jnp.abs(x)))
 
 
-def headroom(x: Vector) -> Scalar | float:
+def overflow_scale(x: Vector) -> Scalar | float:
     """What to divide x by before squaring it. float64 has range to spare, and is saved the pass."""
     return magnitude(x) if is_single(x) else 1.0
 
@@ -83,7 +97,7 @@ def norm(x: Vector) -> Scalar:
 
 def safe_norm(x: Vector) -> Scalar:
     """The 2-norm of an array in the user's units, whose squares might overflow or underflow."""
-    scale = headroom(x)
+    scale = overflow_scale(x)
     return scale * norm(x / scale)
 
 
@@ -106,7 +120,7 @@ def hashed(shape: Shape, seed: Any) -> UInt32[Array, "*shape"]:
     return h.reshape(shape)
 
 
-def scattered(shape: Shape, dtype: Any, seed: Any = 0) -> Vector:
+def pseudorandom(shape: Shape, dtype: Any, seed: Any = 0) -> Vector:
     """A fixed test vector, with entries of size 0.5 to 1.5."""
     u = (hashed(shape, seed) >> 8).astype(real_dtype(dtype)) / 2**23 - 1
     x = u + jnp.where(u < 0, -0.5, 0.5)
@@ -139,9 +153,16 @@ def zeros_from(fn: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(lambda: fn(*args)))
 
 
-def constant(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """`tree` with no derivative flowing through its arrays."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def directional_derivative(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """That of `fn` along `tangent`, which has None wherever it is zero."""
+    moves = jax.tree.map(lambda _, t: t is not None, primal, tangent)
+    moving, still = eqx.partition(primal, moves)
+    return jax.jvp(lambda m: fn(eqx.combine(m, still)), (moving,), (eqx.filter(tangent, moves),))[1]
 
 
 def cast(tree: T, dtype: Any) -> T:
@@ -172,7 +193,7 @@ def _each_sample(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool
 
 
 @contextlib.contextmanager
-def own_rules() -> Iterator[None]:
+def without_debug_checks() -> Iterator[None]:
     """Without JAX's checks for users' code. Ours broadcasts, and marks what is absent by NaN, as in its history."""
     with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
         yield

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Shape, Vector, is_concrete
-from .operators.convolution import Convolution
-from .operators.edges import TotalVariation
+from .operators.forward.convolution import Convolution
 from .operators.inputs import as_array, fit
-from .operators.learned import LearnedPenalty
+from .operators.penalties.edges import TotalVariation
+from .operators.penalties.learned import LearnedPenalty
 from .solution import Solution
 from .solve import solve
 from .solvers.base import Solver

@@ -36,13 +36,13 @@ def batched_lapack_hangs() -> bool:
     return _JAXLIB < (0, 12) and jax.default_backend() == "cpu"
 
 
-def compiler_options(hasty: bool = True) -> dict[str, Any] | None:
-    """Those for a CPU. A user's XLA_FLAGS win. Unless `hasty`, the time to run counts for more than that to compile."""
+def compiler_options(compile_quickly: bool = True) -> dict[str, Any] | None:
+    """Those for a CPU. A user's XLA_FLAGS win. `compile_quickly` gives up some speed at run time."""
     if jax.default_backend() != "cpu" or not (0, 10) <= _JAXLIB <= (0, 12):  # an unknown option is an error
         return None
     # The default schedule holds twice the memory, and fresh pages cost more than its concurrency gains.
     options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-    if hasty and _JAXLIB == (0, 10):  # these halve the time to compile, but slow down sweeps and gathers
+    if compile_quickly and _JAXLIB == (0, 10):  # these halve the time to compile, but slow down sweeps and gathers
         options |= {
             "xla_cpu_use_fusion_emitters": False,
             "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,

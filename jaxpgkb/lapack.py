@@ -14,7 +14,7 @@ import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .arrays import Scalar, combine, constant
+from .arrays import Scalar, combine, stop_gradient
 from .internals import batched_lapack_hangs
 
 
@@ -35,7 +35,7 @@ cholesky_solve = _in_turn(lambda L, rhs: jax.scipy.linalg.cho_solve((L, True), r
 
 def solve(G: Inexact[Array, "k k"], rhs: Inexact[Array, "k *j"]) -> Inexact[Array, "k *j"]:
     """G^-1 rhs. Unlike an SVD's, its derivative is finite at repeated singular values."""
-    factors = _in_turn(jax.scipy.linalg.lu_factor)(constant(G))
+    factors = _in_turn(jax.scipy.linalg.lu_factor)(stop_gradient(G))
 
     def substitute(trans: int) -> Callable[..., Any]:
         return lambda _, b: _in_turn(functools.partial(jax.scipy.linalg.lu_solve, trans=trans))(factors, b)

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Scalar
-from .engines.dense import factorise
+from .inverse.dense import DenseGSVD
+from .model.diagnosis import correlation
 from .model.fidelity import Fidelity
-from .model.problem import pose
+from .model.pose import pose
 from .model.request import read
+from .operators.adapters.quadratic import as_penalty
 from .operators.algebra import Identity
-from .operators.several import Penalties
-from .operators.terms import Term
 from .posterior import Posterior
 from .rules.gcv import GCV
 from .solution import Solution
-from .solvers.diagnosis import correlation
 from .solvers.tikhonov import Tikhonov
 from .spectral.curve import Curve
 from .status import Outcome
@@ -48,8 +47,7 @@ def _single(sol: Solution) -> None:
 
 def _frozen(M: Any, sol: Solution) -> Any:
     _single(sol)
-    M = M.weighted(sol.lam) if isinstance(M, Penalties) else M
-    return M.linearize(sol.x) if isinstance(M, Term) else M
+    return as_penalty(M)._with_one_lambda(sol.lam)[0].linearize(sol.x)
 
 
 def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
@@ -249,12 +247,12 @@ def filter_factors(
     sol: Solution, A: Any, b: Any, M: Any = None, *, weights: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The share of each generalised singular component of b that x fits, for any solver. Forms A and M."""
-    request = read(A, b, _frozen(M, sol), weights)
-    problem = pose(request, request.arrays)[0]
+    request = read(A, b, _frozen(M, sol), weights=weights)
+    problem = pose(request)[0]
     system = problem.system
-    pencil, _ = factorise(system)
-    data, fitted = (pencil.fit(v.ravel()).data for v in (system.b, system.A.mv(sol.x / problem.units.x)))
-    factors = np.asarray(fitted / data).real[np.asarray(pencil.modes.c > 0)]
+    gsvd = DenseGSVD(system).gsvd
+    data, fitted = (gsvd.fit(v.ravel()).data for v in (system.b, system.A.mv(sol.x / problem.x_unit)))
+    factors = np.asarray(fitted / data).real[np.asarray(gsvd.modes.c > 0)]
     ax = _axes(ax, xlabel="generalised singular component", ylabel="filter factor")
     ax.semilogx(np.arange(1, len(factors) + 1), factors, ".-")
     return ax

@@ -1,5 +1,6 @@
 """Error bars."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,17 +9,16 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from .arrays import Vector, is_concrete
+from .arrays import Index, Scalar, Vector, is_concrete
 from .limits import count, number
-from .model.request import Request
+from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
-from .operators.learned import LearnedPenalty
 from .operators.transforms import by_parts
 from .solution import Solution
-from .solvers.base import announce, request_for
 from .solvers.compiling import compiled
-from .solvers.laplace import Laplace, Mode
+from .solvers.laplace import Laplace
 from .solvers.plan import samples_at_once
+from .solvers.result import raise_or_warn
 from .solvers.tikhonov import Tikhonov
 
 
@@ -39,8 +39,8 @@ class Posterior(eqx.Module):
     _inner: Any = eqx.field(repr=False)
 
     def _call(self, fn: Any, *args: Any) -> Any:
-        mode = Mode(self.solution.x, self.solution.lam, self.noise_std)
-        return compiled(fn, _whole, self._request, mode, self._inner, *args)
+        mode = self._inner, self.solution.x, self.solution.lam, self.noise_std
+        return compiled(fn, _whole, self._request, *args, *mode)
 
     @property
     def covariance(self) -> Operator:
@@ -49,7 +49,7 @@ class Posterior(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, n: int = 1) -> Inexact[Array, "samples *n"]:
         """`n` draws, on a first axis. One that crosses a bound is reflected in it."""
-        x, bounds = self.solution.x + self._call(_draws, key, count("n", n)), self._request.arrays.bounds
+        x, bounds = self.solution.x + self._call(_samples, key, count("n", n)), self._request.arrays.bounds
         return x if bounds is None else jnp.clip(2 * jnp.clip(x, *bounds) - x, *bounds)
 
     def interval(self, level: Any = 0.95) -> tuple[Vector, Vector]:
@@ -80,6 +80,7 @@ class _Covariance(Hermitian):
         return self.posterior.std**2
 
 
+@takes_keywords
 def posterior(
     A: Any,
     b: Any,
@@ -100,45 +101,44 @@ def posterior(
     """
     if not isinstance(solver, Tikhonov):
         raise TypeError(f"posterior needs the minimiser, so its solver is Tikhonov(...), not {type(solver).__name__}.")
-    if isinstance(M, LearnedPenalty):
+    request = read(A, b, M, **options)
+    if request.M._is_learned:
         raise TypeError(
             "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
         )
-    request = request_for(A, b, M, **options)
     solution = solver.answer(request, throw=False)
     given = jnp.nan if noise_std is None else number("noise_std", noise_std)
-    mode = Mode(solution.x, solution.lam, jnp.full_like(solution.residual_norm, given))
+    mode = solver.inner, solution.x, solution.lam, jnp.full_like(solution.residual_norm, given)
     key = jax.random.key(0) if key is None else key
-    noise_std, dof, std, resolution = compiled(_summaries, _whole, request, mode, solver.inner, key)
+    noise_std, dof, std, resolution = compiled(_summaries, _whole, request, key, *mode)
     result = Posterior(solution, noise_std, dof, std, resolution, request, solver.inner)
-    return announce(result, solution.status, stacklevel=3) if throw else result
+    return raise_or_warn(result, solution.status, stacklevel=3) if throw else result
 
 
 def _whole(shapes: Any, *_: Any) -> Any:
     return jax.tree.map(lambda _: jax.P(), shapes)
 
 
-def _each(request: Request, mode: Mode, inner: Any, fn: Any, *more: Any) -> Any:
-    """`fn(laplace, mode, *more)` for each sample."""
+def _each(fn: Callable[..., Any], request: Request, inner: Any, x: Vector, lam: Vector, *more: Any) -> Any:
+    """`fn(laplace, *more)` for each sample."""
 
-    def one(arrays: Any, mode: Mode, *more: Any) -> Any:
-        return fn(Laplace.at(request, arrays, mode, inner), mode, *more)
+    def one(sample: Request, x: Vector, lam: Vector, *more: Any) -> Any:
+        return fn(Laplace.at(sample, x, lam, inner), *more)
 
-    return request.map(one, mode, *more, at_once=samples_at_once(request, shared=False))
-
-
-def _summaries(request: Request, mode: Mode, inner: Any, key: PRNGKeyArray) -> Any:
-    return _each(request, mode, inner, lambda laplace, mode: laplace.summary(mode, key))
+    return request.map(one, x, lam, *more, at_once=samples_at_once(request, shared=False))
 
 
-def _products(request: Request, mode: Mode, inner: Any, v: Vector) -> Vector:
-    return _each(request, mode, inner, lambda laplace, mode, v: laplace.times(mode.noise_std, v), v)
+def _summaries(request: Request, key: PRNGKeyArray, *args: Any) -> Any:
+    return _each(lambda laplace, noise_std: laplace.summary(noise_std, key), request, *args)
 
 
-def _draws(request: Request, mode: Mode, inner: Any, key: PRNGKeyArray, n: int) -> Vector:
-    def draws(laplace: Laplace, mode: Mode, index: Any) -> Vector:
-        keys = jax.random.split(jax.random.fold_in(key, index), n)
-        return laplace.covariance.map(lambda key: laplace.draw(mode.noise_std, key), keys)
+def _products(request: Request, v: Vector, *args: Any) -> Vector:
+    return _each(Laplace.times, request, *args, v)
 
-    indices = jnp.arange(mode.noise_std.size, dtype=jnp.int32).reshape(mode.noise_std.shape)
-    return jnp.moveaxis(_each(request, mode, inner, draws, indices), request.stack[0], 0)
+
+def _samples(request: Request, key: PRNGKeyArray, n: int, *args: Any) -> Vector:
+    def samples(laplace: Laplace, noise_std: Scalar, index: Index) -> Vector:
+        return laplace.samples(noise_std, jax.random.split(jax.random.fold_in(key, index), n))
+
+    indices = jnp.arange(args[-1].size, dtype=jnp.int32).reshape(args[-1].shape)
+    return jnp.moveaxis(_each(samples, request, *args, indices), request.stack[0], 0)

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Scalar, Vector
-from .operators.adapters import as_operator
+from .operators.adapters.convert import as_operator
 from .operators.base import Operator
-from .operators.convolution import Convolution
-from .operators.diffusion import Diffusion
-from .operators.edges import EdgePenalty, TotalVariation
+from .operators.forward.convolution import Convolution
+from .operators.forward.diffusion import Diffusion
+from .operators.forward.tomography import Radon
 from .operators.inputs import as_array
-from .operators.penalties import GradientPenalty, Laplacian
-from .operators.tomography import Radon
+from .operators.penalties.edges import EdgePenalty, TotalVariation
+from .operators.penalties.quadratic import GradientPenalty, Laplacian
 
 __all__ = [
     "Problem",
@@ -206,10 +206,10 @@ def tomography(n: int = 256, angles: int = 30, noise: float = 1e-2, seed: int = 
     theta = np.deg2rad(np.asarray(A.angles, float))
     x, sinogram = np.zeros((n * fine, n * fine)), np.zeros((len(offsets), angles))
     for density, a, b, x0, y0, degrees in _ELLIPSES:
-        tilt = np.deg2rad(degrees)
-        z = (across - x0 + 1j * (up - y0)) * np.exp(-1j * tilt)
+        linear_term = np.deg2rad(degrees)
+        z = (across - x0 + 1j * (up - y0)) * np.exp(-1j * linear_term)
         x += density * ((z.real / a) ** 2 + (z.imag / b) ** 2 <= 1)
-        shadow = (a * np.cos(theta - tilt)) ** 2 + (b * np.sin(theta - tilt)) ** 2
+        shadow = (a * np.cos(theta - linear_term)) ** 2 + (b * np.sin(theta - linear_term)) ** 2
         distance = offsets - x0 * np.cos(theta) - y0 * np.sin(theta)
         sinogram += density * n * a * b * np.sqrt(np.maximum(shadow - distance**2, 0)) / shadow
     x, sinogram = x.reshape(n, fine, n, fine).mean((1, 3)), sinogram.reshape(-1, fine, angles).mean(1)

@@ -7,40 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .arrays import Scalar, cast, constant
+from .arrays import Scalar, cast, stop_gradient
 from .inverse.options import CG, Direct
 from .krylov.basis import Basis, basis_size
 from .krylov.inner import inner_solve, is_differentiated, natural_alpha
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
 from .limits import count, number, require_memory
-from .model.noise import Noise
-from .model.problem import pose
-from .model.request import Request, read
-from .operators.base import Operator
+from .model.pose import pose
+from .model.request import Request, read, takes_keywords
 from .solution import Solution
-from .solvers.base import Solver, announce
+from .solvers.base import Solver
 from .solvers.compiling import compiled
 from .solvers.plan import default_inner
+from .solvers.result import raise_or_warn
 from .solvers.tikhonov import Tikhonov
 from .status import Code, Status, flag, worst
 
 
+@takes_keywords
 def solve(
-    A: Any,
-    b: Any,
-    M: Any = None,
-    solver: Solver = Tikhonov(),
-    *,
-    weights: Any = None,
-    prior_mean: Any = None,
-    bounds: tuple[Any, Any] | None = None,
-    noise: Noise | None = None,
-    whiten: Any = None,
-    covariates: Any = None,
-    real: bool = False,
-    x0: Any = None,
-    throw: bool = True,
+    A: Any, b: Any, M: Any = None, solver: Solver = Tikhonov(), *, throw: bool = True, **options: Any
 ) -> Solution:
     """Minimise |weights * (A x - b)|^2 + lam (x - prior_mean)^H M (x - prior_mean), choosing lam.
 
@@ -67,8 +54,7 @@ def solve(
             f"solver must be Tikhonov(...), SPR(...) or Hybrid(...), not {type(solver).__name__}. A rule goes "
             "inside one: Tikhonov(Fixed(lam))."
         )
-    model = {"noise": noise, "whiten": whiten, "covariates": covariates, "real": real, "x0": x0}
-    return solver(A, b, M, weights=weights, prior_mean=prior_mean, bounds=bounds, throw=throw, **model)
+    return solver(A, b, M, throw=throw, **options)
 
 
 class Bidiagonalization(NamedTuple):
@@ -90,12 +76,12 @@ def bidiagonalize(
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
     request, steps = read(A, b, M), count("steps", steps)
-    if not (request.quadratic and isinstance(request.M, Operator)) or request.stack != (0, 0):
+    if not request.quadratic or request.M._lambda_shape or request.stack != (0, 0):
         raise ValueError("bidiagonalize takes one b and a quadratic M. Use jax.vmap, and M.linearize(x).")
     dtype = request.arrays.b.dtype
     require_memory(f"A basis of {steps} steps", basis_size(*request.A.shape, steps), dtype, "Take fewer steps.")
     options = cast((None if alpha is None else number("alpha", alpha), inner), dtype)
-    return announce(*compiled(_bidiagonalize, _layout, request, *options, steps))
+    return raise_or_warn(*compiled(_bidiagonalize, _layout, request, *options, steps))
 
 
 def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> tuple[Bidiagonalization, Any]:
@@ -105,11 +91,11 @@ def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> tuple[Bidiagonalizati
 def _bidiagonalize(
     request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
 ) -> tuple[Bidiagonalization, Status]:
-    problem, code = pose(request, request.arrays)
+    problem, code = pose(request)
     system, inner = problem.system, inner or default_inner(problem.system)
-    alpha = natural_alpha(system) if alpha is None else alpha / problem.units.lam
-    solve = inner_solve(system, alpha, inner, inner.prepare(constant(system)), is_differentiated((system, alpha)))
+    alpha = natural_alpha(system) if alpha is None else alpha / problem.lam_unit
+    solve = inner_solve(system, alpha, inner, inner.prepare(stop_gradient(system)), is_differentiated((system, alpha)))
     step = functools.partial(pgkb, system, alpha, solve)
-    basis, reports = recurrence(step, Basis.start(system, system.b, steps), problem.sound)
-    code = worst(code, jnp.max(reports.code), basis.check(), flag(problem.sound & ~(alpha > 0), Code.BAD_PARAMETER))
-    return Bidiagonalization(basis.U, problem.units.x / system.unit * basis.W[1:], basis.H[:, 1:]), Status(code)
+    basis, reports = recurrence(step, Basis.start(system, system.b, steps), problem.valid)
+    code = worst(code, jnp.max(reports.code), basis.check(), flag(problem.valid & ~(alpha > 0), Code.BAD_PARAMETER))
+    return Bidiagonalization(basis.U, problem.x_unit / system.unit * basis.W[1:], basis.H[:, 1:]), Status(code)

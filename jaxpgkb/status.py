@@ -51,6 +51,7 @@ class Code(enum.IntEnum):
     NONFINITE_PRIOR_MEAN = enum.auto()
     NONFINITE_B = enum.auto()
     NONFINITE_WEIGHTS = enum.auto()
+    WRONG_STRUCTURE = enum.auto()
 
 
 X64_ADVICE = 'jax.config.update("jax_enable_x64", True)'
@@ -92,6 +93,8 @@ MESSAGES = {
     Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L.",
     Code.WRONG_ADJOINT: "A is not linear, or its adjoint is wrong. Run check_adjoint(A); leave out `adjoint` "
     "to have it derived. If A is linear only over the reals (rfft, a real part, a conjugate), pass real=True.",
+    Code.WRONG_STRUCTURE: "The structure() of your subclass of Operator claims what is not true of its mv. Correct it "
+    "and the methods that it names, or return Operator.structure(self).",
     Code.BAD_PARAMETER: "A number in the solver or its rule (alpha, lam, noise_norm, ...) is non-finite, "
     "negative, or zero where it must be positive. When tuning it, optimise its logarithm.",
     Code.BAD_BOUNDS: "bounds has a NaN, or a lower bound above its upper one. Use None or inf for no bound.",

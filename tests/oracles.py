@@ -31,6 +31,34 @@ def gcv(A, b, M, lam):
     return len(b) * np.linalg.norm(A @ tikhonov(A, b, M, lam) - b) ** 2 / (len(b) - dof(A, M, lam)) ** 2
 
 
+def default_slopes(A, b, M, lam):
+    """The textbook's, the prior's and the modified one, as docs/method.md gives them. The rule takes the median."""
+    m = len(b)
+
+    def values(t):
+        x, d = tikhonov(A, b, M, np.exp(t[0])), dof(A, M, np.exp(t[0]))
+        misfit = np.sum((A @ x - b) ** 2)
+        guard = np.exp(40 * np.arctan(d / 12) / m) * (1 + (5 / (m - d)) ** 2) ** 2
+        return np.array([np.log(misfit / (m - d) ** 2 * guard), np.log(misfit), d, np.exp(t[0]) * x @ M @ x / misfit])
+
+    (*_, d, ratio), (textbook, growth, gain, _) = values(np.log([lam])), finite_difference(values, np.log([lam]), 1e-2)
+    smooth, loss = 1 / (1 + (20 * d / m) ** 2 + (d / 50) ** 2), -gain[0]
+    prior = 2 * (1.2 - 0.65 * smooth) * ratio * loss / d - growth[0]
+    return textbook[0], prior, textbook[0] - 2 * (2 + 6 * smooth) * loss**3 / (loss**2 + 1.5**2) / (m - d)
+
+
+def default_lambda(A, b, M, low=1e-5, high=1e3):
+    """Where that median crosses zero upwards, which it must do just once; and which of the three it is there."""
+
+    def slope(t):
+        return np.median(default_slopes(A, b, M, np.exp(t)))
+
+    grid = np.linspace(np.log(low), np.log(high), 30)
+    (i,) = np.flatnonzero(np.diff(np.sign([slope(t) for t in grid])) > 0)
+    lam = np.exp(scipy.optimize.brentq(slope, grid[i], grid[i + 1]))
+    return lam, ("textbook", "prior", "modified")[np.argmin(np.abs(default_slopes(A, b, M, lam)))]
+
+
 def minus_log_evidence(A, b, M, lam):
     """Per datum, with a flat prior on the null space of M and the best noise level."""
     values, x, parts = np.linalg.eigvalsh(M), tikhonov(A, b, M, lam), 1 + np.iscomplexobj(b)

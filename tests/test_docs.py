@@ -1,6 +1,7 @@
 """The manual's code runs, and what it says of the package is so."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 from pathlib import Path
@@ -31,15 +32,30 @@ def test_links_lead_somewhere_and_every_name_is_documented():
     assert {*pg.__all__, *(code.name.lower() for code in Code)} <= words
 
 
+def imports():
+    """For each module of ours, those of ours that it imports. Such an import must be at the top level."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("jaxpgkb/**/*.py")}
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert "jaxpgkb" not in ast.unparse(node), f"{name} needs a relative import"
+            if isinstance(node, ast.ImportFrom) and node.level:
+                assert node in tree.body, f"{name} hides an import"
+                module = importlib.util.resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                for alias in node.names:
+                    found[name].add(next(filter(paths.get, [f"{module}.{alias.name}", module, f"{module}.__init__"])))
+    return found
+
+
 def test_imports_point_one_way():
     order = (
-        "internals arrays widths lapack closures limits progress status operators model inverse spectral solution"
-        " krylov rules engines solvers solve posterior problems learning deblur plot image_files"
+        "internals arrays extensible widths lapack closures limits progress status spectral solution operators model"
+        " inverse krylov rules control engines solvers solve posterior problems learning deblur plot image_files moved"
+        " __init__ __main__"
     )
-    level = {name: i for i, name in enumerate(order.split())}
-    for path in (ROOT / "jaxpgkb").rglob("[!_]*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                module = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                assert level[f"{module}.{node.names[0].name}".split(".")[1]] <= level[parts[1]], path
+    level, graph = {name: i for i, name in enumerate(order.split())}, imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)  # it raises on a cycle
+    for name, used in graph.items():
+        assert all(level[other.split(".")[1]] <= level[name.split(".")[1]] for other in used), name

@@ -33,7 +33,11 @@ def test_the_criterion_and_lambda_are_the_dense_ones(name):
     assert sol.engine == engine
     w = np.ones(b.size) if weights is None else weights
     rows = (w[:, None] * np.asarray(A.to_dense()))[w > 0]
-    assert_allclose([sol.criterion, sol.lam], profile(rows, (w * np.ravel(b))[w > 0], np.asarray(M.to_dense())), 1e-5)
+    dense = rows, (w * np.ravel(b))[w > 0], np.asarray(M.to_dense())
+    assert_allclose([sol.criterion, sol.lam], profile(*dense), 1e-5)
+    criterion = jax.jit(pg.Evidence().criterion)
+    for lam in (sol.lam, 30 * sol.lam):
+        assert_allclose(criterion(sol.curve, lam), minus_log_evidence(*dense, lam), 1e-5)
 
 
 def test_it_is_the_likelihood_of_a_gaussian_process():

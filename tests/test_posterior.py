@@ -9,7 +9,6 @@ from oracles import blur, error, finite_difference
 from test_engines import CASES, observed
 
 import jaxpgkb as pg
-from jaxpgkb.operators.roots import root
 
 KEY, FIXED = jax.random.key(0), pg.Tikhonov(pg.Fixed(0.05))
 
@@ -84,7 +83,7 @@ def test_without_a_matrix_and_with_a_hole():
 def test_a_root_gives_its_penalty(M):
     def apply(e):
         arrays = iter(e)
-        return root(M, lambda shape: next(arrays)).ravel()
+        return M._root_product(lambda shape: next(arrays)).ravel()
 
     R = jax.jit(jax.jacfwd(apply))(jnp.zeros((3, 4, 5))).reshape(20, -1)
     assert error(R @ R.T, M.to_dense()) < 1e-4

@@ -9,8 +9,8 @@ from oracles import error, tikhonov
 
 import jaxpgkb as pg
 from jaxpgkb.inverse import stationary
-from jaxpgkb.inverse.framed import Framed
-from jaxpgkb.model.problem import pose
+from jaxpgkb.inverse.unknown_boundary import UnknownBoundary
+from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
 
 rng = np.random.default_rng(0)
@@ -18,7 +18,7 @@ rng = np.random.default_rng(0)
 
 def posed(A, M, **options):
     request = read(A, np.ones(A.out_shape), M, **options)
-    return jax.jit(lambda request: pose(request, request.arrays)[0])(request)
+    return jax.jit(lambda request: pose(request)[0])(request)
 
 
 def spectrum(prepare, system, lam):
@@ -39,7 +39,9 @@ def spectrum(prepare, system, lam):
 def test_an_unknown_boundary_is_inverted_but_for_its_corners(taps, shape):
     A = pg.Convolution(rng.random(taps), shape, "unknown")
     system = posed(A, None).system
-    framed, plain = (spectrum(kind.of, system, 1e-3 * system.scale) for kind in (Framed, stationary.Stationary))
+    framed, plain = (
+        spectrum(kind.of, system, 1e-3 * system.scale) for kind in (UnknownBoundary, stationary.Stationary)
+    )
     assert framed[0] > 0
     assert framed[-1] < len(shape) + 1e-6  # the bands overlap no more often than that
     assert framed[-1] / framed[0] < (1 + 1e-6 if len(shape) == 1 else plain[-1] / plain[0] / 10)
@@ -50,9 +52,9 @@ def test_it_serves_only_the_blur_itself():
     A, M, solver = pg.Convolution(psf, b.shape, "unknown"), pg.GradientPenalty((26, 26)), pg.Tikhonov(pg.Fixed(0.1))
     sol = pg.solve(A, b, M, solver)
     assert error(sol.x.ravel(), tikhonov(A.to_dense(), b.ravel(), M.to_dense(), 0.1)) < 1e-6
-    for op, weights, kind in ((-2 * A, None, Framed), (A, b.real > 0, stationary.Stationary)):
+    for op, weights, kind in ((-2 * A, None, UnknownBoundary), (A, b.real > 0, stationary.Stationary)):
         engine = jax.eval_shape(pg.Tikhonov().engine, posed(op, M, weights=weights))
-        assert isinstance(engine.growth.inverse, kind)
+        assert isinstance(engine.enlargement.inverse, kind)
 
 
 def test_detail_is_freed_where_the_weights_are_low(monkeypatch):

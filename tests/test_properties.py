@@ -30,8 +30,9 @@ def test_an_answer_is_right_or_refused_for_a_reason(case):
     *layout, engine = case
     trials = [trial(seed, *layout) for seed in range(DRAWS)]
     assert {t.engine for t in trials} == {engine}
-    # The audit passes an estimated error of 5e-3 or 1e-4. These bounds allow for the error of that estimate.
-    bound = 1e-2 if np.finfo(case[2]).bits == 32 else 1e-3
-    assert not [(seed, t) for seed, t in enumerate(trials) if t.vouched and not t.error < bound]
+    single = np.finfo(case[2]).bits == 32
+    assert not [(seed, t) for seed, t in enumerate(trials) if t.vouched and not t.error < (1e-2 if single else 1e-4)]
     assert not [(seed, t) for seed, t in enumerate(trials) if not (t.vouched or t.excused)]
-    assert any(t.vouched for t in trials)
+    # Many draws are beyond float32, or leave a rule no answer.
+    floor = 0.2 if "GCV" in case[4] else 0.5 if single else 0.9
+    assert sum(t.vouched for t in trials) >= floor * DRAWS

@@ -12,12 +12,13 @@ from numpy.testing import assert_allclose
 from oracles import blur, error, finite_difference, gcv, minimiser, minimum
 
 import jaxpgkb as pg
-from jaxpgkb.inverse.banded import Banded
 from jaxpgkb.inverse.base import Cholesky
 from jaxpgkb.inverse.circulant import Circulant
 from jaxpgkb.inverse.stationary import Stationary
-from jaxpgkb.model.problem import pose
+from jaxpgkb.inverse.sweep import Banded
+from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
+from jaxpgkb.operators.terms import prox
 
 A, b, M = blur()
 DISC = np.asarray(pg.problems.disc_psf(2))
@@ -31,7 +32,7 @@ def blocks(shape, seed=0):
 
 def engine_for(A, b, M, **options):
     request = read(A, b, M, **options)
-    return jax.eval_shape(lambda: pg.Tikhonov().engine(pose(request, request.arrays, True)[0]))
+    return jax.eval_shape(lambda: pg.Tikhonov().engine(pose(request, True)[0]))
 
 
 def variation(x, beta, steps=None):
@@ -104,7 +105,7 @@ def test_small_and_banded_problems_are_factorised():
 def test_the_proximal_map_follows_from_the_weight(term):
     g = d = jnp.linspace(-3, 3, 50)[None]
     for _ in range(8):
-        d = term.prox(g, 0.7, d)
+        d = prox(term, g, 0.7, d, 1.0)
     assert_allclose(d * (1 + 0.7 * term.weight(jnp.abs(d))), g, atol=1e-12)
 
 
@@ -141,6 +142,20 @@ def test_lambda_is_smooth_in_the_data_and_has_that_slope(side, rtol):
 
     expected = finite_difference(jax.jit(log_lam), np.zeros(2), 0.01)
     assert error(jax.jit(jax.grad(log_lam))(np.zeros(2)), expected) < 0.1
+
+
+def test_the_gradient_of_deblur_where_the_trace_is_estimated():
+    p, solver = pg.problems.snapshot(24, radius=1), pg.Tikhonov(rtol=1e-7)
+    A = pg.Convolution(p.A.psf, p.b.shape, "unknown")
+    assert engine_for(A, p.b, pg.TotalVariation(A.in_shape)).probes is not None
+    noise = 0.02 * np.random.default_rng(0).standard_normal(p.b.shape)
+
+    def outputs(t):
+        sol = pg.deblur(p.b + jnp.exp(t[0]) * noise, p.A.psf + 0.02 * t[1], solver, throw=False)
+        return jnp.stack([jnp.log(p.error(sol.x)), jnp.log(sol.lam)])
+
+    expected, found = finite_difference(jax.jit(outputs), np.zeros(2), 0.01), jax.jit(jax.jacrev(outputs))(np.zeros(2))
+    assert max(map(error, found, expected)) < 0.05
 
 
 @pytest.mark.parametrize("kind", [pg.TotalVariation, pg.Sparsity])

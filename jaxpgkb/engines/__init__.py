@@ -1,1 +1,1 @@
-"""Ways to solve one quadratic problem."""
+"""Ways to improve x at a given lambda."""

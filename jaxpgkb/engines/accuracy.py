@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Index, Scalar, eps, is_single, nonzero
+from ..arrays import Index, Scalar, eps, is_single, safe_divisor
 from ..model.system import System
 
 _ERROR_PER_RESIDUAL = 300
@@ -13,16 +13,16 @@ _ERROR_PER_RESIDUAL = 300
 LARGEST_ERROR = 1e-2
 """No tolerance, however loose, lets x be further off than this."""
 _FORGETTING = 4
-"""In float32 the residual ends as white rounding noise, which the largest gain overrates. It fades by this a step."""
-BALANCE = 0.1
-"""However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or the penalty has had no say."""
+"""In float32 the residual ends as white rounding noise, so `InverseNorm` overrates it. It falls by this a step."""
+PENALTY_RTOL = 0.1
+"""However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or x ignores the penalty."""
 _BACKWARD_ERROR = 8
 """In multiples of eps: the most that rounding should leave in the residual of the normal equations."""
 _SLOWEST = 0.98
 """The rate of convergence that is assumed where the changes have not fallen."""
 _POWER, _HORIZON = 3, 200
 """At worst, an error is taken to fall as this power of the steps, and to be so many times the last change."""
-_STIFFENING = 1.05
+_RHO_GROWTH = 1.05
 """A rho that grows by no more than this a step is not what shortens the steps."""
 
 
@@ -41,10 +41,10 @@ class Tolerance(NamedTuple):
         return jnp.maximum(self.residual / aim.residual, self.error / aim.error)
 
 
-class Gain(NamedTuple):
-    """Turns a residual r into an error |G^-1 r|, by the largest lam |G^-1 r| / |r| that a solve has yet shown.
+class InverseNorm(NamedTuple):
+    """An estimate of lam |G^-1|, which turns a residual r into an error: the largest lam |G^-1 r| / |r| yet seen.
 
-    The latest would not do: a rough solve can miss the very directions in which the error hides.
+    The latest would not do: a rough solve can miss the eigenvectors along which the error is largest.
     """
 
     largest: Scalar
@@ -54,34 +54,34 @@ class Gain(NamedTuple):
         least = 1 / system.normal_norm(lam)
         return residual * jnp.where(self.largest > 0, jnp.maximum(self.largest / lam, least), least / eps(lam))
 
-    def after(self, lam: Scalar, residual: Scalar, correction: Scalar) -> "Gain":
+    def after(self, lam: Scalar, residual: Scalar, correction: Scalar) -> "InverseNorm":
         remembered = self.largest / (_FORGETTING if is_single(lam) else 1)
-        return Gain(jnp.maximum(lam * correction / nonzero(residual), remembered))
+        return InverseNorm(jnp.maximum(lam * correction / safe_divisor(residual), remembered))
 
 
-class Trend(NamedTuple):
+class Extrapolation(NamedTuple):
     """Turns the changes that a splitting method makes in x into its error."""
 
     steps: Scalar
     changes: Float[Array, "4"]
     """The last few, relative to x."""
-    stiffness: Scalar
-    softest: Scalar
-    """The stiffness of the last step, which is its rho, and the least of late."""
+    rho: Scalar
+    least_rho: Scalar
+    """That of the last step, and the least of the recent ones."""
 
     @staticmethod
-    def start(like: Scalar) -> "Trend":
+    def start(like: Scalar) -> "Extrapolation":
         zero = jnp.zeros_like(like)
-        return Trend(zero, jnp.zeros(4, like.dtype), zero, zero + jnp.inf)
+        return Extrapolation(zero, jnp.zeros(4, like.dtype), zero, zero + jnp.inf)
 
-    def after(self, change: Scalar, stiffness: Scalar) -> "Trend":
-        softest = jnp.minimum(_STIFFENING * self.softest, stiffness)
-        return Trend(self.steps + 1, jnp.append(self.changes[1:], change), stiffness, softest)
+    def after(self, change: Scalar, rho: Scalar) -> "Extrapolation":
+        least_rho = jnp.minimum(_RHO_GROWTH * self.least_rho, rho)
+        return Extrapolation(self.steps + 1, jnp.append(self.changes[1:], change), rho, least_rho)
 
     @property
     def to_come(self) -> Scalar:
         """The changes still to come over the last, at the present rate."""
-        return remaining(self.changes[3], self.changes[2]) / nonzero(self.changes[3])
+        return remaining(self.changes[3], self.changes[2]) / safe_divisor(self.changes[3])
 
     @property
     def error(self) -> Scalar:
@@ -90,7 +90,7 @@ class Trend(NamedTuple):
         A larger rho shortens the steps without bringing x any nearer, so the second is scaled up to undo that.
         """
         earlier, recent = self.changes[0] + self.changes[1], self.changes[2] + self.changes[3]
-        horizon = jnp.minimum(self.steps / _POWER * self.stiffness / self.softest, _HORIZON)
+        horizon = jnp.minimum(self.steps / _POWER * self.rho / self.least_rho, _HORIZON)
         return jnp.maximum(recent + remaining(recent, earlier), horizon * self.changes[3])
 
 
@@ -108,4 +108,4 @@ def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, 
 def remaining(change: Scalar, before: Scalar) -> Scalar:
     """The sum of the changes still to come, if they go on falling as the last two did."""
     rate = jnp.minimum(change / jnp.maximum(before, jnp.finfo(change.dtype).tiny), _SLOWEST)
-    return change * rate / (1 - rate)
+    return change * rate / (1 - rate)  # the sum of rate^j change, over j >= 1

@@ -9,20 +9,16 @@ import jax.numpy as jnp
 from .. import progress
 from ..arrays import Flag, Index, Scalar, Vector, sqrt
 from ..inverse.base import Inverse
+from ..model.problem import Problem
 from ..model.system import System
+from ..rules.base import known_lambda
 from ..solution import History
-from ..spectral.curve import Curve
-from ..spectral.probes import Probes
+from ..spectral.curve import Curve, Normalisation
 from ..status import Code, Outcome
 from .accuracy import Tolerance
 
 _SEARCH_STEPS = 10
 """About half of what a search for lambda takes."""
-
-
-class Freedom(NamedTuple):
-    dof: Scalar
-    slack: Scalar
 
 
 class State(NamedTuple):
@@ -32,7 +28,7 @@ class State(NamedTuple):
     lam: Scalar
     criterion: Scalar
     code: Outcome
-    held: Flag
+    lam_clipped: Flag
     """Whether lam is short of where the rule wants it."""
     reached: Tolerance
     settled: Flag
@@ -42,10 +38,36 @@ class State(NamedTuple):
     history: History
     work: Any
     """What the engine carries from pass to pass."""
-    freedom: Freedom
-    """At lam; NaN without a trace."""
+    dof: Scalar
+    residual_dof: Scalar
+    """These two are NaN without a trace."""
     warm: Flag
     """Whether x was given to start from."""
+    normalisation: Normalisation | None = None
+    """At the answer, if the rule is a likelihood."""
+
+    @staticmethod
+    def start(problem: Problem, engine: "Engine", lam: Scalar, keep_iterates: bool) -> "State":
+        noise, x = problem.fidelity.noise, problem.x0
+        x = problem.clip(problem.first_estimate * (noise is None or noise.trusts_data) if x is None else x)
+        far, unknown, zero = jnp.full_like(lam, jnp.inf), jnp.nan * lam, jnp.int32(0)
+        state = State(
+            x=x,
+            lam=lam,
+            criterion=far,
+            code=zero,
+            lam_clipped=jnp.bool_(engine.searches),
+            reached=Tolerance(far, far),
+            settled=jnp.bool_(False),
+            steps=zero,
+            passes=zero,
+            history=History.empty(engine.max_steps, x, keep_iterates),
+            work=None,
+            dof=unknown,
+            residual_dof=unknown,
+            warm=jnp.bool_(problem.x0 is not None),
+        )
+        return state._replace(work=engine.start(problem.system, state))
 
 
 class Engine(eqx.Module):
@@ -80,12 +102,12 @@ class Engine(eqx.Module):
         """The curve that the rule saw last, if the engine builds one."""
         return None
 
-    def trace(self, system: System, state: State) -> Inverse | Probes | None:
-        """Where the curve's dof came from."""
+    def trace(self, system: System, state: State | None) -> Inverse | None:
+        """An inverse that knows traces and determinants. There is no `state` before the first pass."""
         return None
 
     def review(self, system: System, state: State) -> Outcome:
-        """Second thoughts about a success on a quadratic problem."""
+        """Any caution that a last check adds to a success on a quadratic problem."""
         return jnp.int32(Code.SUCCESS)
 
     def storage(self, m: int, n: int) -> int:
@@ -95,14 +117,14 @@ class Engine(eqx.Module):
     @property
     def searches(self) -> bool:
         """Whether lambda has yet to be found when the first pass starts."""
-        return self.rule is not None and self.rule.known is None
+        return self.rule is not None and known_lambda(self.rule) is None
 
     def _share(self, state: State) -> Scalar:
         """Of the way to the tolerance, in digits. The search for lambda has no known length, and is given half."""
         digits = jnp.clip(jnp.log(state.reached.error) / jnp.log(self.aim.error), 0, 1)
         if not self.searches:
             return digits
-        return jnp.where(state.held, state.steps / (state.steps + _SEARCH_STEPS), 1 + digits) / 2
+        return jnp.where(state.lam_clipped, state.steps / (state.steps + _SEARCH_STEPS), 1 + digits) / 2
 
     def record(self, state: State, wanted: Flag, misfit: Scalar, penalty: Scalar, x: Vector | None) -> State:
         """The state with its latest step in the history, if that is `wanted`."""

@@ -1,70 +1,87 @@
-"""What the engines share that factorise G, and so know the curve exactly at every lambda."""
+"""The engine of every `Factorisation`: it factorises, lets the rule choose on the exact curve, and solves."""
 
-import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Scalar, Vector
+from ..arrays import Scalar, Vector, norm
+from ..control.search import search
 from ..inverse.base import Inverse
 from ..model.system import System
 from ..spectral.curve import Curve
-from ..status import Code, Outcome, worst
-from .accuracy import Tolerance
-from .base import Engine, Freedom, State
+from ..status import Code, Outcome, flag, worst
+from .accuracy import Tolerance, rounding_floor
+from .base import Engine, State
+
+_FALSE_CLAIM = 100
+"""A residual of this many times what rounding leaves shows that the factors are not those of the true products."""
 
 
 class ExactEngine(Engine):
-    """A pass factorises, lets the rule choose, and solves. `State.work` is the factorisation and its curve."""
+    """`State.work` is the factorisation and its curve."""
 
     direct: ClassVar[bool] = True
     reviews: bool = eqx.field(static=True)
     """Whether there are so few data that the rule should look at its choice again."""
+    verifies: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether the factors rest on a user's `structure`, which may be false, so that true products must check x."""
+    kind: Any = eqx.field(static=True, default=None, kw_only=True)
+    """A `Factorisation` class with its settings, as a `partial`. A subclass may define the next four instead."""
 
-    @abc.abstractmethod
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.kind.func.name
+
     def factorise(self, system: System) -> tuple[Any, Curve, Outcome]:
         """An `Inverse`, the curve, and what they show to be wrong with A and M."""
+        factors = self.kind(system)
+        return factors, *factors.curve(system)
 
-    @abc.abstractmethod
-    def extremes(self, factors: Any, curve: Any) -> tuple[Scalar, Scalar]:
-        """The lambdas between which the curve changes."""
+    def extremes(self, factors: Any, curve: Curve) -> tuple[Scalar, Scalar]:
+        return curve.extremes()
 
-    @abc.abstractmethod
-    def minimiser(self, system: System, factors: Any, curve: Any, lam: Scalar) -> tuple[Vector, Tolerance, Outcome]:
-        """x, how accurate it is, and whether G is singular."""
+    def minimiser(self, system: System, factors: Any, curve: Curve, lam: Scalar) -> tuple[Vector, Any, Outcome]:
+        return factors.minimiser(system, curve, lam)
 
-    def reach(self, factors: Any, curve: Any) -> tuple[Scalar, Scalar]:
-        return self.rule.reach(*self.extremes(factors, curve))
-
-    def search(self, factors: Any, curve: Any) -> tuple[Scalar, Outcome, Curve]:
-        """The rule's lambda and outcome, and a curve that is exact and cheap there."""
-        return *self.rule.choose(curve, *self.reach(factors, curve)), curve
+    def reach(self, factors: Any, curve: Curve) -> tuple[Scalar, Scalar]:
+        return curve.computable(*self.rule.reach(*self.extremes(factors, curve)))
 
     def improve(self, system: System, state: State, scope: None = None) -> State:
         factors, curve, defect = self.factorise(system)
         if self.searches:
-            lam, code, near = self.search(factors, curve)
+            lam, code, near = search(self.rule, curve, *self.reach(factors, curve))
         else:
             lam, code, near = state.lam, state.code, curve.near(state.lam, 0)
         (x, reached, singular), done = self.minimiser(system, factors, curve, lam), jnp.bool_(True)
+        if self.verifies:
+            floor = rounding_floor(system, lam, norm(system.b), norm(x))
+            code = worst(code, flag(norm(system.descent(x, lam)) > _FALSE_CLAIM * floor, Code.WRONG_STRUCTURE))
         state = state._replace(
-            x=x, lam=lam, criterion=self.rule.criterion(near, lam), code=worst(code, defect, singular)
+            x=x,
+            lam=lam,
+            criterion=self.rule.criterion(near, lam),
+            code=worst(code, defect, singular),
+            lam_clipped=~done,
+            reached=Tolerance(*reached),
+            settled=done,
+            steps=state.steps + 1,
+            work=(factors, curve),
+            dof=near.dof(lam),
+            residual_dof=near.residual_dof(lam),
         )
-        state = state._replace(held=~done, reached=reached, settled=done, steps=state.steps + 1, work=(factors, curve))
-        state = state._replace(freedom=Freedom(near.dof(lam), near.slack(lam)))
         return self.record(state, done, near.misfit(lam), near.penalty(lam), x)
 
     def inverse(self, system: System, state: State) -> Inverse:
         return state.work[0]
 
-    def trace(self, system: System, state: State) -> Any:
-        return state.work[0]
+    def trace(self, system: System, state: State | None) -> Inverse:
+        return self.factorise(system)[0] if state is None else state.work[0]
 
     def curve(self, system: System, state: State) -> Curve:
-        return state.work[1]
+        return state.work[1].summary()
 
     def review(self, system: System, state: State) -> Outcome:
         if not (self.reviews and self.searches):
-            return jnp.int32(Code.SUCCESS)
+            return super().review(system, state)
         return self.rule.review(state.work[1], state.lam, self.reach(*state.work)[0])

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..arrays import Flag, Scalar, Vector, dot, eps, nonzero, norm
+from ..arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor
 from ..model.problem import Problem
 from ..model.system import System
 from ..operators.terms import Features
@@ -42,31 +42,33 @@ class Newton(NamedTuple):
     @staticmethod
     def start(problem: Problem, x: Vector, near: Flag) -> "Newton":
         """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
-        flux, far = jax.tree.map(lambda f: f * near, problem.predict(x, None, x)), jnp.full_like(norm(x), jnp.inf)
+        flux, far = (
+            jax.tree.map(lambda f: f * near, problem.predicted_flux(x, None, x)),
+            jnp.full_like(norm(x), jnp.inf),
+        )
         return Newton(x, flux, jnp.bool_(True), far, Tolerance(far, far), jnp.bool_(False))
 
     def step(self, problem: Problem, lam: Scalar, solve: Callable[[System, Vector, Vector], Vector]) -> "Newton":
         """`solve(system, x, r)` gives G^-1 r on the free variables, where r is the residual at x."""
-        x, system = self.x, problem.newton(self.x, self.flux)
+        x, system = self.x, problem.newton_model(self.x, self.flux)
         descent, model = system.descent(x, lam), system
         if problem.bounds is not None:
             lower, upper = problem.bounds
             inward = ((descent > 0) & (x < upper)) | ((descent < 0) & (x > lower))
             model = dataclasses.replace(system, free=((lower < x) & (x < upper)) | (self.may_release & inward))
+        # G step = A'b - G x, on the free variables
         r = model.restrict(descent)
         step = solve(model, x, r)
         step = jnp.where(jnp.isfinite(norm(step)), step, r / system.normal_norm(lam))  # CG broke down on a singular G
-        moved, whole = (
-            (x + step, self.may_release) if model.free is None else _search(problem, system, lam, x, descent, step)
-        )
-        flux = problem.predict(x, self.flux, moved)
+        moved, whole = x + step, self.may_release
+        if model.free is not None:
+            moved, whole = _projected_search(problem, system, lam, x, descent, step)
+        flux = problem.predicted_flux(x, self.flux, moved)
         if problem.reweighted:
             moved = _shortened(problem, lam, x, descent, moved)
 
-        change, residual = (
-            norm(step) / nonzero(norm(x + step)),
-            norm(r) / nonzero(system.pull_of_data + norm(descent - r)),
-        )
+        change = norm(step) / safe_divisor(norm(x + step))
+        residual = norm(r) / safe_divisor(system.rhs_norm + norm(descent - r))
         # A few large columns make the floor on r far too high for the rest, so the objective must stand still too.
         rounded = norm(r) <= rounding_floor(system, lam, norm(system.b), norm(x))
         rounded &= dot(r, step) <= eps(x) * (dot(system.b, system.b) + lam * system.m_norm * dot(x, x))
@@ -85,17 +87,18 @@ def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
     return ((x > lower) | (descent > -rounding)) & ((x < upper) | (descent < rounding)) & (lower < upper)
 
 
-def _search(
+def _projected_search(
     problem: Problem, system: System, lam: Scalar, x: Vector, descent: Vector, step: Vector
 ) -> tuple[Vector, Flag]:
     """A point on the clipped path along `step` that is better than x, and whether it is the end."""
     end = problem.clip(x + step)
     # Until the first bound is met the objective must fall, so the halving never skips that point.
-    room = (end - x) / nonzero(step)
+    room = (end - x) / safe_divisor(step)
     first = jnp.min(jnp.where((room > 0) & (end != x + step), room, 1)) * (1 + 8 * eps(x))
     clipped = jnp.any(end != x + step)
 
     def fails(t: Scalar) -> Flag:
+        # The objective changes by d'G d - 2 d'descent.
         d = problem.clip(x + t * step) - x
         Ad = system.A.mv(d)
         return clipped & (t > _SHORTEST) & (dot(Ad, Ad) + dot(d, lam * system.M.mv(d)) > 2 * dot(descent, d))
@@ -106,6 +109,6 @@ def _search(
 
 def _shortened(problem: Problem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
     """`goal`, or by a secant the best point before it. A model can understate the curvature."""
-    fall, rise = dot(descent, goal - x), -dot(problem.at(goal).descent(goal, lam), goal - x)
+    fall, rise = dot(descent, goal - x), -dot(problem.lagged_model(goal).descent(goal, lam), goal - x)
     overshot = (fall > 0) & (rise > _OVERSHOOT * fall)
-    return jnp.where(overshot, x + jnp.maximum(fall / nonzero(fall + rise), 0.1) * (goal - x), goal)
+    return jnp.where(overshot, x + jnp.maximum(fall / safe_divisor(fall + rise), 0.1) * (goal - x), goal)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, Square, Vector, combine, constant, norm, put, row, sqrt, when, write
+from ..arrays import Flag, Index, Scalar, Square, Vector, combine, norm, put, row, sqrt, stop_gradient, when, write
 from ..inverse.base import Inverse
 from ..inverse.options import CG, Direct
 from ..krylov.audit import audit, correction, refinement
@@ -21,7 +21,7 @@ from ..krylov.process import InnerSolve, Rotations, pgkb, update
 from ..krylov.projected import Projected
 from ..krylov.recurrence import Report, recurrence
 from ..model.system import System
-from ..rules.base import HybridRule, StoppingRule
+from ..rules.base import HybridRule, StoppingRule, known_lambda
 from ..solution import History
 from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance
@@ -103,7 +103,7 @@ def spr(process: Process, rule: StoppingRule | None) -> tuple[Run, Index, Outcom
     run = process.run(iterate)
     if rule is None:
         return run, run.taken, jnp.int32(Code.SUCCESS)
-    past = constant(run.iterates)
+    past = stop_gradient(run.iterates)
     residuals = jnp.where(run.taken > 0, past.residual_norm[1:], past.residual_norm[0])  # with no step, judge x = 0
     k_1, code = rule.pick(unit * residuals, unit * past.penalty_norm[1:], run.taken)  # line 6
     return run, k_1, code
@@ -117,7 +117,8 @@ def hybrid(process: Process, rule: HybridRule, mu_0: Scalar) -> tuple[Run, Index
         y, psi = projected.y(mu), sqrt(projected.misfit(mu))  # lines 7 and 10
         return Iterate(y, psi, projected.seminorm(y), mu, criterion, jnp.zeros_like(mu) + stop, memory)
 
-    run = process.run(iterate, 0 if rule.known is None else rule.known, rule.start(mu_0))
+    known = known_lambda(rule)
+    run = process.run(iterate, 0 if known is None else known, rule.start(mu_0))
     k_2 = run.taken
     final = (run.iterates.stop[k_2] > 0) | (run.exhausted & rule.trusts_exhaustion)
     return run, k_2, flag(~final, Code.STOP_NOT_MET)
@@ -137,7 +138,7 @@ class PaperEngine(Engine):
         return basis_size(m, n, self.max_steps)
 
     def inverse(self, system: System, state: State) -> Inverse:
-        return self.inner.prepare(constant(system))
+        return self.inner.prepare(stop_gradient(system))
 
     def improve(self, system: System, state: State, scope: None = None) -> State:
         alpha, inverse = natural_alpha(system) if self.alpha is None else self.alpha, self.inverse(system, state)
@@ -149,7 +150,7 @@ class PaperEngine(Engine):
         x = combine(found.y, run.basis.W)  # line 17 of Algorithm 4
 
         code = worst(flag(run.iterates.residual_norm[0] > 0, code), jnp.max(run.reports.code), run.basis.check())
-        answer = constant((system, inverse, run, k, x, found.lam))
+        answer = stop_gradient((system, inverse, run, k, x, found.lam))
         code = when((run.taken > 0) & (code == Code.SUCCESS), lambda: self._audit(*answer), code)
 
         past = run.iterates
@@ -160,12 +161,12 @@ class PaperEngine(Engine):
         )
         state = state._replace(x=x, lam=found.lam, criterion=found.criterion, code=code, steps=k, history=history)
         exact = Tolerance(*2 * [jnp.zeros_like(state.lam)])  # x is defined by the steps, so it has no error
-        return state._replace(held=jnp.bool_(False), settled=jnp.bool_(True), reached=exact)
+        return state._replace(lam_clipped=jnp.bool_(False), settled=jnp.bool_(True), reached=exact)
 
     def _audit(self, system: System, inverse: Inverse, run: Run, k: Index, x: Vector, lam: Scalar) -> Outcome:
         """Whether x, the iterate of step k, is what it claims to be."""
         error = refinement(system, run.basis, k, x, lam)
         if self.hybrid:  # two of its endings promise the minimiser over all x
-            whole = run.exhausted | (self.rule.known is not None)
+            whole = run.exhausted | (known_lambda(self.rule) is not None)
             error = when(whole, lambda: sum(correction(system, inverse, x + error, lam), error), error)
         return audit(system, x, lam, error)

@@ -1,1 +1,1 @@
-"""Ways to solve with G = A'A + lam M."""
+"""All that can be done with G = A'A + lam M: solves, traces, determinants, diagonals and samples."""

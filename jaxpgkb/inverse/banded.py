@@ -1,331 +1,155 @@
-"""G on a signal, where A is banded and M is made of differences: a square-root information filter.
+"""Signals with a short kernel or none: each lambda costs one sweep, and its derivatives give the curve exactly."""
 
-The sweep along the signal holds x by its differences, (x, Dx, ..., D^(k-1) x, and the k-th differences in A's window).
-The penalty then acts on single unknowns, so nothing cancels however heavy the smoothing is, and Givens rotations
-never square the condition number.
-
-Reference: G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977.
-"""
-
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, coefficients, combine, constant, eps, nonzero, peak, sqrt
-from ..model.fidelity import Covariates, Deflated
+from ..arrays import Flag, LinearMap, Scalar, Vector, eps, norm, pseudorandom, stop_gradient
+from ..model.fidelity import Covariates
 from ..model.system import System
-from ..operators.transforms import by_parts
-from .base import Inverse
-from .blocks import scan_in_blocks
-from .givens import Row, Triangle, plus
+from ..operators.algebra import Diagonal
+from ..operators.square_root import White
+from ..spectral.curve import Curve, Polynomial, log_derivative, taylor
+from ..spectral.table import Chebyshev, Spline, Table, Values
+from ..status import Code, Outcome, flag
+from .base import Factorisation
+from .sweep import Banded, Sweep
 
+_WINDOW = 1.5
+"""A local model reaches this many steps of the coarse table to each side."""
+_NEAR, _NEAR_POINTS = 0.6, 9
+"""The width in log(lam), and the size, of a table that gives derivatives at its middle."""
 _NOISY_PENALTY = 1e-5
 """Of lam |M| eps^2. Beyond it, products with M show only the rounding of x, so no derivative can be had from them."""
 
 
-class Sweep(NamedTuple):
-    """The factorisation of G / `scale`, with the solution for one b."""
+class ExactBanded(Banded, Factorisation):
+    """For a G that is no more than its bands."""
 
-    pivots: Float[Array, "steps state"]
-    """For each k-th difference, its coefficients on the state that follows it, and its right-hand side."""
-    weights: Float[Array, " steps"]
-    last_rows: Float[Array, "state state+1"]
-    last_weights: Float[Array, " state"]
-    residuals: Float[Array, "steps rows"]
-    scale: Scalar
-    objective: Scalar
-    """Its least value: the sum of the squares of the residuals."""
-    log_determinant: Scalar
-    """Up to a constant."""
-    border: tuple[Vector, Vector] | None = None
-    """For each covariate, what one deviation in its coefficient does to the `sides`."""
-    border_weights: Vector | None = None
-    """The pivots of the covariates' Schur complement."""
+    name: ClassVar[str] = "banded"
+    table_size: int = eqx.field(static=True)
+    """How many lambdas to sweep at once in a search."""
 
-    @property
-    def all_weights(self) -> list[Vector]:
-        return [v for v in (self.weights, self.last_weights, self.border_weights) if v is not None]
-
-    @property
-    def sides(self) -> tuple[Vector, Vector]:
-        return self.pivots[:, -1], self.last_rows[:, -1]
-
-    @property
-    def variances(self) -> tuple[Vector, Vector]:
-        """Those of the `sides`, which are independent but for the `border`, if x has the covariance G^-1."""
-        return 1 / (self.scale * nonzero(self.weights)), 1 / (self.scale * nonzero(self.last_weights))
-
-    def last_state(self, sides: Vector) -> Vector:
-        for j in reversed(range(len(sides))):
-            sides = sides.at[j].add(-jnp.sum(self.last_rows[j, j + 1 : -1] * sides[j + 1 :]))
-        return sides
-
-    @property
-    def singular(self) -> Flag:
-        return jnp.any(jnp.concatenate(self.all_weights) == 0)
-
-    def moved(self, sides: tuple[Vector, Vector], coefficients: Vector) -> tuple[Vector, Vector]:
-        """`sides`, after a change of so many deviations in each covariate's coefficient."""
-        return jax.tree.map(lambda side, border: side + combine(coefficients, border), sides, self.border)
-
-
-def _terms(left: list[Row], pivots: Vector) -> tuple[Scalar, Scalar]:
-    """What rows with no unknown left add to the objective, and what pivots add to the log determinant."""
-    return jnp.asarray(sum(row.weight * row.entries[0] ** 2 for row in left)), jnp.log(nonzero(pivots))
-
-
-class _Block(NamedTuple):
-    """What a run of steps says of the states at its two ends."""
-
-    link: Triangle
-    """On the last state, with further columns for the first."""
-    seen: Triangle
-    """On the first state alone."""
-
-    @staticmethod
-    def empty(size: int, rigid: Scalar) -> "_Block":
-        """The two states are equal, with a weight beside which every other is rounding error."""
-        U, d = jnp.eye(size, size + 1, dtype=rigid.dtype), jnp.zeros(size, rigid.dtype)
-        return _Block(Triangle.of(jnp.concatenate([U[:, :-1], -U], 1), d + rigid), Triangle.of(U, d))
-
-    @staticmethod
-    def join(before: Triangle, block: "_Block") -> tuple[Triangle, tuple[Scalar, Scalar]]:
-        """Triangularise all the rows on (first state, last state). The lower half no longer has the first."""
-        (own, link, seen), weights = zip(*(t.as_arrays() for t in (before, *block)), strict=True)
-        size = len(own)
-        alone = jnp.insert(jnp.concatenate([own, seen]), np.full(size, size), 0, axis=1)
-        both = jnp.concatenate([link[:, size:-1], link[:, :size], link[:, -1:]], 1)
-        rows = Row(jnp.concatenate([alone, both]), jnp.concatenate([weights[0], weights[2], weights[1]]))
-        start = Triangle(jnp.eye(2 * size, 2 * size + 1, dtype=own.dtype), jnp.zeros(2 * size, own.dtype))
-        whole, left = lax.scan(Triangle.observe, start, rows)
-        U, d = whole.as_arrays()
-        objective, logs = _terms([left._replace(entries=left.entries.T)], d[:size])
-        return Triangle.of(U[size:, size:], d[size:]), (jnp.sum(objective), jnp.sum(logs))
-
-
-class Banded(Inverse):
-    """Step i meets row i of A. Free unknowns before and after the signal make all the steps alike."""
-
-    rows: Float[Array, "steps state"]
-    """Those of A, on the state."""
-    strengths: Float[Array, " steps+window"]
-    """The weights of the k-th differences, over `m_norm`."""
-    spans: Float[Array, "steps k"]
-    ridge: Float[Array, " steps"] | None
-    held: Float[Array, " steps"] | None
-    m_norm: Scalar
-    covariates: Float[Array, "columns m"] | None
-    band: tuple[int, int] = eqx.field(static=True)
-
-    def __init__(self, system: System, band: tuple[int, int]) -> None:
-        (n,), (before, after), dtype = system.A.in_shape, band, system.unit.dtype
-        A, self.covariates = system.A, None
-        if isinstance(A, Deflated):
-            self.covariates, A = A.covariates.basis, A.op
-        M = system.M.differences().times(1 / system.m_norm)
-        k, width = M.order, before + after + 1
-        window = max(width - k, 1)
-        self.strengths = jnp.pad(M.weights.astype(dtype), (before, k + window - 1), constant_values=1)
-        spans = jnp.pad(M.spans.astype(dtype).T, ((before, width), (0, 0)), "edge" if k else "constant")
-        self.spans, self.band, self.m_norm = spans[: n + before], band, system.m_norm
-        self.ridge = None if M.ridge is None else jnp.pad(M.ridge.astype(dtype), (before, 0))
-        self.held = None if system.free is None else jnp.pad(~system.free, (before, 0)).astype(dtype)
-
-        # Combs that are a window apart read off the entries. Horner's scheme then moves them onto the state.
-        columns = jnp.arange(n, dtype=jnp.int32) + before
-        combs = jax.vmap(A.mv)((columns % width == jnp.arange(width, dtype=jnp.int32)[:, None]).astype(dtype))
-        steps, rows = jnp.arange(n + before, dtype=jnp.int32), jnp.zeros((n + before, k + 1), dtype)
-        combs, lagged = jnp.pad(combs, ((0, 0), (0, n + before - combs.shape[1]))), []
-        for j in reversed(range(width)):
-            moved = jnp.pad(rows[:, :k] * spans[j : j + n + before], ((0, 0), (1, 0)))
-            entry = jnp.where((steps + j >= before) & (steps + j < n + before), combs[(steps + j) % width, steps], 0)
-            rows = (rows.at[:, k].set(0) + moved).at[:, 0].add(entry)
-            lagged += [rows[:, k:]] * (j < window)
-        self.rows = jnp.concatenate([rows[:, :k], *lagged], 1)
-
-    def refit(self, system: System) -> "Banded":
-        return Banded(system, self.band)
-
-    @property
-    def _order(self) -> int:
-        return self.spans.shape[1]
-
-    def _step(self, old: Triangle, inputs: Any, weight: Scalar, linked: bool) -> tuple[Triangle, Row, list[Row]]:
-        """The triangle on the next state, the pivot of the k-th difference that leaves, and the rest of the data."""
-        (row, datum, strength, spans, on_x), k, size = inputs, self._order, self.rows.shape[1]
-        # The newest k-th difference enters, known only by its penalty.
-        new, further = old.inserted(k, strength), [0] * (size - 1) * linked
-        observed = [Row([*row, *further, datum], jnp.broadcast_to(weight, datum.shape))]
-        if on_x is not None:
-            observed.append(Row([*(int(j == (0 if k else size - 1)) for j in range(size)), *further, 0], on_x))
-        for i, row in enumerate(observed):
-            new, observed[i] = new.observe(row)
-
-        def advance(columns: list[Any]) -> list[Any]:
-            """D^j x = (the next D^j x) - span * D^(j+1) x."""
-            for j in range(k):
-                following = j + 1 if j + 1 < k else size - 1
-                columns[following] = plus(columns[following], -spans[j], columns[j])
-            return columns
-
-        new, pivot = new.with_columns(advance).eliminate()
-        return jax.tree.map(lambda v, like: v + jnp.zeros_like(like), new, old), pivot, observed
-
-    def sweep(self, lam: Scalar, b: Vector) -> Sweep:
-        """Each covariate is swept as b is. Their coefficients then fit b's residuals with theirs."""
-        if self.covariates is None:
-            return self._sweep(lam, b)
-        padded = [jnp.pad(v, [(0, 0), (0, len(self.rows) - v.shape[1])]) for v in (b[None], self.covariates)]
-        sweeps = jax.vmap(lambda v: self._sweep(lam, v))(jnp.concatenate(padded))
-        sweep = jax.tree.map(lambda v: v[0], sweeps)
-        theirs = Covariates(sweeps.residuals[1:], 1.0)  # a covariate that x fits at no cost leaves only its rounding
-        border = tuple(combine(theirs.mix, side[1:]) for side in (sweeps.pivots[..., -1], sweeps.last_rows[..., -1]))
-        sizes = jnp.diagonal(theirs.mix)
-        sweep = sweep._replace(border=border, border_weights=(sizes != 0) / nonzero(sizes) ** 2)  # type: ignore[arg-type]
-        sides, last = sweep.moved(sweep.sides, -coefficients(theirs.basis, sweep.residuals))
-        pivots, last_rows = sweep.pivots.at[:, -1].set(sides), sweep.last_rows.at[:, -1].set(last)
-        residuals = theirs.remove(sweep.residuals)
-        return sweep._replace(
-            pivots=pivots,
-            last_rows=last_rows,
-            residuals=residuals,
-            objective=jnp.sum(residuals**2),
-            log_determinant=sweep.log_determinant - 2 * jnp.sum(jnp.log(jnp.abs(nonzero(sizes)))),
-        )
-
-    def _sweep(self, lam: Scalar, b: Vector) -> Sweep:
-        (steps, size), k, lam = self.rows.shape, self._order, lam * self.m_norm
-        root = constant(jnp.sqrt(lam))  # shared between the two terms, so that their squares stay in range
-        weight, strengths = 1 / (lam / root), root * self.strengths  # the derivative of root / lam would square lam
-        b = jnp.pad(b, (0, steps - len(b)))
-        diagonal = None if self.ridge is None else root * self.ridge
-        if self.held is not None:
-            diagonal = self.held * constant(root + weight) / eps(b) ** 2 + (0 if diagonal is None else diagonal)
-
-        def step(state: Triangle, inputs: Any) -> tuple[Triangle, Any]:
-            state, pivot, left = self._step(state, inputs, weight, False)
-            return state, ((pivot, [sqrt(row.weight) * row.entries[0] for row in left]), _terms(left, pivot.weight))
-
-        def extend(block: _Block, inputs: Any) -> tuple[_Block, Any]:
-            (link, pivot, left), seen = self._step(block.link, inputs, weight, True), block.seen
-            for i, row in enumerate(left):
-                seen, left[i] = seen.observe(row)
-            return _Block(link, seen), _terms(left, pivot.weight)
-
-        prior = jnp.concatenate([jnp.zeros(k, b.dtype), strengths[: size - 1 - k][::-1]])
-        first = Triangle.of(jnp.eye(size - 1, size, dtype=b.dtype), prior)
-        inputs = self.rows, b, strengths[-steps:], self.spans, diagonal
-        empty = _Block.empty(size - 1, constant(peak(strengths) + weight) / eps(b))
-        last, ((pivots, weights), left), sums = scan_in_blocks(step, first, inputs, empty, extend, _Block.join)
-        (U, d), residuals = last.as_arrays(), jnp.stack(left, 1) / jnp.sqrt(weight)
-        log_determinant = sums[1] + jnp.sum(jnp.log(nonzero(d)))
-        return Sweep(jnp.stack(pivots, 1), weights, U, d, residuals, 1 / weight, sums[0] / weight, log_determinant)
-
-    def dof(self, system: System, lam: Scalar) -> Scalar:
-        moved, b = Banded(system, self.band), jnp.zeros_like(system.b)
-        return -jax.jvp(lambda lam: moved.sweep(lam, b).log_determinant, (lam,), (lam,))[1]
-
-    def correction(self, system: System, lam: Scalar, x: Vector, r: Vector, rtol: object, max_steps: object) -> Vector:
-        if system.free is not None or system.tilt is not None:
-            return system.restrict(self.at(lam)(r))
-        sweep = self.sweep(lam, system.b)  # under heavy smoothing r is mostly rounding error, and b has none
-        return self.substitute(sweep, sweep.sides) - x
-
-    def log_pivots(self, lam: Scalar) -> Vector:
-        """They add up to log det(A'A / lam + M), but for a constant."""
-        sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
-        own, border = jnp.append(sweep.weights, sweep.last_weights), sweep.all_weights[2:]
-        return jnp.log(nonzero(jnp.concatenate([own / constant(sweep.scale), *border])))
-
-    def polynomials(self) -> Float[Array, "k n"]:
-        """Those that the differences ignore."""
-        spans, found = self.spans[self.band[0] :], jnp.zeros((0, len(self.spans) - self.band[0]), self.spans.dtype)
-        for j in reversed(range(self._order)):
-            sums = jnp.cumsum(spans[:, j] * found, 1) - spans[:, j] * found
-            found = jnp.concatenate([jnp.ones_like(spans[:, :1].T), sums])
-        return found
-
-    def _step_back(self, state: Vector, pivot: Vector, side: Scalar, spans: Vector) -> tuple[Vector, Scalar]:
-        """The state before, and its x."""
-        k, differences = self._order, [oldest := side - jnp.sum(pivot[:-1] * state, 0)]
-        for j in reversed(range(k)):
-            differences.insert(0, state[j] - spans[j] * differences[0])
-        lagged = jnp.concatenate([state[k:], oldest[None]])[1:]
-        return jnp.concatenate([jnp.stack(differences)[:k], lagged]), differences[0]
-
-    def _backwards(self, step: Any, last: Vector, sweep: Sweep, sources: Vector) -> Vector:
-        """The outputs of `step` along x. It is affine in a state or a covariance: `_step_back` acts on each axis."""
-
-        def output(state: Vector, inputs: Any) -> Any:
-            state, value = step(state, inputs)
-            return state, (value, None)
-
-        def extend(block: tuple[Vector, Vector], inputs: Any) -> Any:
-            T = jax.vmap(lambda v: self._step_back(v, inputs[0], jnp.zeros_like(inputs[1]), inputs[2])[0])(block[0])
-            return (T, step(block[1], inputs)[0]), None
-
-        def join(state: Vector, block: tuple[Vector, Vector]) -> Any:
-            for _ in range(state.ndim):
-                state = combine(state.T, block[0])
-            return state + block[1], None
-
-        inputs = sweep.pivots[::-1], sources[::-1], self.spans[::-1]
-        empty = jnp.eye(len(last), dtype=last.dtype), jnp.zeros_like(last)
-        return scan_in_blocks(output, last, inputs, empty, extend, join)[1][::-1][self.band[0] :]
-
-    def substitute(self, sweep: Sweep, sides: tuple[Vector, Vector]) -> Vector:
-        """Back substitution for x."""
-        return self._backwards(lambda state, v: self._step_back(state, *v), sweep.last_state(sides[1]), sweep, sides[0])
-
-    def variances(self, sweep: Sweep) -> Vector:
-        """The diagonal of G^-1: the back substitution, applied to the covariance of the state."""
-
-        def step(P: Vector, inputs: Any) -> tuple[Vector, Scalar]:
-            pivot, variance, spans = inputs
-
-            def back(v: Vector) -> Vector:
-                state, x = self._step_back(v[:-1], pivot, v[-1], spans)
-                return jnp.concatenate([state, x[None]])
-
-            joint = jnp.pad(P, 2 * [(0, 1)] + variance.ndim * [(0, 0)]).at[-1, -1].set(variance)
-            joint = jax.vmap(back, 1)(jax.vmap(back)(joint))
-            return joint[:-1, :-1], joint[-1, -1]
-
-        sides, last = sweep.variances
-        root = jax.vmap(sweep.last_state)(jnp.diag(jnp.sqrt(last)))
-        own = self._backwards(step, combine(root.T, root), sweep, sides)
-        if sweep.border is None:
-            return own
-        return own + jnp.sum(jax.vmap(lambda sides: self.substitute(sweep, sides))(sweep.border) ** 2, 0)
-
-    def at(self, lam: Scalar) -> LinearMap:
-        sweep = self.sweep(lam, jnp.zeros_like(self.rows[:, 0]))
-        variances = sweep.variances
-
-        def solve(r: Vector) -> Vector:
-            sides = jax.vjp(lambda s: self.substitute(sweep, s), sweep.sides)[1](r)[0]
-            scaled = sides[0] * variances[0], sides[1] * variances[1]
-            if sweep.border is not None:
-                scaled = sweep.moved(scaled, jnp.add(*map(coefficients, sweep.border, sides)))
-            return self.substitute(sweep, scaled)
-
-        return lambda r: by_parts(solve, r)
-
-
-class ExactBanded(Banded):
-    """For a G that is no more than its bands. CG would only add the rounding of its products."""
-
-    def __init__(self, system: System, band: tuple[int, int]) -> None:
+    def __init__(self, system: System, band: tuple[int, int], table_size: int) -> None:
         super().__init__(system, band)
+        self.table_size = table_size
+
+    def refit(self, system: System) -> "ExactBanded":
+        return ExactBanded(system, self.band, self.table_size)
 
     def solve(
         self, system: System, lam: Scalar, G: LinearMap, rhs: Vector, rtol: object, max_steps: object, strict: Flag
     ) -> tuple[Vector, Flag]:
+        """With no CG, which would only add the rounding of its products."""
         inverse, good = self.at(lam), lam * self.m_norm * eps(lam) ** 2 < _NOISY_PENALTY
         spoil = jnp.where(good | ~strict, 1, jnp.nan).astype(lam.dtype)
         return lax.custom_linear_solve(G, rhs, lambda _, r: spoil * inverse(r), symmetric=True), good
+
+    def curve(self, system: System) -> tuple[Curve, Outcome]:
+        least = jnp.min(self.strengths if self.ridge is None else jnp.append(self.strengths, self.ridge))
+        return _SweptCurve(system.unit, system.size, self, system.b), flag(least < 0, Code.INDEFINITE_M)
+
+    def minimiser(self, system: System, curve: Curve, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
+        """No residual can judge x, whose rounding M magnifies. Its error is that of data changed by rounding."""
+
+        def fit(b: Vector) -> tuple[Vector, Flag]:
+            sweep = self.sweep(lam, b)
+            return self.substitute(sweep, sweep.sides), sweep.singular
+
+        (x, response), singular = jax.vmap(fit)(jnp.stack([system.b, pseudorandom(system.b.shape, lam.dtype)]))
+        error = eps(lam) * norm(response) / x.size**0.5
+        return x, (jnp.zeros_like(lam), error), flag(singular[0], Code.SHARED_NULL_SPACE)
+
+    def dof_series(self, system: System, lam: Scalar, degree: int) -> Polynomial:
+        curve = _SweptCurve(system.unit, system.size, self.refit(system), stop_gradient(system.b))
+        return taylor(curve.near(lam, degree).dof, lam, degree)
+
+    def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
+        # As v grows, log det(A'A / v + M) -> log det M - p log(v) + log det(N'A'AN), with N the null space of M.
+        # A sweep is stable at any v.
+        moved, v = self.refit(system), stop_gradient(jnp.finfo(lam.dtype).max ** 0.75 * system.scale)
+        p = stop_gradient(jnp.rint(-log_derivative(lambda v: jnp.sum(self.log_pivots(v)), v)))
+        here, there = jax.vmap(moved.log_pivots)(jnp.stack([lam, v]))
+        total = jnp.sum(here - there) + p * (jnp.log(lam) - jnp.log(v))
+        if k := moved.spans.shape[1]:
+            N = Covariates(moved.polynomials()).basis
+            total += jnp.where(p >= k, Covariates(jax.vmap(system.A.mv)(N)).log_determinant, 0)
+        return total, p
+
+    def _swept(self, system: System, lam: Scalar, columns: Vector | float = 1.0) -> tuple["ExactBanded", Sweep]:
+        """The factors, with the columns of A scaled so."""
+        moved = self.refit(dataclasses.replace(system, A=system.A @ Diagonal(system.A.in_shape, columns)))
+        return moved, moved.sweep(lam, jnp.zeros_like(system.b))
+
+    def diagonals(self, system: System, lam: Scalar, seed: Any) -> tuple[Vector, Vector]:
+        # d log det(D A'A D + lam M) / dD_ii = 2 T_ii at D = I
+        moved, sweep = self._swept(system, lam)
+        rates = jax.grad(lambda D: self._swept(system, lam, D)[1].log_determinant)(system.zeros() + 1)
+        return moved.variances(sweep), rates / 2
+
+    def sample(self, system: System, lam: Scalar, white: White) -> Vector:
+        moved, sweep = self._swept(system, lam)
+        sides = jax.tree.map(lambda v: jnp.sqrt(v) * white(v.shape), sweep.variances)
+        if sweep.border_weights is not None:
+            sides = sweep.moved(sides, white(sweep.border_weights.shape))
+        return moved.substitute(sweep, sides)
+
+
+class _SweptCurve(Curve):
+    factors: ExactBanded
+    b: Vector
+
+    def values(self, lam: Scalar) -> Values:
+        def summary(lam: Scalar) -> tuple[Scalar, Scalar]:
+            sweep = self.factors.sweep(lam, self.b)
+            return sweep.objective, sweep.log_determinant
+
+        # In log(lam), the least objective has the slope lam x'Mx, and log det(G / lam) the slope -dof.
+        (objective, _), (penalty, slope) = jax.jvp(summary, (lam,), (lam,))
+        return jnp.stack([objective - penalty, penalty, -slope])
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self.values(lam)[0]
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return self.values(lam)[1]
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return self.values(lam)[2]
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        """Bounds on them, from the slowest wave that the penalty sees and from the rounding of a kernel."""
+        factors = self.factors
+        k, unit = factors.spans.shape[1], 1 / factors.m_norm
+        strengths = factors.strengths[factors.band[0] : len(factors.rows) - k]
+        weakest = jnp.min(jnp.where(strengths > 0, strengths, jnp.inf))
+        high = (jnp.sum(factors.spans[:, 0]) / jnp.pi) ** (2 * k) / weakest if k else 1 / weakest
+        low = eps(unit) ** 0.5 if any(factors.band) else 0.1
+        return unit * low, unit * jnp.clip(high, 1, jnp.finfo(unit.dtype).max ** 0.5)
+
+    def computable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """Light smoothing changes the misfit as lam^2 and the objective as lam, so rounding sets a limit there."""
+        least, most = self.extremes()
+        return jnp.maximum(low, least * eps(low) ** 0.3), jnp.minimum(high, most / eps(low) ** 0.2)
+
+    def _table(self, kind: type[Table], low: Scalar, width: Scalar, points: int) -> Curve:
+        """One sweep, for many lambdas at once."""
+        return kind.of(self, low, width, jax.vmap(self.values)(kind.lambdas(low, width, points)))
+
+    def coarse(self, low: Scalar, high: Scalar) -> Curve:
+        return self._table(Spline, low, jnp.log(high) - jnp.log(low), self.factors.table_size)
+
+    def refined(self, lam: Scalar, order: int, width: Scalar) -> tuple[Curve, Scalar, Scalar]:
+        points = self.factors.table_size
+        window = _WINDOW * width / (points - 1)
+        last_node = window * math.cos(math.pi / (2 * points))
+        return self._table(Chebyshev, lam * jnp.exp(-window), 2 * window, points), window, last_node
+
+    def near(self, lam: Scalar, order: int) -> Curve:
+        low = stop_gradient(lam) * math.exp(-_NEAR / 2)
+        return self._table(Chebyshev, low, jnp.full_like(lam, _NEAR), _NEAR_POINTS)

@@ -1,7 +1,8 @@
-"""The interface of every way to solve with G = A'A + lam M."""
+"""The interface of every inverse of G = A'A + lam M, and the two simplest."""
 
 import abc
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,23 +10,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .. import lapack
-from ..arrays import Flag, LinearMap, Scalar, Square, Vector, combine, constant, eps, nonzero, when
+from ..arrays import Flag, LinearMap, Scalar, Square, Vector, abs2, combine, eps, safe_divisor, stop_gradient, when
 from ..closures import Hoisted
 from ..limits import require_memory
 from ..model.system import System
-from .cg import cg, checked_solve, rough_step
+from ..operators.square_root import White
+from ..spectral.curve import Curve, Polynomial
+from ..status import Outcome
+from ..widths import map_in_turns, solves_at_once
+from .cg import cg, cg_step_limit, checked_solve, rough_step
+from .colouring import summed_over_colours
 
 _FEW_FREE = 3
 """One unknown in this many. Their factorisation then costs 4% of the whole one."""
+_COLOURS = 61
+"""The solves for a diagonal. On images they leave an error of about 4% in a deviation, and never over 9%."""
+_SAMPLE_RTOL, _LOOSEST = 0.03, 3e-3
+"""For those solves and for samples: the residual beside the weaker of the two noises, and beside their sum."""
 
 Stepper = Callable[[Vector, Vector], tuple[Vector, Vector, Scalar]]
 """Maps (y, r) to a rough dx = G^-1 (A'y + r), to A dx, and to the norm of A dx as its model of G has it."""
 
 
 class Inverse(eqx.Module):
-    """How to solve with G at any lam. It is prepared once, and shared by the solve, its probes and its gradient.
+    """All that can be done with G, at any lam. It is prepared once, and shared by a solve, its probes and its gradient.
 
-    A subclass defines `at`. If that is exact, the CG around it is a step of iterative refinement.
+    A subclass defines `at`, and the rest follows by preconditioned CG. Traces need a `Factorisation`, or `Probed`.
+    It holds no derivatives: a method takes those from its arguments.
     """
 
     @abc.abstractmethod
@@ -38,8 +49,14 @@ class Inverse(eqx.Module):
 
     def fixed_at(self, lam: Scalar, like: Vector) -> "Inverse":
         """The inverse for this lam alone, with the work that depends on lam done once."""
+        return Given(Hoisted(self.at(lam), like))
+
+    def on_free(self, system: System, lam: Scalar) -> LinearMap:
+        """`at`, for the variables that are not held at a bound."""
         inverse = self.at(lam)
-        return Given(Hoisted(inverse, like))
+        return jax.jit(lambda r: system.restrict(inverse(r)))
+
+    # Solves.
 
     def approximate(self, system: System, lam: Scalar, rhs: Vector, rtol: object, max_steps: object) -> Vector:
         """G^-1 rhs by one unchecked run of CG. It is not finite if CG breaks down on an indefinite G."""
@@ -53,20 +70,81 @@ class Inverse(eqx.Module):
         """For the many rough solves of a splitting method."""
         return lambda y, r: rough_step(system, lam, self.at(lam), y, r)
 
-    def dof(self, system: System, lam: Scalar) -> Scalar:
-        """trace(G^-1 A'A), with its derivatives in `system` and lam. Only a factorisation has it."""
-        raise NotImplementedError
-
     def solve(
         self, system: System, lam: Scalar, G: LinearMap, rhs: Vector, rtol: object, max_steps: object, strict: Flag
     ) -> tuple[Vector, Flag]:
         """`checked_solve` with G, which is `system.normal` or a Hessian like it. Only G and rhs carry derivatives."""
         return checked_solve(G, rhs, self.on_free(system, lam), system.normal_norm(lam), rtol, max_steps, strict)
 
-    def on_free(self, system: System, lam: Scalar) -> LinearMap:
-        """`at`, for the variables that are not held at a bound."""
-        inverse = self.at(lam)
-        return jax.jit(lambda r: system.restrict(inverse(r)))
+    def times(self, system: System, lam: Scalar, v: Vector, rtol: Scalar | None = None) -> Vector:
+        """G^-1 v, by default to nearly all digits. It is NaN if the solve fails."""
+        limits = eps(lam) ** 0.7 if rtol is None else rtol, cg_step_limit(v), jnp.bool_(True)
+        return self.solve(stop_gradient(system), stop_gradient(lam), lambda x: system.normal(x, lam), v, *limits)[0]
+
+    # Traces and determinants.
+
+    def dof(self, system: System, lam: Scalar) -> Scalar:
+        """trace(T), where T = G^-1 A'A."""
+        raise NotImplementedError
+
+    def dof_series(self, system: System, lam: Scalar, degree: int) -> Polynomial:
+        """dof about lam. The coefficients are trace(T (I - T)^j). Call `expanded` first."""
+        raise NotImplementedError
+
+    def expanded(self, system: System, lam: Scalar, degree: int) -> "Inverse":
+        """With the solves that `dof_series` needs. Its first derivative then takes no more."""
+        return self
+
+    def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
+        """log det G, less that of lam M on its range; and the dimension of M's null space."""
+        raise NotImplementedError
+
+    def nullity(self, system: System) -> Scalar:
+        return self.log_determinant(system, system.scale)[1]
+
+    # G^-1 as a covariance.
+
+    def _perturbed(self, system: System, lam: Scalar, white: White) -> tuple[Vector, Vector]:
+        """G^-1 (A'e + sqrt(lam) R e'), where R R' = M; and A'e. The bracket has the covariance G."""
+        of_data = system.A.rmv(white(system.A.out_shape))
+        rhs = (of_data + jnp.sqrt(lam) * system.M._root_product(white)).astype(of_data.dtype)
+        ratio = stop_gradient(jnp.sqrt(lam * system.m_norm))
+        rtol = jnp.minimum(_SAMPLE_RTOL * jnp.minimum(ratio, 1 / ratio), _LOOSEST)
+        return self.times(system, lam, rhs, rtol), of_data
+
+    def sample(self, system: System, lam: Scalar, white: White) -> Vector:
+        return self._perturbed(system, lam, white)[0]
+
+    def map_samples(self, system: System, sample: Callable[[Any], Vector], keys: Any) -> Vector:
+        return map_in_turns(sample, keys, solves_at_once(system.A.shape))
+
+    def diagonals(self, system: System, lam: Scalar, seed: Any) -> tuple[Vector, Vector]:
+        """Those of G^-1 and of T."""
+
+        def products(white: White) -> tuple[Vector, Vector]:
+            # E x x' = G^-1, and E x (A'e)' = T
+            x, of_data = self._perturbed(system, lam, white)
+            return abs2(x), (x * of_data.conj()).real
+
+        return summed_over_colours(products, _COLOURS, system.b.dtype, seed, solves_at_once(system.A.shape))
+
+
+class Factorisation(Inverse):
+    """An inverse that is exact at every lam. It knows the whole curve, and so is all that an exact engine needs."""
+
+    name: ClassVar[str]
+    """What `Solution.engine` says."""
+
+    @abc.abstractmethod
+    def curve(self, system: System) -> tuple[Curve, Outcome]:
+        """With what the factors show to be wrong with A and M."""
+
+    @abc.abstractmethod
+    def minimiser(self, system: System, curve: Any, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
+        """x; its relative residual and error; and whether G is singular."""
+
+    def map_samples(self, system: System, sample: Callable[[Any], Vector], keys: Any) -> Vector:
+        return jax.vmap(sample)(keys)  # together, they share the work that depends on lam
 
 
 class Given(Inverse):
@@ -104,8 +182,8 @@ class Cholesky(Inverse):
     def _matrix(self, lam: Scalar) -> Square:
         G = self._restricted(self.gram + lam * self.M)
         # A shift the size of the factorisation's own rounding lets a singular G through; CG then removes its effect.
-        shift = 4 * len(G) ** 0.5 * eps(G) * constant(jnp.diagonal(G).real)
-        return G + jnp.diag(nonzero(shift))
+        shift = 4 * len(G) ** 0.5 * eps(G) * stop_gradient(jnp.diagonal(G).real)
+        return G + jnp.diag(safe_divisor(shift))
 
     def at(self, lam: Scalar) -> LinearMap:
         if self.free is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import lax
 
-from ..arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, headroom, nonzero, norm
+from ..arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, norm, overflow_scale, safe_divisor
 from ..model.system import System
 from ..widths import widths
 
@@ -40,7 +40,7 @@ def _on_pairs(fn: LinearMap) -> Callable[[Any], Any]:
 
 def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:
     """One unchecked run of CG."""
-    size = nonzero(norm(rhs))  # a small residual would underflow in CG's inner products
+    size = safe_divisor(norm(rhs))  # a small residual would underflow in CG's inner products
 
     def product(x: Vector) -> Vector:  # JAX starts with the product of zero
         return lax.cond(dot(x, x) != 0, G, jnp.zeros_like, x) if widths().skips else G(x)
@@ -72,9 +72,9 @@ def rough_step(
         residual = A.rmv(y - old.image) + r - lam * M.mv(old.dx)
         s = precondition(residual)
         energy = dot(residual, s)
-        p = s + energy / nonzero(old.energy) * old.direction
+        p = s + energy / safe_divisor(old.energy) * old.direction
         Ap = A.mv(p)
-        length = energy / nonzero(dot(Ap, Ap) + lam * dot(p, M.mv(p)))
+        length = energy / safe_divisor(dot(Ap, Ap) + lam * dot(p, M.mv(p)))
         gain = length * energy
         return _Rough(old.dx + length * p, old.image + length * Ap, p, energy, gain, old.total + gain, old.made + 1)
 
@@ -86,7 +86,7 @@ def rough_step(
     return end.dx, end.image, norm(end.image)
 
 
-def patience(x: Vector) -> int:
+def cg_step_limit(x: Vector) -> int:
     """CG steps to allow when the answer has to be right. Rounding makes n too few."""
     return min(20 * x.size + 100, 20_000)
 
@@ -115,7 +115,7 @@ def checked_solve(
 
     @jax.jit
     def solve(pairs: Any) -> tuple[Any, Scalar]:
-        scale = headroom(_join(pairs))  # a cotangent may have any size
+        scale = overflow_scale(_join(pairs))  # a cotangent may have any size
         b = _join(pairs) / scale
         size = norm(b)
 
@@ -123,12 +123,12 @@ def checked_solve(
             return (runs.r_norm > rtol * size + _ATTAINABLE * runs.rounding) & runs.hopeful
 
         def run(runs: _Runs) -> _Runs:
-            tolerance = jnp.maximum(0.9 * rtol * size / nonzero(runs.r_norm), _ATTAINABLE * eps(b))
+            tolerance = jnp.maximum(0.9 * rtol * size / safe_divisor(runs.r_norm), _ATTAINABLE * eps(b))
             x = runs.x + cg(apply, runs.r, precondition, tolerance, max_steps)
             r = b - apply(x)
             r_norm, made = norm(r), runs.made + 1
             # A run that the caller cut short is not repeated; one spoilt by rounding is.
-            hopeful = (r_norm < runs.r_norm / 2) & (max_steps >= patience(b)) & (made < _RUNS)
+            hopeful = (r_norm < runs.r_norm / 2) & (max_steps >= cg_step_limit(b)) & (made < _RUNS)
             return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, hopeful)
 
         runs = lax.while_loop(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Scalar, Vector, nonzero
+from ..arrays import Scalar, Vector, safe_divisor
 
 Entries = Any
 """A list of numbers, in which the integer 0 is a known zero; or an array of them."""
@@ -98,7 +98,7 @@ def _rotate(pivot: Row, row: Row, entry: Scalar) -> tuple[Row, Row]:
     if _is_zero(entry):
         return pivot, row
     total = pivot.weight + row.weight * entry * entry
-    share = row.weight / nonzero(total)
+    share = row.weight / safe_divisor(total)
     left = jax.tree.map(lambda y, x: plus(y, -entry, x), row.entries, pivot.entries)
     return (
         Row(jax.tree.map(lambda y, x: plus(y, share * entry, x), pivot.entries, left), total),

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import equinox as eqx
 
-from ..arrays import Scalar, Vector, constant
+from ..arrays import Scalar, Vector, stop_gradient
 from ..closures import Hoisted
 from ..limits import count, number
 from ..model.system import System
-from ..operators.functions import ArrayCallable
+from ..operators.adapters.functions import ArrayCallable
 from .base import Cholesky, Given, Inverse
 from .stationary import Jacobi, Stationary
 
@@ -43,13 +43,13 @@ class CG(eqx.Module):
     def prepare(self, system: System, varying: bool = False) -> Inverse:
         """`varying` says that A will change from pass to pass."""
         if self.automatic:
-            return Stationary.of(constant(system), varying) if system.A.bases else Jacobi(constant(system))
+            return Stationary.of(stop_gradient(system), varying) if system.A.bases else Jacobi(stop_gradient(system))
         fn = self.function
-        return Given(None if fn is None else constant(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
+        return Given(None if fn is None else stop_gradient(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
 
 
 class Direct(eqx.Module):
     """Inner solves by dense factorisation, exact to rounding. A and M are formed as matrices."""
 
     def prepare(self, system: System) -> Inverse:
-        return Cholesky(constant(system))
+        return Cholesky(stop_gradient(system))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Index, LinearMap, Scalar, Vector, abs2, eps, mean, nonzero, norm, peak, scattered
+from ..arrays import Index, LinearMap, Scalar, Vector, abs2, eps, largest, mean, norm, pseudorandom, safe_divisor
 from ..model.system import System
 from ..operators.base import Known
 from ..operators.transforms import Transform
@@ -66,7 +66,7 @@ class Stationary(Inverse):
         diagonal = _gram_diagonal(system)
         symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(gram, like, transforms)
 
-        v, level = scattered(A.in_shape, like.dtype), mean(diagonal)
+        v, level = pseudorandom(A.in_shape, like.dtype), mean(diagonal)
         truth = gram(v)
         errors = [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
         # The cosine basis has no seam, and stays unless the operator really is periodic.
@@ -75,7 +75,9 @@ class Stationary(Inverse):
         stationary = error < _BETTER * norm(truth - diagonal * v)
         symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, level)
         model, spread = _Model(diagonal, level, symbol), stationary * jnp.maximum(1 - level, 0)
-        rough = None if is_uniform(system) and not varying else roughness(transforms[0], symbols[0]) / nonzero(level)
+        rough = (
+            None if is_uniform(system) and not varying else roughness(transforms[0], symbols[0]) / safe_divisor(level)
+        )
         return Stationary(transforms, choice * stationary, model, spread, rough, model, varying)._with_penalty(system)
 
     def refit(self, system: System) -> "Stationary":
@@ -89,8 +91,8 @@ class Stationary(Inverse):
             symbol = lax.select_n(self.choice, *symbols)
         else:
             symbol = lax.select_n(self.choice, *_responses(M.mv, like, self.transforms))
-            symbol = symbol / nonzero(mean(symbol))
-            v, root = scattered(M.in_shape, like.dtype), jnp.sqrt(diagonal)
+            symbol = symbol / safe_divisor(mean(symbol))
+            v, root = pseudorandom(M.in_shape, like.dtype), jnp.sqrt(diagonal)
             truth, model = M.mv(v), root * self._multiplier(symbol)(root * v)
             stationary = norm((truth - model) / size) < _BETTER * norm((truth - diagonal * v) / size)
             symbol = level * jnp.where(stationary, symbol, 1)
@@ -106,7 +108,7 @@ class Stationary(Inverse):
         # The symbol stands for the mean of the diagonal, and does too little wherever that is far lower.
         excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (level + self.spread + floor), 0)
         jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
-        worthwhile = peak(symbol) > -_WORTH_A_TRANSFORM * peak(-symbol)
+        worthwhile = largest(symbol) > -_WORTH_A_TRANSFORM * largest(-symbol)
         parts: list[LinearMap] = [spectral, functools.partial(jnp.multiply, excess)]
         if self.roughness is not None:
             parts.append(texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor))
@@ -128,20 +130,22 @@ class Jacobi(Inverse):
         return Jacobi(system)
 
     def at(self, lam: Scalar) -> LinearMap:
-        return functools.partial(jnp.multiply, 1 / nonzero(self.gram + lam * self.penalty))
+        return functools.partial(jnp.multiply, 1 / safe_divisor(self.gram + lam * self.penalty))
 
 
 def _gram_diagonal(system: System) -> Float[Array, "*n"]:
     A, like = system.A, system.zeros()
     known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
-    return known[0] if known else _sampled(lambda i: A.rmv(scattered(A.out_shape, like.dtype, i)), like, 1)
+    return known[0] if known else _sampled(lambda i: A.rmv(pseudorandom(A.out_shape, like.dtype, i)), like, 1)
 
 
 def penalty_diagonal(system: System) -> Float[Array, "*n"]:
     M, like, size = system.M, system.zeros(), system.m_norm
     known = _known([M.diagonal()], like, size)
     return (
-        known[0] if known else size * _sampled(lambda i: M.mv(scattered(M.in_shape, like.dtype, i)) / size, like, 0.5)
+        known[0]
+        if known
+        else size * _sampled(lambda i: M.mv(pseudorandom(M.in_shape, like.dtype, i)) / size, like, 0.5)
     )
 
 
@@ -154,10 +158,10 @@ def _known(values: list[Known], like: Vector, typical: Scalar | float = 1.0) -> 
 def _sampled(sample: Callable[[Index], Vector], like: Vector, power: float) -> Float[Array, "*n"]:
     """The mean of |sample|^2, to `power`, flattened as far as its spread could be sampling noise."""
     total = lax.fori_loop(_SAMPLES, 2 * _SAMPLES, lambda i, t: t + abs2(sample(i)), jnp.zeros_like(like.real))
-    level = nonzero(mean(total))
+    level = safe_divisor(mean(total))
     logs = jnp.log(total / level + eps(total) ** 2)
     noise = 2 / _SAMPLES  # the variance of those logarithms if the diagonal is constant
-    relative = jnp.exp(jnp.maximum(1 - 3 * noise / nonzero(mean((logs - mean(logs)) ** 2)), 0) * logs)
+    relative = jnp.exp(jnp.maximum(1 - 3 * noise / safe_divisor(mean((logs - mean(logs)) ** 2)), 0) * logs)
     return (level / _SAMPLES * relative / mean(relative)) ** power
 
 

@@ -9,9 +9,10 @@ import operator
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import LinearMap, Scalar, mean, peak
+from ..arrays import LinearMap, Scalar, largest, mean
 from ..model.system import System
-from ..operators.penalties import GradientPenalty
+from ..operators.base import structure_of
+from ..operators.penalties.quadratic import GradientPenalty
 from ..operators.transforms import Transform
 
 _RESTRAINT = 0.3
@@ -21,12 +22,12 @@ _RESTRAINT = 0.3
 def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
     """How strongly the data hold the differences of x, given the symbol of A'A."""
     second = functools.reduce(operator.add, (jnp.asarray(s, gram.dtype) for s in transform.second_differences()))
-    return _RESTRAINT * peak(gram * second) / (2 * gram.ndim)
+    return _RESTRAINT * largest(gram * second) / (2 * gram.ndim)
 
 
 def is_uniform(system: System) -> bool:
     """Whether neither the data nor M have weights, so that there is nothing to free."""
-    return system.observed is None and bool(system.M.structure().transforms)
+    return system.observed is None and bool(structure_of(system.M).transforms)
 
 
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:

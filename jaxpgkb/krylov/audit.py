@@ -3,9 +3,22 @@
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Index, Scalar, Vector, coefficients, combine, dot, eps, is_single, nonzero, norm, scattered
+from ..arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    coefficients,
+    combine,
+    dot,
+    eps,
+    is_single,
+    norm,
+    pseudorandom,
+    safe_divisor,
+)
 from ..inverse.base import Inverse
-from ..inverse.cg import cg, patience
+from ..inverse.cg import cg, cg_step_limit
 from ..model.system import System
 from ..status import Code, Outcome, flag
 from .basis import Basis
@@ -30,22 +43,22 @@ def correction(system: System, inverse: Inverse, x: Vector, lam: Scalar) -> tupl
     solved for too, as in Kenney and Laub's statistical condition estimate (SIAM J. Sci. Comput. 15(1), 1994).
     """
     shift = eps(lam) * system.normal_norm(lam)  # keeps CG finite on a singular G
-    precondition, steps = inverse.on_free(system, lam), min(patience(x), _CORRECTION_STEPS)
+    precondition, steps = inverse.on_free(system, lam), min(cg_step_limit(x), _CORRECTION_STEPS)
 
     def invert(rhs: Vector) -> Vector:
         return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)
 
-    noise = system.restrict(scattered(x.shape, x.dtype, 3))
+    noise = system.restrict(pseudorandom(x.shape, x.dtype, 3))
     lacking, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
     # By chance the noise may nearly miss the weakest direction. The Rayleigh quotient still finds its eigenvalue.
-    gain = jnp.maximum(norm(moved) / nonzero(jnp.abs(dot(moved, noise))), 1)
+    gain = jnp.maximum(norm(moved) / safe_divisor(jnp.abs(dot(moved, noise))), 1)
     rounding = eps(lam) * (norm(system.b - system.A.mv(x)) + lam * system.m_norm * norm(x)) / x.size**0.5
-    return lacking, moved * jnp.where(unseen(system, lam, moved), norm(x) / nonzero(norm(moved)), rounding * gain)
+    return lacking, moved * jnp.where(unseen(system, lam, moved), norm(x) / safe_divisor(norm(moved)), rounding * gain)
 
 
 def unseen(system: System, lam: Scalar, v: Vector) -> Flag:
     """Whether G vanishes along v, to working precision."""
-    v = v / nonzero(norm(v))
+    v = v / safe_divisor(norm(v))
     return (lam > 0) & (dot(v, system.normal(v, lam)) < 4 * eps(lam))
 
 

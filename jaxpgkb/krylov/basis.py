@@ -6,28 +6,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .. import lapack
-from ..arrays import Flag, Index, LinearMap, Scalar, Square, Vector, constant, dot, eps, nonzero, norm, put, sqrt
+from ..arrays import Flag, Index, LinearMap, Scalar, Square, Vector, dot, eps, norm, put, safe_divisor, sqrt
+from ..model.checks import check_definite
 from ..model.system import System
-from ..status import Code, Outcome, flag
+from ..status import Outcome
 from .rows import Rows, coefficients, combine
 
 _NEGLIGIBLE = 50
 """In multiples of eps: what is left of a vector that orthogonalisation should have removed."""
-_KEPT = 0.5**0.5
+_REORTHOGONALISE = 0.5**0.5
 """Kahan's test: with less than this share of a vector left, it is orthogonalised again."""
-
-
-def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:
-    """A failure if K has an eigenvalue more negative than rounding in rows of these `sizes` explains."""
-    K, root = constant((K, jnp.sqrt(nonzero(sizes))))
-    shifted = K / root / root[:, None] + definite_margin(K) * jnp.eye(len(K), dtype=K.dtype)
-    return flag(jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(lapack.cholesky(shifted))), Code.INDEFINITE_M)
-
-
-def definite_margin(like: Vector) -> float:
-    """How far below zero x'Mx may fall, relative to |M| |x|^2. M may have been rounded to float32 on its way."""
-    return max(1e-7, 1e3 * eps(like))
 
 
 class Basis(NamedTuple):
@@ -51,7 +39,7 @@ class Basis(NamedTuple):
         def zeros(*shape: int) -> Vector:
             return jnp.zeros((steps + 1, *shape), b.dtype)
 
-        U = jnp.pad((b / nonzero(norm(b)))[None], [(0, steps)] + b.ndim * [(0, 0)])
+        U = jnp.pad((b / safe_divisor(norm(b)))[None], [(0, steps)] + b.ndim * [(0, 0)])
         return Basis(U, zeros(*system.A.in_shape), zeros(steps + 1), zeros(steps + 1), zeros().real)
 
     @property
@@ -97,7 +85,7 @@ def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple
     seen, penalised = dot(As, As), jnp.abs(dot(s, Ms))  # an indefinite M has to show in K
     length = sqrt(seen + alpha * penalised)
     shared = seen + system.scale * penalised < eps(s) * dot(s, s)
-    factor = jnp.where(negligible(length, before) | shared, 0, 1 / nonzero(length))
+    factor = jnp.where(negligible(length, before) | shared, 0, 1 / safe_divisor(length))
     return factor * s, factor * As, factor * Ms, shared
 
 
@@ -115,7 +103,7 @@ def new_row(system: System, W: Rows, k: Index, w: Vector, Mw: Vector, r: Vector,
     """Row k: w, u = r / |r|, and their columns of H and K."""
     beta = norm(r)
     beta = jnp.where(negligible(beta, norm(h)), 0, beta)
-    u, column_of_K = jnp.where(beta == 0, 0, r / nonzero(beta)), put(coefficients(W, Mw), k, dot(w, Mw))
+    u, column_of_K = jnp.where(beta == 0, 0, r / safe_divisor(beta)), put(coefficients(W, Mw), k, dot(w, Mw))
     return Basis(u, w, put(h, k, beta), column_of_K, system.m_norm * dot(w, w))
 
 
@@ -148,9 +136,9 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
 
     def unfinished(carry: tuple[_Direction, Scalar, Index]) -> Flag:
         new, before, made = carry
-        return (made == 0) | ((made == 1) & (new.length(alpha) < _KEPT * before))
+        return (made == 0) | ((made == 1) & (new.length(alpha) < _REORTHOGONALISE * before))
 
     start = _Direction(s, s, jnp.zeros_like(system.b), jnp.zeros_like(basis.H[0]))
     new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), jnp.int32(0)))
-    factor = jnp.where(negligible(new.length(alpha), before), 0, 1 / nonzero(new.length(alpha)))
+    factor = jnp.where(negligible(new.length(alpha), before), 0, 1 / safe_divisor(new.length(alpha)))
     return new_row(system, basis.W, k, *(factor * v for v in new))

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, constant, eps
+from ..arrays import Flag, Scalar, Vector, eps, stop_gradient
 from ..inverse.base import Inverse
-from ..inverse.cg import patience
+from ..inverse.cg import cg_step_limit
 from ..inverse.options import CG, Direct
-from ..model.checks import survey
+from ..model.checks import measure_operator
 from ..model.system import System, typical_gain
 from ..status import Code, Outcome, flag
 from .process import InnerSolve
@@ -26,7 +26,7 @@ _DIFFERENTIATED = 1e-9, 30
 
 def natural_alpha(system: System) -> Scalar:
     """`system.scale`, with its derivative: the steps depend on alpha."""
-    return survey(system.A, constant(system.b)).a_norm ** 2 / typical_gain(system.M, system.b.dtype)
+    return measure_operator(system.A, None, system.b.dtype)[0] ** 2 / typical_gain(system.M, system.b.dtype)
 
 
 def inner_solve(system: System, alpha: Scalar, inner: CG | Direct, inverse: Inverse, tight: Flag) -> InnerSolve:
@@ -35,10 +35,10 @@ def inner_solve(system: System, alpha: Scalar, inner: CG | Direct, inverse: Inve
     def attainable(tolerance: tuple[float, float]) -> float:
         return max(tolerance[0], tolerance[1] * eps(alpha))
 
-    limit = patience(system.zeros())
+    limit = cg_step_limit(system.zeros())
     rtol, max_steps = attainable(_DIRECT), limit
     if isinstance(inner, CG):
-        rtol = attainable(_DEFAULT) if inner.rtol is None else constant(inner.rtol)  # type: ignore[assignment]
+        rtol = attainable(_DEFAULT) if inner.rtol is None else stop_gradient(inner.rtol)  # type: ignore[assignment]
         max_steps = inner.max_steps or limit
     limits = (
         jnp.where(tight, jnp.minimum(rtol, attainable(_DIFFERENTIATED)), rtol).astype(alpha.dtype),
@@ -46,7 +46,9 @@ def inner_solve(system: System, alpha: Scalar, inner: CG | Direct, inverse: Inve
     )
 
     def solve(rhs: Vector) -> tuple[Vector, Outcome]:
-        s, solved = inverse.solve(*constant((system, alpha)), lambda x: system.normal(x, alpha), rhs, *limits, tight)
+        s, solved = inverse.solve(
+            *stop_gradient((system, alpha)), lambda x: system.normal(x, alpha), rhs, *limits, tight
+        )
         code = flag(~solved, jnp.where(tight, Code.NO_CONVERGENCE, Code.INEXACT_INNER))
         # CG breaks down on an indefinite G. Any direction will do to find that out.
         return jnp.where(jnp.all(jnp.isfinite(s)), s, rhs), code

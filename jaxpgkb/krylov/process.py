@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..arrays import Flag, Index, Scalar, Square, Vector, abs2, combine, nonzero, put, sqrt
+from ..arrays import Flag, Index, Scalar, Square, Vector, abs2, combine, put, safe_divisor, sqrt
+from ..model.checks import definite_margin
 from ..model.system import System
 from ..status import Code, Outcome, flag, worst
-from .basis import Basis, definite_margin, negligible, new_row, normalise, orthogonalise, project_out
+from .basis import Basis, negligible, new_row, normalise, orthogonalise, project_out
 from .recurrence import Report
 
 InnerSolve = Callable[[Vector], tuple[Vector, Outcome]]
@@ -67,9 +68,9 @@ def update(old: Rotations, i: Index, h: Vector, beta_1: Scalar) -> tuple[Rotatio
     e_i, q, beta = put(jnp.zeros_like(h), i, 1), old.q[i - 1], h[i]
     theta, rho_bar = combine(h, old.Q.T), jnp.sum(q * h)  # line 5
     rho = sqrt(abs2(rho_bar) + abs2(beta))  # line 3
-    c, s = rho_bar / nonzero(rho), beta / nonzero(rho)  # line 4
+    c, s = rho_bar / safe_divisor(rho), beta / safe_divisor(rho)  # line 4
     finished, q = c.conj() * q + s * e_i, c * e_i - s * q
     phi = beta_1 * finished[0]  # line 6
-    p = (e_i - combine(theta, old.p)) / nonzero(rho)  # line 8, over rho
+    p = (e_i - combine(theta, old.p)) / safe_divisor(rho)  # line 8, over rho
     x = old.x[i - 1] + phi * p  # line 7
     return Rotations(finished, q, p, x), ~negligible(rho, jnp.max(jnp.abs(h)))

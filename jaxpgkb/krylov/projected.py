@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .. import lapack
-from ..arrays import Index, Scalar, Square, abs2, combine, constant, dot, nonzero, put, sqrt
+from ..arrays import Index, Scalar, Square, abs2, combine, dot, put, safe_divisor, sqrt, stop_gradient
 from ..spectral.curve import Curve
-from ..spectral.pencil import Pencil, Spectrum, Trace
+from ..spectral.gsvd import GSVD, Spectrum, Trace
 
 Coefficients = Inexact[Array, " k"]
 
@@ -54,19 +54,19 @@ class Projected(Curve):
     def dof(self, lam: Scalar) -> Scalar:
         return dot(self.H.conj().T, self._solve(lam, self.H.conj().T))
 
-    def pencil(self) -> Pencil:
-        return Pencil.of(*constant((self.H, self.K, self.alpha)))
+    def gsvd(self) -> GSVD:
+        return GSVD.of(*stop_gradient((self.H, self.K, self.alpha)))
 
-    def spectrum(self, pencil: Pencil | None = None) -> Spectrum:
+    def spectrum(self, gsvd: GSVD | None = None) -> Spectrum:
         """The same curve in diagonal form: fast to search, but constant to differentiation."""
-        self, pencil = constant(self), pencil or self.pencil()
-        fit = pencil.fit(put(jnp.zeros_like(self.H[0]), 0, self.beta))
-        return Spectrum(self.unit, self.size, fit, Trace.exact(pencil.modes, self.size))
+        self, gsvd = stop_gradient(self), gsvd or self.gsvd()
+        fit = gsvd.fit(put(jnp.zeros_like(self.H[0]), 0, self.beta))
+        return Spectrum(self.unit, self.size, fit, Trace.exact(gsvd.modes, self.size))
 
-    def follow(self, pencil: Pencil, square: Scalar) -> Scalar:
-        """`square`, one of the pencil's squared singular values, with the derivative of a Rayleigh quotient."""
-        i = jnp.argmin(jnp.abs(pencil.modes.alpha * pencil.modes.c**2 / nonzero(pencil.modes.s2) / square - 1))
-        z = pencil.Z[:, i]
+    def follow(self, gsvd: GSVD, square: Scalar) -> Scalar:
+        """`square`, one of the GSVD's squared singular values, with the derivative of a Rayleigh quotient."""
+        i = jnp.argmin(jnp.abs(gsvd.modes.alpha * gsvd.modes.c**2 / safe_divisor(gsvd.modes.s2) / square - 1))
+        z = gsvd.Z[:, i]
         Hz = combine(z, self.H.T)
-        logarithm = jnp.log(nonzero(dot(Hz, Hz))) - jnp.log(nonzero(jnp.abs(dot(z, combine(z, self.K.T)))))
-        return square * jnp.exp(logarithm - constant(logarithm))
+        logarithm = jnp.log(safe_divisor(dot(Hz, Hz))) - jnp.log(safe_divisor(jnp.abs(dot(z, combine(z, self.K.T)))))
+        return square * jnp.exp(logarithm - stop_gradient(logarithm))

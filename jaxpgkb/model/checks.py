@@ -1,31 +1,35 @@
 """A first look at the values in A, b and M: how large they are, and whether they make sense."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
+from .. import lapack
 from ..arrays import (
     Flag,
     Index,
     Scalar,
+    Square,
     Vector,
     abs2,
     cast,
     dot,
     eps,
+    largest,
     magnitude,
     mean,
-    nonzero,
     norm,
-    peak,
+    pseudorandom,
+    safe_divisor,
     safe_norm,
-    scattered,
+    stop_gradient,
 )
-from ..operators.adapters import tolerance
-from ..operators.base import Operator, Structure
-from ..operators.penalties import GradientPenalty
+from ..operators.adapters.convert import adjoint_gap, tolerance
+from ..operators.base import Operator, eigenvalues_of
+from ..operators.structure import Structure
 from ..operators.transforms import first_basis
 from ..status import Code, Outcome, flag, worst
 from .noise import Noise
@@ -38,94 +42,88 @@ _CURVATURE_STEPS = 20
 """CG steps spent looking for a direction in which M is negative. The solve itself sees only what b excites."""
 
 
-class Survey(NamedTuple):
-    a_norm: Scalar
-    """An estimate of the largest singular value of A."""
-    pull: Scalar
-    """|A'b| / a_norm."""
-    adjoint_error: Scalar
-    """|y'(Ax) - (A'y)'x| over its typical size if the adjoint were unrelated; NaN if A is not finite."""
+def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Scalar, Outcome]:
+    """An estimate of the norm of A, and its faults. `gains` are its eigenvalues, if a transform gives them."""
+    if gains is not None:
+        a_norm = magnitude(gains)
+        return a_norm, flag(~jnp.isfinite(mean(abs2(gains / a_norm))), Code.NONFINITE_A)
 
-
-def survey(A: Operator, b: Vector) -> Survey:
-    """Test the adjoint and run the power method, in one loop so that each product compiles once.
-
-    b has no part in that loop, so the samples of a stack share it.
-    """
-
+    # Turn 0 tests the adjoint, and the rest are the power method. In one loop, each product compiles once.
     def products(v: Vector, i: Index) -> tuple[Vector, tuple[Scalar, Scalar, Scalar]]:
         Av = A.mv(v)
         forward = safe_norm(Av)
-        y = jnp.where(i == 0, scattered(b.shape, b.dtype, 2), Av / nonzero(forward))
+        y = jnp.where(i == 0, pseudorandom(A.out_shape, dtype, 2), Av / safe_divisor(forward))
         Ay = A.rmv(y)
-        backward = safe_norm(Ay)
-        gap = jnp.vdot(y, Av, precision="highest") - jnp.vdot(Ay, v, precision="highest")
-        return jnp.where(i == 0, v, Ay / nonzero(backward)), (forward, backward, lax.stop_gradient(jnp.abs(gap)))
+        backward, gap = safe_norm(Ay), lax.stop_gradient(adjoint_gap(v, Av, y, Ay))
+        return jnp.where(i == 0, v, Ay / safe_divisor(backward)), (forward, backward, gap)
 
-    start = scattered(A.in_shape, b.dtype)
-    forward, backward, gap = lax.scan(products, start, jnp.arange(_POWER_STEPS + 1))[1]
-    a_norm = nonzero(jnp.sqrt(nonzero(forward[-1])) * jnp.sqrt(nonzero(backward[-1])))
-    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, gap[0] / nonzero(forward[0] + backward[0]))
+    forward, backward, gap = lax.scan(products, pseudorandom(A.in_shape, dtype), jnp.arange(_POWER_STEPS + 1))[1]
+    a_norm = safe_divisor(jnp.sqrt(safe_divisor(forward[-1])) * jnp.sqrt(safe_divisor(backward[-1])))
+    error = gap[0] / safe_divisor(forward[0] + backward[0])
+    faults = flag(~jnp.isfinite(error), Code.NONFINITE_A), flag(error > tolerance(dtype), Code.WRONG_ADJOINT)
+    return a_norm, worst(*faults)
 
 
-def eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
+def known_eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
     """All of them, if a transform gives them. They then answer every question here, with no product."""
     basis = first_basis(structure.transforms)
     if basis is None:
         return None
-    return jnp.broadcast_to(cast(op.eigenvalues(basis(op.in_shape)), dtype), op.in_shape)
+    return jnp.broadcast_to(cast(eigenvalues_of(op, basis(op.in_shape)), dtype), op.in_shape)
 
 
-def survey_diagonal(A: Operator, b: Vector, gains: Vector) -> Survey:
-    a_norm = magnitude(gains)
-    return Survey(a_norm, safe_norm(A.rmv(b)) / a_norm, 0 * mean(abs2(gains / a_norm)))
+def _has_negative_curvature(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
+    """Whether CG on M meets a direction p with p'Mp < 0."""
 
-
-def _curves_down(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
     def step(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Flag]:
         r, p = carry
         Mp = M.mv(p) / m_norm + tolerance(dtype) * p
         curvature, square = dot(p, Mp), dot(r, r)
-        r = r - square / nonzero(curvature) * Mp
-        return (r, r + dot(r, r) / nonzero(square) * p), (curvature < 0) & (square > eps(r))
+        r = r - square / safe_divisor(curvature) * Mp
+        return (r, r + dot(r, r) / safe_divisor(square) * p), (curvature < 0) & (square > eps(r))
 
-    r = scattered(M.in_shape, dtype)
+    r = pseudorandom(M.in_shape, dtype)
     return jnp.any(lax.scan(step, (r, r), length=_CURVATURE_STEPS)[1])
 
 
-def check_penalty(M: Operator, structure: Structure, dtype: Any, trusted: bool) -> tuple[Scalar, Outcome]:
-    """The root mean square eigenvalue of M, and the verdict on it."""
-    values = eigenvalues(M, structure, dtype)
-    m_norm = typical_gain(M, dtype) if values is None else nonzero(safe_norm(values) / values.size**0.5)
+def measure_penalty(M: Operator, structure: Structure, dtype: Any, trusted: bool) -> tuple[Scalar, Outcome]:
+    """The root mean square eigenvalue of M, and its faults, which are not looked for if it is `trusted`."""
+    values = known_eigenvalues(M, structure, dtype)
+    m_norm = typical_gain(M, dtype) if values is None else safe_divisor(safe_norm(values) / values.size**0.5)
     code = flag(~jnp.isfinite(m_norm), Code.NONFINITE_M)
     if trusted or structure.semidefinite:
         return m_norm, code
     if values is None:
         return m_norm, worst(code, _faults(M, m_norm, dtype))
     margin = tolerance(dtype) * m_norm
-    skew, negative = peak(jnp.abs(values.imag)) > margin, peak(-values.real) > margin
+    skew, negative = largest(jnp.abs(values.imag)) > margin, largest(-values.real) > margin
     return m_norm, worst(code, flag(skew, Code.UNSYMMETRIC_M), flag(negative, Code.INDEFINITE_M))
 
 
 def _faults(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
-    if isinstance(M, GradientPenalty):  # this finds every fault, and more cheaply
-        return flag(M.has_negative_weight(), Code.INDEFINITE_M)
-    x, y = pair = jnp.stack([scattered(M.in_shape, dtype, seed) for seed in (1, 2)])
+    if (indefinite := M._is_indefinite()) is not None:
+        return flag(indefinite, Code.INDEFINITE_M)
+    x, y = pair = jnp.stack([pseudorandom(M.in_shape, dtype, seed) for seed in (1, 2)])
     Mx, My = jax.vmap(M.mv)(pair) / m_norm
-    asymmetry = jnp.abs(jnp.vdot(y, Mx, precision="highest") - jnp.vdot(My, x, precision="highest"))
+    asymmetry = adjoint_gap(x, Mx, y, My)
     diagonal = M.diagonal()
     return worst(
         flag(asymmetry > tolerance(dtype) * (norm(Mx) + norm(My)), Code.UNSYMMETRIC_M),
-        flag(_curves_down(M, m_norm, dtype), Code.INDEFINITE_M),
+        flag(_has_negative_curvature(M, m_norm, dtype), Code.INDEFINITE_M),
         flag(diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal), Code.INDEFINITE_M),
     )
 
 
-def check_operator(found: Survey, dtype: Any) -> Outcome:
-    return worst(
-        flag(~jnp.isfinite(found.adjoint_error), Code.NONFINITE_A),
-        flag(found.adjoint_error > tolerance(dtype), Code.WRONG_ADJOINT),
-    )
+def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:
+    """A failure if K has an eigenvalue more negative than rounding in rows of these `sizes` explains."""
+    K, root = stop_gradient((K, jnp.sqrt(safe_divisor(sizes))))
+    shifted = K / root / root[:, None] + definite_margin(K) * jnp.eye(len(K), dtype=K.dtype)
+    return flag(jnp.all(jnp.isfinite(K)) & ~jnp.all(jnp.isfinite(lapack.cholesky(shifted))), Code.INDEFINITE_M)
+
+
+def definite_margin(like: Vector) -> float:
+    """How far below zero x'Mx may fall, relative to |M| |x|^2. M may have been rounded to float32 on its way."""
+    return max(1e-7, 1e3 * eps(like))
 
 
 def check_arrays(arrays: Arrays, noise: Noise | None) -> Outcome:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from ..arrays import Flag, Scalar, Vector, coefficients, combine, constant, eps, nonzero, norm, put, safe_norm
+from ..arrays import Flag, Scalar, Vector, coefficients, combine, eps, norm, put, safe_divisor, safe_norm, stop_gradient
 from ..operators.algebra import Diagonal
-from ..operators.base import Known, Operator, Structure
+from ..operators.base import Known, Operator, structure_of
+from ..operators.structure import Structure
 from ..operators.transforms import Transform
 from .noise import Noise
 from .request import Arrays
@@ -38,12 +39,12 @@ class Covariates(eqx.Module):
 
         def extend(found: tuple[Columns, Any], j: Any) -> tuple[tuple[Columns, Any], None]:
             basis, mix = found
-            size = scale or nonzero(safe_norm(columns[j]))
+            size = scale or safe_divisor(safe_norm(columns[j]))
             v, row = columns[j] / size, put(jnp.zeros_like(mix[0]), j, 1 / size)
-            for _ in range(2):
+            for _ in range(2):  # v -= Q Q'v, twice against rounding
                 overlap = coefficients(basis, v)
                 v, row = v - combine(overlap, basis), row - combine(overlap, mix)
-            factor = jnp.where(norm(v) > _DEPENDENT * eps(v), 1 / nonzero(norm(v)), 0)
+            factor = jnp.where(norm(v) > _DEPENDENT * eps(v), 1 / safe_divisor(norm(v)), 0)
             return (put(basis, j, factor * v), put(mix, j, factor * row)), None
 
         start = jnp.zeros_like(columns), jnp.zeros(2 * (len(columns),), columns.dtype)
@@ -56,7 +57,7 @@ class Covariates(eqx.Module):
     @property
     def log_determinant(self) -> Scalar:
         """Of C'C."""
-        return -2 * jnp.sum(jnp.log(nonzero(jnp.diagonal(self.mix).real)))
+        return -2 * jnp.sum(jnp.log(safe_divisor(jnp.diagonal(self.mix).real)))
 
     def fit(self, y: Vector) -> Inexact[Array, " columns"]:
         """The c for which C c is nearest to y."""
@@ -73,7 +74,7 @@ class Deflated(Operator):
     covariates: Covariates
 
     def structure(self) -> Structure:
-        return super().structure()._replace(band=self.op.structure().band)  # `Banded` treats the rest as a border
+        return super().structure()._replace(band=structure_of(self.op).band)  # `Banded` treats the rest as a border
 
     def __mul__(self, factor: Any) -> "Deflated":
         return dataclasses.replace(self, op=self.op * factor)
@@ -130,6 +131,10 @@ class Fidelity(eqx.Module):
         size = size if columns is None else size - len(columns)
         return Fidelity(A, b, columns, noise, observed, size, arrays.b, 1.0 if weights is None else weights, unweighted)
 
+    @property
+    def column_count(self) -> int:
+        return 0 if self.columns is None else len(self.columns)
+
     def scaled(self, a_norm: Scalar, unit: Scalar) -> "Fidelity":
         unweighted = self.unweighted and self.unweighted / a_norm
         return dataclasses.replace(self, A=self.A / a_norm, unweighted=unweighted, b=self.b / unit, unit=unit)
@@ -150,7 +155,7 @@ class Fidelity(eqx.Module):
         return None if self.noise is None else self.noise.first_weights(self.data)
 
     def _prediction(self, residual: Vector) -> Vector:
-        return self.data - residual / nonzero(self.weights)  # type: ignore[arg-type]
+        return self.data - residual / safe_divisor(self.weights)  # type: ignore[arg-type]
 
     def _weighed(self, residual: Vector, scale: Scalar | None = None) -> tuple[Vector | None, Scalar | None]:
         """The noise model's weights and scale, for a residual in the user's units."""
@@ -164,18 +169,17 @@ class Fidelity(eqx.Module):
 
     def _rounding(self) -> Scalar:
         """The deviation of the error in data that are rounded to their least step. A flat background hides it."""
-        steps = jnp.abs(jnp.diff(constant(self.data).ravel()))
+        steps = jnp.abs(jnp.diff(stop_gradient(self.data).ravel()))
         least = jnp.min(jnp.where(steps > 0, steps, jnp.inf), initial=jnp.inf)
-        return (
-            jnp.where(least < jnp.inf, least, 0)
-            * constant(jnp.mean(jnp.abs(self.weights))).astype(least.dtype)
-            / 12**0.5
-        )
+        weight = stop_gradient(jnp.mean(jnp.abs(self.weights))).astype(least.dtype)
+        return jnp.where(least < jnp.inf, least, 0) * weight / 12**0.5
 
     def informative(self, residual: Vector) -> Scalar:
         """The share of the data that can show noise, given the user's `residual`: not those that expect no counts."""
         shares = 1.0 if self.noise is None else self.noise.shares(self._prediction(residual))
-        return nonzero(jnp.mean(jnp.broadcast_to(shares, residual.shape), dtype=self.size.dtype, where=self.observed))
+        return safe_divisor(
+            jnp.mean(jnp.broadcast_to(shares, residual.shape), dtype=self.size.dtype, where=self.observed)
+        )
 
     def noise_weights(self, residual: Vector) -> Vector | None:
         """Those for the `residual` of b."""

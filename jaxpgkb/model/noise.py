@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Scalar, Vector, abs2, constant, eps, magnitude, nonzero
+from ..arrays import Flag, Scalar, Vector, abs2, eps, magnitude, safe_divisor, stop_gradient
 from ..limits import number
 from ..operators.inputs import as_array
 
@@ -97,13 +97,15 @@ class Outliers(Noise):
     def scale(self, residual: Vector, observed: Any) -> Scalar:
         unit = magnitude(residual)
         squares, share = abs2(residual / unit).ravel(), (jnp.ones_like(residual.real) * observed).ravel()
-        squares, share = squares + eps(unit) ** 2, share / nonzero(jnp.sum(share))
+        squares, share = squares + eps(unit) ** 2, share / safe_divisor(jnp.sum(share))
 
         def newton(log_variance: Scalar, squares: Vector) -> Scalar:
             u = squares / (squares + _HALFWAY * jnp.exp(log_variance))
-            return log_variance + jnp.clip((jnp.sum(share * u) - 0.5) / nonzero(jnp.sum(share * u * (1 - u))), -2, 2)
+            return log_variance + jnp.clip(
+                (jnp.sum(share * u) - 0.5) / safe_divisor(jnp.sum(share * u * (1 - u))), -2, 2
+            )
 
-        fixed = constant(squares)
+        fixed = stop_gradient(squares)
         root = lax.fori_loop(0, _SCALE_STEPS, lambda _, v: newton(v, fixed), jnp.sum(share * jnp.log(fixed)))
         return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # each step makes more derivatives right
 
@@ -139,7 +141,7 @@ class Poisson(Noise):
         t = step / self.gain / self.gain
         half, product = (self._counts(prediction) - t) / 2, t * jnp.maximum(self._counts(b), 0)
         far = jnp.abs(half) + jnp.sqrt(half * half + product)
-        return self._weights(jnp.where(half > 0, far, product / nonzero(far)))
+        return self._weights(jnp.where(half > 0, far, product / safe_divisor(far)))
 
     def shares(self, prediction: Vector) -> Vector:
         return jnp.clip(self._counts(prediction) / _FEWEST_COUNTS, 0, 1)

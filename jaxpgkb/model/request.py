@@ -1,6 +1,7 @@
 """A user's arguments, checked for shape and made into operators and arrays of one dtype."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Shape, Vector, cast, constant, own_rules, real_dtype
-from ..operators.adapters import as_operator, needs_shape, widened
-from ..operators.algebra import Diagonal, conform
-from ..operators.base import Operator, Structure
-from ..operators.functions import bind, functions, own_arrays
-from ..operators.host import rounds_to_single
+from ..arrays import Scalar, Shape, T, Vector, cast, join, real_dtype, split, stop_gradient, without_debug_checks
+from ..operators.adapters.convert import named_operator, needs_shape, widened
+from ..operators.adapters.functions import bind, functions, own_arrays
+from ..operators.adapters.host import rounds_to_single
+from ..operators.adapters.quadratic import as_penalty
+from ..operators.adapters.real_form import RealForm
+from ..operators.base import Operator, conform, structure_of
 from ..operators.inputs import as_array, fit, stack_axes
-from ..operators.learned import LearnedPenalty
-from ..operators.parts import RealForm, RealPart, SplitTerm, join, split
-from ..operators.several import Penalties
-from ..operators.terms import Term
+from ..operators.penalty import Penalty
+from ..operators.structure import Structure
+from ..solution import Solution
 from .noise import Noise, Poisson
 from .stacks import kept_split, map_in_chunks
 
@@ -49,8 +50,7 @@ class Arrays(eqx.Module):
 
 class Request(eqx.Module):
     A: Operator
-    M: Any
-    """An `Operator`, a `Term`, or what a solver has yet to make one of: `Penalties` or a `LearnedPenalty`."""
+    M: Penalty
     arrays: Arrays
     stack: tuple[int, int] = eqx.field(static=True)
     """How many axes of b lie before and after those of one sample."""
@@ -67,64 +67,42 @@ class Request(eqx.Module):
 
     @property
     def quadratic(self) -> bool:
-        parts = self.M.parts if isinstance(self.M, Penalties) else [self.M]
-        return all(isinstance(M, Operator) for M in parts) and self.arrays.bounds is None and self.noise is None
-
-    def weighted(self, lams: Vector) -> "Request":
-        """With its `Penalties` as one."""
-        return dataclasses.replace(self, M=self.M.weighted(lams))
+        return self.M._is_quadratic and self.arrays.bounds is None and self.noise is None
 
     @property
     def plain(self) -> bool:
         """Whether the misfit is just |Ax - b|^2."""
         return all(v is None for v in (self.arrays.weights, self.arrays.covariates, self.whiten, self.noise))
 
+    def with_one_lambda(self, lam: Vector) -> tuple["Request", Scalar]:
+        """The same problem at `lam`, with any `Penalties` added up, and its single lambda."""
+        M, lam = self.M._with_one_lambda(lam)
+        return dataclasses.replace(self, M=M), lam
+
     def map(self, fn: Callable[..., Any], *more: Any, at_once: int | None = None) -> Any:
-        """`fn(arrays, *more)` for each sample, with so many `at_once`. What all the samples share is computed once."""
+        """`fn(request, *more)` for each sample, with so many `at_once`. What all the samples share is computed once."""
         before, after = self.stack
         first = {name: getattr(self.arrays, name)[*before * [0], ..., *after * [0]] for name in self.shared}
-        return map_in_chunks(
-            lambda arrays, *more: fn(dataclasses.replace(arrays, **first), *more), self.stack, at_once
-        )(self.arrays, *more)
+
+        def one(arrays: Arrays, *more: Any) -> Any:
+            return fn(dataclasses.replace(self, arrays=dataclasses.replace(arrays, **first), stack=(0, 0)), *more)
+
+        return map_in_chunks(one, self.stack, at_once)(self.arrays, *more)
 
     def users(self, x: Vector) -> Vector:
         """One sample's x, as the user knows it."""
         return join(x) if self.split else x
 
 
-def _named(name: str, obj: Any, shape: Shape | None = None) -> Operator:
-    try:
-        return as_operator(obj, shape if needs_shape(obj) else None)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name}: {error}") from error
-
-
-def _operators(A: Any, b: Vector, M: Any, prior_mean: Any) -> tuple[Operator, Any]:
+def _operators(A: Any, b: Vector, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty]:
     """A and M on arrays of one shape: A's input, or M's if A acts on flat vectors."""
-    if isinstance(M, LearnedPenalty):
-        return _operators(A, b, None, prior_mean)[0], M
-    if isinstance(M, Penalties):
-        A = _operators(A, b, max(M.parts, key=lambda part: len(getattr(part, "in_shape", ()))), prior_mean)[0]
-        return A, M.each(lambda part: _operators(A, b, part, prior_mean)[1])
-    if not (M is None or isinstance(M, Term) or needs_shape(M)):
-        M = _named("M", M)
-        if M.shape[0] != M.shape[1]:
-            raise ValueError(f"M must be square, but is {M.shape[0]} x {M.shape[1]}. To penalise |Lx|^2, pass gram(L).")
-    shape = M.in_shape if isinstance(M, Operator | Term) else np.shape(prior_mean)
+    shape = M._x_shape or np.shape(prior_mean)
     if needs_shape(A) and (not shape or shape == (b.size,)):
         shape = b.shape[:1] if b.shape[1:] == (1,) else b.shape
-    A = _named("A", A, shape)
-
-    if M is None:
-        return A, Diagonal(A.in_shape)
-    if needs_shape(M):
-        M = _named("M", M, A.in_shape)
-        if M.shape[0] != M.shape[1]:
-            raise ValueError(f"M maps {M.in_shape} to {M.out_shape}. To penalise |Lx|^2, pass gram(L).")
-    shape = A.in_shape if len(M.in_shape) == 1 and not isinstance(M, Term) else M.in_shape
-    if math.prod(M.in_shape) != A.shape[1] or (len(A.in_shape) > 1 and shape != A.in_shape):
-        raise ValueError(f"M acts on arrays of shape {M.in_shape}, but A on {A.in_shape}. Build both for x's shape.")
-    return A.reshape(shape, A.out_shape), M if isinstance(M, Term) else M.reshape(shape, shape)
+    A = named_operator("A", A, shape)
+    if M._x_shape and A.in_shape == (math.prod(M._x_shape),):
+        A = A.reshape(M._x_shape, A.out_shape)
+    return A, M._on_shape(A.in_shape)
 
 
 def _real(name: str, value: Vector) -> Vector:
@@ -153,17 +131,16 @@ def _covariates(value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
     return jax.vmap(lambda column: fit("covariates", column, shape, stack), -1, stack[0])(value)
 
 
-def _first_lambda(lam: Any, M: Any, samples: Shape) -> Vector | None:
-    usable = lam is not None and not isinstance(M, Penalties) and lam.shape in ((), samples)
-    return jnp.broadcast_to(constant(lam), samples) if usable else None
-
-
-def _structure(M: Any) -> Structure:
-    if isinstance(M, LearnedPenalty):
-        return Structure(semidefinite=True, flat=True)
-    if isinstance(M, Penalties):
-        M = M.weighted(len(M.parts) * [1.0])
-    return M.structure() if isinstance(M, Operator) else Structure(flat=M.flat)
+def _start(x0: Any, M: Penalty, shape: Shape, stack: tuple[int, int]) -> tuple[Vector | None, Vector | None]:
+    """The first x and lambda, from an array or a `Solution`."""
+    if x0 is None:
+        return None, None
+    x, lam = (x0.x, x0.lam) if isinstance(x0, Solution) else (x0, None)
+    x = jnp.nan_to_num(stop_gradient(fit("x0", x, shape, stack)), posinf=0, neginf=0)
+    samples = shape[: stack[0]] + shape[len(shape) - stack[1] :]
+    if lam is None or M._lambda_shape or lam.shape not in ((), samples):
+        return x, None
+    return x, jnp.broadcast_to(stop_gradient(lam), samples)
 
 
 def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
@@ -174,32 +151,32 @@ def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
         return None
     if isinstance(noise, Poisson):
         raise ValueError("Poisson counts are independent, so they cannot be combined with whiten.")
-    whiten = _named("whiten", whiten, A.out_shape)
+    whiten = named_operator("whiten", whiten, A.out_shape)
     if whiten.shape[1] != A.shape[0]:
         raise ValueError(f"whiten acts on arrays of shape {whiten.in_shape}, but b has {A.out_shape}.")
     return conform(whiten, A.out_shape, A.out_shape if whiten.shape[0] == A.shape[0] else whiten.out_shape)
 
 
-@own_rules()
+@without_debug_checks()
 def read(
     A: Any,
     b: Any,
     M: Any,
+    *,
     weights: Any = None,
     prior_mean: Any = None,
-    bounds: Any = None,
-    *,
-    noise: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    noise: Noise | None = None,
     whiten: Any = None,
     covariates: Any = None,
     real: bool = False,
     x0: Any = None,
-    lam0: Any = None,
 ) -> Request:
+    """The keywords are those of `solve`, which describes them. They are declared here alone."""
     b = as_array("b", b)
     if b.size == 0:
         raise ValueError(f"b is empty: it has shape {b.shape}.")
-    A, M = _operators(A, b, M, prior_mean)
+    A, M = _operators(A, b, as_penalty(M), prior_mean)
     if b.size == A.shape[0] and b.shape[1:] in ((), (1,)):  # flat, or a column
         b = b.reshape(A.out_shape)
     elif b.size == A.shape[0] and len(A.out_shape) == 1:  # an image, for a plain matrix
@@ -214,16 +191,24 @@ def read(
         None if prior_mean is None else fit("prior_mean", prior_mean, x_shape, stack),
         _bounds(bounds, x_shape, stack),
         None if covariates is None else _covariates(covariates, b.shape, stack),
-        None if x0 is None else jnp.nan_to_num(constant(fit("x0", x0, x_shape, stack)), posinf=0, neginf=0),
-        _first_lambda(lam0, M, b.shape[:before] + b.shape[before + len(A.out_shape) :]),
+        *_start(x0, M, x_shape, stack),
     )
     A = kept_split(A, b, stack)
-    structures = A.structure(), _structure(M)
+    structures = structure_of(A), M._structure()
     shared = ("weights",) * (weights is not None and as_array("weights", weights).shape in ((), A.out_shape))
     shared += ("covariates",) * (
         covariates is not None and as_array("covariates", covariates).shape[:-1] == A.out_shape
     )
     return _typed(Request(A, M, arrays, stack, structures, _misfit(A, whiten, noise), noise, shared=shared), real)
+
+
+def takes_keywords(fn: T) -> T:
+    """Shows the keywords of `read` in the signature of `fn`, in place of its `**options`."""
+    signature = inspect.signature(fn)  # type: ignore[arg-type]
+    own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+    keywords = [p for p in inspect.signature(read).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    fn.__signature__ = signature.replace(parameters=own + keywords)  # type: ignore[attr-defined]
+    return fn
 
 
 def _typed(request: Request, real: bool) -> Request:
@@ -241,13 +226,9 @@ def _typed(request: Request, real: bool) -> Request:
         raise ValueError("bounds need a real x, but A, b or M is complex. If x is real, pass real=True.")
     if not real and any(f.only_real() for f in functions(request.A)):
         raise ValueError("A maps real arrays to complex ones, and takes no complex x. Pass real=True.")
-    if is_complex and isinstance(request.M, Penalties) and any(isinstance(M, Term) for M in request.M.parts):
-        raise ValueError("With complex data, Penalties takes only quadratic penalties.")
-    if is_complex and isinstance(request.M, LearnedPenalty):
-        raise ValueError("LearnedPenalty needs real data. Call it on a first estimate, and pass the M that it gives.")
     A, M, whiten = bind(maps, dtype)
     request = dataclasses.replace(request, A=A, M=M, whiten=whiten)
-    if is_complex and (real or isinstance(M, Term)):
+    if is_complex and (real or not M._is_quadratic):
         request, dtype = _in_real_form(request, real), real_dtype(dtype)
     arrays = cast(request.arrays, dtype)
     given = {
@@ -263,7 +244,8 @@ def _in_real_form(request: Request, real: bool) -> Request:
     if real and jnp.iscomplexobj(request.arrays.prior_mean):
         raise ValueError("prior_mean must be real, since x is.")
 
-    def in_parts(one: Arrays) -> Arrays:
+    def in_parts(sample: Request) -> Arrays:
+        one = sample.arrays
         weights = None if one.weights is None else jnp.stack(2 * [one.weights])
         columns = (
             None if one.covariates is None else jax.vmap(split)(jnp.concatenate([one.covariates, 1j * one.covariates]))
@@ -271,12 +253,7 @@ def _in_real_form(request: Request, real: bool) -> Request:
         prior_mean, x0 = jax.tree.map(jnp.real if real else split, (one.prior_mean, one.x0))
         return Arrays(split(one.b), weights, prior_mean, one.bounds, columns, x0, one.lam0)
 
-    def on_parts(M: Any) -> Any:
-        if real and not functions(M) and not any(map(jnp.iscomplexobj, jax.tree.leaves(M))):
-            return M
-        return RealPart(M.in_shape, M.out_shape, M) if isinstance(M, Operator) else SplitTerm(M, not real)
-
-    M = request.M.each(on_parts) if isinstance(request.M, Penalties) else on_parts(request.M)
+    M = request.M._for_complex_data(real)
     whiten = request.whiten and RealForm(request.whiten, True)
     a, m = request.structures
     structures = Structure(a.opaque, a.dense), Structure(m.opaque, m.dense, m.semidefinite, m.flat)

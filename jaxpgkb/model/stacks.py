@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..arrays import is_concrete
 from ..operators.base import Operator
-from ..operators.convolution import Convolution
+from ..operators.forward.convolution import Convolution
 from ..operators.inputs import map_stack
 from ..widths import groups
 

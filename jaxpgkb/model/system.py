@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..arrays import Scalar, Vector, dot, nonzero, norm, safe_norm, scattered
+from ..arrays import Scalar, Vector, dot, norm, pseudorandom, safe_divisor, safe_norm
 from ..operators.base import Operator
 
 
@@ -15,7 +15,7 @@ class System(eqx.Module):
     """Minimise |Ax - b|^2 + lam x'Mx, scaled so that the norm of A and the entries of b are about 1.
 
     Weights and the prior mean are in A and b already. If `free` is given, the other entries of x are held as
-    they are. If there is a `tilt`, the penalty is x'Mx + 2 x'tilt + `level`.
+    they are. If there is a `linear_term`, the penalty is x'Mx + 2 x'`linear_term` + `constant_term`.
     """
 
     A: Operator
@@ -27,13 +27,13 @@ class System(eqx.Module):
     """The data that are not masked; None for all."""
     size: Scalar
     """How many there are, less those that covariates use up."""
-    pull_of_data: Scalar
+    rhs_norm: Scalar
     """|A'b|."""
     m_norm: Scalar
     """An estimate of the root mean square eigenvalue of M."""
     free: Bool[Array, "*n"] | None = None
-    tilt: Vector | None = None
-    level: Scalar | None = None
+    linear_term: Vector | None = None
+    constant_term: Scalar | None = None
 
     def with_penalty(self, M: Operator) -> "System":
         return dataclasses.replace(self, M=M, m_norm=typical_gain(M, self.b.dtype))
@@ -50,7 +50,7 @@ class System(eqx.Module):
 
     def homogeneous(self) -> "System":
         """With x'Mx as its penalty, as probes and covariances see it."""
-        return dataclasses.replace(self, tilt=None, level=None)
+        return dataclasses.replace(self, linear_term=None, constant_term=None)
 
     def zeros(self) -> Vector:
         return jnp.zeros(self.A.in_shape, self.b.dtype)
@@ -65,30 +65,32 @@ class System(eqx.Module):
     def normal_norm(self, lam: Scalar) -> Scalar:
         return 1 + lam * self.m_norm
 
-    def pull(self, x: Vector) -> Vector:
-        """Half the gradient of the penalty."""
-        return self.M.mv(x) if self.tilt is None else self.M.mv(x) + self.tilt
+    def penalty_gradient(self, x: Vector) -> Vector:
+        """M x plus the linear term, which is half the derivative of the penalty."""
+        return self.M.mv(x) if self.linear_term is None else self.M.mv(x) + self.linear_term
 
-    def penalty(self, x: Vector, pull: Vector) -> Scalar:
-        """Its value, given `pull(x)`."""
-        return dot(x, pull) if self.tilt is None or self.level is None else dot(x, pull + self.tilt) + self.level
+    def penalty(self, x: Vector, gradient: Vector) -> Scalar:
+        """Its value, given `penalty_gradient(x)`."""
+        if self.linear_term is None or self.constant_term is None:
+            return dot(x, gradient)
+        return dot(x, gradient + self.linear_term) + self.constant_term
 
     def descent(self, x: Vector, lam: Scalar) -> Vector:
         """A'b - G x, the residual of the normal equations."""
-        return self.restrict(self.A.rmv(self.b - self.A.mv(x)) - lam * self.pull(x))
+        return self.restrict(self.A.rmv(self.b - self.A.mv(x)) - lam * self.penalty_gradient(x))
 
     def gradient_norm(self, lam: Scalar) -> Scalar:
         """|A'b|, which that residual is measured against."""
-        return nonzero(self.pull_of_data)
+        return safe_divisor(self.rhs_norm)
 
 
 def typical_gain(M: Operator, dtype: Any) -> Scalar:
     """An estimate of the root mean square eigenvalue of M; 1 if M is zero."""
-    v = scattered(M.in_shape, dtype)
-    return nonzero(safe_norm(M.mv(v)) / norm(v))
+    v = pseudorandom(M.in_shape, dtype)
+    return safe_divisor(safe_norm(M.mv(v)) / norm(v))
 
 
 def balance(A: Operator, M: Operator, dtype: Any) -> Scalar:
     """`System.scale` as a smooth function of A and M, with its true derivative."""
-    image = A.mv(scattered(A.in_shape, dtype))
-    return nonzero(norm(A.rmv(image)) / nonzero(norm(image))) ** 2 / typical_gain(M, dtype)
+    image = A.mv(pseudorandom(A.in_shape, dtype))
+    return safe_divisor(norm(A.rmv(image)) / safe_divisor(norm(image))) ** 2 / typical_gain(M, dtype)

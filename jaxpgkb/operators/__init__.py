@@ -1,1 +1,1 @@
-"""The operator type, adapters, forward models and penalties."""
+"""The types of operators and penalties. The subpackages have the forward models, the penalties and the adapters."""

@@ -1,23 +1,28 @@
-"""Diagonal operators, and those made from others."""
+"""Diagonal operators, scalings and stacks."""
 
 import functools
 import itertools
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from ..arrays import Shape, Vector, abs2
-from .base import Differences, Hermitian, Known, Operator, Structure
+from ..arrays import Shape, Vector, sqrt
+from .base import (
+    Hermitian,
+    Known,
+    Operator,
+    Product,
+    conform,
+    differences_of,
+    eigenvalues_of,
+    plus_known,
+    structure_of,
+    times_known,
+)
+from .square_root import White
+from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
-
-
-def _times(factor: Any, known: Known) -> Known:
-    return None if known is None else factor * known
-
-
-def _plus(a: Known, b: Known) -> Known:
-    return None if a is None or b is None else a + b
 
 
 class Diagonal(Hermitian):
@@ -54,50 +59,32 @@ class Diagonal(Hermitian):
     def symbol(self, transform: Transform) -> Known:
         return jnp.mean(jnp.asarray(self.values))
 
+    def _root_product(self, white: White) -> Vector:
+        return sqrt(jnp.asarray(self.values)) * white(self.in_shape)
+
+    def __matmul__(self, other: Any) -> Any:
+        fits = isinstance(other, Operator) and other.out_shape == self.in_shape
+        return _RowScaled(self, other) if fits else super().__matmul__(other)
+
+
+class _RowScaled(Product):
+    left: Diagonal
+
+    def __init__(self, left: Diagonal, right: Operator) -> None:
+        super().__init__(left, right)
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return self.right.gram_diagonal(weights * self.left.values**2)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return times_known(jnp.mean(jnp.square(self.left.values)), self.right.gram_symbol(transform))
+
 
 class Identity(Diagonal):
     """A for denoising and smoothing: the data are x itself, of `shape`."""
 
     def __init__(self, shape: Any) -> None:
         super().__init__(shape)
-
-
-class Scaled(Operator):
-    factor: Inexact[Array, ""]
-    op: Operator
-
-    def structure(self) -> Structure:
-        return self.op.structure()._replace(semidefinite=False)
-
-    def differences(self) -> Differences:
-        return self.op.differences().times(self.factor.real)
-
-    def eigenvalues(self, transform: Transform) -> Vector:
-        return self.factor * self.op.eigenvalues(transform)
-
-    def mv(self, x: Vector) -> Vector:
-        return self.factor * self.op.mv(x)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.factor.conj() * self.op.rmv(y)
-
-    def diagonal(self) -> Known:
-        return _times(self.factor.real, self.op.diagonal())
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        return _times(abs2(self.factor), self.op.gram_diagonal(weights))
-
-    def symbol(self, transform: Transform) -> Known:
-        return _times(self.factor.real, self.op.symbol(transform))
-
-    def gram_symbol(self, transform: Transform) -> Known:
-        return _times(abs2(self.factor), self.op.gram_symbol(transform))
-
-    def framed_taps(self) -> Known:
-        return None if jnp.iscomplexobj(self.factor) else _times(self.factor, self.op.framed_taps())
-
-    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
-        return self.factor * self.op.to_dense(dtype)
 
 
 class Congruent(Hermitian):
@@ -111,151 +98,25 @@ class Congruent(Hermitian):
         self.op, self.root = op, root
 
     def structure(self) -> Structure:
-        return self.op.structure()
+        return structure_of(self.op)
 
     def differences(self) -> Differences:
-        return self.op.differences().times(self.root).times(self.root)
+        return differences_of(self.op).times(self.root).times(self.root)
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        return self.root * (self.root * self.op.eigenvalues(transform))
+        return self.root * (self.root * eigenvalues_of(self.op, transform))
 
     def mv(self, x: Vector) -> Vector:
         return self.root * self.op.mv(self.root * x)
 
     def diagonal(self) -> Known:
-        return _times(self.root, _times(self.root, self.op.diagonal()))
+        return times_known(self.root, times_known(self.root, self.op.diagonal()))
 
     def symbol(self, transform: Transform) -> Known:
-        return _times(self.root, _times(self.root, self.op.symbol(transform)))
+        return times_known(self.root, times_known(self.root, self.op.symbol(transform)))
 
-
-class Sum(Operator):
-    left: Operator
-    right: Operator
-
-    def __init__(self, left: Operator, right: Operator) -> None:
-        # A flat matrix takes on the shapes of the other term.
-        self.in_shape = max(left.in_shape, right.in_shape, key=len)
-        self.out_shape = max(left.out_shape, right.out_shape, key=len)
-        self.left, self.right = (conform(op, self.in_shape, self.out_shape) for op in (left, right))
-
-    def structure(self) -> Structure:
-        a, b = self.left.structure(), self.right.structure()
-        orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
-        return (
-            super()
-            .structure()
-            ._replace(
-                semidefinite=a.semidefinite and b.semidefinite,
-                flat=a.flat and b.flat,
-                transforms=a.transforms & b.transforms,
-                band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
-                order=orders[1] if orders and orders[0] == 0 else None,
-                stencil=a.stencil and b.stencil,
-            )
-        )
-
-    def eigenvalues(self, transform: Transform) -> Vector:
-        return self.left.eigenvalues(transform) + self.right.eigenvalues(transform)
-
-    def differences(self) -> Differences:
-        low, high = sorted((self.left.differences(), self.right.differences()), key=lambda d: d.order)
-        return high._replace(ridge=sum(v for v in (low.weights, low.ridge, high.ridge) if v is not None))  # type: ignore[arg-type]
-
-    def mv(self, x: Vector) -> Vector:
-        return self.left.mv(x) + self.right.mv(x)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.left.rmv(y) + self.right.rmv(y)
-
-    def diagonal(self) -> Known:
-        return _plus(self.left.diagonal(), self.right.diagonal())
-
-    def symbol(self, transform: Transform) -> Known:
-        return _plus(self.left.symbol(transform), self.right.symbol(transform))
-
-
-class Product(Operator):
-    left: Operator
-    right: Operator
-
-    def __init__(self, left: Operator, right: Operator) -> None:
-        self.in_shape, self.out_shape = right.in_shape, left.out_shape
-        self.left, self.right = conform(left, right.out_shape, left.out_shape), right
-
-    def structure(self) -> Structure:
-        a, b = self.left.structure(), self.right.structure()
-        band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
-        return super().structure()._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
-
-    def eigenvalues(self, transform: Transform) -> Vector:
-        return self.left.eigenvalues(transform) * self.right.eigenvalues(transform)
-
-    def mv(self, x: Vector) -> Vector:
-        return self.left.mv(self.right.mv(x))
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.right.rmv(self.left.rmv(y))
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        if isinstance(self.left, Diagonal):
-            return self.right.gram_diagonal(weights * self.left.values**2)
-        return None
-
-    def gram_symbol(self, transform: Transform) -> Known:
-        right = self.right.gram_symbol(transform)
-        if isinstance(self.left, Diagonal):
-            return _times(jnp.mean(jnp.square(self.left.values)), right)
-        if right is None or self.right.out_shape != self.in_shape:
-            return None
-        return _times(right, self.left.gram_symbol(transform))
-
-
-class Adjoint(Operator):
-    op: Operator
-
-    def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = op.out_shape, op.in_shape, op
-
-    def mv(self, x: Vector) -> Vector:
-        return self.op.rmv(x)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.op.mv(y)
-
-
-class Conjugate(Operator):
-    op: Operator
-
-    def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = op.in_shape, op.out_shape, op
-
-    def mv(self, x: Vector) -> Vector:
-        return self.op.mv(x.conj()).conj()
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.op.rmv(y.conj()).conj()
-
-
-class Reshaped(Operator):
-    op: Operator
-
-    def mv(self, x: Vector) -> Vector:
-        return self.op.mv(x.reshape(self.op.in_shape)).reshape(self.out_shape)
-
-    def rmv(self, y: Vector) -> Vector:
-        return self.op.rmv(y.reshape(self.op.out_shape)).reshape(self.in_shape)
-
-    def diagonal(self) -> Known:
-        known = self.op.diagonal()
-        return None if known is None else known.reshape(self.in_shape)
-
-    def gram_diagonal(self, weights: Vector) -> Known:
-        known = self.op.gram_diagonal(weights.reshape(self.op.out_shape))
-        return None if known is None else known.reshape(self.in_shape)
-
-    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
-        return self.op.to_dense(dtype)
+    def _root_product(self, white: White) -> Vector:
+        return self.root * self.op._root_product(white)
 
 
 class Stack(Operator):
@@ -279,15 +140,7 @@ class Stack(Operator):
         return functools.reduce(jnp.add, (op.rmv(piece) for op, piece in self._split(y)))
 
     def gram_diagonal(self, weights: Vector) -> Known:
-        return functools.reduce(_plus, (op.gram_diagonal(piece) for op, piece in self._split(weights)))
+        return functools.reduce(plus_known, (op.gram_diagonal(piece) for op, piece in self._split(weights)))
 
     def gram_symbol(self, transform: Transform) -> Known:
-        return functools.reduce(_plus, (op.gram_symbol(transform) for op in self.ops))
-
-
-def conform(op: Operator, in_shape: Shape, out_shape: Shape) -> Operator:
-    """Reshape `op`, but only to or from flat vectors: (4, 6) against (6, 4) is a mistake."""
-    for have, want in ((op.in_shape, in_shape), (op.out_shape, out_shape)):
-        if have != want and len(have) > 1 and len(want) > 1:
-            raise ValueError(f"Shapes do not fit: one operator has arrays of {have}, the other of {want}.")
-    return op.reshape(in_shape, out_shape)
+        return functools.reduce(plus_known, (op.gram_symbol(transform) for op in self.ops))

@@ -1,8 +1,9 @@
-"""The operator type, and what it may know of itself."""
+"""The operator type, and the operators that its arithmetic makes."""
 
 import abc
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,52 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..arrays import LinearMap, Shape, Vector, abs2
+from ..arrays import Flag, LinearMap, Shape, Vector, abs2
+from ..extensible import Extensible, hook, is_built_in
 from ..limits import require_memory
 from .inputs import as_array, as_shape, map_stack, stack_axes
+from .square_root import White, square_root_product
+from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
 
 Known = Float[Array, "..."] | None
 """Something that an operator may know about itself; None if it does not."""
 
 
-class Structure(NamedTuple):
-    """What is exactly true of an operator, from how it was built. `plan` chooses an engine by it."""
-
-    opaque: bool = False
-    """Its entries are hidden in a function."""
-    dense: bool = False
-    """It holds a dense matrix."""
-    semidefinite: bool = False
-    """It is Hermitian and positive semidefinite whatever its arrays hold, so that needs no test."""
-    flat: bool = False
-    """It maps every constant array to zero."""
-    transforms: frozenset[type[Transform]] = frozenset()
-    """The bases in which it is diagonal. It knows its `eigenvalues` in these."""
-    band: tuple[int, int] | None = None
-    """On a signal: how far before and after i the columns of row i reach."""
-    order: int | None = None
-    """On a signal: the order of its `differences`, if it is made of those."""
-    stencil: bool = False
-    """x'Mx sums the same squares wherever they fit, so its Fourier `symbol` on any larger grid bounds it from above."""
-    discretised: bool = False
-    """It takes integrals of a continuous object from a grid, and so errs at every edge in that object."""
-
-
-class Differences(NamedTuple):
-    """x'Mx = the sum of `weights` times squared divided differences, plus that of `ridge` times x squared."""
-
-    order: int
-    weights: Float[Array, " n-order"]
-    spans: Float[Array, "order n"]
-    """Difference j + 1 is the change in difference j, over row j of these."""
-    ridge: Float[Array, " n"] | None = None
-
-    def times(self, factor: Any) -> "Differences":
-        return self._replace(weights=factor * self.weights, ridge=None if self.ridge is None else factor * self.ridge)
-
-
-class Operator(eqx.Module):
+class Operator(Extensible):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     Supports `A @ x`, `A @ B`, `A + B`, `c * A`, `A.T`, `A.H` and `A.to_dense()`. It is a pytree whose
@@ -65,14 +33,8 @@ class Operator(eqx.Module):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A subclass with a product of its own does not inherit what its parent knows of another product."""
-        super().__init_subclass__(**options)
-        for name in ("rmv", "structure", "framed_taps", "to_dense") if "mv" in vars(cls) else ():
-            owner: Any = next(base for base in cls.__mro__ if name in vars(base))
-            if owner is not cls and not getattr(owner.mv, "__isabstractmethod__", False):
-                setattr(cls, name, vars(Operator)[name])
+    _defined_by: ClassVar = ("mv", "symbol")
+    _shortcuts: ClassVar = ("rmv", "to_dense", "structure", "_unknown_boundary_taps", "_is_indefinite", "_root_product")
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
@@ -90,7 +52,7 @@ class Operator(eqx.Module):
 
     def structure(self) -> Structure:
         """What is exactly true of it. The default claims only what follows from its parts."""
-        discretised = any(part.structure().discretised for part in self._parts())
+        discretised = any(structure_of(part).discretised for part in self._parts())
         return Structure(opaque=not self.explicit, dense=self.stored, discretised=discretised)
 
     def differences(self) -> Differences:
@@ -103,8 +65,20 @@ class Operator(eqx.Module):
 
     def rim(self) -> Bool[Array, "*m"] | None:
         """The outputs that depend on a guess at what lies beyond the edge of x, if there are any."""
-        rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := part.rim()) is not None]
+        rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := rim_of(part)) is not None]
         return rims[0] if rims else None
+
+    def _unknown_boundary_taps(self) -> Known:
+        """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
+        return None
+
+    def _is_indefinite(self) -> Flag | None:
+        """Whether x'Mx < 0 for some x, if a Hermitian operator can tell that without products."""
+        return None
+
+    def _root_product(self, white: White) -> Vector:
+        """R e, where R R' is this semidefinite operator and e is white. So it has the operator as its covariance."""
+        return square_root_product(self.mv, self.diagonal(), white(self.in_shape))
 
     # What the operator knows of itself. Only preconditioners ask, so an approximation will do.
 
@@ -125,14 +99,10 @@ class Operator(eqx.Module):
         symbol = self.symbol(transform)
         return None if symbol is None else abs2(symbol)
 
-    def framed_taps(self) -> Known:
-        """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
-        return None
-
     @property
     def explicit(self) -> bool:
         """Whether the entries are known, rather than hidden in a function."""
-        return not any(part.structure().opaque for part in self._parts())
+        return not any(structure_of(part).opaque for part in self._parts())
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
@@ -143,7 +113,7 @@ class Operator(eqx.Module):
     @property
     def stored(self) -> bool:
         """Whether a dense matrix is held already."""
-        return any(part.structure().dense for part in self._parts())
+        return any(structure_of(part).dense for part in self._parts())
 
     def prepared(self) -> "Operator":
         """The same map, with the work that is common to all products done once."""
@@ -164,12 +134,12 @@ class Operator(eqx.Module):
     @property
     def H(self) -> "Operator":
         """The adjoint (conjugate transpose)."""
-        return _algebra().Adjoint(self)
+        return Adjoint(self)
 
     @property
     def T(self) -> "Operator":
         """The transpose, without conjugation."""
-        return _algebra().Conjugate(self.H)
+        return Conjugate(self.H)
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
         """The matrix that acts on arrays flattened in C order."""
@@ -188,11 +158,11 @@ class Operator(eqx.Module):
                 f"Shapes do not fit: one operator maps {self.in_shape} to {self.out_shape}, "
                 f"where a map from {in_shape} to {out_shape} is needed."
             )
-        return _algebra().Reshaped(in_shape, out_shape, self)
+        return Reshaped(in_shape, out_shape, self)
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
-            return _algebra().Product(self, other)
+            return Product(self, other)
         x = as_array("x", other)
         if x.shape != self.in_shape and x.shape == (self.shape[1],):
             return self.mv(x.reshape(self.in_shape)).ravel()
@@ -202,15 +172,11 @@ class Operator(eqx.Module):
         return map_stack(self.mv, axes)(x)
 
     def __add__(self, other: Any) -> "Operator":
-        from .adapters import as_operator
-
-        if not isinstance(other, Operator):
-            if np.ndim(other) != 2:
-                raise TypeError(
-                    "Only an operator or a matrix can be added to an operator. For a number c, add c * Identity(shape)."
-                )
-            other = as_operator(other)
-        return _algebra().Sum(self, other)
+        if not isinstance(other, Operator) and np.ndim(other) != 2:
+            raise TypeError(
+                "Only an operator or a matrix can be added to an operator. For a number c, add c * Identity(shape)."
+            )
+        return Sum(self, convert(other))
 
     __radd__ = __add__
 
@@ -223,7 +189,7 @@ class Operator(eqx.Module):
     def __mul__(self, factor: Any) -> "Operator":
         if isinstance(factor, Operator) or np.ndim(factor) != 0:
             raise TypeError("An operator is scaled by one number. Use A @ x to apply it, A @ B to compose.")
-        return _algebra().Scaled(self.in_shape, self.out_shape, jnp.asarray(factor), self)
+        return Scaled(self.in_shape, self.out_shape, jnp.asarray(factor), self)
 
     __rmul__ = __mul__
 
@@ -231,16 +197,39 @@ class Operator(eqx.Module):
         return self * (1 / divisor)
 
 
+def structure_of(op: Operator) -> Structure:
+    return hook(op, "structure")()
+
+
+def eigenvalues_of(op: Operator, transform: Transform) -> Vector:
+    return hook(op, "eigenvalues")(transform)
+
+
+def differences_of(op: Operator) -> Differences:
+    return hook(op, "differences")()
+
+
+def rim_of(op: Operator) -> Bool[Array, "*m"] | None:
+    return hook(op, "rim")()
+
+
+def all_built_in(op: Operator) -> bool:
+    """Whether no part of it is a user's subclass, whose `structure` may be false."""
+    return is_built_in(type(op)) and all(map(all_built_in, op._parts()))
+
+
+@functools.singledispatch
+def convert(obj: Any) -> Operator:
+    """`obj` as an operator. `adapters` registers the conversions of matrices and of other libraries' operators."""
+    raise NotImplementedError
+
+
+convert.register(Operator, lambda op: op)
+
+
 def transpose(fn: LinearMap, shape: Shape, y: Vector) -> Vector:
     """The transpose of a real linear `fn` on arrays of `shape`, applied to y."""
     return jax.linear_transpose(fn, jax.ShapeDtypeStruct(shape, y.dtype))(y)[0]
-
-
-def _algebra() -> Any:
-    """The combinations of operators, which are operators themselves and so cannot be imported first."""
-    from . import algebra
-
-    return algebra
 
 
 class Hermitian(Operator):
@@ -251,3 +240,182 @@ class Hermitian(Operator):
 
     def rmv(self, y: Vector) -> Vector:
         return self.mv(y)
+
+
+def times_known(factor: Any, known: Known) -> Known:
+    return None if known is None else factor * known
+
+
+def plus_known(a: Known, b: Known) -> Known:
+    return None if a is None or b is None else a + b
+
+
+class Scaled(Operator):
+    factor: Inexact[Array, ""]
+    op: Operator
+
+    def structure(self) -> Structure:
+        return structure_of(self.op)._replace(semidefinite=False)
+
+    def differences(self) -> Differences:
+        return differences_of(self.op).times(self.factor.real)
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return self.factor * eigenvalues_of(self.op, transform)
+
+    def mv(self, x: Vector) -> Vector:
+        return self.factor * self.op.mv(x)
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.factor.conj() * self.op.rmv(y)
+
+    def diagonal(self) -> Known:
+        return times_known(self.factor.real, self.op.diagonal())
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return times_known(abs2(self.factor), self.op.gram_diagonal(weights))
+
+    def symbol(self, transform: Transform) -> Known:
+        return times_known(self.factor.real, self.op.symbol(transform))
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return times_known(abs2(self.factor), self.op.gram_symbol(transform))
+
+    def _unknown_boundary_taps(self) -> Known:
+        return None if jnp.iscomplexobj(self.factor) else times_known(self.factor, self.op._unknown_boundary_taps())
+
+    def _root_product(self, white: White) -> Vector:
+        return jnp.sqrt(self.factor.real) * self.op._root_product(white)
+
+    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
+        return self.factor * self.op.to_dense(dtype)
+
+
+class Sum(Operator):
+    left: Operator
+    right: Operator
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        # A flat matrix takes on the shapes of the other term.
+        self.in_shape = max(left.in_shape, right.in_shape, key=len)
+        self.out_shape = max(left.out_shape, right.out_shape, key=len)
+        self.left, self.right = (conform(op, self.in_shape, self.out_shape) for op in (left, right))
+
+    def structure(self) -> Structure:
+        a, b = structure_of(self.left), structure_of(self.right)
+        orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
+        general = super().structure()
+        return general._replace(
+            semidefinite=a.semidefinite and b.semidefinite,
+            flat=a.flat and b.flat,
+            transforms=a.transforms & b.transforms,
+            band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
+            order=orders[1] if orders and orders[0] == 0 else None,
+            stencil=a.stencil and b.stencil,
+        )
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return eigenvalues_of(self.left, transform) + eigenvalues_of(self.right, transform)
+
+    def differences(self) -> Differences:
+        low, high = sorted((differences_of(self.left), differences_of(self.right)), key=lambda d: d.order)
+        return high._replace(ridge=sum(v for v in (low.weights, low.ridge, high.ridge) if v is not None))  # type: ignore[arg-type]
+
+    def mv(self, x: Vector) -> Vector:
+        return self.left.mv(x) + self.right.mv(x)
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.left.rmv(y) + self.right.rmv(y)
+
+    def diagonal(self) -> Known:
+        return plus_known(self.left.diagonal(), self.right.diagonal())
+
+    def symbol(self, transform: Transform) -> Known:
+        return plus_known(self.left.symbol(transform), self.right.symbol(transform))
+
+    def _root_product(self, white: White) -> Vector:
+        return self.left._root_product(white) + self.right._root_product(white)
+
+
+class Product(Operator):
+    left: Operator
+    right: Operator
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        self.in_shape, self.out_shape = right.in_shape, left.out_shape
+        self.left, self.right = conform(left, right.out_shape, left.out_shape), right
+
+    def structure(self) -> Structure:
+        a, b = structure_of(self.left), structure_of(self.right)
+        band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
+        return super().structure()._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return eigenvalues_of(self.left, transform) * eigenvalues_of(self.right, transform)
+
+    def mv(self, x: Vector) -> Vector:
+        return self.left.mv(self.right.mv(x))
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.right.rmv(self.left.rmv(y))
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        right = self.right.gram_symbol(transform)
+        if right is None or self.right.out_shape != self.in_shape:
+            return None
+        return times_known(right, self.left.gram_symbol(transform))
+
+
+class Adjoint(Operator):
+    op: Operator
+
+    def __init__(self, op: Operator) -> None:
+        self.in_shape, self.out_shape, self.op = op.out_shape, op.in_shape, op
+
+    def mv(self, x: Vector) -> Vector:
+        return self.op.rmv(x)
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.op.mv(y)
+
+
+class Conjugate(Operator):
+    op: Operator
+
+    def __init__(self, op: Operator) -> None:
+        self.in_shape, self.out_shape, self.op = op.in_shape, op.out_shape, op
+
+    def mv(self, x: Vector) -> Vector:
+        return self.op.mv(x.conj()).conj()
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.op.rmv(y.conj()).conj()
+
+
+class Reshaped(Operator):
+    op: Operator
+
+    def mv(self, x: Vector) -> Vector:
+        return self.op.mv(x.reshape(self.op.in_shape)).reshape(self.out_shape)
+
+    def rmv(self, y: Vector) -> Vector:
+        return self.op.rmv(y.reshape(self.op.out_shape)).reshape(self.in_shape)
+
+    def diagonal(self) -> Known:
+        known = self.op.diagonal()
+        return None if known is None else known.reshape(self.in_shape)
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        known = self.op.gram_diagonal(weights.reshape(self.op.out_shape))
+        return None if known is None else known.reshape(self.in_shape)
+
+    def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
+        return self.op.to_dense(dtype)
+
+
+def conform(op: Operator, in_shape: Shape, out_shape: Shape) -> Operator:
+    """Reshape `op`, but only to or from flat vectors: (4, 6) against (6, 4) is a mistake."""
+    for have, want in ((op.in_shape, in_shape), (op.out_shape, out_shape)):
+        if have != want and len(have) > 1 and len(want) > 1:
+            raise ValueError(f"Shapes do not fit: one operator has arrays of {have}, the other of {want}.")
+    return op.reshape(in_shape, out_shape)

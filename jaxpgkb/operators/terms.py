@@ -1,4 +1,4 @@
-"""What a solver needs to know of a penalty that is not quadratic."""
+"""Penalties that are not quadratic: their quadratic models and proximal maps."""
 
 import abc
 import functools
@@ -11,9 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Scalar, Shape, Vector, abs2, constant, nonzero, sqrt
+from ..arrays import Scalar, Shape, Vector, abs2, join, safe_divisor, sqrt, stop_gradient
+from .adapters.functions import functions
 from .base import Hermitian, Known, Operator, transpose
 from .inputs import as_array
+from .penalty import Penalty, shape_mismatch
+from .structure import Structure
 from .transforms import Transform
 
 Features = Inexact[Array, "features *sites"]
@@ -23,7 +26,7 @@ _PROX_STEPS = 2
 """Of Newton's method in a proximal map. The first may overshoot."""
 
 
-class Term(eqx.Module):
+class Term(Penalty):
     """R(x), a sum over sites of a function of |K x|^2, where K x has a few features at each site.
 
     A subclass sets `in_shape`, and defines K as `features` and the function's derivative as `weight`. The gradient
@@ -33,6 +36,8 @@ class Term(eqx.Module):
     in_shape: Shape = eqx.field(static=True)
     flat: ClassVar[bool] = False
     """Whether adding a constant to x leaves R as it is."""
+    _defined_by: ClassVar = ("features",)
+    _shortcuts: ClassVar = ("adjoint", "quadratic", "flat", "_gram")
 
     @abc.abstractmethod
     def features(self, x: Vector) -> Features:
@@ -50,39 +55,18 @@ class Term(eqx.Module):
         """K' diag(weights) K, with a weight per site or per feature. An operator that knows its diagonal is faster."""
         return _Weighted(self, weights)
 
-    def gram(self, dtype: Any) -> Operator:
+    def _gram(self, dtype: Any) -> Operator:
         """K'K."""
         return self.quadratic(jnp.ones_like(self.features(jnp.zeros(self.in_shape, dtype))))
-
-    def prox(self, g: Features, step: Scalar, near: Features, unit: Scalar | float = 1.0) -> Features:
-        """The features d that minimise `step` R(d) + |d - g|^2, by Newton's method from `near`.
-
-        All three are in multiples of `unit`. d points along g, and its size s solves s + step s weight(s) = |g|.
-        """
-        size, s = (sqrt(_fold(jnp.add, abs2(v))) for v in (g, constant(near)))
-
-        def excess(s: Sites) -> Sites:
-            return step * self.weight(unit * s) * s
-
-        # Weights do not rise, so the root is above `least`. If R is convex, it is above top - excess(top) too.
-        top = constant(size)
-        least, s = top / (1 + step * self.weight(jnp.zeros_like(top))), jnp.maximum(s, top - excess(top))
-        for _ in range(_PROX_STEPS):
-            s = constant(jnp.clip(s, least, top))
-            value, slope = jax.jvp(excess, (s,), (jnp.ones_like(s),))
-            s -= (s + value - size) / jnp.maximum(1 + slope, 0.5)
-        return g * lax.optimization_barrier(s / nonzero(size))  # or XLA would repeat all this for each feature
 
     def completed(self, M: Operator) -> Operator:
         """A quadratic model of the sum over sites, plus whatever else R holds."""
         return M
 
     def scaled_to(self, x: Vector) -> "Term":
-        """This penalty with its defaults filled in from x, a rough estimate of the solution."""
         return self
 
     def linearize(self, x: Any) -> Operator:
-        """The quadratic M at x."""
         x = as_array("x", x)
         if x.shape != self.in_shape:
             raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
@@ -98,11 +82,47 @@ class Term(eqx.Module):
         g = self.features(x)
         size = _size(g)
         weight, slope = jax.jvp(self.weight, (size,), (size,))
-        # The curvature along g is weight * (1 - fall).
+        # Hessian = weight (I - q q'), where q = sqrt(fall) g / |g| and fall = -dlog(weight) / dlog|g|
         fall = jnp.clip(-slope / weight, 0, 1)
-        q = g / nonzero(size) * sqrt(fall)
-        p = q if flux is None else flux / weight / nonzero(size) * sqrt(fall)
+        q = g / safe_divisor(size) * sqrt(fall)
+        p = q if flux is None else flux / weight / safe_divisor(size) * sqrt(fall)
         return Newton(self, g, weight, p / jnp.maximum(_size(p), 1), q)
+
+    @property
+    def _x_shape(self) -> Shape:
+        return self.in_shape
+
+    def _structure(self) -> Structure:
+        return Structure(flat=self.flat)
+
+    def _on_shape(self, shape: Shape) -> "Term":
+        if shape != self.in_shape:
+            raise shape_mismatch(self.in_shape, shape)
+        return self
+
+    def _for_complex_data(self, real: bool) -> "Term":
+        plain = real and not any(map(jnp.iscomplexobj, jax.tree.leaves(self))) and not functions(self)
+        return self if plain else _OnParts(self, not real)
+
+
+def prox(term: Term, g: Features, step: Scalar, near: Features, unit: Scalar) -> Features:
+    """The features d that minimise `step` R(d) + |d - g|^2, by Newton's method from `near`, all in multiples of `unit`.
+
+    d points along g, and its size s solves s + shrinkage(s) = |g|.
+    """
+    size, s = (sqrt(_fold(jnp.add, abs2(v))) for v in (g, stop_gradient(near)))
+
+    def shrinkage(s: Sites) -> Sites:
+        return step * term.weight(unit * s) * s
+
+    # Weights do not rise, so the root is above `least`. If R is convex, it is above top - shrinkage(top) too.
+    top = stop_gradient(size)
+    least, s = top / (1 + step * term.weight(jnp.zeros_like(top))), jnp.maximum(s, top - shrinkage(top))
+    for _ in range(_PROX_STEPS):
+        s = stop_gradient(jnp.clip(s, least, top))
+        value, slope = jax.jvp(shrinkage, (s,), (jnp.ones_like(s),))
+        s -= (s + value - size) / jnp.maximum(1 + slope, 0.5)
+    return g * lax.optimization_barrier(s / safe_divisor(size))  # or XLA would repeat all this for each feature
 
 
 def _fold(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
@@ -111,7 +131,7 @@ def _fold(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
 
 
 def _size(g: Features) -> Sites:
-    scale = nonzero(constant(_fold(jnp.maximum, jnp.abs(g))))  # the squares might not fit the dtype
+    scale = safe_divisor(stop_gradient(_fold(jnp.maximum, jnp.abs(g))))  # the squares might not fit the dtype
     return scale * sqrt(_fold(jnp.add, abs2(g / scale)))
 
 
@@ -175,3 +195,26 @@ class _Coupled(Hermitian):
 
     def symbol(self, transform: Transform) -> Known:
         return self.uncoupled.symbol(transform)
+
+
+class _OnParts(Term):
+    """`term` on the parts of a complex x, or on a real x with complex features. Its Hessian is only real-linear."""
+
+    term: Term
+    splits_input: bool = eqx.field(static=True)
+
+    def __init__(self, term: Term, splits_input: bool) -> None:
+        self.in_shape, self.term, self.splits_input = (2,) * splits_input + term.in_shape, term, splits_input
+
+    def _whole(self, x: Vector) -> Vector:
+        return join(x) if self.splits_input else x + 0j
+
+    def features(self, x: Vector) -> Features:
+        g = self.term.features(self._whole(x))
+        return jnp.concatenate([g.real, g.imag])
+
+    def weight(self, size: Sites) -> Sites:
+        return self.term.weight(size)
+
+    def scaled_to(self, x: Vector) -> Term:
+        return _OnParts(self.term.scaled_to(self._whole(x)), self.splits_input)

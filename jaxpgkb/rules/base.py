@@ -1,6 +1,7 @@
 """The three kinds of rule, one per solver. Subclass one to write a rule of your own."""
 
 import abc
+import functools
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..arrays import Flag, Index, Scalar, eps
+from ..extensible import Extensible, hook
 from ..krylov.projected import Projected
 from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag
@@ -16,7 +18,7 @@ from .search import Verdict, minimise
 Norms = Float[Array, " max_steps"]
 
 
-class Rule(eqx.Module):
+class Rule(Extensible):
     def valid(self) -> Any:
         """Whether the rule's numbers make sense. Asked at run time, since they may be traced."""
         return True
@@ -29,6 +31,10 @@ class Rule(eqx.Module):
     def in_units_of(self, lam: Scalar) -> Self:
         """The rule for a problem whose lambda is counted in multiples of `lam`."""
         return self
+
+
+def known_lambda(rule: Rule | None) -> Scalar | None:
+    return None if rule is None else hook(rule, "known")
 
 
 class StoppingRule(Rule):
@@ -77,6 +83,10 @@ class ParameterRule(Rule):
     """The factor on the data that the automatic probes hold."""
     caution: ClassVar[Code] = Code.FLAT_CRITERION
     """The outcome when there is no minimum inside the range."""
+    _is_likelihood: ClassVar[bool] = False
+    """Whether the criterion is minus a log likelihood per datum. It then needs the curve's `normalisation`."""
+    _takes_several_lambdas: ClassVar[bool] = False
+    """Whether it can serve `Penalties`."""
 
     @abc.abstractmethod
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar: ...
@@ -110,12 +120,27 @@ class ParameterRule(Rule):
         return None
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        def judge(lam: Scalar) -> Verdict:
-            return self.verdict(curve.near(lam, self.order), lam)
-
-        lam, inside = minimise(judge, curve, low, high, self.lean(curve))
+        lam, inside = minimise(functools.partial(hook(self, "verdict"), curve), curve, low, high, self.lean(curve))
         return lam, flag(~inside, self.caution)
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         """A last chance to doubt `lam`, given when the curve and its dof are exact all the way down to `low`."""
         return jnp.int32(Code.SUCCESS)
+
+
+class ProbingRule(ParameterRule):
+    """A rule with the fields `key` and `probes`, by which the user sets the estimate of a trace."""
+
+    key: eqx.AbstractVar[PRNGKeyArray | None]
+    probes: eqx.AbstractVar[int | None]
+    assumes_white: ClassVar[bool] = True
+
+    def probe_key(self) -> PRNGKeyArray | None:
+        return self.key
+
+    def probe_count(self) -> int | None:
+        return self.probes
+
+
+def probe_count(rule: ParameterRule) -> int | None:
+    return hook(rule, "probe_count")()

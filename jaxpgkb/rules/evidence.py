@@ -1,19 +1,20 @@
 """The lambda under which the data are most probable."""
 
+import math
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Scalar, nonzero
+from ..arrays import Scalar, safe_divisor
 from ..limits import count
 from ..spectral.curve import Curve
-from .base import ParameterRule
+from .base import ProbingRule
 from .search import Verdict
 
 
-class Evidence(ParameterRule):
+class Evidence(ProbingRule):
     """Restricted maximum likelihood, for white noise of variance s^2 and a Gaussian x of precision lam M / s^2.
 
     The prior is flat on the null space of M, and s is profiled out. `Solution.criterion` is minus the log likelihood
@@ -25,29 +26,28 @@ class Evidence(ParameterRule):
     key: PRNGKeyArray | None
     probes: int | None = eqx.field(static=True)
     nullity: Scalar | float = eqx.field(repr=False)
-    """The dimension of M's null space. The solver finds it."""
+    """The dimension of M's null space. `plan` fills it in, since the choice of lambda needs no other determinant."""
     order: ClassVar[int] = 1
     thoroughness: ClassVar[int] = 4  # as a loss, it has more than one number to decide
-    assumes_white: ClassVar[bool] = True
+    _is_likelihood: ClassVar[bool] = True
+    _takes_several_lambdas: ClassVar[bool] = True
 
     def __init__(self, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
         self.key, self.probes, self.nullity = key, None if probes is None else count("probes", probes), 0.0
 
-    def probe_key(self) -> PRNGKeyArray | None:
-        return self.key
-
-    def probe_count(self) -> int | None:
-        return self.probes
-
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
-        """NaN: it takes a log determinant, which no curve holds. Choosing lambda does not."""
-        return jnp.full_like(lam, jnp.nan)
+        # ((m - p) (1 + log(2 pi phi / (m - p))) + log det G - log det(lam M)) / 2m, with phi the least objective
+        log_determinant, p, data, parts = curve.normalisation(lam)
+        phi, count = curve.misfit(lam) + curve.penalty(lam), curve.size - p
+        log_variance = jnp.log(safe_divisor(phi) / safe_divisor(count) / parts) + 2 * jnp.log(curve.unit)
+        return parts * (count * (1 + math.log(2 * math.pi) + log_variance) + log_determinant) / (2 * data)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         """It vanishes where the penalty and the misfit give the same variance for each degree of freedom."""
         misfit, penalty = curve.misfit(lam), curve.penalty(lam)
-        balance = curve.slack(lam) * penalty - (curve.dof(lam) - self.nullity) * misfit
-        return balance / nonzero(misfit + penalty) / (2 * curve.size)
+        # penalty / (dof - p) = misfit / (m - dof)
+        excess = curve.residual_dof(lam) * penalty - (curve.dof(lam) - self.nullity) * misfit
+        return excess / safe_divisor(misfit + penalty) / (2 * curve.size)
 
     def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
         return Verdict(None, self.slope(curve, lam))

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Flag, Scalar, constant, eps, nonzero
+from ..arrays import Flag, Scalar, eps, safe_divisor, stop_gradient
+from ..extensible import hook
 from ..krylov.projected import Projected
 from ..limits import count, number
 from ..spectral.curve import Curve, log_derivative
-from ..spectral.pencil import Pencil
+from ..spectral.gsvd import GSVD
 from ..status import Code, Outcome, flag
-from .base import HybridRule, ParameterRule
+from .base import HybridRule, ProbingRule
 from .known import WINDOW
 from .search import Verdict, minimise
 
@@ -41,7 +42,7 @@ _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard makes each one dearer."""
 
 
-class GCV(ParameterRule):
+class GCV(ProbingRule):
     """Minimise m |Ax - b|^2 / (m - dof)^2, with safeguards against its collapse to a tiny lambda.
 
     On coloured noise, lambda stops above the minimum, where x'Mx begins to outgrow dof; see `verdict`. On few data, the
@@ -56,7 +57,7 @@ class GCV(ParameterRule):
     key: PRNGKeyArray | None
     probes: int | None = eqx.field(static=True)
     order: ClassVar[int] = 2
-    assumes_white: ClassVar[bool] = True
+    _takes_several_lambdas: ClassVar[bool] = True
 
     def __init__(self, guard: Any = 40.0, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
         self.probes = None if probes is None else count("probes", probes)
@@ -67,13 +68,15 @@ class GCV(ParameterRule):
     def valid(self) -> Flag:
         return jnp.isfinite(self.guard) & (self.guard >= 0)
 
-    def probe_key(self) -> PRNGKeyArray | None:
-        return self.key
-
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
-        m, slack = curve.size, nonzero(curve.slack(lam))
+        m, residual_dof = curve.size, safe_divisor(curve.residual_dof(lam))
         chance = jnp.exp(self.guard * jnp.arctan(curve.dof(lam) / _CHANCE_DOF) / m)
-        return m * (curve.misfit(lam) / slack / slack) * chance * (1 + (self.guard / (8 * slack)) ** 2) ** 2
+        return (
+            m
+            * (curve.misfit(lam) / residual_dof / residual_dof)
+            * chance
+            * (1 + (self.guard / (8 * residual_dof)) ** 2) ** 2
+        )
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * self.objective(curve, lam))
@@ -86,23 +89,29 @@ class GCV(ParameterRule):
         which is too much for white noise. Between those two slopes, the signal so far decides.
         """
         value, slope = jax.jvp(lambda v: self.objective(curve, v), (lam,), (lam,))
-        dof, loss, slack = nonzero(curve.dof(lam)), -log_derivative(curve.dof, lam), nonzero(curve.slack(lam))
-        misfit, plain = nonzero(curve.misfit(lam)), slope / nonzero(value)
-        signal = curve.penalty(lam) / dof / (misfit / slack)  # its power for each degree of freedom, in variances
+        dof, loss, residual_dof = (
+            safe_divisor(curve.dof(lam)),
+            -log_derivative(curve.dof, lam),
+            safe_divisor(curve.residual_dof(lam)),
+        )
+        misfit, plain = safe_divisor(curve.misfit(lam)), slope / safe_divisor(value)
+        signal = (
+            curve.penalty(lam) / dof / (misfit / residual_dof)
+        )  # its power for each degree of freedom, in variances
 
         def modified(colour: Scalar | float) -> Scalar:
-            return plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / slack
+            return plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / residual_dof
 
-        colour = _COLOUR + curve.evenness * (_MILD - _COLOUR)
+        colour = _COLOUR + curve.noise_gain * (_MILD - _COLOUR)
         if curve.independent:
             wanted, least = plain if curve.quadratic else signal / _FAINT - 1, modified(colour)
         elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
             smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
             surprise = _SURPRISE + smooth * (_SURPRISE_IF_SMOOTH - _SURPRISE)
-            wanted = 2 * surprise * signal * loss / slack - log_derivative(curve.misfit, lam) / misfit
+            wanted = 2 * surprise * signal * loss / residual_dof - log_derivative(curve.misfit, lam) / misfit
             least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
         else:
-            leak = _LEAK * (1 - curve.evenness) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
+            leak = _LEAK * (1 - curve.noise_gain) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
             wanted, least = jnp.minimum(modified(jnp.minimum(1 + leak, _MILD)), signal / _FAINT - 1), modified(colour)
         if curve.discretised and not curve.quadratic:
             wanted = jnp.minimum(wanted, modified(_GRID * signal))
@@ -110,10 +119,7 @@ class GCV(ParameterRule):
         return Verdict(value, guarded, guarded - plain)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
-        return self.verdict(curve, lam).slope
-
-    def probe_count(self) -> int | None:
-        return self.probes
+        return hook(self, "verdict")(curve, lam).slope
 
     def lean(self, curve: Curve) -> Scalar:
         return self.guard / (20 * curve.size)
@@ -170,27 +176,27 @@ class WGCV(HybridRule):
         return _Weighted(*4 * [jnp.zeros_like(lam)])
 
     def update(self, memory: _Weighted, problem: Projected) -> tuple[_Weighted, Scalar, Scalar, Flag]:
-        pencil, k = problem.pencil(), problem.steps
-        spectrum, (low, high) = problem.spectrum(pencil), pencil.modes.extremes()
+        gsvd, k = problem.gsvd(), problem.steps
+        spectrum, (low, high) = problem.spectrum(gsvd), gsvd.modes.extremes()
 
         omega, omega_sum = self.omega, memory.omega_sum
         if omega is None:
-            omega_sum += jnp.minimum(_stationary_weight(problem, problem.follow(pencil, low)), 1)
+            omega_sum += jnp.minimum(_stationary_weight(problem, problem.follow(gsvd, low)), 1)
             omega = omega_sum / k
 
         def slope(curve: Curve, omega: Scalar, lam: Scalar) -> Scalar:
             return log_derivative(lambda lam: _wgcv(curve, omega, lam), lam)
 
-        held = constant(omega)
+        held = stop_gradient(omega)
         lam, inside = minimise(
             lambda lam: Verdict(_wgcv(spectrum, held, lam), slope(spectrum, held, lam)), spectrum, low, high
         )
         root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, held, v), lam))
-        lam = jnp.where(inside, root, problem.follow(pencil, lam))
+        lam = jnp.where(inside, root, problem.follow(gsvd, lam))
         if self.omega is None:
-            lam = jnp.maximum(lam, _whole_gcv(problem, pencil))
+            lam = jnp.maximum(lam, _whole_gcv(problem, gsvd))
 
-        value = _wgcv(spectrum, 1, constant(lam))
+        value = _wgcv(spectrum, 1, stop_gradient(lam))
         reference = jnp.where(k <= 2, value, memory.reference)
         calm = jnp.where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.calm + 1, 0)
         criterion = problem.unit * (problem.unit * _wgcv(problem, omega, lam))
@@ -199,22 +205,22 @@ class WGCV(HybridRule):
 
 def _as_root(lam: Scalar, slope: Scalar, rate: Scalar) -> Scalar:
     """`lam` with the derivative of a root of `slope`: a Newton step of length zero. `rate` is per log(lam)."""
-    return lam * jnp.exp((constant(slope) - slope) / nonzero(rate))
+    return lam * jnp.exp((stop_gradient(slope) - slope) / safe_divisor(rate))
 
 
-def _whole_gcv(problem: Projected, pencil: Pencil) -> Scalar:
+def _whole_gcv(problem: Projected, gsvd: GSVD) -> Scalar:
     """The lambda that `GCV()` chooses on the subspace, when it counts all the data."""
     rule, whole = GCV(), dataclasses.replace(problem, size=problem.data_count)
-    spectrum = whole.spectrum(pencil)
-    lam, code = rule.choose(spectrum, *pencil.modes.extremes())
+    spectrum = whole.spectrum(gsvd)
+    lam, code = rule.choose(spectrum, *gsvd.modes.extremes())
     root = _as_root(lam, rule.slope(whole, lam), log_derivative(lambda v: rule.slope(spectrum, v), lam))
     # Far above alpha, the rounding error in K would count for more than the data.
     return jnp.minimum(
-        jnp.where(code == Code.SUCCESS, root, problem.follow(pencil, lam)), problem.alpha / eps(lam) ** 0.25
+        jnp.where(code == Code.SUCCESS, root, problem.follow(gsvd, lam)), problem.alpha / eps(lam) ** 0.25
     )
 
 
 def _stationary_weight(curve: Curve, lam: Scalar) -> Scalar:
     """The omega for which the WGCV function is stationary at `lam`."""
     growth, loss = log_derivative(curve.misfit, lam), log_derivative(curve.dof, lam)
-    return curve.size * growth / nonzero(growth * curve.dof(lam) - 2 * curve.misfit(lam) * loss)
+    return curve.size * growth / safe_divisor(growth * curve.dof(lam) - 2 * curve.misfit(lam) * loss)

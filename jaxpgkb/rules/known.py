@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Flag, Index, Scalar, eps, nonzero, norm
+from ..arrays import Flag, Index, Scalar, eps, norm, safe_divisor
 from ..krylov.projected import Projected
 from ..limits import count, number
 from ..spectral.curve import Curve
 from ..status import Code, Outcome
-from .base import HybridRule, Norms, ParameterRule, Rule, StoppingRule
+from .base import HybridRule, Norms, ParameterRule, ProbingRule, Rule, StoppingRule
 
 WINDOW = 5
 """The paper's stopping tests must hold for this many steps in a row."""
@@ -26,6 +26,7 @@ class Fixed(ParameterRule, HybridRule):
     lam: Scalar
     needs_trace: ClassVar[bool] = False
     order: ClassVar[int] = 0
+    _takes_several_lambdas: ClassVar[bool] = True
 
     def __init__(self, lam: Any) -> None:
         several = getattr(lam, "ndim", 0) == 1 or isinstance(lam, list | tuple)
@@ -128,16 +129,16 @@ class SecantUpdate(_NoiseRule, HybridRule):
     def update(self, memory: _Secant, problem: Projected) -> tuple[_Secant, Scalar, Scalar, Flag]:
         lam, target = memory.lam, self.target / problem.unit
         residual, least = (problem.residual_norm(lam) / problem.unit, problem.least_residual_norm / problem.unit)
-        ratio = jnp.abs((target - least) / nonzero(residual - least))
+        ratio = jnp.abs((target - least) / safe_divisor(residual - least))
         steady = jnp.abs(residual - memory.residual_norm) <= 1e-3 * memory.residual_norm
         calm = jnp.where(steady & (least <= target), memory.calm + 1, 0)
         # A residual that stays put far from the target has not settled: lambda is still on its way.
         near = jnp.abs(residual - target) <= 0.05 * target
         settled = (calm >= WINDOW) & near
-        return _Secant(lam * nonzero(ratio), residual, calm), lam, problem.unit * (residual - target), settled
+        return _Secant(lam * safe_divisor(ratio), residual, calm), lam, problem.unit * (residual - target), settled
 
 
-class UPRE(ParameterRule):
+class UPRE(ProbingRule):
     """Minimise the unbiased estimate of predictive risk, |Ax - b|^2 / m + noise_std^2 (2 dof / m - 1).
 
     `noise_std` is the deviation of one (weighted) datum. Reference: C. L. Mallows, Technometrics 15, 1973.
@@ -147,7 +148,6 @@ class UPRE(ParameterRule):
     key: PRNGKeyArray | None
     probes: int | None = eqx.field(static=True)
     order: ClassVar[int] = 2
-    assumes_white: ClassVar[bool] = True
 
     def __init__(self, noise_std: Any, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
         self.probes = None if probes is None else count("probes", probes)
@@ -155,12 +155,6 @@ class UPRE(ParameterRule):
 
     def valid(self) -> Flag:
         return jnp.isfinite(self.noise_std) & (self.noise_std >= 0)
-
-    def probe_key(self) -> PRNGKeyArray | None:
-        return self.key
-
-    def probe_count(self) -> int | None:
-        return self.probes
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
         variance = (self.noise_std / curve.unit) ** 2

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import Index, Scalar, constant, nonzero
+from ..arrays import Index, Scalar, safe_divisor, stop_gradient
 from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
@@ -30,14 +30,14 @@ class LCurve(ParameterRule, StoppingRule):
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         # d misfit = -lam d(x'Mx), so the curvature needs the tangent and just one derivative.
-        misfit = nonzero(curve.misfit(lam))
+        misfit = safe_divisor(curve.misfit(lam))
         ratio, growth = curve.penalty(lam) / misfit, log_derivative(curve.misfit, lam) / misfit
-        return 2 * ratio * (ratio + 1 - ratio / nonzero(growth)) / (1 + ratio**2) ** 1.5
+        return 2 * ratio * (ratio + 1 - ratio / safe_divisor(growth)) / (1 + ratio**2) ** 1.5
 
     def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
         """Rival corners are ranked by curvature over |Ax - b| sqrt(x'Mx): far up the arm, a bend is no corner."""
         growth = log_derivative(curve.misfit, lam)
-        drag = (growth / nonzero(curve.penalty(lam)) - growth / nonzero(curve.misfit(lam))) / 2
+        drag = (growth / safe_divisor(curve.penalty(lam)) - growth / safe_divisor(curve.misfit(lam))) / 2
         return super().verdict(curve, lam)._replace(drag=drag)
 
     def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
@@ -48,7 +48,7 @@ class LCurve(ParameterRule, StoppingRule):
         return lam, worst(code, flag(self.criterion(curve, lam) >= 0, self.caution))
 
     def pick(self, residual_norms: Norms, penalty_norms: Norms, steps: Index) -> tuple[Index, Outcome]:
-        points = jnp.log(constant(jnp.stack([residual_norms, penalty_norms], 1)))
+        points = jnp.log(stop_gradient(jnp.stack([residual_norms, penalty_norms], 1)))
         usable = (jnp.arange(len(points)) < steps) & jnp.all(jnp.isfinite(points), 1)
         index, found = _corner(jnp.where(usable[:, None], points, 0), usable)
         return jnp.where(found, index + 1, steps).astype(steps.dtype), flag(~found, Code.NO_CORNER)
@@ -71,7 +71,7 @@ def _corner(points: Points, usable: Mask) -> tuple[Array, Array]:
     following, exists = _successor(usable)
     segments = points[following] - points
     lengths = jnp.where(exists, jnp.hypot(*segments.T), 0)
-    directions, rank = segments / nonzero(lengths)[:, None], jnp.argsort(jnp.argsort(-lengths))
+    directions, rank = segments / safe_divisor(lengths)[:, None], jnp.argsort(jnp.argsort(-lengths))
 
     def candidates(count: Array) -> tuple[Mask, Array]:
         """Two guesses at the corner, from the curve pruned to its `count` longest segments."""
@@ -86,7 +86,7 @@ def _corner(points: Points, usable: Mask) -> tuple[Array, Array]:
         cost = (jnp.maximum(flat[:, None], steep) * len(index) + flat[:, None]) * 1.0 + steep / len(index)
         ordered = kept[:, None] & kept & (index[:, None] < index)
         i, j = jnp.unravel_index(jnp.argmin(jnp.where(ordered, cost, jnp.inf)), cost.shape)
-        run = (points[i, 1] - points[j, 1]) * segments[j, 0] / nonzero(segments[j, 1])
+        run = (points[i, 1] - points[j, 1]) * segments[j, 0] / safe_divisor(segments[j, 1])
         meeting = points[i].at[0].set(points[j, 0] + run)
         nearest = jnp.argmin(jnp.where(usable, jnp.hypot(*(points - meeting).T), jnp.inf))
         return ((index == sharpest) & convex) | (index == nearest), convex

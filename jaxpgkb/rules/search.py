@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, eps, nonzero
+from ..arrays import Flag, Index, Scalar, eps, safe_divisor
 from ..spectral.curve import Curve
 
 _MOST_STEPS = 60
@@ -78,7 +78,7 @@ class _Bracket(NamedTuple):
 
     @property
     def secant(self) -> Scalar:
-        share = self.at_latest / nonzero(self.at_latest - self.at_other)
+        share = self.at_latest / safe_divisor(self.at_latest - self.at_other)
         return self.latest + jnp.where(jnp.isfinite(share), share, 0.5) * (self.other - self.latest)
 
 
@@ -90,7 +90,7 @@ def _root(fn: Callable[[Scalar], Scalar], width: Scalar, at_zero: Scalar, at_wid
 
     def narrow(b: _Bracket) -> _Bracket:
         t, value = b.secant, fn(b.secant)
-        crossed, damping = (value < 0) != (b.at_latest < 0), 1 - value / nonzero(b.at_latest)
+        crossed, damping = (value < 0) != (b.at_latest < 0), 1 - value / safe_divisor(b.at_latest)
         at_other = jnp.where(crossed, b.at_latest, b.at_other * jnp.where(damping > 0.1, damping, 0.5))
         return _Bracket(jnp.where(crossed, b.latest, b.other), at_other, t, value, b.steps + 1)
 

@@ -7,11 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..arrays import is_concrete, own_rules
+from ..arrays import is_concrete, without_debug_checks
 from ..internals import compiler_options
 from ..model.request import Request
-from ..operators.host import lent
-from .plan import hasty
+from ..operators.adapters.host import with_handles
+from .plan import compile_quickly
 
 Layout = Callable[[Any, Any, Any, Any], Any]
 """The partition specs of a result, from its shapes and the specs of a number per sample, of b, and of x."""
@@ -23,13 +23,13 @@ _PROGRAMS = 32
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
     """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
     outermost = all(map(is_concrete, (*jax.tree.leaves((request, args)), jax.device_put(0))))
-    with lent(request, outermost) as (request, wait), own_rules():
+    with with_handles(request, outermost) as (request, wait), without_debug_checks():
         arrays, rest = eqx.partition((request, *args), eqx.is_array)
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         options = (
-            tuple((compiler_options(hasty(request)) or {}).items()) if outermost else ()
+            tuple((compiler_options(compile_quickly(request)) or {}).items()) if outermost else ()
         )  # no inner jit may have any
         result = _program(fn, layout, mesh, tuple(others), structure, tuple(types), options)(arrays)
         return jax.block_until_ready(result) if wait else result

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Vector, own_rules
+from ..arrays import Flag, Vector, without_debug_checks
 from ..closures import Hoisted
 from ..internals import no_forward_mode
 from ..solution import Solution
@@ -48,7 +48,7 @@ def in_any_mode(solve: Hoisted) -> Solution:
 
 
 @in_any_mode.def_jvp
-@own_rules()
+@without_debug_checks()
 def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
     moves = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
     floats, linear, rest = jax.linearize(*_split(primals[0], moves), has_aux=True)

@@ -8,78 +8,78 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Scalar, Shape, Vector, constant, nonzero, safe_norm
-from ..model.problem import Problem, pose
-from ..model.request import Arrays, Request
+from ..arrays import Scalar, Shape, Vector, safe_divisor, safe_norm, split, stop_gradient
+from ..inverse.base import Inverse
+from ..model.pose import pose
+from ..model.problem import Problem
+from ..model.request import Request
+from ..model.system import System
 from ..operators.algebra import Diagonal
-from ..operators.parts import split
-from ..operators.several import Penalties
-from .covariance import Covariance
+from ..operators.base import structure_of
 from .plan import inverse_for_covariance
 
 
-class Mode(NamedTuple):
-    """What the solve found."""
-
-    x: Vector
-    lam: Vector
-    noise_std: Scalar
-    """NaN if it is to be estimated."""
-
-
 class Laplace(NamedTuple):
+    """Its covariance is noise_std^2 G^-1, where G is the Hessian of `system` at `lam`."""
+
     request: Request
     problem: Problem
-    covariance: Covariance
+    system: System
+    lam: Scalar
+    inverse: Inverse
     residual_norm: Scalar
     """Of the residual that should be white."""
 
     @staticmethod
-    def at(request: Request, arrays: Arrays, mode: Mode, inner: Any) -> "Laplace":
-        if isinstance(request.M, Penalties):
-            request, mode = request.weighted(mode.lam), mode._replace(lam=jnp.ones_like(mode.noise_std))
-        problem = pose(request, arrays, True)[0]
-        x = split(mode.x) if request.split else mode.x
-        x, lam = (x if problem.centre is None else x - problem.centre) / problem.units.x, mode.lam / problem.units.lam
-        system, residual_norm = problem.newton(x), safe_norm(problem.fidelity.fit(x).standardised)
-        if arrays.bounds is not None:
-            # Against a bound the posterior decays exponentially. This is the curvature that gives the same variance.
-            pressure = jnp.where((mode.x == arrays.bounds[0]) | (mode.x == arrays.bounds[1]), system.descent(x, lam), 0)
-            noise = nonzero(residual_norm) / system.unit / jnp.sqrt(system.size)
-            barrier = (pressure / noise) ** 2 / lam
-            system = dataclasses.replace(system, M=system.M + Diagonal(x.shape, barrier))
+    def at(request: Request, mode: Vector, lam: Vector, inner: Any) -> "Laplace":
+        request, lam = request.with_one_lambda(lam)
+        problem, bounds = pose(request, remove_offset=True)[0], request.arrays.bounds
+        x = split(mode) if request.split else mode
+        x, lam = (x if problem.centre is None else x - problem.centre) / problem.x_unit, lam / problem.lam_unit
+        system, residual_norm = problem.newton_model(x), safe_norm(problem.fidelity.fit(x).standardised)
+        if bounds is not None:
+            # With the multiplier g, the posterior decays from a bound as exp(-g t / s^2), so its variance is s^4 / g^2.
+            # A curvature of (g / s)^2 gives the same.
+            multiplier = jnp.where((mode == bounds[0]) | (mode == bounds[1]), system.descent(x, lam), 0)
+            s = safe_divisor(residual_norm) / system.unit / jnp.sqrt(system.size)
+            system = dataclasses.replace(system, M=system.M + Diagonal(x.shape, (multiplier / s) ** 2 / lam))
         system = system.homogeneous()
-        structures = problem.structures if problem.quadratic else (system.A.structure(), system.M.structure())
-        model = constant(dataclasses.replace(problem, system=system, structures=structures))
-        inverse = inverse_for_covariance(model, constant(lam), inner)
-        return Laplace(request, problem, Covariance.of(system, lam, inverse), residual_norm)
+        structures = problem.structures if problem.quadratic else (structure_of(system.A), structure_of(system.M))
+        model = stop_gradient(dataclasses.replace(problem, system=system, structures=structures))
+        return Laplace(
+            request, problem, system, lam, inverse_for_covariance(model, stop_gradient(lam), inner), residual_norm
+        )
 
     def _unit(self, noise_std: Scalar) -> Scalar:
         """What turns the root of G^-1 into a deviation. Each part of a complex datum has half its variance."""
-        return noise_std / self.problem.system.unit * self.problem.units.x / (1 + self.request.complex_data) ** 0.5
+        return noise_std / self.system.unit * self.problem.x_unit / (1 + self.request.complex_data) ** 0.5
 
-    def summary(self, mode: Mode, key: PRNGKeyArray) -> tuple[Scalar, Scalar, Vector, Vector]:
-        """The deviation of the noise, dof, and the deviation and resolution of each unknown."""
-        variance, resolution = self.covariance.diagonals(jax.random.bits(key, dtype=jnp.uint32))
-        columns = 0 if self.problem.fidelity.columns is None else len(self.problem.fidelity.columns)
-        dof = jnp.sum(resolution) + columns
-        slack = (self.problem.system.size + columns - dof) / (1 + self.request.complex_data)
-        noise_std = jnp.where(jnp.isnan(mode.noise_std), self.residual_norm / jnp.sqrt(slack), mode.noise_std)
+    def summary(self, noise_std: Scalar, key: PRNGKeyArray) -> tuple[Scalar, Scalar, Vector, Vector]:
+        """`noise_std`, estimated if it is NaN; dof; and the deviation and resolution of each unknown."""
+        variance, resolution = self.inverse.diagonals(self.system, self.lam, jax.random.bits(key, dtype=jnp.uint32))
+        dof = jnp.sum(resolution)
+        residual_dof = (self.system.size - dof) / (1 + self.request.complex_data)
+        noise_std = jnp.where(jnp.isnan(noise_std), self.residual_norm / jnp.sqrt(residual_dof), noise_std)
         if self.request.split:
             variance, resolution = variance[0] + variance[1], (resolution[0] + resolution[1]) / 2
-        return noise_std, dof, self._unit(noise_std) * jnp.sqrt(variance), resolution
+        std = self._unit(noise_std) * jnp.sqrt(variance)
+        return noise_std, dof + self.problem.fidelity.column_count, std, resolution
 
     def times(self, noise_std: Scalar, v: Vector) -> Vector:
         """The covariance times v."""
         unit, request = self._unit(noise_std), self.request
-        product = self.covariance.mv(split(v) if request.split else v)
+        product = self.inverse.times(self.system, self.lam, split(v) if request.split else v)
         return (1 + request.split) * unit * (unit * request.users(product))
 
-    def draw(self, noise_std: Scalar, key: PRNGKeyArray) -> Vector:
-        """A deviation from the mode."""
-        keys = (jax.random.fold_in(key, i) for i in itertools.count())
+    def samples(self, noise_std: Scalar, keys: PRNGKeyArray) -> Vector:
+        """Deviations from the mode."""
 
-        def white(shape: Shape) -> Vector:
-            return jax.random.normal(next(keys), shape, self.problem.system.b.dtype)
+        def sample(key: PRNGKeyArray) -> Vector:
+            fresh = (jax.random.fold_in(key, i) for i in itertools.count())
 
-        return self._unit(noise_std) * self.request.users(self.covariance.draw(white))
+            def white(shape: Shape) -> Vector:
+                return jax.random.normal(next(fresh), shape, self.system.b.dtype)
+
+            return self._unit(noise_std) * self.request.users(self.inverse.sample(self.system, self.lam, white))
+
+        return self.inverse.map_samples(self.system, sample, keys)

@@ -11,13 +11,12 @@ from ..inverse.options import CG, Direct
 from ..krylov.inner import is_differentiated
 from ..model.problem import Problem
 from ..model.request import Request
-from ..operators.several import Penalties
-from ..rules.base import HybridRule, StoppingRule
+from ..rules.base import HybridRule, ParameterRule, StoppingRule, known_lambda
 from ..rules.gcv import WGCV
-from ..rules.known import Fixed
 from .base import Solver
-from .outer import begin, lag
+from .outer import lagged_diffusivity
 from .plan import default_inner
+from .tikhonov import Tikhonov
 
 _SETTLED = 1e-3
 """The relative change in x at which lagged diffusivity ends."""
@@ -25,9 +24,13 @@ _SETTLED = 1e-3
 
 class _Projection(Solver):
     economies: ClassVar[str] = "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov()."
+    _hybrid: ClassVar[bool] = False
+
+    def _for_estimates(self, rule: ParameterRule, rtol: float) -> Solver:
+        return Tikhonov(rule, rtol=rtol)
 
     def admit(self, request: Request) -> None:
-        if isinstance(request.M, Penalties) and not isinstance(self.rule, Fixed):
+        if request.M._lambda_shape and known_lambda(self.rule) is None:
             raise ValueError(f"{type(self).__name__} cannot choose the lambdas of Penalties. Use Tikhonov().")
         if request.arrays.x0 is not None:
             raise ValueError(f"The steps of {type(self).__name__} start from prior_mean, so it takes no x0.")
@@ -42,15 +45,15 @@ class _Projection(Solver):
             max_steps=min(self.max_steps or 200, *system.A.shape),
             show=self.progress,
             quadratic=problem.quadratic,
-            hybrid=isinstance(self, Hybrid),
+            hybrid=self._hybrid,
             alpha=self.alpha,
             inner=self.inner or default_inner(system),
             differentiated=is_differentiated((problem, self)),
         )
 
     def run(self, problem: Problem, engine: Engine) -> State:
-        start = begin(problem, engine, jnp.zeros_like(problem.system.unit), self.keep_iterates)
-        return lag(problem, engine, start)
+        start = State.start(problem, engine, jnp.zeros_like(problem.system.unit), self.keep_iterates)
+        return lagged_diffusivity(problem, engine, start)
 
 
 class SPR(_Projection):
@@ -85,6 +88,8 @@ class Hybrid(_Projection):
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
+
+    _hybrid: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -1,38 +1,39 @@
 """The choice of an engine. Every threshold on the size of a problem is here."""
 
+import dataclasses
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Scalar, Vector, is_single
+from ..arrays import Flag, Scalar, Vector, is_single
 from ..engines.accuracy import Tolerance
-from ..engines.admm import Splitting
-from ..engines.banded import BandedEngine
-from ..engines.base import Engine
+from ..engines.admm import ADMM
+from ..engines.base import Engine, State
 from ..engines.cg import CGEngine
-from ..engines.column import Growth
-from ..engines.dense import DenseEngine, factorise
+from ..engines.column import Enlargement
+from ..engines.exact import ExactEngine
 from ..engines.pgkb import PGKBEngine
-from ..engines.split import ADMM, SplitEngine
-from ..engines.transform import TransformEngine
-from ..inverse.banded import Banded, ExactBanded
+from ..engines.split import SplitEngine
+from ..inverse.banded import ExactBanded
 from ..inverse.base import Cholesky, Inverse
 from ..inverse.circulant import Circulant
-from ..inverse.diagonal import Diagonalised
-from ..inverse.framed import Framed
+from ..inverse.dense import DenseGSVD
 from ..inverse.options import CG, Direct
+from ..inverse.probed import draw_probes
+from ..inverse.sweep import Banded
+from ..inverse.transform import Diagonalised
+from ..inverse.unknown_boundary import UnknownBoundary
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.algebra import Diagonal
-from ..operators.convolution import Convolution, fast_grid
-from ..operators.edges import TotalVariation
-from ..operators.several import Penalties
+from ..operators.base import all_built_in, structure_of
+from ..operators.forward.convolution import Convolution, fast_grid
+from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
-from ..rules.base import ParameterRule
-from ..rules.evidence import Evidence
-from ..spectral.probes import draw_probes
+from ..rules.base import ParameterRule, known_lambda, probe_count
 from ..widths import widths
 
 _DENSE_STORED = 2048
@@ -44,6 +45,7 @@ _DENSE_COSTLY = 1200
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
 _CHEAP = 2048
+"""Unknowns, up to which more digits and an audit cost less than compiling does."""
 _PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
 _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
@@ -57,7 +59,7 @@ _WIDEST_BAND = 12
 _BORDER = 2**20
 """Entries in the covariates. Each column takes sweeps of its own."""
 _CAPACITANCE = 32
-"""The vectors that the capacitance matrices of `Framed` may fill."""
+"""The vectors that the capacitance matrices of `UnknownBoundary` may fill."""
 _SWEEPS = {2**14: 48, float("inf"): 24}
 """How many lambdas the banded engine takes in a sweep, by the greatest n."""
 _SHARING = 256
@@ -73,7 +75,7 @@ def _fits(system: System, limit: int) -> bool:
 
 def default_inner(system: System) -> CG | Direct:
     """`Direct` if the entries of A and M are known and few, otherwise `CG`."""
-    A, M = system.A.structure(), system.M.structure()
+    A, M = structure_of(system.A), structure_of(system.M)
     limit = _DENSE_STORED if A.dense else _DENSE
     return Direct() if not (A.opaque or M.opaque) and _fits(system, limit) else CG()
 
@@ -86,12 +88,12 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
     (m, n), (room, *_, skips), arrays = request.A.shape, widths(), request.arrays
     alike = all(getattr(arrays, name) is None or name in request.shared for name in ("weights", "covariates"))
     factorised = n <= (_DENSE_STORED if request.structures[0].dense else _DENSE)
-    if shared and request.quadratic and alike and not isinstance(request.M, Penalties):
+    if shared and request.quadratic and alike and not request.M._lambda_shape:
         return max(room // (m + n), _SHARING if factorised else 1)
     return 1 if skips else max(room // (m + n) // (n if factorised else 1), 1)
 
 
-def hasty(request: Request) -> bool:
+def compile_quickly(request: Request) -> bool:
     """Whether to compile quickly rather than well. The split engine takes many products, but an FFT is a call."""
     return request.quadratic or request.A.shape[1] <= _CHEAP or isinstance(request.A, Convolution | Diagonal)
 
@@ -129,21 +131,26 @@ def _swept(problem: Problem) -> tuple[int, int] | None:
     return None if band is None or (any(band) and _fits(problem.system, _DENSE)) else band
 
 
-def _exact(problem: Problem, options: dict[str, Any]) -> Engine | None:
-    """An engine that uses the structure of A and M."""
+def _structured(problem: Problem) -> functools.partial[Any] | None:
+    """The means to factorise G by the structure of A and M, if there are any."""
     n = problem.system.A.shape[1]
     if (transform := _transform(problem)) is not None:
-        return TransformEngine(**options, transform=transform, binned=n > _UNBINNED)
-    if (band := _swept(problem)) is not None:
-        options["reviews"] = False
-        return BandedEngine(**options, band=band, points=next(p for size, p in _SWEEPS.items() if n <= size))
-    return None
+        return functools.partial(Diagonalised, transform=transform, large=n > _UNBINNED)
+    return None if (band := _swept(problem)) is None else _sweeps(band, n)
 
 
-def _framed(problem: Problem) -> bool:
+def _sweeps(band: tuple[int, int], n: int) -> functools.partial[Any]:
+    return functools.partial(ExactBanded, band=band, table_size=next(p for size, p in _SWEEPS.items() if n <= size))
+
+
+def _has_unknown_boundary(problem: Problem) -> bool:
     """Whether A is a blur with an unknown boundary and no weights, and M knows its symbol on a larger grid."""
     A, M, grid = problem.system.A, problem.system.M, fast_grid(problem.system.A.in_shape)
-    if problem.structures[1].opaque or A.framed_taps() is None or (symbol := M.symbol(Fourier(grid))) is None:
+    if (
+        problem.structures[1].opaque
+        or A._unknown_boundary_taps() is None
+        or (symbol := M.symbol(Fourier(grid))) is None
+    ):
         return False
     small = sum((size - n) ** 2 / size for size, n in zip(grid, A.out_shape, strict=True)) <= _CAPACITANCE
     return small and all(n in (1, size) for n, size in zip(jnp.shape(symbol)[::-1], grid[::-1], strict=False))
@@ -152,90 +159,86 @@ def _framed(problem: Problem) -> bool:
 def _preconditioner(problem: Problem, inner: CG) -> Inverse:
     if inner.automatic and (band := _band(problem)) is not None:
         return Banded(problem.system, band)
-    if inner.automatic and _framed(problem):
-        return Framed.of(problem.system)
+    if inner.automatic and _has_unknown_boundary(problem):
+        return UnknownBoundary.of(problem.system)
     return inner.prepare(problem.system, varying=problem.fidelity.noise is not None)
 
 
 def _probes(system: System, rule: ParameterRule, signs: int) -> Vector:
-    count = rule.probe_count() or min(max(rule.thoroughness * signs // system.A.shape[0], 1), _MOST_PROBES)
+    count = probe_count(rule) or min(max(rule.thoroughness * signs // system.A.shape[0], 1), _MOST_PROBES)
     return draw_probes(count * rule.needs_trace, system.b.shape, system.b.dtype, system.observed, rule.probe_key())
 
 
-def _factorisation(problem: Problem, rule: ParameterRule, inner: CG | Direct | None) -> Inverse | None:
-    """For a problem that is not quadratic, if one is cheap enough to repeat at every step."""
+def _factorised_newton(problem: Problem, rule: ParameterRule, inner: CG | Direct | None) -> tuple[Inverse | None, Any]:
+    """An inverse that is cheap enough to make anew at every step, if there is one; and the means to a determinant."""
     system, (a, _) = problem.system, problem.structures
     cholesky = functools.partial(Cholesky, system, (problem.fidelity.noise is not None, problem.term is not None))
-    if inner is not None or (rule.needs_trace and rule.probe_count() is not None):
-        return cholesky() if isinstance(inner, Direct) else None
+    if inner is not None or (rule.needs_trace and probe_count(rule) is not None):
+        return cholesky() if isinstance(inner, Direct) else None, DenseGSVD
     # The sweep has no log determinant on an active set.
-    if (band := _swept(problem)) is not None and not (isinstance(rule, Evidence) and problem.bounds is not None):
-        return Banded(system, band)
+    if (band := _swept(problem)) is not None and not (rule._is_likelihood and problem.bounds is not None):
+        return Banded(system, band), _sweeps(band, system.A.shape[1])
     # No transform is likely to precondition a matrix, or a function of a plain vector.
     unstructured = a.dense or (a.opaque and len(system.A.in_shape) == 1)
-    return cholesky() if _fits(system, _DENSE_STORED if unstructured else _DENSE) else None
+    return cholesky() if _fits(system, _DENSE_STORED if unstructured else _DENSE) else None, DenseGSVD
 
 
-def _split(problem: Problem, inner: CG | Direct | None, insisted: bool, options: dict[str, Any]) -> SplitEngine:
+def _admm(problem: Problem, inner: CG) -> ADMM:
+    """With a circulant for its linear solve, if one suits A without its weights."""
+    if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(problem.system.b):
+        admm = ADMM.of(problem, unweighted=True)
+        if Circulant.suits(admm.A, (system := admm.system(admm.scales)).M):
+            return dataclasses.replace(admm, inverse=Circulant.of(system))
+    admm = ADMM.of(problem, unweighted=False)
+    return dataclasses.replace(admm, inverse=inner.prepare(admm.system(admm.scales)))
+
+
+def _split_engine(problem: Problem, inner: Any, rtol_given: bool, options: dict[str, Any]) -> SplitEngine:
     system, rule, cheap = problem.system, options["rule"], is_cheap(problem)
-    if (factors := _factorisation(problem, rule, inner)) is not None:
+    factors, options["factorise"] = _factorised_newton(problem, rule, inner)
+    if factors is not None:
         return SplitEngine(
             **options, admm=None, newton=factors, probes=None, polishes=True, trusted=False, thorough=True
         )
-    inner = inner or CG()
-    assert isinstance(inner, CG)
-    splitting = None
-    if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(system.b):
-        splitting = Splitting.of(problem, unweighted=True)
-    if splitting is not None and Circulant.suits(splitting.A, splitting.system(splitting.scales).M):
-        admm = ADMM(splitting, Circulant.of(splitting.system(splitting.scales)))
-    else:
-        splitting = Splitting.of(problem, unweighted=False)
-        admm = ADMM(splitting, inner.prepare(splitting.system(splitting.scales)))
-    # ADMM vouches for three digits, and not for those in a gap in the data.
-    tight = insisted or cheap or not (problem.reweighted or is_single(system.b))
-    trusted = not (tight or system.observed is not None or problem.structures[0].opaque)
-    # It can crawl where few unknowns are free, or the problem is not convex.
+    # ADMM vouches for three digits. It cannot for those in a gap in the data, or for a user's claim of a transform.
+    a, inner = problem.structures[0], inner or CG()
+    tight = rtol_given or cheap or not (problem.reweighted or is_single(system.b))
+    trusted = not (tight or system.observed is not None or a.opaque or (a.transforms and not all_built_in(system.A)))
+    # It can be slow where few unknowns are free, or the problem is not convex.
     plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.noise is None
-    polishes = not (trusted and plain)
-    probes = _probes(system, rule, _PROBED_DATA_SPLIT) if rule.needs_trace else None
-    newton = _preconditioner(problem, inner)
     return SplitEngine(
-        **options, admm=admm, newton=newton, probes=probes, polishes=polishes, trusted=trusted, thorough=cheap
+        **options,
+        admm=_admm(problem, inner),
+        newton=_preconditioner(problem, inner),
+        probes=_probes(system, rule, _PROBED_DATA_SPLIT) if rule.needs_trace else None,
+        polishes=not (trusted and plain),
+        trusted=trusted,
+        thorough=cheap,
     )
 
 
-def plan(
-    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None, **options: Any
-) -> Engine:
-    """The engine for `Tikhonov`. `options` are its `max_steps` and `show`."""
-    system, quadratic, single = problem.system, problem.quadratic, is_single(problem.system.b)
-    (m, n), insisted = system.A.shape, rtol is not None
-    cheap = not insisted and is_cheap(problem)
-    if cheap or (not insisted and single and quadratic):  # in float32, gradients need the extra digit
-        rtol = jnp.full_like(system.unit, _RTOL["single" if single else "double"][1])
-    aim = required(problem, rtol)
-    options |= {"rule": rule, "aim": aim, "quadratic": quadratic}
-    if not quadratic:
-        return _split(problem, inner, insisted, options)
-    exact: dict[str, Any] = options | {"reviews": min(m, n) <= _FEW_DATA}
-    if inner is None and (engine := _exact(problem, exact)) is not None:
-        return engine
+def _quadratic_engine(problem: Problem, inner: CG | Direct | None, thorough: bool, options: dict[str, Any]) -> Engine:
+    system, rule, (m, n) = problem.system, options["rule"], problem.system.A.shape
+    few_data = min(m, n) <= _FEW_DATA
+    if inner is None and (kind := _structured(problem)) is not None:
+        reviews = few_data and kind.func is not ExactBanded  # there, a review would take a sweep for each lambda
+        verifies = not (all_built_in(system.A) and all_built_in(system.M))
+        return ExactEngine(**options, kind=kind, reviews=reviews, verifies=verifies)
 
     # An exact trace takes n products with A and M, even if they are functions, and the solution then comes free.
-    limit = _DENSE_COSTLY if isinstance(rule, Evidence) and inner is None else _DENSE
-    exact_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, limit)
+    limit = _DENSE_COSTLY if rule._is_likelihood and inner is None else _DENSE
+    exact_trace = rule.needs_trace and probe_count(rule) is None and _fits(system, limit)
     inner = inner or (Direct() if exact_trace else default_inner(system))
     if isinstance(inner, Direct):
-        return DenseEngine(**exact)
+        return ExactEngine(**options, kind=functools.partial(DenseGSVD), reviews=few_data)
     inverse = _preconditioner(problem, inner)
     # CG that the user cuts short needs a subspace to make up for it.
-    if rule.known is not None and inner.max_steps is None:
-        return CGEngine(**options, preconditioner=inverse.fixed_at(rule.known, system.zeros()), thorough=cheap)
+    if (lam := known_lambda(rule)) is not None and inner.max_steps is None:
+        return CGEngine(**options, preconditioner=inverse.fixed_at(lam, system.zeros()), thorough=thorough)
     probes = _probes(system, rule, _PROBED_DATA)
     return PGKBEngine(
         **options,
-        growth=Growth(inner, inverse, aim, rule.order),
+        enlargement=Enlargement(inner, inverse, options["aim"], rule.order),
         probes=probes[:0] if exact_trace else probes,
         rows=next(rows for size, rows in _ROWS.items() if m + n <= size),
         exact_trace=exact_trace,
@@ -243,19 +246,46 @@ def plan(
     )
 
 
+def plan(
+    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None, **options: Any
+) -> Engine:
+    """The engine for `Tikhonov`. `options` are its `max_steps` and `show`."""
+    system, quadratic, single, given = problem.system, problem.quadratic, is_single(problem.system.b), rtol is not None
+    if not given and (is_cheap(problem) or (single and quadratic)):  # in float32, gradients need the extra digit
+        rtol = jnp.full_like(system.unit, _RTOL["single" if single else "double"][1])
+    options |= {"rule": rule, "aim": required(problem, rtol), "quadratic": quadratic}
+    if quadratic:
+        engine = _quadratic_engine(problem, inner, is_cheap(problem) and not given, options)
+    else:
+        engine = _split_engine(problem, inner, given, options)
+    if rule._is_likelihood and (trace := engine.trace(system, None)) is not None:
+        return eqx.tree_at(lambda e: e.rule.nullity, engine, trace.nullity(system))
+    return engine
+
+
+def needs_audit(problem: Problem, engine: Engine, state: State) -> Flag | None:
+    """Whether to check x by iterative refinement; None for never."""
+    factorised = isinstance(engine, SplitEngine) and engine.admm is None and not is_single(state.lam)
+    if engine.direct or factorised or problem.reweighted:
+        return None
+    if is_cheap(problem):
+        return jnp.bool_(True)
+    # Short inner solves can miss an error in a gap in the data.
+    may_have_gaps = problem.system.observed is not None or problem.structures[0].opaque
+    return state.passes > 1 if may_have_gaps and engine.name == "pgkb" else None
+
+
 def factorises_for_ratios(problem: Problem, rule: ParameterRule) -> bool:
     """Whether the search for the lambdas of `Penalties` should factorise, where one solve would iterate."""
-    return problem.quadratic and rule.probe_count() is None and _fits(problem.system, _DENSE_COSTLY)
+    return problem.quadratic and probe_count(rule) is None and _fits(problem.system, _DENSE_COSTLY)
 
 
 def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | None) -> Inverse:
     """For a quadratic problem. One factorisation replaces dozens of solves, so it pays even if A is a function."""
     system = problem.system
-    if inner is None and (transform := _transform(problem)) is not None:
-        return Diagonalised(system, transform)
-    if inner is None and (band := _swept(problem)) is not None:
-        return ExactBanded(system, band)
+    if inner is None and (kind := _structured(problem)) is not None:
+        return kind(system)
     limit = _DENSE_STORED if problem.structures[0].dense else _DENSE
     if isinstance(inner, Direct) or (inner is None and _fits(system, limit)):
-        return factorise(system)[0]
+        return DenseGSVD(system)
     return _preconditioner(problem, inner or CG()).fixed_at(lam, system.zeros())

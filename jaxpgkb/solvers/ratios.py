@@ -12,56 +12,70 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import lapack
-from ..arrays import Flag, Index, Scalar, combine, constant, dot, eps, nonzero, own_rules, select
+from ..arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    combine,
+    directional_derivative,
+    dot,
+    eps,
+    safe_divisor,
+    select,
+    stop_gradient,
+    without_debug_checks,
+)
 from ..inverse.options import Direct
-from ..model.problem import pose
-from ..model.request import Arrays, Request
-from ..rules.evidence import Evidence
+from ..model.pose import pose
+from ..model.problem import Problem
+from ..model.request import Request
 from ..solution import Solution
 from ..status import Code, Status, flag, worst
-from .derivative import push
 from .plan import factorises_for_ratios
 
 Ratios = Float[Array, " parts-1"]
 """The logarithms of the later lambdas over the first, each counted from where its penalty balances A."""
-SolveOne = Callable[[Request, Arrays, Any], Solution]
+SolveOne = Callable[[Request, Any], Solution]
 
-_MOST_STEPS = 100
-_LONGEST_STEP = 2.0
+_MOST_STEPS, _LONGEST_STEP = 100, 2.0
+"""A search takes ten to forty. Over a longer step in a logarithm, the loss is far from quadratic."""
 _WIDEST = {True: -0.6, False: -0.4}
 """The power of eps at which a ratio counts as infinite: in an exact engine, and in one that iterates."""
-_LEVEL = 20
+_FLAT = 20
 """In multiples of sqrt(eps). Towards an infinite ratio the slope falls as its rounding grows, and they meet at that."""
 _ENOUGH = 1e-3
 """A gain in log likelihood that is not worth another iterative solve."""
 
 
-def solve_given(solve: SolveOne, request: Request, arrays: Arrays, solver: Any) -> Solution:
-    lams = solver.rule.known
-    found = solve(request.weighted(lams), arrays, eqx.tree_at(lambda s: s.rule.lam, solver, jnp.ones_like(lams[0])))
-    code = worst(found.status.code, flag(~jnp.all(lams >= 0), Code.BAD_PARAMETER))
-    return _for_all(found, lams, code)
+def solve_given(solve: SolveOne, request: Request, solver: Any) -> Solution:
+    lams = solver.rule.lam
+    request, one = request.with_one_lambda(lams)
+    found = solve(request, eqx.tree_at(lambda s: s.rule.lam, solver, one))
+    return _for_all(found, lams, worst(found.status.code, flag(~jnp.all(lams >= 0), Code.BAD_PARAMETER)))
 
 
-def solve_jointly(solve: SolveOne, request: Request, arrays: Arrays, solver: Any) -> Solution:
+def solve_jointly(solve: SolveOne, request: Request, solver: Any) -> Solution:
     """`solve` at the best ratios."""
-    parts = jnp.eye(len(request.M.parts), dtype=arrays.b.real.dtype)
-    balanced = lax.map(lambda one: _balance(*constant((request.weighted(one), arrays))), parts)
-    first = pose(*constant((request.weighted(balanced), arrays)), True)[0]
+
+    def posed(lams: Vector) -> Problem:
+        return pose(stop_gradient(request.with_one_lambda(lams)[0]), remove_offset=True)[0]
+
+    def balancing_lambda(lams: Vector) -> Scalar:
+        problem = posed(lams)
+        return problem.lam_unit * problem.system.scale
+
+    balanced = lax.map(balancing_lambda, jnp.eye(request.M._lambda_shape[0], dtype=request.arrays.b.real.dtype))
+    first = posed(balanced)
     if solver.inner is None and not solver.engine(first).direct and factorises_for_ratios(first, solver.rule):
         solver = eqx.tree_at(lambda s: s.inner, solver, Direct(), is_leaf=lambda v: v is None)
     search = _Search(solve, solver.engine(first).direct and not first.reweighted)
-    inputs = request, arrays, solver, balanced
+    inputs = request, solver, balanced
     ratios, settled = _chosen(inputs, search=search) if len(balanced) > 1 else (balanced[:0], jnp.bool_(True))
     found, lams = search.solution(inputs, ratios)
     # All lambdas at infinity is an answer too.
     code = jnp.where((found.status.code == Code.FLAT_CRITERION) & (found.lam > 1), 0, found.status.code)
     return _for_all(found, lams, worst(code, flag(~settled, Code.LAMBDAS_NOT_SETTLED)))
-
-
-def _balance(request: Request, arrays: Arrays) -> Scalar:
-    problem = pose(request, arrays, True)[0]
-    return problem.units.lam * problem.system.scale
 
 
 def _for_all(found: Solution, weights: Float[Array, " parts"], code: Any) -> Solution:
@@ -89,15 +103,15 @@ class _Search:
     exact: bool
 
     def solution(self, inputs: Any, ratios: Ratios) -> tuple[Solution, Float[Array, " parts"]]:
-        request, arrays, solver, balanced = inputs
+        request, solver, balanced = inputs
         logs = jnp.pad(ratios, (1, 0))
-        weights = balanced * jnp.exp(logs - constant(jnp.max(logs)))
-        return self.solve(request.weighted(weights), arrays, solver), weights
+        weights = balanced * jnp.exp(logs - stop_gradient(jnp.max(logs)))
+        return self.solve(request.with_one_lambda(weights)[0], solver), weights
 
     def loss(self, inputs: Any, ratios: Ratios) -> Scalar:
         """In units of log likelihood, in which the curvature is about 1 for each degree of freedom at stake."""
-        criterion, size = self.solution(inputs, ratios)[0].criterion, inputs[1].b.size
-        return size * (criterion if isinstance(inputs[2].rule, Evidence) else jnp.log(criterion) / 2)
+        criterion, size = self.solution(inputs, ratios)[0].criterion, inputs[0].arrays.b.size
+        return size * (criterion if inputs[1].rule._is_likelihood else jnp.log(criterion) / 2)
 
     def widest(self, ratios: Ratios) -> float:
         return _WIDEST[self.exact] * math.log(eps(ratios))
@@ -107,11 +121,11 @@ class _Search:
 
     def run(self, inputs: Any) -> tuple[Ratios, Flag]:
         """BFGS in a trust region. Each step is one solve with its gradient."""
-        zero = jnp.zeros_like(inputs[3][1:])
+        zero = jnp.zeros_like(inputs[2][1:])
         enough = eps(zero) if self.exact else _ENOUGH
 
         def unfinished(d: _Descent) -> Flag:
-            steep = jnp.max(jnp.abs(d.best.gradient)) > _LEVEL * eps(zero) ** 0.5
+            steep = jnp.max(jnp.abs(d.best.gradient)) > _FLAT * eps(zero) ** 0.5
             return (d.made == 0) | (steep & (-dot(d.best.gradient, d.step) > enough) & (d.made < _MOST_STEPS))
 
         def advance(d: _Descent) -> _Descent:
@@ -126,7 +140,7 @@ class _Search:
             radius = jnp.where(better, jnp.minimum(2 * d.radius, _LONGEST_STEP), longest / 4)
             step = -combine(best.gradient * ~self.pinned(best), H) * ~self.pinned(best)
             return _Descent(
-                best, H, radius, step * jnp.minimum(radius / nonzero(jnp.max(jnp.abs(step))), 1), d.made + 1
+                best, H, radius, step * jnp.minimum(radius / safe_divisor(jnp.max(jnp.abs(step))), 1), d.made + 1
             )
 
         start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, jnp.int32(0))
@@ -136,9 +150,10 @@ class _Search:
 
 def _updated(H: Any, s: Ratios, y: Ratios) -> Any:
     """The inverse Hessian of BFGS. Where the loss curves downwards, longer steps are the thing to try."""
+    # H <- (I - s y' / s'y) H (I - y s' / s'y) + s s' / s'y
     curvature = dot(s, y)
-    turn = jnp.eye(len(s), dtype=s.dtype) - jnp.outer(s, y) / nonzero(curvature)
-    new = combine(combine(turn, H), turn.T) + jnp.outer(s, s) / nonzero(curvature)
+    turn = jnp.eye(len(s), dtype=s.dtype) - jnp.outer(s, y) / safe_divisor(curvature)
+    new = combine(combine(turn, H), turn.T) + jnp.outer(s, s) / safe_divisor(curvature)
     return jnp.where(curvature > 0, new, jnp.where(curvature < 0, 4 * H, H))
 
 
@@ -148,13 +163,14 @@ def _chosen(inputs: Any, *, search: _Search) -> tuple[Ratios, Flag]:
 
 
 @_chosen.def_jvp
-@own_rules()
+@without_debug_checks()
 def _chosen_jvp(primals: Any, tangents: Any, *, search: _Search) -> tuple[Any, Any]:
     """The gradient in the ratios stays zero. One that has run off to where the loss is flat stays there."""
     (inputs,), gradient = primals, jax.grad(lambda ratios, inputs: search.loss(inputs, ratios))
     ratios, _ = out = _chosen(inputs, search=search)
+    # hessian d_ratios + d_gradient = 0
     hessian = jax.jacfwd(gradient)(ratios, inputs)
     moves = (jnp.abs(ratios) < search.widest(ratios)) & (jnp.diagonal(hessian) > _ENOUGH)
     hessian = jnp.where(moves & moves[:, None], hessian, jnp.eye(len(ratios), dtype=ratios.dtype))
-    change = push(lambda inputs: gradient(ratios, inputs), inputs, tangents[0])
+    change = directional_derivative(lambda inputs: gradient(ratios, inputs), inputs, tangents[0])
     return out, (-lapack.solve(hessian, change * moves), None)

@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Vector, cast, nonzero, norm
-from ..model.problem import pose
-from ..model.request import Arrays, Request
-from ..operators.penalties import GradientPenalty
+from ..arrays import Vector, cast, norm, safe_divisor, stop_gradient
+from ..model.pose import pose
+from ..model.request import Request
+from ..operators.adapters.quadratic import Quadratic
+from ..operators.penalties.quadratic import GradientPenalty
+from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solution import Solution
 from .ratios import SolveOne
@@ -20,24 +22,24 @@ _RTOL = 1e-4
 """For the estimates, which only set weights."""
 
 
-def solve_in_stages(solve: SolveOne, request: Request, arrays: Arrays, solver: Any) -> Solution:
-    from .tikhonov import Tikhonov  # a solver, so it has to be imported after the module that calls this
-
-    model, shape, dtype = request.M, request.A.in_shape, arrays.b.dtype
+def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
+    model: Any = request.M
+    shape, dtype = request.A.in_shape, request.arrays.b.dtype
     across_colours = jnp.arange(len(shape)).reshape(-1, *len(shape) * [1]) == 2
     smooth = GradientPenalty(shape, weights=jnp.broadcast_to(~across_colours, (len(shape), *shape)).astype(dtype))
-    rough = dataclasses.replace(request, M=smooth)
-    first = solve(rough, arrays, cast(Tikhonov(rtol=_RTOL), dtype))
-    # What A, with its weights, makes of a constant: it turns the noise into the units of x.
-    problem = pose(rough, arrays)[0]
+    rough = dataclasses.replace(request, M=Quadratic(smooth))
+    first = solve(rough, cast(solver._for_estimates(GCV(), _RTOL), dtype))
+    # gain = |A 1| / sqrt(m), with A's weights, turns the noise into the units of x.
+    problem = pose(rough)[0]
     system = problem.system
-    gain = norm(system.A.mv(system.zeros() + 1)) / jnp.sqrt(system.size) * (system.unit / problem.units.x)
+    gain = safe_divisor(norm(system.A.mv(system.zeros() + 1)) / jnp.sqrt(system.size) * (system.unit / problem.x_unit))
     assert first.noise_std is not None
-    noise_std = nonzero(first.noise_std) / nonzero(gain)
+    noise_std = safe_divisor(first.noise_std) / gain
 
     def stage(x: Vector, solver: Any) -> Solution:
-        start = dataclasses.replace(arrays, x0=lax.stop_gradient(x), lam0=None) if solver.minimises else arrays
-        return solve(dataclasses.replace(request, M=model(x, noise_std)), start, solver)
+        warm = dataclasses.replace(request.arrays, x0=stop_gradient(x), lam0=None)
+        arrays = warm if solver.minimises else request.arrays
+        return solve(dataclasses.replace(request, M=Quadratic(model(x, noise_std)), arrays=arrays), solver)
 
-    early = cast(Tikhonov(Fixed(nonzero(gain) ** 2), rtol=_RTOL), dtype) if model.noise_aware else solver
+    early = cast(solver._for_estimates(Fixed(gain**2), _RTOL), dtype) if model.noise_aware else solver
     return stage(lax.scan(lambda x, _: (stage(x, early).x, None), first.x, length=_STAGES - 1)[0], solver)

@@ -1,14 +1,14 @@
-"""The public face of the default solver."""
+"""The default solver."""
 
 import dataclasses
 import math
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Flag, Scalar, Vector, constant, eps, is_concrete, is_single, when
+from ..arrays import Scalar, Vector, eps, is_concrete, stop_gradient, when
+from ..control.ladder import first_lambda
 from ..engines.accuracy import Tolerance
 from ..engines.base import Engine, State
 from ..engines.newton import not_pressed
@@ -18,20 +18,18 @@ from ..krylov.audit import TOLERABLE_SINGLE, audit, correction
 from ..limits import number
 from ..model.problem import Problem
 from ..model.request import Request
-from ..operators.several import Penalties
-from ..rules.base import ParameterRule
-from ..rules.evidence import Evidence
+from ..rules.base import ParameterRule, known_lambda
 from ..rules.gcv import GCV
-from ..rules.known import Fixed
 from ..status import Code, Outcome, flag, worst
-from . import derivative, ladder, ladder_derivative
+from . import derivative, ladder_derivative
 from .base import Solver
-from .derivative import Optimum
-from .evidence import minus_log_evidence, nullity
-from .outer import begin, restart
-from .plan import is_cheap, plan, required
+from .continuation import continuation
+from .derivative import Optimum, normalised_curve
+from .outer import restart
+from .plan import is_cheap, needs_audit, plan, required
 
 _MAX_STEPS, _MAX_STEPS_SPLIT = 300, 3000
+"""About ten times what a hard problem takes."""
 _FIRST_LAMBDA = 0.01
 """As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy."""
 
@@ -65,70 +63,66 @@ class Tikhonov(Solver):
         super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
         self.rtol = None if rtol is None else number("rtol", rtol)
         self._require_rule(ParameterRule, "GCV, Evidence, UPRE, Discrepancy, LCurve or Fixed")
-        if rule.known is not None and is_concrete(rule.known) and not np.any(np.asarray(rule.known)):
+        if (lam := known_lambda(rule)) is not None and is_concrete(lam) and not np.any(np.asarray(lam)):
             raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
 
     def admit(self, request: Request) -> None:
-        if isinstance(request.M, Penalties) and not isinstance(self.rule, GCV | Evidence | Fixed):
+        if request.M._lambda_shape and not self.rule._takes_several_lambdas:
             raise ValueError(f"{type(self.rule).__name__} cannot choose the lambdas of Penalties. Use Evidence or GCV.")
 
     def valid(self) -> Any:
-        valid = super().valid() & (self.rule.known is None or self.rule.known > 0)
-        return valid if self.rtol is None else valid & (self.rtol > 0)
+        lam = known_lambda(self.rule)
+        return super().valid() & (lam is None or lam > 0) & (self.rtol is None or self.rtol > 0)
+
+    def _for_estimates(self, rule: ParameterRule, rtol: float) -> Solver:
+        return Tikhonov(rule, rtol=rtol)
 
     def engine(self, problem: Problem) -> Engine:
-        problem, self = problem.fixed(), constant(self)
+        problem, self = problem.without_derivatives(), stop_gradient(self)
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_SPLIT)
-        engine = plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
-        if isinstance(self.rule, Evidence):
-            engine = eqx.tree_at(lambda e: e.rule.nullity, engine, nullity(engine, problem.system))
-        return engine
+        return plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
 
     def run(self, problem: Problem, engine: Engine) -> State:
-        fixed, (alpha, rtol) = problem.fixed(), constant((self.alpha, self.rtol))
-        if not (fixed.quadratic or isinstance(engine, SplitEngine)):
-            own = Tikhonov.engine(self, problem)
-            assert isinstance(own, SplitEngine)
-            engine = dataclasses.replace(own, lender=engine, polishes=True, trusted=False)
-        usual = _FIRST_LAMBDA * fixed.system.scale if fixed.quadratic else ladder.first_lambda(fixed)
-        lam = next(lam for lam in (engine.rule.known, alpha, usual) if lam is not None)
-        if engine.searches and fixed.lam0 is not None:
-            lam = jnp.where(jnp.isfinite(fixed.lam0) & (fixed.lam0 > 0), fixed.lam0, lam)
-        state, rungs = begin(fixed, engine, lam, self.keep_iterates), None
-        if not isinstance(engine, SplitEngine):
-            state = restart(fixed, engine, state)
-        elif engine.searches:
-            state, rungs = ladder.choose(fixed, engine, state)
-        else:
-            state = ladder.reach(fixed, engine, state)
-        state, rungs = constant((state, rungs))
-
-        code = _verdict(state, required(fixed, rtol), rtol is not None, engine.max_steps, fixed.system.scale)
+        """Iterate with no derivatives; judge the result; and then attach the derivatives of the optimum."""
+        fixed, rule = problem.without_derivatives(), engine.rule if self.rule._is_likelihood else self.rule
         if fixed.quadratic:
-            code = jnp.where(code == Code.SUCCESS, engine.review(fixed.system, state), code)
-        if (doubted := _doubted(fixed, engine, state, rtol)) is not None:
-            wanted = doubted & ((code == Code.SUCCESS) | (code == Code.LOW_PRECISION))
-            x, code = when(wanted, lambda: _audit(fixed, engine, state, code), (state.x, code))
-            state = state._replace(x=x)
-        rule = engine.rule if isinstance(self.rule, Evidence) else self.rule
-        if isinstance(engine, SplitEngine):
-            x, lam, criterion = ladder_derivative.differentiable(problem, rule, engine, state, rungs)
-        else:
+            state = restart(fixed, engine, self._start(fixed, engine, _FIRST_LAMBDA * fixed.system.scale))
+            state, code = self._judged(fixed, engine, stop_gradient(state))
             x, lam, criterion = derivative.differentiable(problem, rule, Optimum.of(fixed, engine, state))
-        if isinstance(rule, Evidence):
-            criterion = minus_log_evidence(problem, Optimum.of(fixed, engine, state), x, lam)
+        else:
+            engine = self._split_engine(problem, engine)
+            state, ladder = stop_gradient(continuation(fixed, engine, self._start(fixed, engine, first_lambda(fixed))))
+            state, code = self._judged(fixed, engine, state)
+            x, lam, criterion = ladder_derivative.differentiable(problem, rule, engine, state, ladder)
+        if rule._is_likelihood:
+            curve = normalised_curve(problem, Optimum.of(fixed, engine, state), x, lam)
+            criterion, state = rule.criterion(curve, lam), state._replace(normalisation=stop_gradient(curve.at_centre))
         return state._replace(x=x, lam=lam, criterion=criterion, code=code)
 
+    def _split_engine(self, problem: Problem, engine: Engine) -> SplitEngine:
+        """A user's engine is for quadratic problems, and serves the Newton steps of ours."""
+        if isinstance(engine, SplitEngine):
+            return engine
+        own: Any = Tikhonov.engine(self, problem)
+        return dataclasses.replace(own, users_engine=engine, polishes=True, trusted=False)
 
-def _doubted(problem: Problem, engine: Engine, state: State, rtol: Scalar | None) -> Flag | None:
-    """Whether to audit an iteration; None for never. A gap in the data hides an error from short inner solves."""
-    factorised = isinstance(engine, SplitEngine) and engine.admm is None and not is_single(state.lam)
-    if engine.direct or factorised or problem.reweighted or rtol is not None:
-        return None
-    if is_cheap(problem):
-        return jnp.bool_(True)
-    may_have_gaps = problem.system.observed is not None or problem.structures[0].opaque
-    return state.passes > 1 if may_have_gaps and problem.quadratic and engine.name == "pgkb" else None
+    def _start(self, problem: Problem, engine: Engine, usual: Scalar) -> State:
+        lam = next(lam for lam in (known_lambda(engine.rule), stop_gradient(self.alpha), usual) if lam is not None)
+        if engine.searches and problem.lam0 is not None:
+            lam = jnp.where(jnp.isfinite(problem.lam0) & (problem.lam0 > 0), problem.lam0, lam)
+        return State.start(problem, engine, lam, self.keep_iterates)
+
+    def _judged(self, problem: Problem, engine: Engine, state: State) -> tuple[State, Outcome]:
+        """The state after any audit, and the outcome. `state.code` stays the rule's, which the derivative goes by."""
+        rtol = stop_gradient(self.rtol)
+        code = _outcome(state, required(problem, rtol), rtol is not None, engine.max_steps, problem.system.scale)
+        if problem.quadratic:
+            code = jnp.where(code == Code.SUCCESS, engine.review(problem.system, state), code)
+        if rtol is None and (wanted := needs_audit(problem, engine, state)) is not None:
+            wanted &= (code == Code.SUCCESS) | (code == Code.LOW_PRECISION)
+            x, code = when(wanted, lambda: _audit(problem, engine, state, code), (state.x, code))
+            state = state._replace(x=x)
+        return state, code
 
 
 def _audit(problem: Problem, engine: Engine, state: State, code: Outcome) -> tuple[Vector, Outcome]:
@@ -136,17 +130,17 @@ def _audit(problem: Problem, engine: Engine, state: State, code: Outcome) -> tup
     system, x, lam = problem.system, state.x, state.lam
     if problem.bounds is not None:
         system = dataclasses.replace(system, free=not_pressed(problem, x, lam))
-    lacking, doubt = correction(system, engine.inverse(system, state), x, lam)
-    verdict = audit(system, x, lam, problem.clip(x + lacking) - x + doubt, is_cheap(problem))
-    return jnp.where(verdict == Code.SUCCESS, problem.clip(x + lacking), x), worst(code, verdict)
+    dx, rounding = correction(system, engine.inverse(system, state), x, lam)
+    verdict = audit(system, x, lam, problem.clip(x + dx) - x + rounding, is_cheap(problem))
+    return jnp.where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
 
 
-def _verdict(state: State, required: Tolerance, insisted: bool, max_steps: int, scale: Scalar) -> Outcome:
-    met = (state.reached.over(required) <= 1) & ~state.held
+def _outcome(state: State, required: Tolerance, rtol_given: bool, max_steps: int, scale: Scalar) -> Outcome:
+    met = (state.reached.over(required) <= 1) & ~state.lam_clipped
     at_floor = state.settled & (state.steps < max_steps)
     # Where rounding ends the solve, the residual says nothing of x, and counts only if the user has set rtol.
     tolerable = state.reached.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
-    tolerable &= (state.reached.residual <= required.residual) | (not insisted)
+    tolerable &= (state.reached.residual <= required.residual) | (not rtol_given)
     # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
     runaway = (state.code != Code.SUCCESS) & (jnp.abs(jnp.log(state.lam / scale)) > -0.5 * math.log(eps(scale)))
     return worst(

@@ -1,1 +1,1 @@
-"""A problem as functions of lambda: the curve, the small pencil, and traces."""
+"""A problem as functions of lambda: the `Curve`, and the forms in which it is held."""

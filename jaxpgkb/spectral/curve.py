@@ -4,19 +4,36 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, T, sqrt
+from ..arrays import Scalar, T, dot, sqrt
+
+_NODES = 32
+"""Of a Gauss rule in log(lam). The poles of dof lie pi off the real axis, so this many are exact over ten decades."""
 
 
 def log_derivative(fn: Callable[[Scalar], T], lam: Scalar) -> T:
     """d fn / d log(lam)."""
     return jax.jvp(fn, (lam,), (lam,))[1]
+
+
+class Normalisation(NamedTuple):
+    """What the likelihood of the data needs beside the misfit and the penalty."""
+
+    log_determinant: Scalar
+    """log det(A'A + lam M) - log det(lam M), the second over the range of M. Covariates count as columns of A."""
+    nullity: Scalar
+    """The dimension of M's null space."""
+    data: Scalar
+    """Their number, with those that covariates use up."""
+    parts: Scalar
+    """The real numbers in a datum: 1 or 2."""
 
 
 class Curve(eqx.Module):
@@ -39,6 +56,28 @@ class Curve(eqx.Module):
     def dof(self, lam: Scalar) -> Scalar:
         """The degrees of freedom, trace(A (A'A + lam M)^-1 A')."""
 
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        """m - dof."""
+        return self.size - self.dof(lam)
+
+    def slack(self, lam: Scalar) -> Scalar:
+        """Another name for `residual_dof`."""
+        return self.residual_dof(lam)
+
+    def normalisation(self, lam: Scalar) -> Normalisation:
+        """NaN unless the rule of the solve is a likelihood, since it costs a determinant."""
+        return Normalisation(*4 * [jnp.full_like(lam, jnp.nan)])
+
+    def residual_norm(self, lam: Scalar) -> Scalar:
+        """|Ax - b|."""
+        return self.unit * sqrt(self.misfit(lam))
+
+    def penalty_norm(self, lam: Scalar) -> Scalar:
+        """sqrt(x'Mx)."""
+        return self.unit * sqrt(self.penalty(lam) / lam)
+
+    # What the default rule asks about a problem that is not quadratic. Only the curve of a ladder knows it.
+
     @property
     def quadratic(self) -> bool:
         """False if the penalty is a `Term`. Its M is then that of lagged diffusivity, and dof has its true Hessian."""
@@ -50,18 +89,24 @@ class Curve(eqx.Module):
         return False
 
     @property
-    def evenness(self) -> Scalar | float:
-        """The share of the power of white noise that A keeps, beside the identity. Only a ladder's curve knows it."""
+    def noise_gain(self) -> Scalar | float:
+        """|A e|^2 / (|A|^2 |e|^2) for white e: 1 for the identity, and near 0 for a wide blur."""
         return 0.0
 
     @property
     def discretised(self) -> bool:
-        """Whether A's `Structure` says so, and the data outnumber the unknowns. Only a ladder's curve knows it."""
+        """Whether A's `Structure` says so, and the data outnumber the unknowns."""
         return False
+
+    def correlation(self, lam: Scalar) -> Scalar:
+        """That between neighbours in the residual."""
+        return jnp.full_like(lam, jnp.nan)
+
+    # How to search it.
 
     @property
     def anchor(self) -> Scalar | None:
-        """The lambda near which alone it is to be believed. None or NaN if it holds everywhere."""
+        """The lambda near which alone it is accurate. None or NaN if it is accurate everywhere."""
         return None
 
     @property
@@ -69,25 +114,32 @@ class Curve(eqx.Module):
         """How many lambdas a search can afford to try. This is about four a decade."""
         return 129
 
-    def near(self, lam: Scalar, order: int) -> "Curve":
-        """A curve that is cheap to ask, and agrees with this one at lam in as many derivatives as `order` needs."""
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        """The least and greatest squared generalised singular values. The curve hardly changes beyond them."""
+        raise NotImplementedError
+
+    def computable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """The part of this range in which rounding leaves the curve usable."""
+        return low, high
+
+    def coarse(self, low: Scalar, high: Scalar) -> "Curve":
+        """An approximation over this range, if the curve itself is too costly to search."""
         return self
 
-    def correlation(self, lam: Scalar) -> Scalar:
-        """That between neighbours in the residual. Only the curve of a ladder knows it."""
-        return jnp.full_like(lam, jnp.nan)
+    def refined(self, lam: Scalar, order: int, width: Scalar) -> tuple["Curve", Scalar, Scalar]:
+        """A local model about lam, for a curve whose `coarse` form spanned this `width` in log(lam).
 
-    def slack(self, lam: Scalar) -> Scalar:
-        """m - dof."""
-        return self.size - self.dof(lam)
+        With it come two distances in log(lam): how far to search the model, and how far it is exact.
+        """
+        raise NotImplementedError
 
-    def residual_norm(self, lam: Scalar) -> Scalar:
-        """|Ax - b|."""
-        return self.unit * sqrt(self.misfit(lam))
+    def summary(self) -> "Curve":
+        """What a `Solution` keeps of it."""
+        return self
 
-    def penalty_norm(self, lam: Scalar) -> Scalar:
-        """sqrt(x'Mx)."""
-        return self.unit * sqrt(self.penalty(lam) / lam)
+    def near(self, lam: Scalar, order: int) -> "Curve":
+        """A curve that is cheap to evaluate, and agrees with this one at lam in `order` derivatives."""
+        return self
 
 
 Polynomial = Float[Array, " degree"]
@@ -99,7 +151,9 @@ class Expansion(Curve):
 
     centre: Scalar
     objective: Polynomial
-    freedom: Polynomial
+    trace: Polynomial
+    """That of dof."""
+    at_centre: Normalisation | None = None
 
     def _evaluate(self, polynomial: Polynomial, lam: Scalar) -> Scalar:
         d = 1 - lam / self.centre
@@ -112,7 +166,10 @@ class Expansion(Curve):
         return self._evaluate(self.objective, lam) - self.penalty(lam)
 
     def dof(self, lam: Scalar) -> Scalar:
-        return self._evaluate(self.freedom, lam)
+        return self._evaluate(self.trace, lam)
+
+    def normalisation(self, lam: Scalar) -> Normalisation:
+        return self.at_centre or super().normalisation(lam)
 
 
 def taylor(fn: Callable[[Scalar], Any], lam: Scalar, degree: int) -> Any:
@@ -134,6 +191,8 @@ class Rescaled(Curve):
 
     curve: Curve
     factor: Scalar
+    known_at: tuple[Scalar, Normalisation] | None = None
+    """One lambda, and the normalisation there."""
 
     def misfit(self, lam: Scalar) -> Scalar:
         return self.curve.misfit(lam / self.factor)
@@ -144,5 +203,20 @@ class Rescaled(Curve):
     def dof(self, lam: Scalar) -> Scalar:
         return self.curve.dof(lam / self.factor)
 
-    def slack(self, lam: Scalar) -> Scalar:
-        return self.curve.slack(lam / self.factor)
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        return self.curve.residual_dof(lam / self.factor)
+
+    def normalisation(self, lam: Scalar) -> Normalisation:
+        if self.known_at is None:
+            return super().normalisation(lam)
+        start, known = self.known_at
+        # d log_determinant / d log(lam) = nullity - dof
+        (places, weights), span = gauss_rule(_NODES, start.dtype), jnp.log(lam / start)
+        dofs = jax.vmap(self.dof)(start * jnp.exp(span * places))
+        return known._replace(log_determinant=known.log_determinant + span * dot(weights, known.nullity - dofs))
+
+
+def gauss_rule(nodes: int, dtype: Any) -> tuple[Any, Any]:
+    """The places and weights on [0, 1]."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return ((places + 1) / 2).astype(dtype), (weights / 2).astype(dtype)

@@ -12,6 +12,8 @@ from ..arrays import Scalar, combine
 from .curve import Curve
 
 Lambdas = Float[Array, " points"]
+Values = Float[Array, "3"]
+"""The misfit, the penalty and dof at one lambda."""
 
 
 class Table(Curve):
@@ -62,11 +64,11 @@ class Table(Curve):
     def dof(self, lam: Scalar) -> Scalar:
         return self._read(2, lam)
 
-    def slack(self, lam: Scalar) -> Scalar:
+    def residual_dof(self, lam: Scalar) -> Scalar:
         return self._read(3, lam)
 
 
-class Sketch(Table):
+class Spline(Table):
     """A quadratic B-spline: it has no ripples to pass for minima, however far apart the values are."""
 
     @staticmethod
@@ -77,9 +79,11 @@ class Sketch(Table):
         t = place * (len(values) - 1)
         i = jnp.clip(jnp.rint(t), 1, len(values) - 2)
         before, here, after = (values[i.astype(jnp.int32) + j] for j in (-1, 0, 1))
-        bend = jnp.clip(t - i + 0.5, 0, 1)
+        share = jnp.clip(t - i + 0.5, 0, 1)
         return (
-            here + (here - before) * (t - i) + (after - 2 * here + before) * (bend**2 / 2 + jnp.maximum(t - i - 0.5, 0))
+            here
+            + (here - before) * (t - i)
+            + (after - 2 * here + before) * (share**2 / 2 + jnp.maximum(t - i - 0.5, 0))
         )
 
 
@@ -96,6 +100,7 @@ class Chebyshev(Table):
         fit[0] /= 2
         coefficients, u = combine(fit.astype(values.dtype), values), 2 * place - 1
 
+        # Clenshaw: b_j = c_j + 2 u b_{j+1} - b_{j+2}, and the sum is c_0 + u b_1 - b_2
         def clenshaw(carry: tuple[Scalar, Scalar], c: Scalar) -> tuple[tuple[Scalar, Scalar], None]:
             return (c + 2 * u * carry[0] - carry[1], carry[0]), None
 

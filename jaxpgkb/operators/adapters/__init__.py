@@ -1,0 +1,1 @@
+"""Matrices, functions and the operators of other libraries, as our operators."""

@@ -1,0 +1,154 @@
+"""Turning what users have into operators, and checking the result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from ...arrays import Scalar, Shape, Vector, eps, pseudorandom, safe_divisor, safe_norm
+from ..algebra import Stack
+from ..base import Operator, conform, convert, structure_of
+from ..inputs import as_array, as_shape
+from .functions import Function
+from .host import Host, with_handles
+from .matrices import Dense, Sparse
+
+
+def _is_lineax(obj: Any) -> bool:
+    return hasattr(obj, "mv") and hasattr(obj, "in_structure")
+
+
+def needs_shape(obj: Any) -> bool:
+    """Whether `obj` is a bare function, which cannot tell the shape of its input."""
+    return callable(obj) and not (isinstance(obj, Operator) or hasattr(obj, "matvec") or _is_lineax(obj))
+
+
+@convert.register(jax_sparse.JAXSparse)
+def _from_jax_sparse(matrix: Any) -> Operator:
+    if isinstance(matrix, jax_sparse.BCSR):
+        matrix = matrix.to_bcoo()
+    if isinstance(matrix, jax_sparse.COO):
+        return Sparse(as_array("data", matrix.data), matrix.row, matrix.col, matrix.shape)
+    if not isinstance(matrix, jax_sparse.BCOO) or matrix.ndim != 2 or matrix.n_sparse != 2:
+        raise TypeError("A JAX sparse matrix must be a 2-D COO, BCOO or BCSR without batch or dense axes.")
+    with jax.ensure_compile_time_eval():  # a pattern that is known stays known inside jit
+        real = jnp.all(matrix.indices < jnp.array(matrix.shape), axis=1)  # BCOO pads with indices out of range
+        rows, columns = jnp.where(real, (matrix.indices % jnp.array(matrix.shape, jnp.int32)).T, 0)
+    return Sparse(jnp.where(real, as_array("data", matrix.data), 0), rows, columns, (matrix.shape[0], matrix.shape[1]))
+
+
+@convert.register(object)
+def _from_foreign(obj: Any) -> Operator:
+    if _is_lineax(obj):
+        structure = obj.in_structure()
+        if not isinstance(structure, jax.ShapeDtypeStruct):
+            raise TypeError("A lineax operator must act on one array, not on a pytree of them.")
+        return Function(jax.tree_util.Partial(_apply_lineax, obj), structure.shape)
+    if hasattr(obj, "matvec"):
+        return Host(obj)
+    if scipy.sparse.issparse(obj) and obj.ndim == 2:
+        entries = obj.tocoo()
+        return Sparse(as_array("data", entries.data), entries.row, entries.col, entries.shape)
+    matrix = as_array("the matrix", obj)
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(
+            f"A matrix needs rows and columns, but has shape {matrix.shape}. For a diagonal use jnp.diag, for "
+            "a blur kernel Convolution."
+        )
+    return Dense(matrix)
+
+
+def _apply_lineax(op: Any, x: Any) -> Any:
+    dtype = op.in_structure().dtype  # lineax insists on it
+    if jnp.iscomplexobj(x) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        return op.mv(x.real.astype(dtype)) + 1j * op.mv(x.imag.astype(dtype))
+    return op.mv(x.astype(dtype))
+
+
+def as_operator(obj: Any, shape: Any = None, adjoint: Callable[..., Any] | None = None) -> Operator:
+    """Wrap a linear map as an `Operator`.
+
+    `obj` is a dense array, a SciPy or JAX sparse matrix, a linear function or module, a lineax operator, or a
+    SciPy or PyLops `LinearOperator`. `shape` is that of its input: a function needs it, and a matrix then
+    acts on such arrays flattened in C order. A function's `adjoint` is derived unless it is given.
+    """
+    if needs_shape(obj):
+        if shape is None:
+            raise ValueError("A function needs the shape of its input: as_operator(fn, shape).")
+        return Function(obj, as_shape(shape), adjoint)
+    if adjoint is not None:
+        raise ValueError("`adjoint` is for functions only: this operator knows its own. Leave it out.")
+    op = convert(obj)
+    return op if shape is None else conform(op, as_shape(shape), op.out_shape)
+
+
+def named_operator(name: str, obj: Any, shape: Shape | None = None) -> Operator:
+    """`as_operator` for the argument `name`, which its errors mention. Only a function is given the `shape`."""
+    try:
+        return as_operator(obj, shape if needs_shape(obj) else None)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}: {error}") from error
+
+
+def stack(*operators: Any) -> Operator:
+    """Several maps of one x as one map, whose output is theirs, flattened and joined in order."""
+    if not operators:
+        raise ValueError("stack needs at least one operator.")
+    return Stack([as_operator(op) for op in operators])
+
+
+def tolerance(dtype: Any) -> float:
+    """The relative asymmetry beyond which rounding cannot be the cause."""
+    return max(1e-5, 1e4 * eps(dtype))
+
+
+def adjoint_gap(x: Vector, Ax: Vector, y: Vector, Ay: Vector) -> Scalar:
+    """|y^H (A x) - (A^H y)^H x|. If the two maps are unrelated, it is about |A x| + |A^H y|."""
+    return jnp.abs(jnp.vdot(y, Ax, precision="highest") - jnp.vdot(Ay, x, precision="highest"))
+
+
+def result_dtype(op: Operator, dtype: Any) -> Any:
+    """`dtype`, made complex if `op` maps real arrays to complex ones."""
+    with with_handles(op, True) as (op, _):  # or JAX's caches would keep a host operator alive
+        out = jax.eval_shape(lambda x: op.mv(x), jax.ShapeDtypeStruct(op.in_shape, dtype))
+    return jnp.result_type(dtype, 1j) if jnp.iscomplexobj(out) else dtype
+
+
+def widened(dtype: Any, op: Operator) -> Any:
+    """`result_dtype`, found once for each type of operator. To trace a product takes longer than a small solve."""
+    if structure_of(op).opaque:  # a function may close over anything, and should not be kept alive
+        return result_dtype(op, dtype)
+    leaves, structure = jax.tree.flatten(op)
+    types = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
+    return _widened(dtype, structure, tuple(types))
+
+
+@functools.lru_cache
+def _widened(dtype: Any, structure: Any, leaves: tuple[Any, ...]) -> Any:
+    return eqx.filter_eval_shape(result_dtype, jax.tree.unflatten(structure, leaves), dtype)
+
+
+def check_adjoint(A: Any) -> None:
+    """Raise a ValueError unless A is linear and its adjoint satisfies y^H (A x) = (A^H y)^H x."""
+    A = as_operator(A)
+    dtype = result_dtype(A, jnp.result_type(float))
+    x, y = pseudorandom(A.in_shape, dtype, 3), pseudorandom(A.in_shape, dtype, 4)
+    Ax, Ay = A.mv(x), A.mv(y)
+    if not jnp.all(jnp.isfinite(Ax)):
+        raise ValueError("A gives non-finite values (NaN or inf). Check the arrays it is built from.")
+    limit = tolerance(Ax)
+    if not safe_norm(A.mv(0.7 * x - 2 * y) - (0.7 * Ax - 2 * Ay)) <= limit * (safe_norm(Ax) + safe_norm(Ay)):
+        raise ValueError("A is not linear: A(ax + by) differs from a A(x) + b A(y). Move any offset into b.")
+    x, y = pseudorandom(A.in_shape, dtype, 1), pseudorandom(A.out_shape, dtype, 2)
+    Ax, Ay = A.mv(x), A.rmv(y)
+    error = adjoint_gap(x, Ax, y, Ay) / safe_divisor(safe_norm(Ax) + safe_norm(Ay))
+    if not error <= limit:
+        raise ValueError(
+            f"The adjoint of A is wrong: y'(Ax) and (A'y)'x differ by {error:.1e} of their typical size. Check "
+            "its scale, conjugation and edges, or leave out `adjoint` to have it derived."
+        )

@@ -1,0 +1,116 @@
+"""JAX functions as operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ...arrays import Shape, T, Vector, cast
+from ...closures import Hoisted
+from ..base import Operator
+from ..transforms import by_parts
+
+
+class ArrayCallable(eqx.Module):
+    """Any callable as a pytree of arrays alone."""
+
+    arrays: Any
+    rest: Any = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.arrays, rest = eqx.partition(fn, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = tuple(leaves), structure
+
+    def whole(self) -> Callable[..., Any]:
+        return eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]))
+
+    def __call__(self, x: Vector) -> Vector:
+        fn = self.whole()
+        try:
+            return jnp.asarray(fn(x))
+        except (TypeError, ValueError):
+            if not jnp.iscomplexobj(x):
+                raise
+            return by_parts(fn, x)  # written for real arrays, with rfft for instance
+
+
+class Function(Operator):
+    """A linear JAX function. Its adjoint is derived unless it is given."""
+
+    fn: ArrayCallable | Hoisted
+    adjoint: ArrayCallable | Hoisted | None
+
+    def __init__(self, fn: Callable[..., Any], shape: Shape, adjoint: Callable[..., Any] | None = None) -> None:
+        self.fn, self.adjoint = ArrayCallable(fn), None if adjoint is None else ArrayCallable(adjoint)
+        self.in_shape = shape
+        self.out_shape = self._output().shape
+
+    def _output(self) -> Any:
+        try:
+            try:
+                return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape))
+            except TypeError:  # some layers take only the dtype of their weights
+                return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape, jnp.float32))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "JAX cannot trace this function. Write it with jax.numpy, or wrap NumPy code in a "
+                "scipy.sparse.linalg.LinearOperator."
+            ) from error
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                f"The function does not take an array of shape {self.in_shape}. Give the shape of its input: "
+                "as_operator(fn, shape)."
+            ) from error
+
+    def only_real(self) -> bool:
+        """Whether it gives complex arrays but takes none, like `rfft`."""
+        if not isinstance(self.fn, ArrayCallable) or not jnp.iscomplexobj(out := self._output()):
+            return False
+        try:
+            jax.eval_shape(lambda x: self.fn.whole()(x), jnp.zeros(self.in_shape, out.dtype))  # type: ignore[union-attr]
+        except (TypeError, ValueError):
+            return True
+        return False
+
+    @property
+    def explicit(self) -> bool:
+        return False
+
+    def mv(self, x: Vector) -> Vector:
+        return self.fn(x)
+
+    def rmv(self, y: Vector) -> Vector:
+        return super().rmv(y) if self.adjoint is None else self.adjoint(y).reshape(self.in_shape)
+
+
+def _is_function(x: Any) -> bool:
+    return isinstance(x, Function)
+
+
+def functions(tree: Any) -> list[Function]:
+    return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
+
+
+def own_arrays(tree: Any) -> list[Vector]:
+    """The arrays in `tree` that decide its precision. Single numbers, and functions, follow their input."""
+    return [x for x in jax.tree.leaves(tree, is_leaf=_is_function) if eqx.is_inexact_array(x) and x.ndim]
+
+
+def bind(op: T, dtype: Any) -> T:
+    """`op` in `dtype`'s precision, its functions traced so that the arrays they close over become leaves."""
+    return jax.tree.map(lambda x: _trace(x, dtype) if _is_function(x) else cast(x, dtype), op, is_leaf=_is_function)
+
+
+def _trace(op: Function, dtype: Any) -> Function:
+    def trace(fn: Any, shape: Shape) -> Hoisted | None:
+        if not isinstance(fn, ArrayCallable):
+            return fn
+        # A jaxpr remembers its mesh. With none it also runs inside the solve, where all axes are automatic.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return Hoisted(lambda x: fn(x).astype(dtype), jax.ShapeDtypeStruct(shape, dtype), source=fn.rest)
+
+    traced = trace(op.fn, op.in_shape), trace(op.adjoint, op.out_shape)
+    return eqx.tree_at(lambda f: (f.fn, f.adjoint), op, traced, is_leaf=lambda x: x is None)

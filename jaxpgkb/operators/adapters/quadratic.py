@@ -1,0 +1,61 @@
+"""An operator, or anything that `as_operator` takes, as a `Penalty`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ...arrays import Shape
+from ..algebra import Diagonal
+from ..base import Operator, structure_of
+from ..penalty import Penalty, shape_mismatch
+from ..structure import Structure
+from .convert import named_operator, needs_shape
+from .functions import functions
+from .real_form import RealPart
+
+
+class Quadratic(Penalty):
+    M: Any
+    """An `Operator`. Until `_on_shape`, it may be a function, or None for the identity."""
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return True
+
+    @property
+    def _x_shape(self) -> Shape:
+        return self.M.in_shape if isinstance(self.M, Operator) else ()
+
+    def _structure(self) -> Structure:
+        return structure_of(self.M)
+
+    def _on_shape(self, shape: Shape) -> "Quadratic":
+        M = Diagonal(shape) if self.M is None else named_operator("M", self.M, shape)
+        if M.shape[0] != M.shape[1]:
+            raise ValueError(f"M maps {M.in_shape} to {M.out_shape}. To penalise |Lx|^2, pass gram(L).")
+        if M.in_shape not in (shape, (math.prod(shape),)):
+            raise shape_mismatch(M.in_shape, shape)
+        return Quadratic(M.reshape(shape, shape))
+
+    def _for_complex_data(self, real: bool) -> "Quadratic":
+        M = self.M
+        if not functions(M) and not any(map(jnp.iscomplexobj, jax.tree.leaves(M))):
+            return self
+        return Quadratic(RealPart(M.in_shape, M.out_shape, M))
+
+    def linearize(self, x: Any) -> Operator:
+        return self.M
+
+
+def as_penalty(M: Any) -> Penalty:
+    """Anything that `solve` takes as M."""
+    if isinstance(M, Penalty):
+        return M
+    if M is None or needs_shape(M):
+        return Quadratic(M)
+    M = named_operator("M", M)
+    if M.shape[0] != M.shape[1]:
+        raise ValueError(f"M must be square, but is {M.shape[0]} x {M.shape[1]}. To penalise |Lx|^2, pass gram(L).")
+    return Quadratic(M)

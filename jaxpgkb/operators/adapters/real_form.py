@@ -1,0 +1,44 @@
+"""Complex maps as real ones, on real and imaginary parts that are stacked along a first axis."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...arrays import Vector, join, split
+from ..base import Known, Operator
+from ..transforms import Transform
+
+
+class RealForm(Operator):
+    """`op` from real arrays, or from parts if `splits_input`, to parts. It need only be linear over the reals."""
+
+    op: Operator
+    splits_input: bool = eqx.field(static=True)
+
+    def __init__(self, op: Operator, splits_input: bool) -> None:
+        self.in_shape, self.out_shape = (2,) * splits_input + op.in_shape, (2, *op.out_shape)
+        self.op, self.splits_input = op, splits_input
+
+    def mv(self, x: Vector) -> Vector:
+        return split(self.op.mv(join(x) if self.splits_input else x + 0j))
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        known = self.op.gram_diagonal(jnp.mean(weights, 0))
+        return None if known is None else jnp.broadcast_to(known, self.in_shape)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return self.op.gram_symbol(type(transform)(self.op.in_shape))
+
+
+class RealPart(Operator):
+    """A Hermitian `op` on real arrays, where x'Mx sees only its real part."""
+
+    op: Operator
+
+    def mv(self, x: Vector) -> Vector:
+        return self.op.mv(x + 0j).real
+
+    def diagonal(self) -> Known:
+        return self.op.diagonal()
+
+    def symbol(self, transform: Transform) -> Known:
+        return self.op.symbol(transform)

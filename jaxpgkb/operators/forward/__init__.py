@@ -1,0 +1,1 @@
+"""Forward models: the A in |Ax - b|^2."""

@@ -1,0 +1,195 @@
+"""Blurs that are the same everywhere."""
+
+import copy
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Inexact
+
+from ...arrays import Shape, Vector, abs2, eps, is_concrete, stop_gradient
+from ..base import Known, Operator, transpose
+from ..inputs import as_array, as_shape, map_stack, stack_axes
+from ..structure import Structure
+from ..transforms import Cosine, Fourier, Transform, by_parts, fold, wrap
+
+Boundary = Literal["zero", "periodic", "reflect", "unknown"]
+_ROUNDING = 8
+"""In multiples of eps: the asymmetry that computing a symmetric kernel can leave."""
+
+
+class Convolution(Operator):
+    """Convolution with `psf`, by FFT, that gives a 1-, 2- or 3-dimensional array of `shape`.
+
+    `boundary` says what lies beyond the edge. "zero" equals `scipy.signal.fftconvolve(x, psf, "same")`;
+    "periodic" and "reflect" equal `scipy.ndimage.convolve` with the modes "wrap" and "reflect". "unknown" suits
+    a scene that runs past the frame: x is larger than the data by the kernel's size less one, as in the mode
+    "valid", and `crop` gives its part under the data.
+
+    `origin` is the index of the kernel's tap at lag zero, for each axis or for all. 0 makes the kernel causal.
+    """
+
+    psf: Inexact[Array, "*kernel"]
+    boundary: Boundary = eqx.field(static=True)
+    origin: Shape = eqx.field(static=True)
+    _transfer: Complex[Array, "..."] | None = eqx.field(repr=False)
+    _local: bool = eqx.field(static=True, repr=False)
+    """Whether to sum over the taps, which needs only a halo from the neighbouring device where an FFT needs it all."""
+
+    def __init__(self, psf: Any, shape: Any, boundary: Boundary = "zero", origin: Any = None) -> None:
+        with jax.ensure_compile_time_eval():  # a kernel that is known keeps its structure inside jit
+            self.psf, self.boundary, self._transfer = as_array("psf", psf), boundary, None
+        self.in_shape = self.out_shape = as_shape(shape)
+        self._local = False
+        if boundary not in get_args(Boundary):
+            raise ValueError(f'boundary must be "zero", "periodic", "reflect" or "unknown", not {boundary!r}.')
+        if self.psf.ndim != len(self.out_shape) or self.psf.ndim > 3 or self.psf.size == 0:
+            raise ValueError(
+                f"psf has shape {self.psf.shape} and shape is {self.out_shape}: both need the same 1, 2 or 3 "
+                "axes. For a colour image or a stack, give the shape of one channel; solve does the rest."
+            )
+        if boundary == "unknown":
+            self.in_shape = tuple(n + k - 1 for n, k in zip(self.out_shape, self.psf.shape, strict=True))
+        # The two SciPy modules centre a kernel of even size differently.
+        self.origin = tuple((k - (boundary == "zero")) // 2 for k in self.psf.shape)
+        if origin is not None:
+            self.origin = _checked_origin(origin, self.psf.shape)
+
+    def structure(self) -> Structure:
+        if self._local:
+            return Structure()
+        exact = (Fourier,) if self.boundary == "periodic" else (Cosine,) * (self.boundary == "reflect" and self._even())
+        before, after = self.psf.shape[0] - 1 - self.origin[0], self.origin[0]
+        bands = {"zero": (before, after), "reflect": 2 * (max(before, after),), "unknown": (0, before + after)}
+        return Structure(transforms=frozenset(exact), band=bands.get(self.boundary) if self.psf.ndim == 1 else None)  # type: ignore[arg-type]
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return transform.response(self.psf, self.origin)
+
+    def _even(self) -> bool:
+        """Whether the kernel is known to be real and symmetric along each axis. A traced one never is."""
+        with jax.ensure_compile_time_eval():
+            psf = stop_gradient(self.psf)
+        if not is_concrete(psf) or jnp.iscomplexobj(psf) or psf.shape != tuple(2 * c + 1 for c in self.origin):
+            return False
+        values = np.asarray(psf)
+        skew = max(np.abs(values - np.flip(values, axis)).sum() for axis in range(values.ndim))
+        return bool(skew <= _ROUNDING * eps(values) * np.abs(values).sum())
+
+    def rim(self) -> Bool[Array, "*m"] | None:
+        inside = [slice(k - 1 - c, n - c) for n, k, c in zip(self.out_shape, self.psf.shape, self.origin, strict=True)]
+        if self.boundary == "unknown" or any(part.start >= part.stop for part in inside):
+            return None
+        return jnp.ones(self.out_shape, bool).at[tuple(inside)].set(False)
+
+    @property
+    def margins(self) -> list[tuple[int, int]]:
+        """How far the scene that is blurred reaches before and after the data, along each axis."""
+        beyond = self.boundary in ("reflect", "unknown")
+        return [(k - 1 - c, c) if beyond else (0, 0) for k, c in zip(self.psf.shape, self.origin, strict=True)]
+
+    def _window(self, starts: list[int]) -> tuple[slice, ...]:
+        return tuple(slice(start, start + n) for start, n in zip(starts, self.out_shape, strict=True))
+
+    @property
+    def _delays(self) -> list[int]:
+        """Where the data begin on the grid. Unless it is periodic, that is cheaper than centring the kernel."""
+        pairs = zip(self.margins, self.origin, strict=True)
+        return [0 if self.boundary == "periodic" else before + c for (before, _), c in pairs]
+
+    @property
+    def _grid(self) -> Shape:
+        """A periodic grid on which nothing wraps around that should not."""
+        if self.boundary == "periodic":
+            return self.out_shape
+        pairs = zip(self.psf.shape, self.origin, strict=True)
+        room = [max(c, k - 1 - c) if self.boundary == "zero" else k - 1 for k, c in pairs]
+        return fast_grid(tuple(n + r for n, r in zip(self.out_shape, room, strict=True)))
+
+    def crop(self, x: Any) -> Vector:
+        """The part of x, or of each x in a stack, that lies under the data: all of it, if the boundary is known."""
+        x = as_array("x", x)
+        axes = stack_axes("x", x.shape, self.in_shape)
+        frame = self._window([before for before, _ in self.margins])
+        return map_stack(lambda one: one[frame], axes)(x) if self.boundary == "unknown" else x
+
+    def _spectrum(self) -> Complex[Array, "..."]:
+        if self._transfer is not None:
+            return self._transfer
+        fft = jnp.fft.fftn if jnp.iscomplexobj(self.psf) else jnp.fft.rfftn
+        periodic = self.boundary == "periodic"
+        return fft(wrap(self.psf, self.origin, self._grid) if periodic else fold(self.psf, self._grid))
+
+    def split_into(self, shard: Shape) -> "Convolution":
+        """The same map, kept split across devices if the kernel is small beside each one's `shard` of the data."""
+        fits = len(shard) == self.psf.ndim and all(k <= n for k, n in zip(self.psf.shape, shard, strict=True))
+        local = copy.copy(self)
+        object.__setattr__(local, "_local", fits)
+        return local if fits else self
+
+    def _summed(self, x: Vector) -> Vector:
+        reach = [(k - 1 - c, c) for k, c in zip(self.psf.shape, self.origin, strict=True)]
+        if self.boundary in ("periodic", "reflect"):
+            x = jnp.pad(x, reach, "wrap" if self.boundary == "periodic" else "symmetric")
+        x, taps = (v.astype(jnp.result_type(x, self.psf))[None, None] for v in (x, jnp.flip(self.psf)))
+        padding = reach if self.boundary == "zero" else "VALID"
+        return lax.conv_general_dilated(x, taps, self.psf.ndim * [1], padding, precision="highest")[0, 0]
+
+    def prepared(self) -> Operator:
+        if self._local:
+            return self
+        return eqx.tree_at(lambda op: op._transfer, self, self._spectrum(), is_leaf=lambda x: x is None)
+
+    def _filter(self, x: Vector, spectrum: Complex[Array, "..."]) -> Vector:
+        grid = self._grid
+        if jnp.iscomplexobj(self.psf):
+            return jnp.fft.ifftn(spectrum * jnp.fft.fftn(x, grid))
+        return by_parts(lambda part: jnp.fft.irfftn(spectrum * jnp.fft.rfftn(part, grid), grid), x)
+
+    def _extend(self, x: Vector) -> Vector:
+        return jnp.pad(x, self.margins, "symmetric") if self.boundary == "reflect" else x
+
+    def mv(self, x: Vector) -> Vector:
+        if self._local:
+            return self._summed(x)
+        return self._filter(self._extend(x), self._spectrum())[self._window(self._delays)]
+
+    def rmv(self, y: Vector) -> Vector:
+        if self._local:
+            return super().rmv(y)
+        scene = tuple(slice(n + sum(margin)) for n, margin in zip(self.out_shape, self.margins, strict=True))
+        x = self._filter(jnp.pad(y, [(delay, 0) for delay in self._delays]), self._spectrum().conj())[scene]
+        return transpose(self._extend, self.in_shape, x) if self.boundary == "reflect" else x
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        squared = eqx.tree_at(
+            lambda op: (op.psf, op._transfer), self, (abs2(self.psf), None), is_leaf=lambda x: x is None
+        )
+        return jnp.abs(squared.rmv(weights))
+
+    @property
+    def bases(self) -> tuple[type[Transform], ...]:
+        # The cosine basis has no seam, so it is the better one for the other edges too.
+        return () if self._local else (Fourier,) if self.boundary == "periodic" else (Cosine,)
+
+    def _unknown_boundary_taps(self) -> Known:
+        return self.psf if self.boundary == "unknown" and not (self._local or jnp.iscomplexobj(self.psf)) else None
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return transform.power(self.psf)
+
+
+def fast_grid(shape: Shape) -> Shape:
+    """The least grid that holds `shape` and suits the FFT."""
+    return tuple(scipy.fft.next_fast_len(n, True) for n in shape)
+
+
+def _checked_origin(origin: Any, window: Shape) -> Shape:
+    taps = np.asarray(origin)
+    if taps.dtype.kind not in "iu" or taps.shape not in ((), (len(window),)) or np.any((taps < 0) | (taps >= window)):
+        raise ValueError(f"origin must be an index into psf, of shape {window}, but is {origin!r}.")
+    return tuple(map(int, np.broadcast_to(taps, len(window))))

@@ -1,0 +1,1 @@
+"""Penalties: the M in x'Mx, what can stand for it, and their files."""

@@ -1,0 +1,173 @@
+"""Penalties that let a few features of x be large: its edges, or its spikes."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...arrays import Scalar, Shape, Vector, abs2, magnitude, mean, safe_divisor, sqrt
+from ...limits import number
+from ..adapters.convert import as_operator, needs_shape
+from ..algebra import Diagonal
+from ..base import Operator, conform
+from ..inputs import as_shape
+from ..terms import Features, Sites, Term
+from .quadratic import GradientPenalty, Gram
+
+_OUTLYING, _ROUNDS = 6, 12
+"""Values more than so many deviations out count as only that far, and the deviation is found anew so often."""
+_LEAST_SPREAD = 1e-6
+"""Of the largest entry. An x that varies less is constant, but for rounding."""
+
+
+def spread(x: Vector) -> Scalar:
+    """The standard deviation of x, unmoved by a few wild entries: Huber's proposal 2 (Ann. Math. Statist. 35, 1964)."""
+    unit = magnitude(x)
+
+    def refine(carry: tuple[Vector, Scalar], _: None) -> tuple[tuple[Vector, Scalar], None]:
+        offsets = x / unit - carry[0]
+        offsets *= jnp.minimum(_OUTLYING * carry[1] / safe_divisor(sqrt(abs2(offsets))), 1)
+        return (carry[0] + mean(offsets), sqrt(mean(abs2(offsets - mean(offsets))))), None
+
+    spread = lax.scan(refine, (mean(x / unit), jnp.ones_like(unit)), length=_ROUNDS)[0][1]
+    return unit * jnp.maximum(spread, _LEAST_SPREAD)
+
+
+def _smoothed_absolute(size: Sites, beta: Any) -> Sites:
+    return lax.rsqrt(1 + (size * (1 / beta)) ** 2) * (1 / beta)
+
+
+class _Thresholded(Term):
+    """A term whose weights begin to fall at a threshold. By default that is in proportion to x."""
+
+    _threshold_field: ClassVar[str]
+    """The field that holds that size."""
+    _fraction: ClassVar[float]
+    """Its default, as a fraction of `_typical`."""
+
+    def _typical(self, x: Vector) -> Scalar:
+        return spread(x)
+
+    def scaled_to(self, x: Vector) -> Term:
+        if getattr(self, self._threshold_field) is not None:
+            return self
+        threshold = self._fraction * self._typical(x)
+        return eqx.tree_at(lambda p: getattr(p, self._threshold_field), self, threshold, is_leaf=lambda v: v is None)
+
+
+def _steps(spacing: Any, shape: Shape) -> Float[Array, " axes"] | None:
+    if spacing is None:
+        return None
+    steps = spacing if isinstance(spacing, tuple | list) or np.ndim(spacing) else len(shape) * [spacing]
+    if len(steps) != len(shape) or any(map(np.ndim, steps)):
+        raise ValueError(f"spacing must be one step, or one for each axis of {shape}. The grid has to be even.")
+    return jnp.stack([number("spacing", step) for step in steps])
+
+
+class EdgePenalty(_Thresholded):
+    """A gradient penalty whose weights fall where x is steep."""
+
+    spacing: Float[Array, " axes"] | None = eqx.field(default=None, kw_only=True)
+    flat: ClassVar[bool] = True
+
+    def _per_step(self, values: Features) -> Features:
+        """Each axis's `values` over its step."""
+        if self.spacing is None:
+            return values
+        return values / self.spacing.astype(values.real.dtype).reshape(-1, *len(self.in_shape) * [1])
+
+    def _typical(self, x: Vector) -> Scalar:
+        return spread(x) if self.spacing is None else spread(x) / jnp.min(self.spacing).astype(x.real.dtype)
+
+    def features(self, x: Vector) -> Features:
+        differences = [jnp.diff(x, axis=a, append=lax.slice_in_dim(x, -1, None, axis=a)) for a in range(x.ndim)]
+        return self._per_step(jnp.stack(differences))
+
+    def adjoint(self, flux: Features) -> Vector:
+        flux = self._per_step(flux)
+        inner = GradientPenalty(self.in_shape).spread(lambda a, _: lax.slice_in_dim(flux[a], 0, -1, axis=a))
+        return jnp.zeros_like(flux[0]) + inner
+
+    def quadratic(self, weights: Features) -> GradientPenalty:
+        return GradientPenalty(self.in_shape, weights=self._per_step(self._per_step(weights)))
+
+    def _gram(self, dtype: Any) -> Operator:
+        return self.quadratic(jnp.ones((), dtype))
+
+
+class TotalVariation(EdgePenalty):
+    """R(x) = 2 sum sqrt(|gradient x|^2 + beta^2), with forward differences and none across the edge.
+
+    `spacing` is the step along each axis, by which the differences are divided. `beta`, in the units of the gradient,
+    defaults to 1% of the standard deviation of a first estimate of x, over the least step.
+    """
+
+    beta: Scalar | None
+    _threshold_field: ClassVar[str] = "beta"
+    _fraction: ClassVar[float] = 0.01
+
+    def __init__(self, shape: Any, beta: Any = None, spacing: Any = None) -> None:
+        self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
+        self.spacing = _steps(spacing, self.in_shape)
+
+    def weight(self, size: Sites) -> Sites:
+        return _smoothed_absolute(size, self.beta)
+
+
+class PeronaMalik(EdgePenalty):
+    """R(x) = threshold^2 sum log(1 + |gradient x|^2 / threshold^2). Not convex: solve finds a local minimum.
+
+    `spacing` is as in `TotalVariation`. `threshold` defaults to ten times its `beta`.
+    """
+
+    threshold: Scalar | None
+    _threshold_field: ClassVar[str] = "threshold"
+    _fraction: ClassVar[float] = 0.1
+
+    def __init__(self, shape: Any, threshold: Any = None, spacing: Any = None) -> None:
+        self.in_shape = as_shape(shape)
+        self.spacing = _steps(spacing, self.in_shape)
+        self.threshold = None if threshold is None else number("threshold", threshold)
+
+    def weight(self, size: Sites) -> Sites:
+        return 1 / (1 + (size / self.threshold) ** 2)  # type: ignore[operator]
+
+
+class Sparsity(_Thresholded):
+    """R(x) = 2 sum sqrt(|transform @ x|^2 + beta^2): a smoothed 1-norm of x itself, if there is no `transform`.
+
+    `beta`, in the units of `transform @ x`, defaults to 0.1% of its largest entry at a first estimate of x.
+    """
+
+    transform: Operator | None
+    beta: Scalar | None
+    _threshold_field: ClassVar[str] = "beta"
+    _fraction: ClassVar[float] = 1e-3
+
+    def __init__(self, shape: Any, transform: Any = None, beta: Any = None) -> None:
+        self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
+        if transform is not None:
+            transform = as_operator(transform, self.in_shape if needs_shape(transform) else None)
+            transform = conform(transform, self.in_shape, transform.out_shape)
+        self.transform = transform
+
+    def _typical(self, x: Vector) -> Scalar:
+        return safe_divisor(jnp.max(sqrt(abs2(self.features(x) / magnitude(x))))) * magnitude(x)
+
+    def features(self, x: Vector) -> Features:
+        return (x if self.transform is None else self.transform.mv(x))[None]
+
+    def weight(self, size: Sites) -> Sites:
+        return _smoothed_absolute(size, self.beta)
+
+    def quadratic(self, weights: Features) -> Operator:
+        if self.transform is None:
+            return Diagonal(self.in_shape, weights.reshape(self.in_shape))
+        sites = self.transform.out_shape
+        return Gram(Diagonal(sites, sqrt(weights.reshape(sites))) @ self.transform)
+
+    def _gram(self, dtype: Any) -> Operator:
+        return Diagonal(self.in_shape) if self.transform is None else Gram(self.transform)

@@ -1,0 +1,130 @@
+"""A penalty that a network makes from a first estimate of the image."""
+
+import importlib.resources
+import itertools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...arrays import Scalar, magnitude, safe_divisor
+from ...limits import count
+from ..inputs import as_array
+from ..penalty import Penalty
+from ..structure import Structure
+from .archive import read_archive
+from .quadratic import FilterPenalty
+
+_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+"""Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
+_SHARED_EDGES = np.array([[1, 0, 0], [0.3, 0.7, 0], [0.3, 0, 0.7]])
+"""How the logarithms of their weights are mixed, since colour changes where brightness does."""
+_USUAL_NOISE = 0.04
+"""As a share of the image's standard deviation, for when the noise is not given."""
+_MIDDLE, _RANGE = -4, 6
+"""Of the logarithms of the weights of a noise-aware penalty. Their bounds keep G well conditioned."""
+
+
+def _differences() -> Float[Array, "8 3 3"]:
+    """First and second differences across, down and along both diagonals."""
+    filters = np.zeros((2, 4, 3, 3))
+    filters[:, :, 1, 1] = [[-1], [-1]]
+    for f, (i, j) in enumerate([(0, 1), (1, 0), (1, 1), (1, -1)]):
+        filters[0, f, 1 + i, 1 + j] = 1
+        filters[1, f, 1 + i, 1 + j] = filters[1, f, 1 - i, 1 - j] = 0.5
+    return jnp.asarray(filters.reshape(8, 3, 3))
+
+
+class LearnedPenalty(Penalty):
+    """A convolutional network that maps a first estimate of an image to a positive semidefinite M.
+
+    `model(image)` is a `FilterPenalty`: eight learned 3 x 3 filters, with weights that the network sets per pixel. The
+    image is divided by `scale` first, or by its own standard deviation if that is None. With `channels=3` it has
+    colours on its last axis, and M penalises brightness and two differences of colour.
+
+    If `noise_aware`, `model(image, noise_std)` measures the image against the noise instead. M then has no units, and
+    training can put the best lambda near 1 at every level of noise.
+    """
+
+    layers: list[eqx.nn.Conv2d]
+    filters: Float[Array, "8 3 3"]
+    scale: float | None = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
+    noise_aware: bool = eqx.field(static=True)
+    _is_learned: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        *,
+        width: int = 16,
+        depth: int = 4,
+        scale: float | None = None,
+        key: PRNGKeyArray | None = None,
+        channels: int = 1,
+        noise_aware: bool = False,
+    ) -> None:
+        if channels not in (1, 3):
+            raise ValueError(f"channels must be 1 for grey or 3 for colour, but is {channels!r}.")
+        self.filters, self.scale, self.channels, self.noise_aware = _differences(), scale, channels, bool(noise_aware)
+        sizes = [len(self.filters), *(count("depth", depth) - 1) * [count("width", width)], len(self.filters)]
+        keys = jax.random.split(jax.random.key(0) if key is None else key, depth)
+        self.layers = [eqx.nn.Conv2d(*pair, 3, key=k) for pair, k in zip(itertools.pairwise(sizes), keys, strict=True)]
+
+    @staticmethod
+    def pretrained(channels: int = 1) -> "LearnedPenalty":
+        """A noise-aware penalty for photographs, trained on many blurs, masks and levels of noise. See `deblur`."""
+        with importlib.resources.as_file(importlib.resources.files("jaxpgkb") / "pretrained.npz") as path:
+            return read_archive(path, lambda stored: LearnedPenalty(**stored["arguments"] | {"channels": channels}))
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that build a penalty of this design."""
+        size = {"width": self.layers[0].out_channels, "depth": len(self.layers)}
+        return size | {"scale": self.scale, "channels": self.channels, "noise_aware": self.noise_aware}
+
+    def __call__(self, image: Any, noise_std: Any = None) -> FilterPenalty:
+        image = as_array("image", image)
+        if image.ndim < 2 or image.shape[2:] != (3,) * (self.channels > 1) or jnp.iscomplexobj(image):
+            wanted = "2-D" if self.channels == 1 else "of shape (rows, columns, 3)"
+            raise ValueError(f"image must be real and {wanted}, but is {image.dtype}{list(image.shape)}. Use jax.vmap.")
+        scaled = (image / self._unit(image, noise_std)).astype(self.filters.dtype)
+        filters = self.filters - jnp.mean(self.filters, (1, 2), keepdims=True)
+        if self.channels == 1:
+            logs = self._log_weights(scaled)
+        else:
+            opponent, mix = (v.astype(scaled.dtype) for v in (_OPPONENT, _SHARED_EDGES))
+            logs = jnp.tensordot(mix, jax.vmap(self._log_weights)(jnp.tensordot(opponent, scaled, (1, 2))), 1)
+            logs = jnp.broadcast_to(logs.reshape(-1, *image.shape[:2], 1), (3 * len(filters), *image.shape))
+            filters = jnp.einsum("oc,fij->ofijc", opponent, filters).reshape(-1, 3, 3, 3)
+        return FilterPenalty(filters.astype(image.dtype), image.shape, jnp.exp(logs).astype(image.dtype))
+
+    def linearize(self, x: Any) -> FilterPenalty:
+        return self(x)
+
+    def _structure(self) -> Structure:
+        return Structure(semidefinite=True, flat=True)
+
+    def _for_complex_data(self, real: bool) -> Penalty:
+        raise ValueError("LearnedPenalty needs real data. Call it on a first estimate, and pass the M that it gives.")
+
+    def _unit(self, image: Float[Array, "..."], noise_std: Any) -> Scalar | float:
+        if self.noise_aware and noise_std is not None:
+            return noise_std
+        spread = magnitude(image) * jnp.sqrt(safe_divisor(jnp.var(image / magnitude(image))))
+        return (spread if self.scale is None else self.scale) * (_USUAL_NOISE if self.noise_aware else 1)
+
+    def _log_weights(self, image: Float[Array, "rows columns"]) -> Float[Array, "8 rows columns"]:
+        # Padded so that output i is centred on the window that starts at i.
+        depth = len(self.layers)
+        padded = jnp.pad(image, (depth, depth + 2), "edge")
+        slopes = jax.lax.conv(padded[None, None], _differences().astype(image.dtype)[:, None], (1, 1), "VALID")[0]
+        h = slopes = jnp.arcsinh(slopes) if self.noise_aware else 10 * slopes
+        for layer in self.layers[:-1]:
+            h = jax.nn.gelu(layer(h))
+        if not self.noise_aware:
+            return 5 * jnp.tanh(self.layers[-1](h) / 2)
+        # Untrained, it is close to total variation.
+        logs = 4 * self.layers[-1](h) + 1 - jnp.log(jnp.cosh(slopes[:, depth:-depth, depth:-depth]))
+        return _MIDDLE + _RANGE * jnp.tanh(logs / _RANGE)

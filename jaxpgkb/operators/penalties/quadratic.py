@@ -1,0 +1,302 @@
+"""Quadratic penalties: the M in x'Mx."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...arrays import Flag, Scalar, Shape, Vector, abs2, combine, is_concrete, sqrt
+from ...limits import count, number
+from ..adapters.convert import as_operator
+from ..base import Hermitian, Known, Operator, eigenvalues_of, structure_of
+from ..inputs import as_array
+from ..square_root import White
+from ..structure import Differences, Structure
+from ..transforms import Cosine, Transform, along
+
+
+def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
+    return jnp.pad(x, [(before, after) if a == axis else (0, 0) for a in range(x.ndim)])
+
+
+def _weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."] | None:
+    if weights is None:
+        return None
+    weights = as_array("weights", weights)
+    allowed = (), shape, (directions, *shape), (directions, *len(shape) * [1])
+    if weights.shape not in allowed or jnp.iscomplexobj(weights):
+        raise ValueError(
+            f"weights must be real and of shape {shape} or {(directions, *shape)}, but has shape "
+            f"{weights.shape} and dtype {weights.dtype}."
+        )
+    return weights
+
+
+def _gaps(spacing: Any, shape: Shape) -> tuple[Float[Array, " gaps"], ...]:
+    """The distances between neighbours, along each axis."""
+    if not isinstance(spacing, tuple | list) and np.ndim(spacing) == 0:
+        spacing = len(shape) * [spacing]
+    if len(spacing) != len(shape):
+        raise ValueError(
+            f"spacing needs one entry for each axis of {shape}: a step, or the coordinates, as in [times]."
+        )
+    gaps = []
+    for entry, n in zip(spacing, shape, strict=True):
+        # Subtracted first: dates in seconds have too many digits for float32.
+        entry = entry if isinstance(entry, jax.Array) else np.asarray(entry)
+        if entry.shape not in ((), (n,)) or entry.dtype.kind not in "iuf":
+            raise ValueError(
+                f"spacing needs a step or {n} coordinates, as numbers, but has {entry.dtype}{list(entry.shape)}."
+            )
+        entry = np.asarray(entry, float) if is_concrete(entry) else entry
+        gap = entry[1:] - entry[:-1] if entry.ndim else entry + np.zeros(n - 1, entry.dtype)
+        if is_concrete(gap) and not (np.all(np.isfinite(gap)) and (np.all(gap > 0) or np.all(gap < 0))):
+            raise ValueError(
+                "spacing must be finite and in strict order. Sort the data, and average those that coincide."
+            )
+        gaps.append(jnp.abs(jnp.asarray(gap, float)))
+    return tuple(gaps)
+
+
+class GradientPenalty(Hermitian):
+    """x'Mx = the sum over axes of `weights` times the squared forward differences of `order`.
+
+    No difference crosses the edge. `weights` has `shape` (entry i weighs the difference that starts at i),
+    or one more leading axis with an entry per direction. `spacing` has an entry per axis, a step or the
+    coordinates. With it the differences are divided ones, scaled to estimate the derivative.
+    """
+
+    order: int = eqx.field(static=True)
+    weights: Float[Array, "..."] | None
+    gaps: tuple[Float[Array, " gaps"], ...] | None
+
+    def __init__(self, shape: Any, order: int = 1, weights: Any = None, spacing: Any = None) -> None:
+        super().__init__(shape)
+        self.order = count("order", order)
+        self.weights = _weights(weights, self.in_shape, len(self.in_shape))
+        self.gaps = None if spacing is None else _gaps(spacing, self.in_shape)
+
+    def structure(self) -> Structure:
+        uniform = self.order == 1 and self.gaps is None and (self.weights is None or self.weights.ndim == 0)
+        per_axis = self.weights is None or self.weights.ndim == 0 or self.weights.shape[1:] == len(self.in_shape) * (1,)
+        return Structure(
+            semidefinite=self.weights is None,
+            flat=True,
+            transforms=frozenset([Cosine] if uniform else []),
+            order=self.order if len(self.in_shape) == 1 and self.in_shape[0] > self.order else None,
+            stencil=self.gaps is None and per_axis,
+        )
+
+    def _directions(self) -> list[tuple[int, Any]]:
+        """Each axis that has differences, with their weights."""
+        axes = [a for a, n in enumerate(self.in_shape) if n > self.order]
+        if self.weights is None:
+            return [(a, 1.0) for a in axes]
+        full = jnp.broadcast_to(self.weights, (len(self.in_shape), *self.in_shape))
+        return [(a, lax.slice_in_dim(full[a], 0, -self.order, axis=a)) for a in axes]
+
+    def _is_indefinite(self) -> Flag:
+        return jnp.any(jnp.array([jnp.any(weights < 0) for _, weights in self._directions()]))
+
+    def _spans(self, axis: int) -> list[Any]:
+        """What each difference in turn is divided by: the mean of the gaps that it covers."""
+        if self.gaps is None:
+            return self.order * [1.0]
+        gaps, n = self.gaps[axis], self.in_shape[axis]
+        means = (sum(gaps[i : n - j + i] for i in range(j)) / j for j in range(1, self.order + 1))
+        return [along(axis, len(self.in_shape), span) for span in means]
+
+    def spread(self, flux: Callable[[int, Any], Vector]) -> Any:
+        """The sum over the axes of the transposed differences of `flux(axis, weights)`."""
+        total: Any = 0
+        for axis, weights in self._directions():
+            v = flux(axis, weights)
+            for span in reversed(self._spans(axis)):
+                v = -jnp.diff(_pad(v / span, axis, 1, 1), axis=axis)
+            total += v
+        return total
+
+    def mv(self, x: Vector) -> Vector:
+        def flux(axis: int, weights: Any) -> Vector:
+            return weights * functools.reduce(lambda v, span: jnp.diff(v, axis=axis) / span, self._spans(axis), x)
+
+        return jnp.zeros_like(x) + self.spread(flux)
+
+    def _root_product(self, white: White) -> Vector:
+        # R = D' diag(sqrt(weights))
+        return self.spread(lambda a, w: sqrt(jnp.asarray(w)) * jnp.delete(white(self.in_shape), slice(self.order), a))
+
+    def differences(self) -> Differences:
+        (n,), ((_, weights),) = self.in_shape, self._directions()
+        spans = [jnp.pad(span * jnp.ones(n - j - 1), (0, j + 1), "edge") for j, span in enumerate(self._spans(0))]
+        return Differences(self.order, weights * jnp.ones(n - self.order), jnp.stack(spans))
+
+    def _strengths(self) -> list[tuple[int, Any]]:
+        """`_directions`, for plain differences that stand in for the divided ones."""
+        return [(a, w / self._spans(a)[-1] ** (2 * self.order)) for a, w in self._directions()]
+
+    def diagonal(self) -> Known:
+        k, total = self.order, jnp.zeros(self.in_shape)
+        for axis, weights in self._strengths():
+            weights = jnp.broadcast_to(weights, jnp.diff(total, k, axis).shape)
+            total += sum(math.comb(k, j) ** 2 * _pad(weights, axis, j, k - j) for j in range(k + 1))
+        return total
+
+    def symbol(self, transform: Transform) -> Known:
+        second = transform.second_differences()
+        return jnp.asarray(sum(jnp.mean(w) * second[a] ** self.order for a, w in self._strengths()))
+
+
+class Laplacian(Hermitian):
+    """The negative Laplacian with zeros beyond the edge, unscaled: in 2-D, the stencil 4, -1, -1, -1, -1."""
+
+    def __init__(self, shape: Any) -> None:
+        super().__init__(shape)
+
+    def structure(self) -> Structure:
+        return Structure(semidefinite=True)
+
+    def mv(self, x: Vector) -> Vector:
+        return -jnp.asarray(sum(jnp.diff(_pad(x, axis, 1, 1), 2, axis) for axis in range(x.ndim)))
+
+    def diagonal(self) -> Known:
+        return jnp.full(self.in_shape, 2.0 * len(self.in_shape))
+
+    def symbol(self, transform: Transform) -> Known:
+        lowest = sum(4 * math.sin(math.pi / (2 * n + 2)) ** 2 for n in self.in_shape)
+        return jnp.asarray(sum(map(jnp.asarray, transform.second_differences()))) + lowest
+
+
+class MaternPenalty(Hermitian):
+    """The precision of a Matern field: M = (I - length_scale^2 / (2 nu) laplacian)^(nu + d / 2).
+
+    nu is `smoothness` and d the number of axes. `length_scale` is in pixels: one number, or one per axis.
+    The edges reflect. Only the sizes of the two parameters count, so M stays positive definite in training.
+    """
+
+    length_scale: Float[Array, "..."]
+    smoothness: Scalar
+
+    def __init__(self, shape: Any, length_scale: Any, smoothness: Any) -> None:
+        super().__init__(shape)
+        if np.shape(length_scale) not in ((), (len(self.in_shape),)):
+            raise ValueError(f"length_scale must be one number, or one for each axis of {self.in_shape}.")
+        self.length_scale = (
+            as_array("length_scale", length_scale) if np.ndim(length_scale) else number("length_scale", length_scale)
+        )
+        self.smoothness = number("smoothness", smoothness)
+
+    def structure(self) -> Structure:
+        return Structure(semidefinite=True, transforms=frozenset([Cosine]))
+
+    def symbol(self, transform: Transform) -> Float[Array, "..."]:
+        d, nu = len(self.in_shape), jnp.abs(self.smoothness)
+        lengths = jnp.broadcast_to(self.length_scale, (d,))
+        spread = sum(lengths[a] ** 2 * s for a, s in enumerate(transform.second_differences()))
+        return (1 + spread / (2 * nu)) ** (nu + d / 2)
+
+    def mv(self, x: Vector) -> Vector:
+        transform = Cosine(self.in_shape)
+        return transform.multiplier(self.symbol(transform).astype(x.real.dtype))(x)
+
+    def _root_product(self, white: White) -> Vector:
+        transform, e = Cosine(self.in_shape), white(self.in_shape)
+        return transform.multiplier(jnp.sqrt(self.symbol(transform)).astype(e.real.dtype))(e)
+
+    def diagonal(self) -> Known:
+        return jnp.full(self.in_shape, jnp.mean(self.symbol(Cosine(self.in_shape))))
+
+
+class FilterPenalty(Hermitian):
+    """x'Mx = the sum over `filters` of |weights| times the squared response, wherever the filter fits.
+
+    `filters` has shape (count, *window); the response at i is the sum of filter[j] * x[i + j]. `weights`
+    has `shape`, or one more leading axis with an entry per filter. M is positive semidefinite for any values.
+    """
+
+    filters: Float[Array, "count *window"]
+    weights: Float[Array, "..."] | None
+
+    def __init__(self, filters: Any, shape: Any, weights: Any = None) -> None:
+        super().__init__(shape)
+        filters = as_array("filters", filters)
+        self.filters = filters[None] if filters.ndim == len(self.in_shape) else filters
+        if self.filters.ndim != len(self.in_shape) + 1 or min(self._valid) < 1:
+            raise ValueError(
+                f"filters must have shape (count, *window), with a window that fits in {self.in_shape}, "
+                f"but has shape {filters.shape}."
+            )
+        self.weights = _weights(weights, self.in_shape, len(self.filters))
+
+    def structure(self) -> Structure:
+        return Structure(semidefinite=True, stencil=self.weights is None)
+
+    @property
+    def _valid(self) -> Shape:
+        return tuple(n - k + 1 for n, k in zip(self.in_shape, self.filters.shape[1:], strict=True))
+
+    def _window(self, start: Shape) -> tuple[slice, ...]:
+        return tuple(slice(i, i + n) for i, n in zip(start, self._valid, strict=True))
+
+    def _strength(self) -> Vector:
+        weights = jnp.ones((), self.filters.dtype) if self.weights is None else jnp.abs(self.weights)
+        full = jnp.broadcast_to(weights, (len(self.filters), *self.in_shape))
+        return full[:, *self._window((0,) * len(self.in_shape))]
+
+    def _spread(self, filters: Vector, responses: Vector) -> Vector:
+        """The transpose of correlating with `filters`."""
+        taps = jnp.tensordot(filters, responses, (0, 0), precision="highest")
+        total = jnp.zeros(self.in_shape, responses.dtype)
+        for j in np.ndindex(filters.shape[1:]):
+            total += jnp.pad(taps[j], [(i, k - 1 - i) for i, k in zip(j, filters.shape[1:], strict=True)])
+        return total
+
+    def mv(self, x: Vector) -> Vector:
+        shifted = jnp.stack([x[self._window(j)] for j in np.ndindex(self.filters.shape[1:])])
+        responses = combine(self.filters.reshape(len(self.filters), -1), shifted)
+        return self._spread(self.filters.conj(), self._strength() * responses)
+
+    def diagonal(self) -> Known:
+        return self._spread(abs2(self.filters), self._strength())
+
+    def symbol(self, transform: Transform) -> Known:
+        mean = jnp.mean(self._strength(), tuple(range(1, self.filters.ndim)))
+        return combine(mean, jax.vmap(transform.power)(self.filters.conj()))
+
+
+class Gram(Hermitian):
+    factor: Operator
+
+    def __init__(self, factor: Operator) -> None:
+        super().__init__(factor.in_shape)
+        self.factor = factor
+
+    def structure(self) -> Structure:
+        return structure_of(self.factor)._replace(semidefinite=False, band=None, order=None, stencil=False)
+
+    def eigenvalues(self, transform: Transform) -> Vector:
+        return abs2(eigenvalues_of(self.factor, transform))
+
+    def mv(self, x: Vector) -> Vector:
+        return self.factor.rmv(self.factor.mv(x))
+
+    def _root_product(self, white: White) -> Vector:
+        return self.factor.rmv(white(self.factor.out_shape))
+
+    def diagonal(self) -> Known:
+        return self.factor.gram_diagonal(jnp.ones(self.factor.out_shape))
+
+    def symbol(self, transform: Transform) -> Known:
+        return self.factor.gram_symbol(transform)
+
+
+def gram(L: Any) -> Operator:
+    """M = L^H L, the penalty |Lx|^2. L is an operator, or anything that `as_operator` takes."""
+    return Gram(as_operator(L))

@@ -1,0 +1,163 @@
+"""A small pair (H, K) in diagonal form, where each lambda costs O(k). A dense (A, M) is such a pair too."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .. import lapack
+from ..arrays import LinearMap, Scalar, Square, Vector, abs2, coefficients, combine, dot, rounding_of_zero, safe_divisor
+from .curve import Curve
+
+PerMode = Float[Array, "*k"]
+Coordinates = Inexact[Array, "*k"]
+
+
+class Modes(eqx.Module):
+    """Generalised singular pairs: H z = c p and alpha z'Kz = s2, with c^2 + s2 = 1."""
+
+    c: PerMode
+    s2: PerMode
+    alpha: Scalar
+
+    def damping(self, lam: Scalar) -> PerMode:
+        return lam / self.alpha * self.s2
+
+    def eigenvalues(self, lam: Scalar) -> PerMode:
+        """z'(H'H + lam K)z."""
+        return self.c**2 + self.damping(lam)
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        """The least and greatest squared generalised singular values that are neither zero nor infinite."""
+        finite = (self.c > 0) & (self.s2 > 0)
+        squares = self.c**2 / safe_divisor(self.s2)
+        low, high = jnp.min(jnp.where(finite, squares, jnp.inf)), jnp.max(jnp.where(finite, squares, 0))
+        return self.alpha * jnp.where(high > 0, low, 1), self.alpha * jnp.where(high > 0, high, 1)
+
+
+class GSVD(eqx.Module):
+    """The generalised SVD, with the z of its `modes` in the columns of Z and the p in those of P.
+
+    Directions in which both H and K vanish, such as padding, are left out of Z; `rank` counts the others.
+    """
+
+    modes: Modes
+    Z: Square
+    P: Inexact[Array, "m k"]
+    rank: Scalar
+
+    @staticmethod
+    def of(H: Inexact[Array, "m k"], K: Square, alpha: Scalar) -> "GSVD":
+        (m, k), rounding = H.shape, rounding_of_zero(H)
+        H, K = (jnp.where(jnp.isfinite(X), X, 0) for X in (H, alpha * K))  # LAPACK may never return on NaN
+        # Z'(H'H + K)Z = I. The sum is scaled to a unit diagonal, so that the sizes of the columns do not matter.
+        G = combine(H.conj().T, H) + K
+        root = jnp.sqrt(safe_divisor(jnp.abs(jnp.diagonal(G))))
+        values, vectors = lapack.eigh(G / root / root[:, None])
+        kept = values > rounding * values[-1]
+        Z = vectors * jnp.where(kept, 1 / jnp.sqrt(jnp.where(kept, values, 1)), 0) / root[:, None]
+        # H Z = P diag(c) V', and Z V is the answer.
+        P, c, Vh = lapack.svd(jnp.pad(combine(H, Z), [(0, max(k - m, 0)), (0, 0)]))
+        Z = combine(Z, Vh.conj().T)
+        # 1 - c^2 loses its digits where c is near 1, so there K is asked directly.
+        s2 = jnp.where(c**2 < 0.5, 1 - c**2, jnp.sum(Z.conj() * combine(K, Z), 0).real)
+        s2 = jnp.where(s2 > rounding * (0.1 + combine(jnp.abs(jnp.diagonal(K)), abs2(Z))), s2, 0)
+        c = jnp.where(c > rounding * k**0.5 * c[0], c, 0)
+        return GSVD(Modes(c, jnp.where(c > 0, s2, 1), alpha), Z, P[:m] * (c > 0), jnp.sum(kept, dtype=c.dtype))
+
+    @staticmethod
+    def blank(m: int, k: int, dtype: Any, alpha: Scalar) -> "GSVD":
+        """That of H = 0 and K = 0."""
+        c = jnp.zeros(k, alpha.dtype)
+        return GSVD(Modes(c, c + 1, alpha), jnp.zeros((k, k), dtype), jnp.zeros((m, k), dtype), c[0])
+
+    def at(self, lam: Scalar) -> LinearMap:
+        """(H'H + lam K)^-1."""
+
+        def solve(r: Vector) -> Vector:
+            return self.expand(coefficients(self.Z.T, r.ravel()) / self.modes.eigenvalues(lam)).reshape(r.shape)
+
+        return solve
+
+    def expand(self, y: Coordinates) -> Coordinates:
+        """Z y."""
+        return combine(y, self.Z.T)
+
+    def fit(self, b: Vector) -> "Fit":
+        data = coefficients(self.P.T, b)
+        rest = b - combine(data, self.P.T)
+        return Fit(self.modes, data, dot(rest, rest))
+
+
+class Fit(eqx.Module):
+    """One right-hand side in the coordinates of a `GSVD`."""
+
+    modes: Modes
+    data: Coordinates
+    floor: Scalar
+    """The squared residual that no y can remove."""
+
+    def y(self, lam: Scalar) -> Coordinates:
+        return self.modes.c * self.data / self.modes.eigenvalues(lam)
+
+    def dy_dloglam(self, lam: Scalar) -> Coordinates:
+        return -self.modes.damping(lam) * self.y(lam) / self.modes.eigenvalues(lam)
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self.floor + jnp.sum(abs2(self.modes.damping(lam) * self.data / self.modes.eigenvalues(lam)))
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return jnp.sum(self.modes.damping(lam) * abs2(self.y(lam)))
+
+
+class Trace(eqx.Module):
+    """dof as a weighted sum of filter factors. m - dof is `floor` plus the sum of their complements."""
+
+    modes: Modes
+    weights: PerMode
+    floor: Scalar
+
+    @staticmethod
+    def exact(modes: Modes, size: Scalar) -> "Trace":
+        weights = (modes.c > 0).astype(size.dtype)
+        return Trace(modes, weights, jnp.maximum(size - jnp.sum(weights), 0))
+
+    @staticmethod
+    def estimated(probes: Fit, surplus: Scalar | float = 0.0) -> "Trace":
+        """The mean over the fits of probes. `surplus` is how many more signs each has than there are data."""
+        modes = Modes(probes.modes.c, probes.modes.s2, probes.modes.alpha[:, None])
+        return Trace(modes, abs2(probes.data) / len(probes.floor), jnp.mean(probes.floor) - surplus)
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return jnp.sum(self.weights * self.modes.c**2 / self.modes.eigenvalues(lam))
+
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        return self.floor + jnp.sum(self.weights * self.modes.damping(lam) / self.modes.eigenvalues(lam))
+
+
+class Spectrum(Curve):
+    """The curve of a `Fit`. Without a `trace`, dof is NaN."""
+
+    fit: Fit
+    trace: Trace | None
+    accurate_near: Scalar | None = None
+
+    @property
+    def anchor(self) -> Scalar | None:
+        return self.accurate_near
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        return self.fit.modes.extremes()
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self.fit.misfit(lam)
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return self.fit.penalty(lam)
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return jnp.nan * lam if self.trace is None else self.trace.dof(lam)
+
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        return jnp.nan * lam if self.trace is None else self.trace.residual_dof(lam)
