@@ -72,12 +72,12 @@ def sqrt(x: Vector) -> Vector:
 
 
 def largest(x: Vector) -> Scalar:
-    """The largest entry, as a constant. LLVM unrolls a reduction over two axes of up to 32, which takes seconds."""
+    """The largest entry, with no derivative. x is flattened, since over two short axes LLVM compiles for seconds."""
     return jnp.max(lax.optimization_barrier(lax.stop_gradient(x).ravel()))
 
 
 def mean(x: Vector) -> Scalar:
-    """The mean, likewise over one axis."""
+    """The mean. x is flattened for the same reason."""
     return jnp.mean(lax.optimization_barrier(x.ravel()))
 
 
@@ -87,7 +87,7 @@ def magnitude(x: Vector) -> Scalar:
 
 
 def overflow_scale(x: Vector) -> Scalar | float:
-    """What to divide x by before squaring it. float64 has range to spare, and is saved the pass."""
+    """What to divide x by before squaring it. float64 has range to spare, and needs no scaling."""
     return magnitude(x) if is_single(x) else 1.0
 
 
@@ -194,7 +194,7 @@ def _each_sample(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool
 
 @contextlib.contextmanager
 def without_debug_checks() -> Iterator[None]:
-    """Without JAX's checks for users' code. Ours broadcasts, and marks what is absent by NaN, as in its history."""
+    """Suspends JAX's debugging checks. Our code broadcasts ranks, and uses NaN for unused rows of a history."""
     with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
         yield
 

@@ -206,12 +206,8 @@ def lcurve(
     """
     _single(sol)
     if not np.any(sol.lam):
-        residuals, penalties, chosen = (
-            np.asarray(sol.history.residual_norm),
-            np.asarray(sol.history.penalty_norm),
-            int(sol.steps) - 1,
-        )
-        label = f"step {int(sol.steps)}"
+        residuals, penalties = np.asarray(sol.history.residual_norm), np.asarray(sol.history.penalty_norm)
+        chosen, label = int(sol.steps) - 1, f"step {int(sol.steps)}"
     else:
         residuals, penalties = _sweep(sol, _norms, A, b, M, decades, **options)[1].T
         chosen, label = len(residuals) // 2, rf"$\lambda$ = {float(sol.lam):.3g}"

@@ -13,11 +13,11 @@ from .arrays import Index, LinearMap, T, Vector
 
 class Widths(NamedTuple):
     entries: int
-    """The numbers to work on together: about what the cache, or the cores, hold."""
+    """How many numbers to work on together: about what a CPU's cache, or an accelerator's cores, hold."""
     samples: int
-    """Those along the rays that a projector traces at once. A CPU is fastest with a single angle."""
+    """How many points on its rays a projector samples at once. A CPU is fastest with a single angle."""
     serial: float
-    """The most steps of a recurrence to take one by one. Blocks triple the work, which a CPU never regains."""
+    """The most steps of a recurrence to take one by one. Blocks triple the work, which does not pay on a CPU."""
     skips: bool
     """Whether skipping work saves time. An accelerator waits for the host at every branch, so there it does not."""
 
@@ -45,11 +45,11 @@ def in_turns(items: T, at_once: int, mode: str = "edge") -> T:
     total = len(jax.tree.leaves(items)[0])
     turns, width = groups(total, at_once)
 
-    def deal(v: Vector) -> Vector:
+    def grouped(v: Vector) -> Vector:
         v = jnp.pad(v, [(0, turns * width - total), *(v.ndim - 1) * [(0, 0)]], mode)
         return v.reshape(turns, width, *v.shape[1:])
 
-    return jax.tree.map(deal, items)
+    return jax.tree.map(grouped, items)
 
 
 def map_in_turns(fn: Callable[[Any], T], items: Any, at_once: int) -> T:

@@ -21,13 +21,20 @@ def test_examples(page):
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), namespace)
     assert namespace["pg"] is pg
     if page.name == "README.md":
+        assert namespace["restore"](5.0).engine == "pgkb"
         assert namespace["p"].error(namespace["sol"].x) < 0.5 * namespace["p"].error(namespace["p"].b)
 
 
 def test_links_lead_somewhere_and_every_name_is_documented():
     for page, text in PAGES.items():
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
+            assert anchor in ["", *(re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings)], (
+                page,
+                anchor,
+            )
     words = set(re.findall(r"\w+", " ".join(PAGES.values())))
     assert {*pg.__all__, *(code.name.lower() for code in Code)} <= words
 

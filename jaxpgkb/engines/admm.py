@@ -36,7 +36,7 @@ _RELAXATION = 1.8
 _ITERATIONS = 3
 """In a step. Looking at the result, and changing rho, cost about as much as one more."""
 _THRESHOLD = 0.16
-"""The size of feature that the first proximal map of a term halves, beside those of noise as large as x."""
+"""The first proximal map of a term halves features of this size, relative to those of white noise as large as x."""
 _BOUNDS = 0.3
 """The first rho for the bounds, beside the rest of the penalty."""
 _DATA, _DATA_IF_BOUNDED, _DATA_IF_NOISE = 1.4, 2.8, 0.5

@@ -42,10 +42,8 @@ class Newton(NamedTuple):
     @staticmethod
     def start(problem: Problem, x: Vector, near: Flag) -> "Newton":
         """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
-        flux, far = (
-            jax.tree.map(lambda f: f * near, problem.predicted_flux(x, None, x)),
-            jnp.full_like(norm(x), jnp.inf),
-        )
+        flux = jax.tree.map(lambda f: f * near, problem.predicted_flux(x, None, x))
+        far = jnp.full_like(norm(x), jnp.inf)
         return Newton(x, flux, jnp.bool_(True), far, Tolerance(far, far), jnp.bool_(False))
 
     def step(self, problem: Problem, lam: Scalar, solve: Callable[[System, Vector, Vector], Vector]) -> "Newton":

@@ -101,14 +101,11 @@ class PGKBEngine(Engine):
         kept = self._each_column(lambda basis, y: combine(y, basis.W), bases, count, y)
         kept = jnp.concatenate([kept, kept[:, :1] - old[:, :1]], 1)
         curve = self._curve(system, progress, exact)
+        code = worst(state.code, jax.tree.map(lambda a: a[:, 0], bases).check())
         return state._replace(
             x=kept[0, 0],
             criterion=self.rule.criterion(curve, state.lam),
-            code=worst(
-                state.code,
-                state.code if exact is None else exact.defect,
-                jax.tree.map(lambda a: a[:, 0], bases).check(),
-            ),
+            code=code if exact is None else worst(code, exact.defect),
             work=_Work(kept, progress.inverse_norm, curve, exact),
             dof=curve.dof(state.lam),
             residual_dof=curve.residual_dof(state.lam),
@@ -117,14 +114,12 @@ class PGKBEngine(Engine):
     def _columns(self, system: System, inverse_norms: InverseNorm, lam: Scalar) -> tuple[Column, Progress]:
         """b and the probes, and where each stands with an empty basis."""
         columns = Column.stack(system, self.probes)
-        return columns, jax.vmap(lambda column, inverse_norm: Progress.start(column, inverse_norm, self.rows, lam))(
-            columns, inverse_norms
-        )
+        return columns, jax.vmap(lambda *pair: Progress.start(*pair, self.rows, lam))(columns, inverse_norms)
 
     def _bases(self, system: System, columns: Column, passes: Index) -> Basis:
         """Empty ones, with the columns on their second axis."""
         first = jax.vmap(lambda column: Basis.start(system, column.b, self.rows))(columns)
-        zero = jnp.minimum(passes, 0)  # a plain zero would be laid out once, and kept as a spare copy of the bases
+        zero = jnp.minimum(passes, 0)  # traced, or XLA would hoist the zeros out of the loop as a second copy
         empty = jax.tree.map(lambda a: jnp.full(a.swapaxes(0, 1).shape, zero, a.dtype), first)
         return empty._replace(U=put(empty.U, 0, first.U[:, 0]))
 
@@ -156,11 +151,8 @@ class PGKBEngine(Engine):
 
     def _move_lambda(self, system: System, state: State, progress: Progress, curve: Spectrum, k: Index) -> State:
         """Let the rule move lambda, unless no column had to grow: lambda is then its choice on these very bases."""
-        restarting, may_solve, unconverged = (
-            _restarting(state, k),
-            state.steps < self.max_steps,
-            jnp.any(progress.unconverged),
-        )
+        restarting, may_solve = _restarting(state, k), state.steps < self.max_steps
+        unconverged = jnp.any(progress.unconverged)
         settled = ~restarting & ~(unconverged & may_solve)
         choice = Choice(state.lam, state.code, state.lam_clipped)
         if self.searches:

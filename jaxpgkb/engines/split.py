@@ -1,7 +1,7 @@
 """The engine for edges, sparsity, bounds and noise models. It finds x at a given lambda, and never moves lambda.
 
-ADMM does the work on a large problem, and Newton's method finishes where more accuracy is wanted than ADMM can vouch
-for. Where G can be factorised, a step of either costs one factorisation, so Newton's method runs alone.
+ADMM does the work on a large problem, and Newton's method finishes where more than ADMM's three digits are
+wanted. Where G can be factorised, a step of either costs one factorisation, so Newton's method runs alone.
 """
 
 import dataclasses

@@ -47,8 +47,8 @@ class ExactBanded(Banded, Factorisation):
     ) -> tuple[Vector, Flag]:
         """With no CG, which would only add the rounding of its products."""
         inverse, good = self.at(lam), lam * self.m_norm * eps(lam) ** 2 < _NOISY_PENALTY
-        spoil = jnp.where(good | ~strict, 1, jnp.nan).astype(lam.dtype)
-        return lax.custom_linear_solve(G, rhs, lambda _, r: spoil * inverse(r), symmetric=True), good
+        nan_if_noisy = jnp.where(good | ~strict, 1, jnp.nan).astype(lam.dtype)
+        return lax.custom_linear_solve(G, rhs, lambda _, r: nan_if_noisy * inverse(r), symmetric=True), good
 
     def curve(self, system: System) -> tuple[Curve, Outcome]:
         least = jnp.min(self.strengths if self.ridge is None else jnp.append(self.strengths, self.ridge))

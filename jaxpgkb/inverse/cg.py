@@ -16,7 +16,7 @@ _RUNS = 4
 """CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
 _ATTAINABLE, _ACCEPTABLE = 4, 100
 """The residual that a solve aims for, and that it may be left with, in multiples of eps |G| |x|."""
-_LENIENCE = 10
+_NEAR_MISS = 10
 """A solve counts as good within this factor of its tolerance."""
 _ROUGH_GAIN, _ROUGH_STEPS = 0.3, 8
 """A rough solve ends once an iteration gains under this share of all so far, or after so many."""
@@ -69,6 +69,7 @@ def rough_step(
     A, M = system.A, system.M
 
     def iterate(old: _Rough) -> _Rough:
+        # s = P (A'y + r - G dx);  p = s + (r's / its last value) p;  dx += (r's / p'Gp) p
         residual = A.rmv(y - old.image) + r - lam * M.mv(old.dx)
         s = precondition(residual)
         energy = dot(residual, s)
@@ -98,7 +99,7 @@ class _Runs(NamedTuple):
     rounding: Scalar
     """eps |G| |x|."""
     made: Index
-    hopeful: Flag
+    may_repeat: Flag
 
 
 def checked_solve(
@@ -120,22 +121,23 @@ def checked_solve(
         size = norm(b)
 
         def unfinished(runs: _Runs) -> Flag:
-            return (runs.r_norm > rtol * size + _ATTAINABLE * runs.rounding) & runs.hopeful
+            return (runs.r_norm > rtol * size + _ATTAINABLE * runs.rounding) & runs.may_repeat
 
         def run(runs: _Runs) -> _Runs:
             tolerance = jnp.maximum(0.9 * rtol * size / safe_divisor(runs.r_norm), _ATTAINABLE * eps(b))
+            # x += G^-1 (b - G x)
             x = runs.x + cg(apply, runs.r, precondition, tolerance, max_steps)
             r = b - apply(x)
             r_norm, made = norm(r), runs.made + 1
-            # A run that the caller cut short is not repeated; one spoilt by rounding is.
-            hopeful = (r_norm < runs.r_norm / 2) & (max_steps >= cg_step_limit(b)) & (made < _RUNS)
-            return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, hopeful)
+            # A run that the caller cut short is not repeated; one that rounding has limited is.
+            may_repeat = (r_norm < runs.r_norm / 2) & (max_steps >= cg_step_limit(b)) & (made < _RUNS)
+            return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, may_repeat)
 
         runs = lax.while_loop(
             unfinished, run, _Runs(jnp.zeros_like(b), b, size, 0 * size, jnp.int32(0), jnp.bool_(True))
         )
-        excused = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
-        good = runs.r_norm <= _LENIENCE * rtol * size + excused
+        allowance = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
+        good = runs.r_norm <= _NEAR_MISS * rtol * size + allowance
         return _split(jnp.where(good | ~strict, scale * runs.x, jnp.nan)), good.astype(size.dtype)
 
     x, good = lax.custom_linear_solve(on_pairs, _split(rhs), lambda _, b: solve(b), symmetric=True, has_aux=True)

@@ -62,6 +62,7 @@ class Circulant(Inverse):
         inverse, H = 1 / self._eigenvalues(lam), self.transfer
 
         def step(y: Vector, r: Vector) -> tuple[Vector, Vector, Scalar]:
+            # dx = P^-1 (H'y + r), and its image H dx
             if H.ndim == 0:
                 dx = self._window(inverse * jnp.fft.rfftn(H * y + r, self.grid), r.shape)
                 return dx, H * dx, norm(H * dx)

@@ -1,6 +1,6 @@
 """The diagonal of B B', from products B e.
 
-With white e, each product gives it with a relative error of 1.4. Here the sites are dealt into colours, so that those
+With white e, each product gives it with a relative error of 1.4. Here the sites are given colours, so that those
 of one colour are far apart, and a product has signs on one colour alone. The error then comes only from pairs of
 distant sites, and is no worse than with white noise however far the correlations reach.
 """

@@ -97,6 +97,8 @@ def _rotate(pivot: Row, row: Row, entry: Scalar) -> tuple[Row, Row]:
     """The two rows that replace these. The pivot has a 1 where the row has `entry`, and the new row has a 0."""
     if _is_zero(entry):
         return pivot, row
+    # With weights d and w, and the entry e:  d' = d + w e^2,  row' = row - e pivot,
+    # pivot' = pivot + (w e / d') row',  w' = d w / d'
     total = pivot.weight + row.weight * entry * entry
     share = row.weight / safe_divisor(total)
     left = jax.tree.map(lambda y, x: plus(y, -entry, x), row.entries, pivot.entries)

@@ -66,18 +66,17 @@ class Stationary(Inverse):
         diagonal = _gram_diagonal(system)
         symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(gram, like, transforms)
 
-        v, level = pseudorandom(A.in_shape, like.dtype), mean(diagonal)
+        v, average = pseudorandom(A.in_shape, like.dtype), mean(diagonal)
         truth = gram(v)
         errors = [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
-        # The cosine basis has no seam, and stays unless the operator really is periodic.
+        # The Fourier basis joins opposite edges, so it is taken only if it halves the error of the cosine basis.
         choice = (errors[-1] < errors[0] / 2).astype(jnp.int32)
         error = lax.select_n(choice, *errors)
         stationary = error < _BETTER * norm(truth - diagonal * v)
-        symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, level)
-        model, spread = _Model(diagonal, level, symbol), stationary * jnp.maximum(1 - level, 0)
-        rough = (
-            None if is_uniform(system) and not varying else roughness(transforms[0], symbols[0]) / safe_divisor(level)
-        )
+        symbol = jnp.where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, average)
+        model, spread = _Model(diagonal, average, symbol), stationary * jnp.maximum(1 - average, 0)
+        weighted = varying or not is_uniform(system)
+        rough = roughness(transforms[0], symbols[0]) / safe_divisor(average) if weighted else None
         return Stationary(transforms, choice * stationary, model, spread, rough, model, varying)._with_penalty(system)
 
     def refit(self, system: System) -> "Stationary":
@@ -86,7 +85,7 @@ class Stationary(Inverse):
     def _with_penalty(self, system: System) -> "Stationary":
         M, like, size = system.M, system.zeros(), system.m_norm
         diagonal = penalty_diagonal(system)
-        level, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
+        average, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
         if symbols is not None:
             symbol = lax.select_n(self.choice, *symbols)
         else:
@@ -95,19 +94,20 @@ class Stationary(Inverse):
             v, root = pseudorandom(M.in_shape, like.dtype), jnp.sqrt(diagonal)
             truth, model = M.mv(v), root * self._multiplier(symbol)(root * v)
             stationary = norm((truth - model) / size) < _BETTER * norm((truth - diagonal * v) / size)
-            symbol = level * jnp.where(stationary, symbol, 1)
-        return dataclasses.replace(self, penalty=_Model(diagonal, level, symbol))
+            symbol = average * jnp.where(stationary, symbol, 1)
+        return dataclasses.replace(self, penalty=_Model(diagonal, average, symbol))
 
     def _multiplier(self, symbol: Vector) -> LinearMap:
         return one_of(self.choice, [t.multiplier(symbol) for t in self.transforms])
 
     def at(self, lam: Scalar) -> LinearMap:
-        diagonal, level, symbol = (a + lam * m for a, m in zip(self.gram, self.penalty, strict=True))
-        floor = _FLOOR * eps(lam) * (1 + level)
+        diagonal, average, symbol = (a + lam * m for a, m in zip(self.gram, self.penalty, strict=True))
+        floor = _FLOOR * eps(lam) * (1 + average)
         spectral = self._multiplier(1 / (symbol + floor))
-        # The symbol stands for the mean of the diagonal, and does too little wherever that is far lower.
-        excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (level + self.spread + floor), 0)
-        jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + level)
+        # P = F' diag(1 / symbol) F + diag(excess) + texture. The symbol is made for the mean of the diagonal, and
+        # `excess` is what that lacks where the diagonal is lower.
+        excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (average + self.spread + floor), 0)
+        jacobi = 1 / jnp.where(diagonal > 0, diagonal, 1 + average)
         worthwhile = largest(symbol) > -_WORTH_A_TRANSFORM * largest(-symbol)
         parts: list[LinearMap] = [spectral, functools.partial(jnp.multiply, excess)]
         if self.roughness is not None:
@@ -118,7 +118,7 @@ class Stationary(Inverse):
 
 
 class Jacobi(Inverse):
-    """The diagonal alone, for an x that no transform may gather."""
+    """The diagonal alone, for an x that is split across devices. A transform would gather it."""
 
     gram: Float[Array, "*n"]
     penalty: Float[Array, "*n"]
@@ -156,13 +156,13 @@ def _known(values: list[Known], like: Vector, typical: Scalar | float = 1.0) -> 
 
 
 def _sampled(sample: Callable[[Index], Vector], like: Vector, power: float) -> Float[Array, "*n"]:
-    """The mean of |sample|^2, to `power`, flattened as far as its spread could be sampling noise."""
+    """The mean of |sample|^2, to `power`. Its logarithm is shrunk towards a constant, as by James and Stein."""
     total = lax.fori_loop(_SAMPLES, 2 * _SAMPLES, lambda i, t: t + abs2(sample(i)), jnp.zeros_like(like.real))
-    level = safe_divisor(mean(total))
-    logs = jnp.log(total / level + eps(total) ** 2)
+    average = safe_divisor(mean(total))
+    logs = jnp.log(total / average + eps(total) ** 2)
     noise = 2 / _SAMPLES  # the variance of those logarithms if the diagonal is constant
     relative = jnp.exp(jnp.maximum(1 - 3 * noise / safe_divisor(mean((logs - mean(logs)) ** 2)), 0) * logs)
-    return (level / _SAMPLES * relative / mean(relative)) ** power
+    return (average / _SAMPLES * relative / mean(relative)) ** power
 
 
 def _responses(apply: LinearMap, like: Vector, transforms: tuple[Transform, ...]) -> list[Vector]:

@@ -90,7 +90,7 @@ def _terms(left: list[Row], pivots: Vector) -> tuple[Scalar, Scalar]:
 
 
 class _Block(NamedTuple):
-    """What a run of steps says of the states at its two ends."""
+    """The least objective of a run of steps, as a function of the states at its two ends."""
 
     link: Triangle
     """On the last state, with further columns for the first."""
@@ -99,7 +99,7 @@ class _Block(NamedTuple):
 
     @staticmethod
     def empty(size: int, rigid: Scalar) -> "_Block":
-        """The two states are equal, with a weight beside which every other is rounding error."""
+        """No steps: the term rigid |last - first|^2, with a weight so large that the two states are equal."""
         U, d = jnp.eye(size, size + 1, dtype=rigid.dtype), jnp.zeros(size, rigid.dtype)
         return _Block(Triangle.of(jnp.concatenate([U[:, :-1], -U], 1), d + rigid), Triangle.of(U, d))
 
@@ -119,7 +119,7 @@ class _Block(NamedTuple):
 
 
 class Banded(Inverse):
-    """Step i meets row i of A. Free unknowns before and after the signal make all the steps alike."""
+    """Step i takes in row i of A. Free unknowns before and after the signal make all the steps alike."""
 
     rows: Float[Array, "steps state"]
     """Those of A, on the state."""
@@ -170,7 +170,7 @@ class Banded(Inverse):
     def _step(self, old: Triangle, inputs: Any, weight: Scalar, linked: bool) -> tuple[Triangle, Row, list[Row]]:
         """The triangle on the next state, the pivot of the k-th difference that leaves, and the rest of the data."""
         (row, datum, strength, spans, on_x), k, size = inputs, self._order, self.rows.shape[1]
-        # The newest k-th difference enters, known only by its penalty.
+        # Add the newest k-th difference d, with the term strength d^2; then the term weight (row . state - datum)^2.
         new, further = old.inserted(k, strength), [0] * (size - 1) * linked
         observed = [Row([*row, *further, datum], jnp.broadcast_to(weight, datum.shape))]
         if on_x is not None:
@@ -320,6 +320,7 @@ class Banded(Inverse):
         variances = sweep.variances
 
         def solve(r: Vector) -> Vector:
+            # G^-1 = S diag(variances) S', where S is the back substitution
             sides = jax.vjp(lambda s: self.substitute(sweep, s), sweep.sides)[1](r)[0]
             scaled = sides[0] * variances[0], sides[1] * variances[1]
             if sweep.border is not None:

@@ -1,6 +1,8 @@
-"""What a symbol misses where the weights of M are low: the fine detail that a blur hides is nearly free there.
+"""A term of the preconditioner for regions where the weights of M are far below their mean.
 
-A diagonal would free it, but would free the smooth part with it, which the data hold fast. So it acts on differences.
+There G is nearly singular on fine detail, which a blur removes, but not on smooth x. A symbol made from the mean weight
+misses that, and a diagonal would act on the smooth part too. So the term is D' diag(excess) D, where D takes first
+differences and the excess is what 1 / stiffness has above its value at the mean.
 """
 
 import functools
@@ -15,23 +17,23 @@ from ..operators.base import structure_of
 from ..operators.penalties.quadratic import GradientPenalty
 from ..operators.transforms import Transform
 
-_RESTRAINT = 0.3
-"""The share of its worst case that the data's hold on differences counts for. Few modes come near that case."""
+_ROUGHNESS_SHARE = 0.3
+"""Of the largest value over the modes. Few modes come near that."""
 
 
 def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
-    """How strongly the data hold the differences of x, given the symbol of A'A."""
+    """The part of the stiffness that comes from the data: the symbol of A'A times that of D'D / (2 ndim)."""
     second = functools.reduce(operator.add, (jnp.asarray(s, gram.dtype) for s in transform.second_differences()))
-    return _RESTRAINT * largest(gram * second) / (2 * gram.ndim)
+    return _ROUGHNESS_SHARE * largest(gram * second) / (2 * gram.ndim)
 
 
 def is_uniform(system: System) -> bool:
-    """Whether neither the data nor M have weights, so that there is nothing to free."""
+    """Whether neither the data nor M have weights, so that the term is not needed."""
     return system.observed is None and bool(structure_of(system.M).transforms)
 
 
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:
-    """The addition to a preconditioner that was made for the mean of `stiffness`, G's diagonal as detail feels it."""
+    """The term. `stiffness` is `roughness` plus the diagonal of lam M."""
     excess = jnp.maximum(1 / stiffness - 1 / mean(stiffness), 0) / (2 * stiffness.ndim)
     of_both_ends = [jnp.minimum(excess, jnp.roll(excess, -1, axis)) for axis in range(excess.ndim)]
     return GradientPenalty(excess.shape, weights=jnp.stack(of_both_ends)).mv

@@ -35,9 +35,11 @@ class UnknownBoundary(Inverse):
     transfer: Complex[Array, "*half"]
     """H, shifted so that the frame lies at the grid's origin."""
     roughness: Scalar | None
+    """See `texture`. None if there are no weights."""
     symbol: Float[Array, "*half"]
-    """Of M, as is the diagonal."""
+    """That of M."""
     diagonal: Float[Array, "*n"]
+    """That of M."""
 
     @staticmethod
     def of(system: System) -> "UnknownBoundary":
@@ -55,15 +57,16 @@ class UnknownBoundary(Inverse):
     def at(self, lam: Scalar) -> LinearMap:
         damping = lam * self.symbol + _FLOOR * eps(lam)
         inverse = 1 / (abs2(self.transfer) + damping)
-        slack, hat = jnp.fft.irfftn(damping * inverse, self.grid), self.transfer * inverse
-        bands = [_band(slack, axis, n) for axis, n in enumerate(self.frame) if n < self.grid[axis]]
+        complement, H_over_P = jnp.fft.irfftn(damping * inverse, self.grid), self.transfer * inverse
+        bands = [_band(complement, axis, n) for axis, n in enumerate(self.frame) if n < self.grid[axis]]
         fine = None if self.roughness is None else texture(self.roughness + lam * self.diagonal + _FLOOR * eps(lam))
 
         def apply(r: Vector) -> Vector:
+            # x = P^-1 r + P^-1 H' (sum of U K^-1 U' over the bands) H P^-1 r
             R = jnp.fft.rfftn(r, self.grid)
-            predicted = jnp.fft.irfftn(hat * R, self.grid)
-            missing = sum((band(predicted) for band in bands), jnp.zeros_like(predicted))
-            x = jnp.fft.irfftn(inverse * R + hat.conj() * jnp.fft.rfftn(missing), self.grid)
+            predicted = jnp.fft.irfftn(H_over_P * R, self.grid)
+            beyond_frame = sum((band(predicted) for band in bands), jnp.zeros_like(predicted))
+            x = jnp.fft.irfftn(inverse * R + H_over_P.conj() * jnp.fft.rfftn(beyond_frame), self.grid)
             return x[*map(slice, r.shape)] + (0 if fine is None else fine(r))
 
         return functools.partial(by_parts, apply)
@@ -76,15 +79,15 @@ def _of_penalty(system: System, grid: Shape) -> dict[str, Any]:
     return {"symbol": half_spectrum(symbol, grid), "diagonal": penalty_diagonal(system)}
 
 
-def _band(slack: Vector, axis: int, start: int) -> LinearMap:
-    """U K^-1 U', for the band from `start` to the end of `axis`. `slack` is the kernel of I - H P^-1 H'."""
-    width, others = slack.shape[axis] - start, slack.shape[:axis] + slack.shape[axis + 1 :]
+def _band(complement: Vector, axis: int, start: int) -> LinearMap:
+    """U K^-1 U', for the band from `start` to the end of `axis`. `complement` is the kernel of I - H P^-1 H'."""
+    width, others = complement.shape[axis] - start, complement.shape[:axis] + complement.shape[axis + 1 :]
 
     def along_band(y: Vector, first: int) -> Vector:
         y = jnp.moveaxis(lax.slice_in_dim(y, first, first + width, axis=axis), axis, 0)
         return jnp.fft.rfftn(y, axes=range(1, y.ndim)) if others else y
 
-    root = jnp.moveaxis(_inverse_root(along_band(slack, 0)), (0, 1), (-2, -1))
+    root = jnp.moveaxis(_inverse_root(along_band(complement, 0)), (0, 1), (-2, -1))
     # XLA would lay these out anew for every product.
     factors = root.swapaxes(-2, -1), root.conj()
 

@@ -1,4 +1,4 @@
-"""A last look at an answer through true products, since the projected problem cannot see its own rounding."""
+"""A check of an answer by true products, since the projected problem does not show its own rounding errors."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,7 +39,7 @@ def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -
 def correction(system: System, inverse: Inverse, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:
     """Roughly what x lacks of the minimiser over all x, and how far rounding could move that minimiser.
 
-    An error along which G nearly vanishes leaves less residual than rounding does. So a made-up rounding error is
+    An error along which G nearly vanishes leaves less residual than rounding does. So a random rounding error is
     solved for too, as in Kenney and Laub's statistical condition estimate (SIAM J. Sci. Comput. 15(1), 1994).
     """
     shift = eps(lam) * system.normal_norm(lam)  # keeps CG finite on a singular G
@@ -49,14 +49,16 @@ def correction(system: System, inverse: Inverse, x: Vector, lam: Scalar) -> tupl
         return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)
 
     noise = system.restrict(pseudorandom(x.shape, x.dtype, 3))
-    lacking, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
+    dx, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
     # By chance the noise may nearly miss the weakest direction. The Rayleigh quotient still finds its eigenvalue.
     gain = jnp.maximum(norm(moved) / safe_divisor(jnp.abs(dot(moved, noise))), 1)
     rounding = eps(lam) * (norm(system.b - system.A.mv(x)) + lam * system.m_norm * norm(x)) / x.size**0.5
-    return lacking, moved * jnp.where(unseen(system, lam, moved), norm(x) / safe_divisor(norm(moved)), rounding * gain)
+    return dx, moved * jnp.where(
+        is_null_vector(system, lam, moved), norm(x) / safe_divisor(norm(moved)), rounding * gain
+    )
 
 
-def unseen(system: System, lam: Scalar, v: Vector) -> Flag:
+def is_null_vector(system: System, lam: Scalar, v: Vector) -> Flag:
     """Whether G vanishes along v, to working precision."""
     v = v / safe_divisor(norm(v))
     return (lam > 0) & (dot(v, system.normal(v, lam)) < 4 * eps(lam))
@@ -65,4 +67,4 @@ def unseen(system: System, lam: Scalar, v: Vector) -> Flag:
 def audit(system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True) -> Outcome:
     """The verdict on x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
     accurate = norm(error) <= (_TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE) * norm(x)
-    return flag(~accurate, jnp.where(unseen(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION))
+    return flag(~accurate, jnp.where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION))

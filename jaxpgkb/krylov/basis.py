@@ -90,7 +90,7 @@ def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple
 
 
 def project_out(basis: Basis, Aw: Vector) -> tuple[Vector, Inexact[Array, " k"]]:
-    """r = A w - U h, orthogonal to U, and h. Twice is enough."""
+    """r = A w - U h, orthogonal to U, and h. Gram-Schmidt runs twice, which is enough."""
 
     def once(_: int, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         overlap = coefficients(basis.U, carry[0])
@@ -128,6 +128,7 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
 
     def sweep(carry: tuple[_Direction, Scalar, Index]) -> tuple[_Direction, Scalar, Index]:
         (s, *_), before, made = carry
+        # y = (W'GW)^-1 W'G s, where W'G s = H'h + alpha W'M s; then s -= W y
         old = _Direction(s, system.M.mv(s), *project_out(basis, system.A.mv(s)))
         y = inverse_gram(coefficients(basis.columns_of_H, old.h) + alpha * coefficients(basis.W, old.Ms))
         s = s - combine(y, basis.W)

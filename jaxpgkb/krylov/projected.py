@@ -38,6 +38,7 @@ class Projected(Curve):
         return solve_projected(self.H, self.K, self.steps, lam, rhs)
 
     def y(self, lam: Scalar) -> Coefficients:
+        """(H'H + lam K)^-1 H' beta e_1."""
         return self._solve(lam, self.beta * self.H[0].conj())
 
     def misfit(self, lam: Scalar) -> Scalar:
@@ -63,7 +64,7 @@ class Projected(Curve):
         fit = gsvd.fit(put(jnp.zeros_like(self.H[0]), 0, self.beta))
         return Spectrum(self.unit, self.size, fit, Trace.exact(gsvd.modes, self.size))
 
-    def follow(self, gsvd: GSVD, square: Scalar) -> Scalar:
+    def with_derivative(self, gsvd: GSVD, square: Scalar) -> Scalar:
         """`square`, one of the GSVD's squared singular values, with the derivative of a Rayleigh quotient."""
         i = jnp.argmin(jnp.abs(gsvd.modes.alpha * gsvd.modes.c**2 / safe_divisor(gsvd.modes.s2) / square - 1))
         z = gsvd.Z[:, i]

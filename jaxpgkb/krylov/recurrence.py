@@ -107,8 +107,8 @@ def _recurrence_bwd(saved: Any, out_bar: Any, perturbed: Any, inputs: Any, start
         rows, bars = carry
         k = last - i
         rows = write(rows, k, blank(rows))
-        _, pull = jax.vjp(lambda m, r: eqx.combine(m, still)(r, k)[0], moving, rows)
-        more = pull(row(bars[1], k))
+        _, pullback = jax.vjp(lambda m, r: eqx.combine(m, still)(r, k)[0], moving, rows)
+        more = pullback(row(bars[1], k))
         return rows, jax.tree.map(lambda a, b: a + jnp.where(k <= steps, b, 0), bars, more)
 
     bars = jax.tree.map(jnp.zeros_like, moving), rows_bar

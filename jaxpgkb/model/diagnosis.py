@@ -16,8 +16,9 @@ _FEWEST_PAIRS = 20
 _NEGLIGIBLE = 1e-3
 """Of the data. A smaller residual is what any fit leaves of data with no noise."""
 _RIM = 4
-"""How many times the mean square inside that on the rim must be, to blame the boundary."""
+"""The boundary is blamed if the residual's mean square on the rim is this many times that inside."""
 _FEWEST_ON_RIM = 8
+"""With fewer data there, white noise reaches that ratio too often."""
 
 
 def correlation(residual: Vector, observed: Bool[Array, "*m"] | None, axis: int, lag: int = 1) -> Scalar:

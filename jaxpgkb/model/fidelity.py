@@ -109,7 +109,7 @@ class Fidelity(eqx.Module):
     data: Vector
     """b as the user gave it."""
     weights: Vector | float
-    """The user's. With `whiten` they cannot be undone, but then no noise model needs that."""
+    """The user's. `Poisson` divides by them to get its prediction, which is why it takes no `whiten`."""
     unweighted: Operator | None
     """A without those weights; None if it has `whiten` or covariates too."""
     unit: Scalar | float = 1.0
@@ -168,14 +168,14 @@ class Fidelity(eqx.Module):
         return weights if self.ignores_noise is None else jnp.where(self.ignores_noise, 1, weights), scale
 
     def _rounding(self) -> Scalar:
-        """The deviation of the error in data that are rounded to their least step. A flat background hides it."""
+        """step / sqrt(12), the error of rounding to the data's least step. The residual of a flat area omits it."""
         steps = jnp.abs(jnp.diff(stop_gradient(self.data).ravel()))
         least = jnp.min(jnp.where(steps > 0, steps, jnp.inf), initial=jnp.inf)
         weight = stop_gradient(jnp.mean(jnp.abs(self.weights))).astype(least.dtype)
         return jnp.where(least < jnp.inf, least, 0) * weight / 12**0.5
 
     def informative(self, residual: Vector) -> Scalar:
-        """The share of the data that can show noise, given the user's `residual`: not those that expect no counts."""
+        """The share of the data that can show noise, given the user's `residual`. One that expects no counts cannot."""
         shares = 1.0 if self.noise is None else self.noise.shares(self._prediction(residual))
         return safe_divisor(
             jnp.mean(jnp.broadcast_to(shares, residual.shape), dtype=self.size.dtype, where=self.observed)
@@ -217,5 +217,5 @@ class Fitted(NamedTuple):
 
     @property
     def standardised(self) -> Vector:
-        """The residual, as it should be white."""
+        """The residual with the noise model's weights too. If the model is right, this is white."""
         return self.residual if self.weights is None else self.weights * self.residual

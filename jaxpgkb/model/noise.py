@@ -16,6 +16,7 @@ _FREEDOM = 4
 _HALFWAY = 0.3745
 """The mean of z^2 / (z^2 + this) is 1/2 for a standard normal z."""
 _SCALE_STEPS = 16
+"""Of Newton's method for that scale. Each moves its logarithm by at most 1."""
 _FEWEST_COUNTS = 0.05
 """A smaller mean is given this variance. That keeps the weights finite, and needs no bound on x."""
 
@@ -24,7 +25,7 @@ class Noise(eqx.Module):
     """A misfit whose gradient in the residual r is 2 weights^2 r. A subclass defines those `weights`."""
 
     trusts_data: ClassVar[bool] = True
-    """False if the solve must start from a flat x. One made from the data would hold their spikes, and hide them."""
+    """False if the solve must start from a flat x. An x made from the data would fit the outliers."""
     independent: ClassVar[bool] = False
     """True if the model rules out noise that data share. The default rule then makes no allowance for it."""
 
@@ -46,7 +47,7 @@ class Noise(eqx.Module):
         return None
 
     def shares(self, prediction: Vector) -> Vector | float:
-        """What each datum is expected to add to the misfit, beside an ordinary one."""
+        """The expected share of each datum in the misfit: 1, or less if it can show no noise."""
         return 1.0
 
     def first_weights(self, b: Vector) -> Vector:
@@ -92,6 +93,7 @@ class Outliers(Noise):
         return jnp.maximum(residual, 0) if self.side == "above" else jnp.minimum(residual, 0)
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
+        # weights^2 = 1 / (1 + r^2 / (4 s^2))
         return lax.rsqrt(1 + abs2(self._outward(residual) / scale) / _FREEDOM)  # type: ignore[operator]
 
     def scale(self, residual: Vector, observed: Any) -> Scalar:
@@ -99,6 +101,7 @@ class Outliers(Noise):
         squares, share = abs2(residual / unit).ravel(), (jnp.ones_like(residual.real) * observed).ravel()
         squares, share = squares + eps(unit) ** 2, share / safe_divisor(jnp.sum(share))
 
+        # s solves mean(u) = 1/2, where u = r^2 / (r^2 + _HALFWAY s^2). Newton's method in log(s^2):
         def newton(log_variance: Scalar, squares: Vector) -> Scalar:
             u = squares / (squares + _HALFWAY * jnp.exp(log_variance))
             return log_variance + jnp.clip(
@@ -107,7 +110,7 @@ class Outliers(Noise):
 
         fixed = stop_gradient(squares)
         root = lax.fori_loop(0, _SCALE_STEPS, lambda _, v: newton(v, fixed), jnp.sum(share * jnp.log(fixed)))
-        return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # each step makes more derivatives right
+        return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # these two carry the derivatives
 
 
 class Poisson(Noise):
@@ -137,7 +140,8 @@ class Poisson(Noise):
         return self._weights(self._counts(prediction))
 
     def proximal_weights(self, b: Vector, prediction: Vector, step: Vector, lagged: Vector) -> Vector:
-        # In counts, c - prediction = t (b - c) / c. Of the root's two forms, take the one that does not cancel.
+        # In counts the minimiser c solves c - prediction = t (b - c) / c, a quadratic. Of its root's two forms, take
+        # the one that does not cancel.
         t = step / self.gain / self.gain
         half, product = (self._counts(prediction) - t) / 2, t * jnp.maximum(self._counts(b), 0)
         far = jnp.abs(half) + jnp.sqrt(half * half + product)

@@ -247,9 +247,7 @@ def _in_real_form(request: Request, real: bool) -> Request:
     def in_parts(sample: Request) -> Arrays:
         one = sample.arrays
         weights = None if one.weights is None else jnp.stack(2 * [one.weights])
-        columns = (
-            None if one.covariates is None else jax.vmap(split)(jnp.concatenate([one.covariates, 1j * one.covariates]))
-        )
+        columns = jax.tree.map(lambda C: jax.vmap(split)(jnp.concatenate([C, 1j * C])), one.covariates)
         prior_mean, x0 = jax.tree.map(jnp.real if real else split, (one.prior_mean, one.x0))
         return Arrays(split(one.b), weights, prior_mean, one.bounds, columns, x0, one.lam0)
 

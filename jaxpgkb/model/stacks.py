@@ -31,7 +31,7 @@ def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | 
         share = total // devices
         turns, width = groups(share, at_once)
 
-        def deal(v: Array) -> Array:
+        def grouped(v: Array) -> Array:
             """By turn, then by device and place. A device keeps its own samples, and repeats its last to fill up."""
             v = jnp.moveaxis(v, trailing, leading)
             sample = v.shape[before + after :]
@@ -49,13 +49,13 @@ def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | 
             return jnp.moveaxis(v, leading, trailing)
 
         turn = fn if devices * width == 1 else jax.vmap(fn)
-        return jax.tree.map(collect, lax.map(lambda args: turn(*args), jax.tree.map(deal, args)))
+        return jax.tree.map(collect, lax.map(lambda args: turn(*args), jax.tree.map(grouped, args)))
 
     return chunked
 
 
 def kept_split(A: Operator, b: Array, axes: tuple[int, int]) -> Operator:
-    """A, with its convolutions told so if each sample of b is seen to be split across devices."""
+    """A, with convolutions that keep the sharding of b, if each sample of b is split across devices."""
     sharding = b.sharding if is_concrete(b) else jax.typeof(b).sharding
     shard = sharding.shard_shape(b.shape)[axes[0] : b.ndim - axes[1]]
     if shard == A.out_shape:

@@ -91,6 +91,6 @@ def typical_gain(M: Operator, dtype: Any) -> Scalar:
 
 
 def balance(A: Operator, M: Operator, dtype: Any) -> Scalar:
-    """`System.scale` as a smooth function of A and M, with its true derivative."""
+    """|A|^2 / |M|, from one test vector. Unlike `System.scale`, it has its true derivative."""
     image = A.mv(pseudorandom(A.in_shape, dtype))
     return safe_divisor(norm(A.rmv(image)) / safe_divisor(norm(image))) ** 2 / typical_gain(M, dtype)

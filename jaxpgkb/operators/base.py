@@ -52,8 +52,8 @@ class Operator(Extensible):
 
     def structure(self) -> Structure:
         """What is exactly true of it. The default claims only what follows from its parts."""
-        discretised = any(structure_of(part).discretised for part in self._parts())
-        return Structure(opaque=not self.explicit, dense=self.stored, discretised=discretised)
+        own = Structure(opaque=not self.explicit, dense=self.stored)
+        return Structure.of_parts(own, *map(structure_of, self._parts()))
 
     def differences(self) -> Differences:
         """The factored form of an operator whose structure has an `order`."""
@@ -102,7 +102,7 @@ class Operator(Extensible):
     @property
     def explicit(self) -> bool:
         """Whether the entries are known, rather than hidden in a function."""
-        return not any(structure_of(part).opaque for part in self._parts())
+        return all(part.explicit for part in self._parts())
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
@@ -113,7 +113,7 @@ class Operator(Extensible):
     @property
     def stored(self) -> bool:
         """Whether a dense matrix is held already."""
-        return any(structure_of(part).dense for part in self._parts())
+        return any(part.stored for part in self._parts())
 
     def prepared(self) -> "Operator":
         """The same map, with the work that is common to all products done once."""
@@ -304,8 +304,7 @@ class Sum(Operator):
     def structure(self) -> Structure:
         a, b = structure_of(self.left), structure_of(self.right)
         orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
-        general = super().structure()
-        return general._replace(
+        return Structure.of_parts(a, b)._replace(
             semidefinite=a.semidefinite and b.semidefinite,
             flat=a.flat and b.flat,
             transforms=a.transforms & b.transforms,
@@ -348,7 +347,7 @@ class Product(Operator):
     def structure(self) -> Structure:
         a, b = structure_of(self.left), structure_of(self.right)
         band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
-        return super().structure()._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
+        return Structure.of_parts(a, b)._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return eigenvalues_of(self.left, transform) * eigenvalues_of(self.right, transform)

@@ -29,6 +29,15 @@ class Structure(NamedTuple):
     discretised: bool = False
     """It takes integrals of a continuous object from a grid, and so errs at every edge in that object."""
 
+    @staticmethod
+    def of_parts(*parts: "Structure") -> "Structure":
+        """What is true of anything that is built from these."""
+        return Structure(
+            opaque=any(part.opaque for part in parts),
+            dense=any(part.dense for part in parts),
+            discretised=any(part.discretised for part in parts),
+        )
+
 
 class Differences(NamedTuple):
     """x'Mx = the sum of `weights` times squared divided differences, plus that of `ridge` times x squared."""

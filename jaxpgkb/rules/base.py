@@ -124,7 +124,7 @@ class ParameterRule(Rule):
         return lam, flag(~inside, self.caution)
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
-        """A last chance to doubt `lam`, given when the curve and its dof are exact all the way down to `low`."""
+        """A caution about `lam`, if any. It is called only where the curve is exact all the way down to `low`."""
         return jnp.int32(Code.SUCCESS)
 
 

@@ -19,19 +19,19 @@ from .base import HybridRule, ProbingRule
 from .known import WINDOW
 from .search import Verdict, minimise
 
-# Each is a ratio to the power of the components that are next to be fitted. `docs/method.md` has the evidence.
+# The guard of the default rule. docs/method.md has its formulas, and says how these constants were fitted.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
-"""Coloured noise may have this many times its average power there."""
-_SURPRISE, _SURPRISE_IF_SMOOTH = 1.2, 0.55
-"""This many times what the signal so far predicts marks them as noise."""
+"""The factor of modified GCV: in the next components to be fitted, noise may have this many times its mean power."""
+_PRIOR, _PRIOR_IF_SMOOTH = 1.2, 0.55
+"""Those components are noise once their penalty is this many times the mean for each degree of freedom so far."""
 _SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
-"""A fit with less dof / m and dof is smooth. Drifting noise is strongest there, and such a signal ends abruptly."""
+"""A fit with less dof / m and dof is smooth. Slowly drifting noise has most of its power there."""
 _FEW = 1.5
-"""Colour cannot be judged while dof grows by less than this per log(lam)."""
+"""The factor fades out while dof grows by less than this per log(lam), since so few components say little."""
 _MILD = 1.5
-"""With a `Term`: the most that correlation alone raises the power of noise by. It is also the most of all where A is
-the identity, which magnifies no noise."""
-_LEAK, _WHITE = 1.5, -0.15
+"""With a `Term`: the most that correlation alone raises the factor to. It is also the most of all where A is the
+identity, which magnifies no noise."""
+_MODEL_ERROR, _WHITE = 1.5, -0.15
 """With a `Term`: the share of the signal's power that counts as noise, for each unit of correlation above that which a
 good fit leaves of white noise."""
 _GRID = 0.5
@@ -39,7 +39,7 @@ _GRID = 0.5
 _FAINT = 1.8
 """With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
 _CHANCE_DOF = 12
-"""Up to about this dof, single components of noise can pass for signal, so the guard makes each one dearer."""
+"""Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
 
 class GCV(ProbingRule):
@@ -89,34 +89,32 @@ class GCV(ProbingRule):
         which is too much for white noise. Between those two slopes, the signal so far decides.
         """
         value, slope = jax.jvp(lambda v: self.objective(curve, v), (lam,), (lam,))
-        dof, loss, residual_dof = (
-            safe_divisor(curve.dof(lam)),
-            -log_derivative(curve.dof, lam),
-            safe_divisor(curve.residual_dof(lam)),
-        )
-        misfit, plain = safe_divisor(curve.misfit(lam)), slope / safe_divisor(value)
-        signal = (
-            curve.penalty(lam) / dof / (misfit / residual_dof)
-        )  # its power for each degree of freedom, in variances
+        dof, residual_dof = safe_divisor(curve.dof(lam)), safe_divisor(curve.residual_dof(lam))
+        misfit, dof_rate = safe_divisor(curve.misfit(lam)), -log_derivative(curve.dof, lam)
+        # All slopes are those of a log(criterion), in log(lam).
+        textbook = slope / safe_divisor(value)
+        # The signal's power for each degree of freedom, over the residual's variance.
+        signal = curve.penalty(lam) / dof / (misfit / residual_dof)
 
-        def modified(colour: Scalar | float) -> Scalar:
-            return plain - 2 * (colour - 1) * loss**3 / (loss**2 + _FEW**2) / residual_dof
+        def modified(factor: Scalar | float) -> Scalar:
+            """The slope if each degree of freedom is charged `factor` times as much."""
+            return textbook - 2 * (factor - 1) * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
 
-        colour = _COLOUR + curve.noise_gain * (_MILD - _COLOUR)
+        least = modified(_COLOUR + curve.noise_gain * (_MILD - _COLOUR))
         if curve.independent:
-            wanted, least = plain if curve.quadratic else signal / _FAINT - 1, modified(colour)
+            wanted = textbook if curve.quadratic else signal / _FAINT - 1
         elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
             smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
-            surprise = _SURPRISE + smooth * (_SURPRISE_IF_SMOOTH - _SURPRISE)
-            wanted = 2 * surprise * signal * loss / residual_dof - log_derivative(curve.misfit, lam) / misfit
+            prior = _PRIOR + smooth * (_PRIOR_IF_SMOOTH - _PRIOR)
+            wanted = 2 * prior * signal * dof_rate / residual_dof - log_derivative(curve.misfit, lam) / misfit
             least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
-        else:
-            leak = _LEAK * (1 - curve.noise_gain) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
-            wanted, least = jnp.minimum(modified(jnp.minimum(1 + leak, _MILD)), signal / _FAINT - 1), modified(colour)
+        else:  # an inexact A leaves an error in proportion to the signal, which shows as correlation
+            excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
+            wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / _FAINT - 1)
         if curve.discretised and not curve.quadratic:
             wanted = jnp.minimum(wanted, modified(_GRID * signal))
-        guarded = jnp.where(self.guard > 0, jnp.clip(wanted, least, plain), plain)
-        return Verdict(value, guarded, guarded - plain)
+        guarded = jnp.where(self.guard > 0, jnp.clip(wanted, least, textbook), textbook)
+        return Verdict(value, guarded, guarded - textbook)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return hook(self, "verdict")(curve, lam).slope
@@ -131,17 +129,17 @@ class GCV(ProbingRule):
 
         lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
         values, misfits = jax.vmap(plain)(jnp.append(lams, lam / eps(lam) ** 0.5))
-        unopposed = jnp.nanmax(values[:-1]) <= values[0] * (1 + 100 * eps(lam))
+        never_worse = jnp.nanmax(values[:-1]) <= values[0] * (1 + 100 * eps(lam))
         # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
         matters = (misfits[0] > 1e-4 * misfits[-1]) & (misfits[-2] < misfits[0] / 2)
-        return flag(unopposed & matters, Code.TOO_FEW_DATA)
+        return flag(never_worse & matters, Code.TOO_FEW_DATA)
 
 
 class _Weighted(NamedTuple):
     omega_sum: Scalar
     reference: Scalar
     value: Scalar
-    calm: Scalar
+    steady_steps: Scalar
 
 
 def _wgcv(curve: Curve, omega: Any, lam: Scalar) -> Scalar:
@@ -181,26 +179,26 @@ class WGCV(HybridRule):
 
         omega, omega_sum = self.omega, memory.omega_sum
         if omega is None:
-            omega_sum += jnp.minimum(_stationary_weight(problem, problem.follow(gsvd, low)), 1)
+            omega_sum += jnp.minimum(_stationary_weight(problem, problem.with_derivative(gsvd, low)), 1)
             omega = omega_sum / k
 
         def slope(curve: Curve, omega: Scalar, lam: Scalar) -> Scalar:
             return log_derivative(lambda lam: _wgcv(curve, omega, lam), lam)
 
-        held = stop_gradient(omega)
+        fixed = stop_gradient(omega)
         lam, inside = minimise(
-            lambda lam: Verdict(_wgcv(spectrum, held, lam), slope(spectrum, held, lam)), spectrum, low, high
+            lambda lam: Verdict(_wgcv(spectrum, fixed, lam), slope(spectrum, fixed, lam)), spectrum, low, high
         )
-        root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, held, v), lam))
-        lam = jnp.where(inside, root, problem.follow(gsvd, lam))
+        root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, fixed, v), lam))
+        lam = jnp.where(inside, root, problem.with_derivative(gsvd, lam))
         if self.omega is None:
             lam = jnp.maximum(lam, _whole_gcv(problem, gsvd))
 
         value = _wgcv(spectrum, 1, stop_gradient(lam))
         reference = jnp.where(k <= 2, value, memory.reference)
-        calm = jnp.where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.calm + 1, 0)
+        steady_steps = jnp.where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.steady_steps + 1, 0)
         criterion = problem.unit * (problem.unit * _wgcv(problem, omega, lam))
-        return (_Weighted(omega_sum, reference, value, calm), lam, criterion, calm >= WINDOW)
+        return (_Weighted(omega_sum, reference, value, steady_steps), lam, criterion, steady_steps >= WINDOW)
 
 
 def _as_root(lam: Scalar, slope: Scalar, rate: Scalar) -> Scalar:
@@ -216,11 +214,12 @@ def _whole_gcv(problem: Projected, gsvd: GSVD) -> Scalar:
     root = _as_root(lam, rule.slope(whole, lam), log_derivative(lambda v: rule.slope(spectrum, v), lam))
     # Far above alpha, the rounding error in K would count for more than the data.
     return jnp.minimum(
-        jnp.where(code == Code.SUCCESS, root, problem.follow(gsvd, lam)), problem.alpha / eps(lam) ** 0.25
+        jnp.where(code == Code.SUCCESS, root, problem.with_derivative(gsvd, lam)), problem.alpha / eps(lam) ** 0.25
     )
 
 
 def _stationary_weight(curve: Curve, lam: Scalar) -> Scalar:
     """The omega for which the WGCV function is stationary at `lam`."""
-    growth, loss = log_derivative(curve.misfit, lam), log_derivative(curve.dof, lam)
-    return curve.size * growth / safe_divisor(growth * curve.dof(lam) - 2 * curve.misfit(lam) * loss)
+    # misfit' (k + 1 - omega dof) + 2 omega misfit dof' = 0
+    growth, dof_slope = log_derivative(curve.misfit, lam), log_derivative(curve.dof, lam)
+    return curve.size * growth / safe_divisor(growth * curve.dof(lam) - 2 * curve.misfit(lam) * dof_slope)

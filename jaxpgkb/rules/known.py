@@ -53,8 +53,8 @@ class Fixed(ParameterRule, HybridRule):
 
     def update(self, memory: Scalar, problem: Projected) -> tuple[Scalar, Scalar, Scalar, Flag]:
         y = problem.y(self.lam)
-        calm = jnp.where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
-        return calm, self.lam, self.criterion(problem, self.lam), calm >= 2
+        steady_steps = jnp.where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
+        return steady_steps, self.lam, self.criterion(problem, self.lam), steady_steps >= 2
 
 
 class _NoiseRule(Rule):
@@ -104,7 +104,7 @@ class Discrepancy(_NoiseRule, ParameterRule, StoppingRule):
 class _Secant(NamedTuple):
     lam: Scalar
     residual_norm: Scalar
-    calm: Scalar
+    steady_steps: Scalar
 
 
 class SecantUpdate(_NoiseRule, HybridRule):
@@ -129,13 +129,19 @@ class SecantUpdate(_NoiseRule, HybridRule):
     def update(self, memory: _Secant, problem: Projected) -> tuple[_Secant, Scalar, Scalar, Flag]:
         lam, target = memory.lam, self.target / problem.unit
         residual, least = (problem.residual_norm(lam) / problem.unit, problem.least_residual_norm / problem.unit)
+        # lam *= |(target - least) / (residual - least)|, where `least` is the residual at lam = 0
         ratio = jnp.abs((target - least) / safe_divisor(residual - least))
         steady = jnp.abs(residual - memory.residual_norm) <= 1e-3 * memory.residual_norm
-        calm = jnp.where(steady & (least <= target), memory.calm + 1, 0)
+        steady_steps = jnp.where(steady & (least <= target), memory.steady_steps + 1, 0)
         # A residual that stays put far from the target has not settled: lambda is still on its way.
         near = jnp.abs(residual - target) <= 0.05 * target
-        settled = (calm >= WINDOW) & near
-        return _Secant(lam * safe_divisor(ratio), residual, calm), lam, problem.unit * (residual - target), settled
+        settled = (steady_steps >= WINDOW) & near
+        return (
+            _Secant(lam * safe_divisor(ratio), residual, steady_steps),
+            lam,
+            problem.unit * (residual - target),
+            settled,
+        )
 
 
 class UPRE(ProbingRule):

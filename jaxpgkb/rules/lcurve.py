@@ -29,13 +29,14 @@ class LCurve(ParameterRule, StoppingRule):
     caution: ClassVar[Code] = Code.NO_CORNER
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
-        # d misfit = -lam d(x'Mx), so the curvature needs the tangent and just one derivative.
+        # With r = lam x'Mx / misfit and g = dlog(misfit) / dlog(lam), the tangent has the slope -1 / r, and the
+        # curvature is -2 r (r + 1 - r / g) / (1 + r^2)^(3/2).
         misfit = safe_divisor(curve.misfit(lam))
         ratio, growth = curve.penalty(lam) / misfit, log_derivative(curve.misfit, lam) / misfit
         return 2 * ratio * (ratio + 1 - ratio / safe_divisor(growth)) / (1 + ratio**2) ** 1.5
 
     def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
-        """Rival corners are ranked by curvature over |Ax - b| sqrt(x'Mx): far up the arm, a bend is no corner."""
+        """Rival corners are ranked by curvature over |Ax - b| sqrt(x'Mx): a bend far from the origin is no corner."""
         growth = log_derivative(curve.misfit, lam)
         drag = (growth / safe_divisor(curve.penalty(lam)) - growth / safe_divisor(curve.misfit(lam))) / 2
         return super().verdict(curve, lam)._replace(drag=drag)

@@ -12,10 +12,11 @@ from ..arrays import Flag, Index, Scalar, eps, safe_divisor
 from ..spectral.curve import Curve
 
 _MOST_STEPS = 60
+"""Of the root finder. It takes about six, and bisection would need this many."""
 
 
 class Verdict(NamedTuple):
-    """What a rule makes of one lambda."""
+    """A rule's criterion and its slope at one lambda."""
 
     value: Scalar | None
     """None stands for the integral of the slope."""
@@ -41,6 +42,7 @@ def minimise(
     values = step * (lax.cumsum(slopes) - slopes / 2) if values is None else values
     flat = ~(jnp.nanmax(values) - jnp.nanmin(values) > 100 * eps(values) * jnp.nanmax(jnp.abs(values)))
     drags = jnp.where(jnp.isfinite(drags), drags, 0)
+    # rank = value lam^-lean exp(-integral of drag from lam up)
     ranks = values * jnp.exp(
         -step * (lax.cumsum(drags, reverse=True) - drags / 2) - (0 if lean is None else lean * logs)
     )
@@ -54,7 +56,7 @@ def minimise(
         padded = jnp.pad(jnp.where(jnp.isnan(values), jnp.inf, values), 1, mode="edge")
         return jnp.where(found, jnp.minimum(jnp.minimum(padded[:-1], padded[1:]), jnp.finfo(values.dtype).max), jnp.inf)
 
-    # The upper end is arbitrarily far off, so it must win unaided.
+    # The upper end is arbitrarily far off, so `lean` and `drag` do not count for it.
     i, plain = jnp.argmin(depths(ranks)[:-1]), depths(values)
     i = jnp.where(plain[-1] < plain[i], points, i)
     if curve.anchor is not None:
@@ -89,6 +91,7 @@ def _root(fn: Callable[[Scalar], Scalar], width: Scalar, at_zero: Scalar, at_wid
         return (jnp.abs(b.secant - b.latest) > eps(width) ** 0.8 * jnp.minimum(b.steps, 1)) & (b.steps < _MOST_STEPS)
 
     def narrow(b: _Bracket) -> _Bracket:
+        # If the same end is kept again, its value is multiplied by 1 - f(t) / f(latest), or by 1/2.
         t, value = b.secant, fn(b.secant)
         crossed, damping = (value < 0) != (b.at_latest < 0), 1 - value / safe_divisor(b.at_latest)
         at_other = jnp.where(crossed, b.at_latest, b.at_other * jnp.where(damping > 0.1, damping, 0.5))

@@ -28,9 +28,8 @@ def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: An
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        options = (
-            tuple((compiler_options(compile_quickly(request)) or {}).items()) if outermost else ()
-        )  # no inner jit may have any
+        # JAX allows options only on the outermost jit.
+        options = tuple((compiler_options(compile_quickly(request)) or {}).items()) if outermost else ()
         result = _program(fn, layout, mesh, tuple(others), structure, tuple(types), options)(arrays)
         return jax.block_until_ready(result) if wait else result
 

@@ -55,8 +55,8 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
     solution, tangent = eqx.combine(floats, rest), eqx.filter(tangents[0], moves)
     failed, total = solution.status.failed, sum(jnp.sum(t).real for t in jax.tree.leaves(tangent))
 
-    def spoilt(change: Vector) -> Vector:
-        """A linear solve is the one public primitive whose transpose may be any function."""
+    def with_nan_if_used(change: Vector) -> Vector:
+        """Adds 0, or NaN after a failure. Only `custom_linear_solve` lets its transpose look at the cotangent."""
         return change + lax.custom_linear_solve(
             lambda v: v,
             jnp.broadcast_to(total, change.shape).astype(change.dtype),
@@ -65,7 +65,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
         )
 
     change = linear(jax.tree.map(lambda t: jnp.where(failed, 0, t), tangent))
-    return _finite(solution), eqx.tree_at(_answers, change, replace_fn=spoilt)
+    return _finite(solution), eqx.tree_at(_answers, change, replace_fn=with_nan_if_used)
 
 
 def in_reverse_mode(solve: Hoisted) -> Solution:
@@ -80,14 +80,14 @@ def _reverse(solve: Hoisted) -> Solution:
 
 @_reverse.def_fwd
 def _forward(moves: Any, solve: Hoisted) -> tuple[Solution, Any]:
-    floats, pull, rest = jax.vjp(*_split(solve, moves), has_aux=True)
+    floats, pullback, rest = jax.vjp(*_split(solve, moves), has_aux=True)
     solution = eqx.combine(floats, rest)
-    return _finite(solution), (pull, floats, solution.status.failed)
+    return _finite(solution), (pullback, floats, solution.status.failed)
 
 
 @_reverse.def_bwd
 def _backward(saved: Any, cotangent: Any, moves: Any, solve: Hoisted) -> Any:
-    pull, floats, failed = saved
+    pullback, floats, failed = saved
     cotangent = jax.tree.map(lambda v, c: jnp.zeros_like(v) if c is None else c, floats, cotangent)
-    spoilt = sum(jnp.sum(_nan_where_used(failed, v)).real for v in _answers(cotangent))
-    return jax.tree.map(lambda v: jnp.where(failed, spoilt, v).astype(v.dtype), pull(cotangent)[0])
+    nan_if_used = sum(jnp.sum(_nan_where_used(failed, v)).real for v in _answers(cotangent))
+    return jax.tree.map(lambda v: jnp.where(failed, nan_if_used, v).astype(v.dtype), pullback(cotangent)[0])

@@ -6,6 +6,7 @@ when a derivative is asked for.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,15 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, Vector, directional_derivative, safe_divisor, stop_gradient, without_debug_checks
-from ..closures import Hoisted
+from ..arrays import Flag, Scalar, Vector, directional_derivative, safe_divisor, stop_gradient, without_debug_checks
 from ..control.ladder import Ladder, LadderCurve, Rung, first_lambda, rung_values
 from ..engines.base import State
 from ..engines.split import SplitEngine
 from ..model.expansion import curve_at
 from ..model.problem import Problem
 from ..rules.base import ParameterRule, known_lambda
-from ..spectral.curve import Curve, log_derivative
+from ..spectral.curve import Curve
 from .continuation import needs_no_curve
 from .derivative import Answer, Optimum, hoisted_rule, minimiser
 
@@ -75,10 +75,10 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             again = lax.map(lambda pair: values(*pair), (xs[1:], lams))
             # The values are the ladder's own, and their derivatives those of the new solves.
             curve = LadderCurve.through(problem, lams[0], ladder.values[rungs] + (again - stop_gradient(again)))
-            lam = _root(Hoisted(lambda lam: judge(curve, lam)[0], state.lam), state.lam, at.stationary)
+            lam = _root(lambda lam: judge(curve, lam)[0], state.lam, at.stationary)
             criterion = judge(curve, lam)[1]
         elif judge is not None:
-            lam = _root(Hoisted(lambda lam: judge(own_curve(lam), lam)[0], state.lam), state.lam, at.stationary)
+            lam = _root(lambda lam: judge(own_curve(lam), lam)[0], state.lam, at.stationary)
         return minimiser(problem, lam, at), lam, criterion
 
     return _answer(*primals), directional_derivative(answer, primals[0], tangents[0])
@@ -101,16 +101,10 @@ def _values(problem: Problem, engine: SplitEngine, lam: Scalar, at: Optimum) -> 
     return rung_values(problem, x, values if engine.rule.needs_trace else values.at[2].set(1))
 
 
-@eqx.filter_custom_jvp
-def _root(slope: Hoisted, lam: Scalar, stationary: Any) -> Scalar:
+def _root(slope: Callable[[Scalar], Scalar], lam: Scalar, stationary: Flag) -> Scalar:
     """`lam`, with the derivative of a root of `slope` if it is `stationary`, and otherwise none."""
-    return lam
 
+    def tangent(rate: Callable[[Scalar], Scalar], change: Scalar) -> Scalar:
+        return change * jnp.where(stationary, lam / safe_divisor(rate(lam)), 0)
 
-@_root.def_jvp
-@without_debug_checks()
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    (slope, _, stationary), lam = primals, _root(*primals)
-    # d_slope + (dslope / dlog(lam)) dlog(lam) = 0
-    factor = jnp.where(stationary, -lam / safe_divisor(log_derivative(slope, lam)), 0)
-    return lam, factor * directional_derivative(lambda slope: slope(lam), slope, tangents[0])
+    return lax.custom_root(slope, lam, lambda _, lam: lam, tangent)

@@ -63,7 +63,7 @@ _CAPACITANCE = 32
 _SWEEPS = {2**14: 48, float("inf"): 24}
 """How many lambdas the banded engine takes in a sweep, by the greatest n."""
 _SHARING = 256
-"""Samples that run together at least, if they share a factorisation that costs as much as that many of them."""
+"""The fewest samples to run together if they share a factorisation, which costs about as much as this many."""
 _RTOL = {"single": (1e-5, 1e-6), "double": (1e-6, 1e-10)}
 """What success requires by default, and what to aim for where that is cheap."""
 
@@ -94,7 +94,7 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
 
 
 def compile_quickly(request: Request) -> bool:
-    """Whether to compile quickly rather than well. The split engine takes many products, but an FFT is a call."""
+    """False only for a large split problem whose A is no FFT: its many products repay a slower compilation."""
     return request.quadratic or request.A.shape[1] <= _CHEAP or isinstance(request.A, Convolution | Diagonal)
 
 
@@ -126,7 +126,7 @@ def _band(problem: Problem) -> tuple[int, int] | None:
 
 
 def _swept(problem: Problem) -> tuple[int, int] | None:
-    """`_band`, unless the problem is small and has a kernel. The dense engine is as quick then, and sees more."""
+    """`_band`, unless the problem is small and has a kernel. The dense engine is as quick, with more checks."""
     band = _band(problem)
     return None if band is None or (any(band) and _fits(problem.system, _DENSE)) else band
 
@@ -200,7 +200,7 @@ def _split_engine(problem: Problem, inner: Any, rtol_given: bool, options: dict[
         return SplitEngine(
             **options, admm=None, newton=factors, probes=None, polishes=True, trusted=False, thorough=True
         )
-    # ADMM vouches for three digits. It cannot for those in a gap in the data, or for a user's claim of a transform.
+    # ADMM's estimate of its error holds to three digits, if the data have no gaps and A's structure is certain.
     a, inner = problem.structures[0], inner or CG()
     tight = rtol_given or cheap or not (problem.reweighted or is_single(system.b))
     trusted = not (tight or system.observed is not None or a.opaque or (a.transforms and not all_built_in(system.A)))

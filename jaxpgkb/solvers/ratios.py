@@ -43,7 +43,7 @@ _MOST_STEPS, _LONGEST_STEP = 100, 2.0
 _WIDEST = {True: -0.6, False: -0.4}
 """The power of eps at which a ratio counts as infinite: in an exact engine, and in one that iterates."""
 _FLAT = 20
-"""In multiples of sqrt(eps). Towards an infinite ratio the slope falls as its rounding grows, and they meet at that."""
+"""In multiples of sqrt(eps): a slope that counts as zero. Towards an infinite ratio, its rounding error is as large."""
 _ENOUGH = 1e-3
 """A gain in log likelihood that is not worth another iterative solve."""
 
@@ -132,7 +132,7 @@ class _Search:
             ratios = jnp.clip(d.best.ratios + d.step, -self.widest(zero), self.widest(zero))
             new = _Point(ratios, *jax.value_and_grad(lambda r: self.loss(inputs, r))(ratios))
             H = _updated(d.inverse_hessian, new.ratios - d.best.ratios, new.gradient - d.best.gradient)
-            # Near the end the values differ by less than their noise, but the slopes still tell.
+            # Near the end the values differ by less than their noise, so the slopes decide.
             flatter = dot(new.gradient + d.best.gradient, d.step) < 0
             better = (d.made == 0) | (new.value < d.best.value) | (flatter & (new.value < d.best.value + 1))
             better &= (d.made == 0) | jnp.isfinite(new.value + dot(new.gradient, new.gradient))
@@ -165,7 +165,7 @@ def _chosen(inputs: Any, *, search: _Search) -> tuple[Ratios, Flag]:
 @_chosen.def_jvp
 @without_debug_checks()
 def _chosen_jvp(primals: Any, tangents: Any, *, search: _Search) -> tuple[Any, Any]:
-    """The gradient in the ratios stays zero. One that has run off to where the loss is flat stays there."""
+    """The gradient in the ratios stays zero. A ratio at its limit, or where the loss is flat, is held."""
     (inputs,), gradient = primals, jax.grad(lambda ratios, inputs: search.loss(inputs, ratios))
     ratios, _ = out = _chosen(inputs, search=search)
     # hessian d_ratios + d_gradient = 0

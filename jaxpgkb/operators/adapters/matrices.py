@@ -39,6 +39,7 @@ class Dense(Operator):
 
 
 _WIDTH = 4
+"""Entries in a chunk. A wider one wastes more on the padding of short rows."""
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 

@@ -97,7 +97,7 @@ class Convolution(Operator):
 
     @property
     def _delays(self) -> list[int]:
-        """Where the data begin on the grid. Unless it is periodic, that is cheaper than centring the kernel."""
+        """Where the data begin on the grid. A shifted window costs less than centring the kernel."""
         pairs = zip(self.margins, self.origin, strict=True)
         return [0 if self.boundary == "periodic" else before + c for (before, _), c in pairs]
 
@@ -173,7 +173,7 @@ class Convolution(Operator):
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
-        # The cosine basis has no seam, so it is the better one for the other edges too.
+        # The cosine basis does not join opposite edges, so it is the better one for every other boundary.
         return () if self._local else (Fourier,) if self.boundary == "periodic" else (Cosine,)
 
     def _unknown_boundary_taps(self) -> Known:

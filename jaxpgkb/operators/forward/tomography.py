@@ -136,7 +136,7 @@ class FanBeam(Operator):
                     self.footprint = math.floor(width / depth) + 1
 
     def _shadow(self, source: Any, detector: Any, cell: Any) -> tuple[Any, Any]:
-        """A pixel is seen by at most the first of these over the second, which is its least depth from the source."""
+        """(width, depth): a pixel is at least `depth` from the source, and shades at most width / depth cells."""
         longest_ray = ((source + detector) ** 2 + (self.out_shape[0] * cell / 2) ** 2) ** 0.5
         return 2 * longest_ray / cell, source - math.hypot(*self.in_shape) / 2
 
@@ -152,9 +152,8 @@ class FanBeam(Operator):
         cells = (jnp.arange(self.out_shape[0], dtype=cell.dtype) - (self.out_shape[0] - 1) / 2) * cell
         # As column + 1j * row: the direction, and where the ray passes the axis.
         direction = ((cells + 1j * (source + detector)) * turn).conj()
-        point = (cells * source / (source + detector) * turn).conj() + complex(
-            *[(n - 1) / 2 for n in self.in_shape[::-1]]
-        )
+        middle = complex(*[(n - 1) / 2 for n in self.in_shape[::-1]])
+        point = (cells * source / (source + detector) * turn).conj() + middle
         turned = jnp.abs(direction.imag) < jnp.abs(direction.real)
         direction, point = (jnp.where(turned, 1j * z.conj(), z) for z in (direction, point))
         slope = direction.real / direction.imag
@@ -184,10 +183,8 @@ class FanBeam(Operator):
     def _gather(self, y: Vector) -> Vector:
         """The adjoint, if no pixel is seen by more than `footprint` cells."""
         (source, detector, cell), cells = self._lengths(y), self.out_shape[0]
-        span, (rows, columns) = (
-            source + detector,
-            (jnp.arange(n, dtype=cell.dtype) - (n - 1) / 2 for n in self.in_shape),
-        )
+        rows, columns = (jnp.arange(n, dtype=cell.dtype) - (n - 1) / 2 for n in self.in_shape)
+        span = source + detector
 
         def smear(radians: Scalar, values: Vector) -> Vector:
             cos, sin = jnp.cos(radians), jnp.sin(radians)
@@ -267,6 +264,5 @@ def _sample(lines: Vector, line: Any, offset: Array, width: Any) -> Vector:
     below = jnp.floor(position)
     index = below.astype(jnp.int32) + line * (n + 3)
     near, far = (lines.ravel().at[index + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (0, 1))
-    return near * jnp.maximum(1 - (position - below) / width, 0) + far * jnp.maximum(
-        1 - (below + 1 - position) / width, 0
-    )
+    weights = [jnp.maximum(1 - distance / width, 0) for distance in (position - below, below + 1 - position)]
+    return near * weights[0] + far * weights[1]

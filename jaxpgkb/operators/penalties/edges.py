@@ -28,6 +28,7 @@ def spread(x: Vector) -> Scalar:
     unit = magnitude(x)
 
     def refine(carry: tuple[Vector, Scalar], _: None) -> tuple[tuple[Vector, Scalar], None]:
+        # Clip x to centre +- _OUTLYING spread, and take the mean and the deviation of that.
         offsets = x / unit - carry[0]
         offsets *= jnp.minimum(_OUTLYING * carry[1] / safe_divisor(sqrt(abs2(offsets))), 1)
         return (carry[0] + mean(offsets), sqrt(mean(abs2(offsets - mean(offsets))))), None
@@ -37,6 +38,7 @@ def spread(x: Vector) -> Scalar:
 
 
 def _smoothed_absolute(size: Sites, beta: Any) -> Sites:
+    """1 / sqrt(size^2 + beta^2), in a form that does not overflow."""
     return lax.rsqrt(1 + (size * (1 / beta)) ** 2) * (1 / beta)
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,9 +38,6 @@ class Penalties(Penalty):
     @property
     def _penalties(self) -> list[Any]:
         return [as_penalty(part) for part in self.parts]
-
-    def each(self, fn: Callable[[Any], Any]) -> "Penalties":
-        return Penalties(*map(fn, self.parts))
 
     def weighted(self, lams: Any) -> Any:
         """The one operator or `Term` that they make."""
