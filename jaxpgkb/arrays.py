@@ -22,6 +22,8 @@ Square = Inexact[Array, "k k"]
 Vector = Inexact[Array, "*shape"]
 """An element of the solution or data space. Images keep their shape."""
 LinearMap = Callable[[Vector], Vector]
+White = Callable[[Shape], Vector]
+"""Gives new white noise at each call."""
 T = TypeVar("T")
 
 

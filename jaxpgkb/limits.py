@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import Flag, Scalar, is_concrete
 
-_CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
@@ -30,34 +30,52 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
-def available_bytes() -> float:
-    """The memory of all devices; for CPUs, which share it, of their hosts or containers. Infinite if unknown."""
+def _container_limits() -> list[int]:
+    """Those of this process's control group and of each one above it, in versions 2 and 1."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if os.access(_OWN_CGROUPS, os.R_OK) else []
+    own = [Path(line.split(":", 2)[2].lstrip("/")) for line in lines]
+    groups = {Path(), *own, *(parent for group in own for parent in group.parents)}
+    files = [_CGROUPS / group / "memory.max" for group in groups]
+    files += [_CGROUPS / "memory" / group / "memory.limit_in_bytes" for group in groups]
+    texts = (path.read_text().strip() for path in files if os.access(path, os.R_OK))
+    return [int(text) for text in texts if text.isdigit()]
+
+
+def available_bytes(devices: int) -> float:
+    """The memory of so many devices; for CPUs, which share it, of their hosts or containers. Infinite if unknown."""
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
-        return stats["bytes_limit"] * jax.device_count()
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
+        return stats["bytes_limit"] * devices
+    if os.name != "posix":
         return math.inf
-    limits = (path.read_text().strip() for path in _CONTAINER_LIMITS if os.access(path, os.R_OK))
-    return min([physical, *(int(limit) for limit in limits if limit.isdigit())]) * jax.process_count()
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(address_space - _address_space_in_use())
+    return min(limits) * math.ceil(devices / jax.local_device_count())
 
 
-def require_memory(what: str, numbers: int, dtype: Any, remedy: str) -> None:
-    needed, available = numbers * np.dtype(dtype).itemsize, available_bytes()
+def _address_space_in_use() -> int:
+    status = Path("/proc/self/statm")
+    return int(status.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE") if status.exists() else 0
+
+
+def require_memory(what: str, numbers: int, dtype: Any, remedy: str, devices: int = 1) -> None:
+    needed, available = numbers * np.dtype(dtype).itemsize, available_bytes(devices)
     if isinstance(needed, int) and needed > available:  # an exported size may be a symbol
         raise MemoryError(
             f"{what} needs {needed / 1e9:,.1f} GB, but there are {available / 1e9:,.1f} GB of memory. {remedy}"
         )
 
 
-def require_memory_per_sample(flag: Flag, what: str, numbers: int, dtype: Any, remedy: str) -> Flag:
+def require_memory_per_sample(flag: Flag, what: str, numbers: int, dtype: Any, remedy: str, devices: int) -> Flag:
     """`require_memory`, multiplied by the size of every `vmap` that `flag` is batched over. Returns `flag`."""
-    require_memory(what, numbers, dtype, remedy)
+    require_memory(what, numbers, dtype, remedy, devices)
     same = jax.custom_batching.custom_vmap(lambda flag: flag)
 
     @same.def_vmap
     def batched(size: int, axes: list[bool], flag: Flag) -> tuple[Flag, bool]:
-        return require_memory_per_sample(flag, what, size * numbers, dtype, remedy), axes[0]
+        return require_memory_per_sample(flag, what, size * numbers, dtype, remedy, devices), axes[0]
 
     return same(flag)

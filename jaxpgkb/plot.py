@@ -16,6 +16,7 @@ from .model.pose import pose
 from .model.request import read
 from .operators.adapters.quadratic import as_penalty
 from .operators.algebra import Identity
+from .operators.forward.convolution import Convolution
 from .posterior import Posterior
 from .rules.gcv import GCV
 from .solution import Solution
@@ -96,11 +97,16 @@ def band(post: Posterior, level: float = 0.95, *, coordinates: Any = None, ax: "
 def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
     """The residual, and beside it its autocorrelation along each axis, with the band that holds 95% of white noise's.
 
-    `options` are the `weights`, `whiten`, `covariates` and `noise` that `solve` was given.
+    `options` are the `weights`, `whiten`, `covariates` and `noise` that `solve` was given. For a result of
+    `deblur`, A is `Convolution(psf / psf.sum(), image.shape, "unknown")`, and the edge is left out.
     """
     _single(sol)
-    request = read(A, b, Identity(sol.x.shape), **options)
-    fitted = Fidelity.of(request.A, request.arrays.unmasked(), request.whiten, request.noise).fit(sol.x)
+    x = sol.x
+    if isinstance(A, Convolution) and x.shape == A.out_shape != A.in_shape:  # `deblur` has cropped x
+        inside = jnp.ones(np.subtract(x.shape, np.sum(A.margins, 1)), bool)  # the data that see only that part
+        x, options["weights"] = jnp.pad(x, A.margins), jnp.pad(inside, A.margins) * options.get("weights", 1)
+    request = read(A, b, Identity(x.shape), **options)
+    fitted = Fidelity.of(request.A, request.arrays.unmasked(), request.whiten, request.noise).fit(x)
     values = fitted.standardised
     ax = _axes(ax, (9, 3.6))
     ax.set_axis_off()

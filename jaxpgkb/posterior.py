@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from .arrays import Index, Scalar, Vector, is_concrete
 from .limits import count, number
@@ -20,6 +20,7 @@ from .solvers.laplace import Laplace
 from .solvers.plan import samples_at_once
 from .solvers.result import raise_or_warn
 from .solvers.tikhonov import Tikhonov
+from .status import Code, Status, worst
 
 
 class Posterior(eqx.Module):
@@ -35,11 +36,19 @@ class Posterior(eqx.Module):
     std: Float[Array, "*n"]
     resolution: Float[Array, "*n"]
     """How much of a change in each true unknown shows in its own estimate: the diagonal of (A'A + lam M)^-1 A'A."""
+    status: Status
+    """That of the solve, or of the error bars if theirs is worse."""
     _request: Request = eqx.field(repr=False)
     _inner: Any = eqx.field(repr=False)
+    _given_std: Float[Array, "*batch"] = eqx.field(repr=False)
+    """NaN if `noise_std` was estimated."""
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.status.code == Code.SUCCESS
 
     def _call(self, fn: Any, *args: Any) -> Any:
-        mode = self._inner, self.solution.x, self.solution.lam, self.noise_std
+        mode = self._inner, self.solution.x, self.solution.lam, self._given_std, self.noise_std
         return compiled(fn, _whole, self._request, *args, *mode)
 
     @property
@@ -107,25 +116,27 @@ def posterior(
             "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
         )
     solution = solver.answer(request, throw=False)
-    given = jnp.nan if noise_std is None else number("noise_std", noise_std)
-    mode = solver.inner, solution.x, solution.lam, jnp.full_like(solution.residual_norm, given)
-    key = jax.random.key(0) if key is None else key
-    noise_std, dof, std, resolution = compiled(_summaries, _whole, request, key, *mode)
-    result = Posterior(solution, noise_std, dof, std, resolution, request, solver.inner)
-    return raise_or_warn(result, solution.status, stacklevel=3) if throw else result
+    given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
+    key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
+    noise_std, dof, std, resolution, code = compiled(_summaries, _whole, request, key, *mode, given)
+    status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
+    result = Posterior(solution, noise_std, dof, std, resolution, status, request, solver.inner, given)
+    return raise_or_warn(result, status, stacklevel=3) if throw else result
 
 
 def _whole(shapes: Any, *_: Any) -> Any:
     return jax.tree.map(lambda _: jax.P(), shapes)
 
 
-def _each(fn: Callable[..., Any], request: Request, inner: Any, x: Vector, lam: Vector, *more: Any) -> Any:
+def _each(
+    fn: Callable[..., Any], request: Request, inner: Any, x: Vector, lam: Vector, given_std: Vector, *more: Any
+) -> Any:
     """`fn(laplace, *more)` for each sample."""
 
-    def one(sample: Request, x: Vector, lam: Vector, *more: Any) -> Any:
-        return fn(Laplace.at(sample, x, lam, inner), *more)
+    def one(sample: Request, x: Vector, lam: Vector, given_std: Scalar, *more: Any) -> Any:
+        return fn(Laplace.at(sample, x, lam, given_std, inner), *more)
 
-    return request.map(one, x, lam, *more, at_once=samples_at_once(request, shared=False))
+    return request.map(one, x, lam, given_std, *more, at_once=samples_at_once(request, shared=False))
 
 
 def _summaries(request: Request, key: PRNGKeyArray, *args: Any) -> Any:

@@ -79,7 +79,8 @@ def bidiagonalize(
     if not request.quadratic or request.M._lambda_shape or request.stack != (0, 0):
         raise ValueError("bidiagonalize takes one b and a quadratic M. Use jax.vmap, and M.linearize(x).")
     dtype = request.arrays.b.dtype
-    require_memory(f"A basis of {steps} steps", basis_size(*request.A.shape, steps), dtype, "Take fewer steps.")
+    numbers = basis_size(*request.A.shape, steps)
+    require_memory(f"A basis of {steps} steps", numbers, dtype, "Take fewer steps.", request.devices)
     options = cast((None if alpha is None else number("alpha", alpha), inner), dtype)
     return raise_or_warn(*compiled(_bidiagonalize, _layout, request, *options, steps))
 

@@ -26,6 +26,7 @@ class Code(enum.IntEnum):
     SUCCESS = 0
     # Cautions.
     LOW_PRECISION = enum.auto()
+    INEXACT_ERROR_BARS = enum.auto()
     TOO_FEW_DATA = enum.auto()
     RESIDUAL_NOT_NOISE = enum.auto()
     WRONG_BOUNDARY = enum.auto()
@@ -59,8 +60,8 @@ _NONFINITE = "{} has non-finite values (NaN or inf). {}"
 MESSAGES = {
     Code.SUCCESS: "Success.",
     Code.RESIDUAL_NOT_NOISE: "The residual is not noise: neighbouring entries are strongly correlated, so lambda is in "
-    "doubt. Look at plot.residual. Likely causes: a wrong A (its width, origin or centre), bounds that x breaks, a "
-    "baseline (pass covariates), or correlated noise (pass whiten).",
+    "doubt. Look at plot.residual. Likely causes: a wrong A (its width, origin or centre), a grid for x that is "
+    "smaller than the object, bounds that x breaks, a baseline (pass covariates), or correlated noise (pass whiten).",
     Code.WRONG_BOUNDARY: "The boundary does not fit the data: the fit is far worse at the edge than inside. If the "
     'scene runs past the frame, use deblur, or Convolution(..., boundary="unknown").',
     Code.BAD_COUNTS: "Poisson needs a positive gain, and counts that are not negative. Do not subtract a background "
@@ -68,6 +69,9 @@ MESSAGES = {
     Code.BAD_COVARIATES: "covariates has non-finite values (NaN or inf), or a column that depends on the others.",
     Code.LOW_PRECISION: "Rounding error has left x short of its tolerance. Use float64 arrays after "
     f"{X64_ADVICE}. Or, in Tikhonov, raise rtol; in SPR or Hybrid, take fewer steps or an alpha nearer lambda.",
+    Code.INEXACT_ERROR_BARS: "std and the samples cannot be trusted where x is least certain: A'A + lam M is too "
+    "nearly singular for this precision, or for an M whose square root is not known. Use float64, give M as gram(L), "
+    "or pass Tikhonov(inner=Direct()).",
     Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "
     "so x may be oversmoothed. Give the noise level with Discrepancy(noise_norm) or UPRE(noise_std).",
     Code.INEXACT_INNER: "An inner CG solve did not converge, so the steps are not those of exact pGKB. Raise "

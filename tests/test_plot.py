@@ -46,3 +46,12 @@ def test_a_band_is_the_interval(ax):
     post = pg.posterior(A, b, M)
     edge = pg.plot.band(post, 0.9, ax=ax).collections[0].get_paths()[0].vertices
     assert_allclose(np.unique(edge[edge[:, 0] == 7, 1]), np.array(post.interval(0.9))[:, 7])
+
+
+def test_the_residual_of_a_deblur_leaves_out_the_edge(ax):
+    p, solver = pg.problems.snapshot(16, radius=1), pg.Tikhonov(pg.Fixed(0.01))
+    cropped = pg.deblur(p.b, p.A.psf, solver, penalty=pg.GradientPenalty)
+    op = pg.Convolution(p.A.psf, p.b.shape, "unknown")
+    whole = p.b - op @ pg.solve(op, p.b, pg.GradientPenalty(op.in_shape), solver).x
+    shown = pg.plot.residual(cropped, op, p.b, ax=ax).child_axes[0].images[0].get_array()
+    assert_allclose(shown, np.pad(whole[1:-1, 1:-1], 1), atol=1e-9)

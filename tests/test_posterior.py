@@ -9,6 +9,7 @@ from oracles import blur, error, finite_difference
 from test_engines import CASES, observed
 
 import jaxpgkb as pg
+from jaxpgkb.operators.square_root import root_product
 
 KEY, FIXED = jax.random.key(0), pg.Tikhonov(pg.Fixed(0.05))
 
@@ -78,14 +79,14 @@ def test_without_a_matrix_and_with_a_hole():
         pg.gram(pg.Convolution(np.eye(2), (4, 5))) + pg.Identity((4, 5)),
         pg.FilterPenalty([[1.0, -1], [2, -2]], (4, 5), np.arange(20.0).reshape(4, 5)),
     ],
-    ids=["known", "gram", "unknown"],
+    ids=["known", "gram", "filter"],
 )
 def test_a_root_gives_its_penalty(M):
     def apply(e):
         arrays = iter(e)
-        return M._root_product(lambda shape: next(arrays)).ravel()
+        return root_product(M, lambda shape: next(arrays), float).ravel()
 
-    R = jax.jit(jax.jacfwd(apply))(jnp.zeros((3, 4, 5))).reshape(20, -1)
+    R = jax.jit(jax.jacfwd(apply))(jnp.zeros((4, 4, 5))).reshape(20, -1)
     assert error(R @ R.T, M.to_dense()) < 1e-4
 
 

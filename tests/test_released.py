@@ -20,6 +20,7 @@ from oracles import blur, error, tikhonov
 import jaxpgkb as pg
 from jaxpgkb.engines.exact import ExactEngine
 from jaxpgkb.inverse.dense import DenseGSVD
+from jaxpgkb.operators.square_root import root_product
 
 A, b, M = blur()
 RELEASED = Path(__file__).with_name("released")
@@ -119,7 +120,7 @@ def test_a_subclass_does_not_inherit_a_square_root_or_an_adjoint():
     x, K = np.sin(np.arange(6.0)), np.arange(1.0, 6)[:, None] * np.diff(np.eye(6), axis=0)
     assert_allclose(Weighted(6, 0.1).linearize(x).to_dense(), K.T * (0.01 + (K @ x) ** 2) ** -0.5 @ K, atol=1e-12)
     op = subclass(pg.GradientPenalty, True)(6)
-    R = jax.vmap(lambda e: op._root_product(lambda shape: e))(np.eye(6)).T
+    R = jax.vmap(lambda e: root_product(op, lambda shape: e, float))(np.eye(6)).T
     assert error(R @ R.T, op.to_dense()) < 1e-4
 
 

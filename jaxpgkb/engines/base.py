@@ -106,6 +106,10 @@ class Engine(eqx.Module):
         """An inverse that knows traces and determinants. There is no `state` before the first pass."""
         return None
 
+    def _exact_values(self, state: State) -> tuple[Scalar, Scalar] | None:
+        """The misfit and the penalty, if it knows them better than products do. M magnifies the rounding of x."""
+        return None
+
     def review(self, system: System, state: State) -> Outcome:
         """Any caution that a last check adds to a success on a quadratic problem."""
         return jnp.int32(Code.SUCCESS)

@@ -19,7 +19,7 @@ _FALSE_CLAIM = 100
 
 
 class ExactEngine(Engine):
-    """`State.work` is the factorisation and its curve."""
+    """`State.work` is the factorisation, its curve, and one that is cheap near the answer."""
 
     direct: ClassVar[bool] = True
     reviews: bool = eqx.field(static=True)
@@ -45,7 +45,7 @@ class ExactEngine(Engine):
         return factors.minimiser(system, curve, lam)
 
     def reach(self, factors: Any, curve: Curve) -> tuple[Scalar, Scalar]:
-        return curve.computable(*self.rule.reach(*self.extremes(factors, curve)))
+        return curve.searchable(*self.rule.reach(*self.extremes(factors, curve)))
 
     def improve(self, system: System, state: State, scope: None = None) -> State:
         factors, curve, defect = self.factorise(system)
@@ -66,7 +66,7 @@ class ExactEngine(Engine):
             reached=Tolerance(*reached),
             settled=done,
             steps=state.steps + 1,
-            work=(factors, curve),
+            work=(factors, curve, near),
             dof=near.dof(lam),
             residual_dof=near.residual_dof(lam),
         )
@@ -81,7 +81,10 @@ class ExactEngine(Engine):
     def curve(self, system: System, state: State) -> Curve:
         return state.work[1].summary()
 
+    def _exact_values(self, state: State) -> tuple[Scalar, Scalar]:
+        return state.work[2].misfit(state.lam), state.work[2].penalty(state.lam)
+
     def review(self, system: System, state: State) -> Outcome:
         if not (self.reviews and self.searches):
             return super().review(system, state)
-        return self.rule.review(state.work[1], state.lam, self.reach(*state.work)[0])
+        return self.rule.review(state.work[1], state.lam, self.reach(*state.work[:2])[0])

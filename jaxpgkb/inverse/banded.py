@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, eps, norm, pseudorandom, stop_gradient
+from ..arrays import Flag, LinearMap, Scalar, Vector, White, eps, norm, pseudorandom, stop_gradient
 from ..model.fidelity import Covariates
 from ..model.system import System
 from ..operators.algebra import Diagonal
-from ..operators.square_root import White
 from ..spectral.curve import Curve, Polynomial, log_derivative, taylor
 from ..spectral.table import Chebyshev, Spline, Table, Values
 from ..status import Code, Outcome, flag
@@ -132,7 +131,7 @@ class _SweptCurve(Curve):
         low = eps(unit) ** 0.5 if any(factors.band) else 0.1
         return unit * low, unit * jnp.clip(high, 1, jnp.finfo(unit.dtype).max ** 0.5)
 
-    def computable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+    def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         """Light smoothing changes the misfit as lam^2 and the objective as lam, so rounding sets a limit there."""
         least, most = self.extremes()
         return jnp.maximum(low, least * eps(low) ** 0.3), jnp.minimum(high, most / eps(low) ** 0.2)

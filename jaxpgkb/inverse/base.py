@@ -10,23 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .. import lapack
-from ..arrays import Flag, LinearMap, Scalar, Square, Vector, abs2, combine, eps, safe_divisor, stop_gradient, when
+from ..arrays import Flag, LinearMap, Scalar, Square, Vector, White, combine, eps, safe_divisor, stop_gradient, when
 from ..closures import Hoisted
 from ..limits import require_memory
 from ..model.system import System
-from ..operators.square_root import White
 from ..spectral.curve import Curve, Polynomial
-from ..status import Outcome
-from ..widths import map_in_turns, solves_at_once
+from ..status import Code, Outcome
 from .cg import cg, cg_step_limit, checked_solve, rough_step
-from .colouring import summed_over_colours
 
 _FEW_FREE = 3
 """One unknown in this many. Their factorisation then costs 4% of the whole one."""
-_COLOURS = 61
-"""The solves for a diagonal. On images they leave an error of about 4% in a deviation, and never over 9%."""
-_SAMPLE_RTOL, _LOOSEST = 0.03, 3e-3
-"""For those solves and for samples: the residual beside the weaker of the two noises, and beside their sum."""
 
 Stepper = Callable[[Vector, Vector], tuple[Vector, Vector, Scalar]]
 """Maps (y, r) to a rough dx = G^-1 (A'y + r), to A dx, and to the norm of A dx as its model of G has it."""
@@ -35,9 +28,11 @@ Stepper = Callable[[Vector, Vector], tuple[Vector, Vector, Scalar]]
 class Inverse(eqx.Module):
     """All that can be done with G, at any lam. It is prepared once, and shared by a solve, its probes and its gradient.
 
-    A subclass defines `at`, and the rest follows by preconditioned CG. Traces need a `Factorisation`, or `Probed`.
-    It holds no derivatives: a method takes those from its arguments.
+    A subclass defines `at`, and the solves follow by preconditioned CG. A `Factorisation` knows the rest exactly;
+    `Probed` and `Sampled` estimate it. It holds no derivatives: a method takes those from its arguments.
     """
+
+    exact: ClassVar[bool] = False
 
     @abc.abstractmethod
     def at(self, lam: Scalar) -> LinearMap:
@@ -74,7 +69,8 @@ class Inverse(eqx.Module):
         self, system: System, lam: Scalar, G: LinearMap, rhs: Vector, rtol: object, max_steps: object, strict: Flag
     ) -> tuple[Vector, Flag]:
         """`checked_solve` with G, which is `system.normal` or a Hessian like it. Only G and rhs carry derivatives."""
-        return checked_solve(G, rhs, self.on_free(system, lam), system.normal_norm(lam), rtol, max_steps, strict)
+        precondition, g_norm = self.on_free(system, lam), system.normal_norm(lam)
+        return checked_solve(G, rhs, precondition, g_norm, rtol, max_steps, strict, self.exact)
 
     def times(self, system: System, lam: Scalar, v: Vector, rtol: Scalar | None = None) -> Vector:
         """G^-1 v, by default to nearly all digits. It is NaN if the solve fails."""
@@ -104,34 +100,25 @@ class Inverse(eqx.Module):
 
     # G^-1 as a covariance.
 
-    def _perturbed(self, system: System, lam: Scalar, white: White) -> tuple[Vector, Vector]:
-        """G^-1 (A'e + sqrt(lam) R e'), where R R' = M; and A'e. The bracket has the covariance G."""
-        of_data = system.A.rmv(white(system.A.out_shape))
-        rhs = (of_data + jnp.sqrt(lam) * system.M._root_product(white)).astype(of_data.dtype)
-        ratio = stop_gradient(jnp.sqrt(lam * system.m_norm))
-        rtol = jnp.minimum(_SAMPLE_RTOL * jnp.minimum(ratio, 1 / ratio), _LOOSEST)
-        return self.times(system, lam, rhs, rtol), of_data
-
     def sample(self, system: System, lam: Scalar, white: White) -> Vector:
-        return self._perturbed(system, lam, white)[0]
+        raise NotImplementedError
 
     def map_samples(self, system: System, sample: Callable[[Any], Vector], keys: Any) -> Vector:
-        return map_in_turns(sample, keys, solves_at_once(system.A.shape))
+        return jax.vmap(sample)(keys)  # together, they share the work that depends on lam
 
     def diagonals(self, system: System, lam: Scalar, seed: Any) -> tuple[Vector, Vector]:
         """Those of G^-1 and of T."""
+        raise NotImplementedError
 
-        def products(white: White) -> tuple[Vector, Vector]:
-            # E x x' = G^-1, and E x (A'e)' = T
-            x, of_data = self._perturbed(system, lam, white)
-            return abs2(x), (x * of_data.conj()).real
-
-        return summed_over_colours(products, _COLOURS, system.b.dtype, seed, solves_at_once(system.A.shape))
+    def covariance_fault(self, system: System, lam: Scalar) -> Outcome:
+        """What keeps the samples and the diagonals from being right."""
+        return jnp.int32(Code.SUCCESS)
 
 
 class Factorisation(Inverse):
     """An inverse that is exact at every lam. It knows the whole curve, and so is all that an exact engine needs."""
 
+    exact: ClassVar[bool] = True
     name: ClassVar[str]
     """What `Solution.engine` says."""
 
@@ -142,9 +129,6 @@ class Factorisation(Inverse):
     @abc.abstractmethod
     def minimiser(self, system: System, curve: Any, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
         """x; its relative residual and error; and whether G is singular."""
-
-    def map_samples(self, system: System, sample: Callable[[Any], Vector], keys: Any) -> Vector:
-        return jax.vmap(sample)(keys)  # together, they share the work that depends on lam
 
 
 class Given(Inverse):

@@ -103,11 +103,19 @@ class _Runs(NamedTuple):
 
 
 def checked_solve(
-    G: LinearMap, rhs: Vector, precondition: LinearMap, g_norm: Scalar, rtol: Any, max_steps: Any, strict: Flag
+    G: LinearMap,
+    rhs: Vector,
+    precondition: LinearMap,
+    g_norm: Scalar,
+    rtol: Any,
+    max_steps: Any,
+    strict: Flag,
+    exact: bool,
 ) -> tuple[Vector, Flag]:
     """G^-1 rhs and whether its true residual is small, differentiable as the exact solve.
 
-    If `strict`, a solve that fails gives NaN, in the derivative too, rather than a plausible number.
+    If `strict`, a solve that fails gives NaN, in the derivative too, rather than a plausible number. But if
+    the preconditioner is `exact`, only rounding in G's products can fail it, and the preconditioner's result stands.
     """
     on_pairs = _on_pairs(G)
 
@@ -138,7 +146,8 @@ def checked_solve(
         )
         allowance = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
         good = runs.r_norm <= _NEAR_MISS * rtol * size + allowance
-        return _split(jnp.where(good | ~strict, scale * runs.x, jnp.nan)), good.astype(size.dtype)
+        otherwise = precondition(b) if exact else jnp.where(strict, jnp.nan, runs.x)
+        return _split(scale * jnp.where(good, runs.x, otherwise)), good.astype(size.dtype)
 
     x, good = lax.custom_linear_solve(on_pairs, _split(rhs), lambda _, b: solve(b), symmetric=True, has_aux=True)
     return _join(x), good > 0

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays import Index, Shape, T, Vector, hashed, zeros_from
-from ..operators.square_root import White
+from ..arrays import Index, Shape, T, Vector, White, combine, hashed, real_dtype, zeros_from
 from ..widths import groups
 
 
@@ -46,10 +45,11 @@ def summed_over_colours(product: Callable[[White], T], colours: int, dtype: Any,
         return product(white)
 
     def add(total: T, block: Index) -> tuple[T, None]:
-        found = one(block[0]) if len(block) == 1 else jax.tree.map(lambda v: v.sum(0), jax.vmap(one)(block))
-        return jax.tree.map(jnp.add, total, found), None
+        found = jax.tree.map(lambda v: v[None], one(block[0])) if len(block) == 1 else jax.vmap(one)(block)
+        weights = (block < colours).astype(real_dtype(dtype))  # the last block may be filled up
+        return jax.tree.map(lambda total, v: total + combine(weights, v), total, found), None
 
-    turns, width = groups(colours, at_once)  # a colour past the last has no sites
+    turns, width = groups(colours, at_once)
     return lax.scan(
         add, zeros_from(one, jnp.int32(0)), jnp.arange(turns * width, dtype=jnp.int32).reshape(turns, width)
     )[0]

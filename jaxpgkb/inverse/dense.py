@@ -7,10 +7,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import lapack
-from ..arrays import LinearMap, Scalar, Square, Vector, abs2, combine, dot, eps, norm, safe_divisor, stop_gradient
+from ..arrays import (
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    White,
+    abs2,
+    combine,
+    dot,
+    eps,
+    norm,
+    safe_divisor,
+    stop_gradient,
+)
 from ..model.checks import check_definite
 from ..model.system import System
-from ..operators.square_root import White
 from ..spectral.curve import Polynomial
 from ..spectral.gsvd import GSVD, Spectrum, Trace
 from ..status import Code, Outcome, flag, worst
@@ -85,6 +97,9 @@ class DenseGSVD(Factorisation):
         # On the null space Z'Z stands for it, so that det Z cancels there too.
         prior = jnp.where(null | null[:, None], jnp.where(null & null[:, None], combine(Z.conj().T, Z), 0), K)
         return lapack.log_determinant(G) - lapack.log_determinant(prior), jnp.sum(null, dtype=lam.dtype)
+
+    def covariance_fault(self, system: System, lam: Scalar) -> Outcome:
+        return self.defect
 
     def _matrix(self, system: System, lam: Scalar) -> Square:
         """G^-1 = Z (Z'GZ)^-1 Z'."""

@@ -15,6 +15,7 @@ from ..arrays import (
     LinearMap,
     Scalar,
     Vector,
+    White,
     abs2,
     cast,
     dot,
@@ -25,8 +26,7 @@ from ..arrays import (
     safe_divisor,
 )
 from ..model.system import System
-from ..operators.base import eigenvalues_of
-from ..operators.square_root import White
+from ..operators.base import eigenvalues_of, structure_of
 from ..operators.transforms import Transform
 from ..spectral.curve import Curve, Expansion, Polynomial
 from ..spectral.gsvd import Fit, Modes, Spectrum, Trace
@@ -94,6 +94,7 @@ class Diagonalised(Factorisation):
     def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
         self = self.refit(system)
         gram, penalty, rounding = self.gram.ravel(), self.penalty.ravel(), rounding_of_zero(lam)
+        rounding *= not structure_of(system.M).definite
         null = penalty <= jnp.where(jnp.arange(gram.size) == 0, rounding, rounding**2) * largest(penalty)
         ratio = gram / jnp.where(null, 1, lam * penalty)
         return jnp.sum(jnp.log(jnp.where(null, safe_divisor(gram), 1 + ratio))), jnp.sum(null, dtype=lam.dtype)

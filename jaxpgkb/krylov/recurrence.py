@@ -90,7 +90,8 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 @_recurrence.def_fwd
 def _recurrence_fwd(perturbed: Any, inputs: tuple[Hoisted, Any], start: Flag, show: bool) -> tuple[Any, Any]:
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(inputs[1]))
-    require_memory("Reverse mode through these steps", 3 * size, jnp.uint8, "Lower max_steps, or use Tikhonov().")
+    remedy = "Lower max_steps, or use Tikhonov()."
+    require_memory("Reverse mode through these steps", 3 * size, jnp.uint8, remedy, jax.device_count())
     rows, reports = _forward(*inputs, start, show)
     rows = _first_order_only(rows)
     return (rows, reports), (rows, jnp.sum(reports.taken, dtype=jnp.int32))

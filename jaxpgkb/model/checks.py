@@ -27,7 +27,7 @@ from ..arrays import (
     safe_norm,
     stop_gradient,
 )
-from ..operators.adapters.convert import adjoint_gap, tolerance
+from ..operators.adapters.convert import tolerance
 from ..operators.base import Operator, eigenvalues_of
 from ..operators.structure import Structure
 from ..operators.transforms import first_basis
@@ -54,7 +54,7 @@ def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Sca
         forward = safe_norm(Av)
         y = jnp.where(i == 0, pseudorandom(A.out_shape, dtype, 2), Av / safe_divisor(forward))
         Ay = A.rmv(y)
-        backward, gap = safe_norm(Ay), lax.stop_gradient(adjoint_gap(v, Av, y, Ay))
+        backward, gap = safe_norm(Ay), lax.stop_gradient(_adjoint_gap(v, Av, y, Ay))
         return jnp.where(i == 0, v, Ay / safe_divisor(backward)), (forward, backward, gap)
 
     forward, backward, gap = lax.scan(products, pseudorandom(A.in_shape, dtype), jnp.arange(_POWER_STEPS + 1))[1]
@@ -62,6 +62,11 @@ def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Sca
     error = gap[0] / safe_divisor(forward[0] + backward[0])
     faults = flag(~jnp.isfinite(error), Code.NONFINITE_A), flag(error > tolerance(dtype), Code.WRONG_ADJOINT)
     return a_norm, worst(*faults)
+
+
+def _adjoint_gap(x: Vector, Ax: Vector, y: Vector, Ay: Vector) -> Scalar:
+    """|y^H (A x) - (A^H y)^H x|. If the two maps are unrelated, it is about |A x| + |A^H y|."""
+    return jnp.abs(jnp.vdot(y, Ax, precision="highest") - jnp.vdot(Ay, x, precision="highest"))
 
 
 def known_eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
@@ -105,7 +110,7 @@ def _faults(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
         return flag(indefinite, Code.INDEFINITE_M)
     x, y = pair = jnp.stack([pseudorandom(M.in_shape, dtype, seed) for seed in (1, 2)])
     Mx, My = jax.vmap(M.mv)(pair) / m_norm
-    asymmetry = adjoint_gap(x, Mx, y, My)
+    asymmetry = _adjoint_gap(x, Mx, y, My)
     diagonal = M.diagonal()
     return worst(
         flag(asymmetry > tolerance(dtype) * (norm(Mx) + norm(My)), Code.UNSYMMETRIC_M),

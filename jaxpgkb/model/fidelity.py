@@ -107,9 +107,11 @@ class Fidelity(eqx.Module):
     size: Scalar
     """The number of data, less that of the covariates."""
     data: Vector
-    """b as the user gave it."""
+    """b as the user gave it, but for `whiten`."""
     weights: Vector | float
-    """The user's. `Poisson` divides by them to get its prediction, which is why it takes no `whiten`."""
+    """The user's, if there is no `whiten`."""
+    rounding: Scalar | None
+    """The least scale of a noise model."""
     unweighted: Operator | None
     """A without those weights; None if it has `whiten` or covariates too."""
     unit: Scalar | float = 1.0
@@ -118,7 +120,8 @@ class Fidelity(eqx.Module):
 
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
-        weights, b, columns = arrays.weights, arrays.b, arrays.covariates
+        weights: Any = arrays.weights
+        b, columns = arrays.b, arrays.covariates
         unweighted = A if whiten is None and columns is None else None
         observed = None if weights is None else weights != 0
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
@@ -126,10 +129,12 @@ class Fidelity(eqx.Module):
         for op in (None if weights is None else Diagonal(A.out_shape, weights), whiten):
             if op is not None:
                 A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)
+        data, weights = arrays.b, 1.0 if weights is None else weights
+        rounding = None if noise is None else _rounding(data, weights)
         if whiten is not None:
-            observed, size = None, jnp.minimum(size, b.size)
+            observed, size, data, weights = None, jnp.minimum(size, b.size), b, 1.0
         size = size if columns is None else size - len(columns)
-        return Fidelity(A, b, columns, noise, observed, size, arrays.b, 1.0 if weights is None else weights, unweighted)
+        return Fidelity(A, b, columns, noise, observed, size, data, weights, rounding, unweighted)
 
     @property
     def column_count(self) -> int:
@@ -163,16 +168,9 @@ class Fidelity(eqx.Module):
             return None, None
         if scale is None:
             scale = self.noise.scale(residual, True if self.observed is None else self.observed)
-            scale = None if scale is None else jnp.maximum(scale, self._rounding())
+            scale = None if scale is None else jnp.maximum(scale, self.rounding)
         weights = self.noise.weights(residual, self._prediction(residual), scale)
         return weights if self.ignores_noise is None else jnp.where(self.ignores_noise, 1, weights), scale
-
-    def _rounding(self) -> Scalar:
-        """step / sqrt(12), the error of rounding to the data's least step. The residual of a flat area omits it."""
-        steps = jnp.abs(jnp.diff(stop_gradient(self.data).ravel()))
-        least = jnp.min(jnp.where(steps > 0, steps, jnp.inf), initial=jnp.inf)
-        weight = stop_gradient(jnp.mean(jnp.abs(self.weights))).astype(least.dtype)
-        return jnp.where(least < jnp.inf, least, 0) * weight / 12**0.5
 
     def informative(self, residual: Vector) -> Scalar:
         """The share of the data that can show noise, given the user's `residual`. One that expects no counts cannot."""
@@ -205,6 +203,14 @@ class Fidelity(eqx.Module):
         if self.noise is not None and self.columns is not None:
             weights = lax.scan(lambda w, _: (refit(w).weights, None), weights, length=_REFITS)[0]
         return refit(weights)
+
+
+def _rounding(data: Vector, weights: Vector | float) -> Scalar:
+    """step / sqrt(12), the error of rounding to the data's least step. The residual of a flat area omits it."""
+    steps = jnp.abs(jnp.diff(stop_gradient(data).ravel()))
+    least = jnp.min(jnp.where(steps > 0, steps, jnp.inf), initial=jnp.inf)
+    weight = stop_gradient(jnp.mean(jnp.abs(weights))).astype(least.dtype)
+    return jnp.where(least < jnp.inf, least, 0) * weight / 12**0.5
 
 
 class Fitted(NamedTuple):

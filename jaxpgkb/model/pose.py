@@ -6,8 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from ..arrays import Scalar, Vector, abs2, eps, magnitude, norm, pseudorandom, safe_divisor, safe_norm, stop_gradient
+from ..arrays import (
+    Scalar,
+    Vector,
+    abs2,
+    eps,
+    magnitude,
+    norm,
+    pseudorandom,
+    real_dtype,
+    safe_divisor,
+    safe_norm,
+    stop_gradient,
+)
 from ..operators.algebra import Congruent
 from ..operators.base import Operator, structure_of
 from ..status import Code, Outcome, flag, worst
@@ -54,7 +67,10 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     m_norm, m_fault = measure_penalty(stop_gradient(M), m_structure, b.dtype, trusted=not quadratic)
     lam_unit, m_root = _lambda_units(a_norm, m_norm)
     m_norm = (m_root * jnp.sqrt(m_norm)) ** 2
-    system = System(A, Congruent(M, m_root), b, unit, fidelity.observed, fidelity.size, rhs_norm, m_norm)
+    count = fidelity.size
+    if request.noise is None and not a_structure.transforms:
+        count -= _empty_rows(*stop_gradient((A, b, fidelity.observed)))
+    system = System(A, Congruent(M, m_root), b, unit, fidelity.observed, count, rhs_norm, m_norm)
     if offset is not None:
         # (x + h 1)'M(x + h 1) = x'Mx + 2 h x'M1 + h^2 1'M1
         h, M1 = offset[0] / x_unit, m_root * (m_root * offset[1])
@@ -79,6 +95,12 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     return problem, code
 
 
+def _empty_rows(A: Operator, b: Vector, observed: Bool[Array, "*m"] | None) -> Scalar:
+    """How many of the equations read 0 = 0, as in a masked transform. As data, they would say there is no noise."""
+    empty = (b == 0) & (A.mv(pseudorandom(A.in_shape, b.dtype)) == 0)
+    return jnp.sum((empty if observed is None else empty & observed).ravel(), dtype=real_dtype(b))
+
+
 def _steepest_descent(A: Operator, b: Vector) -> Vector:
     """One step from zero: blurred, but of the size of x."""
     direction = A.rmv(b)
@@ -98,7 +120,7 @@ def _centred(request: Request, fidelity: Fidelity, remove_offset: bool) -> tuple
     centre, known = request.arrays.prior_mean, request.structures[1]
     if centre is not None:
         fidelity = dataclasses.replace(fidelity, b=fidelity.b - fidelity.A.mv(centre))
-    may_ignore_constants = known.flat or (request.M._is_quadratic and not known.semidefinite)
+    may_ignore_constants = known.flat or (request.M._is_quadratic and not (known.semidefinite or known.definite))
     if not (remove_offset and may_ignore_constants):
         return fidelity, centre, None
     h, A1, M1 = _offset(request, fidelity)

@@ -11,7 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Scalar, Shape, T, Vector, cast, join, real_dtype, split, stop_gradient, without_debug_checks
+from ..arrays import (
+    Scalar,
+    Shape,
+    T,
+    Vector,
+    cast,
+    is_concrete,
+    join,
+    real_dtype,
+    split,
+    stop_gradient,
+    without_debug_checks,
+)
 from ..operators.adapters.convert import named_operator, needs_shape, widened
 from ..operators.adapters.functions import bind, functions, own_arrays
 from ..operators.adapters.host import rounds_to_single
@@ -64,6 +76,8 @@ class Request(eqx.Module):
     """Whether b is."""
     shared: tuple[str, ...] = eqx.field(static=True, default=())
     """Which of `weights` and `covariates` are the same for all samples, and so change A alike."""
+    devices: int = eqx.field(static=True, default=1)
+    """How many hold b; all of them if that cannot be seen."""
 
     @property
     def quadratic(self) -> bool:
@@ -123,6 +137,11 @@ def _bounds(bounds: Any, shape: Shape, stack: tuple[int, int]) -> tuple[Vector, 
 
 def _covariates(value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
     value, sample = as_array("covariates", value), shape[stack[0] : len(shape) - stack[1]]
+    if value.shape == shape and shape[:-1] == sample:
+        raise ValueError(
+            f"covariates has b's shape, {shape}, so its last axis could hold columns or samples. For the same columns "
+            "in each sample, repeat them on a middle axis; for one column each, add a last axis of length 1."
+        )
     value = value[..., None] if value.shape in (shape, sample) else value
     if value.ndim < 2 or value.shape[:-1] not in (shape, sample, (math.prod(shape),)) or value.size == 0:
         raise ValueError(
@@ -199,7 +218,9 @@ def read(
     shared += ("covariates",) * (
         covariates is not None and as_array("covariates", covariates).shape[:-1] == A.out_shape
     )
-    return _typed(Request(A, M, arrays, stack, structures, _misfit(A, whiten, noise), noise, shared=shared), real)
+    devices = len(b.sharding.device_set) if is_concrete(b) else jax.device_count()
+    whiten = _misfit(A, whiten, noise)
+    return _typed(Request(A, M, arrays, stack, structures, whiten, noise, shared=shared, devices=devices), real)
 
 
 def takes_keywords(fn: T) -> T:
@@ -211,15 +232,32 @@ def takes_keywords(fn: T) -> T:
     return fn
 
 
+def _dtype(maps: Any, *arrays: Any) -> Any:
+    """The one that holds these arrays, and what the operators in `maps` make of them."""
+    dtype = jnp.result_type(*own_arrays((maps, arrays)))
+    for op in jax.tree.leaves(maps, is_leaf=lambda x: isinstance(x, Operator)):
+        dtype = widened(dtype, op) if isinstance(op, Operator) else dtype
+    if rounds_to_single(maps):
+        return np.dtype(np.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else np.float32)
+    return dtype
+
+
+def _on_parts(known: Structure) -> Structure:
+    """What stays true of an operator in real form."""
+    return Structure(known.opaque, known.dense, known.semidefinite, known.flat, definite=known.definite)
+
+
 def _typed(request: Request, real: bool) -> Request:
     """The request in one dtype, which is real if x is, or if a penalty needs it to be."""
     arrays, maps = request.arrays, (request.A, request.M, request.whiten)
-    dtype = jnp.result_type(*own_arrays((maps, arrays.b, arrays.prior_mean, arrays.covariates)))
-    for op in jax.tree.leaves(maps, is_leaf=lambda x: isinstance(x, Operator)):
-        dtype = widened(dtype, op) if isinstance(op, Operator) else dtype
+    dtype = _dtype(maps, arrays.b, arrays.prior_mean, arrays.covariates)
+    if real:  # if only M is complex, the data must not be counted twice
+        of_data = _dtype((request.A, request.whiten), arrays.b, arrays.prior_mean, arrays.covariates)
+        if jnp.issubdtype(dtype, jnp.complexfloating) and not jnp.issubdtype(of_data, jnp.complexfloating):
+            M, dtype = bind(request.M, dtype)._for_complex_data(real), real_dtype(dtype)
+            maps, structures = (request.A, M, request.whiten), (request.structures[0], _on_parts(request.structures[1]))
+            request = dataclasses.replace(request, M=M, structures=structures)
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-    if rounds_to_single(maps):
-        dtype = np.dtype(np.complex64 if is_complex else np.float32)
     if is_complex and isinstance(request.noise, Poisson):
         raise ValueError("Poisson counts are real, but A, b or M is complex.")
     if is_complex and not real and arrays.bounds is not None:
@@ -254,6 +292,7 @@ def _in_real_form(request: Request, real: bool) -> Request:
     M = request.M._for_complex_data(real)
     whiten = request.whiten and RealForm(request.whiten, True)
     a, m = request.structures
-    structures = Structure(a.opaque, a.dense), Structure(m.opaque, m.dense, m.semidefinite, m.flat)
+    structures = Structure(a.opaque, a.dense), _on_parts(m)
     A, arrays = RealForm(request.A, not real), request.map(in_parts)
-    return Request(A, M, arrays, request.stack, structures, whiten, request.noise, not real, True, request.shared)
+    changes = {"structures": structures, "whiten": whiten, "split": not real, "complex_data": True}
+    return dataclasses.replace(request, A=A, M=M, arrays=arrays, **changes)  # type: ignore[arg-type]

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Shape, Vector, sqrt
+from ..arrays import Flag, Shape, Vector, White, sqrt
 from .base import (
     Hermitian,
     Known,
@@ -20,7 +20,6 @@ from .base import (
     structure_of,
     times_known,
 )
-from .square_root import White
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
 
@@ -38,6 +37,7 @@ class Diagonal(Hermitian):
         signal = len(self.in_shape) == 1
         return Structure(
             semidefinite=isinstance(self.values, float) and self.values >= 0,
+            definite=isinstance(self.values, float) and self.values > 0,
             transforms=frozenset(() if jnp.ndim(self.values) else (Cosine, Fourier)),
             band=(0, 0) if signal else None,
             order=0 if signal else None,
@@ -58,6 +58,9 @@ class Diagonal(Hermitian):
 
     def symbol(self, transform: Transform) -> Known:
         return jnp.mean(jnp.asarray(self.values))
+
+    def _has_root(self) -> Flag | bool:
+        return jnp.all(jnp.asarray(self.values) >= 0)
 
     def _root_product(self, white: White) -> Vector:
         return sqrt(jnp.asarray(self.values)) * white(self.in_shape)
@@ -114,6 +117,9 @@ class Congruent(Hermitian):
 
     def symbol(self, transform: Transform) -> Known:
         return times_known(self.root, times_known(self.root, self.op.symbol(transform)))
+
+    def _has_root(self) -> Flag | bool:
+        return self.op._has_root()
 
     def _root_product(self, white: White) -> Vector:
         return self.root * self.op._root_product(white)

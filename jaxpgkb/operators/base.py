@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..arrays import Flag, LinearMap, Shape, Vector, abs2
+from ..arrays import Flag, LinearMap, Shape, Vector, White, abs2, sqrt
 from ..extensible import Extensible, hook, is_built_in
 from ..limits import require_memory
 from .inputs import as_array, as_shape, map_stack, stack_axes
-from .square_root import White, square_root_product
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
 
@@ -34,7 +33,7 @@ class Operator(Extensible):
     out_shape: Shape = eqx.field(static=True)
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
     _defined_by: ClassVar = ("mv", "symbol")
-    _shortcuts: ClassVar = ("rmv", "to_dense", "structure", "_unknown_boundary_taps", "_is_indefinite", "_root_product")
+    _shortcuts: ClassVar = ("rmv", "to_dense", "structure", "_unknown_boundary_taps", "_is_indefinite", "_has_root")
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
@@ -76,9 +75,13 @@ class Operator(Extensible):
         """Whether x'Mx < 0 for some x, if a Hermitian operator can tell that without products."""
         return None
 
+    def _has_root(self) -> Flag | bool:
+        """Whether it knows an R with R R' equal to itself. That may depend on the signs of its numbers."""
+        return False
+
     def _root_product(self, white: White) -> Vector:
-        """R e, where R R' is this semidefinite operator and e is white. So it has the operator as its covariance."""
-        return square_root_product(self.mv, self.diagonal(), white(self.in_shape))
+        """R e for white e, if it `_has_root`."""
+        raise NotImplementedError
 
     # What the operator knows of itself. Only preconditioners ask, so an approximation will do.
 
@@ -242,6 +245,11 @@ class Hermitian(Operator):
         return self.mv(y)
 
 
+def both(a: Flag | bool, b: Flag | bool) -> Flag | bool:
+    """a and b, as a plain bool if that is known before the program runs."""
+    return False if a is False or b is False else a & b
+
+
 def times_known(factor: Any, known: Known) -> Known:
     return None if known is None else factor * known
 
@@ -284,8 +292,11 @@ class Scaled(Operator):
     def _unknown_boundary_taps(self) -> Known:
         return None if jnp.iscomplexobj(self.factor) else times_known(self.factor, self.op._unknown_boundary_taps())
 
+    def _has_root(self) -> Flag | bool:
+        return both(self.op._has_root(), self.factor.real >= 0)
+
     def _root_product(self, white: White) -> Vector:
-        return jnp.sqrt(self.factor.real) * self.op._root_product(white)
+        return sqrt(self.factor.real) * self.op._root_product(white)
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
         return self.factor * self.op.to_dense(dtype)
@@ -307,6 +318,7 @@ class Sum(Operator):
         return Structure.of_parts(a, b)._replace(
             semidefinite=a.semidefinite and b.semidefinite,
             flat=a.flat and b.flat,
+            definite=a.definite or b.definite,
             transforms=a.transforms & b.transforms,
             band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
             order=orders[1] if orders and orders[0] == 0 else None,
@@ -331,6 +343,9 @@ class Sum(Operator):
 
     def symbol(self, transform: Transform) -> Known:
         return plus_known(self.left.symbol(transform), self.right.symbol(transform))
+
+    def _has_root(self) -> Flag | bool:
+        return both(self.left._has_root(), self.right._has_root())
 
     def _root_product(self, white: White) -> Vector:
         return self.left._root_product(white) + self.right._root_product(white)
@@ -410,6 +425,12 @@ class Reshaped(Operator):
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
         return self.op.to_dense(dtype)
+
+    def _has_root(self) -> Flag | bool:
+        return self.op._has_root()
+
+    def _root_product(self, white: White) -> Vector:
+        return self.op._root_product(white).reshape(self.in_shape)
 
 
 def conform(op: Operator, in_shape: Shape, out_shape: Shape) -> Operator:

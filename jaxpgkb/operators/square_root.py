@@ -1,6 +1,6 @@
-"""The square root of a semidefinite M that is known only by its products."""
+"""Noise with the covariance M: R e, where R R' = M and e is white."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,8 @@ from ..arrays import (
     Index,
     LinearMap,
     Scalar,
-    Shape,
     Vector,
+    White,
     eps,
     largest,
     norm,
@@ -20,17 +20,28 @@ from ..arrays import (
     sqrt,
     stop_gradient,
 )
-
-White = Callable[[Shape], Vector]
-"""Gives new white noise at each call."""
+from .base import Operator
 
 _DEGREE = 300
-"""Of the series. The error in M is then about 1e-6 of its norm."""
+"""Of the series for an M that does not know its root."""
+SERIES_ERROR = 4e-6
+"""What that series adds to the small eigenvalues of M, beside its typical one."""
 _POWER_STEPS, _SAFETY = 30, 1.25
 """The power method finds the norm from below, and beyond the norm the series diverges."""
 
 
-def square_root_product(M: LinearMap, diagonal: Vector | None, e: Vector) -> Vector:
+def root_product(M: Operator, white: White, dtype: Any) -> Vector:
+    def exact() -> Vector:
+        return M._root_product(white).astype(dtype)
+
+    def series() -> Vector:
+        return _series(M.mv, M.diagonal(), white(M.in_shape)).astype(dtype)
+
+    known = M._has_root()
+    return (exact if known else series)() if isinstance(known, bool) else lax.cond(known, exact, series)
+
+
+def _series(M: LinearMap, diagonal: Vector | None, e: Vector) -> Vector:
     """R e, where R = D S^(1/2), S = D^-1 M D^-1, and D^2 is the `diagonal` of M if that is known."""
     diagonal = stop_gradient(diagonal)
     D = jnp.ones((), e.real.dtype) if diagonal is None else sqrt(diagonal + eps(e) * largest(diagonal))

@@ -28,6 +28,8 @@ class Structure(NamedTuple):
     """x'Mx sums the same squares wherever they fit, so its Fourier `symbol` on any larger grid bounds it from above."""
     discretised: bool = False
     """It takes integrals of a continuous object from a grid, and so errs at every edge in that object."""
+    definite: bool = False
+    """As M, it has no null space, however small its least eigenvalue is beside its largest."""
 
     @staticmethod
     def of_parts(*parts: "Structure") -> "Structure":

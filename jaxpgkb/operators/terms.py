@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Scalar, Shape, Vector, abs2, join, safe_divisor, sqrt, stop_gradient
+from ..arrays import Flag, Scalar, Shape, Vector, White, abs2, join, safe_divisor, sqrt, stop_gradient
 from .adapters.functions import functions
 from .base import Hermitian, Known, Operator, transpose
 from .inputs import as_array
@@ -86,7 +86,7 @@ class Term(Penalty):
         fall = jnp.clip(-slope / weight, 0, 1)
         q = g / safe_divisor(size) * sqrt(fall)
         p = q if flux is None else flux / weight / safe_divisor(size) * sqrt(fall)
-        return Newton(self, g, weight, p / jnp.maximum(_size(p), 1), q)
+        return Newton(self, g, weight, p if flux is None else p / jnp.maximum(_size(p), 1), q)
 
     @property
     def _x_shape(self) -> Shape:
@@ -177,6 +177,13 @@ class _Weighted(Hermitian):
     def mv(self, x: Vector) -> Vector:
         return self.term.adjoint(self.weights * self.term.features(x))
 
+    def _has_root(self) -> Flag | bool:
+        return True
+
+    def _root_product(self, white: White) -> Vector:
+        shape = jax.eval_shape(self.term.features, jnp.zeros(self.in_shape, self.weights.dtype)).shape
+        return self.term.adjoint(sqrt(self.weights) * jnp.stack([white(shape[1:]) for _ in range(shape[0])]))
+
 
 class _Coupled(Hermitian):
     model: Newton
@@ -189,6 +196,15 @@ class _Coupled(Hermitian):
     def mv(self, x: Vector) -> Vector:
         term = self.model.term
         return term.adjoint(self.model.response(term.features(x)))
+
+    def _has_root(self) -> Flag | bool:
+        return jnp.all(self.model.p == self.model.q)
+
+    def _root_product(self, white: White) -> Vector:
+        # (I - q q')^(1/2) = I - q q' / (1 + sqrt(1 - q'q))
+        q, e = self.model.q, jnp.stack([white(g.shape) for g in self.model.g])
+        along = _fold(jnp.add, q * e) / (1 + sqrt(1 - _fold(jnp.add, q * q)))
+        return self.model.term.adjoint(sqrt(self.model.weight) * (e - q * along))
 
     def diagonal(self) -> Known:
         return self.uncoupled.diagonal()

@@ -130,6 +130,7 @@ def _solve_one(request: Request, solver: Solver) -> Solution:
         engine.storage(m, n) + (_WORK_VECTORS + solver.keep_iterates * engine.max_steps) * n,
         request.arrays.b.dtype,
         solver.economies,
+        request.devices,
     )
     problem = dataclasses.replace(problem, valid=valid)
     found = solver.run(problem, engine)

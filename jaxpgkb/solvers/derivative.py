@@ -9,13 +9,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, directional_derivative, safe_divisor, without_debug_checks
+from ..arrays import Flag, Scalar, Vector, directional_derivative, safe_divisor, stop_gradient, without_debug_checks
 from ..closures import Hoisted
 from ..engines.base import Engine, State
 from ..inverse.base import Inverse
 from ..inverse.implicit import Equation, FrozenInverse, implicit_root
 from ..model.expansion import curve_at, expand_objective
 from ..model.problem import Problem
+from ..model.system import System
 from ..rules.base import ParameterRule, known_lambda
 from ..spectral.curve import Curve, Expansion, Normalisation, log_derivative
 from ..status import Code
@@ -34,6 +35,8 @@ class Optimum(FrozenInverse):
     trace: Inverse | None
     size: Scalar
     """The number of data, less any that the engine found to be exact constraints."""
+    values: tuple[Scalar, Scalar] | None
+    """The misfit and the penalty, from a factorisation."""
 
     @staticmethod
     def of(problem: Problem, engine: Engine, state: State) -> "Optimum":
@@ -48,7 +51,16 @@ class Optimum(FrozenInverse):
             stationary=(state.code == Code.SUCCESS) | (state.code == Code.SHARED_NULL_SPACE),
             trace=engine.trace(system, state) if engine.rule.needs_trace else None,
             size=(engine.curve(system, state) or system).size,
+            values=engine._exact_values(state),
         )
+
+    def curve(self, system: System, x: Vector, lam: Scalar) -> Expansion:
+        """`curve_at`, with the best values that are known."""
+        curve = dataclasses.replace(curve_at(system, x, lam), size=self.size)
+        if self.values is None:
+            return curve
+        exact = jnp.stack([self.values[0] + self.values[1], -self.values[1]])
+        return dataclasses.replace(curve, objective=exact + (curve.objective - stop_gradient(curve.objective)))
 
     def place(self, problem: Problem, x: Vector) -> Vector:
         """x with the variables of the active set tied to their bounds."""
@@ -90,7 +102,7 @@ def differentiable(problem: Problem, rule: ParameterRule, at: Optimum) -> Answer
     system = problem.system
     if (lam := known_lambda(rule)) is not None:
         x = minimiser(problem, lam, at)
-        return x, lam, rule.criterion(curve_at(system, x, lam), lam)
+        return x, lam, rule.criterion(at.curve(system, x, lam), lam)
     zeros = jnp.zeros(rule.order + 2, at.lam.dtype)
     example = Expansion(system.unit, system.size, at.lam, zeros, zeros[1:])
     return _chosen((problem, hoisted_rule(rule, example, at.lam)), at, order=rule.order)
@@ -134,4 +146,4 @@ def normalised_curve(problem: Problem, at: Optimum, x: Vector, lam: Scalar) -> E
     if (covariates := problem.fidelity.covariates(None)) is not None:
         log_determinant, data = log_determinant + covariates.log_determinant, data + len(covariates.mix)
     normalisation = Normalisation(log_determinant, p, data, jnp.full_like(data, 1 + jnp.iscomplexobj(x)))
-    return dataclasses.replace(curve_at(system, x, lam), size=at.size, at_centre=normalisation)
+    return dataclasses.replace(at.curve(system, x, lam), at_centre=normalisation)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Scalar, Shape, Vector, safe_divisor, safe_norm, split, stop_gradient
+from ..arrays import Scalar, Shape, Vector, join, mean, safe_divisor, safe_norm, split, sqrt, stop_gradient
 from ..inverse.base import Inverse
 from ..model.pose import pose
 from ..model.problem import Problem
@@ -16,6 +17,7 @@ from ..model.request import Request
 from ..model.system import System
 from ..operators.algebra import Diagonal
 from ..operators.base import structure_of
+from ..status import Code, Outcome, flag, worst
 from .plan import inverse_for_covariance
 
 
@@ -31,7 +33,8 @@ class Laplace(NamedTuple):
     """Of the residual that should be white."""
 
     @staticmethod
-    def at(request: Request, mode: Vector, lam: Vector, inner: Any) -> "Laplace":
+    def at(request: Request, mode: Vector, lam: Vector, given_std: Scalar, inner: Any) -> "Laplace":
+        """`given_std` is the user's `noise_std`, or NaN."""
         request, lam = request.with_one_lambda(lam)
         problem, bounds = pose(request, remove_offset=True)[0], request.arrays.bounds
         x = split(mode) if request.split else mode
@@ -41,8 +44,11 @@ class Laplace(NamedTuple):
             # With the multiplier g, the posterior decays from a bound as exp(-g t / s^2), so its variance is s^4 / g^2.
             # A curvature of (g / s)^2 gives the same.
             multiplier = jnp.where((mode == bounds[0]) | (mode == bounds[1]), system.descent(x, lam), 0)
-            s = safe_divisor(residual_norm) / system.unit / jnp.sqrt(system.size)
-            system = dataclasses.replace(system, M=system.M + Diagonal(x.shape, (multiplier / s) ** 2 / lam))
+            s = safe_divisor(
+                _given_or(given_std / (1 + request.complex_data) ** 0.5, residual_norm / jnp.sqrt(system.size))
+            )
+            barrier = Diagonal(x.shape, (multiplier * (system.unit / s)) ** 2 / lam)
+            system = dataclasses.replace(system, M=system.M + barrier, free=bounds[0] < bounds[1])
         system = system.homogeneous()
         structures = problem.structures if problem.quadratic else (structure_of(system.A), structure_of(system.M))
         model = stop_gradient(dataclasses.replace(problem, system=system, structures=structures))
@@ -54,22 +60,32 @@ class Laplace(NamedTuple):
         """What turns the root of G^-1 into a deviation. Each part of a complex datum has half its variance."""
         return noise_std / self.system.unit * self.problem.x_unit / (1 + self.request.complex_data) ** 0.5
 
-    def summary(self, noise_std: Scalar, key: PRNGKeyArray) -> tuple[Scalar, Scalar, Vector, Vector]:
-        """`noise_std`, estimated if it is NaN; dof; and the deviation and resolution of each unknown."""
-        variance, resolution = self.inverse.diagonals(self.system, self.lam, jax.random.bits(key, dtype=jnp.uint32))
+    def summary(self, noise_std: Scalar, key: PRNGKeyArray) -> tuple[Scalar, Scalar, Vector, Vector, Outcome]:
+        """`noise_std`, estimated if it is NaN; dof; the deviation and resolution of each unknown; and the outcome."""
+        diagonals = self.inverse.diagonals(self.system, self.lam, jax.random.bits(key, dtype=jnp.uint32))
+        variance, resolution = map(self.system.restrict, diagonals)
         dof = jnp.sum(resolution)
         residual_dof = (self.system.size - dof) / (1 + self.request.complex_data)
-        noise_std = jnp.where(jnp.isnan(noise_std), self.residual_norm / jnp.sqrt(residual_dof), noise_std)
+        noise_std = _given_or(noise_std, self.residual_norm / jnp.sqrt(residual_dof))
         if self.request.split:
             variance, resolution = variance[0] + variance[1], (resolution[0] + resolution[1]) / 2
-        std = self._unit(noise_std) * jnp.sqrt(variance)
-        return noise_std, dof + self.problem.fidelity.column_count, std, resolution
+        std = self._unit(noise_std) * sqrt(variance)
+        code = self.inverse.covariance_fault(*stop_gradient((self.system, self.lam)))
+        code = worst(code, flag(~jnp.isfinite(mean(std)), Code.INEXACT_ERROR_BARS))
+        return noise_std, dof + self.problem.fidelity.column_count, std, resolution, code
 
     def times(self, noise_std: Scalar, v: Vector) -> Vector:
         """The covariance times v."""
-        unit, request = self._unit(noise_std), self.request
-        product = self.inverse.times(self.system, self.lam, split(v) if request.split else v)
-        return (1 + request.split) * unit * (unit * request.users(product))
+        unit, restrict = self._unit(noise_std), self.system.restrict
+
+        def K(v: Vector) -> Vector:
+            return restrict(self.inverse.times(self.system, self.lam, restrict(v)))
+
+        if not self.request.split:
+            return unit * (unit * K(v))
+        # K is the covariance of the parts, and is linear only over the reals. E x x^H v = K v - i K (i v).
+        Kv, Kiv = map(join, lax.map(K, jnp.stack([split(v), split(1j * v)])))
+        return unit * (unit * (Kv - 1j * Kiv))
 
     def samples(self, noise_std: Scalar, keys: PRNGKeyArray) -> Vector:
         """Deviations from the mode."""
@@ -80,6 +96,11 @@ class Laplace(NamedTuple):
             def white(shape: Shape) -> Vector:
                 return jax.random.normal(next(fresh), shape, self.system.b.dtype)
 
-            return self._unit(noise_std) * self.request.users(self.inverse.sample(self.system, self.lam, white))
+            x = self.inverse.sample(self.system, self.lam, white)
+            return self._unit(noise_std) * self.request.users(self.system.restrict(x))
 
         return self.inverse.map_samples(self.system, sample, keys)
+
+
+def _given_or(given: Scalar, estimate: Scalar) -> Scalar:
+    return jnp.where(jnp.isnan(given), estimate, given)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..arrays import Flag, Scalar, Vector, is_single
+from ..closures import Hoisted
 from ..engines.accuracy import Tolerance
 from ..engines.admm import ADMM
 from ..engines.base import Engine, State
@@ -17,11 +18,13 @@ from ..engines.exact import ExactEngine
 from ..engines.pgkb import PGKBEngine
 from ..engines.split import SplitEngine
 from ..inverse.banded import ExactBanded
-from ..inverse.base import Cholesky, Inverse
+from ..inverse.base import Cholesky, Given, Inverse
 from ..inverse.circulant import Circulant
 from ..inverse.dense import DenseGSVD
+from ..inverse.multilevel import with_coarse_levels
 from ..inverse.options import CG, Direct
 from ..inverse.probed import draw_probes
+from ..inverse.sampled import Sampled
 from ..inverse.sweep import Banded
 from ..inverse.transform import Diagonalised
 from ..inverse.unknown_boundary import UnknownBoundary
@@ -41,7 +44,7 @@ _DENSE_STORED = 2048
 _DENSE = 512
 """Unknowns, if A has to be formed."""
 _DENSE_COSTLY = 1200
-"""Unknowns, if the alternative is hundreds of iterative solves: for a log determinant, or for several lambdas."""
+"""Unknowns, if the alternative is hundreds of iterative solves: for a determinant, error bars or several lambdas."""
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
 _CHEAP = 2048
@@ -285,7 +288,11 @@ def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | N
     system = problem.system
     if inner is None and (kind := _structured(problem)) is not None:
         return kind(system)
-    limit = _DENSE_STORED if problem.structures[0].dense else _DENSE
+    limit = _DENSE_STORED if problem.structures[0].dense else _DENSE_COSTLY
     if isinstance(inner, Direct) or (inner is None and _fits(system, limit)):
         return DenseGSVD(system)
-    return _preconditioner(problem, inner or CG()).fixed_at(lam, system.zeros())
+    inner = inner or CG()
+    precondition = _preconditioner(problem, inner).at(lam)
+    if inner.automatic and system.A.bases and _band(problem) is None:  # sharded x and exact sweeps take no levels
+        precondition = with_coarse_levels(precondition, lambda v: system.normal(v, lam), system.zeros())
+    return Sampled(Given(Hoisted(precondition, system.zeros())), system, lam)

@@ -31,7 +31,7 @@ from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request
 from ..solution import Solution
-from ..status import Code, Status, flag, worst
+from ..status import Code, Outcome, Status, flag, worst
 from .plan import factorises_for_ratios
 
 Ratios = Float[Array, " parts-1"]
@@ -46,6 +46,8 @@ _FLAT = 20
 """In multiples of sqrt(eps): a slope that counts as zero. Towards an infinite ratio, its rounding error is as large."""
 _ENOUGH = 1e-3
 """A gain in log likelihood that is not worth another iterative solve."""
+_SIGNIFICANT = 0.5
+"""A gain in log likelihood of one standard error."""
 
 
 def solve_given(solve: SolveOne, request: Request, solver: Any) -> Solution:
@@ -71,11 +73,11 @@ def solve_jointly(solve: SolveOne, request: Request, solver: Any) -> Solution:
         solver = eqx.tree_at(lambda s: s.inner, solver, Direct(), is_leaf=lambda v: v is None)
     search = _Search(solve, solver.engine(first).direct and not first.reweighted)
     inputs = request, solver, balanced
-    ratios, settled = _chosen(inputs, search=search) if len(balanced) > 1 else (balanced[:0], jnp.bool_(True))
+    ratios, outcome = _chosen(inputs, search=search) if len(balanced) > 1 else (balanced[:0], jnp.int32(0))
     found, lams = search.solution(inputs, ratios)
     # All lambdas at infinity is an answer too.
     code = jnp.where((found.status.code == Code.FLAT_CRITERION) & (found.lam > 1), 0, found.status.code)
-    return _for_all(found, lams, worst(code, flag(~settled, Code.LAMBDAS_NOT_SETTLED)))
+    return _for_all(found, lams, worst(code, outcome))
 
 
 def _for_all(found: Solution, weights: Float[Array, " parts"], code: Any) -> Solution:
@@ -119,7 +121,7 @@ class _Search:
     def pinned(self, point: _Point) -> Flag:
         return (jnp.abs(point.ratios) >= self.widest(point.ratios)) & (point.ratios * point.gradient <= 0)
 
-    def run(self, inputs: Any) -> tuple[Ratios, Flag]:
+    def run(self, inputs: Any) -> tuple[Ratios, Outcome]:
         """BFGS in a trust region. Each step is one solve with its gradient."""
         zero = jnp.zeros_like(inputs[2][1:])
         enough = eps(zero) if self.exact else _ENOUGH
@@ -145,7 +147,10 @@ class _Search:
 
         start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, jnp.int32(0))
         end = lax.while_loop(unfinished, advance, start)
-        return end.best.ratios, (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
+        settled = (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
+        # Towards an infinite ratio the loss levels off as exp(-ratio), so its slope is what is left to gain.
+        cut_short = jnp.any(self.pinned(end.best) & (jnp.abs(end.best.gradient) > _SIGNIFICANT))
+        return end.best.ratios, worst(flag(~settled, Code.LAMBDAS_NOT_SETTLED), flag(cut_short, Code.LOW_PRECISION))
 
 
 def _updated(H: Any, s: Ratios, y: Ratios) -> Any:
@@ -158,7 +163,7 @@ def _updated(H: Any, s: Ratios, y: Ratios) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _chosen(inputs: Any, *, search: _Search) -> tuple[Ratios, Flag]:
+def _chosen(inputs: Any, *, search: _Search) -> tuple[Ratios, Outcome]:
     return search.run(inputs)
 
 

@@ -97,6 +97,8 @@ class Tikhonov(Solver):
         if rule._is_likelihood:
             curve = normalised_curve(problem, Optimum.of(fixed, engine, state), x, lam)
             criterion, state = rule.criterion(curve, lam), state._replace(normalisation=stop_gradient(curve.at_centre))
+            # Rounding has hidden eigenvalues of M, and their share of the determinant.
+            code = worst(code, flag(fixed.structures[1].definite & (engine.rule.nullity > 0.5), Code.LOW_PRECISION))
         return state._replace(x=x, lam=lam, criterion=criterion, code=code)
 
     def _split_engine(self, problem: Problem, engine: Engine) -> SplitEngine:

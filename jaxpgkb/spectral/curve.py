@@ -118,8 +118,8 @@ class Curve(eqx.Module):
         """The least and greatest squared generalised singular values. The curve hardly changes beyond them."""
         raise NotImplementedError
 
-    def computable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
-        """The part of this range in which rounding leaves the curve usable."""
+    def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """A rule's usual range, adjusted to what this curve can resolve."""
         return low, high
 
     def coarse(self, low: Scalar, high: Scalar) -> "Curve":

@@ -7,7 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .. import lapack
-from ..arrays import LinearMap, Scalar, Square, Vector, abs2, coefficients, combine, dot, rounding_of_zero, safe_divisor
+from ..arrays import (
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    abs2,
+    coefficients,
+    combine,
+    dot,
+    eps,
+    rounding_of_zero,
+    safe_divisor,
+)
 from .curve import Curve
 
 PerMode = Float[Array, "*k"]
@@ -149,6 +161,12 @@ class Spectrum(Curve):
 
     def extremes(self) -> tuple[Scalar, Scalar]:
         return self.fit.modes.extremes()
+
+    def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """If the problem is well posed and has data to spare, the best lambda falls with the noise without limit."""
+        (least, most), spare = self.extremes(), 0 if self.trace is None else self.trace.floor
+        well_posed = (spare >= 1) & (least > eps(low) * most) & (low < least)
+        return jnp.where(well_posed, least * eps(low) ** 2, low), high
 
     def misfit(self, lam: Scalar) -> Scalar:
         return self.fit.misfit(lam)

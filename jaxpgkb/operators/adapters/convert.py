@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from ...arrays import Scalar, Shape, Vector, eps, pseudorandom, safe_divisor, safe_norm
+from ...arrays import Shape, dot, eps, pseudorandom, safe_divisor, safe_norm
 from ..algebra import Stack
 from ..base import Operator, conform, convert, structure_of
 from ..inputs import as_array, as_shape
@@ -107,11 +107,6 @@ def tolerance(dtype: Any) -> float:
     return max(1e-5, 1e4 * eps(dtype))
 
 
-def adjoint_gap(x: Vector, Ax: Vector, y: Vector, Ay: Vector) -> Scalar:
-    """|y^H (A x) - (A^H y)^H x|. If the two maps are unrelated, it is about |A x| + |A^H y|."""
-    return jnp.abs(jnp.vdot(y, Ax, precision="highest") - jnp.vdot(Ay, x, precision="highest"))
-
-
 def result_dtype(op: Operator, dtype: Any) -> Any:
     """`dtype`, made complex if `op` maps real arrays to complex ones."""
     with with_handles(op, True) as (op, _):  # or JAX's caches would keep a host operator alive
@@ -134,7 +129,7 @@ def _widened(dtype: Any, structure: Any, leaves: tuple[Any, ...]) -> Any:
 
 
 def check_adjoint(A: Any) -> None:
-    """Raise a ValueError unless A is linear and its adjoint satisfies y^H (A x) = (A^H y)^H x."""
+    """Raise a ValueError unless A is linear and its adjoint satisfies Re y^H (A x) = Re (A^H y)^H x."""
     A = as_operator(A)
     dtype = result_dtype(A, jnp.result_type(float))
     x, y = pseudorandom(A.in_shape, dtype, 3), pseudorandom(A.in_shape, dtype, 4)
@@ -146,7 +141,8 @@ def check_adjoint(A: Any) -> None:
         raise ValueError("A is not linear: A(ax + by) differs from a A(x) + b A(y). Move any offset into b.")
     x, y = pseudorandom(A.in_shape, dtype, 1), pseudorandom(A.out_shape, dtype, 2)
     Ax, Ay = A.mv(x), A.rmv(y)
-    error = adjoint_gap(x, Ax, y, Ay) / safe_divisor(safe_norm(Ax) + safe_norm(Ay))
+    # The real part of the identity is all of it for a complex-linear A, and all that holds for one like a real FFT.
+    error = jnp.abs(dot(y, Ax) - dot(Ay, x)) / safe_divisor(safe_norm(Ax) + safe_norm(Ay))
     if not error <= limit:
         raise ValueError(
             f"The adjoint of A is wrong: y'(Ax) and (A'y)'x differ by {error:.1e} of their typical size. Check "

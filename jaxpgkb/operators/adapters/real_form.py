@@ -2,8 +2,9 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
-from ...arrays import Vector, join, split
+from ...arrays import Flag, Vector, White, join, split
 from ..base import Known, Operator
 from ..transforms import Transform
 
@@ -36,6 +37,13 @@ class RealPart(Operator):
 
     def mv(self, x: Vector) -> Vector:
         return self.op.mv(x + 0j).real
+
+    def _has_root(self) -> Flag | bool:
+        return self.op._has_root()
+
+    def _root_product(self, white: White) -> Vector:
+        # Re(R R') = Re(R) Re(R)' + Im(R) Im(R)'
+        return self.op._root_product(lambda shape: lax.complex(white(shape), white(shape))).real
 
     def diagonal(self) -> Known:
         return self.op.diagonal()

@@ -5,7 +5,7 @@ Format 2 is a NumPy archive: `header` is JSON with the format, the class and its
 
 import json
 import os
-import tempfile
+import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -24,13 +24,16 @@ _FORMAT_1 = b"\x93NUMPY"
 def write_archive(path: Path, description: dict[str, Any], penalty: Any) -> None:
     header = json.dumps({"format": _FORMAT, "penalty": description})
     arrays: dict[str, Any] = {f"array{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(penalty))}
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder) / "draft"
-        with draft.open("wb") as file:
+    # Not in a temporary folder: on Windows the file would keep that folder's owner-only rights.
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("xb") as file:
             np.savez(file, header=header, **arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def read_archive(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -> Any:

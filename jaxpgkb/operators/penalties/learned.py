@@ -84,6 +84,7 @@ class LearnedPenalty(Penalty):
         size = {"width": self.layers[0].out_channels, "depth": len(self.layers)}
         return size | {"scale": self.scale, "channels": self.channels, "noise_aware": self.noise_aware}
 
+    @jax.default_matmul_precision("highest")
     def __call__(self, image: Any, noise_std: Any = None) -> FilterPenalty:
         image = as_array("image", image)
         if image.ndim < 2 or image.shape[2:] != (3,) * (self.channels > 1) or jnp.iscomplexobj(image):

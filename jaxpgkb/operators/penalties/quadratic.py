@@ -12,12 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...arrays import Flag, Scalar, Shape, Vector, abs2, combine, is_concrete, sqrt
+from ...arrays import Flag, Scalar, Shape, Vector, White, abs2, combine, is_concrete, sqrt
 from ...limits import count, number
 from ..adapters.convert import as_operator
 from ..base import Hermitian, Known, Operator, eigenvalues_of, structure_of
 from ..inputs import as_array
-from ..square_root import White
 from ..structure import Differences, Structure
 from ..transforms import Cosine, Transform, along
 
@@ -129,6 +128,9 @@ class GradientPenalty(Hermitian):
 
         return jnp.zeros_like(x) + self.spread(flux)
 
+    def _has_root(self) -> Flag | bool:
+        return self.weights is None or ~self._is_indefinite()
+
     def _root_product(self, white: White) -> Vector:
         # R = D' diag(sqrt(weights))
         return self.spread(lambda a, w: sqrt(jnp.asarray(w)) * jnp.delete(white(self.in_shape), slice(self.order), a))
@@ -151,7 +153,7 @@ class GradientPenalty(Hermitian):
 
     def symbol(self, transform: Transform) -> Known:
         second = transform.second_differences()
-        return jnp.asarray(sum(jnp.mean(w) * second[a] ** self.order for a, w in self._strengths()))
+        return jnp.asarray(sum((jnp.mean(w) * second[a] ** self.order for a, w in self._strengths()), 0.0))
 
 
 class Laplacian(Hermitian):
@@ -161,10 +163,18 @@ class Laplacian(Hermitian):
         super().__init__(shape)
 
     def structure(self) -> Structure:
-        return Structure(semidefinite=True)
+        return Structure(semidefinite=True, definite=True)
 
     def mv(self, x: Vector) -> Vector:
         return -jnp.asarray(sum(jnp.diff(_pad(x, axis, 1, 1), 2, axis) for axis in range(x.ndim)))
+
+    def _has_root(self) -> Flag | bool:
+        return True
+
+    def _root_product(self, white: White) -> Vector:
+        # R = D', for differences that include those with the zeros beyond each edge
+        shapes = [tuple(n + (a == axis) for a, n in enumerate(self.in_shape)) for axis in range(len(self.in_shape))]
+        return jnp.asarray(sum(jnp.diff(white(shape), axis=axis) for axis, shape in enumerate(shapes)))
 
     def diagonal(self) -> Known:
         return jnp.full(self.in_shape, 2.0 * len(self.in_shape))
@@ -194,7 +204,7 @@ class MaternPenalty(Hermitian):
         self.smoothness = number("smoothness", smoothness)
 
     def structure(self) -> Structure:
-        return Structure(semidefinite=True, transforms=frozenset([Cosine]))
+        return Structure(semidefinite=True, definite=True, transforms=frozenset([Cosine]))
 
     def symbol(self, transform: Transform) -> Float[Array, "..."]:
         d, nu = len(self.in_shape), jnp.abs(self.smoothness)
@@ -205,6 +215,9 @@ class MaternPenalty(Hermitian):
     def mv(self, x: Vector) -> Vector:
         transform = Cosine(self.in_shape)
         return transform.multiplier(self.symbol(transform).astype(x.real.dtype))(x)
+
+    def _has_root(self) -> Flag | bool:
+        return True
 
     def _root_product(self, white: White) -> Vector:
         transform, e = Cosine(self.in_shape), white(self.in_shape)
@@ -263,6 +276,13 @@ class FilterPenalty(Hermitian):
         responses = combine(self.filters.reshape(len(self.filters), -1), shifted)
         return self._spread(self.filters.conj(), self._strength() * responses)
 
+    def _has_root(self) -> Flag | bool:
+        return True
+
+    def _root_product(self, white: White) -> Vector:
+        noise = jnp.stack([white(self.in_shape)[self._window((0,) * len(self.in_shape))] for _ in self.filters])
+        return self._spread(self.filters.conj(), sqrt(self._strength()) * noise)
+
     def diagonal(self) -> Known:
         return self._spread(abs2(self.filters), self._strength())
 
@@ -279,13 +299,18 @@ class Gram(Hermitian):
         self.factor = factor
 
     def structure(self) -> Structure:
-        return structure_of(self.factor)._replace(semidefinite=False, band=None, order=None, stencil=False)
+        return structure_of(self.factor)._replace(
+            semidefinite=False, definite=False, band=None, order=None, stencil=False
+        )
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return abs2(eigenvalues_of(self.factor, transform))
 
     def mv(self, x: Vector) -> Vector:
         return self.factor.rmv(self.factor.mv(x))
+
+    def _has_root(self) -> Flag | bool:
+        return True
 
     def _root_product(self, white: White) -> Vector:
         return self.factor.rmv(white(self.factor.out_shape))
