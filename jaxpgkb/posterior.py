@@ -118,7 +118,9 @@ def posterior(
     solution = solver.answer(request, throw=False)
     given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
     key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
-    noise_std, dof, std, resolution, code = compiled(_summaries, _whole, request, key, *mode, given)
+    noise_std, dof, std, resolution, code = compiled(
+        _summaries, _whole, request, key, *mode, given, solution.residual_norm
+    )
     status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
     result = Posterior(solution, noise_std, dof, std, resolution, status, request, solver.inner, given)
     return raise_or_warn(result, status, stacklevel=3) if throw else result
@@ -140,7 +142,7 @@ def _each(
 
 
 def _summaries(request: Request, key: PRNGKeyArray, *args: Any) -> Any:
-    return _each(lambda laplace, noise_std: laplace.summary(noise_std, key), request, *args)
+    return _each(lambda laplace, *sizes: laplace.summary(*sizes, key), request, *args)
 
 
 def _products(request: Request, v: Vector, *args: Any) -> Vector:

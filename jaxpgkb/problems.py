@@ -206,10 +206,10 @@ def tomography(n: int = 256, angles: int = 30, noise: float = 1e-2, seed: int = 
     theta = np.deg2rad(np.asarray(A.angles, float))
     x, sinogram = np.zeros((n * fine, n * fine)), np.zeros((len(offsets), angles))
     for density, a, b, x0, y0, degrees in _ELLIPSES:
-        linear_term = np.deg2rad(degrees)
-        z = (across - x0 + 1j * (up - y0)) * np.exp(-1j * linear_term)
+        tilt = np.deg2rad(degrees)
+        z = (across - x0 + 1j * (up - y0)) * np.exp(-1j * tilt)
         x += density * ((z.real / a) ** 2 + (z.imag / b) ** 2 <= 1)
-        shadow = (a * np.cos(theta - linear_term)) ** 2 + (b * np.sin(theta - linear_term)) ** 2
+        shadow = (a * np.cos(theta - tilt)) ** 2 + (b * np.sin(theta - tilt)) ** 2
         distance = offsets - x0 * np.cos(theta) - y0 * np.sin(theta)
         sinogram += density * n * a * b * np.sqrt(np.maximum(shadow - distance**2, 0)) / shadow
     x, sinogram = x.reshape(n, fine, n, fine).mean((1, 3)), sinogram.reshape(-1, fine, angles).mean(1)

@@ -114,7 +114,7 @@ class PGKBEngine(Engine):
     def _columns(self, system: System, inverse_norms: InverseNorm, lam: Scalar) -> tuple[Column, Progress]:
         """b and the probes, and where each stands with an empty basis."""
         columns = Column.stack(system, self.probes)
-        return columns, jax.vmap(lambda *pair: Progress.start(*pair, self.rows, lam))(columns, inverse_norms)
+        return columns, jax.vmap(lambda one, norm: Progress.start(one, norm, self.rows, lam))(columns, inverse_norms)
 
     def _bases(self, system: System, columns: Column, passes: Index) -> Basis:
         """Empty ones, with the columns on their second axis."""

@@ -108,8 +108,8 @@ class Fidelity(eqx.Module):
     """The number of data, less that of the covariates."""
     data: Vector
     """b as the user gave it, but for `whiten`."""
-    weights: Vector | float
-    """The user's, if there is no `whiten`."""
+    weights: Any
+    """The user's, or 1 if there are none or there is a `whiten`."""
     rounding: Scalar | None
     """The least scale of a noise model."""
     unweighted: Operator | None
@@ -160,7 +160,7 @@ class Fidelity(eqx.Module):
         return None if self.noise is None else self.noise.first_weights(self.data)
 
     def _prediction(self, residual: Vector) -> Vector:
-        return self.data - residual / safe_divisor(self.weights)  # type: ignore[arg-type]
+        return self.data - residual / safe_divisor(self.weights)
 
     def _weighed(self, residual: Vector, scale: Scalar | None = None) -> tuple[Vector | None, Scalar | None]:
         """The noise model's weights and scale, for a residual in the user's units."""
@@ -168,7 +168,7 @@ class Fidelity(eqx.Module):
             return None, None
         if scale is None:
             scale = self.noise.scale(residual, True if self.observed is None else self.observed)
-            scale = None if scale is None else jnp.maximum(scale, self.rounding)
+            scale = None if scale is None else jnp.maximum(scale, self.rounding)  # type: ignore[arg-type]
         weights = self.noise.weights(residual, self._prediction(residual), scale)
         return weights if self.ignores_noise is None else jnp.where(self.ignores_noise, 1, weights), scale
 

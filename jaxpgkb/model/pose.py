@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ..arrays import (
     Scalar,
@@ -69,7 +68,7 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     m_norm = (m_root * jnp.sqrt(m_norm)) ** 2
     count = fidelity.size
     if request.noise is None and not a_structure.transforms:
-        count -= _empty_rows(*stop_gradient((A, b, fidelity.observed)))
+        count = jnp.minimum(count, _equations(*stop_gradient((A, b))) - fidelity.column_count)
     system = System(A, Congruent(M, m_root), b, unit, fidelity.observed, count, rhs_norm, m_norm)
     if offset is not None:
         # (x + h 1)'M(x + h 1) = x'Mx + 2 h x'M1 + h^2 1'M1
@@ -95,10 +94,9 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     return problem, code
 
 
-def _empty_rows(A: Operator, b: Vector, observed: Bool[Array, "*m"] | None) -> Scalar:
-    """How many of the equations read 0 = 0, as in a masked transform. As data, they would say there is no noise."""
-    empty = (b == 0) & (A.mv(pseudorandom(A.in_shape, b.dtype)) == 0)
-    return jnp.sum((empty if observed is None else empty & observed).ravel(), dtype=real_dtype(b))
+def _equations(A: Operator, b: Vector) -> Scalar:
+    """How many do not read 0 = 0, as those of a masked transform do. As data, such would say there is no noise."""
+    return jnp.sum(((b != 0) | (A.mv(pseudorandom(A.in_shape, b.dtype)) != 0)).ravel(), dtype=real_dtype(b))
 
 
 def _steepest_descent(A: Operator, b: Vector) -> Vector:

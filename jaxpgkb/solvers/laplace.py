@@ -60,13 +60,19 @@ class Laplace(NamedTuple):
         """What turns the root of G^-1 into a deviation. Each part of a complex datum has half its variance."""
         return noise_std / self.system.unit * self.problem.x_unit / (1 + self.request.complex_data) ** 0.5
 
-    def summary(self, noise_std: Scalar, key: PRNGKeyArray) -> tuple[Scalar, Scalar, Vector, Vector, Outcome]:
-        """`noise_std`, estimated if it is NaN; dof; the deviation and resolution of each unknown; and the outcome."""
+    def summary(
+        self, noise_std: Scalar, residual_norm: Scalar, key: PRNGKeyArray
+    ) -> tuple[Scalar, Scalar, Vector, Vector, Outcome]:
+        """`noise_std`, estimated if it is NaN; dof; the deviation and resolution of each unknown; and the outcome.
+
+        `residual_norm` is the solve's, from before an offset was added to x and rounded it.
+        """
+        residual_norm = residual_norm if self.request.noise is None else self.residual_norm
         diagonals = self.inverse.diagonals(self.system, self.lam, jax.random.bits(key, dtype=jnp.uint32))
         variance, resolution = map(self.system.restrict, diagonals)
         dof = jnp.sum(resolution)
         residual_dof = (self.system.size - dof) / (1 + self.request.complex_data)
-        noise_std = _given_or(noise_std, self.residual_norm / jnp.sqrt(residual_dof))
+        noise_std = _given_or(noise_std, residual_norm / jnp.sqrt(residual_dof))
         if self.request.split:
             variance, resolution = variance[0] + variance[1], (resolution[0] + resolution[1]) / 2
         std = self._unit(noise_std) * sqrt(variance)
