@@ -1,4 +1,4 @@
-"""Linear inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
+"""Inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
 from . import moved, plot, problems
 from .deblur import deblur
@@ -10,8 +10,11 @@ from .operators.algebra import Identity
 from .operators.base import Operator
 from .operators.forward.convolution import Convolution
 from .operators.forward.diffusion import Diffusion
+from .operators.forward.interpolation import Interpolation
 from .operators.forward.tomography import FanBeam, Radon
+from .operators.nonlinear import NonLinear
 from .operators.penalties.edges import PeronaMalik, Sparsity, TotalVariation
+from .operators.penalties.incidence import Incidence
 from .operators.penalties.learned import LearnedPenalty
 from .operators.penalties.quadratic import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
 from .operators.penalties.several import Penalties
@@ -51,10 +54,13 @@ __all__ = [
     "Hybrid",
     "HybridRule",
     "Identity",
+    "Incidence",
+    "Interpolation",
     "LCurve",
     "Laplacian",
     "LearnedPenalty",
     "MaternPenalty",
+    "NonLinear",
     "Operator",
     "Outliers",
     "ParameterRule",

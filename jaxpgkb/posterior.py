@@ -15,7 +15,7 @@ from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
 from .operators.transforms import by_parts
 from .solution import Solution
-from .solvers.compiling import compiled
+from .solvers.compiling import compiled, unsplit
 from .solvers.laplace import Laplace
 from .solvers.plan import samples_at_once
 from .solvers.result import raise_or_warn
@@ -49,7 +49,7 @@ class Posterior(eqx.Module):
 
     def _call(self, fn: Any, *args: Any) -> Any:
         mode = self._inner, self.solution.x, self.solution.lam, self._given_std, self.noise_std
-        return compiled(fn, _whole, self._request, *args, *mode)
+        return compiled(fn, unsplit, self._request, *args, *mode)
 
     @property
     def covariance(self) -> Operator:
@@ -116,18 +116,16 @@ def posterior(
             "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
         )
     solution = solver.answer(request, throw=False)
+    if request.simulated:  # once, so that no later product or sample calls it
+        request = request.linearised(request.ours(solution.x), reuse=True)
     given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
     key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
     noise_std, dof, std, resolution, code = compiled(
-        _summaries, _whole, request, key, *mode, given, solution.residual_norm
+        _summaries, unsplit, request, key, *mode, given, solution.residual_norm
     )
     status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
     result = Posterior(solution, noise_std, dof, std, resolution, status, request, solver.inner, given)
     return raise_or_warn(result, status, stacklevel=3) if throw else result
-
-
-def _whole(shapes: Any, *_: Any) -> Any:
-    return jax.tree.map(lambda _: jax.P(), shapes)
 
 
 def _each(

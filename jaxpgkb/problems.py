@@ -1,4 +1,4 @@
-"""Test problems with known solutions: the four of the pGKB paper, four classics, and tomography.
+"""Test problems with known solutions: the pGKB paper's four, four classics, tomography, and two non-linear.
 
 Noise is `numpy.random.RandomState(seed).standard_normal`, scaled to `noise` times |A x|. The classics are
 those of P. C. Hansen, Regularization Tools, Numer. Algorithms 46, 2007, here by the midpoint rule.
@@ -15,13 +15,16 @@ from .operators.adapters.convert import as_operator
 from .operators.base import Operator
 from .operators.forward.convolution import Convolution
 from .operators.forward.diffusion import Diffusion
+from .operators.forward.physics import Darcy, Magnetotelluric
 from .operators.forward.tomography import Radon
 from .operators.inputs import as_array
+from .operators.nonlinear import NonLinear
 from .operators.penalties.edges import EdgePenalty, TotalVariation
 from .operators.penalties.quadratic import GradientPenalty, Laplacian
 
 __all__ = [
     "Problem",
+    "darcy",
     "defocus",
     "deriv2",
     "diffusion",
@@ -35,6 +38,7 @@ __all__ = [
     "photograph",
     "shaw",
     "snapshot",
+    "sounding",
     "tomography",
 ]
 
@@ -174,6 +178,30 @@ def heat(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
     s = 20 * np.arange(1, n + 1) / n
     x = np.select([s < 2, s < 3, s <= 10], [0.75 * s**2 / 4, 0.75 + (s - 2) * (3 - s), 0.75 * np.exp(6 - 2 * s)])
     return observe(A, x, None, noise, seed)
+
+
+def sounding(n: int = 60, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """A magnetotelluric sounding, as a `NonLinear`: x is the logarithm of the resistivity in ohm m of n layers.
+
+    Their tops are 0 and then `geomspace(10, 3e4, n - 1)` metres. b has two rows, the logarithm of the apparent
+    resistivity and twice the phase, at 40 frequencies from 1 kHz down to 1 mHz. x has a conductor above a resistor.
+    """
+    thicknesses, t = np.diff(np.geomspace(10, 3e4, n - 1), prepend=0), _midpoints(n)[0]
+    A = NonLinear(Magnetotelluric(jnp.asarray(thicknesses), jnp.geomspace(1e3, 1e-3, 40)), n)
+    x = np.log(100) - 2.5 * np.exp(-(((t - 0.45) / 0.1) ** 2)) + 1.5 * np.exp(-(((t - 0.75) / 0.12) ** 2))
+    return observe(A, x, None, noise, seed)
+
+
+def darcy(n: int = 128, noise: float = 1e-2, seed: int = 0) -> Problem:
+    """The coefficient of a PDE, as a `NonLinear`: find x on n x n cells from the u of -div(exp(x) grad u) = 1.
+
+    u is zero on the edge of the unit square. x has a bump and a dip, with a contrast of 12 in exp(x).
+    """
+    s, t = np.meshgrid(*2 * [_midpoints(n)[0]], indexing="ij")
+    x = 1.5 * np.exp(-((s - 0.3) ** 2 + (t - 0.35) ** 2) / 0.02) - np.exp(
+        -((s - 0.7) ** 2) / 0.01 - (t - 0.6) ** 2 / 0.05
+    )
+    return observe(NonLinear(Darcy(jnp.ones((n, n))), (n, n)), x, None, noise, seed)
 
 
 # The modified Shepp-Logan phantom (P. Toft, 1996): density, half axes, centre, tilt in degrees.

@@ -10,10 +10,10 @@ from .internals import unvmap_max
 _bars: list[tqdm] = []
 
 
-def _advance(step: int, percent: int) -> None:
+def _advance(step: int, percent: int, **notes: float) -> None:
     if not _bars:
         _bars.append(tqdm(total=100, desc="jaxpgkb", bar_format="{l_bar}{bar}| [{elapsed}{postfix}]"))
-    _bars[0].set_postfix_str(f"step {int(step)}", refresh=False)
+    _bars[0].set_postfix_str(", ".join([f"step {int(step)}", *(f"{k} {float(v):.3g}" for k, v in notes.items())]))
     _bars[0].update(max(int(percent) - _bars[0].n, 0))
 
 
@@ -21,13 +21,13 @@ def _close(steps: int) -> None:
     while _bars:
         bar = _bars.pop()
         bar.n = bar.total  # stopping early is the normal way to finish
-        bar.set_postfix_str(f"step {int(steps)}/{int(steps)}", refresh=False)
+        bar.set_postfix_str(", ".join([f"step {int(steps)}/{int(steps)}", *bar.postfix.split(", ")[1:]]), refresh=False)
         bar.close()
 
 
-def show(step: Int[Array, ""], share: Float[Array, ""]) -> None:
+def show(step: Int[Array, ""], share: Float[Array, ""], **notes: Float[Array, ""]) -> None:
     """`share` is how much of the way has been made, from 0 to 1. The bar never moves back."""
-    jax.debug.callback(_advance, unvmap_max(step), -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share))))
+    jax.debug.callback(_advance, unvmap_max(step), -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share))), **notes)
 
 
 def finish(steps: Int[Array, ""]) -> None:

@@ -16,6 +16,7 @@ from .krylov.recurrence import recurrence
 from .limits import count, number, require_memory
 from .model.pose import pose
 from .model.request import Request, read, takes_keywords
+from .operators.nonlinear import MISPLACED
 from .solution import Solution
 from .solvers.base import Solver
 from .solvers.compiling import compiled
@@ -32,7 +33,7 @@ def solve(
     """Minimise |weights * (A x - b)|^2 + lam (x - prior_mean)^H M (x - prior_mean), choosing lam.
 
     Args:
-        A: an operator, or anything that `as_operator` takes.
+        A: an operator, or anything that `as_operator` takes; or a `NonLinear` model.
         b: the data. Extra axes before or after A's output (a stack, colours) are solved for separately.
         M: a positive semidefinite operator or matrix, an edge penalty, `Penalties`, or None for the identity.
         solver: `Tikhonov`, `SPR` or `Hybrid`, with its rule for lam.
@@ -44,7 +45,7 @@ def solve(
         covariates: columns C, on a last axis added to b's shape. The model is A x + C c, with no penalty on c.
         real: whether x is real although A or b is complex.
         x0: where to start: an array, or an earlier `Solution`, which starts lam too. It changes only the time,
-            unless the penalty is not convex or the rule has two minima.
+            unless the model is not linear, the penalty is not convex or the rule has two minima.
         throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
 
     It is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`.
@@ -76,6 +77,8 @@ def bidiagonalize(
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
     request, steps = read(A, b, M), count("steps", steps)
+    if request.model is not None:
+        raise TypeError(MISPLACED)
     if not request.quadratic or request.M._lambda_shape or request.stack != (0, 0):
         raise ValueError("bidiagonalize takes one b and a quadratic M. Use jax.vmap, and M.linearize(x).")
     dtype = request.arrays.b.dtype

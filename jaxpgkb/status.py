@@ -38,8 +38,12 @@ class Code(enum.IntEnum):
     NO_ROOT = enum.auto()
     FLAT_CRITERION = enum.auto()
     SHARED_NULL_SPACE = enum.auto()
+    STEPS_NOT_SETTLED = enum.auto()
+    LINE_SEARCH_STALLED = enum.auto()
     # Failures.
     NO_CONVERGENCE = enum.auto()
+    WRONG_JACOBIAN = enum.auto()
+    ZERO_JACOBIAN = enum.auto()
     INDEFINITE_M = enum.auto()
     UNSYMMETRIC_M = enum.auto()
     WRONG_ADJOINT = enum.auto()
@@ -48,6 +52,7 @@ class Code(enum.IntEnum):
     BAD_COUNTS = enum.auto()
     NONFINITE_M = enum.auto()
     NONFINITE_A = enum.auto()
+    NONFINITE_START = enum.auto()
     BAD_COVARIATES = enum.auto()
     NONFINITE_PRIOR_MEAN = enum.auto()
     NONFINITE_B = enum.auto()
@@ -92,10 +97,22 @@ MESSAGES = {
     Code.NO_CONVERGENCE: "The solve did not converge. Raise max_steps (the solver's, or CG's), raise rtol, "
     "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small. "
     f"float32 may be too coarse: use float64 arrays after {X64_ADVICE}.",
+    Code.STEPS_NOT_SETTLED: "Gauss-Newton ran out of steps; x is the best so far. Pass this solution as x0 to go on, "
+    "or raise max_steps.",
+    Code.LINE_SEARCH_STALLED: "No step of Gauss-Newton, however short, lowers the objective; x is the best so far. f "
+    "may be noisy, not smooth or not finite near x, or its Jacobian inexact. Tighten f's own tolerances, use float64, "
+    "or keep x where f is valid with bounds.",
+    Code.WRONG_JACOBIAN: "The Jacobian disagrees with finite differences of f by over 10%. If x or the data are "
+    "logarithms, check the chain rule. Check the order of its rows and columns, and that f is smooth and not noisy.",
+    Code.ZERO_JACOBIAN: "The Jacobian of f is zero at the start, or where the steps led, as that of x**2 is at 0. "
+    "Start elsewhere, with x0 or prior_mean.",
+    Code.NONFINITE_START: "f is not finite at the start, which is x0, else prior_mean, else zero. Give an x0 at which "
+    "it is.",
     Code.INDEFINITE_M: "M is indefinite: x'Mx < 0 for some x. M must be positive semidefinite: check the "
     "signs of its weights, or build it as gram(L).",
     Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L.",
-    Code.WRONG_ADJOINT: "A is not linear, or its adjoint is wrong. Run check_adjoint(A); leave out `adjoint` "
+    Code.WRONG_ADJOINT: "A is not linear, or its adjoint is wrong. Wrap a model that is not linear in NonLinear(f, "
+    "shape). Otherwise run check_adjoint(A), and leave out `adjoint` "
     "to have it derived. If A is linear only over the reals (rfft, a real part, a conjugate), pass real=True.",
     Code.WRONG_STRUCTURE: "The structure() of your subclass of Operator claims what is not true of its mv. Correct it "
     "and the methods that it names, or return Operator.structure(self).",
@@ -103,7 +120,7 @@ MESSAGES = {
     "negative, or zero where it must be positive. When tuning it, optimise its logarithm.",
     Code.BAD_BOUNDS: "bounds has a NaN, or a lower bound above its upper one. Use None or inf for no bound.",
     Code.NONFINITE_M: _NONFINITE.format("M", "Check the arrays it is built from."),
-    Code.NONFINITE_A: _NONFINITE.format("A", "Check the arrays it is built from."),
+    Code.NONFINITE_A: _NONFINITE.format("A", "Check the arrays it is built from; of a NonLinear, its Jacobian."),
     Code.NONFINITE_PRIOR_MEAN: _NONFINITE.format("prior_mean", "Replace them with a finite guess."),
     Code.NONFINITE_B: _NONFINITE.format("b", "Mask such data with weights=jnp.isfinite(b)."),
     Code.NONFINITE_WEIGHTS: _NONFINITE.format("weights", "Use 0 to mask a datum."),

@@ -126,6 +126,7 @@ class Fidelity(eqx.Module):
         observed = None if weights is None else weights != 0
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
         b = b if noise is None else b - noise.background_of(b)
+        b = b if arrays.offset is None else b - arrays.offset
         for op in (None if weights is None else Diagonal(A.out_shape, weights), whiten):
             if op is not None:
                 A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)

@@ -31,6 +31,7 @@ from ..operators.adapters.quadratic import as_penalty
 from ..operators.adapters.real_form import RealForm
 from ..operators.base import Operator, conform, structure_of
 from ..operators.inputs import as_array, fit, stack_axes
+from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
 from ..operators.penalty import Penalty
 from ..operators.structure import Structure
 from ..solution import Solution
@@ -49,6 +50,8 @@ class Arrays(eqx.Module):
     """One column after another, on the first axis of each sample."""
     x0: Vector | None = None
     lam0: Vector | None = None
+    offset: Vector | None = None
+    """What a linearised model adds to A x."""
 
     def unmasked(self) -> "Arrays":
         """With zeros wherever a weight of zero hides a NaN."""
@@ -106,6 +109,34 @@ class Request(eqx.Module):
     def users(self, x: Vector) -> Vector:
         """One sample's x, as the user knows it."""
         return join(x) if self.split else x
+
+    def ours(self, x: Vector) -> Vector:
+        return split(x) if self.split else x
+
+    def clip(self, x: Vector) -> Vector:
+        return x if self.arrays.bounds is None else jnp.clip(x, *self.arrays.bounds)
+
+    def started_at(self, x: Vector, lam: Scalar) -> "Request":
+        lam0 = None if self.M._lambda_shape else lam
+        return dataclasses.replace(self, arrays=dataclasses.replace(self.arrays, x0=x, lam0=lam0))
+
+    @property
+    def model(self) -> NonLinear | None:
+        return next(iter(models_in(self.A)), None)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the model runs on the host."""
+        return self.model is not None and self.model.simulator is not None
+
+    def linearised(self, x: Vector, value: Vector | None = None, reuse: bool = False) -> "Request":
+        """One sample's problem with f(y) replaced by f(x) + J (y - x). `value` is f(x), if that is known."""
+        assert self.model is not None
+        at = self.users(x).reshape(self.model.in_shape)
+        J = self.model.jacobian_at(at + 0j if self.complex_data else at, reuse)
+        A = jax.tree.map(lambda op: J if is_model(op) else op, self.A, is_leaf=is_model)
+        arrays = dataclasses.replace(self.arrays, offset=(self.A.mv(x) if value is None else value) - A.mv(x))
+        return dataclasses.replace(self, A=A, arrays=arrays, structures=(structure_of(A), self.structures[1]))
 
 
 def _operators(A: Any, b: Vector, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty]:
@@ -195,7 +226,10 @@ def read(
     b = as_array("b", b)
     if b.size == 0:
         raise ValueError(f"b is empty: it has shape {b.shape}.")
-    A, M = _operators(A, b, as_penalty(M), prior_mean)
+    M = as_penalty(M)
+    if models_in((None if is_model(A) else A, M, whiten)):
+        raise TypeError(MISPLACED)
+    A, M = _operators(A.for_data(b.shape, real) if is_model(A) else A, b, M, prior_mean)
     if b.size == A.shape[0] and b.shape[1:] in ((), (1,)):  # flat, or a column
         b = b.reshape(A.out_shape)
     elif b.size == A.shape[0] and len(A.out_shape) == 1:  # an image, for a plain matrix
@@ -266,7 +300,7 @@ def _typed(request: Request, real: bool) -> Request:
         raise ValueError("A maps real arrays to complex ones, and takes no complex x. Pass real=True.")
     A, M, whiten = bind(maps, dtype)
     request = dataclasses.replace(request, A=A, M=M, whiten=whiten)
-    if is_complex and (real or not M._is_quadratic):
+    if is_complex and (real or not M._is_quadratic or request.model is not None):
         request, dtype = _in_real_form(request, real), real_dtype(dtype)
     arrays = cast(request.arrays, dtype)
     given = {

@@ -30,6 +30,8 @@ class Structure(NamedTuple):
     """It takes integrals of a continuous object from a grid, and so errs at every edge in that object."""
     definite: bool = False
     """As M, it has no null space, however small its least eigenvalue is beside its largest."""
+    nullity: int | None = None
+    """The dimension of its null space, if it knows that."""
 
     @staticmethod
     def of_parts(*parts: "Structure") -> "Structure":

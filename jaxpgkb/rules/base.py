@@ -110,6 +110,10 @@ class ParameterRule(Rule):
         """How many probes to estimate them from; None for the automatic number."""
         return None
 
+    def _with_nullity(self, nullity: Scalar) -> Self:
+        """A likelihood that knows the dimension of M's null space."""
+        return eqx.tree_at(lambda rule: rule.nullity, self, nullity)
+
     def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         """The range to search, given the extreme squared generalised singular values."""
         margin = eps(low) ** 0.5

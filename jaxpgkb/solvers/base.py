@@ -1,6 +1,7 @@
 """What all solvers share: their options, and the way in and out of a solve."""
 
 import abc
+import copy
 import dataclasses
 from typing import Any, ClassVar, Self
 
@@ -21,8 +22,10 @@ from ..model.request import Request, read, takes_keywords
 from ..rules.base import ParameterRule, Rule, known_lambda
 from ..solution import Solution
 from ..status import Code, flag, worst
-from .compiling import compiled
+from .compiling import compiled, is_eager, unsplit
 from .failure import in_any_mode, in_reverse_mode
+from .gauss_newton import gauss_newton, iterate
+from .line_search import Runner, python_while_loop
 from .plan import samples_at_once
 from .ratios import solve_given, solve_jointly
 from .result import in_users_units, raise_or_warn
@@ -78,6 +81,15 @@ class Solver(eqx.Module):
         new = self.rule and hook(self.rule, "in_units_of")(lam), None if self.alpha is None else self.alpha / lam
         return eqx.tree_at(lambda solver: (solver.rule, solver.alpha), self, new, is_leaf=lambda x: x is None)
 
+    def _with(self, **fields: Any) -> Self:
+        new = copy.copy(self)
+        vars(new).update(fields)
+        return new
+
+    def _for_linear_steps(self) -> Self:
+        """For the linearisations of a `NonLinear`. These three options are about the steps of Gauss-Newton."""
+        return self._with(max_steps=None, keep_iterates=False, progress=False)
+
     def _require_rule(self, kind: Any, choices: str) -> None:
         if not isinstance(self.rule, kind):
             given = self.rule.__name__ + " without ()" if isinstance(self.rule, type) else type(self.rule).__name__
@@ -93,12 +105,23 @@ class Solver(eqx.Module):
         if lam is not None and jnp.shape(lam) != shape:
             wanted = f"a number for each of the {shape[0]} Penalties" if shape else "one real number for one M"
             raise ValueError(f"lam must be {wanted}. To try several values, use jax.vmap.")
-        solution = compiled(_solve_stack, _layout, request, cast(self, request.arrays.b.dtype))
+        if request.model is not None and (not self.minimises or request.M._is_learned):
+            refused = "LearnedPenalty" if self.minimises else type(self).__name__
+            raise ValueError(f"A NonLinear cannot be combined with {refused}. Use Tikhonov, with a fixed M.")
+        solver = cast(self, request.arrays.b.dtype)
+        if request.simulated and is_eager((request, solver)):
+            solution = iterate(_solve_sample, request, solver, Runner(python_while_loop, _compiled_step))
+        else:
+            solution = compiled(_solve_stack, _layout, request, solver)
         return raise_or_warn(solution, solution.status) if throw else solution
 
 
 def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
     return dataclasses.replace(jax.tree.map(lambda _: batch, solution), x=x)
+
+
+def _compiled_step(fn: Any, *args: Any) -> Any:
+    return compiled(fn, unsplit, *args)
 
 
 def _solve_stack(request: Request, solver: Solver) -> Solution:
@@ -111,6 +134,8 @@ def _solve_stack(request: Request, solver: Solver) -> Solution:
 
 
 def _solve_sample(request: Request, solver: Solver) -> Solution:
+    if request.model is not None:
+        return gauss_newton(_solve_sample, request, solver)
     if request.M._is_learned:
         return solve_in_stages(_solve_one, request, solver)
     if request.M._lambda_shape:

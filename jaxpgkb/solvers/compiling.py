@@ -20,9 +20,19 @@ _PROGRAMS = 32
 """How many compiled solves are kept. Each holds tens of MB and hundreds of the process's 65,530 memory maps."""
 
 
+def unsplit(shapes: Any, *_: Any) -> Any:
+    """The `Layout` that keeps the whole result on every device."""
+    return jax.tree.map(lambda _: jax.P(), shapes)
+
+
+def is_eager(arguments: Any) -> bool:
+    """Whether a call is outside any jit, vmap or grad."""
+    return all(map(is_concrete, (*jax.tree.leaves(arguments), jax.device_put(0))))
+
+
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
     """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
-    outermost = all(map(is_concrete, (*jax.tree.leaves((request, args)), jax.device_put(0))))
+    outermost = is_eager((request, args))
     with with_handles(request, outermost) as (request, wait), without_debug_checks():
         arrays, rest = eqx.partition((request, *args), eqx.is_array)
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)

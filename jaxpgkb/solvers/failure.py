@@ -21,14 +21,15 @@ _STAND_IN = 0.739
 """A value at which no loss is likely to be stationary, as one might be at 0 or 1."""
 
 
-def _answers(solution: Solution) -> tuple[Any, ...]:
+def answers(solution: Solution) -> tuple[Any, ...]:
+    """The fields that have derivatives."""
     found = solution.x, solution.lam, solution.residual_norm, solution.criterion, solution.coefficients
     return tuple(v for v in found if v is not None)
 
 
 def _finite(solution: Solution) -> Solution:
     return eqx.tree_at(
-        _answers, solution, replace_fn=lambda v: jnp.where(solution.status.failed & jnp.isnan(v), _STAND_IN, v)
+        answers, solution, replace_fn=lambda v: jnp.where(solution.status.failed & jnp.isnan(v), _STAND_IN, v)
     )
 
 
@@ -65,7 +66,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
         )
 
     change = linear(jax.tree.map(lambda t: jnp.where(failed, 0, t), tangent))
-    return _finite(solution), eqx.tree_at(_answers, change, replace_fn=with_nan_if_used)
+    return _finite(solution), eqx.tree_at(answers, change, replace_fn=with_nan_if_used)
 
 
 def in_reverse_mode(solve: Hoisted) -> Solution:
@@ -89,5 +90,5 @@ def _forward(moves: Any, solve: Hoisted) -> tuple[Solution, Any]:
 def _backward(saved: Any, cotangent: Any, moves: Any, solve: Hoisted) -> Any:
     pullback, floats, failed = saved
     cotangent = jax.tree.map(lambda v, c: jnp.zeros_like(v) if c is None else c, floats, cotangent)
-    nan_if_used = sum(jnp.sum(_nan_where_used(failed, v)).real for v in _answers(cotangent))
+    nan_if_used = sum(jnp.sum(_nan_where_used(failed, v)).real for v in answers(cotangent))
     return jax.tree.map(lambda v: jnp.where(failed, nan_if_used, v).astype(v.dtype), pullback(cotangent)[0])

@@ -35,9 +35,9 @@ class Laplace(NamedTuple):
     @staticmethod
     def at(request: Request, mode: Vector, lam: Vector, given_std: Scalar, inner: Any) -> "Laplace":
         """`given_std` is the user's `noise_std`, or NaN."""
-        request, lam = request.with_one_lambda(lam)
+        (request, lam), x = request.with_one_lambda(lam), request.ours(mode)
+        request = request if request.model is None else request.linearised(x)
         problem, bounds = pose(request, remove_offset=True)[0], request.arrays.bounds
-        x = split(mode) if request.split else mode
         x, lam = (x if problem.centre is None else x - problem.centre) / problem.x_unit, lam / problem.lam_unit
         system, residual_norm = problem.newton_model(x), safe_norm(problem.fidelity.fit(x).standardised)
         if bounds is not None:

@@ -91,7 +91,7 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
     (m, n), (room, *_, skips), arrays = request.A.shape, widths(), request.arrays
     alike = all(getattr(arrays, name) is None or name in request.shared for name in ("weights", "covariates"))
     factorised = n <= (_DENSE_STORED if request.structures[0].dense else _DENSE)
-    if shared and request.quadratic and alike and not request.M._lambda_shape:
+    if shared and request.quadratic and alike and request.model is None and not request.M._lambda_shape:
         return max(room // (m + n), _SHARING if factorised else 1)
     return 1 if skips else max(room // (m + n) // (n if factorised else 1), 1)
 
@@ -110,6 +110,21 @@ def required(problem: Problem, rtol: Scalar | None) -> Tolerance:
     """What success requires."""
     default = _RTOL["single" if is_single(problem.system.b) or problem.reweighted else "double"][0]
     return Tolerance.of(jnp.full_like(problem.system.unit, default) if rtol is None else rtol)
+
+
+def outer_tolerances(request: Request, rtol: Scalar | None) -> tuple[Tolerance, Tolerance]:
+    """What Gauss-Newton aims for, and what its success requires."""
+    b, reweighted = request.arrays.b, request.noise is not None or not request.M._is_quadratic
+    default = _RTOL["single" if is_single(b) or reweighted else "double"][0]
+    cheap = request.A.shape[1] <= _CHEAP and not request.simulated
+    aim = _RTOL["single" if is_single(b) else "double"][1] if cheap else default
+    aim, default = (Tolerance.of(jnp.asarray(v if rtol is None else rtol, b.dtype)) for v in (aim, default))
+    return aim, default
+
+
+def solves_roughly(request: Request) -> bool:
+    """Whether the early linear problems of Gauss-Newton are worth a looser tolerance."""
+    return request.quadratic and request.A.shape[1] > _CHEAP
 
 
 def _transform(problem: Problem) -> Transform | None:
@@ -262,7 +277,9 @@ def plan(
     else:
         engine = _split_engine(problem, inner, given, options)
     if rule._is_likelihood and (trace := engine.trace(system, None)) is not None:
-        return eqx.tree_at(lambda e: e.rule.nullity, engine, trace.nullity(system))
+        known = problem.structures[1].nullity
+        nullity = trace.nullity(system) if known is None or trace.exact else jnp.full_like(system.unit, known)
+        return eqx.tree_at(lambda e: e.rule, engine, rule._with_nullity(nullity))
     return engine
 
 

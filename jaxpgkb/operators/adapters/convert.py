@@ -138,7 +138,10 @@ def check_adjoint(A: Any) -> None:
         raise ValueError("A gives non-finite values (NaN or inf). Check the arrays it is built from.")
     limit = tolerance(Ax)
     if not safe_norm(A.mv(0.7 * x - 2 * y) - (0.7 * Ax - 2 * Ay)) <= limit * (safe_norm(Ax) + safe_norm(Ay)):
-        raise ValueError("A is not linear: A(ax + by) differs from a A(x) + b A(y). Move any offset into b.")
+        raise ValueError(
+            "A is not linear: A(ax + by) differs from a A(x) + b A(y). Move any offset into b, or "
+            "pass solve a NonLinear."
+        )
     x, y = pseudorandom(A.in_shape, dtype, 1), pseudorandom(A.out_shape, dtype, 2)
     Ax, Ay = A.mv(x), A.rmv(y)
     # The real part of the identity is all of it for a complex-linear A, and all that holds for one like a real FFT.

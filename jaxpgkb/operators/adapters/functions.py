@@ -1,7 +1,7 @@
 """JAX functions as operators."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -42,6 +42,8 @@ class Function(Operator):
 
     fn: ArrayCallable | Hoisted
     adjoint: ArrayCallable | Hoisted | None
+    _call: ClassVar[str] = "as_operator(fn, shape)"
+    _for_numpy: ClassVar[str] = "wrap NumPy code in a scipy.sparse.linalg.LinearOperator"
 
     def __init__(self, fn: Callable[..., Any], shape: Shape, adjoint: Callable[..., Any] | None = None) -> None:
         self.fn, self.adjoint = ArrayCallable(fn), None if adjoint is None else ArrayCallable(adjoint)
@@ -55,14 +57,12 @@ class Function(Operator):
             except TypeError:  # some layers take only the dtype of their weights
                 return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape, jnp.float32))
         except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "JAX cannot trace this function. Write it with jax.numpy, or wrap NumPy code in a "
-                "scipy.sparse.linalg.LinearOperator."
-            ) from error
+            message = f"JAX cannot trace this function. Write it with jax.numpy, or {self._for_numpy}."
+            raise TypeError(message) from error
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
                 f"The function does not take an array of shape {self.in_shape}. Give the shape of its input: "
-                "as_operator(fn, shape)."
+                f"{self._call}."
             ) from error
 
     def only_real(self) -> bool:

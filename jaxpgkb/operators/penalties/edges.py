@@ -12,7 +12,7 @@ from ...arrays import Scalar, Shape, Vector, abs2, magnitude, mean, safe_divisor
 from ...limits import number
 from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
-from ..base import Operator, conform
+from ..base import Operator, conform, structure_of
 from ..inputs import as_shape
 from ..terms import Features, Sites, Term
 from .quadratic import GradientPenalty, Gram
@@ -155,6 +155,10 @@ class Sparsity(_Thresholded):
             transform = as_operator(transform, self.in_shape if needs_shape(transform) else None)
             transform = conform(transform, self.in_shape, transform.out_shape)
         self.transform = transform
+
+    @property
+    def flat(self) -> bool:  # type: ignore[override]
+        return self.transform is not None and structure_of(self.transform).flat
 
     def _typical(self, x: Vector) -> Scalar:
         return safe_divisor(jnp.max(sqrt(abs2(self.features(x) / magnitude(x))))) * magnitude(x)

@@ -1,0 +1,78 @@
+"""The objective of a non-linear problem, from x and f(x) alone."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..arrays import Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
+from ..operators.algebra import Identity
+from ..spectral.curve import gauss_rule
+from .fidelity import Fidelity
+from .pose import pose
+from .request import Request
+
+_NODES = 8
+"""Of a Gauss rule along a step. For a quadratic objective, one is exact."""
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: Vector
+    """f(x)."""
+
+
+def misfit_of_values(request: Request) -> Fidelity:
+    """The request's misfit, with f(x) in the place of x."""
+    arrays = dataclasses.replace(request.arrays.unmasked(), offset=None)
+    return Fidelity.of(Identity(arrays.b.shape), arrays, request.whiten, request.noise)
+
+
+class Objective(NamedTuple):
+    """misfit(f(x)) + lam R(x - centre). Penalties and noise models know their gradients, so it knows its changes."""
+
+    fidelity: Fidelity
+    penalty: Any
+    centre: Vector | float
+    lam: Scalar
+    scale: Scalar | None
+    """The noise model's."""
+
+    @staticmethod
+    def of(linear: Request, lam: Vector, goal: Point) -> "Objective":
+        """With the defaults of the penalty and the scale of the noise that this linearisation had at its `goal`."""
+        (linear, lam), fidelity = linear.with_one_lambda(lam), misfit_of_values(linear)
+        penalty = linear.M if linear.M._is_quadratic else pose(linear, remove_offset=True)[0].term
+        centre = 0.0 if linear.arrays.prior_mean is None else linear.arrays.prior_mean
+        return Objective(fidelity, penalty, centre, lam, fidelity.fit(goal.value).scale)
+
+    def _penalty_gradient(self, x: Vector) -> Vector:
+        return self.penalty.linearize(x - self.centre).mv(x - self.centre)
+
+    def norms(self, point: Point) -> tuple[Scalar, Scalar]:
+        """That of the residual, and sqrt(x'Mx)."""
+        penalty = dot(point.x - self.centre, self._penalty_gradient(point.x))
+        return safe_norm(self.fidelity.fit(point.value).residual), sqrt(penalty)
+
+    def change(self, start: Point, end: Point) -> tuple[Scalar, Scalar]:
+        """The change and its rounding error, in multiples of the misfit at the start.
+
+        As the integral of the gradient along straight lines in x and in f, it has none of the cancellation of a
+        difference of two values.
+        """
+        first = self.fidelity.fit(start.value, self.scale)
+        unit = safe_divisor(safe_norm(first.standardised))
+        dx, df = end.x - start.x, end.value - start.value
+
+        def slope(t: Scalar) -> Scalar:
+            # 2 lam dx'M(x) x - 2 df'W'r, where r is the residual times the noise model's squared weights
+            fitted = self.fidelity.fit(start.value + t * df, self.scale)
+            moved = self.fidelity.A.mv(df) * (1.0 if fitted.weights is None else fitted.weights)
+            of_penalty = dot(dx / unit, self.lam * (self._penalty_gradient(start.x + t * dx) / unit))
+            return 2 * (of_penalty - dot(moved / unit, fitted.standardised / unit))
+
+        quadratic = self.penalty._is_quadratic and self.fidelity.noise is None
+        places, weights = gauss_rule(1 if quadratic else _NODES, unit.dtype)
+        size = safe_norm(self.fidelity.A.mv(start.value) * (1.0 if first.weights is None else first.weights))
+        return dot(weights, lax.map(slope, jnp.asarray(places))), 2 * eps(unit) * size / unit

@@ -1,0 +1,102 @@
+"""From a grid to scattered points."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...arrays import Vector, is_concrete
+from ..base import Known, Operator
+from ..transforms import Transform
+
+
+class Interpolation(Operator):
+    """Multilinear interpolation, as by SciPy's `RegularGridInterpolator(axes, x)(points)`.
+
+    `axes` has the coordinates along each axis of the grid, in strict order. `points` has a last axis with a coordinate
+    for each, which a grid of one axis does not need. Points may repeat, but must lie inside the grid.
+    """
+
+    cells: Int[Array, "*points"]
+    """The flat index of the first corner of each point's cell."""
+    fractions: Float[Array, "axes *points"]
+    """Where it lies in that cell."""
+
+    def __init__(self, axes: Any, points: Any) -> None:
+        axes = [_coordinates("axes", axis) for axis in axes]
+        if not axes or any(axis.ndim != 1 or len(axis) < 2 for axis in axes):
+            raise ValueError("axes must be a list with the coordinates of each axis, two or more of them, as in [t].")
+        if isinstance(points, tuple) and len(points) == len(axes) > 1:  # an array for each coordinate
+            parts = [_coordinates("points", part) for part in points]
+            xp = np if all(map(is_concrete, parts)) else jnp
+            points = xp.stack(xp.broadcast_arrays(*parts), -1)
+        points = _coordinates("points", points)
+        points = points.reshape(-1, len(axes)) if points.ndim == 1 and len(axes) in (1, len(points)) else points
+        if points.ndim < 2 or points.shape[-1] != len(axes) or points.size == 0:
+            raise ValueError(f"points has shape {points.shape}, but needs a last axis of {len(axes)} coordinates.")
+        self.in_shape, self.out_shape = tuple(map(len, axes)), points.shape[:-1]
+        cells, fractions = zip(*(_locate(axis, points[..., a], a) for a, axis in enumerate(axes)), strict=True)
+        self.cells = jnp.asarray(sum(cell * stride for cell, stride in zip(cells, self._strides, strict=True)), "int32")
+        self.fractions = jnp.stack(fractions)
+
+    @property
+    def _strides(self) -> list[int]:
+        return [math.prod(self.in_shape[a + 1 :]) for a in range(len(self.in_shape))]
+
+    def _corners(self) -> Iterator[tuple[Int[Array, "*points"], Float[Array, "*points"]]]:
+        """The index and the weight of each."""
+        for corner in itertools.product((0, 1), repeat=len(self.in_shape)):
+            shares = (t if far else 1 - t for far, t in zip(corner, self.fractions, strict=True))
+            yield self.cells + int(np.dot(corner, self._strides)), functools.reduce(jnp.multiply, shares)
+
+    def _spread(self, y: Vector, power: int) -> Vector:
+        total = jnp.zeros(self.shape[1], jnp.result_type(y, self.fractions))
+        for index, weight in self._corners():
+            total = total.at[index].add(weight**power * y, mode="promise_in_bounds")
+        return total.reshape(self.in_shape)
+
+    def mv(self, x: Vector) -> Vector:
+        terms = (weight * jnp.take(x.ravel(), index, mode="clip") for index, weight in self._corners())
+        return functools.reduce(jnp.add, terms)
+
+    def rmv(self, y: Vector) -> Vector:
+        return self._spread(y, 1)
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return self._spread(weights, 2)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        # Evenly scattered points give the mass matrix, whose stencil along each axis is (1, 4, 1) / 6.
+        masses = (1 - jnp.asarray(second) / 6 for second in transform.second_differences())
+        return self.shape[0] / self.shape[1] * functools.reduce(jnp.multiply, masses)
+
+
+def _coordinates(name: str, value: Any) -> Any:
+    """In NumPy's float64 unless they are traced: map coordinates have too many digits for float32."""
+    if not all(map(is_concrete, jax.tree.leaves(value))):
+        return jnp.asarray(value, float)
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold real numbers, but has dtype {np.asarray(value).dtype}.")
+    return np.asarray(value, float)
+
+
+def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any]:
+    """The cell of each point on one axis, and its place in that. A traced point that lies outside gets NaN."""
+    if is_concrete(axis) and not (np.all(np.isfinite(axis)) and abs(np.sign(np.diff(axis)).sum()) == len(axis) - 1):
+        raise ValueError(f"The coordinates of axis {number} must be finite and in strict order.")
+    xp: Any = np if is_concrete(axis) and is_concrete(along) else jnp
+    axis, along = (v * xp.sign(axis[1] - axis[0]) for v in (axis, along))
+    inside = (axis[0] <= along) & (along <= axis[-1])
+    if xp is np and not np.all(inside):
+        raise ValueError(
+            f"{np.sum(~inside)} of the points lie outside the grid along axis {number}, or are NaN; the first is "
+            f"point {np.argwhere(~inside)[0].tolist()}. Widen that axis, or drop them."
+        )
+    cell = xp.clip(xp.searchsorted(axis, along, side="right") - 1, 0, len(axis) - 2)
+    return cell, xp.where(inside, (along - axis[cell]) / xp.diff(axis)[cell], np.nan)

@@ -1,0 +1,153 @@
+"""Forward models that are not linear, and their Jacobians."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Shape, Vector, cast, is_concrete
+from ..closures import Hoisted
+from .adapters.convert import named_operator
+from .adapters.functions import ArrayCallable, Function
+from .adapters.matrices import Dense
+from .base import Operator
+from .inputs import as_shape
+
+
+class NonLinear(Function):
+    """A forward model f, in place of A in `solve` and `posterior`. `model @ x` is f(x).
+
+    f is a JAX function of an x of `shape`, and the arrays that it closes over are differentiated. With `jacobian`, both
+    functions take NumPy arrays and run on the host. `jacobian(x)` then returns an array, a SciPy sparse matrix or a
+    `LinearOperator`, with a row for each datum and a column for each unknown, in C order.
+    """
+
+    _call: ClassVar[str] = "NonLinear(f, shape)"
+    _for_numpy: ClassVar[str] = "pass jacobian=, so that both run on the host"
+
+    def __init__(self, f: Callable[..., Any], shape: Any, jacobian: Callable[..., Any] | None = None) -> None:
+        if not callable(f) or not (jacobian is None or callable(jacobian)):
+            raise TypeError("f and jacobian must be functions of x. A linear model needs no NonLinear.")
+        self.in_shape, self.adjoint = as_shape(shape), None
+        self.fn = _JaxModel(f, False) if jacobian is None else Simulator(f, jacobian)  # type: ignore[assignment]
+        self.out_shape = self._output().shape if jacobian is None else ()
+
+    @property
+    def simulator(self) -> "Simulator | None":
+        return self.fn if isinstance(self.fn, Simulator) else None
+
+    def for_data(self, shape: Shape, real: bool) -> "NonLinear":
+        """The model for one solve with a b of this `shape`. If x is `real`, f is never given a complex one."""
+        new, host = copy.copy(self), self.simulator
+        if host is None:
+            vars(new).update(fn=_JaxModel(self.fn.whole(), real))  # type: ignore[union-attr]
+        else:
+            vars(new).update(fn=Simulator(host.f, host.jacobian, shape, real), out_shape=shape)
+        return new
+
+    def jacobian_at(self, x: Vector, reuse: bool = False) -> Operator:
+        """With `reuse`, a simulator gives the last one that it made."""
+        if self.simulator is not None:
+            return self.simulator.linearised(x, reuse).reshape(self.in_shape, self.out_shape)
+        return _Jacobian(self.in_shape, self.out_shape, Hoisted(jax.linearize(lambda x: self.fn(x), x)[1], x))
+
+    def rmv(self, y: Vector) -> NoReturn:
+        raise TypeError(MISPLACED)
+
+    def to_dense(self, dtype: Any = float) -> NoReturn:
+        raise TypeError(MISPLACED)
+
+
+MISPLACED = (
+    "A NonLinear has no adjoint and no matrix. It serves as the whole of A in solve or posterior: put any further map "
+    "inside its f."
+)
+
+
+def is_model(op: Any) -> bool:
+    return isinstance(op, NonLinear)
+
+
+def models_in(tree: Any) -> list[NonLinear]:
+    return list(filter(is_model, jax.tree.leaves(tree, is_leaf=is_model)))
+
+
+class _JaxModel(ArrayCallable):
+    real: bool = eqx.field(static=True)
+
+    def __init__(self, f: Callable[..., Any], real: bool) -> None:
+        super().__init__(f)
+        self.real = real
+
+    def __call__(self, x: Vector) -> Vector:
+        return jnp.asarray(self.whole()(x.real if self.real else x))
+
+
+class _Jacobian(Operator):
+    product: Hoisted
+    """What it needs of the point of linearisation is computed once, and held here."""
+
+    @property
+    def explicit(self) -> bool:
+        return False
+
+    def mv(self, x: Vector) -> Vector:
+        return self.product(x)
+
+
+class Simulator:
+    """A user's two functions. They are called directly if x is concrete, and called back from compiled code if not."""
+
+    def __init__(
+        self, f: Callable[..., Any], jacobian: Callable[..., Any], shape: Shape | None = None, real: bool = False
+    ) -> None:
+        self.f, self.jacobian, self.shape, self.real = f, jacobian, shape, real
+        self.last: Operator | None = None
+
+    def _argument(self, x: Any) -> np.ndarray:
+        """A copy that the user may change, in the double precision that most simulators expect."""
+        return np.array(x.real if self.real else x, complex if np.iscomplexobj(x) and not self.real else float)
+
+    def _value(self, x: Any) -> np.ndarray:
+        value = np.asarray(self.f(self._argument(x))) if np.all(np.isfinite(x)) else np.full(self.shape or (), np.nan)
+        if self.shape is not None and value.size != np.prod(self.shape):
+            raise ValueError(
+                f"f returns shape {value.shape}, but b has {self.shape}. With jacobian=, b is one sample: loop over a "
+                "stack."
+            )
+        with np.errstate(over="ignore"):
+            return value.reshape(self.shape or value.shape).astype(x.dtype, casting="same_kind")
+
+    def _matrix(self, x: Any) -> Any:
+        shape = int(np.prod(self.shape or ())), x.size
+        matrix = self.jacobian(self._argument(x)) if np.all(np.isfinite(x)) else scipy.sparse.csr_array(shape)
+        if np.shape(matrix) == (*(self.shape or ()), *x.shape) and np.shape(matrix) != shape:
+            matrix = np.reshape(matrix, shape)
+        if tuple(np.shape(matrix)) != shape:
+            raise ValueError(f"jacobian returns shape {np.shape(matrix)}, but needs {shape}: data by unknowns.")
+        return matrix
+
+    def __call__(self, x: Vector) -> Vector:
+        if is_concrete(x):
+            return jnp.asarray(self._value(np.asarray(x)))
+        if self.shape is None:
+            raise TypeError("With jacobian=, the shape of f(x) is known only from b. Under jit, use it in solve.")
+        return _callback(self._value, self.shape, x)
+
+    def linearised(self, x: Vector, reuse: bool) -> Operator:
+        if not is_concrete(x):  # only an array can come back from a callback
+            shape = int(np.prod(self.shape or ())), x.size
+            return Dense(_callback(lambda x: np.asarray(self._matrix(x) @ np.eye(x.size), x.dtype), shape, x))
+        if not reuse or self.last is None:
+            self.last = cast(named_operator("jacobian", self._matrix(np.asarray(x))), x.dtype)
+        return self.last
+
+
+def _callback(fn: Callable[[np.ndarray], np.ndarray], shape: Shape, x: Vector) -> Vector:
+    result = jax.ShapeDtypeStruct(shape, x.dtype)
+    return jax.pure_callback(lambda x: fn(np.asarray(x)), result, x, vmap_method="sequential")

@@ -1,0 +1,240 @@
+"""The outer method for a `NonLinear` model: Gauss-Newton, with lambda chosen anew on each linearisation.
+
+    S(x) = argmin over y of |f(x) + J(x) (y - x) - b|^2 + lam y'My        a linear problem, for any engine
+    x = x + t (S(x) - x)                                                  with t from a line search
+
+The answer is a fixed point of S. There x is stationary, and lambda is the rule's choice on the linearisation.
+
+Reference: S. C. Constable, R. L. Parker and C. G. Constable, Geophysics 52(3), 1987.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .. import progress
+from ..arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    directional_derivative,
+    mean,
+    pseudorandom,
+    safe_divisor,
+    safe_norm,
+    select,
+    stop_gradient,
+    without_debug_checks,
+    zeros_from,
+)
+from ..control.cooling import Cooled
+from ..engines.accuracy import remaining
+from ..model.objective import Objective, Point, misfit_of_values
+from ..model.request import Request
+from ..rules.base import known_lambda
+from ..rules.known import Discrepancy
+from ..solution import History, Solution
+from ..status import Code, Outcome, Status, flag, worst
+from .anderson import Anderson, fixed_point
+from .failure import answers
+from .line_search import Runner, jacobian_is_wrong, line_search
+from .plan import outer_tolerances, solves_roughly
+from .ratios import SolveOne
+
+_MAX_STEPS = 100
+"""About ten times what most problems take."""
+_FALL = 10**-0.5
+"""The least factor on the residual's norm that a linearisation is believed for."""
+_DEPTH = 3
+"""The steps that Anderson's method remembers. Older ones are from too far away."""
+_PATIENCE = 3
+"""So many steps that are no shorter than the shortest show that f's own error is all that is left."""
+_FORCING, _ROUGHEST = 1e-3, 1e-3
+"""The tolerance of a large linear solve, beside the length of the last step; and at most."""
+_ROUGH = 3
+"""The last solve is within this factor of the tolerance."""
+_DERIVATIVE_RTOL = 100
+"""How much looser than the solve for x is the iteration for its derivative."""
+_LEAST_VARIATION = 0.01
+"""A step is measured against the variation of x about its mean, or against this share of x if that is more."""
+
+
+class _State(NamedTuple):
+    point: Point
+    lam: Scalar
+    fall: Scalar
+    change: Scalar
+    least_change: Scalar
+    """The relative lengths of the last step and of the shortest."""
+    idle: Index
+    """The steps since that one."""
+    past: Anderson
+    steps: Index
+    code: Outcome
+    converged: Flag
+    history: History
+
+
+class _Proposal(NamedTuple):
+    solution: Solution
+    goal: Point
+    """Its x, and what the linearisation predicts there."""
+    mixed: Vector
+    change: Scalar
+    cooled: Flag
+    """Whether lambda was held above the rule's."""
+    blind: Flag
+    """Whether the Jacobian is zero."""
+    norms: tuple[Scalar, Scalar]
+    """Of the residual and the penalty, at the start of the step."""
+
+
+def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _Proposal:
+    (x, value), misfit = state.point, misfit_of_values(linear)
+    floor = state.fall * safe_norm(misfit.fit(value).standardised)
+    if known_lambda(solver.rule) is None:
+        solver = solver._with(rule=Cooled(solver.rule, Discrepancy(floor, 1)))
+    solution = solve(linear.started_at(x, state.lam), solver)
+    y = linear.ours(solution.x)
+    goal = Point(y, value + linear.A.mv(y - x))
+    z = y if linear.arrays.prior_mean is None else y - linear.arrays.prior_mean
+    size = jnp.maximum(safe_norm(z - mean(z)), _LEAST_VARIATION * safe_norm(y))
+    cooled = safe_norm(misfit.fit(goal.value).standardised) < 1.1 * floor
+    mixed = jnp.where(cooled, y, state.past.mixed(y, y - x))
+    blind = safe_norm(misfit.A.mv(linear.A.mv(pseudorandom(x.shape, x.dtype)))) == 0
+    change = safe_norm(y - x) / safe_divisor(size)
+    return _Proposal(
+        solution, goal, mixed, change, cooled, blind, Objective.of(linear, solution.lam, goal).norms(state.point)
+    )
+
+
+def _start(request: Request, solver: Any) -> _State:
+    arrays, zero = request.arrays, jnp.zeros((), request.arrays.b.dtype)
+    x = next(v for v in (arrays.x0, arrays.prior_mean, jnp.full(request.A.in_shape, zero)) if v is not None)
+    x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, jnp.int32(0)
+    return _State(
+        point=Point(x, request.A.mv(x)),
+        lam=zero + jnp.nan if arrays.lam0 is None else arrays.lam0,
+        fall=zero + _FALL,
+        change=far,
+        least_change=far,
+        idle=none,
+        past=Anderson.empty(_DEPTH, x),
+        steps=none,
+        code=none,
+        converged=jnp.bool_(False),
+        history=History.empty(solver.max_steps or _MAX_STEPS, request.users(x), solver.keep_iterates),
+    )
+
+
+def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _State) -> tuple[_State, Solution]:
+    here, steps, finite = state.point, state.steps + 1, jnp.all(jnp.isfinite(state.point.value))
+    linear = request.linearised(jnp.where(finite, here.x, jnp.nan), here.value)
+    (aim, required), inner, rough = outer_tolerances(request, solver.rtol), solver._for_linear_steps(), False
+    if solves_roughly(request):
+        rtol = jnp.maximum(jnp.minimum(_FORCING * state.change, _ROUGHEST), aim.residual)
+        inner, rough = inner._with(rtol=rtol), rtol > _ROUGH * aim.residual
+    found = run.call(_propose, linear, solve, inner, state)
+    solution, y, change = found.solution, found.goal.x, found.change
+    fault = worst(
+        flag(solution.status.code > Code.NO_CONVERGENCE, solution.status.code),
+        flag(~finite, Code.NONFINITE_START),
+        flag(found.blind, Code.ZERO_JACOBIAN),
+    )
+    if request.simulated:  # its steps are costly, so find out at once
+        fault |= flag(jacobian_is_wrong(run, request, linear, here, (steps == 1) & (fault == 0)), Code.WRONG_JACOBIAN)
+
+    error = jnp.where(rough, jnp.inf, change + remaining(change, state.change))
+    idle = jnp.where(change < state.least_change, 0, state.idle + 1)
+    arrived = (error <= aim.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
+    trial = line_search(run, request, linear, solution.lam, here, found.goal, found.mixed, ~arrived & (fault == 0))
+    ends = arrived | ~trial.accepted | (steps == len(state.history.lam))
+    converged = arrived | (ends & (jnp.where(trial.accepted, error, change) <= required.error))
+    fault |= flag(jacobian_is_wrong(run, request, linear, here, ends & (fault == 0)), Code.WRONG_JACOBIAN)
+    caution = flag(ends & ~converged, jnp.where(trial.accepted, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
+
+    point, lam = select(trial.accepted, trial.point, here), solution.lam.ravel()[0]
+    norms = select(trial.accepted, trial.norms, found.norms)
+    entry = History(*norms, lam, request.users(point.x))
+    if solver.progress:
+        share = jnp.clip(jnp.log(change) / jnp.log(aim.error), 0, 1)
+        progress.show(steps, share, misfit=norms[0] ** 2, lam=lam)
+    return _State(
+        point=point,
+        lam=lam,
+        fall=jnp.where(trial.length < 1, jnp.sqrt(state.fall), _FALL),
+        change=change,
+        least_change=jnp.minimum(change, state.least_change),
+        idle=idle,
+        past=state.past.after(y, y - here.x, ~found.cooled),
+        steps=steps,
+        code=worst(fault, caution),
+        converged=converged & (fault == 0),
+        history=state.history.with_step(steps, jnp.bool_(True), entry),
+    ), solution
+
+
+def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner()) -> Solution:
+    """The answer, with no derivatives. If the steps do not converge, its x is the last point that they reached."""
+
+    def step(state: _State) -> tuple[_State, Solution]:
+        return _step(solve, request, solver, run, state)
+
+    def unfinished(carry: tuple[_State, Any]) -> Flag:
+        return ~carry[0].converged & (carry[0].code == Code.SUCCESS)
+
+    state, last = _start(request, solver), None
+    if run.while_loop is lax.while_loop:  # its carry has one type throughout
+        step = jax.jit(step)
+        last = zeros_from(step, state)[1]
+    state, last = run.while_loop(unfinished, lambda carry: step(carry[0]), (state, last))
+    if solver.progress:
+        progress.finish(state.steps)
+    reached = request.users(state.point.x), state.history.residual_norm[state.steps - 1]
+    reached = jax.tree.map(lambda v: jnp.where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), reached)
+    x, residual_norm, code = select(
+        state.converged, (last.x, last.residual_norm, last.status.code), (*reached, state.code)
+    )
+    changes = {"steps": state.steps, "status": Status(code), "history": state.history}
+    return dataclasses.replace(last, x=x, residual_norm=residual_norm, **changes)
+
+
+def gauss_newton(solve: SolveOne, request: Request, solver: Any) -> Solution:
+    solution = iterate(solve, *stop_gradient((request, solver)))
+    return eqx.tree_at(answers, solution, _differentiable((request, solver), solution, solve=solve))
+
+
+@eqx.filter_custom_jvp
+def _differentiable(inputs: tuple[Request, Any], solution: Solution, *, solve: SolveOne) -> Any:
+    return answers(solution)
+
+
+@_differentiable.def_jvp
+@without_debug_checks()
+def _jvp(primals: Any, tangents: Any, *, solve: SolveOne) -> tuple[Any, Any]:
+    """dx = (dS / dx) dx + dS, where dS is the change at a fixed x.
+
+    dS / dx holds all that Gauss-Newton leaves out: the second derivatives of f, and how lambda follows the Jacobian.
+    """
+    (inputs, solution), request = primals, primals[0][0]
+    if request.simulated:
+        raise NotImplementedError(
+            "A NonLinear with jacobian= cannot be differentiated: that takes second derivatives of f. Write f in JAX."
+        )
+    found = _differentiable(inputs, solution, solve=solve)
+    x, lam = request.ours(found[0]), stop_gradient(solution.lam.ravel()[0])
+
+    def S(inputs: tuple[Request, Any], x: Vector) -> Any:
+        linear = inputs[0].linearised(x).started_at(stop_gradient(x), lam)
+        return answers(solve(linear, inputs[1]._for_linear_steps()))
+
+    along_x = jax.jit(jax.linearize(lambda x: S(inputs, x), x)[1])
+    dS = directional_derivative(lambda inputs: S(inputs, x), inputs, tangents[0])
+    rtol = _DERIVATIVE_RTOL * stop_gradient(outer_tolerances(request, inputs[1].rtol)[0].residual)
+    dx = fixed_point(lambda v: request.ours(along_x(v)[0]), request.ours(dS[0]), rtol)
+    return found, jax.tree.map(jnp.add, dS, along_x(dx))

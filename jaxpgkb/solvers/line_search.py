@@ -1,0 +1,103 @@
+"""What Gauss-Newton asks of f itself: how far a step holds, and whether the Jacobian is f's."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..arrays import Flag, Index, Scalar, T, Vector, eps, pseudorandom, safe_divisor, safe_norm
+from ..model.objective import Objective, Point, misfit_of_values
+from ..model.request import Request
+
+_SUFFICIENT = 0.1
+"""The share of its predicted gain that a step must make: Armijo's condition."""
+_SHORTENING = 0.1, 0.5
+"""The range of the factor by which a step is shortened."""
+_SHORTEST = 1e-10
+"""The fraction of a step at which the search gives up."""
+_NOISE = 0.5
+"""The power of eps, beside the misfit, below which a change is taken for f's own error, as of an iterative solver."""
+_FIRST_CHANGE, _SHRINK, _TRIES = 1e-2, 30, 7
+"""The Jacobian is tested on a change of this share of the data; and on shorter ones, in case f bends too much there."""
+_AGREEMENT = 0.1
+"""The relative error that a Jacobian may have. One from a simulator is often a few percent off."""
+
+
+class Runner(NamedTuple):
+    """How the loops run. Around a simulator they run in Python, so that its exceptions and Ctrl-C get through."""
+
+    while_loop: Callable[..., Any] = lax.while_loop
+    call: Callable[..., Any] = lambda fn, *args: fn(*args)
+    """Calls a function whose first argument is a linear request."""
+
+
+def python_while_loop(unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
+    while unfinished(state):
+        state = body(state)
+    return state
+
+
+class Trial(NamedTuple):
+    point: Point
+    length: Scalar
+    """Its fraction of the step."""
+    accepted: Flag
+    following: Scalar
+    """The fraction to try next."""
+    norms: tuple[Scalar, Scalar]
+
+
+def _judged(linear: Request, lam: Vector, start: Point, goal: Point, point: Point, t: Scalar, mixed: Flag) -> Trial:
+    objective = Objective.of(linear, lam, goal)
+    (predicted, rounding), change = objective.change(start, goal), objective.change(start, point)[0]
+    accepted = jnp.isfinite(change) & (change <= _SUFFICIENT * t * predicted + t * (rounding + eps(t) ** _NOISE))
+    # The minimum of the parabola that has the slope 2 predicted at 0, and the value `change` at t
+    factor = jnp.nan_to_num(-predicted * t / safe_divisor(change - 2 * predicted * t))
+    following = jnp.where(mixed, 1, t * jnp.clip(factor, *_SHORTENING))
+    return Trial(point, t, accepted, following, objective.norms(point))
+
+
+def line_search(
+    run: Runner, request: Request, linear: Request, lam: Vector, start: Point, goal: Point, first: Vector, wanted: Flag
+) -> Trial:
+    """A point that is better than `start`: x = `first`, or else one on the way to the linearisation's `goal`."""
+
+    def attempt(carry: tuple[Trial, Flag]) -> tuple[Trial, Flag]:
+        t, mixed = carry[0].following, carry[1]
+        x = request.clip(jnp.where(mixed, first, jnp.where(t == 1, goal.x, start.x + t * (goal.x - start.x))))
+        return run.call(_judged, linear, lam, start, goal, Point(x, request.A.mv(x)), t, mixed), jnp.bool_(False)
+
+    def unfinished(carry: tuple[Trial, Flag]) -> Flag:
+        return wanted & ~carry[0].accepted & (carry[0].following > max(_SHORTEST, eps(one)))
+
+    one = jnp.ones((), start.x.dtype)
+    untried = Trial(start, one, jnp.bool_(False), one, (one, one))
+    return run.while_loop(unfinished, attempt, (untried, jnp.any(first != goal.x)))[0]
+
+
+def _test_direction(linear: Request, at: Point) -> Vector:
+    """One that the data see well, so that a difference of f is accurate."""
+    misfit = misfit_of_values(linear)
+    J = misfit.A @ linear.A
+    v = J.rmv(pseudorandom(J.out_shape, at.x.dtype))
+    v = v / safe_divisor(safe_norm(v))
+    size = jnp.maximum(safe_norm(misfit.A.mv(at.value)), safe_norm(misfit.b))
+    return v * (_FIRST_CHANGE * size / safe_divisor(safe_norm(J.mv(v))))
+
+
+def _agree(linear: Request, at: Point, near: Point) -> Flag:
+    W, predicted = misfit_of_values(linear).A, linear.A.mv(near.x - at.x)
+    return safe_norm(W.mv(near.value - at.value - predicted)) < _AGREEMENT * safe_norm(W.mv(predicted))
+
+
+def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: Point, wanted: Flag) -> Flag:
+    """Whether no finite difference of f agrees with it. If it is right, this usually takes one call of f."""
+
+    def attempt(carry: tuple[Flag, Index]) -> tuple[Flag, Index]:
+        h = run.call(_test_direction, linear, at) / jnp.asarray(_SHRINK, at.x.dtype) ** carry[1]
+        x = request.clip(at.x + jnp.where(request.clip(at.x + h) == at.x, -h, h))
+        untestable = (carry[1] == 0) & jnp.all(x == at.x)
+        return ~(untestable | run.call(_agree, linear, at, Point(x, request.A.mv(x)))), carry[1] + 1
+
+    return run.while_loop(lambda carry: carry[0] & (carry[1] < _TRIES), attempt, (wanted, jnp.int32(0)))[0]
