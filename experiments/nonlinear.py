@@ -89,6 +89,7 @@ class Survey:
         self.fop.mesh()
         self.fop._core.setThreadCount(1)
         self.b, self.weights = np.log(np.array(self.data["rhoa"])), 1 / np.array(self.data["err"])
+        self.mesh.createNeighborInfos()
         inner = [face for face in self.mesh.boundaries() if face.leftCell() and face.rightCell()]
         self.edges = [(face.leftCell().marker(), face.rightCell().marker()) for face in inner]
 
@@ -115,7 +116,9 @@ def survey(args: Any) -> None:
     model, M = pg.NonLinear(s.simulate, n, s.sensitivity), pg.gram(pg.Incidence(s.edges, n))
     for name, chosen in {"Discrepancy": pg.Discrepancy(len(s.b) ** 0.5), "GCV": pg.GCV()}.items():
         s.seconds, s.jacobians, start = 0.0, 0, time.perf_counter()
-        sol = pg.solve(model, s.b, M, pg.Tikhonov(chosen), weights=s.weights, x0=np.median(s.b), throw=False)
+        sol = pg.solve(
+            model, s.b, M, pg.Tikhonov(chosen, progress=True), weights=s.weights, x0=np.median(s.b), throw=False
+        )
         seconds, chi2 = time.perf_counter() - start, np.asarray(sol.history.residual_norm[: sol.steps]) ** 2 / len(s.b)
         path = ", ".join(f"{v:.3g}" for v in chi2)
         rows.append([f"`{name}`", sol.status.name, s.jacobians, float(sol.lam), path, seconds, 1 - s.seconds / seconds])

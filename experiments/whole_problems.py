@@ -214,7 +214,7 @@ def _errors(layout: Layout, problem: Draw, post: pg.Posterior) -> dict[str, floa
         allowed = 4 * (2 * dof) ** 0.5 / TOLERANCES["dof"][layout["bits"] == 32] if estimated else max(dof, 1)
         found["dof"] = abs(last(sol.dof) - dof) / allowed
     if not bounded:
-        covariance, sampled = noise_std**2 * oracle.covariance(lam), sol.engine in ("cg", "pgkb") and n > 61
+        covariance, sampled = noise_std**2 * oracle.covariance(lam), sol.engine in ("cg", "pgkb")
         looser = 6 if sampled and layout["bits"] == 64 else 1
         found["noise_std"] = abs(last(post.noise_std) / noise_std - 1) / looser
         found["std"] = np.sqrt(np.mean((last(post.std) / np.sqrt(np.diag(covariance).real) - 1) ** 2)) / looser

@@ -120,8 +120,10 @@ def posterior(
         request = request.linearised(request.ours(solution.x), reuse=True)
     given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
     key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
+    # The solve's own estimate has no cancellation in m - dof.
+    known = jnp.where(jnp.isnan(given), solution.noise_std, given) if request.quadratic else given  # type: ignore[arg-type]
     noise_std, dof, std, resolution, code = compiled(
-        _summaries, unsplit, request, key, *mode, given, solution.residual_norm
+        _summaries, unsplit, request, key, *mode, known, solution.residual_norm
     )
     status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
     result = Posterior(solution, noise_std, dof, std, resolution, status, request, solver.inner, given)

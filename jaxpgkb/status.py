@@ -75,8 +75,8 @@ MESSAGES = {
     Code.LOW_PRECISION: "Rounding error has left x short of its tolerance. Use float64 arrays after "
     f"{X64_ADVICE}. Or, in Tikhonov, raise rtol; in SPR or Hybrid, take fewer steps or an alpha nearer lambda.",
     Code.INEXACT_ERROR_BARS: "std and the samples cannot be trusted where x is least certain: A'A + lam M is too "
-    "nearly singular for this precision, or for an M whose square root is not known. Use float64, give M as gram(L), "
-    "or pass Tikhonov(inner=Direct()).",
+    "nearly singular for this precision, or for an M whose square root is not known. Or the fit leaves too few data to "
+    "estimate noise_std. Use float64, give M as gram(L), give noise_std, or pass Tikhonov(inner=Direct()).",
     Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "
     "so x may be oversmoothed. Give the noise level with Discrepancy(noise_norm) or UPRE(noise_std).",
     Code.INEXACT_INNER: "An inner CG solve did not converge, so the steps are not those of exact pGKB. Raise "

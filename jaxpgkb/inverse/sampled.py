@@ -6,6 +6,7 @@ A'e + sqrt(lam) R e' has the covariance G, if R R' = M and e and e' are white. S
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -38,8 +39,9 @@ from .colouring import summed_over_colours
 
 _COLOURS, _MOST_ROUNDS = 61, 8
 """The solves in a round of the estimate of a diagonal. Where correlations are short, one round is enough."""
-_AIM = 0.035
-"""The root mean square error in a deviation to aim for. The rounds are rounded down, so one alone leaves up to 5%."""
+_AIM = {False: 0.035, True: 0.015}
+"""The root mean square error in a deviation to aim for, and if solves are cheap. The rounds are rounded down, so one
+alone leaves up to 1.4 times this."""
 _ERROR = 0.03
 """The relative error that a sample may have."""
 _LOOSEST = 3e-3
@@ -54,8 +56,9 @@ class Sampled(Inverse):
     """The residual at which a sample is accurate."""
     least: Scalar
     """An estimate of the least eigenvalue of G."""
+    cheap: bool = eqx.field(static=True)
 
-    def __init__(self, inverse: Inverse, system: System, lam: Scalar) -> None:
+    def __init__(self, inverse: Inverse, system: System, lam: Scalar, cheap: bool) -> None:
         """A small residual says little in a gap in the data, where G is nearly singular. So measure how nearly."""
         z = system.restrict(pseudorandom(system.A.in_shape, system.b.dtype))
 
@@ -67,7 +70,7 @@ class Sampled(Inverse):
         z, rtols = z / safe_divisor(norm(z)), jnp.array([_ERROR / z.size**0.5, _ERROR], lam.dtype)
         quotients, growths = lax.scan(step, z, rtols)[1]
         # |error| <= |residual| / least, and a sample has |x|^2 / |rhs|^2 = trace(G^-1) / trace(G).
-        self.inverse, self.least = inverse, 1 / safe_divisor(growths[1])
+        self.inverse, self.least, self.cheap = inverse, 1 / safe_divisor(growths[1]), cheap
         rtol = _ERROR * self.least * sqrt(quotients[0] / safe_divisor(dot(z, system.normal(z, lam))))
         self.rtol = jnp.clip(rtol, eps(lam), _LOOSEST)
 
@@ -103,17 +106,16 @@ class Sampled(Inverse):
         def add(carry: tuple[Any, Scalar], i: Index) -> tuple[tuple[Any, Scalar], None]:
             totals, rounds = carry
             variance, resolution, logs = when(i < rounds, lambda: one_round(i), 3 * (zeros,))
-            rounds = jnp.where(i == 0, _rounds(stop_gradient(variance), logs), rounds)
+            rounds = jnp.where(i == 0, _rounds(stop_gradient(variance), logs, _AIM[self.cheap]), rounds)
             return ((totals[0] + variance, totals[1] + resolution), rounds), None
 
         zeros = system.zeros().real
-        totals, rounds = lax.scan(jax.checkpoint(add), ((zeros, zeros), jnp.ones_like(lam)), jnp.arange(_MOST_ROUNDS))[
-            0
-        ]
+        start = (zeros, zeros), jnp.ones_like(lam)
+        totals, rounds = lax.scan(jax.checkpoint(add), start, jnp.arange(_MOST_ROUNDS))[0]
         return totals[0] / rounds, totals[1] / rounds
 
 
-def _rounds(variance: Vector, logs: Vector) -> Scalar:
+def _rounds(variance: Vector, logs: Vector, aim: float) -> Scalar:
     """How many are needed, given the sums of x^2 and of its logarithm over the colours of the first.
 
     The error comes from the far sites of each colour, which add a Gaussian of some variance s^2 to every x. The
@@ -121,4 +123,4 @@ def _rounds(variance: Vector, logs: Vector) -> Scalar:
     hardly moved by the few near sites.
     """
     error = 3.56 * jnp.exp(logs / _COLOURS) / safe_divisor(2 * variance)
-    return jnp.clip(jnp.floor(jnp.nan_to_num(mean(error)) / _AIM**2), 1, _MOST_ROUNDS)
+    return jnp.clip(jnp.floor(jnp.nan_to_num(mean(error)) / aim**2), 1, _MOST_ROUNDS)

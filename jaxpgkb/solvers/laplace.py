@@ -20,6 +20,9 @@ from ..operators.base import structure_of
 from ..status import Code, Outcome, flag, worst
 from .plan import inverse_for_covariance
 
+_SPARE_DATA = 4
+"""A sampled dof errs by about sqrt(dof) / 8, so m - dof is good to a few percent if its square is so many times dof."""
+
 
 class Laplace(NamedTuple):
     """Its covariance is noise_std^2 G^-1, where G is the Hessian of `system` at `lam`."""
@@ -72,12 +75,13 @@ class Laplace(NamedTuple):
         variance, resolution = map(self.system.restrict, diagonals)
         dof = jnp.sum(resolution)
         residual_dof = (self.system.size - dof) / (1 + self.request.complex_data)
+        doubtful = jnp.isnan(noise_std) & (residual_dof**2 < _SPARE_DATA * dof) & (not self.inverse.exact)
         noise_std = _given_or(noise_std, residual_norm / jnp.sqrt(residual_dof))
         if self.request.split:
             variance, resolution = variance[0] + variance[1], (resolution[0] + resolution[1]) / 2
         std = self._unit(noise_std) * sqrt(variance)
         code = self.inverse.covariance_fault(*stop_gradient((self.system, self.lam)))
-        code = worst(code, flag(~jnp.isfinite(mean(std)), Code.INEXACT_ERROR_BARS))
+        code = worst(code, flag(doubtful | ~jnp.isfinite(mean(std)), Code.INEXACT_ERROR_BARS))
         return noise_std, dof + self.problem.fidelity.column_count, std, resolution, code
 
     def times(self, noise_std: Scalar, v: Vector) -> Vector:

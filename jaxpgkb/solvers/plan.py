@@ -312,4 +312,4 @@ def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | N
     precondition = _preconditioner(problem, inner).at(lam)
     if inner.automatic and system.A.bases and _band(problem) is None:  # sharded x and exact sweeps take no levels
         precondition = with_coarse_levels(precondition, lambda v: system.normal(v, lam), system.zeros())
-    return Sampled(Given(Hoisted(precondition, system.zeros())), system, lam)
+    return Sampled(Given(Hoisted(precondition, system.zeros())), system, lam, is_cheap(problem))
