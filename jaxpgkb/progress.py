@@ -10,7 +10,7 @@ from .internals import unvmap_max
 _bars: list[tqdm] = []
 
 
-def _advance(step: int, percent: int, **notes: float) -> None:
+def _advance(step: int, percent: int, notes: dict[str, float]) -> None:
     if not _bars:
         _bars.append(tqdm(total=100, desc="jaxpgkb", bar_format="{l_bar}{bar}| [{elapsed}{postfix}]"))
     _bars[0].set_postfix_str(", ".join([f"step {int(step)}", *(f"{k} {float(v):.3g}" for k, v in notes.items())]))
@@ -27,7 +27,7 @@ def _close(steps: int) -> None:
 
 def show(step: Int[Array, ""], share: Float[Array, ""], **notes: Float[Array, ""]) -> None:
     """`share` is how much of the way has been made, from 0 to 1. The bar never moves back."""
-    jax.debug.callback(_advance, unvmap_max(step), -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share))), **notes)
+    jax.debug.callback(_advance, unvmap_max(step), -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share))), notes)
 
 
 def finish(steps: Int[Array, ""]) -> None:

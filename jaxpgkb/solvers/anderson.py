@@ -22,7 +22,7 @@ class Anderson(NamedTuple):
     images: Inexact[Array, "depth *n"]
     steps: Inexact[Array, "depth *n"]
     """The last few S(x) and S(x) - x, the latest first."""
-    count: Index
+    length: Index
 
     @staticmethod
     def empty(depth: int, like: Vector) -> "Anderson":
@@ -31,7 +31,7 @@ class Anderson(NamedTuple):
 
     def mixed(self, image: Vector, step: Vector) -> Vector:
         """The affine combination of this image and the earlier ones whose step is shortest."""
-        known = (jnp.arange(len(self.steps)) < self.count).reshape(-1, *step.ndim * [1])
+        known = (jnp.arange(len(self.steps)) < self.length).reshape(-1, *step.ndim * [1])
         # gamma = argmin |step - sum_j gamma_j (step - steps_j)|
         gamma = Covariates(jnp.where(known, step - self.steps, 0)).fit(step)
         return image - combine(gamma, jnp.where(known, image - self.images, 0))
@@ -39,7 +39,7 @@ class Anderson(NamedTuple):
     def after(self, image: Vector, step: Vector, keep: Flag | bool = True) -> "Anderson":
         """With one more pair; or empty, unless it should `keep` them."""
         images, steps = (jnp.concatenate([new[None], old[:-1]]) for new, old in zip((image, step), self, strict=False))
-        return Anderson(images, steps, jnp.where(keep, self.count + 1, 0))
+        return Anderson(images, steps, jnp.where(keep, self.length + 1, 0))
 
 
 def fixed_point(T: LinearMap, y: Vector, rtol: Scalar) -> Vector:
@@ -55,7 +55,7 @@ def fixed_point(T: LinearMap, y: Vector, rtol: Scalar) -> Vector:
             return past.mixed(x + step, step), past.after(x + step, step), best, jnp.minimum(norm(step), least)
 
         start = y / size, Anderson.empty(_DEPTH, y), y / size, jnp.full_like(size, jnp.inf)
-        _, _, x, residual = lax.while_loop(lambda c: (c[3] > rtol) & (c[1].count < _MOST_STEPS), advance, start)
+        _, _, x, residual = lax.while_loop(lambda c: (c[3] > rtol) & (c[1].length < _MOST_STEPS), advance, start)
         return jnp.where(residual <= _NEAR_MISS * rtol, size * x, jnp.nan)
 
     return lax.custom_linear_solve(lambda x: x - T(x), y, solve, solve)

@@ -58,6 +58,8 @@ _FORCING, _ROUGHEST = 1e-3, 1e-3
 """The tolerance of a large linear solve, beside the length of the last step; and at most."""
 _ROUGH = 3
 """The last solve is within this factor of the tolerance."""
+_AT_FLOOR = 1.1
+"""A residual within this factor of its floor was held there."""
 _DERIVATIVE_RTOL = 100
 """How much looser than the solve for x is the iteration for its derivative."""
 _LEAST_VARIATION = 0.01
@@ -104,7 +106,7 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _P
     goal = Point(y, value + linear.A.mv(y - x))
     z = y if linear.arrays.prior_mean is None else y - linear.arrays.prior_mean
     size = jnp.maximum(safe_norm(z - mean(z)), _LEAST_VARIATION * safe_norm(y))
-    cooled = safe_norm(misfit.fit(goal.value).standardised) < 1.1 * floor
+    cooled = safe_norm(misfit.fit(goal.value).standardised) < _AT_FLOOR * floor
     mixed = jnp.where(cooled, y, state.past.mixed(y, y - x))
     blind = safe_norm(misfit.A.mv(linear.A.mv(pseudorandom(x.shape, x.dtype)))) == 0
     change = safe_norm(y - x) / safe_divisor(size)
@@ -135,7 +137,8 @@ def _start(request: Request, solver: Any) -> _State:
 def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _State) -> tuple[_State, Solution]:
     here, steps, finite = state.point, state.steps + 1, jnp.all(jnp.isfinite(state.point.value))
     linear = request.linearised(jnp.where(finite, here.x, jnp.nan), here.value)
-    (aim, required), inner, rough = outer_tolerances(request, solver.rtol), solver._for_linear_steps(), False
+    (aim, required), inner = outer_tolerances(request, solver.rtol), solver._for_linear_steps()
+    rough = jnp.bool_(False)
     if solves_roughly(request):
         rtol = jnp.maximum(jnp.minimum(_FORCING * state.change, _ROUGHEST), aim.residual)
         inner, rough = inner._with(rtol=rtol), rtol > _ROUGH * aim.residual
@@ -160,7 +163,7 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
 
     point, lam = select(trial.accepted, trial.point, here), solution.lam.ravel()[0]
     norms = select(trial.accepted, trial.norms, found.norms)
-    entry = History(*norms, lam, request.users(point.x))
+    entry = History(norms[0], norms[1], lam, request.users(point.x))
     if solver.progress:
         share = jnp.clip(jnp.log(change) / jnp.log(aim.error), 0, 1)
         progress.show(steps, share, misfit=norms[0] ** 2, lam=lam)

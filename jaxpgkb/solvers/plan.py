@@ -118,8 +118,8 @@ def outer_tolerances(request: Request, rtol: Scalar | None) -> tuple[Tolerance, 
     default = _RTOL["single" if is_single(b) or reweighted else "double"][0]
     cheap = request.A.shape[1] <= _CHEAP and not request.simulated
     aim = _RTOL["single" if is_single(b) else "double"][1] if cheap else default
-    aim, default = (Tolerance.of(jnp.asarray(v if rtol is None else rtol, b.dtype)) for v in (aim, default))
-    return aim, default
+    wanted, needed = (Tolerance.of(jnp.asarray(v if rtol is None else rtol, b.dtype)) for v in (aim, default))
+    return wanted, needed
 
 
 def solves_roughly(request: Request) -> bool:
