@@ -16,7 +16,7 @@ import jaxpgkb as pg
 
 from .common import compare, gallery, options, table, timed
 
-_DRAWS = 40
+_DRAWS = 34
 
 
 def _basin(x: Any) -> Any:
@@ -31,7 +31,7 @@ def _kinds() -> dict[str, tuple[Any, float, float]]:
     return {
         "A magnetotelluric sounding": (pg.problems.sounding().A, 4.5, 2.0),
         "The depth of a basin, from gravity": (pg.NonLinear(_basin, 60), 0.0, 0.8),
-        "A coefficient of a PDE, 16 x 16": (pg.problems.darcy(16).A, 0.0, 1.0),
+        "A coefficient of a PDE, 12 x 12": (pg.problems.darcy(12).A, 0.0, 1.0),
     }
 
 

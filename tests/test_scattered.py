@@ -70,8 +70,9 @@ def test_incidence_and_the_error_bars_on_a_graph():
 
 
 def test_the_evidence_counts_the_parts_of_a_graph():
-    M, b = pg.gram(pg.Incidence(rings(*100 * [13]), 1300)), np.repeat(rng.standard_normal(100), 13)
-    b = b + np.sin(2 * np.pi * np.arange(1300) / 13) + 0.3 * rng.standard_normal(1300)
+    M, steps = pg.gram(pg.Incidence(rings(*100 * [13]), 1300)), rng.standard_normal((100, 13))
+    x = np.cumsum(steps - steps.mean(1, keepdims=True), 1) + 5 * rng.standard_normal((100, 1))  # from the prior
+    b = x.ravel() + rng.standard_normal(1300)
     probed, exact = (
         pg.solve(pg.Identity(1300), b, M, pg.Tikhonov(pg.Evidence(), inner=i)) for i in (None, pg.Direct())
     )

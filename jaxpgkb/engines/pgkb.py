@@ -144,7 +144,9 @@ class PGKBEngine(Engine):
         return lax.map(lambda j: fn(_of_column(bases, j, rows), *row(args, j)), columns)
 
     def _curve(self, system: System, progress: Progress, exact: DenseGSVD | None) -> Spectrum:
-        trace = None if exact is None else Trace.exact(exact.gsvd.modes, system.size)
+        if exact is not None:
+            return Spectrum.exact(system.unit, system.size, row(progress.fit, 0), exact.gsvd.modes)
+        trace = None
         if len(self.probes):
             trace = Trace.estimated(jax.tree.map(lambda a: a[1:], progress.fit), system.signs - system.size)
         return Spectrum(system.unit, system.size, row(progress.fit, 0), trace)

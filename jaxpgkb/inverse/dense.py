@@ -7,31 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import lapack
-from ..arrays import (
-    LinearMap,
-    Scalar,
-    Square,
-    Vector,
-    White,
-    abs2,
-    combine,
-    dot,
-    eps,
-    norm,
-    safe_divisor,
-    stop_gradient,
-)
+from ..arrays import LinearMap, Scalar, Square, Vector, White, abs2, combine, eps, norm, safe_divisor, stop_gradient
 from ..model.checks import check_definite
 from ..model.system import System
 from ..spectral.curve import Polynomial
-from ..spectral.gsvd import GSVD, Spectrum, Trace
+from ..spectral.gsvd import GSVD, Spectrum
 from ..status import Code, Outcome, flag, worst
 from .base import Factorisation, dense_pair
 
 _REFINEMENTS = 3
 """Steps of iterative refinement. Two mend what the factorisation lost, and the last measures what is left."""
-_CONSTRAINT = 30
-"""In multiples of eps |b|: data that fit this closely where A cannot reach have no noise there."""
 
 
 class DenseGSVD(Factorisation):
@@ -58,8 +43,8 @@ class DenseGSVD(Factorisation):
         fit, size, rank = self.gsvd.fit(b), system.size, jnp.sum(modes.c > 0, dtype=system.size.dtype)
         if system.A.shape[0] <= system.A.shape[1]:
             # Centred or repeated rows obey A's own constraints exactly. As data, they would say there is no noise.
-            size = jnp.where((fit.floor <= (_CONSTRAINT * eps(b)) ** 2 * dot(b, b)) & (rank > 0), rank, size)
-        return Spectrum(system.unit, size, fit, Trace.exact(modes, size)), self.defect
+            size = jnp.where(fit.interpolates & (rank > 0), rank, size)
+        return Spectrum.exact(system.unit, size, fit, modes), self.defect
 
     def minimiser(self, system: System, curve: Spectrum, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
         solve = self.at(lam)

@@ -22,6 +22,7 @@ from ..arrays import (
     Index,
     Scalar,
     Vector,
+    cast,
     directional_derivative,
     mean,
     pseudorandom,
@@ -100,7 +101,7 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _P
     (x, value), misfit = state.point, misfit_of_values(linear)
     floor = state.fall * safe_norm(misfit.fit(value).standardised)
     if known_lambda(solver.rule) is None:
-        solver = solver._with(rule=Cooled(solver.rule, Discrepancy(floor, 1)))
+        solver = solver._with(rule=Cooled(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
     solution = solve(linear.started_at(x, state.lam), solver)
     y = linear.ours(solution.x)
     goal = Point(y, value + linear.A.mv(y - x))

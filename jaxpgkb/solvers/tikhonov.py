@@ -97,8 +97,9 @@ class Tikhonov(Solver):
         if rule._is_likelihood:
             curve = normalised_curve(problem, Optimum.of(fixed, engine, state), x, lam)
             criterion, state = rule.criterion(curve, lam), state._replace(normalisation=stop_gradient(curve.at_centre))
-            # Rounding has hidden eigenvalues of M, and their share of the determinant.
-            code = worst(code, flag(fixed.structures[1].definite & (engine.rule.nullity > 0.5), Code.LOW_PRECISION))
+            # Rounding may have confused small eigenvalues of M with zeros, and so spoilt the determinant.
+            if (known := 0 if fixed.structures[1].definite else fixed.structures[1].nullity) is not None:
+                code = worst(code, flag(jnp.abs(engine.rule.nullity - known) > 0.5, Code.LOW_PRECISION))
         return state._replace(x=x, lam=lam, criterion=criterion, code=code)
 
     def _split_engine(self, problem: Problem, engine: Engine) -> SplitEngine:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .. import lapack
 from ..arrays import (
+    Flag,
     LinearMap,
     Scalar,
     Square,
@@ -24,6 +25,9 @@ from .curve import Curve
 
 PerMode = Float[Array, "*k"]
 Coordinates = Inexact[Array, "*k"]
+
+_ROUNDING = 30
+"""In multiples of eps |b|: a smaller residual is rounding."""
 
 
 class Modes(eqx.Module):
@@ -110,6 +114,11 @@ class Fit(eqx.Module):
     floor: Scalar
     """The squared residual that no y can remove."""
 
+    @property
+    def interpolates(self) -> Flag:
+        """Whether the floor is only rounding."""
+        return self.floor <= (_ROUNDING * eps(self.floor)) ** 2 * dot(self.data, self.data)
+
     def y(self, lam: Scalar) -> Coordinates:
         return self.modes.c * self.data / self.modes.eigenvalues(lam)
 
@@ -154,6 +163,14 @@ class Spectrum(Curve):
     fit: Fit
     trace: Trace | None
     accurate_near: Scalar | None = None
+
+    @staticmethod
+    def exact(unit: Scalar, size: Scalar, fit: Fit, modes: Modes) -> "Spectrum":
+        """With the trace of these `modes`."""
+        trace = Trace.exact(modes, size)
+        # With no data to spare, misfit and m - dof vanish together. Rounding in one would give GCV a false minimum.
+        floor = jnp.where((trace.floor == 0) & fit.interpolates, 0, fit.floor)
+        return Spectrum(unit, size, Fit(fit.modes, fit.data, floor), trace)
 
     @property
     def anchor(self) -> Scalar | None:

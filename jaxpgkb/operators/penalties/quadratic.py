@@ -91,6 +91,7 @@ class GradientPenalty(Hermitian):
             transforms=frozenset([Cosine] if uniform else []),
             order=self.order if len(self.in_shape) == 1 and self.in_shape[0] > self.order else None,
             stencil=self.gaps is None and per_axis,
+            nullity=math.prod(min(self.order, n) for n in self.in_shape) if self.weights is None else None,
         )
 
     def _directions(self) -> list[tuple[int, Any]]:
