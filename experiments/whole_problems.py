@@ -231,7 +231,10 @@ def _errors(layout: Layout, problem: Draw, post: pg.Posterior) -> dict[str, floa
 
     gradient = last(jax.grad(loss)(b)).conj()
     found["gradient"] = 0.0 if np.all(np.isfinite(gradient)) else np.inf
-    if sharp and found["gradient"] == 0:  # along the gradient itself
+    # x has a kink where an unknown meets its bound, and rounding may put it on either side.
+    held = np.isin(last(sol.x), problem.options.get("bounds", []))
+    kink = np.any(held == oracle.unknowns(lam, data)[1][:n])
+    if sharp and not kink and found["gradient"] == 0:  # along the gradient itself
         step = 1e-4 * problem.noise_norm * gradient / np.linalg.norm(oracle.as_data(gradient))
         change = (oracles(oracle.as_data(step)) - oracles(-oracle.as_data(step))) / 2
         found["gradient"] = abs(np.vdot(gradient, step).real / change - 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from .arrays import Index, Scalar, Vector, is_concrete
+from .arrays import Index, Scalar, Vector, is_concrete, stop_gradient
 from .limits import count, number
 from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
@@ -120,10 +120,12 @@ def posterior(
         request = request.linearised(request.ours(solution.x), reuse=True)
     given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
     key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
-    # The solve's own estimate has no cancellation in m - dof.
-    known = jnp.where(jnp.isnan(given), solution.noise_std, given) if request.quadratic else given  # type: ignore[arg-type]
+    # The solve's own m - dof has no cancellation, and counts only the unknowns that no bound holds.
+    plain = request.noise is None and request.M._is_quadratic
+    assert solution.noise_std is not None
+    residual_dof = stop_gradient(solution.residual_norm / (solution.noise_std if plain else jnp.nan)) ** 2
     noise_std, dof, std, resolution, code = compiled(
-        _summaries, unsplit, request, key, *mode, known, solution.residual_norm
+        _summaries, unsplit, request, key, *mode, given, solution.residual_norm, residual_dof
     )
     status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
     result = Posterior(solution, noise_std, dof, std, resolution, status, request, solver.inner, given)

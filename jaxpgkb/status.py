@@ -78,7 +78,7 @@ MESSAGES = {
     "nearly singular for this precision, or for an M whose square root is not known. Or the fit leaves too few data to "
     "estimate noise_std. Use float64, give M as gram(L), give noise_std, or pass Tikhonov(inner=Direct()).",
     Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "
-    "so x may be oversmoothed. Give the noise level with Discrepancy(noise_norm) or UPRE(noise_std).",
+    "so x may be oversmoothed, or fit the noise. Give the noise level with Discrepancy(noise_norm) or UPRE(noise_std).",
     Code.INEXACT_INNER: "An inner CG solve did not converge, so the steps are not those of exact pGKB. Raise "
     "CG's max_steps or rtol, or use a larger alpha.",
     Code.STOP_NOT_MET: "The stopping rule was not met; x is the last iterate. Raise max_steps, lower alpha, "

@@ -221,3 +221,20 @@ def test_a_saved_file_has_the_rights_of_any_other(tmp_path, monkeypatch):
     pg.save(tmp_path / "ours", pg.Identity(3))
     (tmp_path / "other").touch()
     assert not folders and len({stat.S_IMODE(path.stat().st_mode) for path in tmp_path.iterdir()}) == 1
+
+
+def test_textbook_gcv_finds_no_minimum_in_rounding():
+    """Without noise, and with as many unknowns as data, it would interpolate."""
+    for seed in range(10):
+        local = np.random.default_rng(seed)
+        A, x = np.eye(30) + 0.3 * np.eye(30, k=1), np.cumsum(np.cumsum(local.standard_normal(30)))
+        sol = pg.solve(np.float32(A), np.float32(A @ x), pg.GradientPenalty(30), pg.Tikhonov(pg.GCV(0)), throw=False)
+        assert sol.status.name in ("flat_criterion", "too_few_data")
+
+
+def test_the_noise_level_beside_bounds():
+    local = np.random.default_rng(0)
+    A, x = local.standard_normal((60, 55)), np.maximum(local.standard_normal(55), 0)
+    post = pg.posterior(A, A @ x + 0.1 * local.standard_normal(60), bounds=(0, None))
+    assert_allclose(post.noise_std, post.solution.noise_std)
+    assert 0.07 < post.noise_std < 0.13

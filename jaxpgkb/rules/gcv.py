@@ -132,7 +132,7 @@ class GCV(ProbingRule):
         never_worse = jnp.nanmax(values[:-1]) <= values[0] * (1 + 100 * eps(lam))
         # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
         matters = (misfits[0] > 1e-4 * misfits[-1]) & (misfits[-2] < misfits[0] / 2)
-        return flag(never_worse & matters, Code.TOO_FEW_DATA)
+        return flag((never_worse & matters) | (curve.residual_dof(lam) < 1), Code.TOO_FEW_DATA)
 
 
 class _Weighted(NamedTuple):

@@ -43,7 +43,7 @@ from ..solution import History, Solution
 from ..status import Code, Outcome, Status, flag, worst
 from .anderson import Anderson, fixed_point
 from .failure import answers
-from .line_search import Runner, jacobian_is_wrong, line_search
+from .line_search import Runner, at_its_limit, jacobian_is_wrong, line_search
 from .plan import outer_tolerances, solves_roughly
 from .ratios import SolveOne
 
@@ -51,6 +51,8 @@ _MAX_STEPS = 100
 """About ten times what most problems take."""
 _FALL = 10**-0.5
 """The least factor on the residual's norm that a linearisation is believed for."""
+_SHORT = 0.25
+"""After a step that was cut below this fraction, the next is believed for the square root of that factor."""
 _DEPTH = 3
 """The steps that Anderson's method remembers. Older ones are from too far away."""
 _PATIENCE = 3
@@ -157,6 +159,7 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
     idle = jnp.where(change < state.least_change, 0, state.idle + 1)
     arrived = (error <= aim.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
     trial = line_search(run, request, linear, solution.lam, here, found.goal, found.mixed, ~arrived & (fault == 0))
+    arrived |= at_its_limit(request, trial) & ~found.cooled
     ends = arrived | ~trial.accepted | (steps == len(state.history.lam))
     converged = arrived | (ends & (jnp.where(trial.accepted, error, change) <= required.error))
     fault |= flag(jacobian_is_wrong(run, request, linear, here, ends & (fault == 0)), Code.WRONG_JACOBIAN)
@@ -171,7 +174,7 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
     return _State(
         point=point,
         lam=lam,
-        fall=jnp.where(trial.length < 1, jnp.sqrt(state.fall), _FALL),
+        fall=jnp.where(trial.length < _SHORT, jnp.sqrt(state.fall), _FALL),
         change=change,
         least_change=jnp.minimum(change, state.least_change),
         idle=idle,

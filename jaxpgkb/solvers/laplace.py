@@ -64,18 +64,21 @@ class Laplace(NamedTuple):
         return noise_std / self.system.unit * self.problem.x_unit / (1 + self.request.complex_data) ** 0.5
 
     def summary(
-        self, noise_std: Scalar, residual_norm: Scalar, key: PRNGKeyArray
+        self, noise_std: Scalar, residual_norm: Scalar, solved: Scalar, key: PRNGKeyArray
     ) -> tuple[Scalar, Scalar, Vector, Vector, Outcome]:
         """`noise_std`, estimated if it is NaN; dof; the deviation and resolution of each unknown; and the outcome.
 
-        `residual_norm` is the solve's, from before an offset was added to x and rounded it.
+        `residual_norm` is the solve's, from before an offset was added to x and rounded it. `solved` is its m - dof, or
+        NaN.
         """
         residual_norm = residual_norm if self.request.noise is None else self.residual_norm
         diagonals = self.inverse.diagonals(self.system, self.lam, jax.random.bits(key, dtype=jnp.uint32))
         variance, resolution = map(self.system.restrict, diagonals)
         dof = jnp.sum(resolution)
         residual_dof = (self.system.size - dof) / (1 + self.request.complex_data)
-        doubtful = jnp.isnan(noise_std) & (residual_dof**2 < _SPARE_DATA * dof) & (not self.inverse.exact)
+        doubtful = jnp.isnan(noise_std) & jnp.isnan(solved) & (residual_dof**2 < _SPARE_DATA * dof)
+        doubtful &= not self.inverse.exact
+        residual_dof = _given_or(solved, stop_gradient(residual_dof)) + (residual_dof - stop_gradient(residual_dof))
         noise_std = _given_or(noise_std, residual_norm / jnp.sqrt(residual_dof))
         if self.request.split:
             variance, resolution = variance[0] + variance[1], (resolution[0] + resolution[1]) / 2

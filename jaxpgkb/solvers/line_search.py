@@ -18,6 +18,9 @@ _SHORTEST = 1e-10
 """The fraction of a step at which the search gives up."""
 _NOISE = 0.5
 """The power of eps, beside the misfit, below which a change is taken for f's own error, as of an iterative solver."""
+_NEGLIGIBLE = 0.1
+"""A step's root mean square, in posterior deviations: the test of C. D. Rodgers, Inverse Methods for Atmospheric
+Sounding, 2000."""
 _FIRST_CHANGE, _SHRINK, _TRIES = 1e-2, 30, 7
 """The Jacobian is tested on a change of this share of the data; and on shorter ones, in case f bends too much there."""
 _AGREEMENT = 0.1
@@ -46,6 +49,8 @@ class Trial(NamedTuple):
     following: Scalar
     """The fraction to try next."""
     norms: tuple[Scalar, Scalar]
+    negligible: Flag
+    """Whether the whole step is short beside the error bars."""
 
 
 def _judged(linear: Request, lam: Vector, start: Point, goal: Point, point: Point, t: Scalar, mixed: Flag) -> Trial:
@@ -55,7 +60,15 @@ def _judged(linear: Request, lam: Vector, start: Point, goal: Point, point: Poin
     # The minimum of the parabola that has the slope 2 predicted at 0, and the value `change` at t
     factor = jnp.nan_to_num(-predicted * t / safe_divisor(change - 2 * predicted * t))
     following = jnp.where(mixed, 1, t * jnp.clip(factor, *_SHORTENING))
-    return Trial(point, t, accepted, following, objective.norms(point))
+    # dx'G dx / s^2, with s^2 = misfit / m
+    squared_length, m = -predicted * objective.fidelity.size, objective.fidelity.size
+    negligible = squared_length < _NEGLIGIBLE**2 * jnp.minimum(m, start.x.size)
+    return Trial(point, t, accepted, following, objective.norms(point), negligible)
+
+
+def at_its_limit(request: Request, trial: Trial) -> Flag:
+    """Whether a simulator has refused a negligible step. Its Jacobian, which is seldom exact, can tell no more."""
+    return request.simulated & trial.negligible & ~trial.accepted & (trial.following < 1)
 
 
 def line_search(
@@ -69,10 +82,11 @@ def line_search(
         return run.call(_judged, linear, lam, start, goal, Point(x, request.A.mv(x)), t, mixed), jnp.bool_(False)
 
     def unfinished(carry: tuple[Trial, Flag]) -> Flag:
-        return wanted & ~carry[0].accepted & (carry[0].following > max(_SHORTEST, eps(one)))
+        trial = carry[0]
+        return wanted & ~trial.accepted & (trial.following > max(_SHORTEST, eps(one))) & ~at_its_limit(request, trial)
 
     one = jnp.ones((), start.x.dtype)
-    untried = Trial(start, one, jnp.bool_(False), one, (one, one))
+    untried = Trial(start, one, jnp.bool_(False), one, (one, one), jnp.bool_(False))
     return run.while_loop(unfinished, attempt, (untried, jnp.any(first != goal.x)))[0]
 
 

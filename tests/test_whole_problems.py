@@ -1,0 +1,16 @@
+"""A few of the sweep's layouts, which hold every result to a dense oracle."""
+
+import pytest
+
+from experiments.whole_problems import ENGINES, layouts, trial
+
+DRAWS = 8
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_every_value_is_right_or_doubted(engine):
+    layout = next(layout for name, layout in layouts() if name == engine and layout["bits"] == 64)
+    trials = [trial(layout, seed) for seed in range(DRAWS)]
+    assert {t.engine for t in trials} == {engine}
+    assert not [t for t in trials if t.outcome == "wrong"]
+    assert sum(t.outcome == "right" for t in trials) >= DRAWS / 2
