@@ -128,32 +128,8 @@ def growth(*_: Any) -> Rows:
     yield ["`deblur`, 12 megapixels", seconds, "1.2 megapixels", small, f"{vectors:.0f} vectors"]
 
 
-def _psnr(x: np.ndarray, sharp: np.ndarray) -> float:
-    """Without a border of 15, at the best shift on a grid of quarter pixels."""
-    inside = np.clip(np.float64(x), 0, 1)
-
-    def score(shift: Any) -> float:
-        return -10 * np.log10(np.mean((scipy.ndimage.shift(inside, shift, order=1) - sharp)[15:-15, 15:-15] ** 2))
-
-    whole = max(itertools.product(range(-5, 6), repeat=2), key=score)
-    return max(score(np.add(whole, part)) for part in itertools.product(np.arange(-0.75, 1, 0.25), repeat=2))
-
-
-def shake(data: Path | None, out: Path) -> Rows:
-    if data is None:
-        return
-    scenes, scores, seconds = np.load(data / "shake.npz"), [], 0.0
-    for k in range(8):
-        sol, ours = timed(
-            lambda k=k: pg.deblur(np.float32(scenes["blurred"][:, k] / 255), np.float32(scenes[f"k{k + 1}"])), 1
-        )
-        scores, seconds = [*scores, *map(_psnr, sol.x, scenes["sharp"] / 255)], seconds + ours
-    gallery(out / "shake.png", {"shaken": scenes["blurred"][0, 7], "restored": sol.x[0], "sharp": scenes["sharp"][0]})
-    yield ["`shake.npz`, for each picture", seconds / 16, "", "", f"{np.mean(scores):.2f} dB"]
-
-
 def main() -> None:
-    parts = {f.__name__: f for f in (photograph, compilation, tomography, volumes, growth, shake)}
+    parts = {f.__name__: f for f in (photograph, compilation, tomography, volumes, growth)}
     args = options(__doc__, list(parts))
     jax.config.update("jax_enable_x64", False)
     for name in args.only:

@@ -1,6 +1,7 @@
 """Inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
 from . import moved, plot, problems
+from .blind import estimate_psf
 from .deblur import deblur
 from .inverse.options import CG, Direct
 from .learning import tune
@@ -21,6 +22,7 @@ from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
 from .operators.terms import Term
 from .posterior import Posterior, posterior
+from .psf import clean_psf
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
 from .rules.gcv import GCV, WGCV
@@ -82,7 +84,9 @@ __all__ = [
     "as_operator",
     "bidiagonalize",
     "check_adjoint",
+    "clean_psf",
     "deblur",
+    "estimate_psf",
     "gram",
     "load",
     "plot",

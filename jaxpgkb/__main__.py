@@ -1,4 +1,4 @@
-"""Restore a blurred IMAGE, given its blur. With no IMAGE, restore a photograph of our own as a demonstration."""
+"""Restore a blurred IMAGE. With no IMAGE, restore a photograph of our own as a demonstration."""
 
 import argparse
 import math
@@ -12,7 +12,10 @@ import jax
 import numpy as np
 import platformdirs
 
-from . import SolveError, Tikhonov, deblur, image_files, plot, problems
+from . import GCV, Fixed, LearnedPenalty, Poisson, SolveError, Tikhonov, deblur, estimate_psf, plot, problems
+from .files import formats
+from .files.restoring import holding, restored
+from .psf import cleaned
 
 _GAUSSIAN_REACH = 4
 """In deviations. Beyond it lies under 0.1% of the blur."""
@@ -28,14 +31,19 @@ def _positive(text: str) -> float:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m jaxpgkb", description=__doc__)
-    parser.add_argument("image", nargs="?", type=Path, metavar="IMAGE", help="a PNG, JPEG or TIFF file")
+    parser = argparse.ArgumentParser(prog="jaxpgkb", description=__doc__)
+    parser.add_argument("image", nargs="?", type=Path, metavar="IMAGE", help="a PNG, JPEG, WebP, TIFF or .npy file")
     parser.add_argument("--output", type=Path, help="default: IMAGE with -deblurred in its name, or jaxpgkb-demo.png")
     parser.add_argument("--float32", action="store_true", help="work in single precision, as an 8-bit IMAGE does")
     blur = parser.add_argument_group("the blur of IMAGE, in pixels").add_mutually_exclusive_group()
-    blur.add_argument("--psf", type=Path, metavar="FILE", help="a picture of one blurred point, or a .npy array")
+    blur.add_argument("--psf", type=Path, metavar="FILE", help="a picture or a stack of one blurred point")
     blur.add_argument("--disc", type=_positive, metavar="R", help="out of focus, with this radius")
     blur.add_argument("--gaussian", type=_positive, metavar="WIDTH", help="Gaussian, with this standard deviation")
+    blur.add_argument("--blind", type=int, metavar="SIZE", help="unknown, and at most this wide: a camera's shake")
+    model = parser.add_argument_group("the restoration of IMAGE")
+    model.add_argument("--counts", action="store_true", help="its values count photons, and the result is not negative")
+    model.add_argument("--pretrained", action="store_true", help="use the penalty that was trained on photographs")
+    model.add_argument("--lam", type=_positive, metavar="VALUE", help="use this lambda (default: choose it)")
     demo = parser.add_argument_group("the demonstration")
     demo.add_argument("--size", type=int, default=256, help="pixels a side (default: %(default)s)")
     demo.add_argument("--noise", type=float, default=2e-3, help="relative noise level (default: %(default)s)")
@@ -43,60 +51,72 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _read_psf(path: Path) -> np.ndarray:
-    if path.suffix.lower() != ".npy":
-        picture = image_files.read(path)
-        return np.mean(picture.colours * (1.0 if picture.alpha is None else picture.alpha / picture.alpha.max()), -1)
-    try:
-        psf = np.load(path)
-    except (OSError, ValueError, EOFError):
-        raise ValueError(f"{path} cannot be read as a NumPy array.") from None
-    if psf.ndim != 2 or psf.dtype.kind not in "biuf":
-        raise ValueError(f"{path} must hold a real 2-D array, but holds {psf.dtype}{list(psf.shape)}.")
-    return psf
+def _has_blur(args: argparse.Namespace) -> bool:
+    return any(value is not None for value in (args.psf, args.disc, args.gaussian, args.blind))
 
 
-def _blur(args: argparse.Namespace, shape: tuple[int, ...]) -> Any:
-    if args.psf:
-        psf = _read_psf(args.psf)
-        # A black border would only add unknowns that no datum sees. The centre must stay in place.
-        lit = [np.flatnonzero((np.abs(psf) + np.abs(psf[::-1, ::-1])).sum(1 - axis)) for axis in (0, 1)]
-        return psf[lit[0][0] : lit[0][-1] + 1, lit[1][0] : lit[1][-1] + 1] if psf.any() else psf
-    radius = args.disc or math.ceil(_GAUSSIAN_REACH * args.gaussian)
-    if radius > max(shape):
-        raise ValueError(f"The blur is wider than the image, of {shape[1]} x {shape[0]}. Give its size in pixels.")
+def _measured(picture: np.ndarray) -> np.ndarray:
+    """The kernel in a picture of a point. It says what it changed."""
+    found = jax.device_get(cleaned(picture))
+    changes = {
+        "taken out of FFT order": found.wrapped,
+        f"a background of {found.background:.4g} subtracted": found.background,
+        f"noise of {found.noise_std:.3g} around it removed": found.noise_std,
+        f"moved by {found.shift.tolist()} pixels to the centre": found.shift.any(),
+    }
+    print(f"psf     {' x '.join(map(str, picture.shape))}; {', '.join(filter(changes.get, changes)) or 'only scaled'}")
+    # A black border would only add unknowns that no datum sees. The centre must stay in place.
+    lit = np.argwhere(found.psf)
+    margins = np.minimum(lit.min(0), np.array(picture.shape) - 1 - lit.max(0))
+    return found.psf[tuple(slice(margin, n - margin) for margin, n in zip(margins, picture.shape, strict=True))]
+
+
+def _kernel(args: argparse.Namespace, images: np.ndarray, point: np.ndarray | None) -> Any:
+    if point is not None:
+        return _measured(point)
+    if args.blind is not None:
+        return estimate_psf(images.mean(0), args.blind)
+    radius, (rows, columns) = args.disc or math.ceil(_GAUSSIAN_REACH * args.gaussian), images.shape[1:]
+    if radius > max(rows, columns):
+        raise ValueError(f"The blur is wider than the image, of {columns} x {rows}. Give its size in pixels.")
     return problems.disc_psf(radius) if args.disc else problems.gaussian_psf(args.gaussian, radius)
 
 
 def _restore(args: argparse.Namespace, output: Path) -> None:
-    if not (args.psf or args.disc or args.gaussian):
-        raise ValueError("Say what blurred the image, with --psf FILE, --disc R or --gaussian WIDTH.")
-    picture = image_files.read(args.image)
+    if not _has_blur(args):
+        raise ValueError("Say what blurred the image, with --psf FILE, --disc R, --gaussian WIDTH or --blind SIZE.")
+    picture = formats.read(args.image)
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in (args.image, args.psf)):
         raise ValueError(f"{output} is an input, and would be lost. Give another --output.")
-    image_files.format_for(output, picture)
-    pixels = picture.colours
-    precision = np.float32 if args.float32 or pixels.itemsize == 1 else np.float64
+    if args.blind is not None and picture.axes != "YXS":
+        raise ValueError("--blind takes one photograph, not a stack. Save each frame to a file of its own.")
+    format_name = formats.format_for(output, picture)
+    precision = np.float32 if args.float32 or picture.values.itemsize == 1 else np.float64
     jax.config.update("jax_enable_x64", precision is np.float64)
+    solver = Tikhonov(Fixed(args.lam) if args.lam else GCV(), progress=picture.values.size >= _LONG_SOLVE)
+    options: dict[str, Any] = {"noise": Poisson(), "bounds": (0, None)} if args.counts else {}
+    options |= {"penalty": LearnedPenalty.pretrained()} if args.pretrained else {}
 
-    # What lies under a transparent pixel is arbitrary.
-    seen = np.isfinite(pixels) & (True if picture.alpha is None else picture.alpha > 0)
-    psf = np.asarray(_blur(args, pixels.shape[:2]), precision)
-    solver = Tikhonov(progress=pixels.size >= _LONG_SOLVE)
-    sol = deblur(pixels.astype(precision), psf, solver, weights=None if seen.all() else seen)
-    print(f"done at step {np.max(sol.steps)}", file=sys.stderr)
-    x = np.asarray(sol.x)
-    if pixels.dtype.kind != "f":
-        x = np.clip(np.rint(x), np.iinfo(pixels.dtype).min, np.iinfo(pixels.dtype).max)
-    image_files.write(output, picture._replace(colours=x.astype(pixels.dtype)))
-    print("lambda ", ", ".join(f"{lam:.3g}" for lam in np.asarray(sol.lam)))
+    def restore(images: np.ndarray, seen: np.ndarray, point: np.ndarray | None) -> np.ndarray:
+        images = images.astype(precision)
+        psf = np.asarray(_kernel(args, images, point), precision)
+        if args.pretrained and psf.ndim > 2:
+            raise ValueError("--pretrained is for photographs, and takes no kernel with depth.")
+        # On the last axis, a single band keeps a narrow image from being read as colours.
+        sol = deblur(images[..., None], psf, solver, weights=None if seen.all() else seen[..., None], **options)
+        print(f"done at step {np.max(sol.steps)}", file=sys.stderr)
+        print("lambda ", ", ".join(f"{lam:.3g}" for lam in np.ravel(sol.lam)))
+        return np.asarray(sol.x)
+
+    x = restored(picture, args.psf and formats.read(args.psf, coloured=False), restore)
+    formats.write(output, holding(picture, x, format_name))
 
 
 def _demonstrate(args: argparse.Namespace, output: Path) -> None:
     from matplotlib.figure import Figure
 
-    if args.psf or args.disc or args.gaussian:
-        raise ValueError("A blur needs an IMAGE to restore.")
+    if _has_blur(args) or args.counts or args.pretrained or args.lam:
+        raise ValueError("That option needs an IMAGE to restore.")
     if args.size < _SMALLEST_DEMO or not 0 < args.noise < 1:
         raise ValueError(f"--size must be at least {_SMALLEST_DEMO}, and --noise between 0 and 1.")
     jax.config.update("jax_enable_x64", not args.float32)
@@ -129,13 +149,15 @@ def main(argv: list[str] | None = None) -> None:
     print(f"saved   {output}")
 
 
-def _keep_compiled_programs() -> None:
-    """So that the next image of the same size need not wait for the compiler. JAX's own settings win."""
+def console() -> None:
+    """`main`, as a process of its own."""
+    # So that the next image of the same size need not wait for the compiler. JAX's own settings win.
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxpgkb"))
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    main()
 
 
 if __name__ == "__main__":
-    _keep_compiled_programs()
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    main()
+    console()

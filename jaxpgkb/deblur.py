@@ -1,24 +1,30 @@
 """The one call for a blurred photograph."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Shape, Vector, is_concrete
+from .model.noise import Noise
+from .model.saturation import Saturated, ceiling
 from .operators.forward.convolution import Convolution
 from .operators.inputs import as_array, fit
 from .operators.penalties.edges import TotalVariation
 from .operators.penalties.learned import LearnedPenalty
+from .operators.terms import Term
+from .psf import in_fft_order
 from .solution import Solution
 from .solve import solve
 from .solvers.base import Solver
 from .solvers.tikhonov import Tikhonov
+from .status import SolveWarning
 
-_MOST_CHANNELS = 4
+MOST_CHANNELS = 4
 """A last axis that the kernel lacks holds colours if it is no longer than RGBA's."""
 
 
@@ -30,6 +36,7 @@ def deblur(
     penalty: Callable[[Shape], Any] | LearnedPenalty = TotalVariation,
     prior_mean: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    saturation: Literal["auto"] | Any = "auto",
     **options: Any,
 ) -> Solution:
     """Undo the blur `psf` in an image whose scene runs past its frame. `x` has the image's shape and scale.
@@ -41,6 +48,8 @@ def deblur(
         penalty: makes M from a shape, which is that of the scene: larger than the image by the blur.
             Or a `LearnedPenalty`, such as `LearnedPenalty.pretrained()`.
         prior_mean, bounds: as in `solve`. Arrays have the image's shape, and are continued beyond its edge.
+        saturation: a datum at this level or above only says that the truth is no lower. "auto" finds a ceiling that
+            the data pile up against, and None turns that off.
         options: the other keywords of `solve`.
     """
     image, psf = as_array("image", image), _normalised(psf)
@@ -48,7 +57,7 @@ def deblur(
         raise ValueError(f"image has shape {image.shape}, with fewer axes than psf, of shape {psf.shape}.")
     if not callable(penalty):
         raise TypeError("penalty must make M from a shape: write TotalVariation, or lambda shape: ...")
-    after = int(image.ndim > psf.ndim and image.shape[-1] <= _MOST_CHANNELS)
+    after = int(image.ndim > psf.ndim and image.shape[-1] <= MOST_CHANNELS)
     if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:  # the colours are one problem
         if not after or image.shape[-1] != penalty.channels:
             raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
@@ -66,9 +75,32 @@ def deblur(
     x0 = options.pop("x0", None)
     x0 = dataclasses.replace(x0, x=extend("x0", x0.x)) if isinstance(x0, Solution) else extend("x0", x0)
     M = penalty if isinstance(penalty, LearnedPenalty) else penalty(A.in_shape)
+    if saturation is not None:
+        split = isinstance(M, Term) or bounds is not None or options.get("noise") is not None
+        axes = tuple(range(before, before + psf.ndim))
+        options["noise"] = _with_saturation(saturation, image, axes, solver, split, options)
     sol = solve(A, image, M, solver, prior_mean=prior_mean, bounds=bounds, x0=x0, **options)
     iterates = None if sol.history.x is None else A.crop(sol.history.x)
     return dataclasses.replace(sol, x=A.crop(sol.x), history=dataclasses.replace(sol.history, x=iterates))
+
+
+def _with_saturation(
+    level: Any, image: Vector, axes: tuple[int, ...], solver: Solver, split: bool, options: dict[str, Any]
+) -> Any:
+    """The noise model. `split` says whether the problem is one for that engine anyway."""
+    noise = options.get("noise")
+    possible = isinstance(solver, Tikhonov) and options.get("whiten") is None and not jnp.iscomplexobj(image)
+    if not isinstance(noise, Noise | None):  # `solve` refuses it
+        return noise
+    if isinstance(level, str) and level == "auto":
+        # A traced image may have a ceiling, but that doubt is no reason to give up a faster engine.
+        wanted = possible and (np.any(ceiling(np.asarray(image), axes, np) < np.inf) if is_concrete(image) else split)
+        return Saturated(None, noise) if wanted else noise
+    if isinstance(level, str | bool) or np.ndim(level) or jnp.iscomplexobj(level):
+        raise ValueError(f'saturation must be one real number, "auto" or None, not {level!r}.')
+    if not possible:
+        raise ValueError("saturation needs a real image and Tikhonov, and cannot be combined with whiten.")
+    return Saturated(jnp.asarray(level, float), noise)
 
 
 def _normalised(psf: Any) -> Vector:
@@ -76,4 +108,7 @@ def _normalised(psf: Any) -> Vector:
         psf = as_array("psf", psf)
     if is_concrete(psf) and not abs(np.asarray(psf).sum()) > 1e-6 * np.abs(psf).sum():
         raise ValueError("psf must be finite, with a sum that is not 0. For any other kernel, use Convolution.")
+    if is_concrete(psf) and in_fft_order(np.asarray(psf), np):
+        advice = "psf seems to be in FFT order, with its middle at index 0. Pass np.fft.fftshift(psf)."
+        warnings.warn(advice, SolveWarning, stacklevel=3)
     return psf / jnp.sum(psf)

@@ -1,6 +1,5 @@
-"""The first call, and the command around it."""
+"""The first call, and the command around it. `test_files` has the formats."""
 
-import dataclasses
 import os
 import subprocess
 import sys
@@ -10,15 +9,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.signal
-import tifffile
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from oracles import difference, error, tikhonov
 from PIL import Image
 
 import jaxpgkb as pg
 from experiments.common import framed_camera
-from jaxpgkb import __main__ as command
-from jaxpgkb import image_files
 
 rng = np.random.default_rng(0)
 
@@ -62,89 +58,6 @@ def test_identity_smooths():
     y, D = rng.standard_normal(20), difference(20, 2)
     sol = pg.solve(pg.Identity(20), y, pg.GradientPenalty(20, 2), pg.Tikhonov(pg.Fixed(3.0)))
     assert_allclose(sol.x, tikhonov(np.eye(20), y, D.T @ D, 3))
-
-
-@pytest.mark.parametrize("channels", [1, 2, 3, 4])
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-@pytest.mark.parametrize("suffix", [".png", ".tif"])
-def test_files_keep_every_bit(tmp_path, suffix, dtype, channels):
-    pixels, path = rng.integers(0, np.iinfo(dtype).max, (5, 7, channels), dtype), tmp_path / f"a{suffix}"
-    colours = 1 if channels < 3 else 3
-    picture = image_files.Picture(pixels[..., :colours], None if channels % 2 else pixels[..., colours:], b"icc")
-    image_files.write(path, picture)
-    if suffix == ".tif":
-        assert_array_equal(np.atleast_3d(tifffile.imread(path)), pixels, strict=True)
-    else:
-        assert_allclose(np.atleast_3d(plt.imread(path))[..., 0], pixels[..., 0] / np.iinfo(dtype).max, atol=1 / 255)
-    if (suffix, dtype, channels) == (".tif", np.uint16, 2):
-        with pytest.raises(ValueError, match="that Pillow reads"):
-            image_files.read(path)
-    else:
-        assert jax.tree.all(jax.tree.map(np.array_equal, image_files.read(path), picture))
-
-
-@pytest.mark.parametrize("options", [{}, {"byteorder": ">"}, {"compression": "zlib", "predictor": True}])
-@pytest.mark.parametrize("shape", [(5, 7), (5, 7, 3)])
-def test_deep_tiffs_from_another_writer_come_upright(tmp_path, shape, options):
-    pixels = rng.integers(0, 2**16, shape, np.uint16)
-    tifffile.imwrite(tmp_path / "a.tif", pixels, extratags=[(274, "H", 1, 6)], **options)
-    assert_array_equal(image_files.read(tmp_path / "a.tif").colours, np.rot90(np.atleast_3d(pixels), -1), strict=True)
-
-
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    """The command, with a restoration that inverts the image and so compiles nothing."""
-
-    def invert(image, *args, **options):
-        return dataclasses.make_dataclass("Found", ["x", "lam", "steps"])(255 - image, [1.0], 1)
-
-    monkeypatch.setattr(command, "deblur", invert)
-    monkeypatch.chdir(tmp_path)
-    yield lambda line: command.main(line.split())
-    jax.config.update("jax_enable_x64", True)
-
-
-def test_the_command_turns_a_jpeg_upright_and_keeps_alpha(run):
-    grey = np.uint8(np.add.outer(np.arange(16), 4 * np.arange(24)))
-    exif = Image.Exif()
-    exif[274] = 6
-    Image.fromarray(grey).save("a.jpg", exif=exif, quality=100)
-    run("a.jpg --gaussian 1")
-    with Image.open("a-deblurred.jpg") as saved:
-        assert_allclose(np.asarray(saved, int), 255 - np.rot90(grey, -1), atol=3)
-        assert 274 not in saved.getexif()
-    Image.fromarray(grey).convert("P").save("b.png", transparency=0)
-    run("b.png --psf a.jpg")
-    saved = image_files.read(command.Path("b-deblurred.png"))
-    assert_array_equal(saved.colours[..., 0], 255 - grey)
-    assert_array_equal(saved.alpha[..., 0], 255 * (grey > 0))
-
-
-@pytest.mark.parametrize(
-    ("line", "words"),
-    [
-        ("missing.png --disc 1", "No such file"),
-        ("text.png --disc 1", "not a PNG"),
-        ("cut.png --disc 1", "cannot be read"),
-        ("huge.png --disc 1", "too large"),
-        ("a.png", "--disc R"),
-        ("a.png --disc 99", "wider than the image"),
-        ("a.png --disc 1 --output ./a.png", "would be lost"),
-        ("a.png --disc 1 --output a.jpg", "cannot hold"),
-    ],
-)
-def test_the_command_refuses_in_one_line(run, tmp_path, capsys, monkeypatch, line, words):
-    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 1000)
-    Image.fromarray(rng.integers(0, 2**16, (20, 20), np.uint16)).save("a.png")
-    Image.new("L", (40, 40)).save("huge.png")
-    original = (tmp_path / "a.png").read_bytes()
-    (tmp_path / "cut.png").write_bytes(original[:400])
-    (tmp_path / "text.png").write_text("not a picture")
-    with pytest.raises(SystemExit, match="2"):
-        run(line)
-    (message,) = capsys.readouterr().err.splitlines()
-    assert words in message
-    assert (tmp_path / "a.png").read_bytes() == original
 
 
 def call(folder, *args):

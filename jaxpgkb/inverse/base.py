@@ -100,6 +100,10 @@ class Inverse(eqx.Module):
 
     # G^-1 as a covariance.
 
+    def dof_error(self, dof: Scalar) -> Scalar | float:
+        """The standard error of the sum of the resolution that `diagonals` gives."""
+        return 0.0
+
     def sample(self, system: System, lam: Scalar, white: White) -> Vector:
         raise NotImplementedError
 

@@ -39,9 +39,9 @@ from .colouring import summed_over_colours
 
 _COLOURS, _MOST_ROUNDS = 61, 8
 """The solves in a round of the estimate of a diagonal. Where correlations are short, one round is enough."""
-_AIM = {False: 0.035, True: 0.015}
-"""The root mean square error in a deviation to aim for, and if solves are cheap. The rounds are rounded down, so one
-alone leaves up to 1.4 times this."""
+_AIM = 0.035
+"""The root mean square error in a deviation to aim for. The rounds are rounded down, so one alone leaves up to 1.4
+times this."""
 _ERROR = 0.03
 """The relative error that a sample may have."""
 _LOOSEST = 3e-3
@@ -57,6 +57,7 @@ class Sampled(Inverse):
     least: Scalar
     """An estimate of the least eigenvalue of G."""
     cheap: bool = eqx.field(static=True)
+    """Whether to take every round. A small problem has too few sites in a colour to estimate how many it needs."""
 
     def __init__(self, inverse: Inverse, system: System, lam: Scalar, cheap: bool) -> None:
         """A small residual says little in a gap in the data, where G is nearly singular. So measure how nearly."""
@@ -80,6 +81,9 @@ class Sampled(Inverse):
     def covariance_fault(self, system: System, lam: Scalar) -> Outcome:
         of_root = jnp.where(system.M._has_root(), 0, SERIES_ERROR * lam * system.m_norm)
         return flag(~(eps(lam) * system.normal_norm(lam) + of_root < _TOLERABLE * self.least), Code.INEXACT_ERROR_BARS)
+
+    def dof_error(self, dof: Scalar) -> Scalar:
+        return sqrt(dof / (_COLOURS * (_MOST_ROUNDS if self.cheap else 1)))
 
     def _perturbed(self, system: System, lam: Scalar, white: White) -> tuple[Vector, Vector]:
         """A sample x, and its A'e."""
@@ -106,7 +110,7 @@ class Sampled(Inverse):
         def add(carry: tuple[Any, Scalar], i: Index) -> tuple[tuple[Any, Scalar], None]:
             totals, rounds = carry
             variance, resolution, logs = when(i < rounds, lambda: one_round(i), 3 * (zeros,))
-            rounds = jnp.where(i == 0, _rounds(stop_gradient(variance), logs, _AIM[self.cheap]), rounds)
+            rounds = jnp.where(i == 0, _MOST_ROUNDS if self.cheap else _rounds(stop_gradient(variance), logs), rounds)
             return ((totals[0] + variance, totals[1] + resolution), rounds), None
 
         zeros = system.zeros().real
@@ -115,7 +119,7 @@ class Sampled(Inverse):
         return totals[0] / rounds, totals[1] / rounds
 
 
-def _rounds(variance: Vector, logs: Vector, aim: float) -> Scalar:
+def _rounds(variance: Vector, logs: Vector) -> Scalar:
     """How many are needed, given the sums of x^2 and of its logarithm over the colours of the first.
 
     The error comes from the far sites of each colour, which add a Gaussian of some variance s^2 to every x. The
@@ -123,4 +127,4 @@ def _rounds(variance: Vector, logs: Vector, aim: float) -> Scalar:
     hardly moved by the few near sites.
     """
     error = 3.56 * jnp.exp(logs / _COLOURS) / safe_divisor(2 * variance)
-    return jnp.clip(jnp.floor(jnp.nan_to_num(mean(error)) / aim**2), 1, _MOST_ROUNDS)
+    return jnp.clip(jnp.floor(jnp.nan_to_num(mean(error)) / _AIM**2), 1, _MOST_ROUNDS)

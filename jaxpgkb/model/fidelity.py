@@ -121,7 +121,7 @@ class Fidelity(eqx.Module):
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
         weights: Any = arrays.weights
-        b, columns = arrays.b, arrays.covariates
+        b, columns, noise = arrays.b, arrays.covariates, noise and noise.for_data(arrays.b)
         unweighted = A if whiten is None and columns is None else None
         observed = None if weights is None else weights != 0
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
@@ -136,6 +136,10 @@ class Fidelity(eqx.Module):
             observed, size, data, weights = None, jnp.minimum(size, b.size), b, 1.0
         size = size if columns is None else size - len(columns)
         return Fidelity(A, b, columns, noise, observed, size, data, weights, rounding, unweighted)
+
+    @property
+    def gaussian(self) -> bool:
+        return self.noise is None or self.noise.gaussian
 
     @property
     def column_count(self) -> int:

@@ -28,6 +28,12 @@ class Noise(eqx.Module):
     """False if the solve must start from a flat x. An x made from the data would fit the outliers."""
     independent: ClassVar[bool] = False
     """True if the model rules out noise that data share. The default rule then makes no allowance for it."""
+    gaussian: ClassVar[bool] = False
+    """True if nearly all its weights are 1, so that the engines may treat it as least squares."""
+
+    def for_data(self, b: Vector) -> "Noise":
+        """The model for one sample."""
+        return self
 
     @property
     def starts_plain(self) -> bool:

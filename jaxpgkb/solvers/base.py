@@ -66,7 +66,7 @@ class Solver(eqx.Module):
         """Solve a checked problem, in its own units."""
 
     @abc.abstractmethod
-    def _for_estimates(self, rule: ParameterRule, rtol: float) -> "Solver":
+    def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> "Solver":
         """The solver for the estimates from which a `LearnedPenalty` makes its M."""
 
     def admit(self, request: Request) -> None:

@@ -20,8 +20,8 @@ from ..operators.base import structure_of
 from ..status import Code, Outcome, flag, worst
 from .plan import inverse_for_covariance
 
-_SPARE_DATA = 4
-"""A sampled dof errs by about sqrt(dof) / 8, so m - dof is good to a few percent if its square is so many times dof."""
+_SPARE_DATA = 16
+"""An estimate of m - dof is good to a few percent if it is this many times its own standard error."""
 
 
 class Laplace(NamedTuple):
@@ -76,8 +76,7 @@ class Laplace(NamedTuple):
         variance, resolution = map(self.system.restrict, diagonals)
         dof = jnp.sum(resolution)
         residual_dof = (self.system.size - dof) / (1 + self.request.complex_data)
-        doubtful = jnp.isnan(noise_std) & jnp.isnan(solved) & (residual_dof**2 < _SPARE_DATA * dof)
-        doubtful &= not self.inverse.exact
+        doubtful = jnp.isnan(noise_std) & jnp.isnan(solved) & (residual_dof < _SPARE_DATA * self.inverse.dof_error(dof))
         residual_dof = _given_or(solved, stop_gradient(residual_dof)) + (residual_dof - stop_gradient(residual_dof))
         noise_std = _given_or(noise_std, residual_norm / jnp.sqrt(residual_dof))
         if self.request.split:

@@ -26,7 +26,7 @@ class _Projection(Solver):
     economies: ClassVar[str] = "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov()."
     _hybrid: ClassVar[bool] = False
 
-    def _for_estimates(self, rule: ParameterRule, rtol: float) -> Solver:
+    def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
         return Tikhonov(rule, rtol=rtol)
 
     def admit(self, request: Request) -> None:

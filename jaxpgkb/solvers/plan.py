@@ -223,7 +223,7 @@ def _split_engine(problem: Problem, inner: Any, rtol_given: bool, options: dict[
     tight = rtol_given or cheap or not (problem.reweighted or is_single(system.b))
     trusted = not (tight or system.observed is not None or a.opaque or (a.transforms and not all_built_in(system.A)))
     # It can be slow where few unknowns are free, or the problem is not convex.
-    plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.noise is None
+    plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.gaussian
     return SplitEngine(
         **options,
         admm=_admm(problem, inner),

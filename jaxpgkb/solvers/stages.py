@@ -1,4 +1,4 @@
-"""A `LearnedPenalty` as M: a smooth first estimate, and then a few solves, each with the M that the last one gives."""
+"""A `LearnedPenalty` as M: total variation first, then solves with the M that the network makes from the one before."""
 
 import dataclasses
 from typing import Any
@@ -6,40 +6,62 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Vector, cast, norm, safe_divisor, stop_gradient
+from ..arrays import Scalar, Vector, cast, norm, safe_divisor, stop_gradient
+from ..model.diagnosis import mean_correlation
 from ..model.pose import pose
 from ..model.request import Request
 from ..operators.adapters.quadratic import Quadratic
-from ..operators.penalties.quadratic import GradientPenalty
+from ..operators.penalties.edges import TotalVariation
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solution import Solution
+from ..status import Status, worst
 from .ratios import SolveOne
 
-_STAGES = 4
+STAGES = 2
 """As many as the pretrained penalty was trained for."""
-_RTOL = 1e-4
-"""For the estimates, which only set weights."""
+_ROUGH, _RTOL = 1e-3, 1e-4
+"""For an estimate that only sets weights; and for the answer, whose weights are themselves no better."""
+_APART = 1e3
+"""A spacing that leaves the colours all but independent."""
+_WHITE, _COLOUR = 0.15, 1.5
+"""See `effective_noise`: the usual colour of white noise, and the rate at which more of it raises the logarithm."""
+
+
+def effective_noise(noise_std: Scalar, correlation: Scalar, dof_share: Scalar) -> Scalar:
+    """The white noise that would do as much harm as the errors in a residual of this `correlation` between neighbours.
+
+    An inexact kernel or a JPEG leaves smooth errors, most of which pass for signal. Of white noise a fit leaves a
+    correlation near minus its dof / m, so the sum of the two measures the colour.
+    """
+    return noise_std * jnp.exp(_COLOUR * (jnp.clip(correlation + dof_share, 0, 1) - _WHITE))
 
 
 def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     model: Any = request.M
     shape, dtype = request.A.in_shape, request.arrays.b.dtype
-    across_colours = jnp.arange(len(shape)).reshape(-1, *len(shape) * [1]) == 2
-    smooth = GradientPenalty(shape, weights=jnp.broadcast_to(~across_colours, (len(shape), *shape)).astype(dtype))
-    rough = dataclasses.replace(request, M=Quadratic(smooth))
-    first = solve(rough, cast(solver._for_estimates(GCV(), _RTOL), dtype))
+    # A noise-aware penalty is trained for lambda = 1. GCV would take less wherever the noise is not white.
+    calibrated = model.noise_aware and isinstance(solver.rule, GCV)
+    edges = cast(TotalVariation(shape, spacing=[1, 1, _APART] if len(shape) == 3 else None), dtype)
+    rough = dataclasses.replace(request, M=edges, structures=(request.structures[0], edges._structure()))
+    first = solve(rough, cast(solver._for_estimates(solver.rule if calibrated else GCV(), None), dtype))
+    problem, assumed = pose(stop_gradient(rough))[0], stop_gradient(first)
+    system, x = problem.system, assumed.x if problem.centre is None else assumed.x - problem.centre
+    correlation = mean_correlation(problem, problem.fidelity.fit(x / problem.x_unit).standardised)
     # gain = |A 1| / sqrt(m), with A's weights, turns the noise into the units of x.
-    problem = pose(rough)[0]
-    system = problem.system
     gain = safe_divisor(norm(system.A.mv(system.zeros() + 1)) / jnp.sqrt(system.size) * (system.unit / problem.x_unit))
-    assert first.noise_std is not None
-    noise_std = safe_divisor(first.noise_std) / gain
+    noise_std = safe_divisor(effective_noise(assumed.noise_std, correlation, assumed.dof / system.size)) / gain
 
     def stage(x: Vector, solver: Any) -> Solution:
         warm = dataclasses.replace(request.arrays, x0=stop_gradient(x), lam0=None)
         arrays = warm if solver.minimises else request.arrays
         return solve(dataclasses.replace(request, M=Quadratic(model(x, noise_std)), arrays=arrays), solver)
 
-    early = cast(solver._for_estimates(Fixed(gain**2), _RTOL), dtype) if model.noise_aware else solver
-    return stage(lax.scan(lambda x, _: (stage(x, early).x, None), first.x, length=_STAGES - 1)[0], solver)
+    trained = cast(Fixed(gain**2), dtype)
+    early = cast(solver._for_estimates(trained, _ROUGH), dtype) if model.noise_aware else solver
+    x = lax.scan(lambda x, _: (stage(x, early).x, None), first.x, length=STAGES - 1)[0]
+    if not calibrated:
+        return stage(x, solver)
+    last = stage(x, solver._with(rule=trained, rtol=cast(_RTOL, dtype) if solver.rtol is None else solver.rtol))
+    status = Status(worst(last.status.code, first.status.code))
+    return dataclasses.replace(last, status=status, dof=first.dof, noise_std=first.noise_std, criterion=first.criterion)

@@ -74,7 +74,7 @@ class Tikhonov(Solver):
         lam = known_lambda(self.rule)
         return super().valid() & (lam is None or lam > 0) & (self.rtol is None or self.rtol > 0)
 
-    def _for_estimates(self, rule: ParameterRule, rtol: float) -> Solver:
+    def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
         return Tikhonov(rule, rtol=rtol)
 
     def engine(self, problem: Problem) -> Engine:

@@ -1,0 +1,114 @@
+"""Pictures as instruments make them: real camera shake, with its kernel and without; clipped highlights; a stack."""
+
+import itertools
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+import skimage
+import tifffile
+
+import jaxpgkb as pg
+
+from .common import gallery, options, table, timed
+
+Rows = Iterator[list[Any]]
+
+
+def psnr(x: np.ndarray, sharp: np.ndarray) -> float:
+    """Without a border of 15, at the best shift on a grid of quarter pixels."""
+    inside = np.clip(np.float64(x), 0, 1)
+
+    def score(moved: np.ndarray) -> float:
+        return -10 * np.log10(np.mean((moved - sharp)[15:-15, 15:-15] ** 2))
+
+    whole = max(itertools.product(range(-5, 6), repeat=2), key=lambda shift: score(np.roll(inside, shift, (0, 1))))
+    parts = itertools.product(np.arange(-0.75, 1, 0.25), repeat=2)
+    return max(score(scipy.ndimage.shift(inside, np.add(whole, part), order=1)) for part in parts)
+
+
+def _shaken(data: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """A picture, its kernel, and the sharp scene. The two scenes take turns."""
+    file = np.load(data / "shake.npz")
+    for k, scene in itertools.product(range(8), range(2)):
+        yield np.float32(file["blurred"][scene, k] / 255), np.float32(file[f"k{k + 1}"]), file["sharp"][scene] / 255
+
+
+def _summary(name: str, found: list[tuple[float, float, float]]) -> list[Any]:
+    """Of the PSNR, its gain on the data, and the seconds. The first scene pays for compiling, and is not timed."""
+    scores, gains, seconds = np.transpose(found)
+    means = f"{scores.mean():.2f} dB ({scores[::2].mean():.2f}, {scores[1::2].mean():.2f})"
+    return [name, f"{means}; at least {gains.min():.1f} over the data; {seconds[1::2].mean():.2f} s"]
+
+
+def known(data: Path, _: Path) -> Rows:
+    for name, penalty in {"TotalVariation": pg.TotalVariation, "pretrained": pg.LearnedPenalty.pretrained()}.items():
+        found = []
+        for b, psf, sharp in _shaken(data):
+            sol, seconds = timed(lambda b=b, psf=psf, M=penalty: pg.deblur(b, psf, penalty=M), 1, warm=False)
+            found.append((score := psnr(sol.x, sharp), score - psnr(b, sharp), seconds))
+        yield _summary(f"`shake.npz`, kernel known, {name}", found)
+
+
+def blind(data: Path, out: Path) -> Rows:
+    found, kernels = [], {}
+    for i, (b, truth, sharp) in enumerate(_shaken(data)):
+        psf, seconds = timed(lambda b=b, size=len(truth) + 4: pg.estimate_psf(b, size), 1, warm=False)
+        score = psnr(pg.deblur(b, psf, throw=False).x, sharp)
+        found.append((score, score - psnr(b, sharp), seconds))
+        kernels |= {f"kernel {i // 2 + 1}": np.pad(truth, 2), f"{i // 2 + 1}, scene {i % 2 + 1}: {score:.1f} dB": psf}
+    gallery(out / "blind.png", kernels, 6)
+    yield _summary("`shake.npz`, by `estimate_psf` with the size overstated by 4", found)
+
+
+def clipped(_: Path, __: Path) -> Rows:
+    """The error more than 6 pixels from any clipped datum, over that with none clipped."""
+    rng, psf, ratios = np.random.default_rng(1), np.float32(pg.problems.disc_psf(3)), []
+    for name, lamps in itertools.product(("camera", "coins", "moon"), (0, 4, 60)):
+        scene = (skimage.transform.resize(getattr(skimage.data, name)(), (166, 166)) * 15) ** 2
+        for i, j in rng.integers(164, size=(lamps, 2)):
+            scene[i : i + 2, j : j + 2] = rng.uniform(3000, 20000)
+        whole = np.float32(np.rint(scipy.signal.convolve(scene, psf, "valid") + rng.standard_normal((160, 160))))
+        top = 255 if lamps else np.sort(whole, None)[-whole.size // 10]
+        far, b = ~scipy.ndimage.maximum_filter(whole >= top, 13), np.minimum(whole, top)
+        found = (pg.deblur(y, psf, saturation=s, throw=False).x for y, s in [(whole, None), (b, "auto"), (b, None)])
+        errors = np.array([np.linalg.norm((x - scene[3:-3, 3:-3])[far]) for x in found])
+        ratios.append(errors[1:] / errors[0])
+    yield [
+        "Up to a tenth clipped, simulated",
+        "at worst {:.2f}; with `saturation=None`, {:.2f}".format(*np.max(ratios, 0)),
+    ]
+
+
+def bead(data: Path, out: Path) -> Rows:
+    file, metadata = np.load(data / "bead.npz"), {"axes": "ZYX", "spacing": 0.3, "unit": "um"}
+    for name in ("b", "psf"):
+        tifffile.imwrite(out / f"bead-{name}.tif", np.uint16(np.rint(file[name])), imagej=True, metadata=metadata)
+    line = [sys.executable, "-m", "jaxpgkb", out / "bead-b.tif", "--psf", out / "bead-psf.tif", "--counts", "--float32"]
+    seconds = timed(lambda: subprocess.run(line, check=True).returncode, 1, warm=False)[1]
+    stacks = {"data": file["b"], "restored": tifffile.imread(out / "bead-b-deblurred.tif")}
+    gallery(out / "bead.png", {f"{name}, {'zy'[a]}": x.take(32, a) for a in (0, 1) for name, x in stacks.items()})
+    shares = [x[32, 32, 32] / x[32, 32].max() for x in stacks.values()]
+    yield [
+        "`bead.npz` by the command",
+        f"the centre has {shares[1]:.2f} of the rim, from {shares[0]:.2f}; {seconds:.0f} s",
+    ]
+
+
+def main() -> None:
+    parts = {f.__name__: f for f in (known, blind, clipped, bead)}
+    args = options(__doc__, list(parts))
+    jax.config.update("jax_enable_x64", False)
+    for name in args.only:
+        if args.data is not None or name == "clipped":
+            table(args.out / f"pictures-{name}.md", ["Case", "Result"], list(parts[name](args.data, args.out)))
+
+
+if __name__ == "__main__":
+    main()

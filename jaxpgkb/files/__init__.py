@@ -1,0 +1,1 @@
+"""Pictures in files, for the command line."""

@@ -1,0 +1,77 @@
+"""Read and write a picture in any format. Every fault is a ValueError of one line."""
+
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from ..deblur import MOST_CHANNELS
+from . import flat, tiff
+from .picture import Picture, require_codecs
+
+_SUFFIXES = {
+    "TIFF": (".tif", ".tiff"),
+    "NumPy": (".npy",),
+    "PNG": (".png",),
+    "WEBP": (".webp",),
+    "JPEG": (".jpg", ".jpeg", ".jfif"),
+}
+
+
+def _read_array(path: Path, coloured: bool) -> Picture:
+    values = np.load(path)
+    if values.ndim < 2:
+        raise ValueError(f"it has shape {values.shape}, and a picture has two axes or more")
+    values = values if coloured and values.ndim > 2 and values.shape[-1] <= MOST_CHANNELS else values[..., None]
+    return Picture(values.astype(np.uint8) if values.dtype == bool else values, (values.ndim - 3) * "Q" + "YXS")
+
+
+def read(path: Path, coloured: bool = True) -> Picture:
+    """If `coloured`, a short last axis of a NumPy array holds colours, as in `deblur`."""
+    readers = {b"II": tiff.read, b"MM": tiff.read, b"\x93N": lambda path: _read_array(path, coloured)}
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of damaged metadata
+            warnings.simplefilter("error", Image.DecompressionBombWarning)
+            picture = readers.get(file.read(2), flat.read)(path)
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
+        raise ValueError(f"{path} is too large: over {Image.MAX_IMAGE_PIXELS:,} pixels. Crop it.") from None
+    except Image.UnidentifiedImageError:
+        raise ValueError(f"{path} is not a PNG, JPEG, WebP, TIFF or NumPy file that we can read. Convert it.") from None
+    except Exception as error:  # each codec has classes of its own
+        raise ValueError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    if picture.values.dtype.kind not in "iuf" or picture.values.size == 0:
+        raise ValueError(
+            f"{path} must hold real numbers, but holds {picture.values.dtype}{list(picture.values.shape)}."
+        )
+    return picture._replace(values=picture.values.astype(picture.values.dtype.newbyteorder("="), copy=False))
+
+
+def format_for(path: Path, picture: Picture) -> str:
+    """The format that `path` names, if it can hold `picture` whole."""
+    dtype, able = picture.values.dtype, ["TIFF", "NumPy"]
+    last_is_alpha = picture.alpha == picture.values.shape[-1] - 1
+    if picture.axes == "YXS" and len(picture.bands) in (1, 3) and (picture.alpha is None or last_is_alpha):
+        able += ["PNG"] * (dtype in (np.uint8, np.uint16)) + ["WEBP"] * (dtype == np.uint8)
+        able += ["JPEG"] * (dtype == np.uint8 and picture.alpha is None)
+    name = next((name for name in able if path.suffix.lower() in _SUFFIXES[name]), None)
+    if name is None:
+        suffixes = ", ".join(_SUFFIXES[name][0] for name in able)
+        raise ValueError(f"{path} cannot hold this image whole. End its name with one of {suffixes}.")
+    if name == "PNG" and flat.is_deep(picture):
+        require_codecs(f"{path}, a 16-bit PNG with colour or transparency,")
+    return name
+
+
+def write(path: Path, picture: Picture) -> None:
+    name, file = format_for(path, picture), io.BytesIO()
+    if name == "NumPy":
+        np.save(file, picture.values[..., 0] if picture.values.shape[-1] == 1 else picture.values)
+    else:
+        file.write(tiff.encoded(picture) if name == "TIFF" else flat.encoded(picture, name))
+    try:
+        path.write_bytes(file.getvalue())
+    except OSError as error:
+        raise ValueError(f"{path} cannot be written: {error.strerror}.") from None

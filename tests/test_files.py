@@ -1,0 +1,249 @@
+"""The command on files from other writers. Its restoration is replaced by one that compiles nothing."""
+
+import importlib.util
+import itertools
+import types
+from pathlib import Path
+
+import jax
+import numpy as np
+import png
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image, ImageOps, PngImagePlugin
+
+import jaxpgkb as pg
+from jaxpgkb import __main__ as command
+from jaxpgkb.files import formats
+
+rng = np.random.default_rng(0)
+
+
+def values(shape, dtype):
+    if np.dtype(dtype).kind == "f":
+        return (100 * rng.standard_normal(shape)).astype(dtype)
+    return rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    """Its `effect` stands for the restoration, and `calls` holds what that was given."""
+
+    def run(line):
+        command.main(line.split())
+
+    def deblur(image, psf, solver, **options):
+        run.calls.append(types.SimpleNamespace(image=image[..., 0], psf=psf, solver=solver, **options))
+        return types.SimpleNamespace(x=run.effect(image), lam=[1.0], steps=1)
+
+    run.calls, run.effect = [], lambda image: image[:, :, ::-1]  # a mirror shows that the columns are the columns
+    monkeypatch.setattr(command, "deblur", deblur)
+    monkeypatch.chdir(tmp_path)
+    yield run
+    jax.config.update("jax_enable_x64", True)
+
+
+LAYOUTS = {
+    "YX": {},
+    "YXS 3": {"photometric": "rgb"},
+    "SYX 3": {"photometric": "rgb", "planarconfig": "separate"},
+    "YXS 4": {"photometric": "minisblack", "planarconfig": "contig", "extrasamples": [0, 0, 0]},
+    "YXS 4 infrared": {"photometric": "rgb", "extrasamples": [0]},
+    "SYX 2": {"photometric": "minisblack", "planarconfig": "separate", "extrasamples": [0]},
+    "YX negative": {"photometric": "miniswhite"},
+    "QYX 5": {"photometric": "minisblack"},
+    "QYXS 2 3": {"photometric": "rgb"},
+}
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "f2", "f4", "f8"])
+def test_a_grid_of_tiffs(run, dtype):
+    ways = [{}, {"compression": "zlib"}, {"compression": "lzw", "predictor": True}, {"tile": (16, 16), "bigtiff": True}]
+    for (name, layout), order, way in itertools.product(LAYOUTS.items(), "<>", ways):
+        axes, *sizes = name.split()
+        sizes = iter(sizes)
+        data = values([{"Y": 6, "X": 7}.get(axis) or int(next(sizes)) for axis in axes], dtype)
+        tifffile.imwrite("a.tif", data, byteorder=order, **layout, **way)
+        run("a.tif --disc 1")
+        with tifffile.TiffFile("a.tif") as old, tifffile.TiffFile("a-deblurred.tif") as new:
+            assert_array_equal(new.asarray(), np.flip(data, axes.index("X")), (name, order, way), strict=True)
+            for field in ("photometric", "extrasamples", "planarconfig", "shape"):
+                assert getattr(new.pages[0], field) == getattr(old.pages[0], field), (name, field)
+
+
+@pytest.mark.parametrize(
+    ("planes", "depth", "key"),
+    [(1, d, k) for d in (1, 2, 4, 8, 16) for k in (None, 1)]
+    + [(p, d, None) for p in (2, 3, 4) for d in (8, 16)]
+    + [(3, d, (1, 1, 1)) for d in (8, 16)],
+)
+def test_a_grid_of_pngs(run, planes, depth, key):
+    data = rng.integers(0, 2**depth, (5, 7, planes), np.uint16 if depth == 16 else np.uint8)
+    data[0, 0], options = 1, {"greyscale": planes < 3, "alpha": planes % 2 == 0, "transparent": key, "gamma": 0.7}
+    with open("a.png", "wb") as file:
+        png.Writer(7, 5, bitdepth=depth, interlace=key is None, **options).write(file, data.reshape(5, -1).tolist())
+    run("a.png --disc 1")
+    *_, rows, info = png.Reader(bytes=Path("a-deblurred.png").read_bytes()).read()
+    saved, colours = np.reshape(list(rows), (5, 7, -1)) / (2 ** info["bitdepth"] - 1), 1 if planes < 3 else 3
+    assert_allclose(saved[..., :colours], data[:, ::-1, :colours] / (2**depth - 1))
+    assert_allclose(
+        saved[..., colours:], data[..., colours:] / (2**depth - 1) if key is None else (data != 1).any(2, keepdims=True)
+    )
+    assert info["bitdepth"] == max(depth, 8) and info["gamma"] == 0.7
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_a_change_of_format_keeps_every_bit(tmp_path, dtype, channels):
+    first = formats.Picture(
+        values((5, 7, channels), dtype), alpha=None if channels % 2 else channels - 1, profile=b"icc"
+    )
+    picture = first
+    for name in ("a.tif", "a.png", "b.tif"):
+        formats.write(tmp_path / name, picture)
+        picture = formats.read(tmp_path / name)
+        assert_array_equal(picture.values, first.values, strict=True)
+        assert picture[1:4] == first[1:4]
+
+
+@pytest.mark.parametrize("name", ["a.webp", "a.jfif", "a.png", "a.tif"])
+@pytest.mark.parametrize("mode", ["RGB", "P", "CMYK"])
+def test_every_orientation_comes_upright(run, name, mode):
+    image = Image.fromarray(np.uint8(np.add.outer(np.arange(16), 4 * np.arange(24))[..., None] * [1, 2, 1]))
+    mode = "RGB" if (name, mode) in [("a.png", "CMYK"), ("a.jfif", "P")] else mode
+    for orientation in range(1, 9):
+        exif, plain = Image.Exif(), image.convert(mode).convert("RGB")
+        exif[274] = plain.getexif()[274] = orientation
+        image.convert(mode).save(name, exif=exif, **{} if name == "a.tif" else {"quality": 100, "lossless": True})
+        run(f"{name} --gaussian 1")
+        with Image.open(name.replace(".", "-deblurred.")) as saved:
+            expected = np.asarray(ImageOps.exif_transpose(plain))[:, ::-1]
+            assert_allclose(np.asarray(saved, int), expected, atol=6 * (name == "a.jfif"))
+            assert saved.getexif().get(274, 1) == 1
+
+
+def test_a_palette_keeps_its_key_and_a_png_its_primaries(run):
+    grey, chunks = np.uint8(np.add.outer(np.arange(16), 4 * np.arange(24))), PngImagePlugin.PngInfo()
+    chunks.add(b"cHRM", np.arange(1, 9, dtype=">u4").tobytes())
+    Image.fromarray(grey).convert("P").save("b.png", transparency=0, pnginfo=chunks)
+    np.save("k.npy", np.full((3, 3), 128, np.uint8))
+    run("b.png --psf k.npy")
+    with Image.open("b-deblurred.png") as saved:
+        assert_array_equal(np.asarray(saved)[..., ::3], np.stack([grey[:, ::-1], 255 * (grey > 0)], -1))
+        assert_allclose(saved.info["chromaticity"], np.arange(1, 9) / 1e5)
+    assert_allclose(run.calls[0].psf, np.full((3, 3), 1 / 9))
+    assert_array_equal(run.calls[0].weights[0, ..., 0], grey > 0)
+
+
+@pytest.mark.parametrize("kind", ["imagej", "one page", "ome"])
+def test_a_stack_keeps_its_axes_and_has_a_kernel_for_each_channel(run, kind):
+    data, point = values((2, 5, 3, 6, 7), np.uint16), 1 + rng.random((4, 3, 3, 3), np.float32)
+    if kind == "ome":
+        sizes = {"PhysicalSizeZ": 0.3, "PhysicalSizeXUnit": "nm", "Channel": {"Name": ["µ", "b", "c"]}}
+        options = {"ome": True, "photometric": "minisblack"}
+    else:
+        sizes, options = (
+            {"spacing": 0.3, "unit": "um", "finterval": 2},
+            {"imagej": True, "truncate": kind == "one page"},
+        )
+    tifffile.imwrite("a.tif", data, resolution=(8, 4), metadata={"axes": "TZCYX"} | sizes, **options)
+    tifffile.imwrite("k.tif", point, imagej=True, metadata={"axes": "ZCYX"})
+    run("a.tif --psf k.tif --counts --lam 2")
+    for channel, call in enumerate(run.calls):
+        assert_array_equal(call.image, data[:, :, channel])
+        assert_allclose(call.psf, point[:, channel] / point[:, channel].sum(), rtol=1e-6)
+    assert isinstance(call.noise, pg.Poisson) and call.bounds == (0, None) and call.solver.rule.lam == 2
+    with tifffile.TiffFile("a-deblurred.tif") as saved:
+        assert_array_equal(saved.asarray(), data[:, :, :, ::-1], strict=True)
+        assert saved.series[0].axes == "TZCYX" and saved.pages[0].resolution == (8, 4)
+        if kind == "ome":
+            pixels = tifffile.xml2dict(saved.ome_metadata)["OME"]["Image"]["Pixels"]
+            assert (pixels["PhysicalSizeZ"], pixels["PhysicalSizeXUnit"], pixels["Channel"][0]["Name"]) == (
+                0.3,
+                "nm",
+                "µ",
+            )
+        else:
+            assert sizes.items() <= saved.imagej_metadata.items()
+    run("a.tif --disc 1")
+    assert run.calls[-1].image.shape == (30, 6, 7)
+
+
+def test_planes_saved_one_by_one_overviews_and_arrays(run):
+    data = values((5, 32, 32), np.int16)
+    with tifffile.TiffWriter("a.tif") as file:
+        for plane in data:
+            file.write(plane)
+    np.save("a.npy", data)
+    np.save("k.npy", np.ones((3, 3, 3)))
+    for name, read in (("a.tif", tifffile.imread), ("a.npy", np.load)):
+        run(f"{name} --psf k.npy")
+        assert run.calls[-1].image.shape == (1, 5, 32, 32)
+        assert_array_equal(read(name.replace(".", "-deblurred.")), data[:, ::-1])
+    data[0, 3, 4], scale = -9999, (33550, "d", 3, (30.0, 30.0, 0.0))
+    with tifffile.TiffWriter("b.tif") as file:
+        file.write(data[0, ::4, ::4], subfiletype=1, metadata=None)
+        file.write(data[0], metadata=None, extratags=[scale, (42113, "s", 0, "-9999")])
+        file.write(data[0, ::2, ::2], subfiletype=1, metadata=None)
+    run("b.tif --disc 1")
+    with tifffile.TiffFile("b-deblurred.tif") as saved:
+        assert saved.asarray()[3, 4] == -9999 and saved.pages[0].tags[33550].value == scale[3]
+    assert run.calls[-1].weights.sum() == 32 * 32 - 1
+
+
+def test_what_does_not_fit_is_not_clipped_in_silence(run):
+    run.effect = lambda image: 300 * image
+    for name, dtype, words, top in [("a.png", np.uint8, "clipped", 255), ("a.tif", np.uint16, "float32", 75000)]:
+        Image.fromarray(np.full((6, 6), 250, dtype)).save(name)
+        with pytest.warns(UserWarning, match=f"36 values .* {words}"):
+            run(f"{name} --disc 1")
+        assert formats.read(Path(name.replace(".", "-deblurred."))).values.max() == top
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("missing.png --disc 1", "No such file"),
+        ("text.png --disc 1", "not a PNG"),
+        ("cut.png --disc 1", "cannot be read"),
+        ("cut.tif --disc 1", "cannot be read"),
+        ("huge.png --disc 1", "too large"),
+        ("a.png", "--disc R"),
+        ("a.png --disc 99", "wider than the image"),
+        ("a.png --disc 1 --output ./a.png", "would be lost"),
+        ("a.png --disc 1 --output a.jpg", "cannot hold"),
+        ("stack.tif --disc 1 --output b.png", "cannot hold"),
+        ("a.png --psf stack.tif", "named axes"),
+        ("stack.tif --blind 5", "not a stack"),
+        ("two.tif --disc 1", "2 separate images"),
+        ("odd.tif --disc 1", "cannot be read"),
+        ("inks.tif --disc 1", "16-bit SEPARATED"),
+        ("complex.tif --disc 1", "real numbers"),
+        ("lzw.tif --disc 1", "pip install imagecodecs"),
+    ],
+)
+def test_the_command_refuses_in_one_line(run, capsys, monkeypatch, line, words):
+    data = values((5, 20, 20), np.uint16)
+    Image.fromarray(data[0]).save("a.png")
+    Image.new("L", (40, 40)).save("huge.png")
+    tifffile.imwrite("stack.tif", data, metadata=None)
+    tifffile.imwrite("inks.tif", data[:4].T, photometric="separated")
+    tifffile.imwrite("complex.tif", 1j * data[0])
+    tifffile.imwrite("lzw.tif", data[0], compression="lzw")
+    for name, second in {"two.tif": data[0, :9], "odd.tif": data[1]}.items():
+        tifffile.imwrite(name, data[0], metadata=None)
+        tifffile.imwrite(name, second, metadata=None, append=True)
+    with tifffile.TiffFile("odd.tif", mode="r+") as file:
+        file.pages[1].tags["Compression"].overwrite(12345)
+    original = Path("a.png").read_bytes()
+    Path("cut.png").write_bytes(original[:400])
+    Path("cut.tif").write_bytes(Path("stack.tif").read_bytes()[:-400])
+    Path("text.png").write_text("not a picture")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 1000)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(SystemExit, match="2"):
+        run(line)
+    (message,) = capsys.readouterr().err.splitlines()
+    assert words in message
+    assert Path("a.png").read_bytes() == original
