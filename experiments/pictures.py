@@ -87,14 +87,17 @@ def clipped(_: Path, __: Path) -> Rows:
 
 
 def bead(data: Path, out: Path) -> Rows:
-    file, metadata = np.load(data / "bead.npz"), {"axes": "ZYX", "spacing": 0.3, "unit": "um"}
+    file = np.load(data / "bead.npz")
+    imagej: Any = {"imagej": True, "metadata": {"axes": "ZYX", "spacing": 0.25, "unit": "um"}}
     for name in ("b", "psf"):
-        tifffile.imwrite(out / f"bead-{name}.tif", np.uint16(np.rint(file[name])), imagej=True, metadata=metadata)
+        tifffile.imwrite(out / f"bead-{name}.tif", np.uint16(np.rint(file[name])), resolution=(10, 10), **imagej)
     line = [sys.executable, "-m", "jaxpgkb", out / "bead-b.tif", "--psf", out / "bead-psf.tif", "--counts", "--float32"]
     seconds = timed(lambda: subprocess.run(line, check=True).returncode, 1, warm=False)[1]
     stacks = {"data": file["b"], "restored": tifffile.imread(out / "bead-b-deblurred.tif")}
-    gallery(out / "bead.png", {f"{name}, {'zy'[a]}": x.take(32, a) for a in (0, 1) for name, x in stacks.items()})
-    shares = [x[32, 32, 32] / x[32, 32].max() for x in stacks.values()]
+    z, y, x = np.rint(scipy.ndimage.center_of_mass(file["b"] > file["b"].max() / 2)).astype(int)
+    cuts = {"across": np.s_[z, y - 12 : y + 13, x - 12 : x + 13], "along": np.s_[z - 12 : z + 13, y, x - 12 : x + 13]}
+    gallery(out / "bead.png", {f"{name}, {way}": v[cut] for way, cut in cuts.items() for name, v in stacks.items()})
+    shares = [v[z, y, x] / v[z, y].max() for v in stacks.values()]
     yield [
         "`bead.npz` by the command",
         f"the centre has {shares[1]:.2f} of the rim, from {shares[0]:.2f}; {seconds:.0f} s",

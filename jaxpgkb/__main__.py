@@ -12,8 +12,21 @@ import jax
 import numpy as np
 import platformdirs
 
-from . import GCV, Fixed, LearnedPenalty, Poisson, SolveError, Tikhonov, deblur, estimate_psf, plot, problems
+from . import (
+    GCV,
+    Fixed,
+    LearnedPenalty,
+    Poisson,
+    SolveError,
+    Tikhonov,
+    TotalVariation,
+    deblur,
+    estimate_psf,
+    plot,
+    problems,
+)
 from .files import formats
+from .files.picture import Picture
 from .files.restoring import holding, restored
 from .psf import cleaned
 
@@ -43,6 +56,11 @@ def _parser() -> argparse.ArgumentParser:
     model = parser.add_argument_group("the restoration of IMAGE")
     model.add_argument("--counts", action="store_true", help="its values count photons, and the result is not negative")
     model.add_argument("--pretrained", action="store_true", help="use the penalty that was trained on photographs")
+    model.add_argument(
+        "--boundary",
+        choices=["unknown", "periodic"],
+        help="what lies beyond its edge (default: unknown, but periodic for a volume with a kernel of its own shape)",
+    )
     model.add_argument("--lam", type=_positive, metavar="VALUE", help="use this lambda (default: choose it)")
     demo = parser.add_argument_group("the demonstration")
     demo.add_argument("--size", type=int, default=256, help="pixels a side (default: %(default)s)")
@@ -73,13 +91,21 @@ def _measured(picture: np.ndarray) -> np.ndarray:
 
 def _kernel(args: argparse.Namespace, images: np.ndarray, point: np.ndarray | None) -> Any:
     if point is not None:
-        return _measured(point)
+        return _measured(point.astype(images.dtype))
     if args.blind is not None:
         return estimate_psf(images.mean(0), args.blind)
     radius, (rows, columns) = args.disc or math.ceil(_GAUSSIAN_REACH * args.gaussian), images.shape[1:]
     if radius > max(rows, columns):
         raise ValueError(f"The blur is wider than the image, of {columns} x {rows}. Give its size in pixels.")
     return problems.disc_psf(radius) if args.disc else problems.gaussian_psf(args.gaussian, radius)
+
+
+def _penalty(args: argparse.Namespace, picture: Picture, ndim: int) -> Any:
+    if ndim == 2:
+        return LearnedPenalty.pretrained() if args.pretrained else TotalVariation
+    if args.pretrained:
+        raise ValueError("--pretrained is for photographs, and takes no kernel with depth.")
+    return lambda shape: TotalVariation(shape, spacing=picture.voxel)
 
 
 def _restore(args: argparse.Namespace, output: Path) -> None:
@@ -95,13 +121,14 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
     jax.config.update("jax_enable_x64", precision is np.float64)
     solver = Tikhonov(Fixed(args.lam) if args.lam else GCV(), progress=picture.values.size >= _LONG_SOLVE)
     options: dict[str, Any] = {"noise": Poisson(), "bounds": (0, None)} if args.counts else {}
-    options |= {"penalty": LearnedPenalty.pretrained()} if args.pretrained else {}
 
     def restore(images: np.ndarray, seen: np.ndarray, point: np.ndarray | None) -> np.ndarray:
         images = images.astype(precision)
         psf = np.asarray(_kernel(args, images, point), precision)
-        if args.pretrained and psf.ndim > 2:
-            raise ValueError("--pretrained is for photographs, and takes no kernel with depth.")
+        options["penalty"], options["boundary"] = _penalty(args, picture, psf.ndim), args.boundary or "unknown"
+        if args.boundary is None and psf.ndim == 3 and np.shape(point) == images.shape[1:]:
+            print("edges   taken as periodic, since the kernel has the stack's shape; see --boundary")
+            options["boundary"] = "periodic"
         # On the last axis, a single band keeps a narrow image from being read as colours.
         sol = deblur(images[..., None], psf, solver, weights=None if seen.all() else seen[..., None], **options)
         print(f"done at step {np.max(sol.steps)}", file=sys.stderr)
@@ -115,7 +142,7 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
 def _demonstrate(args: argparse.Namespace, output: Path) -> None:
     from matplotlib.figure import Figure
 
-    if _has_blur(args) or args.counts or args.pretrained or args.lam:
+    if _has_blur(args) or args.counts or args.pretrained or args.lam or args.boundary:
         raise ValueError("That option needs an IMAGE to restore.")
     if args.size < _SMALLEST_DEMO or not 0 < args.noise < 1:
         raise ValueError(f"--size must be at least {_SMALLEST_DEMO}, and --noise between 0 and 1.")

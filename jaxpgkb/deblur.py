@@ -37,6 +37,7 @@ def deblur(
     prior_mean: Any = None,
     bounds: tuple[Any, Any] | None = None,
     saturation: Literal["auto"] | Any = "auto",
+    boundary: Any = "unknown",
     **options: Any,
 ) -> Solution:
     """Undo the blur `psf` in an image whose scene runs past its frame. `x` has the image's shape and scale.
@@ -50,6 +51,7 @@ def deblur(
         prior_mean, bounds: as in `solve`. Arrays have the image's shape, and are continued beyond its edge.
         saturation: a datum at this level or above only says that the truth is no lower. "auto" finds a ceiling that
             the data pile up against, and None turns that off.
+        boundary: as in `Convolution`. "periodic" is much faster if the kernel is large, and right if the rim is dark.
         options: the other keywords of `solve`.
     """
     image, psf = as_array("image", image), _normalised(psf)
@@ -63,8 +65,8 @@ def deblur(
             raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
         psf, after = psf[..., None], 0
     before = image.ndim - psf.ndim - after
-    A = Convolution(psf, image.shape[before : before + psf.ndim], "unknown")
-    margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]]
+    A = Convolution(psf, image.shape[before : before + psf.ndim], boundary)
+    margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]] if boundary == "unknown" else [(0, 0)]
 
     def extend(name: str, value: Any) -> Any:
         return None if value is None else jnp.pad(fit(name, value, image.shape, (before, after)), margins, "edge")

@@ -153,6 +153,7 @@ def test_a_stack_keeps_its_axes_and_has_a_kernel_for_each_channel(run, kind):
     for channel, call in enumerate(run.calls):
         assert_array_equal(call.image, data[:, :, channel])
         assert_allclose(call.psf, point[:, channel] / point[:, channel].sum(), rtol=1e-6)
+    assert_allclose(call.penalty((2, 2, 2)).spacing, [1, 1, 1] if kind == "ome" else [1.2, 1, 0.5])
     assert isinstance(call.noise, pg.Poisson) and call.bounds == (0, None) and call.solver.rule.lam == 2
     with tifffile.TiffFile("a-deblurred.tif") as saved:
         assert_array_equal(saved.asarray(), data[:, :, :, ::-1], strict=True)

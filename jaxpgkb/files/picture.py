@@ -24,6 +24,8 @@ class Picture(NamedTuple):
     """The arguments of `tifffile.imwrite` that do so for a TIFF."""
     missing: float | None = None
     """The value that stands for no datum."""
+    voxel: tuple[float, float, float] = (1, 1, 1)
+    """Its depth, height and width, in one unit."""
 
     @property
     def bands(self) -> list[int]:

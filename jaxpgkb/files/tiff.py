@@ -73,8 +73,20 @@ def _read(file: Any, path: Path) -> Picture:
         page.iccprofile,
         tiff=arguments,
         missing=page.nodata if _NO_DATA in page.tags else None,
+        voxel=_voxel(arguments),
     )
     return picture._replace(values=_positive(picture))
+
+
+def _voxel(arguments: dict[str, Any]) -> tuple[float, float, float]:
+    """A cube, unless all three sizes are given in one unit."""
+    known, (across, down) = arguments["metadata"], arguments["resolution"]
+    if "spacing" in known and "zunit" not in known and "imagej" in arguments:
+        sizes = [abs(known["spacing"]) * down, 1, down / across]
+    else:
+        units = {known.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"}
+        sizes = [known.get(f"PhysicalSize{axis}", 0) * (len(units) == 1) for axis in "ZYX"]
+    return (sizes[0], sizes[1], sizes[2]) if min(sizes) > 0 else (1, 1, 1)
 
 
 def _positive(picture: Picture) -> Values:
