@@ -126,7 +126,7 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
         images = images.astype(precision)
         psf = np.asarray(_kernel(args, images, point), precision)
         options["penalty"], options["boundary"] = _penalty(args, picture, psf.ndim), args.boundary or "unknown"
-        if args.boundary is None and psf.ndim == 3 and np.shape(point) == images.shape[1:]:
+        if args.boundary is None and point is not None and point.ndim == 3 and point.shape == images.shape[1:]:
             print("edges   taken as periodic, since the kernel has the stack's shape; see --boundary")
             options["boundary"] = "periodic"
         # On the last axis, a single band keeps a narrow image from being read as colours.

@@ -35,22 +35,25 @@ from .solvers.compiling import is_eager
 from .solvers.tikhonov import Tikhonov
 from .status import SolveWarning
 
-Image, Kernel = Float[Array, "rows columns"], Float[Array, "side side"]
+Image = Float[Array, "rows columns"]
+Kernel = Float[Array, "side side"]
 
 # Values are in units of the picture's standard deviation. docs/photographs.md says how these were chosen.
 _ZOOM, _FIRST_SIDE = 1.5, 7
 """The factor from one level to the next, and the largest kernel that starts from a point."""
 _ROUNDS, _IMAGE_ONLY = 25, 3
 """On each level; and those of them that only sharpen x, which starts as b."""
-_LAMBDA, _PER_LEVEL, _AT_START = 1.5e-3, 3.0, 4.0
+_LAMBDA, _PER_LEVEL, _AT_START = 2e-3, 3.5, 4.0
 """The last lambda; the factor on it for each level that is still to come; and that at the start of a level."""
 _NOISE = 6.0
 """Lambda is at least this many variances of the noise, or that would pass for edges."""
 _POWER, _SMOOTHING = 0.67, 0.01
 """The lagged weights are (|grad x|^2 + _SMOOTHING^2)^-_POWER."""
-_RIDGE = 0.003
+_TEXTURE = 0.7
+"""They are multiplied by the coherence of the gradient to this power. Texture that x lacks would end up in k."""
+_RIDGE = 0.001
 """The penalty on |k|^2, beside |grad x|^2."""
-_FAINT, _FAINT_AT_END = 0.003, 0.012
+_FAINT, _FAINT_AT_END = 0.015, 0.025
 """A tap is dropped if the mean around it is below this share of the peak: on the way, and on the last level."""
 _EXTENT = 0.1
 """The share of the peak above which a tap counts when the kernel is centred."""
@@ -121,7 +124,7 @@ def _rough(lam: Scalar, inner: CG | None = None) -> Tikhonov:
 
 
 def _image_step(b: Image, x: Image, k: Kernel, lam: Scalar) -> Image:
-    M = GradientPenalty(x.shape, weights=_steepness(x) ** -_POWER)
+    M = GradientPenalty(x.shape, weights=_weights(x))
     return solve(Convolution(k, b.shape, "unknown"), b, M, _rough(lam, CG()), x0=x, throw=False).x
 
 
@@ -143,7 +146,7 @@ def _log_likelihood(b: Image, k: Kernel) -> Scalar:
 
     The objective above cannot compare kernels, since it prefers a point even to the true one.
     """
-    power = jnp.abs(jnp.fft.rfft2(b * jnp.outer(*map(jnp.hanning, b.shape)))) ** 2
+    power = jnp.abs(jnp.fft.rfft2(b * jnp.hanning(len(b))[:, None] * jnp.hanning(b.shape[1]))) ** 2
     rows, columns = (jnp.sin(jnp.pi * f) ** 2 for f in (jnp.fft.fftfreq(b.shape[0]), jnp.fft.rfftfreq(b.shape[1])))
     laplacian, gains = rows[:, None] + columns + 1 / b.size, jnp.abs(jnp.fft.rfft2(k, b.shape)) ** 2
 
@@ -158,8 +161,15 @@ def _gradient(x: Image) -> Float[Array, "2 rows-1 columns-1"]:
     return jnp.stack([x[1:, :-1], x[:-1, 1:]]) - x[:-1, :-1]
 
 
-def _steepness(x: Image) -> Image:
-    return jnp.sum(_gradient(jnp.pad(x, (0, 1), "edge")) ** 2, 0) + _SMOOTHING**2
+def _weights(x: Image) -> Image:
+    def mean(v: Image) -> Image:
+        return local_sum(local_sum(v)) / 81
+
+    down, across = _gradient(jnp.pad(x, (0, 1), "edge"))
+    size = jnp.hypot(down, across)
+    # |mean grad x| / mean |grad x| is 1 at an edge, and small in texture (L. Xu and J. Jia, Proc. ECCV, 2010).
+    coherence = (jnp.hypot(mean(down), mean(across)) + _SMOOTHING) / (mean(size) + _SMOOTHING)
+    return (size**2 + _SMOOTHING**2) ** -_POWER * coherence**_TEXTURE
 
 
 def _noise_std(b: Image) -> Scalar:

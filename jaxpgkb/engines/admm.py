@@ -134,7 +134,8 @@ class ADMM(eqx.Module):
     def rho(self, scales: Copies, lam: Scalar) -> Copies:
         factor = _DATA if self.problem.bounds is None else _DATA_IF_BOUNDED
         data = jnp.minimum(factor * jnp.sqrt(lam * self.system(scales).m_norm), 1)
-        data = scales.data * (data if self.problem.fidelity.gaussian else _DATA_IF_NOISE)
+        noise = self.problem.fidelity.noise
+        data = scales.data * (data if noise is None else jnp.where(noise.reweights, _DATA_IF_NOISE, data))
         return jax.tree.map(lambda scale: lam * scale, scales)._replace(data=data)
 
     def copies(self, x: Vector, fit: Vector | None) -> Copies:

@@ -63,8 +63,8 @@ def restored(picture: Picture, psf: Picture | None, restore: Restore) -> Float[n
     for index in np.ndindex(kernels.shape[:-space]):
         shared = tuple(slice(None) if n == 1 else i for i, n in zip(index, kernels.shape, strict=False))
         images, observed, result = (v[shared] for v in views)
-        samples = (v.reshape(-1, *images.shape[-space:]) for v in (images, observed))
-        result[...] = restore(*samples, None if psf is None else kernels[index]).reshape(images.shape)
+        images, observed = (v.reshape(-1, *v.shape[-space:]) for v in (images, observed))
+        result[...] = restore(images, observed, None if psf is None else kernels[index]).reshape(result.shape)
     return np.where(data == picture.missing, data, x)
 
 

@@ -29,7 +29,12 @@ class Noise(eqx.Module):
     independent: ClassVar[bool] = False
     """True if the model rules out noise that data share. The default rule then makes no allowance for it."""
     gaussian: ClassVar[bool] = False
-    """True if nearly all its weights are 1, so that the engines may treat it as least squares."""
+    """True if each datum is fitted by least squares or not at all. ADMM then needs no help from Newton's method."""
+
+    @property
+    def reweights(self) -> Flag | bool:
+        """False if all the weights are 1, whatever the fit."""
+        return True
 
     def for_data(self, b: Vector) -> "Noise":
         """The model for one sample."""

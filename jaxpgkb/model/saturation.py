@@ -1,6 +1,7 @@
 """Data that a sensor or a file has clipped at a ceiling."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,12 +36,16 @@ class Saturated(Noise):
 
     level: Scalar | None
     inner: Noise | None
-    floor: Vector | None = None
+    floor: Vector | float = math.inf
     """What each clipped datum says that the truth exceeds; inf for the others."""
 
     @property
     def gaussian(self) -> bool:  # type: ignore[override]
         return self.inner is None
+
+    @property
+    def reweights(self) -> Flag | bool:
+        return self.inner is not None or jnp.any(self.floor < math.inf)
 
     @property
     def trusts_data(self) -> bool:  # type: ignore[override]
@@ -78,10 +83,10 @@ class Saturated(Noise):
         return self._where_needed(prediction, self.inner.shares(prediction) if self.inner else 1)
 
     def first_weights(self, b: Vector) -> Vector:
-        return (self.inner or super()).first_weights(b)
+        return self.inner.first_weights(b) if self.inner else jnp.ones_like(b)
 
     def background_of(self, b: Vector) -> Vector | float:
-        return (self.inner or super()).background_of(b)
+        return self.inner.background_of(b) if self.inner else 0.0
 
     def admits(self, b: Vector) -> Flag | bool:
-        return (self.inner or super()).admits(b) & (self.level is None or ~jnp.isnan(self.level))
+        return (self.inner is None or self.inner.admits(b)) & (self.level is None or ~jnp.isnan(self.level))

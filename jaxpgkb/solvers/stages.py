@@ -46,6 +46,7 @@ def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     rough = dataclasses.replace(request, M=edges, structures=(request.structures[0], edges._structure()))
     first = solve(rough, cast(solver._for_estimates(solver.rule if calibrated else GCV(), None), dtype))
     problem, assumed = pose(stop_gradient(rough))[0], stop_gradient(first)
+    assert assumed.noise_std is not None and assumed.dof is not None
     system, x = problem.system, assumed.x if problem.centre is None else assumed.x - problem.centre
     correlation = mean_correlation(problem, problem.fidelity.fit(x / problem.x_unit).standardised)
     # gain = |A 1| / sqrt(m), with A's weights, turns the noise into the units of x.
