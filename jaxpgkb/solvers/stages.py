@@ -40,8 +40,8 @@ def effective_noise(noise_std: Scalar, correlation: Scalar, dof_share: Scalar) -
 def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     model: Any = request.M
     shape, dtype = request.A.in_shape, request.arrays.b.dtype
-    # A noise-aware penalty is trained for lambda = 1. GCV would take less wherever the noise is not white.
-    calibrated = model.noise_aware and isinstance(solver.rule, GCV)
+    # A noise-aware penalty is trained for lambda = 1, in grey. GCV would take less wherever the noise is not white.
+    calibrated = model.noise_aware and model.channels == 1 and isinstance(solver.rule, GCV)
     edges = cast(TotalVariation(shape, spacing=[1, 1, _APART] if len(shape) == 3 else None), dtype)
     rough = dataclasses.replace(request, M=edges, structures=(request.structures[0], edges._structure()))
     first = solve(rough, cast(solver._for_estimates(solver.rule if calibrated else GCV(), None), dtype))
