@@ -82,6 +82,8 @@ def test_the_evidence_counts_the_parts_of_a_graph():
 
 def test_a_blocky_model_on_a_ring_far_from_zero():
     truth = 1.0 * (np.arange(200) % 100 < 40)
-    b = np.float32(1000 + truth + 0.2 * rng.standard_normal(200))
-    sol = pg.solve(pg.Identity(200), b, pg.Sparsity(200, pg.Incidence(rings(200), 200)))
-    assert sol.engine == "split" and error(sol.x - 1000, truth) < 0.5 * error(b - 1000, truth)
+    M = pg.Sparsity(200, pg.Incidence(rings(200), 200))
+    for seed in range(100):  # in about one draw of 100, GCV has a rival minimum next to interpolation
+        b = np.float32(1000 + truth + 0.2 * np.random.default_rng(seed).standard_normal(200))
+        sol = pg.solve(pg.Identity(200), b, M)
+        assert sol.engine == "split" and error(sol.x - 1000, truth) < 0.5 * error(b - 1000, truth)

@@ -137,7 +137,8 @@ class Ladder(NamedTuple):
         """With the solution x on rung j. It is finished once the choice has `margin` rungs on each side."""
         low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
         self = self._replace(values=put(self.values, j, rung_values(problem, x, values)), low=low, high=high)
-        lam, code, _ = search(rule, self.curve(problem), self.lam_at(low + 0.5), self.lam_at(high - 0.5))
+        curve, highest = self.curve(problem), self.lam_at(high - 0.5)
+        lam, code, _ = search(rule, curve, self.lam_at(low + 0.5), highest)
         choice, bottom, top = self.rung_of(lam), self.values[low], self.values[high]
 
         # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
@@ -155,7 +156,8 @@ class Ladder(NamedTuple):
         may_rise = (high < len(self.values) - 1) & ~exhausted(top, self.values[high - 1])
         near_top, near_bottom, no_choice = choice > high - margin, choice < low + margin, code != Code.SUCCESS
         down = (high - low < 2) | (may_fall & (near_bottom | (no_choice & ~(near_top & may_rise))))
-        up = may_rise & (near_top | no_choice)
+        # A criterion that still falls at the top has a rival minimum above, which the rule has yet to see.
+        up = may_rise & (near_top | no_choice | (rule.slope(curve, highest) < 0))
         return self._replace(next=jnp.where(down, low - 1, jnp.where(up, high + 1, -1)), lam=lam, code=code)
 
 
