@@ -240,7 +240,7 @@ def test_running_out_of_steps_on_the_way_to_lambda_is_no_success():
 
 def test_the_bar_shows_the_way_to_the_tolerance(monkeypatch):
     shown = []
-    monkeypatch.setattr(pg.progress, "_advance", lambda step, percent: shown.append(int(percent)))
+    monkeypatch.setattr(pg.progress, "_advance", lambda step, percent, notes: shown.append(int(percent)))
     p = pg.problems.snapshot(48, radius=2)
     pg.deblur(p.b, DISC, pg.Tikhonov(progress=True))
     jax.effects_barrier()

@@ -9,7 +9,9 @@ DRAWS = 8
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_every_value_is_right_or_doubted(engine):
-    layout = next(layout for name, layout in layouts() if name == engine and layout["bits"] == 64)
+    # With the identity as A and little noise, textbook GCV has no minimum, and there would be nothing to check.
+    doubles = (layout for name, layout in layouts() if name == engine and layout["bits"] == 64)
+    layout = next(layout for layout in doubles if (layout["A"], layout["rule"]) != ("identity", "GCV"))
     trials = [trial(layout, seed) for seed in range(DRAWS)]
     assert {t.engine for t in trials} == {engine}
     assert not [t for t in trials if t.outcome == "wrong"]

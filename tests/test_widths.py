@@ -90,8 +90,8 @@ def test_blocks_keep_their_digits_in_float32_and_hold_bounds(use):
 
 
 def test_probes_and_error_bars_in_a_block(use):
-    A = pg.Convolution(pg.problems.gaussian_psf(1.0, 3), (28, 28))
-    p, seen = pg.problems.observe(A, pg.problems.photograph(28)), rng.random((28, 28)) > 0.2
+    A = pg.Convolution(pg.problems.gaussian_psf(1.0, 3), (35, 35))  # error bars factorise up to 1,200 unknowns
+    p, seen = pg.problems.observe(A, pg.problems.photograph(35)), rng.random((35, 35)) > 0.2
 
     def loss(b):
         post = pg.posterior(A, b, p.M, weights=seen)

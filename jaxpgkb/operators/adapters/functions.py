@@ -54,7 +54,7 @@ class Function(Operator):
         try:
             try:
                 return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape))
-            except TypeError:  # some layers take only the dtype of their weights
+            except (TypeError, ValueError):  # some layers, and what jax.linearize returns, take only one dtype
                 return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape, jnp.float32))
         except jax.errors.JAXTypeError as error:
             message = f"JAX cannot trace this function. Write it with jax.numpy, or {self._for_numpy}."
