@@ -39,8 +39,10 @@ Image = Float[Array, "rows columns"]
 Kernel = Float[Array, "side side"]
 
 # Values are in units of the picture's standard deviation. docs/photographs.md says how these were chosen.
-_ZOOM, _FIRST_SIDE = 1.5, 7
+_ZOOM, _FIRST_SIDE = 1.5, 5
 """The factor from one level to the next, and the largest kernel that starts from a point."""
+_FEWEST_LEVELS = 3
+"""Below the full size. With fewer, lambda starts too low for a small kernel to move away from a point."""
 _ROUNDS, _IMAGE_ONLY = 25, 3
 """On each level; and those of them that only sharpen x, which starts as b."""
 _LAMBDA, _PER_LEVEL, _AT_START = 2e-3, 3.5, 4.0
@@ -96,8 +98,8 @@ def _compiled(outermost: bool) -> Any:
 def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kernel, Flag]:
     b = jnp.atleast_3d(image / magnitude(image)).mean(2)
     b = ((b - b.mean()) / safe_divisor(b.std())).astype(jnp.float32)
-    levels, point = max(math.ceil(math.log(side / _FIRST_SIDE, _ZOOM)), 0), jnp.ones((1, 1), b.dtype)
-    k = point
+    levels = max(math.ceil(math.log(side / _FIRST_SIDE, _ZOOM)), _FEWEST_LEVELS)
+    k = point = jnp.ones((1, 1), b.dtype)
     for level in range(levels, -1, -1):
         small = jax.image.resize(b, [round(n / _ZOOM**level) for n in b.shape], "linear")
         k = _resampled(k, math.ceil(side / _ZOOM**level) | 1, _ZOOM)
@@ -105,7 +107,8 @@ def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kerne
         k = _alternate(small, k, lam, _FAINT if level else _FAINT_AT_END)
     k, point = _resampled(k, side, 1), _resampled(point, side, 1)
     gain = _log_likelihood(b, k) - _log_likelihood(b, point)
-    better = (gain > _BETTER) & (jnp.max(local_sum(k)) < _SOFT)
+    varies = jnp.any(image != image[0, 0])  # else b is rounding, magnified
+    better = varies & (gain > _BETTER) & (jnp.max(local_sum(k)) < _SOFT)
     return jnp.where(jnp.isnan(gain), jnp.nan, jnp.where(better, k, point)).astype(image.dtype), better
 
 
