@@ -14,7 +14,7 @@ import numpy as np
 import skimage.data
 
 import jaxpgkb as pg
-from jaxpgkb.arrays import cast
+from jaxpgkb.plumbing.arrays import cast
 from jaxpgkb.solvers.compiling import _program
 
 from .benchmark import distance

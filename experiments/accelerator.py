@@ -17,8 +17,8 @@ import scipy.optimize
 from jax import lax
 
 import jaxpgkb as pg
-from jaxpgkb.internals import compiler_options
 from jaxpgkb.operators.forward.convolution import fast_grid
+from jaxpgkb.plumbing.internals import compiler_options
 
 from .benchmark import distance
 from .common import compare, options, table

@@ -21,8 +21,8 @@ import skimage.data
 from jax import lax
 
 import jaxpgkb as pg
-from jaxpgkb.internals import compiler_options
 from jaxpgkb.operators.forward.convolution import fast_grid
+from jaxpgkb.plumbing.internals import compiler_options
 
 from .benchmark import distance
 from .common import compare, gallery, options, timed

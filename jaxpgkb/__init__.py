@@ -1,8 +1,9 @@
 """Inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
-from . import moved, plot, problems
-from .blind import estimate_psf
-from .deblur import deblur
+from . import plot, problems
+from .imaging.blind import estimate_psf
+from .imaging.deblur import deblur
+from .imaging.psf import clean_psf
 from .inverse.options import CG, Direct
 from .learning import tune
 from .model.noise import Outliers, Poisson
@@ -22,7 +23,6 @@ from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
 from .operators.terms import Term
 from .posterior import Posterior, posterior
-from .psf import clean_psf
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
 from .rules.gcv import GCV, WGCV
@@ -34,8 +34,6 @@ from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
 from .spectral.curve import Curve
 from .status import SolveError, SolveWarning, Status
-
-moved.keep_old_paths()
 
 __all__ = [
     "CG",

@@ -13,9 +13,9 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
-from .arrays import Index, Scalar
-from .closures import Hoisted
-from .limits import count
+from .plumbing.arrays import Index, Scalar
+from .plumbing.closures import Hoisted
+from .plumbing.limits import count
 from .status import SolveWarning
 
 

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Scalar
 from .inverse.dense import DenseGSVD
 from .model.diagnosis import correlation
 from .model.fidelity import Fidelity
@@ -17,7 +16,9 @@ from .model.request import read
 from .operators.adapters.quadratic import as_penalty
 from .operators.algebra import Identity
 from .operators.forward.convolution import Convolution
+from .plumbing.arrays import Scalar
 from .posterior import Posterior
+from .rules.base import ParameterRule
 from .rules.gcv import GCV
 from .solution import Solution
 from .solvers.tikhonov import Tikhonov
@@ -152,14 +153,14 @@ def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> 
     return ax
 
 
-class _GCVAt(GCV):
+class _HeldAt(ParameterRule):
     """Holds lambda where it is told to, so that the solve leaves a curve that is good there."""
 
     lam: Scalar
+    order: ClassVar[int] = GCV.order
 
-    def __init__(self, lam: float) -> None:
-        super().__init__()
-        self.lam = jnp.asarray(lam)
+    def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
+        return GCV().criterion(curve, lam)
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
         return self.lam, jnp.int32(0)
@@ -176,7 +177,7 @@ def _sweep(
     def solved_at(lam: float) -> Solution:
         if A is None or b is None:
             raise ValueError("This plot has to solve again at other lambdas. Pass A, b and M.")
-        return Tikhonov(_GCVAt(lam), alpha=lam)(A, b, _frozen(M, sol), throw=False, **options)
+        return Tikhonov(_HeldAt(jnp.asarray(lam)), alpha=lam)(A, b, _frozen(M, sol), throw=False, **options)
 
     if sol.lam.ndim or not sol.lam > 0:
         raise ValueError("This plot is over lambda, so it needs a solution with one lam, above 0.")

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from .arrays import Index, Scalar, Vector, is_concrete, stop_gradient
-from .limits import count, number
 from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
 from .operators.transforms import by_parts
+from .plumbing.arrays import Index, Scalar, Vector, is_concrete, stop_gradient
+from .plumbing.limits import count, number
 from .solution import Solution
 from .solvers.compiling import compiled, unsplit
 from .solvers.laplace import Laplace

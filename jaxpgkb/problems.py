@@ -10,7 +10,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Scalar, Vector
 from .operators.adapters.convert import as_operator
 from .operators.base import Operator
 from .operators.forward.convolution import Convolution
@@ -21,6 +20,7 @@ from .operators.inputs import as_array
 from .operators.nonlinear import NonLinear
 from .operators.penalties.edges import EdgePenalty, TotalVariation
 from .operators.penalties.quadratic import GradientPenalty, Laplacian
+from .plumbing.arrays import Scalar, Vector
 
 __all__ = [
     "Problem",

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .arrays import Flag, Index, Vector, is_concrete, put, row
+from .plumbing.arrays import Flag, Index, Vector, is_concrete, put, row
 from .spectral.curve import Curve
 from .status import Code, Status
 

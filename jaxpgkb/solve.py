@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .arrays import Scalar, cast, stop_gradient
 from .inverse.options import CG, Direct
 from .krylov.basis import Basis, basis_size
 from .krylov.inner import inner_solve, is_differentiated, natural_alpha
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
-from .limits import count, number, require_memory
 from .model.pose import pose
 from .model.request import Request, read, takes_keywords
 from .operators.nonlinear import MISPLACED
+from .plumbing.arrays import Scalar, cast, stop_gradient
+from .plumbing.limits import count, number, require_memory
 from .solution import Solution
 from .solvers.base import Solver
 from .solvers.compiling import compiled

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .arrays import is_concrete
+from .plumbing.arrays import is_concrete
 
 
 class SolveError(RuntimeError):

@@ -76,7 +76,7 @@ SHIPPED = """
 import numpy as np
 from oracles import error, tikhonov
 import jaxpgkb as pg
-from jaxpgkb.internals import compiler_options
+from jaxpgkb.plumbing.internals import compiler_options
 
 print(compiler_options())
 p = pg.problems.snapshot(48, radius=2)

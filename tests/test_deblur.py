@@ -76,6 +76,6 @@ def test_the_command_restores_a_file_at_its_own_depth(tmp_path):
 
 
 def test_the_demo_restores_a_photograph(tmp_path):
-    words = call(tmp_path, "--size", "64", "--edges", "--float32").stdout.split()
+    words = call(tmp_path, "--size", "64", "--float32").stdout.split()
     assert float(words[1]) < 0.3 * float(words[3].rstrip(")"))
     assert plt.imread(tmp_path / "jaxpgkb-demo.png").std() > 0.1

@@ -58,9 +58,9 @@ def imports():
 
 def test_imports_point_one_way():
     order = (
-        "internals arrays extensible widths lapack closures limits progress status spectral solution operators model"
-        " inverse krylov rules control engines solvers solve posterior problems learning psf deblur blind plot"
-        " files moved __init__ __main__"
+        "plumbing status spectral solution operators model"
+        " inverse krylov rules control engines solvers solve posterior problems learning plot"
+        " imaging __init__ __main__"
     )
     level, graph = {name: i for i, name in enumerate(order.split())}, imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)  # it raises on a cycle

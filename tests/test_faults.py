@@ -168,7 +168,7 @@ def test_requests_beyond_memory_are_refused_at_once(monkeypatch):
     def solve(b):  # its basis takes 40% of the memory
         return pg.SPR(max_steps=steps, inner=pg.CG(preconditioner=None))(op, b).x.sum()
 
-    monkeypatch.setattr("jaxpgkb.limits.available_bytes", lambda devices: 9e9)
+    monkeypatch.setattr("jaxpgkb.plumbing.limits.available_bytes", lambda devices: 9e9)
     steps = 100
     assert jax.eval_shape(solve, data).shape == ()
     for call, remedy in [
@@ -209,8 +209,8 @@ def test_a_containers_limit_counts_and_a_volume_gets_a_fitting_remedy(tmp_path, 
     (tmp_path / "job" / "step").mkdir(parents=True)
     for name, text in {"job/memory.max": "8000000000", "job/step/memory.max": "max", "own": "0::/job/step"}.items():
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr("jaxpgkb.limits._CGROUPS", tmp_path)
-    monkeypatch.setattr("jaxpgkb.limits._OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr("jaxpgkb.plumbing.limits._CGROUPS", tmp_path)
+    monkeypatch.setattr("jaxpgkb.plumbing.limits._OWN_CGROUPS", tmp_path / "own")
     blurred = pg.Convolution(np.ones((3, 3, 3), np.float32), 3 * (512,))
     with pytest.raises(MemoryError, match=r"there are 8\.0 GB.*in tiles"):
         jax.eval_shape(lambda b: pg.solve(blurred, b).x, jax.ShapeDtypeStruct(3 * (512,), np.float32))

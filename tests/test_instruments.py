@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from oracles import difference, error
 
 import jaxpgkb as pg
-from jaxpgkb.model.saturation import ceiling
+from jaxpgkb.imaging.saturation import ceiling
 
 
 def gaussian(shape, width, shift=0):

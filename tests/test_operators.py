@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from oracles import difference, error
 
 import jaxpgkb as pg
-from jaxpgkb import widths
 from jaxpgkb.operators.transforms import Cosine
+from jaxpgkb.plumbing import widths
 
 apply = jax.jit(lambda A, x: A @ x)
 dense = jax.jit(lambda A: A.to_dense())

@@ -109,7 +109,7 @@ def test_two_processes():
 
 @pytest.mark.parametrize("hangs", [True, False])
 def test_no_batch_of_factorisations_reaches_a_jaxlib_that_hangs_on_them(hangs, monkeypatch):
-    monkeypatch.setattr("jaxpgkb.lapack.batched_lapack_hangs", lambda: hangs)
+    monkeypatch.setattr("jaxpgkb.plumbing.lapack.batched_lapack_hangs", lambda: hangs)
     A, b, M = blur(10 + hangs)  # a shape of its own, or the trace would come from a cache
 
     def loss(w):

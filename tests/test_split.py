@@ -109,17 +109,6 @@ def test_the_proximal_map_follows_from_the_weight(term):
     assert_allclose(d * (1 + 0.7 * term.weight(jnp.abs(d))), g, atol=1e-12)
 
 
-def test_a_subclass_with_its_own_product_is_not_taken_for_a_convolution():
-    class Vignetted(pg.Convolution):
-        def mv(self, x):
-            return super().mv(x) * jnp.linspace(0.5, 1, self.out_shape[1])
-
-    op = Vignetted(DISC, (46, 46), "periodic")
-    data, penalty = op @ blocks((46, 46)), pg.TotalVariation((46, 46), 0.01)
-    x = np.asarray(pg.solve(op, data, penalty, pg.Tikhonov(pg.Fixed(0.005))).x)
-    assert error(x, descended(lambda x: jnp.sum((op @ x - data) ** 2) + 0.005 * variation(x, 0.01), x)) < 3e-3
-
-
 def test_the_ladder_agrees_with_the_exact_curve_when_no_bound_is_met():
     class Plain(pg.ParameterRule):
         def criterion(self, curve, lam):
@@ -240,7 +229,7 @@ def test_running_out_of_steps_on_the_way_to_lambda_is_no_success():
 
 def test_the_bar_shows_the_way_to_the_tolerance(monkeypatch):
     shown = []
-    monkeypatch.setattr(pg.progress, "_advance", lambda step, percent, notes: shown.append(int(percent)))
+    monkeypatch.setattr("jaxpgkb.plumbing.progress._advance", lambda step, percent, notes: shown.append(int(percent)))
     p = pg.problems.snapshot(48, radius=2)
     pg.deblur(p.b, DISC, pg.Tikhonov(progress=True))
     jax.effects_barrier()

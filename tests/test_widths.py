@@ -9,7 +9,7 @@ import pytest
 from oracles import blur, difference, error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb import lapack, widths
+from jaxpgkb.plumbing import lapack, widths
 from jaxpgkb.solvers import compiling
 
 rng = np.random.default_rng(0)

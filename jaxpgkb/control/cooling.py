@@ -6,8 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Scalar
-from ..extensible import hook
+from ..plumbing.arrays import Scalar
 from ..rules.base import ParameterRule, probe_count
 from ..rules.known import Discrepancy
 from ..spectral.curve import Curve
@@ -59,7 +58,7 @@ class Cooled(ParameterRule):
         return probe_count(self.rule)
 
     def in_units_of(self, lam: Scalar) -> Self:
-        return eqx.tree_at(lambda cooled: cooled.rule, self, hook(self.rule, "in_units_of")(lam))
+        return eqx.tree_at(lambda cooled: cooled.rule, self, self.rule.in_units_of(lam))
 
     def _with_nullity(self, nullity: Scalar) -> Self:
         return eqx.tree_at(lambda cooled: cooled.rule, self, self.rule._with_nullity(nullity))

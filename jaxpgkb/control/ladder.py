@@ -11,7 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import (
+from ..model.diagnosis import mean_correlation
+from ..model.problem import Problem
+from ..model.system import System, balance
+from ..plumbing.arrays import (
     Flag,
     Index,
     Scalar,
@@ -25,9 +28,6 @@ from ..arrays import (
     safe_divisor,
     stop_gradient,
 )
-from ..model.diagnosis import mean_correlation
-from ..model.problem import Problem
-from ..model.system import System, balance
 from ..rules.base import ParameterRule
 from ..spectral.table import Spline, Values
 from ..status import Code, Outcome

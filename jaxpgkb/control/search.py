@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Index, Scalar, T, zeros_from
+from ..plumbing.arrays import Flag, Index, Scalar, T, zeros_from
 from ..rules.base import ParameterRule
 from ..spectral.curve import Curve
 from ..status import Code, Outcome

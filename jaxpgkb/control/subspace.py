@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, eps, select
+from ..plumbing.arrays import Flag, Scalar, eps, select
 from ..rules.base import ParameterRule
 from ..spectral.curve import Curve
 from ..spectral.gsvd import Spectrum

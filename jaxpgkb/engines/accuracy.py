@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Index, Scalar, eps, is_single, safe_divisor
 from ..model.system import System
+from ..plumbing.arrays import Index, Scalar, eps, is_single, safe_divisor
 
 _ERROR_PER_RESIDUAL = 300
 """About what an ordinary deblurring problem shows, so that there the two tolerances are met together."""

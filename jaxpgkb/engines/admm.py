@@ -20,7 +20,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, Vector, dot, eps, mean, norm, pseudorandom, safe_divisor, safe_norm
 from ..inverse.base import Stepper
 from ..model.fidelity import Deflated
 from ..model.problem import Problem
@@ -29,6 +28,7 @@ from ..operators.algebra import Congruent, Diagonal
 from ..operators.base import Operator
 from ..operators.penalties.edges import spread
 from ..operators.terms import Term, prox
+from ..plumbing.arrays import Scalar, Vector, dot, eps, mean, norm, pseudorandom, safe_divisor, safe_norm
 from ..spectral.table import Values
 
 _RELAXATION = 1.8

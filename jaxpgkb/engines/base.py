@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from .. import progress
-from ..arrays import Flag, Index, Scalar, Vector, sqrt
 from ..inverse.base import Inverse
 from ..model.problem import Problem
 from ..model.system import System
+from ..plumbing import progress
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, sqrt
 from ..rules.base import known_lambda
 from ..solution import History
 from ..spectral.curve import Curve, Normalisation

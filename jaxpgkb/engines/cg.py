@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Scalar, dot, eps, norm, safe_divisor
 from ..inverse.base import Inverse
 from ..inverse.cg import cg_step_limit
 from ..model.checks import definite_margin
 from ..model.system import System
+from ..plumbing.arrays import Scalar, dot, eps, norm, safe_divisor
 from ..status import Code, flag, worst
 from .accuracy import PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
 from .base import Engine, State

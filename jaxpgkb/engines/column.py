@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, Index, Scalar, Vector, blank, eps, norm, put, safe_divisor, when
 from ..inverse.base import Inverse
 from ..inverse.options import CG
 from ..inverse.probed import PROBE_LOOSENESS
 from ..krylov.basis import Basis, row_along
 from ..krylov.rows import combine
 from ..model.system import System
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, blank, eps, norm, put, safe_divisor, when
 from ..spectral.gsvd import GSVD, Fit
 from .accuracy import LARGEST_ERROR, PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Scalar, Vector, norm
 from ..control.search import search
 from ..inverse.base import Inverse
 from ..model.system import System
+from ..plumbing.arrays import Scalar, Vector, norm
 from ..spectral.curve import Curve
 from ..status import Code, Outcome, flag, worst
 from .accuracy import Tolerance, rounding_floor

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor
 from ..model.problem import Problem
 from ..model.system import System
 from ..operators.terms import Features
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor
 from .accuracy import Tolerance, remaining, rounding_floor
 
 _SHORTEST = 1e-12

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, Square, Vector, combine, norm, put, row, sqrt, stop_gradient, when, write
 from ..inverse.base import Inverse
 from ..inverse.options import CG, Direct
 from ..krylov.audit import audit, correction, refinement
@@ -21,6 +20,21 @@ from ..krylov.process import InnerSolve, Rotations, pgkb, update
 from ..krylov.projected import Projected
 from ..krylov.recurrence import Report, recurrence
 from ..model.system import System
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Square,
+    Vector,
+    combine,
+    norm,
+    put,
+    row,
+    sqrt,
+    stop_gradient,
+    when,
+    write,
+)
 from ..rules.base import HybridRule, StoppingRule, known_lambda
 from ..solution import History
 from ..status import Code, Outcome, flag, worst

@@ -18,9 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Flag, Index, Scalar, T, Vector, put, row, when, zeros_from
 from ..control.subspace import Choice, follow
-from ..internals import unvmap_max
 from ..inverse.base import Inverse
 from ..inverse.dense import DenseGSVD
 from ..inverse.probed import Probed
@@ -28,6 +26,8 @@ from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
 from ..krylov.rows import Written, combine
 from ..model.system import System
+from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, put, row, when, zeros_from
+from ..plumbing.internals import unvmap_max
 from ..spectral.gsvd import Spectrum, Trace
 from ..status import Outcome, worst
 from .accuracy import InverseNorm

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Flag, Scalar, T, Vector, dot, eps, norm, safe_divisor
 from ..inverse.base import Inverse
 from ..inverse.cg import cg_step_limit
 from ..inverse.probed import Probed
 from ..model.problem import Problem
 from ..model.system import System
+from ..plumbing.arrays import Flag, Scalar, T, Vector, dot, eps, norm, safe_divisor
 from ..spectral.table import Values
 from .accuracy import Extrapolation, Tolerance
 from .admm import ADMM, Run

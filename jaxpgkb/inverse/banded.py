@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, LinearMap, Scalar, Vector, White, eps, norm, pseudorandom, stop_gradient
 from ..model.fidelity import Covariates
 from ..model.system import System
 from ..operators.algebra import Diagonal
+from ..plumbing.arrays import Flag, LinearMap, Scalar, Vector, White, eps, norm, pseudorandom, stop_gradient
 from ..spectral.curve import Curve, Polynomial, log_derivative, taylor
 from ..spectral.table import Chebyshev, Spline, Table, Values
 from ..status import Code, Outcome, flag

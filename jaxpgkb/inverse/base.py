@@ -9,11 +9,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .. import lapack
-from ..arrays import Flag, LinearMap, Scalar, Square, Vector, White, combine, eps, safe_divisor, stop_gradient, when
-from ..closures import Hoisted
-from ..limits import require_memory
 from ..model.system import System
+from ..plumbing import lapack
+from ..plumbing.arrays import (
+    Flag,
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    White,
+    combine,
+    eps,
+    safe_divisor,
+    stop_gradient,
+    when,
+)
+from ..plumbing.closures import Hoisted
+from ..plumbing.limits import require_memory
 from ..spectral.curve import Curve, Polynomial
 from ..status import Code, Outcome
 from .cg import cg, cg_step_limit, checked_solve, rough_step

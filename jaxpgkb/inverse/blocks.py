@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import T, select
-from ..widths import groups, widths
+from ..plumbing.arrays import T, select
+from ..plumbing.widths import groups, widths
 
 
 def _side_by_side(tree: T, count: int) -> T:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import lax
 
-from ..arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, norm, overflow_scale, safe_divisor
 from ..model.system import System
-from ..widths import widths
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, norm, overflow_scale, safe_divisor
+from ..plumbing.widths import widths
 
 _RUNS = 4
 """CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""

@@ -12,11 +12,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..arrays import LinearMap, Scalar, Shape, Vector, abs2, cast, eps, norm
 from ..model.system import System
-from ..operators.base import Operator, eigenvalues_of, structure_of
+from ..operators.base import Operator
 from ..operators.forward.convolution import fast_grid
 from ..operators.transforms import Fourier, half_spectrum
+from ..plumbing.arrays import LinearMap, Scalar, Shape, Vector, abs2, cast, eps, norm
 from .base import Inverse, Stepper
 
 
@@ -29,7 +29,7 @@ class Circulant(Inverse):
 
     @staticmethod
     def suits(A: Operator, M: Operator) -> bool:
-        periodic, m = Fourier in structure_of(A).transforms, structure_of(M)
+        periodic, m = Fourier in A.structure().transforms, M.structure()
         return (periodic and Fourier in m.transforms) or (
             m.stencil and (periodic or A._unknown_boundary_taps() is not None)
         )
@@ -38,7 +38,7 @@ class Circulant(Inverse):
     def of(system: System) -> "Circulant":
         A, taps = system.A, system.A._unknown_boundary_taps()
         if taps is None:
-            grid, transfer = A.in_shape, eigenvalues_of(A, Fourier(A.in_shape))
+            grid, transfer = A.in_shape, A.eigenvalues(Fourier(A.in_shape))
         else:
             grid = fast_grid(A.in_shape)
             transfer = Fourier(grid).response(cast(taps, system.b.dtype), tuple(k - 1 for k in taps.shape))

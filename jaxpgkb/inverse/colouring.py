@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays import Index, Shape, T, Vector, White, combine, hashed, real_dtype, zeros_from
-from ..widths import groups
+from ..plumbing.arrays import Index, Shape, T, Vector, White, combine, hashed, real_dtype, zeros_from
+from ..plumbing.widths import groups
 
 
 @functools.cache

@@ -6,10 +6,22 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import lax
 
-from .. import lapack
-from ..arrays import LinearMap, Scalar, Square, Vector, White, abs2, combine, eps, norm, safe_divisor, stop_gradient
 from ..model.checks import check_definite
 from ..model.system import System
+from ..plumbing import lapack
+from ..plumbing.arrays import (
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    White,
+    abs2,
+    combine,
+    eps,
+    norm,
+    safe_divisor,
+    stop_gradient,
+)
 from ..spectral.curve import Polynomial
 from ..spectral.gsvd import GSVD, Spectrum
 from ..status import Code, Outcome, flag, worst

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Scalar, Vector, safe_divisor
+from ..plumbing.arrays import Scalar, Vector, safe_divisor
 
 Entries = Any
 """A list of numbers, in which the integer 0 is a known zero; or an array of them."""

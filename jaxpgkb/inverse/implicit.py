@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import LinearMap, Scalar, Vector, directional_derivative, without_debug_checks
 from ..model.expansion import expand_objective
 from ..model.system import System
+from ..plumbing.arrays import LinearMap, Scalar, Vector, directional_derivative, without_debug_checks
 from .base import Inverse
 from .cg import cg_step_limit
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..arrays import Index, LinearMap, Shape, Vector, eps, magnitude, mean, safe_divisor, zeros_from
+from ..plumbing.arrays import Index, LinearMap, Shape, Vector, eps, magnitude, mean, safe_divisor, zeros_from
 
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 """A cubic B-spline, in terms of those of half its width."""

@@ -5,15 +5,17 @@ from typing import Any, Literal
 
 import equinox as eqx
 
-from ..arrays import Scalar, Vector, stop_gradient
-from ..closures import Hoisted
-from ..limits import count, number
 from ..model.system import System
 from ..operators.adapters.functions import ArrayCallable
+from ..plumbing.arrays import Scalar, Vector, stop_gradient
+from ..plumbing.closures import Hoisted
+from ..plumbing.final import final
+from ..plumbing.limits import count, number
 from .base import Cholesky, Given, Inverse
 from .stationary import Jacobi, Stationary
 
 
+@final
 class CG(eqx.Module):
     """Inner solves by preconditioned conjugate gradients, on `jax.scipy.sparse.linalg.cg`.
 
@@ -48,6 +50,7 @@ class CG(eqx.Module):
         return Given(None if fn is None else stop_gradient(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
 
 
+@final
 class Direct(eqx.Module):
     """Inner solves by dense factorisation, exact to rounding. A and M are formed as matrices."""
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
-from ..arrays import LinearMap, Scalar, Shape, Vector, dot, eps, hashed, safe_divisor, stop_gradient
 from ..model.expansion import expand_objective
 from ..model.system import System, balance
+from ..plumbing.arrays import LinearMap, Scalar, Shape, Vector, dot, eps, hashed, safe_divisor, stop_gradient
+from ..plumbing.widths import map_in_turns, solves_at_once
 from ..spectral.curve import Polynomial, gauss_rule
-from ..widths import map_in_turns, solves_at_once
 from .base import Inverse
 from .cg import cg_step_limit
 from .implicit import FrozenInverse, NormalEquation, implicit_root, least_objective

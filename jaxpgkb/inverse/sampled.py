@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import (
+from ..model.system import System
+from ..operators.square_root import SERIES_ERROR, root_product
+from ..plumbing.arrays import (
     Index,
     LinearMap,
     Scalar,
@@ -29,10 +31,8 @@ from ..arrays import (
     stop_gradient,
     when,
 )
-from ..model.system import System
-from ..operators.square_root import SERIES_ERROR, root_product
+from ..plumbing.widths import map_in_turns, solves_at_once
 from ..status import Code, Outcome, flag
-from ..widths import map_in_turns, solves_at_once
 from .base import Inverse
 from .cg import cg_step_limit
 from .colouring import summed_over_colours

@@ -10,11 +10,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Index, LinearMap, Scalar, Vector, abs2, eps, largest, mean, norm, pseudorandom, safe_divisor
 from ..model.system import System
 from ..operators.base import Known
 from ..operators.transforms import Transform
-from ..widths import one_of
+from ..plumbing.arrays import (
+    Index,
+    LinearMap,
+    Scalar,
+    Vector,
+    abs2,
+    eps,
+    largest,
+    mean,
+    norm,
+    pseudorandom,
+    safe_divisor,
+)
+from ..plumbing.widths import one_of
 from .base import Inverse
 from .texture import is_uniform, roughness, texture
 

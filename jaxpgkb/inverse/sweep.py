@@ -16,7 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import (
+from ..model.fidelity import Covariates, Deflated
+from ..model.system import System
+from ..operators.transforms import by_parts
+from ..plumbing.arrays import (
     Flag,
     LinearMap,
     Scalar,
@@ -29,10 +32,6 @@ from ..arrays import (
     sqrt,
     stop_gradient,
 )
-from ..model.fidelity import Covariates, Deflated
-from ..model.system import System
-from ..operators.base import differences_of
-from ..operators.transforms import by_parts
 from .base import Inverse
 from .blocks import scan_in_blocks
 from .givens import Row, Triangle, plus
@@ -138,7 +137,7 @@ class Banded(Inverse):
         A, self.covariates = system.A, None
         if isinstance(A, Deflated):
             self.covariates, A = A.covariates.basis, A.op
-        M = differences_of(system.M).times(1 / system.m_norm)
+        M = system.M.differences().times(1 / system.m_norm)
         k, width = M.order, before + after + 1
         window = max(width - k, 1)
         self.strengths = jnp.pad(M.weights.astype(dtype), (before, k + window - 1), constant_values=1)

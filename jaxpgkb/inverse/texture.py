@@ -11,11 +11,10 @@ import operator
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import LinearMap, Scalar, largest, mean
 from ..model.system import System
-from ..operators.base import structure_of
 from ..operators.penalties.quadratic import GradientPenalty
 from ..operators.transforms import Transform
+from ..plumbing.arrays import LinearMap, Scalar, largest, mean
 
 _ROUGHNESS_SHARE = 0.3
 """Of the largest value over the modes. Few modes come near that."""
@@ -29,7 +28,7 @@ def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
 
 def is_uniform(system: System) -> bool:
     """Whether neither the data nor M have weights, so that the term is not needed."""
-    return system.observed is None and bool(structure_of(system.M).transforms)
+    return system.observed is None and bool(system.M.structure().transforms)
 
 
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:

@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import (
+from ..model.system import System
+from ..operators.transforms import Transform
+from ..plumbing.arrays import (
     Index,
     LinearMap,
     Scalar,
@@ -25,9 +27,6 @@ from ..arrays import (
     rounding_of_zero,
     safe_divisor,
 )
-from ..model.system import System
-from ..operators.base import eigenvalues_of, structure_of
-from ..operators.transforms import Transform
 from ..spectral.curve import Curve, Expansion, Polynomial
 from ..spectral.gsvd import Fit, Modes, Spectrum, Trace
 from ..status import Code, Outcome, flag, worst
@@ -50,7 +49,7 @@ class Diagonalised(Factorisation):
     """Those of M."""
 
     def __init__(self, system: System, transform: Transform, large: bool = False) -> None:
-        gains, penalty = (eigenvalues_of(op, transform) for op in (system.A, system.M))
+        gains, penalty = (op.eigenvalues(transform) for op in (system.A, system.M))
         gains, penalty = cast((gains, penalty.real), system.b.dtype)
         self.gains, self.penalty = (jnp.broadcast_to(v, transform.shape) for v in (gains, penalty))
         self.transform, self.large = transform, large
@@ -94,7 +93,7 @@ class Diagonalised(Factorisation):
     def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
         self = self.refit(system)
         gram, penalty, rounding = self.gram.ravel(), self.penalty.ravel(), rounding_of_zero(lam)
-        rounding *= not structure_of(system.M).definite
+        rounding *= not system.M.structure().definite
         null = penalty <= jnp.where(jnp.arange(gram.size) == 0, rounding, rounding**2) * largest(penalty)
         ratio = gram / jnp.where(null, 1, lam * penalty)
         return jnp.sum(jnp.log(jnp.where(null, safe_divisor(gram), 1 + ratio))), jnp.sum(null, dtype=lam.dtype)

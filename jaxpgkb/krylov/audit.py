@@ -3,7 +3,10 @@
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import (
+from ..inverse.base import Inverse
+from ..inverse.cg import cg, cg_step_limit
+from ..model.system import System
+from ..plumbing.arrays import (
     Flag,
     Index,
     Scalar,
@@ -17,9 +20,6 @@ from ..arrays import (
     pseudorandom,
     safe_divisor,
 )
-from ..inverse.base import Inverse
-from ..inverse.cg import cg, cg_step_limit
-from ..model.system import System
 from ..status import Code, Outcome, flag
 from .basis import Basis
 from .projected import solve_projected

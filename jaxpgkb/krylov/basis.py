@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, Index, LinearMap, Scalar, Square, Vector, dot, eps, norm, put, safe_divisor, sqrt
 from ..model.checks import check_definite
 from ..model.system import System
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Square, Vector, dot, eps, norm, put, safe_divisor, sqrt
 from ..status import Outcome
 from .rows import Rows, coefficients, combine
 

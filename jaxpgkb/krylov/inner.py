@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, eps, stop_gradient
 from ..inverse.base import Inverse
 from ..inverse.cg import cg_step_limit
 from ..inverse.options import CG, Direct
 from ..model.checks import measure_operator
 from ..model.system import System, typical_gain
+from ..plumbing.arrays import Flag, Scalar, Vector, eps, stop_gradient
 from ..status import Code, Outcome, flag
 from .process import InnerSolve
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .. import lapack
-from ..arrays import Index, Scalar, Square, abs2, combine, dot, put, safe_divisor, sqrt, stop_gradient
+from ..plumbing import lapack
+from ..plumbing.arrays import Index, Scalar, Square, abs2, combine, dot, put, safe_divisor, sqrt, stop_gradient
 from ..spectral.curve import Curve
 from ..spectral.gsvd import GSVD, Spectrum, Trace
 

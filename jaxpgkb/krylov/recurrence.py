@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import progress
-from ..arrays import Flag, Index, blank, row, select, when, write
-from ..closures import Hoisted
-from ..internals import unvmap_max
-from ..limits import require_memory
+from ..plumbing import progress
+from ..plumbing.arrays import Flag, Index, blank, row, select, when, write
+from ..plumbing.closures import Hoisted
+from ..plumbing.internals import unvmap_max
+from ..plumbing.limits import require_memory
 from ..status import Outcome
 
 Rows = TypeVar("Rows")

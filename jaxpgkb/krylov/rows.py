@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .. import arrays
-from ..arrays import Index, Vector, put
+from ..plumbing import arrays
+from ..plumbing.arrays import Index, Vector, put
 
 
 class Written(NamedTuple):

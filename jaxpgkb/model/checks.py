@@ -7,8 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import lapack
-from ..arrays import (
+from ..operators.adapters.convert import tolerance
+from ..operators.base import Operator
+from ..operators.structure import Structure
+from ..operators.transforms import first_basis
+from ..plumbing import lapack
+from ..plumbing.arrays import (
     Flag,
     Index,
     Scalar,
@@ -27,10 +31,6 @@ from ..arrays import (
     safe_norm,
     stop_gradient,
 )
-from ..operators.adapters.convert import tolerance
-from ..operators.base import Operator, eigenvalues_of
-from ..operators.structure import Structure
-from ..operators.transforms import first_basis
 from ..status import Code, Outcome, flag, worst
 from .noise import Noise
 from .request import Arrays
@@ -74,7 +74,7 @@ def known_eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector 
     basis = first_basis(structure.transforms)
     if basis is None:
         return None
-    return jnp.broadcast_to(cast(eigenvalues_of(op, basis(op.in_shape)), dtype), op.in_shape)
+    return jnp.broadcast_to(cast(op.eigenvalues(basis(op.in_shape)), dtype), op.in_shape)
 
 
 def _has_negative_curvature(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:

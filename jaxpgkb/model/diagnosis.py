@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..arrays import Scalar, Vector, abs2, dot, norm, safe_divisor
-from ..operators.base import Operator, rim_of
+from ..operators.base import Operator
+from ..plumbing.arrays import Scalar, Vector, abs2, dot, norm, safe_divisor
 from ..status import Code, Outcome, flag, worst
 from .problem import Problem
 
@@ -45,7 +45,7 @@ def mean_correlation(problem: Problem, residual: Vector) -> Scalar:
 def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
     system, residual = problem.system, residual / problem.system.unit
     codes = [flag(c > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for c in _along_axes(residual, system.observed)]
-    if (rim := rim_of(A)) is not None and rim.shape == residual.shape:
+    if (rim := A.rim()) is not None and rim.shape == residual.shape:
         rim = lax.optimization_barrier(rim)  # as a constant, XLA takes seconds to sum it
         on_rim = (rim if system.observed is None else rim & system.observed).astype(system.unit.dtype)
         squares, count = abs2(residual), dot(on_rim, on_rim)

@@ -9,7 +9,7 @@ import itertools
 
 import jax.numpy as jnp
 
-from ..arrays import Scalar, Vector, dot
+from ..plumbing.arrays import Scalar, Vector, dot
 from ..spectral.curve import Expansion, Polynomial
 from .system import System
 

@@ -9,11 +9,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from ..arrays import Flag, Scalar, Vector, coefficients, combine, eps, norm, put, safe_divisor, safe_norm, stop_gradient
 from ..operators.algebra import Diagonal
-from ..operators.base import Known, Operator, structure_of
+from ..operators.base import Known, Operator
 from ..operators.structure import Structure
 from ..operators.transforms import Transform
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    coefficients,
+    combine,
+    eps,
+    norm,
+    put,
+    safe_divisor,
+    safe_norm,
+    stop_gradient,
+)
 from .noise import Noise
 from .request import Arrays
 
@@ -74,7 +86,7 @@ class Deflated(Operator):
     covariates: Covariates
 
     def structure(self) -> Structure:
-        return super().structure()._replace(band=structure_of(self.op).band)  # `Banded` treats the rest as a border
+        return super().structure()._replace(band=self.op.structure().band)  # `Banded` treats the rest as a border
 
     def __mul__(self, factor: Any) -> "Deflated":
         return dataclasses.replace(self, op=self.op * factor)

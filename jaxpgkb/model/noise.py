@@ -7,9 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Scalar, Vector, abs2, eps, magnitude, safe_divisor, stop_gradient
-from ..limits import number
 from ..operators.inputs import as_array
+from ..plumbing.arrays import Flag, Scalar, Vector, abs2, eps, magnitude, safe_divisor, stop_gradient
+from ..plumbing.final import final
+from ..plumbing.limits import number
 
 _FREEDOM = 4
 """Of Student's t: the usual choice, which loses under a tenth of the efficiency on Gaussian noise."""
@@ -73,6 +74,7 @@ class Noise(eqx.Module):
         return True
 
 
+@final
 class Outliers(Noise):
     """Heavy tails: Student's t with 4 degrees of freedom, at a scale s that is estimated from the residual.
 
@@ -124,6 +126,7 @@ class Outliers(Noise):
         return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # these two carry the derivatives
 
 
+@final
 class Poisson(Noise):
     """Counts: b has the mean A x + `background`, and the variance `gain` times that mean, plus `read_noise` squared.
 

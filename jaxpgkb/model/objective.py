@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
 from ..operators.algebra import Identity
+from ..plumbing.arrays import Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
 from ..spectral.curve import gauss_rule
 from .fidelity import Fidelity
 from .pose import pose

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..arrays import (
+from ..operators.algebra import Congruent
+from ..operators.base import Operator
+from ..plumbing.arrays import (
     Scalar,
     Vector,
     abs2,
@@ -20,8 +22,6 @@ from ..arrays import (
     safe_norm,
     stop_gradient,
 )
-from ..operators.algebra import Congruent
-from ..operators.base import Operator, structure_of
 from ..status import Code, Outcome, flag, worst
 from .checks import check_arrays, known_eigenvalues, measure_operator, measure_penalty
 from .fidelity import Fidelity
@@ -48,7 +48,7 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
         code = worst(code, flag(~covariates.independent, Code.BAD_COVARIATES))
 
     # Scale A to a norm of 1, and b to entries of at most 1.
-    a_structure = request.structures[0] if request.plain else structure_of(A)
+    a_structure = request.structures[0] if request.plain else A.structure()
     a_norm, a_fault = measure_operator(*stop_gradient((A, known_eigenvalues(A, a_structure, b.dtype))), b.dtype)
     unit = size = magnitude(b)
     if bounds is not None:  # they may force on x a size that has nothing to do with b
@@ -62,7 +62,7 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     estimate = jnp.zeros(A.in_shape, b.dtype) if quadratic and request.noise is None else _steepest_descent(A, b)
     penalty: Any = request.M.scaled_to(x_unit * estimate)
     M = penalty.linearize(x_unit * estimate).prepared()
-    m_structure = request.structures[1] if quadratic else structure_of(M)
+    m_structure = request.structures[1] if quadratic else M.structure()
     m_norm, m_fault = measure_penalty(stop_gradient(M), m_structure, b.dtype, trusted=not quadratic)
     lam_unit, m_root = _lambda_units(a_norm, m_norm)
     m_norm = (m_root * jnp.sqrt(m_norm)) ** 2

@@ -5,11 +5,11 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, dot, stop_gradient
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
 from ..operators.structure import Structure
 from ..operators.terms import Features, Term
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, stop_gradient
 from .fidelity import Fidelity
 from .system import System
 

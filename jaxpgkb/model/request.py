@@ -11,7 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import (
+from ..operators.adapters.convert import named_operator, needs_shape, widened
+from ..operators.adapters.functions import bind, functions, own_arrays
+from ..operators.adapters.host import rounds_to_single
+from ..operators.adapters.quadratic import as_penalty
+from ..operators.adapters.real_form import RealForm
+from ..operators.base import Operator, conform
+from ..operators.inputs import as_array, fit, stack_axes
+from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
+from ..operators.penalty import Penalty
+from ..operators.structure import Structure
+from ..plumbing.arrays import (
     Scalar,
     Shape,
     T,
@@ -24,16 +34,6 @@ from ..arrays import (
     stop_gradient,
     without_debug_checks,
 )
-from ..operators.adapters.convert import named_operator, needs_shape, widened
-from ..operators.adapters.functions import bind, functions, own_arrays
-from ..operators.adapters.host import rounds_to_single
-from ..operators.adapters.quadratic import as_penalty
-from ..operators.adapters.real_form import RealForm
-from ..operators.base import Operator, conform, structure_of
-from ..operators.inputs import as_array, fit, stack_axes
-from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
-from ..operators.penalty import Penalty
-from ..operators.structure import Structure
 from ..solution import Solution
 from .noise import Noise, Poisson
 from .stacks import kept_split, map_in_chunks
@@ -136,7 +136,7 @@ class Request(eqx.Module):
         J = self.model.jacobian_at(at + 0j if self.complex_data else at, reuse)
         A = jax.tree.map(lambda op: J if is_model(op) else op, self.A, is_leaf=is_model)
         arrays = dataclasses.replace(self.arrays, offset=(self.A.mv(x) if value is None else value) - A.mv(x))
-        return dataclasses.replace(self, A=A, arrays=arrays, structures=(structure_of(A), self.structures[1]))
+        return dataclasses.replace(self, A=A, arrays=arrays, structures=(A.structure(), self.structures[1]))
 
 
 def _operators(A: Any, b: Vector, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty]:
@@ -247,7 +247,7 @@ def read(
         *_start(x0, M, x_shape, stack),
     )
     A = kept_split(A, b, stack)
-    structures = structure_of(A), M._structure()
+    structures = A.structure(), M._structure()
     shared = ("weights",) * (weights is not None and as_array("weights", weights).shape in ((), A.out_shape))
     shared += ("covariates",) * (
         covariates is not None and as_array("covariates", covariates).shape[:-1] == A.out_shape

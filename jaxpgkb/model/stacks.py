@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arrays import is_concrete
 from ..operators.base import Operator
 from ..operators.forward.convolution import Convolution
 from ..operators.inputs import map_stack
-from ..widths import groups
+from ..plumbing.arrays import is_concrete
+from ..plumbing.widths import groups
 
 
 def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | None) -> Callable[..., Any]:

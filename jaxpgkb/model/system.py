@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..arrays import Scalar, Vector, dot, norm, pseudorandom, safe_divisor, safe_norm
 from ..operators.base import Operator
+from ..plumbing.arrays import Scalar, Vector, dot, norm, pseudorandom, safe_divisor, safe_norm
 
 
 class System(eqx.Module):

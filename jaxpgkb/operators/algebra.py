@@ -7,19 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Shape, Vector, White, sqrt
-from .base import (
-    Hermitian,
-    Known,
-    Operator,
-    Product,
-    conform,
-    differences_of,
-    eigenvalues_of,
-    plus_known,
-    structure_of,
-    times_known,
-)
+from ..plumbing.arrays import Flag, Shape, Vector, White, sqrt
+from ..plumbing.final import final
+from .base import Hermitian, Known, Operator, Product, conform, plus_known, times_known
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
 
@@ -83,6 +73,7 @@ class _RowScaled(Product):
         return times_known(jnp.mean(jnp.square(self.left.values)), self.right.gram_symbol(transform))
 
 
+@final
 class Identity(Diagonal):
     """A for denoising and smoothing: the data are x itself, of `shape`."""
 
@@ -101,13 +92,13 @@ class Congruent(Hermitian):
         self.op, self.root = op, root
 
     def structure(self) -> Structure:
-        return structure_of(self.op)
+        return self.op.structure()
 
     def differences(self) -> Differences:
-        return differences_of(self.op).times(self.root).times(self.root)
+        return self.op.differences().times(self.root).times(self.root)
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        return self.root * (self.root * eigenvalues_of(self.op, transform))
+        return self.root * (self.root * self.op.eigenvalues(transform))
 
     def mv(self, x: Vector) -> Vector:
         return self.root * self.op.mv(self.root * x)

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..arrays import Flag, LinearMap, Shape, Vector, White, abs2, sqrt
-from ..extensible import Extensible, hook, is_built_in
-from ..limits import require_memory
+from ..plumbing.arrays import Flag, LinearMap, Shape, Vector, White, abs2, sqrt
+from ..plumbing.final import is_built_in
+from ..plumbing.limits import require_memory
 from .inputs import as_array, as_shape, map_stack, stack_axes
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
@@ -22,7 +22,7 @@ Known = Float[Array, "..."] | None
 """Something that an operator may know about itself; None if it does not."""
 
 
-class Operator(Extensible):
+class Operator(eqx.Module):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     Supports `A @ x`, `A @ B`, `A + B`, `c * A`, `A.T`, `A.H` and `A.to_dense()`. It is a pytree whose
@@ -32,8 +32,6 @@ class Operator(Extensible):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
-    _defined_by: ClassVar = ("mv", "symbol")
-    _shortcuts: ClassVar = ("rmv", "to_dense", "structure", "_unknown_boundary_taps", "_is_indefinite", "_has_root")
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
@@ -52,7 +50,7 @@ class Operator(Extensible):
     def structure(self) -> Structure:
         """What is exactly true of it. The default claims only what follows from its parts."""
         own = Structure(opaque=not self.explicit, dense=self.stored)
-        return Structure.of_parts(own, *map(structure_of, self._parts()))
+        return Structure.of_parts(own, *(part.structure() for part in self._parts()))
 
     def differences(self) -> Differences:
         """The factored form of an operator whose structure has an `order`."""
@@ -64,7 +62,7 @@ class Operator(Extensible):
 
     def rim(self) -> Bool[Array, "*m"] | None:
         """The outputs that depend on a guess at what lies beyond the edge of x, if there are any."""
-        rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := rim_of(part)) is not None]
+        rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := part.rim()) is not None]
         return rims[0] if rims else None
 
     def _unknown_boundary_taps(self) -> Known:
@@ -200,22 +198,6 @@ class Operator(Extensible):
         return self * (1 / divisor)
 
 
-def structure_of(op: Operator) -> Structure:
-    return hook(op, "structure")()
-
-
-def eigenvalues_of(op: Operator, transform: Transform) -> Vector:
-    return hook(op, "eigenvalues")(transform)
-
-
-def differences_of(op: Operator) -> Differences:
-    return hook(op, "differences")()
-
-
-def rim_of(op: Operator) -> Bool[Array, "*m"] | None:
-    return hook(op, "rim")()
-
-
 def all_built_in(op: Operator) -> bool:
     """Whether no part of it is a user's subclass, whose `structure` may be false."""
     return is_built_in(type(op)) and all(map(all_built_in, op._parts()))
@@ -263,13 +245,13 @@ class Scaled(Operator):
     op: Operator
 
     def structure(self) -> Structure:
-        return structure_of(self.op)._replace(semidefinite=False)
+        return self.op.structure()._replace(semidefinite=False)
 
     def differences(self) -> Differences:
-        return differences_of(self.op).times(self.factor.real)
+        return self.op.differences().times(self.factor.real)
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        return self.factor * eigenvalues_of(self.op, transform)
+        return self.factor * self.op.eigenvalues(transform)
 
     def mv(self, x: Vector) -> Vector:
         return self.factor * self.op.mv(x)
@@ -313,7 +295,7 @@ class Sum(Operator):
         self.left, self.right = (conform(op, self.in_shape, self.out_shape) for op in (left, right))
 
     def structure(self) -> Structure:
-        a, b = structure_of(self.left), structure_of(self.right)
+        a, b = self.left.structure(), self.right.structure()
         orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
         return Structure.of_parts(a, b)._replace(
             semidefinite=a.semidefinite and b.semidefinite,
@@ -326,10 +308,10 @@ class Sum(Operator):
         )
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        return eigenvalues_of(self.left, transform) + eigenvalues_of(self.right, transform)
+        return self.left.eigenvalues(transform) + self.right.eigenvalues(transform)
 
     def differences(self) -> Differences:
-        low, high = sorted((differences_of(self.left), differences_of(self.right)), key=lambda d: d.order)
+        low, high = sorted((self.left.differences(), self.right.differences()), key=lambda d: d.order)
         return high._replace(ridge=sum(v for v in (low.weights, low.ridge, high.ridge) if v is not None))  # type: ignore[arg-type]
 
     def mv(self, x: Vector) -> Vector:
@@ -360,12 +342,12 @@ class Product(Operator):
         self.left, self.right = conform(left, right.out_shape, left.out_shape), right
 
     def structure(self) -> Structure:
-        a, b = structure_of(self.left), structure_of(self.right)
+        a, b = self.left.structure(), self.right.structure()
         band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
         return Structure.of_parts(a, b)._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        return eigenvalues_of(self.left, transform) * eigenvalues_of(self.right, transform)
+        return self.left.eigenvalues(transform) * self.right.eigenvalues(transform)
 
     def mv(self, x: Vector) -> Vector:
         return self.left.mv(self.right.mv(x))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Shape, Vector
+from ..plumbing.arrays import Shape, Vector
 from ..status import X64_ADVICE
 
 _ROUNDED = f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Shape, Vector, cast, is_concrete
-from ..closures import Hoisted
+from ..plumbing.arrays import Shape, Vector, cast, is_concrete
+from ..plumbing.closures import Hoisted
+from ..plumbing.final import final
 from .adapters.convert import named_operator
 from .adapters.functions import ArrayCallable, Function
 from .adapters.matrices import Dense
@@ -19,6 +20,7 @@ from .base import Operator
 from .inputs import as_shape
 
 
+@final
 class NonLinear(Function):
     """A forward model f, in place of A in `solve` and `posterior`. `model @ x` is f(x).
 

@@ -3,13 +3,14 @@
 import abc
 from typing import Any, ClassVar
 
-from ..arrays import Scalar, Shape, Vector
-from ..extensible import Extensible
+import equinox as eqx
+
+from ..plumbing.arrays import Scalar, Shape, Vector
 from .base import Operator
 from .structure import Structure
 
 
-class Penalty(Extensible):
+class Penalty(eqx.Module):
     """R(x), which is x'Mx or stands in its place. Its gradient is 2 M(x) x.
 
     `Quadratic` wraps an operator. The other kinds are `Term`, `Penalties` and `LearnedPenalty`.

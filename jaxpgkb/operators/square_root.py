@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays import (
+from ..plumbing.arrays import (
     Index,
     LinearMap,
     Scalar,

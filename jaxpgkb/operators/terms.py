@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import Flag, Scalar, Shape, Vector, White, abs2, join, safe_divisor, sqrt, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, join, safe_divisor, sqrt, stop_gradient
 from .adapters.functions import functions
 from .base import Hermitian, Known, Operator, transpose
 from .inputs import as_array
@@ -36,8 +36,6 @@ class Term(Penalty):
     in_shape: Shape = eqx.field(static=True)
     flat: ClassVar[bool] = False
     """Whether adding a constant to x leaves R as it is."""
-    _defined_by: ClassVar = ("features",)
-    _shortcuts: ClassVar = ("adjoint", "quadratic", "flat", "_gram")
 
     @abc.abstractmethod
     def features(self, x: Vector) -> Features:

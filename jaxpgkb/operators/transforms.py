@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import LinearMap, Shape, Vector, abs2
+from ..plumbing.arrays import LinearMap, Shape, Vector, abs2
 
 _FEW_TAPS, _LONGEST_TABLE = 40, 4096
 """A kernel with no more taps is transformed faster by a table of sines than by an FFT, if the table is small."""

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import Flag, Index, Scalar, eps
-from ..extensible import Extensible, hook
 from ..krylov.projected import Projected
+from ..plumbing.arrays import Flag, Index, Scalar, eps
 from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag
 from .search import Verdict, minimise
@@ -18,7 +17,7 @@ from .search import Verdict, minimise
 Norms = Float[Array, " max_steps"]
 
 
-class Rule(Extensible):
+class Rule(eqx.Module):
     def valid(self) -> Any:
         """Whether the rule's numbers make sense. Asked at run time, since they may be traced."""
         return True
@@ -34,7 +33,7 @@ class Rule(Extensible):
 
 
 def known_lambda(rule: Rule | None) -> Scalar | None:
-    return None if rule is None else hook(rule, "known")
+    return None if rule is None else rule.known
 
 
 class StoppingRule(Rule):
@@ -124,7 +123,7 @@ class ParameterRule(Rule):
         return None
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        lam, inside = minimise(functools.partial(hook(self, "verdict"), curve), curve, low, high, self.lean(curve))
+        lam, inside = minimise(functools.partial(self.verdict, curve), curve, low, high, self.lean(curve))
         return lam, flag(~inside, self.caution)
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
@@ -147,4 +146,4 @@ class ProbingRule(ParameterRule):
 
 
 def probe_count(rule: ParameterRule) -> int | None:
-    return hook(rule, "probe_count")()
+    return rule.probe_count()

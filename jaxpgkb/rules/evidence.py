@@ -7,13 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Scalar, safe_divisor
-from ..limits import count
+from ..plumbing.arrays import Scalar, safe_divisor
+from ..plumbing.final import final
+from ..plumbing.limits import count
 from ..spectral.curve import Curve
 from .base import ProbingRule
 from .search import Verdict
 
 
+@final
 class Evidence(ProbingRule):
     """Restricted maximum likelihood, for white noise of variance s^2 and a Gaussian x of precision lam M / s^2.
 

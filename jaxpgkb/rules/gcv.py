@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Flag, Scalar, eps, safe_divisor, stop_gradient
-from ..extensible import hook
 from ..krylov.projected import Projected
-from ..limits import count, number
+from ..plumbing.arrays import Flag, Scalar, eps, safe_divisor, stop_gradient
+from ..plumbing.final import final
+from ..plumbing.limits import count, number
 from ..spectral.curve import Curve, log_derivative
 from ..spectral.gsvd import GSVD
 from ..status import Code, Outcome, flag
@@ -42,6 +42,7 @@ _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
 
+@final
 class GCV(ProbingRule):
     """Minimise m |Ax - b|^2 / (m - dof)^2, with safeguards against its collapse to a tiny lambda.
 
@@ -117,7 +118,7 @@ class GCV(ProbingRule):
         return Verdict(value, guarded, guarded - textbook)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
-        return hook(self, "verdict")(curve, lam).slope
+        return self.verdict(curve, lam).slope
 
     def lean(self, curve: Curve) -> Scalar:
         return self.guard / (20 * curve.size)
@@ -146,6 +147,7 @@ def _wgcv(curve: Curve, omega: Any, lam: Scalar) -> Scalar:
     return curve.misfit(lam) / (curve.size - omega * curve.dof(lam)) ** 2
 
 
+@final
 class WGCV(HybridRule):
     """Minimise |By - beta e_1|^2 / (k + 1 - omega dof)^2 on the projected problem, at each step k.
 

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Flag, Index, Scalar, eps, norm, safe_divisor
 from ..krylov.projected import Projected
-from ..limits import count, number
+from ..plumbing.arrays import Flag, Index, Scalar, eps, norm, safe_divisor
+from ..plumbing.final import final
+from ..plumbing.limits import count, number
 from ..spectral.curve import Curve
 from ..status import Code, Outcome
 from .base import HybridRule, Norms, ParameterRule, ProbingRule, Rule, StoppingRule
@@ -17,6 +18,7 @@ WINDOW = 5
 """The paper's stopping tests must hold for this many steps in a row."""
 
 
+@final
 class Fixed(ParameterRule, HybridRule):
     """Use the given `lam`, or one for each of `Penalties`.
 
@@ -72,6 +74,7 @@ class _NoiseRule(Rule):
         return jnp.isfinite(self.target) & (self.noise_norm >= 0) & (self.tau > 0)
 
 
+@final
 class Discrepancy(_NoiseRule, ParameterRule, StoppingRule):
     """Fit the data down to |Ax - b| = tau * noise_norm, where `noise_norm` is the 2-norm of the whole noise.
 
@@ -107,6 +110,7 @@ class _Secant(NamedTuple):
     steady_steps: Scalar
 
 
+@final
 class SecantUpdate(_NoiseRule, HybridRule):
     """Move lambda by one secant step a time towards |Ax - b| = tau * noise_norm.
 
@@ -144,6 +148,7 @@ class SecantUpdate(_NoiseRule, HybridRule):
         )
 
 
+@final
 class UPRE(ProbingRule):
     """Minimise the unbiased estimate of predictive risk, |Ax - b|^2 / m + noise_std^2 (2 dof / m - 1).
 

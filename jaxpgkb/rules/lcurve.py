@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import Index, Scalar, safe_divisor, stop_gradient
+from ..plumbing.arrays import Index, Scalar, safe_divisor, stop_gradient
+from ..plumbing.final import final
 from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
@@ -16,6 +17,7 @@ Points = Float[Array, "k 2"]
 Mask = Bool[Array, " k"]
 
 
+@final
 class LCurve(ParameterRule, StoppingRule):
     """Take the corner of the curve (log |Ax - b|, log sqrt(x'Mx)).
 

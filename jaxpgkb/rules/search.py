@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Index, Scalar, eps, safe_divisor
+from ..plumbing.arrays import Flag, Index, Scalar, eps, safe_divisor
 from ..spectral.curve import Curve
 
 _MOST_STEPS = 60

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..arrays import Flag, Index, LinearMap, Scalar, Vector, combine, norm, safe_divisor, safe_norm
 from ..model.fidelity import Covariates
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, combine, norm, safe_divisor, safe_norm
 
 _DEPTH, _MOST_STEPS = 12, 100
 """For a linear equation. It takes about as many steps as Gauss-Newton did."""

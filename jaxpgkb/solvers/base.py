@@ -9,16 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .. import progress
-from ..arrays import Scalar, cast
-from ..closures import Hoisted
 from ..engines.base import Engine, State
-from ..extensible import hook
 from ..inverse.options import CG, Direct
-from ..limits import count, number, require_memory_per_sample
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request, read, takes_keywords
+from ..plumbing import progress
+from ..plumbing.arrays import Scalar, cast
+from ..plumbing.closures import Hoisted
+from ..plumbing.limits import count, number, require_memory_per_sample
 from ..rules.base import ParameterRule, Rule, known_lambda
 from ..solution import Solution
 from ..status import Code, flag, worst
@@ -78,7 +77,7 @@ class Solver(eqx.Module):
 
     def in_units_of(self, lam: Scalar) -> Self:
         """The solver for a problem whose lambda is counted in multiples of `lam`."""
-        new = self.rule and hook(self.rule, "in_units_of")(lam), None if self.alpha is None else self.alpha / lam
+        new = self.rule and self.rule.in_units_of(lam), None if self.alpha is None else self.alpha / lam
         return eqx.tree_at(lambda solver: (solver.rule, solver.alpha), self, new, is_leaf=lambda x: x is None)
 
     def _with(self, **fields: Any) -> Self:

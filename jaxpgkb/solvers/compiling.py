@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..arrays import is_concrete, without_debug_checks
-from ..internals import compiler_options
 from ..model.request import Request
 from ..operators.adapters.host import with_handles
+from ..plumbing.arrays import is_concrete, without_debug_checks
+from ..plumbing.internals import compiler_options
 from .plan import compile_quickly
 
 Layout = Callable[[Any, Any, Any, Any], Any]

@@ -6,7 +6,6 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Index, Scalar, eps, safe_divisor, select
 from ..control.ladder import RUNG, Ladder, first_lambda, noise_gain
 from ..control.search import polish
 from ..engines.base import State
@@ -14,6 +13,7 @@ from ..engines.split import SplitEngine
 from ..model.expansion import curve_at
 from ..model.problem import Problem
 from ..model.system import System
+from ..plumbing.arrays import Flag, Index, Scalar, eps, safe_divisor, select
 from ..rules.base import ParameterRule
 from ..spectral.curve import log_derivative
 from ..status import Code

@@ -9,14 +9,22 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, directional_derivative, safe_divisor, stop_gradient, without_debug_checks
-from ..closures import Hoisted
 from ..engines.base import Engine, State
 from ..inverse.base import Inverse
 from ..inverse.implicit import Equation, FrozenInverse, implicit_root
 from ..model.expansion import curve_at, expand_objective
 from ..model.problem import Problem
 from ..model.system import System
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    directional_derivative,
+    safe_divisor,
+    stop_gradient,
+    without_debug_checks,
+)
+from ..plumbing.closures import Hoisted
 from ..rules.base import ParameterRule, known_lambda
 from ..spectral.curve import Curve, Expansion, Normalisation, log_derivative
 from ..status import Code

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Vector, without_debug_checks
-from ..closures import Hoisted
-from ..internals import no_forward_mode
+from ..plumbing.arrays import Flag, Vector, without_debug_checks
+from ..plumbing.closures import Hoisted
+from ..plumbing.internals import no_forward_mode
 from ..solution import Solution
 
 _STAND_IN = 0.739

@@ -16,8 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import progress
-from ..arrays import (
+from ..control.cooling import Cooled
+from ..engines.accuracy import remaining
+from ..model.objective import Objective, Point, misfit_of_values
+from ..model.request import Request
+from ..plumbing import progress
+from ..plumbing.arrays import (
     Flag,
     Index,
     Scalar,
@@ -33,10 +37,6 @@ from ..arrays import (
     without_debug_checks,
     zeros_from,
 )
-from ..control.cooling import Cooled
-from ..engines.accuracy import remaining
-from ..model.objective import Objective, Point, misfit_of_values
-from ..model.request import Request
 from ..rules.base import known_lambda
 from ..rules.known import Discrepancy
 from ..solution import History, Solution

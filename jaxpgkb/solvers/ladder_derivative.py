@@ -14,12 +14,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Flag, Scalar, Vector, directional_derivative, safe_divisor, stop_gradient, without_debug_checks
 from ..control.ladder import Ladder, LadderCurve, Rung, first_lambda, rung_values
 from ..engines.base import State
 from ..engines.split import SplitEngine
 from ..model.expansion import curve_at
 from ..model.problem import Problem
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    directional_derivative,
+    safe_divisor,
+    stop_gradient,
+    without_debug_checks,
+)
 from ..rules.base import ParameterRule, known_lambda
 from ..spectral.curve import Curve
 from .continuation import needs_no_curve

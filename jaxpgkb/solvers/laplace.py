@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import Scalar, Shape, Vector, join, mean, safe_divisor, safe_norm, split, sqrt, stop_gradient
 from ..inverse.base import Inverse
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.algebra import Diagonal
-from ..operators.base import structure_of
+from ..plumbing.arrays import Scalar, Shape, Vector, join, mean, safe_divisor, safe_norm, split, sqrt, stop_gradient
 from ..status import Code, Outcome, flag, worst
 from .plan import inverse_for_covariance
 
@@ -53,7 +52,7 @@ class Laplace(NamedTuple):
             barrier = Diagonal(x.shape, (multiplier * (system.unit / s)) ** 2 / lam)
             system = dataclasses.replace(system, M=system.M + barrier, free=bounds[0] < bounds[1])
         system = system.homogeneous()
-        structures = problem.structures if problem.quadratic else (structure_of(system.A), structure_of(system.M))
+        structures = problem.structures if problem.quadratic else (system.A.structure(), system.M.structure())
         model = stop_gradient(dataclasses.replace(problem, system=system, structures=structures))
         return Laplace(
             request, problem, system, lam, inverse_for_covariance(model, stop_gradient(lam), inner), residual_norm

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Flag, Index, Scalar, T, Vector, eps, pseudorandom, safe_divisor, safe_norm
 from ..model.objective import Objective, Point, misfit_of_values
 from ..model.request import Request
+from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, eps, pseudorandom, safe_divisor, safe_norm
 
 _SUFFICIENT = 0.1
 """The share of its predicted gain that a step must make: Armijo's condition."""

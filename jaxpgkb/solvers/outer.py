@@ -2,11 +2,11 @@
 
 from jax import lax
 
-from ..arrays import Flag, norm, safe_divisor, stop_gradient, when
 from ..engines.base import Engine, State
-from ..internals import while_loop
 from ..model.problem import Problem
 from ..model.system import System
+from ..plumbing.arrays import Flag, norm, safe_divisor, stop_gradient, when
+from ..plumbing.internals import while_loop
 from ..status import Code, flag, worst
 
 _PASSES = 60

@@ -11,6 +11,7 @@ from ..inverse.options import CG, Direct
 from ..krylov.inner import is_differentiated
 from ..model.problem import Problem
 from ..model.request import Request
+from ..plumbing.final import final
 from ..rules.base import HybridRule, ParameterRule, StoppingRule, known_lambda
 from ..rules.gcv import WGCV
 from .base import Solver
@@ -56,6 +57,7 @@ class _Projection(Solver):
         return lagged_diffusivity(problem, engine, start)
 
 
+@final
 class SPR(_Projection):
     """Minimise |Ax - b| over the pGKB subspace, and regularise by stopping early (Algorithm 3).
 
@@ -80,6 +82,7 @@ class SPR(_Projection):
         self._require_rule(StoppingRule | None, "Discrepancy, LCurve or None")
 
 
+@final
 class Hybrid(_Projection):
     """Minimise |Ax - b|^2 + lam x'Mx over the pGKB subspace, with lam set anew at each step (Algorithm 4).
 

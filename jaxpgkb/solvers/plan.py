@@ -7,8 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, is_single
-from ..closures import Hoisted
 from ..engines.accuracy import Tolerance
 from ..engines.admm import ADMM
 from ..engines.base import Engine, State
@@ -32,12 +30,14 @@ from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.algebra import Diagonal
-from ..operators.base import all_built_in, structure_of
+from ..operators.base import all_built_in
 from ..operators.forward.convolution import Convolution, fast_grid
 from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
+from ..plumbing.arrays import Flag, Scalar, Vector, is_single
+from ..plumbing.closures import Hoisted
+from ..plumbing.widths import widths
 from ..rules.base import ParameterRule, known_lambda, probe_count
-from ..widths import widths
 
 _DENSE_STORED = 2048
 """Unknowns, if A is a dense matrix already: its products are slow too."""
@@ -78,7 +78,7 @@ def _fits(system: System, limit: int) -> bool:
 
 def default_inner(system: System) -> CG | Direct:
     """`Direct` if the entries of A and M are known and few, otherwise `CG`."""
-    A, M = structure_of(system.A), structure_of(system.M)
+    A, M = system.A.structure(), system.M.structure()
     limit = _DENSE_STORED if A.dense else _DENSE
     return Direct() if not (A.opaque or M.opaque) and _fits(system, limit) else CG()
 

@@ -11,8 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import lapack
-from ..arrays import (
+from ..inverse.options import Direct
+from ..model.pose import pose
+from ..model.problem import Problem
+from ..model.request import Request
+from ..plumbing import lapack
+from ..plumbing.arrays import (
     Flag,
     Index,
     Scalar,
@@ -26,10 +30,6 @@ from ..arrays import (
     stop_gradient,
     without_debug_checks,
 )
-from ..inverse.options import Direct
-from ..model.pose import pose
-from ..model.problem import Problem
-from ..model.request import Request
 from ..solution import Solution
 from ..status import Code, Outcome, Status, flag, worst
 from .plan import factorises_for_ratios

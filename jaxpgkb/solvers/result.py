@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Vector, is_concrete, join, safe_norm, stop_gradient
 from ..engines.base import Engine, State
 from ..model.diagnosis import diagnose
 from ..model.problem import Problem
 from ..model.request import Request
+from ..plumbing.arrays import Vector, is_concrete, join, safe_norm, stop_gradient
 from ..solution import History, Solution
 from ..spectral.curve import Rescaled
 from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, worst

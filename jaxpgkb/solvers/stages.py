@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Scalar, Vector, cast, norm, safe_divisor, stop_gradient
 from ..model.diagnosis import mean_correlation
 from ..model.pose import pose
 from ..model.request import Request
 from ..operators.adapters.quadratic import Quadratic
 from ..operators.penalties.edges import TotalVariation
+from ..plumbing.arrays import Scalar, Vector, cast, norm, safe_divisor, stop_gradient
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solution import Solution

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Scalar, Vector, eps, is_concrete, stop_gradient, when
 from ..control.ladder import first_lambda
 from ..engines.accuracy import Tolerance
 from ..engines.base import Engine, State
@@ -15,9 +14,11 @@ from ..engines.newton import not_pressed
 from ..engines.split import SplitEngine
 from ..inverse.options import CG, Direct
 from ..krylov.audit import TOLERABLE_SINGLE, audit, correction
-from ..limits import number
 from ..model.problem import Problem
 from ..model.request import Request
+from ..plumbing.arrays import Scalar, Vector, eps, is_concrete, stop_gradient, when
+from ..plumbing.final import final
+from ..plumbing.limits import number
 from ..rules.base import ParameterRule, known_lambda
 from ..rules.gcv import GCV
 from ..status import Code, Outcome, flag, worst
@@ -34,6 +35,7 @@ _FIRST_LAMBDA = 0.01
 """As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy."""
 
 
+@final
 class Tikhonov(Solver):
     """Minimise |Ax - b|^2 + lam x'Mx to convergence, with lam chosen by `rule` for the whole problem.
 

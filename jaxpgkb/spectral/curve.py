@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, T, dot, sqrt
+from ..plumbing.arrays import Scalar, T, dot, sqrt
 
 _NODES = 32
 """Of a Gauss rule in log(lam). The poles of dof lie pi off the real axis, so this many are exact over ten decades."""
@@ -59,10 +59,6 @@ class Curve(eqx.Module):
     def residual_dof(self, lam: Scalar) -> Scalar:
         """m - dof."""
         return self.size - self.dof(lam)
-
-    def slack(self, lam: Scalar) -> Scalar:
-        """Another name for `residual_dof`."""
-        return self.residual_dof(lam)
 
     def normalisation(self, lam: Scalar) -> Normalisation:
         """NaN unless the rule of the solve is a likelihood, since it costs a determinant."""

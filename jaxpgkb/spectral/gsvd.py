@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .. import lapack
-from ..arrays import (
+from ..plumbing import lapack
+from ..plumbing.arrays import (
     Flag,
     LinearMap,
     Scalar,

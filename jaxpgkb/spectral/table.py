@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, combine
+from ..plumbing.arrays import Scalar, combine
 from .curve import Curve
 
 Lambdas = Float[Array, " points"]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from ...arrays import Shape, dot, eps, pseudorandom, safe_divisor, safe_norm
+from ...plumbing.arrays import Shape, dot, eps, pseudorandom, safe_divisor, safe_norm
 from ..algebra import Stack
-from ..base import Operator, conform, convert, structure_of
+from ..base import Operator, conform, convert
 from ..inputs import as_array, as_shape
 from .functions import Function
 from .host import Host, with_handles
@@ -116,7 +116,7 @@ def result_dtype(op: Operator, dtype: Any) -> Any:
 
 def widened(dtype: Any, op: Operator) -> Any:
     """`result_dtype`, found once for each type of operator. To trace a product takes longer than a small solve."""
-    if structure_of(op).opaque:  # a function may close over anything, and should not be kept alive
+    if op.structure().opaque:  # a function may close over anything, and should not be kept alive
         return result_dtype(op, dtype)
     leaves, structure = jax.tree.flatten(op)
     types = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...arrays import Shape, T, Vector, cast
-from ...closures import Hoisted
+from ...plumbing.arrays import Shape, T, Vector, cast
+from ...plumbing.closures import Hoisted
 from ..base import Operator
 from ..transforms import by_parts
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ...arrays import T, Vector
-from ...internals import Primitive, ShapedArray, ad, batching, mlir
+from ...plumbing.arrays import T, Vector
+from ...plumbing.internals import Primitive, ShapedArray, ad, batching, mlir
 from ..base import Operator
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from ...arrays import Vector, abs2, coefficients, combine, is_concrete
+from ...plumbing.arrays import Vector, abs2, coefficients, combine, is_concrete
 from ..base import Known, Operator
 
 

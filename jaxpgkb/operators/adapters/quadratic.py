@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ...arrays import Shape
+from ...plumbing.arrays import Shape
 from ..algebra import Diagonal
-from ..base import Operator, structure_of
+from ..base import Operator
 from ..penalty import Penalty, shape_mismatch
 from ..structure import Structure
 from .convert import named_operator, needs_shape
@@ -29,7 +29,7 @@ class Quadratic(Penalty):
         return self.M.in_shape if isinstance(self.M, Operator) else ()
 
     def _structure(self) -> Structure:
-        return structure_of(self.M)
+        return self.M.structure()
 
     def _on_shape(self, shape: Shape) -> "Quadratic":
         M = Diagonal(shape) if self.M is None else named_operator("M", self.M, shape)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ...arrays import Flag, Vector, White, join, split
+from ...plumbing.arrays import Flag, Vector, White, join, split
 from ..base import Known, Operator
 from ..transforms import Transform
 

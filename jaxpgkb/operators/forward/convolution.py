@@ -11,7 +11,8 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact
 
-from ...arrays import Shape, Vector, abs2, eps, is_concrete, stop_gradient
+from ...plumbing.arrays import Shape, Vector, abs2, eps, is_concrete, stop_gradient
+from ...plumbing.final import final
 from ..base import Known, Operator, transpose
 from ..inputs import as_array, as_shape, map_stack, stack_axes
 from ..structure import Structure
@@ -22,6 +23,7 @@ _ROUNDING = 8
 """In multiples of eps: the asymmetry that computing a symmetric kernel can leave."""
 
 
+@final
 class Convolution(Operator):
     """Convolution with `psf`, by FFT, that gives a 1-, 2- or 3-dimensional array of `shape`.
 

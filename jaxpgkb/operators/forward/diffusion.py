@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from ...arrays import Scalar, Vector
-from ...limits import count, number
+from ...plumbing.arrays import Scalar, Vector
+from ...plumbing.final import final
+from ...plumbing.limits import count, number
 from ..base import Known, Operator
 from ..inputs import as_shape
 from ..transforms import Cosine, Transform, along, by_parts
@@ -28,6 +29,7 @@ def _dct1(x: Vector) -> Vector:
     return x
 
 
+@final
 class Diffusion(Operator):
     """The map from u(0) to u(time) under du/dt = laplacian(u) on the unit interval, square or cube.
 

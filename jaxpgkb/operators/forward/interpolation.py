@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...arrays import Vector, is_concrete
+from ...plumbing.arrays import Vector, is_concrete
+from ...plumbing.final import final
 from ..base import Known, Operator
 from ..transforms import Transform
 
 
+@final
 class Interpolation(Operator):
     """Multilinear interpolation, as by SciPy's `RegularGridInterpolator(axes, x)(points)`.
 

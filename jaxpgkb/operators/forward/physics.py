@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from ...arrays import Vector, combine, eps
+from ...plumbing.arrays import Vector, combine, eps
 
 _MU = 4e-7 * np.pi
 """The permeability of the ground, in henries a metre."""

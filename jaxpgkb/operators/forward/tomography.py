@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...arrays import Scalar, Shape, Vector, cast, combine, is_concrete
-from ...limits import count, number
-from ...widths import in_turns, map_in_turns, widths
+from ...plumbing.arrays import Scalar, Shape, Vector, cast, combine, is_concrete
+from ...plumbing.final import final
+from ...plumbing.limits import count, number
+from ...plumbing.widths import in_turns, map_in_turns, widths
 from ..base import Known, Operator
 from ..inputs import as_array, as_shape
 from ..structure import Structure
@@ -26,6 +27,7 @@ _WIDEST_FOOTPRINT = 32
 """In cells. The gather is written out for each."""
 
 
+@final
 class Radon(Operator):
     """Line integrals of an image, in pixels, as a sinogram of shape (detectors, angles).
 
@@ -94,6 +96,7 @@ class Radon(Operator):
         return (Cosine,)
 
 
+@final
 class FanBeam(Operator):
     """Line integrals from a point source to a flat detector, as a sinogram of shape (detectors, angles).
 

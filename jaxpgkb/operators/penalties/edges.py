@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...arrays import Scalar, Shape, Vector, abs2, magnitude, mean, safe_divisor, sqrt
-from ...limits import number
+from ...plumbing.arrays import Scalar, Shape, Vector, abs2, magnitude, mean, safe_divisor, sqrt
+from ...plumbing.final import final
+from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
-from ..base import Operator, conform, structure_of
+from ..base import Operator, conform
 from ..inputs import as_shape
 from ..terms import Features, Sites, Term
 from .quadratic import GradientPenalty, Gram
@@ -100,6 +101,7 @@ class EdgePenalty(_Thresholded):
         return self.quadratic(jnp.ones((), dtype))
 
 
+@final
 class TotalVariation(EdgePenalty):
     """R(x) = 2 sum sqrt(|gradient x|^2 + beta^2), with forward differences and none across the edge.
 
@@ -119,6 +121,7 @@ class TotalVariation(EdgePenalty):
         return _smoothed_absolute(size, self.beta)
 
 
+@final
 class PeronaMalik(EdgePenalty):
     """R(x) = threshold^2 sum log(1 + |gradient x|^2 / threshold^2). Not convex: solve finds a local minimum.
 
@@ -138,6 +141,7 @@ class PeronaMalik(EdgePenalty):
         return 1 / (1 + (size / self.threshold) ** 2)  # type: ignore[operator]
 
 
+@final
 class Sparsity(_Thresholded):
     """R(x) = 2 sum sqrt(|transform @ x|^2 + beta^2): a smoothed 1-norm of x itself, if there is no `transform`.
 
@@ -158,7 +162,7 @@ class Sparsity(_Thresholded):
 
     @property
     def flat(self) -> bool:  # type: ignore[override]
-        return self.transform is not None and structure_of(self.transform).flat
+        return self.transform is not None and self.transform.structure().flat
 
     def _typical(self, x: Vector) -> Scalar:
         return safe_divisor(jnp.max(sqrt(abs2(self.features(x) / magnitude(x))))) * magnitude(x)

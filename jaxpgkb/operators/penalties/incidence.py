@@ -10,13 +10,15 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Array, Inexact, Int
 
-from ...arrays import Vector, abs2, is_concrete
-from ...limits import count
+from ...plumbing.arrays import Vector, abs2, is_concrete
+from ...plumbing.final import final
+from ...plumbing.limits import count
 from ..base import Known, Operator
 from ..inputs import as_array
 from ..structure import Structure
 
 
+@final
 class Incidence(Operator):
     """weights[e] * (x[i] - x[j]) for each row (i, j) of `edges`, where x has `size` entries.
 

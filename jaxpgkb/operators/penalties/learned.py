@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...arrays import Scalar, magnitude, safe_divisor
-from ...limits import count
+from ...plumbing.arrays import Scalar, magnitude, safe_divisor
+from ...plumbing.final import final
+from ...plumbing.limits import count
 from ..inputs import as_array
 from ..penalty import Penalty
 from ..structure import Structure
@@ -38,6 +39,7 @@ def _differences() -> Float[Array, "8 3 3"]:
     return jnp.asarray(filters.reshape(8, 3, 3))
 
 
+@final
 class LearnedPenalty(Penalty):
     """A convolutional network that maps a first estimate of an image to a positive semidefinite M.
 

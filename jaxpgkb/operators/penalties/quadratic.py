@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...arrays import Flag, Scalar, Shape, Vector, White, abs2, combine, is_concrete, sqrt
-from ...limits import count, number
+from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, combine, is_concrete, sqrt
+from ...plumbing.final import final
+from ...plumbing.limits import count, number
 from ..adapters.convert import as_operator
-from ..base import Hermitian, Known, Operator, eigenvalues_of, structure_of
+from ..base import Hermitian, Known, Operator
 from ..inputs import as_array
 from ..structure import Differences, Structure
 from ..transforms import Cosine, Transform, along
@@ -64,6 +65,7 @@ def _gaps(spacing: Any, shape: Shape) -> tuple[Float[Array, " gaps"], ...]:
     return tuple(gaps)
 
 
+@final
 class GradientPenalty(Hermitian):
     """x'Mx = the sum over axes of `weights` times the squared forward differences of `order`.
 
@@ -157,6 +159,7 @@ class GradientPenalty(Hermitian):
         return jnp.asarray(sum((jnp.mean(w) * second[a] ** self.order for a, w in self._strengths()), 0.0))
 
 
+@final
 class Laplacian(Hermitian):
     """The negative Laplacian with zeros beyond the edge, unscaled: in 2-D, the stencil 4, -1, -1, -1, -1."""
 
@@ -185,6 +188,7 @@ class Laplacian(Hermitian):
         return jnp.asarray(sum(map(jnp.asarray, transform.second_differences()))) + lowest
 
 
+@final
 class MaternPenalty(Hermitian):
     """The precision of a Matern field: M = (I - length_scale^2 / (2 nu) laplacian)^(nu + d / 2).
 
@@ -228,6 +232,7 @@ class MaternPenalty(Hermitian):
         return jnp.full(self.in_shape, jnp.mean(self.symbol(Cosine(self.in_shape))))
 
 
+@final
 class FilterPenalty(Hermitian):
     """x'Mx = the sum over `filters` of |weights| times the squared response, wherever the filter fits.
 
@@ -300,12 +305,12 @@ class Gram(Hermitian):
         self.factor = factor
 
     def structure(self) -> Structure:
-        return structure_of(self.factor)._replace(
+        return self.factor.structure()._replace(
             semidefinite=False, definite=False, band=None, order=None, stencil=False
         )
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        return abs2(eigenvalues_of(self.factor, transform))
+        return abs2(self.factor.eigenvalues(transform))
 
     def mv(self, x: Vector) -> Vector:
         return self.factor.rmv(self.factor.mv(x))

@@ -6,16 +6,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...arrays import Scalar, Shape, Vector
+from ...plumbing.arrays import Scalar, Shape, Vector
+from ...plumbing.final import final
 from ..adapters.convert import as_operator, needs_shape
 from ..adapters.quadratic import as_penalty
-from ..base import Operator, structure_of
+from ..base import Operator
 from ..penalty import Penalty
 from ..structure import Structure
 from ..terms import Features, Sites, Term
 from .learned import LearnedPenalty
 
 
+@final
 class Penalties(Penalty):
     """lam[0] x'M1 x + lam[1] x'M2 x + ..., for `Evidence` or `GCV` to choose the lambdas together, or `Fixed` to give.
 
@@ -89,7 +91,7 @@ class _Blend(Term):
 
     @property
     def flat(self) -> bool:  # type: ignore[override]
-        return self.term.flat and (self.rest is None or structure_of(self.rest).flat)
+        return self.term.flat and (self.rest is None or self.rest.structure().flat)
 
     def features(self, x: Vector) -> Features:
         return self.term.features(x)

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Shape, Vector, is_concrete
-from .model.noise import Noise
-from .model.saturation import Saturated, ceiling
-from .operators.forward.convolution import Convolution
-from .operators.inputs import as_array, fit
-from .operators.penalties.edges import TotalVariation
-from .operators.penalties.learned import LearnedPenalty
-from .operators.terms import Term
+from ..model.noise import Noise
+from ..operators.forward.convolution import Convolution
+from ..operators.inputs import as_array, fit
+from ..operators.penalties.edges import TotalVariation
+from ..operators.penalties.learned import LearnedPenalty
+from ..operators.terms import Term
+from ..plumbing.arrays import Shape, Vector, is_concrete
+from ..solution import Solution
+from ..solve import solve
+from ..solvers.base import Solver
+from ..solvers.tikhonov import Tikhonov
+from ..status import SolveWarning
 from .psf import in_fft_order
-from .solution import Solution
-from .solve import solve
-from .solvers.base import Solver
-from .solvers.tikhonov import Tikhonov
-from .status import SolveWarning
+from .saturation import Saturated, ceiling
 
 MOST_CHANNELS = 4
 """A last axis that the kernel lacks holds colours if it is no longer than RGBA's."""

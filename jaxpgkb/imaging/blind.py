@@ -19,21 +19,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arrays import Flag, Index, Scalar, is_concrete, magnitude, safe_divisor, stop_gradient
+from ..inverse.options import CG
+from ..operators.adapters.convert import as_operator
+from ..operators.forward.convolution import Convolution
+from ..operators.inputs import as_array
+from ..operators.penalties.quadratic import GradientPenalty
+from ..plumbing.arrays import Flag, Index, Scalar, is_concrete, magnitude, safe_divisor, stop_gradient
+from ..plumbing.internals import compiler_options
+from ..plumbing.limits import count
+from ..rules.known import Fixed
+from ..solve import solve
+from ..solvers.compiling import is_eager
+from ..solvers.tikhonov import Tikhonov
+from ..status import SolveWarning
 from .deblur import MOST_CHANNELS
-from .internals import compiler_options
-from .inverse.options import CG
-from .limits import count
-from .operators.adapters.convert import as_operator
-from .operators.forward.convolution import Convolution
-from .operators.inputs import as_array
-from .operators.penalties.quadratic import GradientPenalty
 from .psf import local_sum, middle
-from .rules.known import Fixed
-from .solve import solve
-from .solvers.compiling import is_eager
-from .solvers.tikhonov import Tikhonov
-from .status import SolveWarning
 
 Image = Float[Array, "rows columns"]
 Kernel = Float[Array, "side side"]

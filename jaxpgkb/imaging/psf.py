@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .arrays import Flag, Scalar, Vector, is_concrete, safe_divisor, stop_gradient
-from .operators.inputs import as_array
+from ..operators.inputs import as_array
+from ..plumbing.arrays import Flag, Scalar, Vector, is_concrete, safe_divisor, stop_gradient
 
 _SHORTEST = 7
 """A shorter axis has no room for sky beside the point."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..arrays import Flag, Scalar, Vector, stop_gradient
-from .noise import Noise
+from ..model.noise import Noise
+from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 
 _FEWEST, _PILE = 4, 2
 """A ceiling holds at least so many data, and this many times as many as the next level below it."""

@@ -1,0 +1,1 @@
+"""The application to photographs and stacks: `deblur`, kernels, files and the command. The core never imports it."""
