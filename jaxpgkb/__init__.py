@@ -1,10 +1,10 @@
 """Inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
 from . import plot, problems
+from .curves.base import Curve
 from .imaging.blind import estimate_psf
 from .imaging.deblur import deblur
 from .imaging.psf import clean_psf
-from .inverse.options import CG, Direct
 from .learning import tune
 from .model.noise import Outliers, Poisson
 from .operators.adapters.convert import as_operator, check_adjoint, stack
@@ -23,6 +23,7 @@ from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
 from .operators.terms import Term
 from .posterior import Posterior, posterior
+from .preconditioners.options import CG, Direct
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
 from .rules.gcv import GCV, WGCV
@@ -32,7 +33,6 @@ from .solution import Solution
 from .solve import bidiagonalize, solve
 from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
-from .spectral.curve import Curve
 from .status import SolveError, SolveWarning, Status
 
 __all__ = [

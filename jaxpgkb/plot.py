@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .inverse.dense import DenseGSVD
+from .curves.base import Curve
+from .factorisations.dense import DenseGSVD
 from .model.diagnosis import correlation
 from .model.fidelity import Fidelity
 from .model.pose import pose
@@ -22,7 +23,6 @@ from .rules.base import ParameterRule
 from .rules.gcv import GCV
 from .solution import Solution
 from .solvers.tikhonov import Tikhonov
-from .spectral.curve import Curve
 from .status import Outcome
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .plumbing.arrays import Flag, Index, Vector, is_concrete, put, row
-from .spectral.curve import Curve
+from .curves.base import Curve
+from .plumbing.arrays import Flag, Index, Vector, is_concrete, put, row, where
 from .status import Code, Status
 
 _COLUMNS = "residual_norm", "penalty_norm", "lam"
@@ -30,10 +30,10 @@ class History(eqx.Module):
         """With `entry` as the row of `step`, if it is `wanted` and there is room."""
         k, wanted = jnp.maximum(step - 1, 0), wanted & (step <= len(self.lam))
         here = wanted & (jnp.arange(len(self.lam)) == k)
-        residual, penalty, lam = (jnp.where(here, getattr(entry, name), getattr(self, name)) for name in _COLUMNS)
+        residual, penalty, lam = (where(here, getattr(entry, name), getattr(self, name)) for name in _COLUMNS)
         if self.x is None or entry.x is None:
             return History(residual, penalty, lam, None)
-        return History(residual, penalty, lam, put(self.x, k, jnp.where(wanted, entry.x, row(self.x, k))))
+        return History(residual, penalty, lam, put(self.x, k, where(wanted, entry.x, row(self.x, k))))
 
 
 class Solution(eqx.Module):

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .inverse.options import CG, Direct
 from .krylov.basis import Basis, basis_size
-from .krylov.inner import inner_solve, is_differentiated, natural_alpha
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
 from .model.pose import pose
@@ -17,9 +15,11 @@ from .model.request import Request, read, takes_keywords
 from .operators.nonlinear import MISPLACED
 from .plumbing.arrays import Scalar, cast, stop_gradient
 from .plumbing.limits import count, number, require_memory
+from .preconditioners.options import CG, Direct
 from .solution import Solution
 from .solvers.base import Solver
 from .solvers.compiling import compiled
+from .solvers.inner import inner_solve, is_differentiated, natural_alpha
 from .solvers.plan import default_inner
 from .solvers.result import raise_or_warn
 from .solvers.tikhonov import Tikhonov

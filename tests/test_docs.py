@@ -58,8 +58,8 @@ def imports():
 
 def test_imports_point_one_way():
     order = (
-        "plumbing status spectral solution operators model"
-        " inverse krylov rules control engines solvers solve posterior problems learning plot"
+        "plumbing status curves solution operators model krylov rules preconditioners derivatives"
+        " estimators factorisations minimisers choice solvers solve posterior problems learning plot"
         " imaging __init__ __main__"
     )
     level, graph = {name: i for i, name in enumerate(order.split())}, imports()

@@ -1,4 +1,4 @@
-"""The small units of the general engine, each alone."""
+"""Small units of the core, each alone."""
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 from oracles import blur, dof, finite_difference
 
 import jaxpgkb as pg
-from jaxpgkb.control.subspace import trust_step
-from jaxpgkb.engines.accuracy import InverseNorm
-from jaxpgkb.inverse.probed import draw_probes
+from jaxpgkb.curves.gsvd import GSVD, Trace
+from jaxpgkb.estimators.probes import draw_signs
+from jaxpgkb.krylov.cg import cg
+from jaxpgkb.minimisers.accuracy import InverseNorm
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
-from jaxpgkb.spectral.gsvd import GSVD, Trace
 
 A, b, M = blur()
 
@@ -21,23 +21,32 @@ A, b, M = blur()
 @pytest.mark.parametrize("key", [None, jax.random.key(3)])
 def test_probes_estimate_the_trace_within_their_variance(key):
     count, pencil = 400, GSVD.of(jnp.asarray(A), jnp.asarray(M), jnp.float64(1))
-    trace = Trace.estimated(jax.vmap(pencil.fit)(draw_probes(count, (32,), float, None, key)))
+    trace = Trace.estimated(jax.vmap(pencil.fit)(draw_signs(count, pose(read(A, b, M))[0].system, key)))
     for lam in (1e-4, 1e-1, 1e2):
         exact = dof(A, M, lam)
-        assert abs(trace.dof(lam) - exact) < 3 * np.sqrt(2 * exact / count)
-        assert_allclose(trace.dof(lam) + trace.residual_dof(lam), 32)
+        assert abs(trace.terms(lam)[0] - exact) < 3 * np.sqrt(2 * exact / count)
+        assert_allclose(sum(trace.terms(lam)), 32)
 
 
 def test_probes_are_signs_and_leave_out_masked_data():
     observed = np.arange(32) % 3 > 0
-    assert_allclose(np.abs(draw_probes(4, (32,), float, observed, None)), np.tile(observed, (4, 1)))
+    assert_allclose(
+        np.abs(draw_signs(4, pose(read(A, b, M, weights=observed))[0].system, None)), np.tile(observed, (4, 1))
+    )
 
 
-def test_lambda_goes_no_further_than_the_radius():
-    sol, reach = pg.solve(A, b, M), (jnp.float64(1e-8), jnp.float64(1e4))
-    near, far = (trust_step(pg.GCV(), sol.curve, reach, 100 * sol.lam, jnp.log(factor)) for factor in (10, 1000))
-    assert_allclose([near.lam, far.lam], [10 * sol.lam, sol.lam])
-    assert (near.lam_clipped, far.lam_clipped) == (True, False)
+def test_pgkb_moves_lambda_by_at_most_a_decade_a_step():
+    sol = pg.solve(A, b, M, pg.Tikhonov(alpha=1e5, inner=pg.CG()))
+    moves = np.abs(np.diff(np.log10(sol.history.lam[: sol.steps])))
+    assert sol.engine == "pgkb" and sol.lam < 1
+    assert_allclose(moves.max(), 1)
+
+
+def test_cg_says_whether_it_converged():
+    G = A.T @ A + 0.1 * M
+    (x, converged), (_, cut_short) = (cg(lambda v: G @ v, jnp.asarray(b), lambda r: r, 1e-12, k) for k in (200, 2))
+    assert converged and not cut_short
+    assert_allclose(x, np.linalg.solve(G, b))
 
 
 def test_the_gain_turns_a_residual_into_an_error_and_remembers_the_worst():
@@ -45,10 +54,10 @@ def test_the_gain_turns_a_residual_into_an_error_and_remembers_the_worst():
     system, lam = pose(request)[0].system, jnp.float64(1e-3)
     values = np.linalg.eigvalsh(jax.jacobian(lambda x: system.normal(x, lam))(system.zeros()))
     gain = InverseNorm(jnp.float64(0))
-    assert gain.error(system, lam, 1.0) > 1 / values[0]  # with no evidence, nothing counts as accurate
+    assert gain.estimate(system, lam) > 1 / values[0]  # with no evidence, nothing counts as accurate
     for value in (values[0], values[-1]):  # a solve along the weakest eigenvector, then along the strongest
         gain = gain.after(lam, jnp.float64(1), 1 / value)
-    assert_allclose(gain.error(system, lam, 1e-6), 1e-6 / values[0])
+    assert_allclose(gain.estimate(system, lam), 1 / values[0])
 
 
 def test_a_terms_hessian_is_that_of_its_penalty():

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from oracles import error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb.inverse import stationary
-from jaxpgkb.inverse.unknown_boundary import UnknownBoundary
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
+from jaxpgkb.preconditioners import stationary
+from jaxpgkb.preconditioners.unknown_boundary import UnknownBoundary
 
 rng = np.random.default_rng(0)
 
@@ -53,8 +53,8 @@ def test_it_serves_only_the_blur_itself():
     sol = pg.solve(A, b, M, solver)
     assert error(sol.x.ravel(), tikhonov(A.to_dense(), b.ravel(), M.to_dense(), 0.1)) < 1e-6
     for op, weights, kind in ((-2 * A, None, UnknownBoundary), (A, b.real > 0, stationary.Stationary)):
-        engine = jax.eval_shape(pg.Tikhonov().engine, posed(op, M, weights=weights))
-        assert isinstance(engine.enlargement.inverse, kind)
+        engine = jax.eval_shape(pg.Tikhonov()._strategy, posed(op, M, weights=weights))
+        assert isinstance(engine.growth.preconditioner, kind)
 
 
 def test_detail_is_freed_where_the_weights_are_low(monkeypatch):

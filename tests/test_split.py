@@ -12,13 +12,12 @@ from numpy.testing import assert_allclose
 from oracles import blur, error, finite_difference, gcv, minimiser, minimum
 
 import jaxpgkb as pg
-from jaxpgkb.inverse.base import Cholesky
-from jaxpgkb.inverse.circulant import Circulant
-from jaxpgkb.inverse.stationary import Stationary
-from jaxpgkb.inverse.sweep import Banded
+from jaxpgkb.factorisations.sweep import Banded
+from jaxpgkb.minimisers.linear_step import Circulant, RoughCG
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
 from jaxpgkb.operators.terms import prox
+from jaxpgkb.preconditioners.cholesky import Cholesky
 
 A, b, M = blur()
 DISC = np.asarray(pg.problems.disc_psf(2))
@@ -30,9 +29,9 @@ def blocks(shape, seed=0):
     return np.kron(coarse * (coarse > 0.4), np.ones(len(shape) * [6]))[*map(slice, shape)]
 
 
-def engine_for(A, b, M, **options):
+def rungs_for(A, b, M, **options):
     request = read(A, b, M, **options)
-    return jax.eval_shape(lambda: pg.Tikhonov().engine(pose(request, True)[0]))
+    return jax.eval_shape(lambda: pg.Tikhonov()._strategy(pose(request, True)[0])).rungs
 
 
 def variation(x, beta, steps=None):
@@ -56,8 +55,8 @@ def descended(objective, start, bounds=None):
         ((48, 47), "unknown", False, Circulant),
         ((13, 14, 15), "periodic", True, Circulant),
         ((2100,), "unknown", True, Circulant),
-        ((48, 47), "zero", False, Stationary),
-        ((48, 47), "reflect", True, Stationary),
+        ((48, 47), "zero", False, RoughCG),
+        ((48, 47), "reflect", True, RoughCG),
     ],
 )
 def test_admm_reaches_the_minimiser(shape, boundary, weighted, inverse):
@@ -67,7 +66,7 @@ def test_admm_reaches_the_minimiser(shape, boundary, weighted, inverse):
     data = np.asarray(op @ blocks(op.in_shape)) + 0.02 * rng.standard_normal(shape)
     weights = rng.uniform(0.5, 2, shape) * (rng.random(shape) > 0.1) if weighted else None
     penalty = pg.TotalVariation(op.in_shape, 0.01, steps)
-    assert type(engine_for(op, data, penalty, weights=weights).admm.inverse) is inverse
+    assert type(rungs_for(op, data, penalty, weights=weights).descent.minimiser.linear_step) is inverse
 
     def objective(x):
         return jnp.sum(((op @ x - data) * (weights if weighted else 1)) ** 2) + 0.005 * variation(x, 0.01, steps)
@@ -82,7 +81,7 @@ def test_admm_takes_counts_bounds_and_covariates():
     ramp = np.broadcast_to(np.linspace(0, 1, 46), (46, 46))
     counts = 1.0 * rng.poisson(np.abs(op @ (30 * blocks((46, 46)))) + 2 + 3 * ramp)
     options = {"noise": pg.Poisson(background=2), "bounds": (0, None), "covariates": ramp}
-    assert engine_for(op, counts, pg.TotalVariation((46, 46)), **options).trusted
+    assert not rungs_for(op, counts, pg.TotalVariation((46, 46)), **options).descent.always_finishes
     sol = pg.solve(op, counts, pg.TotalVariation((46, 46), 0.3), pg.Tikhonov(pg.Fixed(0.05)), **options)
 
     def objective(v):
@@ -95,10 +94,10 @@ def test_admm_takes_counts_bounds_and_covariates():
 
 def test_small_and_banded_problems_are_factorised():
     small, signal = (
-        engine_for(A, b, pg.TotalVariation(32)),
-        engine_for(pg.Identity(9000), np.ones(9000), pg.Sparsity(9000)),
+        rungs_for(A, b, pg.TotalVariation(32)),
+        rungs_for(pg.Identity(9000), np.ones(9000), pg.Sparsity(9000)),
     )
-    assert (type(small.newton), type(signal.newton), small.admm, signal.admm) == (Cholesky, Banded, None, None)
+    assert (type(small.factors), type(signal.factors), small.signs, signal.signs) == (Cholesky, Banded, None, None)
 
 
 @pytest.mark.parametrize("term", [pg.TotalVariation(50, 0.05), pg.Sparsity(50, beta=0.05), pg.PeronaMalik(50, 0.5)])
@@ -136,7 +135,7 @@ def test_lambda_is_smooth_in_the_data_and_has_that_slope(side, rtol):
 def test_the_gradient_of_deblur_where_the_trace_is_estimated():
     p, solver = pg.problems.snapshot(24, radius=1), pg.Tikhonov(rtol=1e-7)
     A = pg.Convolution(p.A.psf, p.b.shape, "unknown")
-    assert engine_for(A, p.b, pg.TotalVariation(A.in_shape)).probes is not None
+    assert rungs_for(A, p.b, pg.TotalVariation(A.in_shape)).signs is not None
     noise = 0.02 * np.random.default_rng(0).standard_normal(p.b.shape)
 
     def outputs(t):

@@ -19,7 +19,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..inverse.options import CG
 from ..operators.adapters.convert import as_operator
 from ..operators.forward.convolution import Convolution
 from ..operators.inputs import as_array
@@ -27,6 +26,7 @@ from ..operators.penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import Flag, Index, Scalar, is_concrete, magnitude, safe_divisor, stop_gradient
 from ..plumbing.internals import compiler_options
 from ..plumbing.limits import count
+from ..preconditioners.options import CG
 from ..rules.known import Fixed
 from ..solve import solve
 from ..solvers.compiling import is_eager

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..model.noise import Noise
-from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient, where
 
 _FEWEST, _PILE = 4, 2
 """A ceiling holds at least so many data, and this many times as many as the next level below it."""
@@ -52,6 +52,10 @@ class Saturated(Noise):
         return self.inner is None or self.inner.trusts_data
 
     @property
+    def has_scale(self) -> bool:  # type: ignore[override]
+        return self.inner is not None and self.inner.has_scale
+
+    @property
     def independent(self) -> bool:  # type: ignore[override]
         return self.inner is not None and self.inner.independent
 
@@ -62,11 +66,11 @@ class Saturated(Noise):
     def for_data(self, b: Vector) -> "Saturated":
         b = stop_gradient(b)
         return dataclasses.replace(
-            self, floor=jnp.where(b >= (ceiling(b) if self.level is None else self.level), b, jnp.inf)
+            self, floor=where(b >= (ceiling(b) if self.level is None else self.level), b, jnp.inf)
         )
 
     def _where_needed(self, prediction: Vector, value: Any) -> Vector:
-        return jnp.where(prediction > self.floor, _IGNORED, value).astype(prediction.dtype)
+        return where(prediction > self.floor, _IGNORED, value).astype(prediction.dtype)
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         return self._where_needed(prediction, self.inner.weights(residual, prediction, scale) if self.inner else 1)

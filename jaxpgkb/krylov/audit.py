@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import lax
 
-from ..inverse.base import Inverse
-from ..inverse.cg import cg, cg_step_limit
 from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
+    LinearMap,
     Scalar,
     Vector,
     coefficients,
@@ -19,9 +18,11 @@ from ..plumbing.arrays import (
     norm,
     pseudorandom,
     safe_divisor,
+    where,
 )
 from ..status import Code, Outcome, flag
 from .basis import Basis
+from .cg import cg, step_limit
 from .projected import solve_projected
 
 TOLERABLE_SINGLE, _TOLERABLE_DOUBLE = 5e-3, 1e-4
@@ -36,26 +37,24 @@ def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -
     return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
 
 
-def correction(system: System, inverse: Inverse, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:
+def correction(system: System, precondition: LinearMap, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:
     """Roughly what x lacks of the minimiser over all x, and how far rounding could move that minimiser.
 
     An error along which G nearly vanishes leaves less residual than rounding does. So a random rounding error is
     solved for too, as in Kenney and Laub's statistical condition estimate (SIAM J. Sci. Comput. 15(1), 1994).
     """
     shift = eps(lam) * system.normal_norm(lam)  # keeps CG finite on a singular G
-    precondition, steps = inverse.on_free(system, lam), min(cg_step_limit(x), _CORRECTION_STEPS)
+    steps = min(step_limit(x), _CORRECTION_STEPS)
 
     def invert(rhs: Vector) -> Vector:
-        return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)
+        return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)[0]
 
     noise = system.restrict(pseudorandom(x.shape, x.dtype, 3))
     dx, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
     # By chance the noise may nearly miss the weakest direction. The Rayleigh quotient still finds its eigenvalue.
     gain = jnp.maximum(norm(moved) / safe_divisor(jnp.abs(dot(moved, noise))), 1)
     rounding = eps(lam) * (norm(system.b - system.A.mv(x)) + lam * system.m_norm * norm(x)) / x.size**0.5
-    return dx, moved * jnp.where(
-        is_null_vector(system, lam, moved), norm(x) / safe_divisor(norm(moved)), rounding * gain
-    )
+    return dx, moved * where(is_null_vector(system, lam, moved), norm(x) / safe_divisor(norm(moved)), rounding * gain)
 
 
 def is_null_vector(system: System, lam: Scalar, v: Vector) -> Flag:
@@ -67,4 +66,4 @@ def is_null_vector(system: System, lam: Scalar, v: Vector) -> Flag:
 def audit(system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True) -> Outcome:
     """The verdict on x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
     accurate = norm(error) <= (_TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE) * norm(x)
-    return flag(~accurate, jnp.where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION))
+    return flag(~accurate, where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION))

@@ -1,16 +1,33 @@
 """The two bases of pGKB, with the true projections of A and M on them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from ..model.checks import check_definite
 from ..model.system import System
-from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Square, Vector, dot, eps, norm, put, safe_divisor, sqrt
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    coefficients,
+    combine,
+    dot,
+    eps,
+    norm,
+    put,
+    safe_divisor,
+    sqrt,
+    where,
+)
 from ..status import Outcome
-from .rows import Rows, coefficients, combine
 
 _NEGLIGIBLE = 50
 """In multiples of eps: what is left of a vector that orthogonalisation should have removed."""
@@ -25,9 +42,8 @@ class Basis(NamedTuple):
     inexactly the w were found. With exact solves, H is the paper's bidiagonal B.
     """
 
-    U: Any
-    W: Any
-    """Both are `Rows`, or in a single row, vectors."""
+    U: Inexact[Array, "k *m"]
+    W: Inexact[Array, "k *n"]
     columns_of_H: Square
     columns_of_K: Square
     """Down to the diagonal."""
@@ -40,6 +56,18 @@ class Basis(NamedTuple):
             return jnp.zeros((steps + 1, *shape), b.dtype)
 
         U = jnp.pad((b / safe_divisor(norm(b)))[None], [(0, steps)] + b.ndim * [(0, 0)])
+        return Basis(U, zeros(*system.A.in_shape), zeros(steps + 1), zeros(steps + 1), zeros().real)
+
+    @staticmethod
+    def for_each(system: System, data: Inexact[Array, "columns *m"], steps: int, turn: Index) -> "Basis":
+        """One for each column of data, on the second axis. `turn` counts the loop that this is in."""
+        # The zero is traced, or XLA would hoist the zeros out of that loop, as a second copy.
+        zero, count = jnp.minimum(turn, 0).astype(data.dtype), len(data)
+
+        def zeros(*shape: int) -> Vector:
+            return lax.broadcast(zero, (steps + 1, count, *shape))
+
+        U = put(zeros(*data.shape[1:]), 0, jax.vmap(lambda b: b / safe_divisor(norm(b)))(data))
         return Basis(U, zeros(*system.A.in_shape), zeros(steps + 1), zeros(steps + 1), zeros().real)
 
     @property
@@ -85,7 +113,7 @@ def normalise(system: System, s: Vector, alpha: Scalar, before: Scalar) -> tuple
     seen, penalised = dot(As, As), jnp.abs(dot(s, Ms))  # an indefinite M has to show in K
     length = sqrt(seen + alpha * penalised)
     shared = seen + system.scale * penalised < eps(s) * dot(s, s)
-    factor = jnp.where(negligible(length, before) | shared, 0, 1 / safe_divisor(length))
+    factor = where(negligible(length, before) | shared, 0, 1 / safe_divisor(length))
     return factor * s, factor * As, factor * Ms, shared
 
 
@@ -99,11 +127,11 @@ def project_out(basis: Basis, Aw: Vector) -> tuple[Vector, Inexact[Array, " k"]]
     return lax.fori_loop(0, 2, once, (Aw, jnp.zeros_like(basis.H[0])))
 
 
-def new_row(system: System, W: Rows, k: Index, w: Vector, Mw: Vector, r: Vector, h: Vector) -> Basis:
+def new_row(system: System, W: Vector, k: Index, w: Vector, Mw: Vector, r: Vector, h: Vector) -> Basis:
     """Row k: w, u = r / |r|, and their columns of H and K."""
     beta = norm(r)
-    beta = jnp.where(negligible(beta, norm(h)), 0, beta)
-    u, column_of_K = jnp.where(beta == 0, 0, r / safe_divisor(beta)), put(coefficients(W, Mw), k, dot(w, Mw))
+    beta = where(negligible(beta, norm(h)), 0, beta)
+    u, column_of_K = where(beta == 0, 0, r / safe_divisor(beta)), put(coefficients(W, Mw), k, dot(w, Mw))
     return Basis(u, w, put(h, k, beta), column_of_K, system.m_norm * dot(w, w))
 
 
@@ -140,6 +168,6 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
         return (made == 0) | ((made == 1) & (new.length(alpha) < _REORTHOGONALISE * before))
 
     start = _Direction(s, s, jnp.zeros_like(system.b), jnp.zeros_like(basis.H[0]))
-    new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), jnp.int32(0)))
-    factor = jnp.where(negligible(new.length(alpha), before), 0, 1 / safe_divisor(new.length(alpha)))
+    new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), np.int32(0)))
+    factor = where(negligible(new.length(alpha), before), 0, 1 / safe_divisor(new.length(alpha)))
     return new_row(system, basis.W, k, *(factor * v for v in new))

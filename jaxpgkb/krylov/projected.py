@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from ..curves.base import Curve
+from ..curves.gsvd import GSVD, Spectrum, Trace
 from ..plumbing import lapack
-from ..plumbing.arrays import Index, Scalar, Square, abs2, combine, dot, put, safe_divisor, sqrt, stop_gradient
-from ..spectral.curve import Curve
-from ..spectral.gsvd import GSVD, Spectrum, Trace
+from ..plumbing.arrays import Index, Scalar, Square, abs2, combine, dot, put, safe_divisor, sqrt, stop_gradient, where
 
 Coefficients = Inexact[Array, " k"]
 
@@ -17,7 +17,7 @@ def solve_projected(
     """(H'H + lam K)^-1 rhs on the first `steps` columns."""
     index = jnp.arange(len(H))
     used = (index > 0) & (index <= steps)
-    G = jnp.where(used & used[:, None], combine(H.conj().T, H) + lam * K, jnp.eye(len(H), dtype=H.dtype))
+    G = where(used & used[:, None], combine(H.conj().T, H) + lam * K, jnp.eye(len(H), dtype=H.dtype))
     return lapack.solve(G, rhs)
 
 

@@ -30,6 +30,7 @@ from ..plumbing.arrays import (
     safe_divisor,
     safe_norm,
     stop_gradient,
+    where,
 )
 from ..status import Code, Outcome, flag, worst
 from .noise import Noise
@@ -52,10 +53,10 @@ def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Sca
     def products(v: Vector, i: Index) -> tuple[Vector, tuple[Scalar, Scalar, Scalar]]:
         Av = A.mv(v)
         forward = safe_norm(Av)
-        y = jnp.where(i == 0, pseudorandom(A.out_shape, dtype, 2), Av / safe_divisor(forward))
+        y = where(i == 0, pseudorandom(A.out_shape, dtype, 2), Av / safe_divisor(forward))
         Ay = A.rmv(y)
-        backward, gap = safe_norm(Ay), lax.stop_gradient(_adjoint_gap(v, Av, y, Ay))
-        return jnp.where(i == 0, v, Ay / safe_divisor(backward)), (forward, backward, gap)
+        backward, gap = safe_norm(Ay), stop_gradient(_adjoint_gap(v, Av, y, Ay))
+        return where(i == 0, v, Ay / safe_divisor(backward)), (forward, backward, gap)
 
     forward, backward, gap = lax.scan(products, pseudorandom(A.in_shape, dtype), jnp.arange(_POWER_STEPS + 1))[1]
     a_norm = safe_divisor(jnp.sqrt(safe_divisor(forward[-1])) * jnp.sqrt(safe_divisor(backward[-1])))
@@ -144,6 +145,6 @@ def check_arrays(arrays: Arrays, noise: Noise | None) -> Outcome:
         lower, upper = arrays.bounds
         codes.append(flag(~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)), Code.BAD_BOUNDS))
     if noise is not None:
-        counted = arrays.b if arrays.weights is None else jnp.where(arrays.weights != 0, arrays.b, 0)
+        counted = arrays.b if arrays.weights is None else where(arrays.weights != 0, arrays.b, 0)
         codes.append(flag(~jnp.asarray(noise.admits(counted)), Code.BAD_COUNTS))
     return worst(*codes)

@@ -1,6 +1,7 @@
 """A look at the residual, for signs that the model cannot be right."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -8,6 +9,7 @@ from ..operators.base import Operator
 from ..plumbing.arrays import Scalar, Vector, abs2, dot, norm, safe_divisor
 from ..status import Code, Outcome, flag, worst
 from .problem import Problem
+from .system import System
 
 _CORRELATED = 0.7
 """Between neighbours. GCV copes with less: its allowance for colour covers about 0.6."""
@@ -36,10 +38,10 @@ def _along_axes(residual: Vector, observed: Bool[Array, "*m"] | None) -> list[Sc
     return [correlation(residual, observed, axis) for axis in axes]
 
 
-def mean_correlation(problem: Problem, residual: Vector) -> Scalar:
-    """The mean correlation between neighbours in a standardised residual; 0 if there are too few."""
-    found = _along_axes(residual / problem.system.unit, problem.system.observed)
-    return sum(found, jnp.zeros_like(problem.system.unit)) / max(len(found), 1)
+def mean_correlation(system: System, residual: Vector) -> Scalar:
+    """The mean correlation between neighbours in a standardised residual, in the system's units; 0 if they are few."""
+    found = _along_axes(residual, system.observed)
+    return sum(found, jnp.zeros_like(system.unit)) / max(len(found), 1)
 
 
 def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
@@ -52,4 +54,4 @@ def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
         edge = dot(squares, on_rim)
         inside = (dot(residual, residual) - edge) / safe_divisor(system.signs - count)
         codes.append(flag((edge > _RIM * count * inside) & (count >= _FEWEST_ON_RIM), Code.WRONG_BOUNDARY))
-    return flag(norm(residual) > _NEGLIGIBLE * norm(system.b), worst(jnp.int32(Code.SUCCESS), *codes))
+    return flag(norm(residual) > _NEGLIGIBLE * norm(system.b), worst(np.int32(Code.SUCCESS), *codes))

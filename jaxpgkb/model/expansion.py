@@ -5,29 +5,38 @@ With d = 1 - lam / lam0, x(lam) = sum d^j v_j, where v_j = (G^-1 lam0 M)^j x(lam
 stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M.
 """
 
-import itertools
-
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
 
-from ..plumbing.arrays import Scalar, Vector, dot
-from ..spectral.curve import Expansion, Polynomial
+from ..curves.base import Expansion, Polynomial
+from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot
 from .system import System
 
 
-def expand_objective(system: System, b: Vector, lam: Scalar, v: list[Vector], degree: int) -> Polynomial:
-    # phi = |A sum d^i v_i - b|^2 + lam0 (1 - d) sum d^(i+j) v_j'M v_i
-    residuals = [system.A.mv(v[0]) - b, *map(system.A.mv, v[1:])]
-    gradients = [system.penalty_gradient(v[0]), *map(system.M.mv, v[1:])]
-    terms = (max(degree, 2 * len(v)) + 1) * [jnp.zeros_like(lam)]
-    for i, j in itertools.combinations_with_replacement(range(len(v)), 2):
-        twice = 1 + (i != j)
-        penalty = dot(v[j], lam * gradients[i]) if j else lam * system.penalty(v[0], gradients[0])
-        terms[i + j] += twice * (dot(residuals[i], residuals[j]) + penalty)
-        terms[i + j + 1] -= twice * penalty
-    return jnp.stack(terms[: degree + 1])
+def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"]) -> Polynomial:
+    """The coefficients of phi, to one degree more than those of x."""
+    count = len(v)
+    first = np.eye(count, dtype=lam.dtype)[0]
+
+    def products(u: Vector, w: Vector) -> Float[Array, "terms terms"]:
+        return combine(u.reshape(count, -1).conj(), w.reshape(count, -1).T).real
+
+    # phi = sum over i and j of d^(i+j) (r_i'r_j + lam0 (1 - d) v_i'M v_j), where r_0 = A v_0 - b and r_i = A v_i
+    residuals = jax.vmap(system.A.mv)(v) - jnp.tensordot(first, system.b, 0)
+    penalties = products(v, lam * jax.vmap(system.M.mv)(v))
+    if system.linear_term is not None:
+        cross = jnp.outer(first, coefficients(v, lam * system.linear_term).real)
+        penalties += cross + cross.T + lam * system.constant_term * np.outer(first, first)
+    powers = np.add.outer(np.arange(count), np.arange(count))
+    same, higher = (np.equal.outer(np.arange(count + 1), powers + k).astype(lam.dtype) for k in (0, 1))
+    return jnp.sum(same * products(residuals, residuals) + (same - higher) * penalties, (1, 2))
 
 
 def curve_at(system: System, x: Vector, lam: Scalar) -> Expansion:
     """The misfit and the penalty of x, as a curve that holds at lam alone."""
-    objective = expand_objective(system, system.b, lam, [x], 1)
-    return Expansion(system.unit, system.size, lam, objective, jnp.full_like(objective, jnp.nan))
+    residual = system.A.mv(x) - system.b
+    penalty = lam * system.penalty(x, system.penalty_gradient(x))
+    objective = jnp.stack([dot(residual, residual) + penalty, -penalty])
+    return Expansion(system.unit, system.size, lam, objective, np.full(1, np.nan, lam.dtype))

@@ -25,6 +25,7 @@ from ..plumbing.arrays import (
     safe_divisor,
     safe_norm,
     stop_gradient,
+    where,
 )
 from .noise import Noise
 from .request import Arrays
@@ -56,7 +57,7 @@ class Covariates(eqx.Module):
             for _ in range(2):  # v -= Q Q'v, twice against rounding
                 overlap = coefficients(basis, v)
                 v, row = v - combine(overlap, basis), row - combine(overlap, mix)
-            factor = jnp.where(norm(v) > _DEPENDENT * eps(v), 1 / safe_divisor(norm(v)), 0)
+            factor = where(norm(v) > _DEPENDENT * eps(v), 1 / safe_divisor(norm(v)), 0)
             return (put(basis, j, factor * v), put(mix, j, factor * row)), None
 
         start = jnp.zeros_like(columns), jnp.zeros(2 * (len(columns),), columns.dtype)
@@ -127,8 +128,8 @@ class Fidelity(eqx.Module):
     unweighted: Operator | None
     """A without those weights; None if it has `whiten` or covariates too."""
     unit: Scalar | float = 1.0
-    ignores_noise: Flag | None = None
-    """While it is true, the noise model's weights are 1."""
+    held: tuple[Flag, Vector] | None = None
+    """While the flag is true, these stand for the weights of the noise model."""
 
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
@@ -143,7 +144,7 @@ class Fidelity(eqx.Module):
             if op is not None:
                 A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)
         data, weights = arrays.b, 1.0 if weights is None else weights
-        rounding = None if noise is None else _rounding(data, weights)
+        rounding = _rounding(data, weights) if noise is not None and noise.has_scale else None
         if whiten is not None:
             observed, size, data, weights = None, jnp.minimum(size, b.size), b, 1.0
         size = size if columns is None else size - len(columns)
@@ -152,6 +153,11 @@ class Fidelity(eqx.Module):
     @property
     def gaussian(self) -> bool:
         return self.noise is None or self.noise.gaussian
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the noise model estimates one. Only then is there a least."""
+        return self.rounding is not None
 
     @property
     def column_count(self) -> int:
@@ -183,15 +189,24 @@ class Fidelity(eqx.Module):
         """The noise model's weights and scale, for a residual in the user's units."""
         if self.noise is None:
             return None, None
-        if scale is None:
+        if scale is None and self.has_scale:
             scale = self.noise.scale(residual, True if self.observed is None else self.observed)
-            scale = None if scale is None else jnp.maximum(scale, self.rounding)  # type: ignore[arg-type]
-        weights = self.noise.weights(residual, self._prediction(residual), scale)
-        return weights if self.ignores_noise is None else jnp.where(self.ignores_noise, 1, weights), scale
+            scale = jnp.maximum(scale, self.rounding)  # type: ignore[arg-type]
+        return self._unless_held(self.noise.weights(residual, self._prediction(residual), scale)), scale
 
-    def informative(self, residual: Vector) -> Scalar:
+    def _unless_held(self, weights: Vector) -> Vector:
+        return weights if self.held is None else where(*self.held, weights)
+
+    def holding(self, holds: Flag, weights: Vector | None) -> "Fidelity":
+        if weights is None:
+            return self
+        return dataclasses.replace(self, held=(holds if self.held is None else holds | self.held[0], weights))
+
+    def informative(self, residual: Vector) -> Scalar | float:
         """The share of the data that can show noise, given the user's `residual`. One that expects no counts cannot."""
-        shares = 1.0 if self.noise is None else self.noise.shares(self._prediction(residual))
+        if self.noise is None:
+            return 1.0
+        shares = self.noise.shares(self._prediction(residual))
         return safe_divisor(
             jnp.mean(jnp.broadcast_to(shares, residual.shape), dtype=self.size.dtype, where=self.observed)
         )
@@ -203,7 +218,8 @@ class Fidelity(eqx.Module):
     def proximal_weights(self, residual: Vector, step: Vector, lagged: Vector) -> Vector:
         """As in `Noise`, for the `residual` of b."""
         assert self.noise is not None
-        return self.noise.proximal_weights(self.data, self._prediction(self.unit * residual), step, lagged)
+        prediction = self._prediction(self.unit * residual)
+        return self._unless_held(self.noise.proximal_weights(self.data, prediction, step, lagged))
 
     def fit(self, x: Vector, scale: Scalar | None = None) -> "Fitted":
         """All that follows from x, in the user's units. The noise's `scale` is estimated, unless it is given."""
@@ -225,9 +241,9 @@ class Fidelity(eqx.Module):
 def _rounding(data: Vector, weights: Vector | float) -> Scalar:
     """step / sqrt(12), the error of rounding to the data's least step. The residual of a flat area omits it."""
     steps = jnp.abs(jnp.diff(stop_gradient(data).ravel()))
-    least = jnp.min(jnp.where(steps > 0, steps, jnp.inf), initial=jnp.inf)
+    least = jnp.min(where(steps > 0, steps, jnp.inf), initial=jnp.inf)
     weight = stop_gradient(jnp.mean(jnp.abs(weights))).astype(least.dtype)
-    return jnp.where(least < jnp.inf, least, 0) * weight / 12**0.5
+    return where(least < jnp.inf, least, 0) * weight / 12**0.5
 
 
 class Fitted(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..operators.inputs import as_array
-from ..plumbing.arrays import Flag, Scalar, Vector, abs2, eps, magnitude, safe_divisor, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Vector, abs2, clip, eps, magnitude, safe_divisor, stop_gradient, where
 from ..plumbing.final import final
 from ..plumbing.limits import number
 
@@ -27,6 +27,8 @@ class Noise(eqx.Module):
 
     trusts_data: ClassVar[bool] = True
     """False if the solve must start from a flat x. An x made from the data would fit the outliers."""
+    has_scale: ClassVar[bool] = False
+    """Whether it defines `scale`."""
     independent: ClassVar[bool] = False
     """True if the model rules out noise that data share. The default rule then makes no allowance for it."""
     gaussian: ClassVar[bool] = False
@@ -89,6 +91,7 @@ class Outliers(Noise):
 
     side: Literal["above", "below"] | None = eqx.field(static=True, default=None)
     trusts_data: ClassVar[bool] = False
+    has_scale: ClassVar[bool] = True
 
     def __init__(self, side: Literal["above", "below"] | None = None) -> None:
         if side not in (None, "above", "below"):
@@ -117,9 +120,7 @@ class Outliers(Noise):
         # s solves mean(u) = 1/2, where u = r^2 / (r^2 + _HALFWAY s^2). Newton's method in log(s^2):
         def newton(log_variance: Scalar, squares: Vector) -> Scalar:
             u = squares / (squares + _HALFWAY * jnp.exp(log_variance))
-            return log_variance + jnp.clip(
-                (jnp.sum(share * u) - 0.5) / safe_divisor(jnp.sum(share * u * (1 - u))), -2, 2
-            )
+            return log_variance + clip((jnp.sum(share * u) - 0.5) / safe_divisor(jnp.sum(share * u * (1 - u))), -2, 2)
 
         fixed = stop_gradient(squares)
         root = lax.fori_loop(0, _SCALE_STEPS, lambda _, v: newton(v, fixed), jnp.sum(share * jnp.log(fixed)))
@@ -159,10 +160,10 @@ class Poisson(Noise):
         t = step / self.gain / self.gain
         half, product = (self._counts(prediction) - t) / 2, t * jnp.maximum(self._counts(b), 0)
         far = jnp.abs(half) + jnp.sqrt(half * half + product)
-        return self._weights(jnp.where(half > 0, far, product / safe_divisor(far)))
+        return self._weights(where(half > 0, far, product / safe_divisor(far)))
 
     def shares(self, prediction: Vector) -> Vector:
-        return jnp.clip(self._counts(prediction) / _FEWEST_COUNTS, 0, 1)
+        return clip(self._counts(prediction) / _FEWEST_COUNTS, 0, 1)
 
     def first_weights(self, b: Vector) -> Vector:
         return self.weights(b, (jnp.abs(b) + jnp.mean(jnp.abs(b))) / 2, None)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ..curves.base import gauss_rule
 from ..operators.algebra import Identity
 from ..plumbing.arrays import Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
-from ..spectral.curve import gauss_rule
 from .fidelity import Fidelity
 from .pose import pose
 from .request import Request

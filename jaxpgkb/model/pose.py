@@ -13,6 +13,7 @@ from ..plumbing.arrays import (
     Scalar,
     Vector,
     abs2,
+    clip,
     eps,
     magnitude,
     norm,
@@ -21,6 +22,7 @@ from ..plumbing.arrays import (
     safe_divisor,
     safe_norm,
     stop_gradient,
+    where,
 )
 from ..status import Code, Outcome, flag, worst
 from .checks import check_arrays, known_eigenvalues, measure_operator, measure_penalty
@@ -52,7 +54,7 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     a_norm, a_fault = measure_operator(*stop_gradient((A, known_eigenvalues(A, a_structure, b.dtype))), b.dtype)
     unit = size = magnitude(b)
     if bounds is not None:  # they may force on x a size that has nothing to do with b
-        unit = jnp.maximum(size, a_norm * stop_gradient(jnp.max(jnp.abs(jnp.clip(0, *bounds)))))
+        unit = jnp.maximum(size, a_norm * stop_gradient(jnp.max(jnp.abs(clip(0, *bounds)))))
     rhs_norm = safe_norm(stop_gradient(A).rmv(stop_gradient(b / size))) / a_norm * (size / unit)
     A, b, x_unit = A / a_norm, b / unit, unit / a_norm
     bounds, x0 = jax.tree.map(lambda v: v / x_unit, (bounds, x0))
@@ -109,7 +111,7 @@ def _lambda_units(a_norm: Scalar, m_norm: Scalar) -> tuple[Scalar, Scalar]:
     """`Problem.lam_unit` and `m_root`."""
     limit = _LAMBDA_RANGE * math.log(jnp.finfo(a_norm.dtype).max)
     log_scale = 2 * jnp.log(a_norm) - jnp.log(m_norm)
-    excess = log_scale - jnp.clip(log_scale, -limit, limit)
+    excess = log_scale - clip(log_scale, -limit, limit)
     return jnp.exp(excess), jnp.exp(excess / 2) / a_norm
 
 
@@ -141,12 +143,12 @@ def _offset(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vecto
     usual = safe_norm(A.mv(noise) if gains is None else stop_gradient(gains))
     wanted = size > _SEEN * jnp.maximum(usual, safe_norm(stop_gradient(A1)) * (fidelity.columns is not None))
     if request.structures[1].flat:
-        return jnp.where(wanted, h, 0), A1, None
+        return where(wanted, h, 0), A1, None
     M = request.M.linearize(ones)
     values = known_eigenvalues(M, request.structures[1], b.dtype)
     M1 = M.mv(ones) if values is None else ones * _of_constant(values, b)
     wanted &= stop_gradient(safe_norm(M1) <= eps(b) * safe_norm(M.mv(noise) if values is None else values))
-    return jnp.where(wanted, h, 0), A1, M1 - stop_gradient(M1)
+    return where(wanted, h, 0), A1, M1 - stop_gradient(M1)
 
 
 def _of_constant(eigenvalues: Vector, like: Vector) -> Scalar:

@@ -3,13 +3,12 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
 from ..operators.structure import Structure
 from ..operators.terms import Features, Term
-from ..plumbing.arrays import Flag, Scalar, Vector, dot, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Vector, clip, dot, stop_gradient
 from .fidelity import Fidelity
 from .system import System
 
@@ -52,6 +51,28 @@ class Problem(eqx.Module):
         """The linear term of an offset goes too, since it is zero but for its derivative."""
         return stop_gradient(dataclasses.replace(self, system=self.system.homogeneous()))
 
+    def nudged(self, change: Vector) -> "Problem":
+        """With `change` added to the weighted data."""
+        fidelity = dataclasses.replace(self.fidelity, b=self.fidelity.b + change)
+        if fidelity.noise is not None:  # every model takes its b from there
+            return dataclasses.replace(self, fidelity=fidelity)
+        system = dataclasses.replace(self.system, b=fidelity.least_squares(None)[1])
+        return dataclasses.replace(self, fidelity=fidelity, system=system)
+
+    def holding(self, holds: Flag, weights: Vector | None) -> "Problem":
+        """With these `weights` for those of the noise model, if it `holds` them."""
+        return dataclasses.replace(self, fidelity=self.fidelity.holding(holds, weights))
+
+    def unscaled(self, x: Vector) -> Vector:
+        return self.x_unit * x if self.centre is None else self.x_unit * x + self.centre
+
+    def start(self) -> Vector:
+        """The x from which to minimise."""
+        if self.x0 is not None:
+            return self.clip(self.x0)
+        trusts_data = self.fidelity.noise is None or self.fidelity.noise.trusts_data
+        return self.clip(self.first_estimate if trusts_data else self.system.zeros())
+
     def lagged_penalty(self, x: Vector) -> Operator:
         """M, with the weights of a `Term` frozen at x."""
         return self.system.M if self.term is None else Congruent(self.term.linearize(self.x_unit * x), self.m_root)
@@ -91,4 +112,4 @@ class Problem(eqx.Module):
         return None if self.term is None else self.term.newton(self.x_unit * x, flux).flux(self.x_unit * moved)
 
     def clip(self, x: Vector) -> Vector:
-        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+        return x if self.bounds is None else clip(x, *self.bounds)

@@ -27,11 +27,13 @@ from ..plumbing.arrays import (
     T,
     Vector,
     cast,
+    clip,
     is_concrete,
     join,
     real_dtype,
     split,
     stop_gradient,
+    where,
     without_debug_checks,
 )
 from ..solution import Solution
@@ -58,7 +60,7 @@ class Arrays(eqx.Module):
         if self.weights is None:
             return self
         b, columns = jax.tree.map(
-            lambda v: jnp.where((self.weights != 0) | jnp.isfinite(v), v, 0), (self.b, self.covariates)
+            lambda v: where((self.weights != 0) | jnp.isfinite(v), v, 0), (self.b, self.covariates)
         )
         return dataclasses.replace(self, b=b, covariates=columns)
 
@@ -114,7 +116,7 @@ class Request(eqx.Module):
         return split(x) if self.split else x
 
     def clip(self, x: Vector) -> Vector:
-        return x if self.arrays.bounds is None else jnp.clip(x, *self.arrays.bounds)
+        return x if self.arrays.bounds is None else clip(x, *self.arrays.bounds)
 
     def started_at(self, x: Vector, lam: Scalar) -> "Request":
         lam0 = None if self.M._lambda_shape else lam

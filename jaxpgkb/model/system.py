@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
 from ..operators.base import Operator
-from ..plumbing.arrays import Scalar, Vector, dot, norm, pseudorandom, safe_divisor, safe_norm
+from ..plumbing.arrays import Scalar, Vector, dot, norm, pseudorandom, safe_divisor, safe_norm, where
+from ..plumbing.limits import require_memory
 
 
 class System(eqx.Module):
@@ -55,8 +56,14 @@ class System(eqx.Module):
     def zeros(self) -> Vector:
         return jnp.zeros(self.A.in_shape, self.b.dtype)
 
+    def to_dense(self) -> tuple[Inexact[Array, "m n"], Inexact[Array, "n n"]]:
+        """A and M as matrices."""
+        (m, n), dtype = self.A.shape, self.b.dtype
+        require_memory(f"Direct() on a {m} x {n} problem", 3 * m * n + 6 * n * n, dtype, "Use inner=CG().")
+        return self.A.to_dense(dtype), self.M.to_dense(dtype)
+
     def restrict(self, x: Vector) -> Vector:
-        return x if self.free is None else jnp.where(self.free, x, 0)
+        return x if self.free is None else where(self.free, x, 0)
 
     def normal(self, x: Vector, lam: Scalar) -> Vector:
         """G x, where G = A'A + lam M."""
@@ -79,7 +86,8 @@ class System(eqx.Module):
         """A'b - G x, the residual of the normal equations."""
         return self.restrict(self.A.rmv(self.b - self.A.mv(x)) - lam * self.penalty_gradient(x))
 
-    def gradient_norm(self, lam: Scalar) -> Scalar:
+    @property
+    def gradient_norm(self) -> Scalar:
         """|A'b|, which that residual is measured against."""
         return safe_divisor(self.rhs_norm)
 

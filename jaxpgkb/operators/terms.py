@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, join, safe_divisor, sqrt, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, clip, join, safe_divisor, sqrt, stop_gradient
 from .adapters.functions import functions
 from .base import Hermitian, Known, Operator, transpose
 from .inputs import as_array
@@ -57,9 +57,14 @@ class Term(Penalty):
         """K'K."""
         return self.quadratic(jnp.ones_like(self.features(jnp.zeros(self.in_shape, dtype))))
 
+    @property
+    def _rest(self) -> Operator | None:
+        """The quadratic penalty that R holds beside the sum over sites."""
+        return None
+
     def completed(self, M: Operator) -> Operator:
         """A quadratic model of the sum over sites, plus whatever else R holds."""
-        return M
+        return M if self._rest is None else M + self._rest
 
     def scaled_to(self, x: Vector) -> "Term":
         return self
@@ -81,7 +86,7 @@ class Term(Penalty):
         size = _size(g)
         weight, slope = jax.jvp(self.weight, (size,), (size,))
         # Hessian = weight (I - q q'), where q = sqrt(fall) g / |g| and fall = -dlog(weight) / dlog|g|
-        fall = jnp.clip(-slope / weight, 0, 1)
+        fall = clip(-slope / weight, 0, 1)
         q = g / safe_divisor(size) * sqrt(fall)
         p = q if flux is None else flux / weight / safe_divisor(size) * sqrt(fall)
         return Newton(self, g, weight, p if flux is None else p / jnp.maximum(_size(p), 1), q)
@@ -117,7 +122,7 @@ def prox(term: Term, g: Features, step: Scalar, near: Features, unit: Scalar) ->
     top = stop_gradient(size)
     least, s = top / (1 + step * term.weight(jnp.zeros_like(top))), jnp.maximum(s, top - shrinkage(top))
     for _ in range(_PROX_STEPS):
-        s = stop_gradient(jnp.clip(s, least, top))
+        s = stop_gradient(clip(s, least, top))
         value, slope = jax.jvp(shrinkage, (s,), (jnp.ones_like(s),))
         s -= (s + value - size) / jnp.maximum(1 + slope, 0.5)
     return g * lax.optimization_barrier(s / safe_divisor(size))  # or XLA would repeat all this for each feature
@@ -125,7 +130,7 @@ def prox(term: Term, g: Features, step: Scalar, near: Features, unit: Scalar) ->
 
 def _fold(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
     """A reduction over the features, written out. XLA's own is twenty times slower on so short an axis."""
-    return functools.reduce(combine, list(g))
+    return functools.reduce(combine, jnp.unstack(g))
 
 
 def _size(g: Features) -> Sites:

@@ -1,6 +1,7 @@
 """Array helpers that stay finite, in value and gradient, at zero and at extreme scales."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Inexact, Int, UInt32
 
 from .internals import Tracer, unvmap_any
@@ -60,27 +62,49 @@ def join(parts: Vector) -> Vector:
 
 def dot(x: Vector, y: Vector) -> Scalar:
     """The real part of x^H y."""
-    return jnp.vdot(x, y, precision="highest").real
+    return jnp.tensordot(x.conj(), y, x.ndim, precision="highest").real
+
+
+def where(flag: Any, yes: Any, no: Any) -> Array:
+    """`jnp.where`, in a third of the equations: a plain number becomes a literal, and no function is called."""
+    dtype, shape = jnp.result_type(yes, no), jnp.broadcast_shapes(*map(jnp.shape, (flag, yes, no)))
+
+    def full(v: Any) -> Any:
+        v = v.astype(dtype) if isinstance(v, jax.Array) else np.asarray(v, dtype)
+        return v if v.shape == shape else jnp.broadcast_to(v, shape)
+
+    return lax.select(flag if jnp.shape(flag) in ((), shape) else jnp.broadcast_to(flag, shape), full(yes), full(no))
+
+
+def clip(x: Any, low: Any, high: Any) -> Array:
+    return jnp.minimum(jnp.maximum(x, low), high)
 
 
 def safe_divisor(x: Vector) -> Vector:
     """x with 1 in place of 0, for use as a divisor."""
-    return jnp.where(x == 0, 1, x)
+    return where(x == 0, 1, x)
 
 
+@jax.custom_jvp
 def sqrt(x: Vector) -> Vector:
     """The square root, with value and gradient 0 wherever x <= 0."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vector, Vector]:
+    root = sqrt(*primals)
+    return root, 0.5 / where(root == 0, np.inf, root) * tangents[0]
 
 
 def largest(x: Vector) -> Scalar:
     """The largest entry, with no derivative. x is flattened, since over two short axes LLVM compiles for seconds."""
-    return jnp.max(lax.optimization_barrier(lax.stop_gradient(x).ravel()))
+    return jnp.max(lax.optimization_barrier(stop_gradient(x).ravel()))
 
 
 def mean(x: Vector) -> Scalar:
     """The mean. x is flattened for the same reason."""
-    return jnp.mean(lax.optimization_barrier(x.ravel()))
+    return jnp.sum(lax.optimization_barrier(x.ravel())) / x.size
 
 
 def magnitude(x: Vector) -> Scalar:
@@ -115,8 +139,11 @@ def combine(y: Inexact[Array, "*j k"], rows: Inexact[Array, "k *shape"]) -> Vect
 
 def hashed(shape: Shape, seed: Any) -> UInt32[Array, "*shape"]:
     """Random bits, by the finaliser of MurmurHash3. It compiles far faster than `jax.random`."""
-    seed = np.uint32(seed) if isinstance(seed, int) else seed.astype(jnp.uint32)
-    h = lax.iota(jnp.uint32, math.prod(shape)) + lax.mul(np.uint32(0x9E3779B9), seed + np.uint32(1))
+    if isinstance(seed, int):
+        offset = np.uint32(0x9E3779B9 * (seed + 1) % 2**32)
+    else:
+        offset = np.uint32(0x9E3779B9) * (seed.astype(np.uint32) + np.uint32(1))
+    h = lax.iota(jnp.uint32, math.prod(shape)) + offset
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         h = lax.mul(lax.bitwise_xor(h, lax.shift_right_logical(h, np.uint32(15))), np.uint32(factor))
     return h.reshape(shape)
@@ -124,17 +151,24 @@ def hashed(shape: Shape, seed: Any) -> UInt32[Array, "*shape"]:
 
 def pseudorandom(shape: Shape, dtype: Any, seed: Any = 0) -> Vector:
     """A fixed test vector, with entries of size 0.5 to 1.5."""
-    u = (hashed(shape, seed) >> 8).astype(real_dtype(dtype)) / 2**23 - 1
-    x = u + jnp.where(u < 0, -0.5, 0.5)
+    u = lax.shift_right_logical(hashed(shape, seed), np.uint32(8)).astype(real_dtype(dtype)) / 2**23 - 1
+    x = u + 0.5 * lax.sign(u)
     return x * jnp.exp(1e3j * u) if jnp.issubdtype(dtype, jnp.complexfloating) else x
 
 
 def select(flag: Flag, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+    return jax.tree.map(lambda a, b: where(flag, a, b), yes, no)
+
+
+def entry(a: Any, k: Any, axis: int = 0) -> Array:
+    """`a[k]` along `axis`, in fewer equations than indexing. k is not negative; beyond the end, it is the last."""
+    if isinstance(k, int):
+        return lax.index_in_dim(a, k, axis, False)
+    return lax.dynamic_index_in_dim(a, k, axis, False, allow_negative_indices=False)
 
 
 def row(rows: T, k: Any) -> T:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, k, 0, False, allow_negative_indices=False), rows)
+    return jax.tree.map(lambda a: entry(a, k), rows)
 
 
 def put(a: Any, k: Any, new: Any) -> Array:
@@ -156,8 +190,22 @@ def zeros_from(fn: Callable[..., T], *args: Any) -> T:
 
 
 def stop_gradient(tree: T) -> T:
-    """`tree` with no derivative flowing through its arrays."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+    """`tree` with no derivative flowing through its arrays. It takes one equation, however many they are."""
+    leaves, structure = jax.tree.flatten(tree)
+    moving = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and not is_concrete(leaf)]
+    for i, leaf in zip(moving, _constant(*(leaves[i] for i in moving)) if moving else (), strict=True):
+        leaves[i] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.custom_jvp
+def _constant(*arrays: Array) -> tuple[Array, ...]:
+    return arrays
+
+
+@functools.partial(_constant.defjvp, symbolic_zeros=True)
+def _constant_jvp(primals: Any, _: Any) -> tuple[Any, Any]:
+    return _constant(*primals), tuple(zero_from_primal(v, symbolic_zeros=True) for v in primals)
 
 
 def directional_derivative(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:

@@ -24,6 +24,12 @@ def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
     return jnp.asarray(value, dtype=None if hasattr(value, "dtype") and value.dtype.kind == "f" else float)
 
 
+def setting(name: str, value: Any, *, zero: bool = False) -> Any:
+    """`number`, as a plain float unless it is traced. An optimiser of a model's arrays then leaves it alone."""
+    checked = number(name, value, zero=zero)
+    return float(value) if is_concrete(value) else checked
+
+
 def count(name: str, value: Any) -> int:
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a whole number of at least 1 (not traced), but is {value!r}.")

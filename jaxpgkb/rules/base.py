@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..curves.base import Curve, log_derivative
 from ..krylov.projected import Projected
 from ..plumbing.arrays import Flag, Index, Scalar, eps
-from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag
 from .search import Verdict, minimise
 
@@ -30,10 +31,6 @@ class Rule(eqx.Module):
     def in_units_of(self, lam: Scalar) -> Self:
         """The rule for a problem whose lambda is counted in multiples of `lam`."""
         return self
-
-
-def known_lambda(rule: Rule | None) -> Scalar | None:
-    return None if rule is None else rule.known
 
 
 class StoppingRule(Rule):
@@ -109,6 +106,10 @@ class ParameterRule(Rule):
         """How many probes to estimate them from; None for the automatic number."""
         return None
 
+    def _parts(self) -> list["ParameterRule"]:
+        """Itself, and any rule that it holds."""
+        return [self]
+
     def _with_nullity(self, nullity: Scalar) -> Self:
         """A likelihood that knows the dimension of M's null space."""
         return eqx.tree_at(lambda rule: rule.nullity, self, nullity)
@@ -128,7 +129,7 @@ class ParameterRule(Rule):
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         """A caution about `lam`, if any. It is called only where the curve is exact all the way down to `low`."""
-        return jnp.int32(Code.SUCCESS)
+        return np.int32(Code.SUCCESS)
 
 
 class ProbingRule(ParameterRule):
@@ -143,7 +144,3 @@ class ProbingRule(ParameterRule):
 
     def probe_count(self) -> int | None:
         return self.probes
-
-
-def probe_count(rule: ParameterRule) -> int | None:
-    return rule.probe_count()

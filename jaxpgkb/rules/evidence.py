@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from ..curves.base import Curve
 from ..plumbing.arrays import Scalar, safe_divisor
 from ..plumbing.final import final
 from ..plumbing.limits import count
-from ..spectral.curve import Curve
 from .base import ProbingRule
 from .search import Verdict
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from ..curves.base import Curve, log_derivative
+from ..curves.gsvd import GSVD
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Scalar, eps, safe_divisor, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, clip, eps, safe_divisor, stop_gradient, where
 from ..plumbing.final import final
 from ..plumbing.limits import count, number
-from ..spectral.curve import Curve, log_derivative
-from ..spectral.gsvd import GSVD
 from ..status import Code, Outcome, flag
 from .base import HybridRule, ProbingRule
 from .known import WINDOW
@@ -69,15 +69,14 @@ class GCV(ProbingRule):
     def valid(self) -> Flag:
         return jnp.isfinite(self.guard) & (self.guard >= 0)
 
+    def _value(self, m: Scalar, misfit: Scalar, dof: Scalar, residual_dof: Scalar) -> Scalar:
+        chance = jnp.exp(self.guard / m * jnp.arctan(dof / _CHANCE_DOF))
+        scarcity = (1 + (self.guard / 8 / residual_dof) ** 2) ** 2
+        return m * (misfit / residual_dof / residual_dof) * chance * scarcity
+
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
-        m, residual_dof = curve.size, safe_divisor(curve.residual_dof(lam))
-        chance = jnp.exp(self.guard * jnp.arctan(curve.dof(lam) / _CHANCE_DOF) / m)
-        return (
-            m
-            * (curve.misfit(lam) / residual_dof / residual_dof)
-            * chance
-            * (1 + (self.guard / (8 * residual_dof)) ** 2) ** 2
-        )
+        misfit, _, dof, residual_dof = curve.quantities(lam)
+        return self._value(curve.size, misfit, dof, safe_divisor(residual_dof))
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * self.objective(curve, lam))
@@ -89,17 +88,23 @@ class GCV(ProbingRule):
         (D. J. Cummins, T. G. Filloon and D. Nychka, J. Amer. Statist. Assoc. 96, 2001) takes `_COLOUR` times as much,
         which is too much for white noise. Between those two slopes, the signal so far decides.
         """
-        value, slope = jax.jvp(lambda v: self.objective(curve, v), (lam,), (lam,))
-        dof, residual_dof = safe_divisor(curve.dof(lam)), safe_divisor(curve.residual_dof(lam))
-        misfit, dof_rate = safe_divisor(curve.misfit(lam)), -log_derivative(curve.dof, lam)
-        # All slopes are those of a log(criterion), in log(lam).
-        textbook = slope / safe_divisor(value)
+        (misfit, penalty, dof, residual_dof), rates = jax.jvp(lambda lam: curve.quantities(lam), (lam,), (lam,))
+        residual_dof = safe_divisor(residual_dof)
+        value = self._value(curve.size, misfit, dof, residual_dof)
+        misfit, dof = safe_divisor(misfit), safe_divisor(dof)
+        # All slopes are those of a log(criterion), in log(lam). The first is that of `_value`.
+        growth, dof_rate = rates[0] / misfit, -rates[2]
+        of_chance = self.guard * _CHANCE_DOF / curve.size / (_CHANCE_DOF**2 + dof**2)
+        of_scarcity = 4 * self.guard**2 / (self.guard**2 + (8 * residual_dof) ** 2)
+        textbook = growth - (2 + of_scarcity) * rates[3] / residual_dof - of_chance * dof_rate
+        textbook *= value != 0
         # The signal's power for each degree of freedom, over the residual's variance.
-        signal = curve.penalty(lam) / dof / (misfit / residual_dof)
+        signal = penalty / dof / (misfit / residual_dof)
+        charge = 2 * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
 
         def modified(factor: Scalar | float) -> Scalar:
             """The slope if each degree of freedom is charged `factor` times as much."""
-            return textbook - 2 * (factor - 1) * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
+            return textbook - (factor - 1) * charge
 
         least = modified(_COLOUR + curve.noise_gain * (_MILD - _COLOUR))
         if curve.independent:
@@ -107,14 +112,14 @@ class GCV(ProbingRule):
         elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
             smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
             prior = _PRIOR + smooth * (_PRIOR_IF_SMOOTH - _PRIOR)
-            wanted = 2 * prior * signal * dof_rate / residual_dof - log_derivative(curve.misfit, lam) / misfit
+            wanted = 2 * prior * signal * dof_rate / residual_dof - growth
             least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
         else:  # an inexact A leaves an error in proportion to the signal, which shows as correlation
             excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
             wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / _FAINT - 1)
         if curve.discretised and not curve.quadratic:
             wanted = jnp.minimum(wanted, modified(_GRID * signal))
-        guarded = jnp.where(self.guard > 0, jnp.clip(wanted, least, textbook), textbook)
+        guarded = where(self.guard > 0, clip(wanted, least, textbook), textbook)
         return Verdict(value, guarded, guarded - textbook)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
@@ -192,13 +197,13 @@ class WGCV(HybridRule):
             lambda lam: Verdict(_wgcv(spectrum, fixed, lam), slope(spectrum, fixed, lam)), spectrum, low, high
         )
         root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, fixed, v), lam))
-        lam = jnp.where(inside, root, problem.with_derivative(gsvd, lam))
+        lam = where(inside, root, problem.with_derivative(gsvd, lam))
         if self.omega is None:
             lam = jnp.maximum(lam, _whole_gcv(problem, gsvd))
 
         value = _wgcv(spectrum, 1, stop_gradient(lam))
-        reference = jnp.where(k <= 2, value, memory.reference)
-        steady_steps = jnp.where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.steady_steps + 1, 0)
+        reference = where(k <= 2, value, memory.reference)
+        steady_steps = where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.steady_steps + 1, 0)
         criterion = problem.unit * (problem.unit * _wgcv(problem, omega, lam))
         return (_Weighted(omega_sum, reference, value, steady_steps), lam, criterion, steady_steps >= WINDOW)
 
@@ -216,7 +221,7 @@ def _whole_gcv(problem: Projected, gsvd: GSVD) -> Scalar:
     root = _as_root(lam, rule.slope(whole, lam), log_derivative(lambda v: rule.slope(spectrum, v), lam))
     # Far above alpha, the rounding error in K would count for more than the data.
     return jnp.minimum(
-        jnp.where(code == Code.SUCCESS, root, problem.with_derivative(gsvd, lam)), problem.alpha / eps(lam) ** 0.25
+        where(code == Code.SUCCESS, root, problem.with_derivative(gsvd, lam)), problem.alpha / eps(lam) ** 0.25
     )
 
 

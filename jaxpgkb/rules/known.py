@@ -4,13 +4,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..curves.base import Curve
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Index, Scalar, eps, norm, safe_divisor
+from ..plumbing.arrays import Flag, Index, Scalar, eps, norm, safe_divisor, where
 from ..plumbing.final import final
-from ..plumbing.limits import count, number
-from ..spectral.curve import Curve
+from ..plumbing.limits import count, number, setting
 from ..status import Code, Outcome
 from .base import HybridRule, Norms, ParameterRule, ProbingRule, Rule, StoppingRule
 
@@ -48,14 +49,14 @@ class Fixed(ParameterRule, HybridRule):
         return curve.unit * (curve.unit * (curve.misfit(lam) + curve.penalty(lam)))
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        return self.lam, jnp.int32(Code.SUCCESS)
+        return self.lam, np.int32(Code.SUCCESS)
 
     def start(self, lam: Scalar) -> Scalar:
         return jnp.zeros_like(lam)
 
     def update(self, memory: Scalar, problem: Projected) -> tuple[Scalar, Scalar, Scalar, Flag]:
         y = problem.y(self.lam)
-        steady_steps = jnp.where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
+        steady_steps = where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
         return steady_steps, self.lam, self.criterion(problem, self.lam), steady_steps >= 2
 
 
@@ -64,7 +65,7 @@ class _NoiseRule(Rule):
     tau: Scalar
 
     def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
-        self.noise_norm, self.tau = number("noise_norm", noise_norm, zero=True), number("tau", tau)
+        self.noise_norm, self.tau = number("noise_norm", noise_norm, zero=True), setting("tau", tau)
 
     @property
     def target(self) -> Scalar:
@@ -136,7 +137,7 @@ class SecantUpdate(_NoiseRule, HybridRule):
         # lam *= |(target - least) / (residual - least)|, where `least` is the residual at lam = 0
         ratio = jnp.abs((target - least) / safe_divisor(residual - least))
         steady = jnp.abs(residual - memory.residual_norm) <= 1e-3 * memory.residual_norm
-        steady_steps = jnp.where(steady & (least <= target), memory.steady_steps + 1, 0)
+        steady_steps = where(steady & (least <= target), memory.steady_steps + 1, 0)
         # A residual that stays put far from the target has not settled: lambda is still on its way.
         near = jnp.abs(residual - target) <= 0.05 * target
         settled = (steady_steps >= WINDOW) & near

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..curves.base import Curve, log_derivative
 from ..plumbing.arrays import Index, Scalar, safe_divisor, stop_gradient
 from ..plumbing.final import final
-from ..spectral.curve import Curve, log_derivative
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
 from .search import Verdict

@@ -1,18 +1,23 @@
 """A global search for lambda."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..plumbing.arrays import Flag, Index, Scalar, eps, safe_divisor
-from ..spectral.curve import Curve
+from ..curves.base import Curve
+from ..plumbing.arrays import Flag, Index, Scalar, clip, dot, entry, eps, where
 
-_MOST_STEPS = 60
-"""Of the root finder. It takes about six, and bisection would need this many."""
+_STENCIL = 4
+"""The points through which the root is interpolated, on a second grid that fills one step of the first."""
+
+
+OnGrid = Float[Array, " points"]
+OnSteps = Bool[Array, " points+1"]
 
 
 class Verdict(NamedTuple):
@@ -31,72 +36,75 @@ def minimise(
 ) -> tuple[Scalar, Flag]:
     """The least of the local minima in [low, high], and whether it is a true one inside the range.
 
-    Minima are found as upward zeros of the slope, which fixes them to working precision;
-    comparing values would give half the digits. With `lean`, rivals are ranked by their values times lam^-lean.
-    On a curve that is true only near its `anchor`, the minimum is the first one downhill from there.
+    Minima are found as upward zeros of the slope, since comparing values would give half the digits. With `lean`,
+    rivals are ranked by their values times lam^-lean. On a curve that is true only near its `anchor`, the minimum is
+    the first one downhill from there.
     """
     points = curve.points
-    step = (jnp.log(high) - jnp.log(low)) / (points - 1)
-    logs = step * jnp.arange(points, dtype=low.dtype)
-    values, slopes, drags = jax.vmap(fn)(jnp.exp(jnp.log(low) + logs))
+    index = np.arange(points, dtype=low.dtype)
+
+    def narrow(grid: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], Any]:
+        """From a grid in log(lam), the one that fills the step with the minimum."""
+        start, step = grid
+        logs = start + step * index
+        verdicts = jax.vmap(fn)(jnp.exp(logs))
+        falling, minima = _minima(verdicts.slope)
+        i, flat = _best_step(verdicts, minima, step, lean)
+        if curve.anchor is not None:
+            i = where(jnp.isnan(curve.anchor), i, _downhill(falling, minima, logs < jnp.log(curve.anchor)))
+        inside, before = (i > 0) & (i < points), jnp.maximum(i - 1, 0).astype(low.dtype)
+        root = start + step * (before + inside * _crossing(verdicts.slope, before))
+        return (start + step * before, step * inside / (points - 1)), (root, inside & ~flat)
+
+    start = jnp.log(low)
+    roots, inside = lax.scan(narrow, (start, (jnp.log(high) - start) / (points - 1)), length=2)[1]
+    return jnp.exp(entry(roots, 1)), entry(inside, 0)
+
+
+def _minima(slopes: OnGrid) -> tuple[Bool[Array, " points+2"], OnSteps]:
+    """Where the criterion falls; and the steps with a minimum.
+
+    Step i lies before point i. The two beyond the ends stand for a minimum at that end. With no slope at all, as for
+    b = 0, the upper end is the well-conditioned one.
+    """
+    falling = lax.concatenate([np.ones(1, bool), (slopes < 0) | jnp.all(slopes == 0), np.zeros(1, bool)], 0)
+    return falling, falling[:-1] & ~falling[1:]
+
+
+def _best_step(verdicts: Any, minima: OnSteps, step: Scalar, lean: Scalar | None) -> tuple[Index, Flag]:
+    """The step with the least minimum, and whether the criterion is flat."""
+    values, slopes, drags = verdicts
     values = step * (lax.cumsum(slopes) - slopes / 2) if values is None else values
-    flat = ~(jnp.nanmax(values) - jnp.nanmin(values) > 100 * eps(values) * jnp.nanmax(jnp.abs(values)))
-    drags = jnp.where(jnp.isfinite(drags), drags, 0)
+    known = ~jnp.isnan(values)
+    most, values = jnp.max(where(known, values, -np.inf)), where(known, values, np.inf)
+    least = jnp.min(values)
+    flat = ~(most - least > 100 * eps(values) * jnp.maximum(most, -least))
+
     # rank = value lam^-lean exp(-integral of drag from lam up)
-    ranks = values * jnp.exp(
-        -step * (lax.cumsum(drags, reverse=True) - drags / 2) - (0 if lean is None else lean * logs)
-    )
-
-    # Interval i lies before point i. The two beyond the ends stand for a minimum at that end.
-    # With no slope at all, as for b = 0, the upper end is the well-conditioned one.
-    falling = jnp.pad((slopes < 0) | jnp.all(slopes == 0), 1, constant_values=(True, False))
-    found = falling[:-1] & ~falling[1:]
-
-    def depths(values: Float[Array, " points"]) -> Float[Array, " points+1"]:
-        padded = jnp.pad(jnp.where(jnp.isnan(values), jnp.inf, values), 1, mode="edge")
-        return jnp.where(found, jnp.minimum(jnp.minimum(padded[:-1], padded[1:]), jnp.finfo(values.dtype).max), jnp.inf)
-
+    drags = where(jnp.isfinite(drags), drags, 0)
+    exponents = lax.cumsum(drags, reverse=True) - drags / 2
+    if lean is not None:
+        exponents += lean * np.arange(len(values), dtype=step.dtype)
+    both = jnp.stack([values * jnp.exp(-step * exponents), values])
+    both = jnp.concatenate([both[:, :1], jnp.minimum(both[:, :-1], both[:, 1:]), both[:, -1:]], 1)
+    ranks, plain = jnp.unstack(where(minima, jnp.minimum(both, jnp.finfo(step.dtype).max), np.inf))
     # The upper end is arbitrarily far off, so `lean` and `drag` do not count for it.
-    i, plain = jnp.argmin(depths(ranks)[:-1]), depths(values)
-    i = jnp.where(plain[-1] < plain[i], points, i)
-    if curve.anchor is not None:
-        here, index = jnp.sum(logs < jnp.log(curve.anchor / low)), jnp.arange(points + 1)
-        downhill = jnp.where(
-            falling[here + 1], jnp.argmax(found & (index >= here)), jnp.max(found * (index <= here) * index)
-        )
-        i = jnp.where(jnp.isnan(curve.anchor), i, downhill)
-    inside, before = (i > 0) & (i < points), jnp.maximum(i - 1, 0)
-    start = jnp.exp(jnp.log(low) + logs[before])
-    ends = slopes[before], slopes[jnp.minimum(i, points - 1)]
-    return start * jnp.exp(_root(lambda t: fn(start * jnp.exp(t)).slope, step * inside, *ends)), inside & ~flat
+    i = lax.argmin(ranks[:-1], 0, np.int32)
+    return where(entry(plain, len(values)) < entry(plain, i), len(values), i), flat
 
 
-class _Bracket(NamedTuple):
-    other: Scalar
-    at_other: Scalar
-    latest: Scalar
-    at_latest: Scalar
-    steps: Index
-
-    @property
-    def secant(self) -> Scalar:
-        share = self.at_latest / safe_divisor(self.at_latest - self.at_other)
-        return self.latest + jnp.where(jnp.isfinite(share), share, 0.5) * (self.other - self.latest)
+def _downhill(falling: Bool[Array, " points+2"], minima: OnSteps, below_anchor: Bool[Array, " points"]) -> Index:
+    index, here = np.arange(len(minima), dtype=np.int32), jnp.sum(below_anchor, dtype=np.int32)
+    above = lax.argmax(minima & (index >= here), 0, np.int32)
+    below = jnp.max(index * (minima & (index <= here)))
+    return where(entry(falling, here + 1), above, below)
 
 
-def _root(fn: Callable[[Scalar], Scalar], width: Scalar, at_zero: Scalar, at_width: Scalar) -> Scalar:
-    """The zero of `fn` in [0, width], by the regula falsi of N. Anderson and A. Bjorck, BIT 13, 1973."""
-
-    def unfinished(b: _Bracket) -> Flag:
-        return (jnp.abs(b.secant - b.latest) > eps(width) ** 0.8 * jnp.minimum(b.steps, 1)) & (b.steps < _MOST_STEPS)
-
-    def narrow(b: _Bracket) -> _Bracket:
-        # If the same end is kept again, its value is multiplied by 1 - f(t) / f(latest), or by 1/2.
-        t, value = b.secant, fn(b.secant)
-        crossed, damping = (value < 0) != (b.at_latest < 0), 1 - value / safe_divisor(b.at_latest)
-        at_other = jnp.where(crossed, b.at_latest, b.at_other * jnp.where(damping > 0.1, damping, 0.5))
-        return _Bracket(jnp.where(crossed, b.latest, b.other), at_other, t, value, b.steps + 1)
-
-    return lax.while_loop(
-        unfinished, narrow, _Bracket(jnp.zeros_like(width), at_zero, width, at_width, jnp.int32(0))
-    ).secant
+def _crossing(slopes: OnGrid, before: Scalar) -> Scalar:
+    """The share of the step after point `before` at which the slope is zero, by inverse interpolation."""
+    first = clip(before - (_STENCIL // 2 - 1), 0, len(slopes) - _STENCIL)
+    f = lax.dynamic_slice_in_dim(slopes, first.astype(np.int32), _STENCIL, allow_negative_indices=False)
+    # Lagrange: t(0) = sum over i of t_i prod over j != i of f_j / (f_j - f_i)
+    weights = jnp.prod(where(np.eye(_STENCIL, dtype=bool), 1, f / (f - f[:, None])), 1)
+    share = dot(weights, first - before + np.arange(_STENCIL, dtype=f.dtype))
+    return where(jnp.isnan(share), 0.5, clip(share, 0, 1))

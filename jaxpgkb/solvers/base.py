@@ -9,25 +9,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..engines.base import Engine, State
-from ..inverse.options import CG, Direct
+from ..derivatives.failure import in_any_mode, in_reverse_mode
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request, read, takes_keywords
 from ..plumbing import progress
-from ..plumbing.arrays import Scalar, cast
+from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted
 from ..plumbing.limits import count, number, require_memory_per_sample
-from ..rules.base import ParameterRule, Rule, known_lambda
+from ..preconditioners.options import CG, Direct
+from ..rules.base import ParameterRule, Rule
 from ..solution import Solution
 from ..status import Code, flag, worst
 from .compiling import compiled, is_eager, unsplit
-from .failure import in_any_mode, in_reverse_mode
 from .gauss_newton import gauss_newton, iterate
 from .line_search import Runner, python_while_loop
 from .plan import samples_at_once
 from .ratios import solve_given, solve_jointly
-from .result import in_users_units, raise_or_warn
+from .result import Answer, in_users_units, raise_or_warn
 from .stages import solve_in_stages
 
 _WORK_VECTORS = 20
@@ -58,11 +57,17 @@ class Solver(eqx.Module):
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
 
     @abc.abstractmethod
-    def engine(self, problem: Problem) -> Engine: ...
-
-    @abc.abstractmethod
-    def run(self, problem: Problem, engine: Engine) -> State:
+    def run(self, problem: Problem, request: Request) -> Answer:
         """Solve a checked problem, in its own units."""
+
+    def _within_memory(self, problem: Problem, request: Request, storage: int, max_steps: int) -> Problem:
+        """The problem, unless solving it would take more memory than there is."""
+        m, n = request.A.shape
+        what, numbers = f"{type(self).__name__} on a {m} x {n} problem", storage + _WORK_VECTORS * n
+        numbers += self.keep_iterates * max_steps * n
+        dtype = request.arrays.b.dtype
+        valid = require_memory_per_sample(problem.valid, what, numbers, dtype, self.economies, request.devices)
+        return dataclasses.replace(problem, valid=valid)
 
     @abc.abstractmethod
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> "Solver":
@@ -100,7 +105,7 @@ class Solver(eqx.Module):
 
     def answer(self, request: Request, throw: bool) -> Solution:
         self.admit(request)
-        lam, shape = known_lambda(self.rule), request.M._lambda_shape
+        lam, shape = self.rule and self.rule.known, request.M._lambda_shape
         if lam is not None and jnp.shape(lam) != shape:
             wanted = f"a number for each of the {shape[0]} Penalties" if shape else "one real number for one M"
             raise ValueError(f"lam must be {wanted}. To try several values, use jax.vmap.")
@@ -138,7 +143,7 @@ def _solve_sample(request: Request, solver: Solver) -> Solution:
     if request.M._is_learned:
         return solve_in_stages(_solve_one, request, solver)
     if request.M._lambda_shape:
-        return (solve_jointly if known_lambda(solver.rule) is None else solve_given)(_solve_one, request, solver)
+        return (solve_jointly if solver.rule.known is None else solve_given)(_solve_one, request, solver)
     return _solve_one(request, solver)
 
 
@@ -146,18 +151,8 @@ def _solve_one(request: Request, solver: Solver) -> Solution:
     """One b, with a fixed M that has one lambda."""
     problem, code = pose(request, remove_offset=solver.minimises)
     code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
-    solver = solver.in_units_of(problem.lam_unit)
-    engine, (m, n) = solver.engine(problem), request.A.shape
-    valid = require_memory_per_sample(
-        code == Code.SUCCESS,
-        f"{type(solver).__name__} on a {m} x {n} problem",
-        engine.storage(m, n) + (_WORK_VECTORS + solver.keep_iterates * engine.max_steps) * n,
-        request.arrays.b.dtype,
-        solver.economies,
-        request.devices,
-    )
-    problem = dataclasses.replace(problem, valid=valid)
-    found = solver.run(problem, engine)
+    problem = dataclasses.replace(problem, valid=code == Code.SUCCESS)
+    answer = solver.in_units_of(problem.lam_unit).run(problem, request)
     if solver.progress:
-        progress.finish(found.steps)
-    return in_users_units(request, problem, engine, found._replace(code=jnp.where(valid, found.code, code)))
+        progress.finish(answer.steps)
+    return in_users_units(request, problem, answer._replace(code=where(problem.valid, answer.code, code)))

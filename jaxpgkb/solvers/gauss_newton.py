@@ -14,10 +14,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from ..control.cooling import Cooled
-from ..engines.accuracy import remaining
+from ..choice.cooling import Cooled
+from ..derivatives.failure import answers
+from ..derivatives.implicit import Condition, root
+from ..minimisers.accuracy import remaining
+from ..minimisers.anderson import Anderson, fixed_point
 from ..model.objective import Objective, Point, misfit_of_values
 from ..model.request import Request
 from ..plumbing import progress
@@ -27,22 +31,19 @@ from ..plumbing.arrays import (
     Scalar,
     Vector,
     cast,
-    directional_derivative,
+    clip,
     mean,
     pseudorandom,
     safe_divisor,
     safe_norm,
     select,
     stop_gradient,
-    without_debug_checks,
+    where,
     zeros_from,
 )
-from ..rules.base import known_lambda
 from ..rules.known import Discrepancy
 from ..solution import History, Solution
 from ..status import Code, Outcome, Status, flag, worst
-from .anderson import Anderson, fixed_point
-from .failure import answers
 from .line_search import Runner, at_its_limit, jacobian_is_wrong, line_search
 from .plan import outer_tolerances, solves_roughly
 from .ratios import SolveOne
@@ -102,7 +103,7 @@ class _Proposal(NamedTuple):
 def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _Proposal:
     (x, value), misfit = state.point, misfit_of_values(linear)
     floor = state.fall * safe_norm(misfit.fit(value).standardised)
-    if known_lambda(solver.rule) is None:
+    if solver.rule.known is None:
         solver = solver._with(rule=Cooled(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
     solution = solve(linear.started_at(x, state.lam), solver)
     y = linear.ours(solution.x)
@@ -110,7 +111,7 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _P
     z = y if linear.arrays.prior_mean is None else y - linear.arrays.prior_mean
     size = jnp.maximum(safe_norm(z - mean(z)), _LEAST_VARIATION * safe_norm(y))
     cooled = safe_norm(misfit.fit(goal.value).standardised) < _AT_FLOOR * floor
-    mixed = jnp.where(cooled, y, state.past.mixed(y, y - x))
+    mixed = where(cooled, y, state.past.mixed(y, y - x))
     blind = safe_norm(misfit.A.mv(linear.A.mv(pseudorandom(x.shape, x.dtype)))) == 0
     change = safe_norm(y - x) / safe_divisor(size)
     return _Proposal(
@@ -121,7 +122,7 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _P
 def _start(request: Request, solver: Any) -> _State:
     arrays, zero = request.arrays, jnp.zeros((), request.arrays.b.dtype)
     x = next(v for v in (arrays.x0, arrays.prior_mean, jnp.full(request.A.in_shape, zero)) if v is not None)
-    x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, jnp.int32(0)
+    x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, np.int32(0)
     return _State(
         point=Point(x, request.A.mv(x)),
         lam=zero + jnp.nan if arrays.lam0 is None else arrays.lam0,
@@ -139,7 +140,7 @@ def _start(request: Request, solver: Any) -> _State:
 
 def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _State) -> tuple[_State, Solution]:
     here, steps, finite = state.point, state.steps + 1, jnp.all(jnp.isfinite(state.point.value))
-    linear = request.linearised(jnp.where(finite, here.x, jnp.nan), here.value)
+    linear = request.linearised(where(finite, here.x, jnp.nan), here.value)
     (aim, required), inner = outer_tolerances(request, solver.rtol), solver._for_linear_steps()
     rough = jnp.bool_(False)
     if solves_roughly(request):
@@ -155,26 +156,26 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
     if request.simulated:  # its steps are costly, so find out at once
         fault |= flag(jacobian_is_wrong(run, request, linear, here, (steps == 1) & (fault == 0)), Code.WRONG_JACOBIAN)
 
-    error = jnp.where(rough, jnp.inf, change + remaining(change, state.change))
-    idle = jnp.where(change < state.least_change, 0, state.idle + 1)
+    error = where(rough, jnp.inf, change + remaining(change, state.change))
+    idle = where(change < state.least_change, 0, state.idle + 1)
     arrived = (error <= aim.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
     trial = line_search(run, request, linear, solution.lam, here, found.goal, found.mixed, ~arrived & (fault == 0))
     arrived |= at_its_limit(request, trial) & ~found.cooled
     ends = arrived | ~trial.accepted | (steps == len(state.history.lam))
-    converged = arrived | (ends & (jnp.where(trial.accepted, error, change) <= required.error))
+    converged = arrived | (ends & (where(trial.accepted, error, change) <= required.error))
     fault |= flag(jacobian_is_wrong(run, request, linear, here, ends & (fault == 0)), Code.WRONG_JACOBIAN)
-    caution = flag(ends & ~converged, jnp.where(trial.accepted, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
+    caution = flag(ends & ~converged, where(trial.accepted, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
 
     point, lam = select(trial.accepted, trial.point, here), solution.lam.ravel()[0]
     norms = select(trial.accepted, trial.norms, found.norms)
     entry = History(norms[0], norms[1], lam, request.users(point.x))
     if solver.progress:
-        share = jnp.clip(jnp.log(change) / jnp.log(aim.error), 0, 1)
+        share = clip(jnp.log(change) / jnp.log(aim.error), 0, 1)
         progress.show(steps, share, misfit=norms[0] ** 2, lam=lam)
     return _State(
         point=point,
         lam=lam,
-        fall=jnp.where(trial.length < _SHORT, jnp.sqrt(state.fall), _FALL),
+        fall=where(trial.length < _SHORT, jnp.sqrt(state.fall), _FALL),
         change=change,
         least_change=jnp.minimum(change, state.least_change),
         idle=idle,
@@ -203,7 +204,7 @@ def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner
     if solver.progress:
         progress.finish(state.steps)
     reached = request.users(state.point.x), state.history.residual_norm[state.steps - 1]
-    reached = jax.tree.map(lambda v: jnp.where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), reached)
+    reached = jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), reached)
     x, residual_norm, code = select(
         state.converged, (last.x, last.residual_norm, last.status.code), (*reached, state.code)
     )
@@ -213,35 +214,35 @@ def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner
 
 def gauss_newton(solve: SolveOne, request: Request, solver: Any) -> Solution:
     solution = iterate(solve, *stop_gradient((request, solver)))
-    return eqx.tree_at(answers, solution, _differentiable((request, solver), solution, solve=solve))
+    return eqx.tree_at(answers, solution, root(_FixedPoint(request, solver, solve), answers(solution)))
 
 
-@eqx.filter_custom_jvp
-def _differentiable(inputs: tuple[Request, Any], solution: Solution, *, solve: SolveOne) -> Any:
-    return answers(solution)
-
-
-@_differentiable.def_jvp
-@without_debug_checks()
-def _jvp(primals: Any, tangents: Any, *, solve: SolveOne) -> tuple[Any, Any]:
-    """dx = (dS / dx) dx + dS, where dS is the change at a fixed x.
+class _FixedPoint(Condition):
+    """S(x) = x. The other fields of the answer are those of the linear solve at x.
 
     dS / dx holds all that Gauss-Newton leaves out: the second derivatives of f, and how lambda follows the Jacobian.
     """
-    (inputs, solution), request = primals, primals[0][0]
-    if request.simulated:
-        raise NotImplementedError(
-            "A NonLinear with jacobian= cannot be differentiated: that takes second derivatives of f. Write f in JAX."
-        )
-    found = _differentiable(inputs, solution, solve=solve)
-    x, lam = request.ours(found[0]), stop_gradient(solution.lam.ravel()[0])
 
-    def S(inputs: tuple[Request, Any], x: Vector) -> Any:
-        linear = inputs[0].linearised(x).started_at(stop_gradient(x), lam)
-        return answers(solve(linear, inputs[1]._for_linear_steps()))
+    request: Request
+    solver: Any
+    solve: SolveOne = eqx.field(static=True)
 
-    along_x = jax.jit(jax.linearize(lambda x: S(inputs, x), x)[1])
-    dS = directional_derivative(lambda inputs: S(inputs, x), inputs, tangents[0])
-    rtol = _DERIVATIVE_RTOL * stop_gradient(outer_tolerances(request, inputs[1].rtol)[0].residual)
-    dx = fixed_point(lambda v: request.ours(along_x(v)[0]), request.ours(dS[0]), rtol)
-    return found, jax.tree.map(jnp.add, dS, along_x(dx))
+    def _step(self, x: Vector, lam: Vector) -> Any:
+        if self.request.simulated:
+            raise NotImplementedError(
+                "A NonLinear with jacobian= cannot be differentiated: that takes second derivatives of f. Write f in "
+                "JAX."
+            )
+        linear = self.request.linearised(x).started_at(*stop_gradient((x, lam.ravel()[0])))
+        return answers(self.solve(linear, self.solver._for_linear_steps()))
+
+    def __call__(self, found: Any) -> Any:
+        return jax.tree.map(jnp.subtract, self._step(self.request.ours(found[0]), found[1]), found)
+
+    def response(self, found: Any, change: Any) -> Any:
+        # dx = (dS / dx) dx + change
+        ours = self.request.ours
+        along_x = jax.jit(jax.linearize(lambda x: self._step(x, found[1]), ours(found[0]))[1])
+        rtol = _DERIVATIVE_RTOL * stop_gradient(outer_tolerances(self.request, self.solver.rtol)[0].residual)
+        dx = fixed_point(lambda v: ours(along_x(v)[0]), ours(change[0]), rtol)
+        return jax.tree.map(jnp.add, change, along_x(dx))

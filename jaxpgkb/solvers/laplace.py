@@ -9,15 +9,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..inverse.base import Inverse
+from ..estimators.base import Covariance
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.algebra import Diagonal
-from ..plumbing.arrays import Scalar, Shape, Vector, join, mean, safe_divisor, safe_norm, split, sqrt, stop_gradient
+from ..plumbing.arrays import (
+    Scalar,
+    Shape,
+    Vector,
+    join,
+    mean,
+    safe_divisor,
+    safe_norm,
+    split,
+    sqrt,
+    stop_gradient,
+    where,
+)
 from ..status import Code, Outcome, flag, worst
-from .plan import inverse_for_covariance
+from .plan import covariance
 
 _SPARE_DATA = 16
 """An estimate of m - dof is good to a few percent if it is this many times its own standard error."""
@@ -30,7 +42,7 @@ class Laplace(NamedTuple):
     problem: Problem
     system: System
     lam: Scalar
-    inverse: Inverse
+    inverse: Covariance
     residual_norm: Scalar
     """Of the residual that should be white."""
 
@@ -45,7 +57,7 @@ class Laplace(NamedTuple):
         if bounds is not None:
             # With the multiplier g, the posterior decays from a bound as exp(-g t / s^2), so its variance is s^4 / g^2.
             # A curvature of (g / s)^2 gives the same.
-            multiplier = jnp.where((mode == bounds[0]) | (mode == bounds[1]), system.descent(x, lam), 0)
+            multiplier = where((mode == bounds[0]) | (mode == bounds[1]), system.descent(x, lam), 0)
             s = safe_divisor(
                 _given_or(given_std / (1 + request.complex_data) ** 0.5, residual_norm / jnp.sqrt(system.size))
             )
@@ -54,9 +66,7 @@ class Laplace(NamedTuple):
         system = system.homogeneous()
         structures = problem.structures if problem.quadratic else (system.A.structure(), system.M.structure())
         model = stop_gradient(dataclasses.replace(problem, system=system, structures=structures))
-        return Laplace(
-            request, problem, system, lam, inverse_for_covariance(model, stop_gradient(lam), inner), residual_norm
-        )
+        return Laplace(request, problem, system, lam, covariance(model, stop_gradient(lam), inner), residual_norm)
 
     def _unit(self, noise_std: Scalar) -> Scalar:
         """What turns the root of G^-1 into a deviation. Each part of a complex datum has half its variance."""
@@ -114,4 +124,4 @@ class Laplace(NamedTuple):
 
 
 def _given_or(given: Scalar, estimate: Scalar) -> Scalar:
-    return jnp.where(jnp.isnan(given), estimate, given)
+    return where(jnp.isnan(given), estimate, given)

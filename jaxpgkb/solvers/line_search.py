@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..model.objective import Objective, Point, misfit_of_values
 from ..model.request import Request
-from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, eps, pseudorandom, safe_divisor, safe_norm
+from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, clip, eps, pseudorandom, safe_divisor, safe_norm, where
 
 _SUFFICIENT = 0.1
 """The share of its predicted gain that a step must make: Armijo's condition."""
@@ -59,7 +60,7 @@ def _judged(linear: Request, lam: Vector, start: Point, goal: Point, point: Poin
     accepted = jnp.isfinite(change) & (change <= _SUFFICIENT * t * predicted + t * (rounding + eps(t) ** _NOISE))
     # The minimum of the parabola that has the slope 2 predicted at 0, and the value `change` at t
     factor = jnp.nan_to_num(-predicted * t / safe_divisor(change - 2 * predicted * t))
-    following = jnp.where(mixed, 1, t * jnp.clip(factor, *_SHORTENING))
+    following = where(mixed, 1, t * clip(factor, *_SHORTENING))
     # dx'G dx / s^2, with s^2 = misfit / m
     squared_length, m = -predicted * objective.fidelity.size, objective.fidelity.size
     negligible = squared_length < _NEGLIGIBLE**2 * jnp.minimum(m, start.x.size)
@@ -78,7 +79,7 @@ def line_search(
 
     def attempt(carry: tuple[Trial, Flag]) -> tuple[Trial, Flag]:
         t, mixed = carry[0].following, carry[1]
-        x = request.clip(jnp.where(mixed, first, jnp.where(t == 1, goal.x, start.x + t * (goal.x - start.x))))
+        x = request.clip(where(mixed, first, where(t == 1, goal.x, start.x + t * (goal.x - start.x))))
         return run.call(_judged, linear, lam, start, goal, Point(x, request.A.mv(x)), t, mixed), jnp.bool_(False)
 
     def unfinished(carry: tuple[Trial, Flag]) -> Flag:
@@ -110,8 +111,8 @@ def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: Point,
 
     def attempt(carry: tuple[Flag, Index]) -> tuple[Flag, Index]:
         h = run.call(_test_direction, linear, at) / jnp.asarray(_SHRINK, at.x.dtype) ** carry[1]
-        x = request.clip(at.x + jnp.where(request.clip(at.x + h) == at.x, -h, h))
+        x = request.clip(at.x + where(request.clip(at.x + h) == at.x, -h, h))
         untestable = (carry[1] == 0) & jnp.all(x == at.x)
         return ~(untestable | run.call(_agree, linear, at, Point(x, request.A.mv(x)))), carry[1] + 1
 
-    return run.while_loop(lambda carry: carry[0] & (carry[1] < _TRIES), attempt, (wanted, jnp.int32(0)))[0]
+    return run.while_loop(lambda carry: carry[0] & (carry[1] < _TRIES), attempt, (wanted, np.int32(0)))[0]

@@ -1,26 +1,46 @@
-"""The paper's two solvers. Their algorithms are in `engines/paper`."""
+"""The paper's two solvers. Their algorithms are in `algorithms`."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..engines.accuracy import Tolerance
-from ..engines.base import Engine, State
-from ..engines.paper import PaperEngine
-from ..inverse.options import CG, Direct
-from ..krylov.inner import is_differentiated
+from ..krylov.basis import basis_size
 from ..model.problem import Problem
 from ..model.request import Request
+from ..model.system import System
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, combine, norm, row, safe_divisor, stop_gradient, when, where
 from ..plumbing.final import final
-from ..rules.base import HybridRule, ParameterRule, StoppingRule, known_lambda
+from ..plumbing.internals import while_loop
+from ..preconditioners.options import CG, Direct
+from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.gcv import WGCV
+from ..solution import History
+from ..status import Code, Outcome, flag, worst
+from .algorithms import Process, Run, audit_steps, hybrid, spr
 from .base import Solver
-from .outer import lagged_diffusivity
+from .inner import inner_solve, is_differentiated, natural_alpha
 from .plan import default_inner
+from .result import Answer
 from .tikhonov import Tikhonov
 
+_PASSES = 60
+"""The most passes of lagged diffusivity."""
 _SETTLED = 1e-3
 """The relative change in x at which lagged diffusivity ends."""
+
+
+class _Pass(NamedTuple):
+    """The result of Algorithm 3 or 4."""
+
+    x: Vector
+    lam: Scalar
+    criterion: Scalar
+    code: Outcome
+    steps: Index
+    history: History
 
 
 class _Projection(Solver):
@@ -31,30 +51,71 @@ class _Projection(Solver):
         return Tikhonov(rule, rtol=rtol)
 
     def admit(self, request: Request) -> None:
-        if request.M._lambda_shape and known_lambda(self.rule) is None:
+        if request.M._lambda_shape and (self.rule is None or self.rule.known is None):
             raise ValueError(f"{type(self).__name__} cannot choose the lambdas of Penalties. Use Tikhonov().")
         if request.arrays.x0 is not None:
             raise ValueError(f"The steps of {type(self).__name__} start from prior_mean, so it takes no x0.")
         if request.arrays.bounds is not None:
             raise ValueError(f"{type(self).__name__} cannot honour bounds. Use Tikhonov(), the default solver.")
 
-    def engine(self, problem: Problem) -> Engine:
-        system, settled = problem.system, jnp.full_like(problem.system.unit, _SETTLED)
-        return PaperEngine(
-            rule=self.rule,
-            aim=Tolerance(settled, settled),
-            max_steps=min(self.max_steps or 200, *system.A.shape),
-            show=self.progress,
-            quadratic=problem.quadratic,
-            hybrid=self._hybrid,
-            alpha=self.alpha,
-            inner=self.inner or default_inner(system),
-            differentiated=is_differentiated((problem, self)),
-        )
+    def run(self, problem: Problem, request: Request) -> Answer:
+        steps = min(self.max_steps or 200, *problem.system.A.shape)
+        problem = self._within_memory(problem, request, basis_size(*request.A.shape, steps), steps)
+        inner, tight = self.inner or default_inner(problem.system), is_differentiated((problem, self))
+        x, zero, none = problem.start(), jnp.zeros_like(problem.system.unit), np.int32(0)
+        start = _Pass(x, zero, zero, none, none, History.empty(steps, x, self.keep_iterates))
 
-    def run(self, problem: Problem, engine: Engine) -> State:
-        start = State.start(problem, engine, jnp.zeros_like(problem.system.unit), self.keep_iterates)
-        return lagged_diffusivity(problem, engine, start)
+        def one_pass(system: System) -> _Pass:
+            return self._pass(system, inner, tight, steps)
+
+        if problem.quadratic:
+            end = when(problem.valid, lambda: one_pass(problem.system), start)
+        else:
+            end = _lagged_diffusivity(problem, one_pass, start)
+        return Answer(*end, engine="pgkb")
+
+    def _pass(self, system: System, inner: CG | Direct, tight: Flag, steps: int) -> _Pass:
+        alpha = natural_alpha(system) if self.alpha is None else self.alpha
+        preconditioner = inner.prepare(stop_gradient(system))
+        process = Process(system, alpha, inner_solve(system, alpha, inner, preconditioner, tight), steps, self.progress)
+        mu_0 = alpha if self.alpha is None else jnp.ones_like(alpha)
+        run, k, code = hybrid(process, self.rule, mu_0) if self._hybrid else spr(process, self.rule)
+        past, found = run.iterates, row(run.iterates, k)
+        x = combine(found.y, run.basis.W)  # line 17 of Algorithm 4
+        code = worst(flag(past.residual_norm[0] > 0, code), jnp.max(run.reports.code), run.basis.check())
+
+        def audited(system: System, run: Run, x: Vector, lam: Scalar) -> Outcome:
+            # Two endings of Algorithm 4 promise the minimiser over all x.
+            precondition = preconditioner.at(lam) if self._hybrid else None
+            whole = run.exhausted | (self._hybrid and self.rule.known is not None)
+            return audit_steps(system, precondition, run, k, x, lam, whole)
+
+        answer = stop_gradient((system, run, x, found.lam))
+        code = when((run.taken > 0) & (code == Code.SUCCESS), lambda: audited(*answer), code)
+        iterates = combine(past.y, run.basis.W) if self.keep_iterates else None
+        history = jax.tree.map(
+            lambda v: where(run.reports.taken.reshape(-1, *(1,) * (v.ndim - 1)), v[1:], jnp.nan),
+            History(past.residual_norm, past.penalty_norm, past.lam, iterates),
+        )
+        return _Pass(x, found.lam, found.criterion, code, k, history)
+
+
+def _lagged_diffusivity(problem: Problem, one_pass: Callable[[System], _Pass], start: _Pass) -> _Pass:
+    """Solve afresh with the weights of the last x, until x stops changing. Reverse mode goes through every pass."""
+
+    def reweight(carry: tuple[_Pass, Flag, Index]) -> tuple[_Pass, Flag, Index]:
+        # x_{k+1} = argmin |Ax - b|^2 + lam x'M(x_k) x, by a few steps
+        old, _, passes = carry
+        new = one_pass(problem.lagged_model(old.x))
+        change = stop_gradient(norm(new.x - old.x) / safe_divisor(norm(new.x)))
+        return new, (passes > 0) & (change <= _SETTLED), passes + 1
+
+    def unfinished(carry: tuple[_Pass, Flag, Index]) -> Flag:
+        return problem.valid & ~carry[1] & (carry[0].code < Code.NO_CONVERGENCE)
+
+    carry = start, jnp.bool_(False), np.int32(0)
+    end, settled, _ = while_loop(unfinished, reweight, carry, max_steps=_PASSES, kind="checkpointed")
+    return end._replace(code=worst(end.code, flag(~settled, Code.PASSES_NOT_SETTLED)))
 
 
 @final

@@ -1,31 +1,33 @@
-"""The choice of an engine. Every threshold on the size of a problem is here."""
+"""The choice of a strategy, and of its parts. Every threshold on the size of a problem is here."""
 
 import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
-from ..engines.accuracy import Tolerance
-from ..engines.admm import ADMM
-from ..engines.base import Engine, State
-from ..engines.cg import CGEngine
-from ..engines.column import Enlargement
-from ..engines.exact import ExactEngine
-from ..engines.pgkb import PGKBEngine
-from ..engines.split import SplitEngine
-from ..inverse.banded import ExactBanded
-from ..inverse.base import Cholesky, Given, Inverse
-from ..inverse.circulant import Circulant
-from ..inverse.dense import DenseGSVD
-from ..inverse.multilevel import with_coarse_levels
-from ..inverse.options import CG, Direct
-from ..inverse.probed import draw_probes
-from ..inverse.sampled import Sampled
-from ..inverse.sweep import Banded
-from ..inverse.transform import Diagonalised
-from ..inverse.unknown_boundary import UnknownBoundary
+from ..choice.base import Found, Strategy
+from ..choice.climb import Climb
+from ..choice.column import Growth
+from ..choice.exact import Exact
+from ..choice.known import Known
+from ..choice.pgkb import PGKB
+from ..choice.rungs import Rungs
+from ..derivatives.conditions import Hessian
+from ..estimators.base import Covariance
+from ..estimators.probes import Probes, Signs, draw_signs
+from ..estimators.samples import Sampled
+from ..factorisations.banded import ExactBanded
+from ..factorisations.dense import DenseGSVD
+from ..factorisations.sweep import Banded
+from ..factorisations.transform import Diagonalised
+from ..krylov.cg import step_limit
+from ..minimisers.accuracy import Tolerance
+from ..minimisers.admm import ADMM, FINEST
+from ..minimisers.cg import Refinement
+from ..minimisers.descent import Descent
+from ..minimisers.linear_step import Circulant, RoughCG
+from ..minimisers.newton import Newton
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
@@ -34,10 +36,15 @@ from ..operators.base import all_built_in
 from ..operators.forward.convolution import Convolution, fast_grid
 from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
-from ..plumbing.arrays import Flag, Scalar, Vector, is_single
+from ..plumbing.arrays import Flag, Scalar, eps, is_single
 from ..plumbing.closures import Hoisted
 from ..plumbing.widths import widths
-from ..rules.base import ParameterRule, known_lambda, probe_count
+from ..preconditioners.base import Given, Preconditioner
+from ..preconditioners.cholesky import Cholesky
+from ..preconditioners.multilevel import with_coarse_levels
+from ..preconditioners.options import CG, Direct
+from ..preconditioners.unknown_boundary import UnknownBoundary
+from ..rules.base import ParameterRule
 
 _DENSE_STORED = 2048
 """Unknowns, if A is a dense matrix already: its products are slow too."""
@@ -53,8 +60,6 @@ _PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
 _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
 """The length of a basis, by the greatest m + n: long where it is cheap, and short where memory is the limit."""
-_FEW_DATA = 2048
-"""Up to this many data, an exact engine checks that they can tell noise from signal."""
 _UNBINNED = 2048
 """Coefficients in a transform, beyond which the search starts on a summary of them."""
 _WIDEST_BAND = 12
@@ -67,6 +72,8 @@ _SWEEPS = {2**14: 48, float("inf"): 24}
 """How many lambdas the banded engine takes in a sweep, by the greatest n."""
 _SHARING = 256
 """The fewest samples to run together if they share a factorisation, which costs about as much as this many."""
+_NEWTON_RTOL, _NEWTON_STEPS = 0.03, 200
+"""For CG on the Hessian of a large problem."""
 _RTOL = {"single": (1e-5, 1e-6), "double": (1e-6, 1e-10)}
 """What success requires by default, and what to aim for where that is cheap."""
 
@@ -174,7 +181,7 @@ def _has_unknown_boundary(problem: Problem) -> bool:
     return small and all(n in (1, size) for n, size in zip(jnp.shape(symbol)[::-1], grid[::-1], strict=False))
 
 
-def _preconditioner(problem: Problem, inner: CG) -> Inverse:
+def _preconditioner(problem: Problem, inner: CG) -> Preconditioner:
     if inner.automatic and (band := _band(problem)) is not None:
         return Banded(problem.system, band)
     if inner.automatic and _has_unknown_boundary(problem):
@@ -182,125 +189,136 @@ def _preconditioner(problem: Problem, inner: CG) -> Inverse:
     return inner.prepare(problem.system, varying=problem.fidelity.noise is not None)
 
 
-def _probes(system: System, rule: ParameterRule, signs: int) -> Vector:
-    count = probe_count(rule) or min(max(rule.thoroughness * signs // system.A.shape[0], 1), _MOST_PROBES)
-    return draw_probes(count * rule.needs_trace, system.b.shape, system.b.dtype, system.observed, rule.probe_key())
+def _signs(system: System, rule: ParameterRule, total: int) -> Signs | None:
+    count = rule.probe_count() or min(max(rule.thoroughness * total // system.A.shape[0], 1), _MOST_PROBES)
+    return draw_signs(count, system, rule.probe_key()) if rule.needs_trace else None
 
 
-def _factorised_newton(problem: Problem, rule: ParameterRule, inner: CG | Direct | None) -> tuple[Inverse | None, Any]:
-    """An inverse that is cheap enough to make anew at every step, if there is one; and the means to a determinant."""
+def _hessian_factors(problem: Problem, rule: ParameterRule, inner: CG | Direct | None) -> Cholesky | Banded | None:
+    """A factorisation that is cheap enough to make anew at every step, if there is one."""
     system, (a, _) = problem.system, problem.structures
-    cholesky = functools.partial(Cholesky, system, (problem.fidelity.noise is not None, problem.term is not None))
-    if inner is not None or (rule.needs_trace and probe_count(rule) is not None):
-        return cholesky() if isinstance(inner, Direct) else None, DenseGSVD
-    # The sweep has no log determinant on an active set.
-    if (band := _swept(problem)) is not None and not (rule._is_likelihood and problem.bounds is not None):
-        return Banded(system, band), _sweeps(band, system.A.shape[1])
-    # No transform is likely to precondition a matrix, or a function of a plain vector.
-    unstructured = a.dense or (a.opaque and len(system.A.in_shape) == 1)
-    return cholesky() if _fits(system, _DENSE_STORED if unstructured else _DENSE) else None, DenseGSVD
+    if not isinstance(inner, Direct):
+        if inner is not None or (rule.needs_trace and rule.probe_count() is not None):
+            return None
+        # The sweep has no log determinant on an active set.
+        if (band := _swept(problem)) is not None and not (rule._is_likelihood and problem.bounds is not None):
+            return Banded(system, band)
+        # No transform is likely to precondition a matrix, or a function of a plain vector.
+        unstructured = a.dense or (a.opaque and len(system.A.in_shape) == 1)
+        if not _fits(system, _DENSE_STORED if unstructured else _DENSE):
+            return None
+    return Cholesky(system, (problem.fidelity.noise is not None, problem.term is not None))
 
 
-def _admm(problem: Problem, inner: CG) -> ADMM:
+def _admm(problem: Problem, inner: CG, aim: Tolerance) -> ADMM:
     """With a circulant for its linear solve, if one suits A without its weights."""
+    aim = aim._replace(error=jnp.maximum(aim.error, FINEST))
     if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(problem.system.b):
-        admm = ADMM.of(problem, unweighted=True)
-        if Circulant.suits(admm.A, (system := admm.system(admm.scales)).M):
-            return dataclasses.replace(admm, inverse=Circulant.of(system))
-    admm = ADMM.of(problem, unweighted=False)
-    return dataclasses.replace(admm, inverse=inner.prepare(admm.system(admm.scales)))
+        admm = ADMM.of(problem, aim, unweighted=True)
+        if Circulant.suits(admm.A, (system := admm.system(problem, admm.scales)).M):
+            return dataclasses.replace(admm, linear_step=Circulant.of(system))
+    admm = ADMM.of(problem, aim, unweighted=False)
+    return dataclasses.replace(admm, linear_step=RoughCG(inner.prepare(admm.system(problem, admm.scales))))
 
 
-def _split_engine(problem: Problem, inner: Any, rtol_given: bool, options: dict[str, Any]) -> SplitEngine:
-    system, rule, cheap = problem.system, options["rule"], is_cheap(problem)
-    factors, options["factorise"] = _factorised_newton(problem, rule, inner)
-    if factors is not None:
-        return SplitEngine(
-            **options, admm=None, newton=factors, probes=None, polishes=True, trusted=False, thorough=True
-        )
+def _newton(problem: Problem, preconditioner: Preconditioner, aim: Tolerance, to_the_end: bool) -> Newton:
+    x = problem.first_estimate
+    limits = (eps(x) ** 0.5, step_limit(x)) if to_the_end else (_NEWTON_RTOL, _NEWTON_STEPS)
+    return Newton(aim, preconditioner, *limits)
+
+
+def _iterative_descent(
+    problem: Problem, inner: CG, preconditioner: Preconditioner, aim: Tolerance, rtol_given: bool
+) -> Descent:
+    """ADMM, followed by Newton's method where it may need that."""
+    system, a = problem.system, problem.structures[0]
     # ADMM's estimate of its error holds to three digits, if the data have no gaps and A's structure is certain.
-    a, inner = problem.structures[0], inner or CG()
-    tight = rtol_given or cheap or not (problem.reweighted or is_single(system.b))
-    trusted = not (tight or system.observed is not None or a.opaque or (a.transforms and not all_built_in(system.A)))
+    more_digits = rtol_given or is_cheap(problem) or not (problem.reweighted or is_single(system.b))
+    in_doubt = system.observed is not None or a.opaque or bool(a.transforms and not all_built_in(system.A))
+    checked = more_digits or in_doubt
     # It can be slow where few unknowns are free, or the problem is not convex.
     plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.gaussian
-    return SplitEngine(
-        **options,
-        admm=_admm(problem, inner),
-        newton=_preconditioner(problem, inner),
-        probes=_probes(system, rule, _PROBED_DATA_SPLIT) if rule.needs_trace else None,
-        polishes=not (trusted and plain),
-        trusted=trusted,
-        thorough=cheap,
-    )
+    newton = None if plain and not checked else _newton(problem, preconditioner, aim, is_cheap(problem))
+    return Descent(_admm(problem, inner, aim), newton, checked)
 
 
-def _quadratic_engine(problem: Problem, inner: CG | Direct | None, thorough: bool, options: dict[str, Any]) -> Engine:
-    system, rule, (m, n) = problem.system, options["rule"], problem.system.A.shape
-    few_data = min(m, n) <= _FEW_DATA
-    if inner is None and (kind := _structured(problem)) is not None:
-        reviews = few_data and kind.func is not ExactBanded  # there, a review would take a sweep for each lambda
-        verifies = not (all_built_in(system.A) and all_built_in(system.M))
-        return ExactEngine(**options, kind=kind, reviews=reviews, verifies=verifies)
+def _for_any_problem(
+    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+) -> Strategy:
+    system, factors, signs, factorise = problem.system, _hessian_factors(problem, rule, inner), None, None
+    if factors is None:
+        inner = inner if isinstance(inner, CG) else CG()
+        preconditioner = _preconditioner(problem, inner)
+        descent = _iterative_descent(problem, inner, preconditioner, aim, rtol_given)
+        signs = _signs(system, rule, _PROBED_DATA_SPLIT)
+    else:
+        preconditioner, descent = factors, Descent(_newton(problem, factors, aim, to_the_end=True))
+        factorise = _sweeps(factors.band, system.A.shape[1]) if isinstance(factors, Banded) else DenseGSVD
+    if rule.known is not None:
+        return Known("split", aim, descent, preconditioner)
+    return Climb(aim, Rungs(descent, signs, factors if rule.needs_trace else None), preconditioner, factorise)
 
+
+def _for_quadratic(
+    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+) -> Strategy:
+    system = problem.system
+    if inner is None and (factorise := _structured(problem)) is not None:
+        return Exact(aim, factorise(system))
     # An exact trace takes n products with A and M, even if they are functions, and the solution then comes free.
     limit = _DENSE_COSTLY if rule._is_likelihood and inner is None else _DENSE
-    exact_trace = rule.needs_trace and probe_count(rule) is None and _fits(system, limit)
-    inner = inner or (Direct() if exact_trace else default_inner(system))
+    small_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, limit)
+    inner = inner or (Direct() if small_trace else default_inner(system))
     if isinstance(inner, Direct):
-        return ExactEngine(**options, kind=functools.partial(DenseGSVD), reviews=few_data)
-    inverse = _preconditioner(problem, inner)
+        return Exact(aim, DenseGSVD(system))
+
+    preconditioner = _preconditioner(problem, inner)
     # CG that the user cuts short needs a subspace to make up for it.
-    if (lam := known_lambda(rule)) is not None and inner.max_steps is None:
-        return CGEngine(**options, preconditioner=inverse.fixed_at(lam, system.zeros()), thorough=thorough)
-    probes = _probes(system, rule, _PROBED_DATA)
-    return PGKBEngine(
-        **options,
-        enlargement=Enlargement(inner, inverse, options["aim"], rule.order),
-        probes=probes[:0] if exact_trace else probes,
-        rows=next(rows for size, rows in _ROWS.items() if m + n <= size),
-        exact_trace=exact_trace,
-        together=not widths().skips,
-    )
+    if rule.known is not None and inner.max_steps is None:
+        fixed = Given(Hoisted(preconditioner.at(rule.known), system.zeros()))
+        refinement = Refinement(aim, fixed)
+        if is_cheap(problem) and not rtol_given:
+            refinement = Refinement(aim, fixed, eps(system.b) ** 0.6)
+        return Known("cg", aim, Descent(refinement), fixed)
+
+    trace: DenseGSVD | Probes | None = None
+    if small_trace:
+        trace = DenseGSVD(system)
+    elif (signs := _signs(system, rule, _PROBED_DATA)) is not None:
+        trace = Probes(signs, Hessian(preconditioner, aim.residual))
+    rows = next(rows for size, rows in _ROWS.items() if sum(system.A.shape) <= size)
+    return PGKB(aim, Growth(inner, preconditioner, aim, rule.order), trace, rows)
 
 
-def plan(
-    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None, **options: Any
-) -> Engine:
-    """The engine for `Tikhonov`. `options` are its `max_steps` and `show`."""
-    system, quadratic, single, given = problem.system, problem.quadratic, is_single(problem.system.b), rtol is not None
-    if not given and (is_cheap(problem) or (single and quadratic)):  # in float32, gradients need the extra digit
-        rtol = jnp.full_like(system.unit, _RTOL["single" if single else "double"][1])
-    options |= {"rule": rule, "aim": required(problem, rtol), "quadratic": quadratic}
-    if quadratic:
-        engine = _quadratic_engine(problem, inner, is_cheap(problem) and not given, options)
-    else:
-        engine = _split_engine(problem, inner, given, options)
-    if rule._is_likelihood and (trace := engine.trace(system, None)) is not None:
-        known = problem.structures[1].nullity
-        nullity = trace.nullity(system) if known is None or trace.exact else jnp.full_like(system.unit, known)
-        return eqx.tree_at(lambda e: e.rule, engine, rule._with_nullity(nullity))
-    return engine
+def plan(problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None) -> Strategy:
+    """The strategy of `Tikhonov`."""
+    single, given = is_single(problem.system.b), rtol is not None
+    if not given and (is_cheap(problem) or (single and problem.quadratic)):  # float32 gradients need the extra digit
+        rtol = jnp.full_like(problem.system.unit, _RTOL["single" if single else "double"][1])
+    make = _for_quadratic if problem.quadratic else _for_any_problem
+    return make(problem, rule, inner, required(problem, rtol), given)
 
 
-def needs_audit(problem: Problem, engine: Engine, state: State) -> Flag | None:
+def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | None:
     """Whether to check x by iterative refinement; None for never."""
-    factorised = isinstance(engine, SplitEngine) and engine.admm is None and not is_single(state.lam)
-    if engine.direct or factorised or problem.reweighted:
+    factorised = isinstance(found.local.hessian.preconditioner, Cholesky | Banded)
+    if isinstance(strategy, Exact) or problem.reweighted:
+        return None
+    if problem.bounds is not None and factorised and not is_single(found.lam):
         return None
     if is_cheap(problem):
         return jnp.bool_(True)
-    # Short inner solves can miss an error in a gap in the data.
+    # After a restart, short inner solves can miss an error in a gap in the data.
     may_have_gaps = problem.system.observed is not None or problem.structures[0].opaque
-    return state.passes > 1 if may_have_gaps and engine.name == "pgkb" else None
+    return found.log.steps >= strategy.rows if may_have_gaps and isinstance(strategy, PGKB) else None
 
 
 def factorises_for_ratios(problem: Problem, rule: ParameterRule) -> bool:
     """Whether the search for the lambdas of `Penalties` should factorise, where one solve would iterate."""
-    return problem.quadratic and probe_count(rule) is None and _fits(problem.system, _DENSE_COSTLY)
+    return problem.quadratic and rule.probe_count() is None and _fits(problem.system, _DENSE_COSTLY)
 
 
-def inverse_for_covariance(problem: Problem, lam: Scalar, inner: CG | Direct | None) -> Inverse:
+def covariance(problem: Problem, lam: Scalar, inner: CG | Direct | None) -> Covariance:
     """For a quadratic problem. One factorisation replaces dozens of solves, so it pays even if A is a function."""
     system = problem.system
     if inner is None and (kind := _structured(problem)) is not None:

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..inverse.options import Direct
+from ..choice.exact import Exact
+from ..derivatives.implicit import Condition, root
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request
@@ -21,15 +23,16 @@ from ..plumbing.arrays import (
     Index,
     Scalar,
     Vector,
+    clip,
     combine,
-    directional_derivative,
     dot,
     eps,
     safe_divisor,
     select,
     stop_gradient,
-    without_debug_checks,
+    where,
 )
+from ..preconditioners.options import Direct
 from ..solution import Solution
 from ..status import Code, Outcome, Status, flag, worst
 from .plan import factorises_for_ratios
@@ -69,14 +72,21 @@ def solve_jointly(solve: SolveOne, request: Request, solver: Any) -> Solution:
 
     balanced = lax.map(balancing_lambda, jnp.eye(request.M._lambda_shape[0], dtype=request.arrays.b.real.dtype))
     first = posed(balanced)
-    if solver.inner is None and not solver.engine(first).direct and factorises_for_ratios(first, solver.rule):
+    if (
+        solver.inner is None
+        and not isinstance(solver._strategy(first), Exact)
+        and factorises_for_ratios(first, solver.rule)
+    ):
         solver = eqx.tree_at(lambda s: s.inner, solver, Direct(), is_leaf=lambda v: v is None)
-    search = _Search(solve, solver.engine(first).direct and not first.reweighted)
+    search = _Search(solve, isinstance(solver._strategy(first), Exact))
     inputs = request, solver, balanced
-    ratios, outcome = _chosen(inputs, search=search) if len(balanced) > 1 else (balanced[:0], jnp.int32(0))
+    ratios, outcome = balanced[:0], np.int32(Code.SUCCESS)
+    if len(balanced) > 1:
+        ratios, outcome = search.run(stop_gradient(inputs))
+        ratios = root(_Level(inputs, search), ratios)
     found, lams = search.solution(inputs, ratios)
     # All lambdas at infinity is an answer too.
-    code = jnp.where((found.status.code == Code.FLAT_CRITERION) & (found.lam > 1), 0, found.status.code)
+    code = where((found.status.code == Code.FLAT_CRITERION) & (found.lam > 1), 0, found.status.code)
     return _for_all(found, lams, worst(code, outcome))
 
 
@@ -131,7 +141,7 @@ class _Search:
             return (d.made == 0) | (steep & (-dot(d.best.gradient, d.step) > enough) & (d.made < _MOST_STEPS))
 
         def advance(d: _Descent) -> _Descent:
-            ratios = jnp.clip(d.best.ratios + d.step, -self.widest(zero), self.widest(zero))
+            ratios = clip(d.best.ratios + d.step, -self.widest(zero), self.widest(zero))
             new = _Point(ratios, *jax.value_and_grad(lambda r: self.loss(inputs, r))(ratios))
             H = _updated(d.inverse_hessian, new.ratios - d.best.ratios, new.gradient - d.best.gradient)
             # Near the end the values differ by less than their noise, so the slopes decide.
@@ -139,13 +149,13 @@ class _Search:
             better = (d.made == 0) | (new.value < d.best.value) | (flatter & (new.value < d.best.value + 1))
             better &= (d.made == 0) | jnp.isfinite(new.value + dot(new.gradient, new.gradient))
             best, longest = select(better, new, d.best), jnp.max(jnp.abs(d.step))
-            radius = jnp.where(better, jnp.minimum(2 * d.radius, _LONGEST_STEP), longest / 4)
+            radius = where(better, jnp.minimum(2 * d.radius, _LONGEST_STEP), longest / 4)
             step = -combine(best.gradient * ~self.pinned(best), H) * ~self.pinned(best)
             return _Descent(
                 best, H, radius, step * jnp.minimum(radius / safe_divisor(jnp.max(jnp.abs(step))), 1), d.made + 1
             )
 
-        start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, jnp.int32(0))
+        start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, np.int32(0))
         end = lax.while_loop(unfinished, advance, start)
         settled = (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
         # Towards an infinite ratio the loss levels off as exp(-ratio), so its slope is what is left to gain.
@@ -159,23 +169,20 @@ def _updated(H: Any, s: Ratios, y: Ratios) -> Any:
     curvature = dot(s, y)
     turn = jnp.eye(len(s), dtype=s.dtype) - jnp.outer(s, y) / safe_divisor(curvature)
     new = combine(combine(turn, H), turn.T) + jnp.outer(s, s) / safe_divisor(curvature)
-    return jnp.where(curvature > 0, new, jnp.where(curvature < 0, 4 * H, H))
+    return where(curvature > 0, new, where(curvature < 0, 4 * H, H))
 
 
-@eqx.filter_custom_jvp
-def _chosen(inputs: Any, *, search: _Search) -> tuple[Ratios, Outcome]:
-    return search.run(inputs)
+class _Level(Condition):
+    """The gradient of the loss in the ratios is zero. A ratio at its limit, or where the loss is flat, is held."""
 
+    inputs: Any
+    search: _Search = eqx.field(static=True)
 
-@_chosen.def_jvp
-@without_debug_checks()
-def _chosen_jvp(primals: Any, tangents: Any, *, search: _Search) -> tuple[Any, Any]:
-    """The gradient in the ratios stays zero. A ratio at its limit, or where the loss is flat, is held."""
-    (inputs,), gradient = primals, jax.grad(lambda ratios, inputs: search.loss(inputs, ratios))
-    ratios, _ = out = _chosen(inputs, search=search)
-    # hessian d_ratios + d_gradient = 0
-    hessian = jax.jacfwd(gradient)(ratios, inputs)
-    moves = (jnp.abs(ratios) < search.widest(ratios)) & (jnp.diagonal(hessian) > _ENOUGH)
-    hessian = jnp.where(moves & moves[:, None], hessian, jnp.eye(len(ratios), dtype=ratios.dtype))
-    change = directional_derivative(lambda inputs: gradient(ratios, inputs), inputs, tangents[0])
-    return out, (-lapack.solve(hessian, change * moves), None)
+    def __call__(self, ratios: Ratios) -> Ratios:
+        return jax.grad(lambda ratios: self.search.loss(self.inputs, ratios))(ratios)
+
+    def response(self, ratios: Ratios, change: Ratios) -> Ratios:
+        hessian = jax.jacfwd(lambda ratios: self(ratios))(ratios)
+        moves = (jnp.abs(ratios) < self.search.widest(ratios)) & (jnp.diagonal(hessian) > _ENOUGH)
+        hessian = where(moves & moves[:, None], hessian, jnp.eye(len(ratios), dtype=ratios.dtype))
+        return -lapack.solve(hessian, change * moves)

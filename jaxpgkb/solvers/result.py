@@ -1,59 +1,87 @@
-"""From the last state of an engine to the `Solution` that the user gets."""
+"""From a solver's `Answer` to the `Solution` that the user gets."""
 
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..engines.base import Engine, State
+from ..curves.base import Curve, Normalisation, Rescaled
 from ..model.diagnosis import diagnose
 from ..model.problem import Problem
 from ..model.request import Request
-from ..plumbing.arrays import Vector, is_concrete, join, safe_norm, stop_gradient
+from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
 from ..solution import History, Solution
-from ..spectral.curve import Rescaled
-from ..status import MESSAGES, Code, SolveError, SolveWarning, Status, worst
+from ..status import MESSAGES, Code, Outcome, SolveError, SolveWarning, Status, worst
 
 _DELAY, _LONGEST_SLEEP = 0.02, 0.05
 """The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""
 
 
-def in_users_units(request: Request, problem: Problem, engine: Engine, found: State) -> Solution:
-    system, past, fitted = problem.system, found.history, problem.fidelity.fit(found.x)
-    residual, code = fitted.standardised, found.code
-    if engine.minimises and engine.rule.assumes_white:
-        caution = diagnose(*stop_gradient((request.A, problem, residual)))
-        code = jnp.where(code == Code.LOW_PRECISION, code, worst(code, caution))  # a wrong x explains any residual
+class Answer(NamedTuple):
+    """In the problem's own units."""
 
-    def unscaled(x: Vector) -> Vector:
-        return problem.x_unit * x if problem.centre is None else problem.x_unit * x + problem.centre
+    x: Vector
+    lam: Scalar
+    criterion: Any
+    code: Outcome
+    steps: Index
+    history: Any
+    engine: str
+    curve: Curve | None = None
+    dof: tuple[Scalar, Scalar] | None = None
+    """dof and m - dof."""
+    normalisation: Normalisation | None = None
+    diagnosed: bool = False
+    """Whether the residual should be white noise."""
 
-    x, c, bounds = unscaled(found.x), fitted.coefficients, request.arrays.bounds
-    if bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
-        x = stop_gradient(jnp.clip(x, *bounds) - x) + x
-        for bound, scaled in zip(bounds, problem.bounds, strict=True):
-            x = jnp.where(found.x == scaled, bound, x)
-    c = join(c.reshape(2, -1)) if c is not None and request.complex_data else c
-    numbers = request.users(x), problem.lam_unit * found.lam, safe_norm(fitted.residual), found.criterion, c
-    x, lam, residual_norm, criterion, c = jax.tree.map(lambda v: jnp.where(problem.valid, v, jnp.nan), numbers)
-    history = History(
-        system.unit * past.residual_norm,
-        system.unit / jnp.sqrt(problem.lam_unit) * past.penalty_norm,
-        problem.lam_unit * past.lam,
-        None if past.x is None else jax.vmap(request.users)(unscaled(past.x)),
-    )
-    curve = engine.curve(system, found) if problem.quadratic else None
-    known_at = found.normalisation and (stop_gradient(lam), found.normalisation)
+
+def in_users_units(request: Request, problem: Problem, answer: Answer) -> Solution:
+    fitted, code, curve = problem.fidelity.fit(answer.x), answer.code, answer.curve
+    if answer.diagnosed:
+        caution = diagnose(*stop_gradient((request.A, problem, fitted.standardised)))
+        code = where(code == Code.LOW_PRECISION, code, worst(code, caution))  # a wrong x explains any residual
+
+    residual_norm, c = safe_norm(fitted.residual), fitted.coefficients
+    if c is not None and request.complex_data:
+        c = join(c.reshape(2, -1))
+    numbers = _users_x(request, problem, answer.x), problem.lam_unit * answer.lam, residual_norm, answer.criterion, c
+    x, lam, residual_norm, criterion, c = jax.tree.map(lambda v: where(problem.valid, v, np.nan), numbers)
+
+    dof = noise_std = jnp.full_like(lam, np.nan)
+    if answer.dof is not None:
+        dof, spare = answer.dof[0] + problem.fidelity.column_count, answer.dof[1] / (1 + request.complex_data)
+        size = numbers[2] if fitted.weights is None else safe_norm(fitted.standardised)
+        noise_std = where(spare > 0, size * lax.rsqrt(where(spare > 0, spare, 1)), np.nan)
+    if curve is not None:
+        known_at = answer.normalisation and (stop_gradient(lam), answer.normalisation)
+        curve = Rescaled(curve.unit, curve.size, curve, problem.lam_unit, known_at)
+    history, status = _users_history(request, problem, answer.history), Status(code)
     return Solution(
-        *(x, lam, found.steps, residual_norm, criterion, Status(code), history, engine.name),
-        curve=curve and Rescaled(curve.unit, curve.size, curve, problem.lam_unit, known_at),
-        dof=found.dof + problem.fidelity.column_count,
-        noise_std=stop_gradient(safe_norm(residual)) / jnp.sqrt(found.residual_dof / (1 + request.complex_data)),
-        coefficients=c,
+        x, lam, answer.steps, residual_norm, criterion, status, history, answer.engine, curve, dof, noise_std, c
+    )
+
+
+def _users_x(request: Request, problem: Problem, scaled: Vector) -> Vector:
+    x, bounds = problem.unscaled(scaled), request.arrays.bounds
+    if bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
+        x = stop_gradient(clip(x, *bounds) - x) + x
+        for bound, ours in zip(bounds, problem.bounds, strict=True):
+            x = where(scaled == ours, bound, x)
+    return request.users(x)
+
+
+def _users_history(request: Request, problem: Problem, past: History) -> History:
+    unit = problem.system.unit
+    return History(
+        unit * past.residual_norm,
+        unit / jnp.sqrt(problem.lam_unit) * past.penalty_norm,
+        problem.lam_unit * past.lam,
+        None if past.x is None else jax.vmap(request.users)(problem.unscaled(past.x)),
     )
 
 

@@ -11,7 +11,7 @@ from ..model.pose import pose
 from ..model.request import Request
 from ..operators.adapters.quadratic import Quadratic
 from ..operators.penalties.edges import TotalVariation
-from ..plumbing.arrays import Scalar, Vector, cast, norm, safe_divisor, stop_gradient
+from ..plumbing.arrays import Scalar, Vector, cast, clip, norm, safe_divisor, stop_gradient
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solution import Solution
@@ -34,7 +34,7 @@ def effective_noise(noise_std: Scalar, correlation: Scalar, dof_share: Scalar) -
     An inexact kernel or a JPEG leaves smooth errors, most of which pass for signal. Of white noise a fit leaves a
     correlation near minus its dof / m, so the sum of the two measures the colour.
     """
-    return noise_std * jnp.exp(_COLOUR * (jnp.clip(correlation + dof_share, 0, 1) - _WHITE))
+    return noise_std * jnp.exp(_COLOUR * (clip(correlation + dof_share, 0, 1) - _WHITE))
 
 
 def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
@@ -48,7 +48,7 @@ def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     problem, assumed = pose(stop_gradient(rough))[0], stop_gradient(first)
     assert assumed.noise_std is not None and assumed.dof is not None
     system, x = problem.system, assumed.x if problem.centre is None else assumed.x - problem.centre
-    correlation = mean_correlation(problem, problem.fidelity.fit(x / problem.x_unit).standardised)
+    correlation = mean_correlation(system, problem.fidelity.fit(x / problem.x_unit).standardised / system.unit)
     # gain = |A 1| / sqrt(m), with A's weights, turns the noise into the units of x.
     gain = safe_divisor(norm(system.A.mv(system.zeros() + 1)) / jnp.sqrt(system.size) * (system.unit / problem.x_unit))
     noise_std = safe_divisor(effective_noise(assumed.noise_std, correlation, assumed.dof / system.size)) / gain

@@ -7,27 +7,26 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..control.ladder import first_lambda
-from ..engines.accuracy import Tolerance
-from ..engines.base import Engine, State
-from ..engines.newton import not_pressed
-from ..engines.split import SplitEngine
-from ..inverse.options import CG, Direct
+from ..choice.base import Found, Strategy
+from ..factorisations.base import Factorisation
 from ..krylov.audit import TOLERABLE_SINGLE, audit, correction
+from ..minimisers.accuracy import Tolerance
+from ..minimisers.log import Log
+from ..minimisers.newton import not_pressed
 from ..model.problem import Problem
 from ..model.request import Request
-from ..plumbing.arrays import Scalar, Vector, eps, is_concrete, stop_gradient, when
+from ..plumbing.arrays import Scalar, Vector, eps, is_concrete, stop_gradient, when, where
 from ..plumbing.final import final
-from ..plumbing.limits import number
-from ..rules.base import ParameterRule, known_lambda
+from ..plumbing.limits import setting
+from ..preconditioners.options import CG, Direct
+from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
+from ..solution import History
 from ..status import Code, Outcome, flag, worst
-from . import derivative, ladder_derivative
 from .base import Solver
-from .continuation import continuation
-from .derivative import Optimum, normalised_curve
-from .outer import restart
+from .optimum import differentiable
 from .plan import is_cheap, needs_audit, plan, required
+from .result import Answer
 
 _MAX_STEPS, _MAX_STEPS_SPLIT = 300, 3000
 """About ten times what a hard problem takes."""
@@ -47,7 +46,7 @@ class Tikhonov(Solver):
     Reference: the pGKB process of H. Li, SIAM J. Sci. Comput. 46(4), 2024, with a moving shift.
     """
 
-    rtol: Scalar | None
+    rtol: Any
     minimises: ClassVar[bool] = True
     economies: ClassVar[str] = "Drop keep_iterates, solve fewer samples at once, use float32, or solve it in tiles."
 
@@ -63,9 +62,10 @@ class Tikhonov(Solver):
         progress: bool = False,
     ) -> None:
         super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
-        self.rtol = None if rtol is None else number("rtol", rtol)
+        self.rtol = None if rtol is None else setting("rtol", rtol)
+        self.alpha = None if alpha is None else setting("alpha", alpha)
         self._require_rule(ParameterRule, "GCV, Evidence, UPRE, Discrepancy, LCurve or Fixed")
-        if (lam := known_lambda(rule)) is not None and is_concrete(lam) and not np.any(np.asarray(lam)):
+        if (lam := rule.known) is not None and is_concrete(lam) and not np.any(np.asarray(lam)):
             raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
 
     def admit(self, request: Request) -> None:
@@ -73,83 +73,96 @@ class Tikhonov(Solver):
             raise ValueError(f"{type(self.rule).__name__} cannot choose the lambdas of Penalties. Use Evidence or GCV.")
 
     def valid(self) -> Any:
-        lam = known_lambda(self.rule)
+        lam = self.rule.known
         return super().valid() & (lam is None or lam > 0) & (self.rtol is None or self.rtol > 0)
 
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
         return Tikhonov(rule, rtol=rtol)
 
-    def engine(self, problem: Problem) -> Engine:
-        problem, self = problem.without_derivatives(), stop_gradient(self)
+    def _strategy(self, problem: Problem) -> Strategy:
+        self = stop_gradient(self)
+        return plan(problem.without_derivatives(), self.rule, self.inner, self.rtol)
+
+    def run(self, problem: Problem, request: Request) -> Answer:
+        """Find x and lambda with no derivatives; judge them; and then attach the derivatives of the optimum."""
+        strategy, rule = self._strategy(problem), self.rule
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_SPLIT)
-        return plan(problem, self.rule, self.inner, self.rtol, max_steps=max_steps, show=self.progress)
-
-    def run(self, problem: Problem, engine: Engine) -> State:
-        """Iterate with no derivatives; judge the result; and then attach the derivatives of the optimum."""
-        fixed, rule = problem.without_derivatives(), engine.rule if self.rule._is_likelihood else self.rule
-        if fixed.quadratic:
-            state = restart(fixed, engine, self._start(fixed, engine, _FIRST_LAMBDA * fixed.system.scale))
-            state, code = self._judged(fixed, engine, stop_gradient(state))
-            x, lam, criterion = derivative.differentiable(problem, rule, Optimum.of(fixed, engine, state))
-        else:
-            engine = self._split_engine(problem, engine)
-            state, ladder = stop_gradient(continuation(fixed, engine, self._start(fixed, engine, first_lambda(fixed))))
-            state, code = self._judged(fixed, engine, state)
-            x, lam, criterion = ladder_derivative.differentiable(problem, rule, engine, state, ladder)
+        problem = self._within_memory(problem, request, strategy.storage(*request.A.shape), max_steps)
+        fixed, code = problem.without_derivatives(), np.int32(Code.SUCCESS)
         if rule._is_likelihood:
-            curve = normalised_curve(problem, Optimum.of(fixed, engine, state), x, lam)
-            criterion, state = rule.criterion(curve, lam), state._replace(normalisation=stop_gradient(curve.at_centre))
-            # Rounding may have confused small eigenvalues of M with zeros, and so spoilt the determinant.
-            if (known := 0 if fixed.structures[1].definite else fixed.structures[1].nullity) is not None:
-                code = worst(code, flag(jnp.abs(engine.rule.nullity - known) > 0.5, Code.LOW_PRECISION))
-        return state._replace(x=x, lam=lam, criterion=criterion, code=code)
+            nullity, code = _nullity(fixed, strategy)
+            rule = rule._with_nullity(nullity)
 
-    def _split_engine(self, problem: Problem, engine: Engine) -> SplitEngine:
-        """A user's engine is for quadratic problems, and serves the Newton steps of ours."""
-        if isinstance(engine, SplitEngine):
-            return engine
-        own: Any = Tikhonov.engine(self, problem)
-        return dataclasses.replace(own, users_engine=engine, polishes=True, trusted=False)
+        history = History.empty(max_steps, fixed.first_estimate, self.keep_iterates)
+        searching = np.bool_(True) if self.progress and rule.known is None else None
+        log = Log(np.int32(0), history, searching, strategy.aim.error if self.progress else None, max_steps)
+        found = strategy.run(fixed, stop_gradient(rule), stop_gradient(self._first_lambda(fixed)), log)
+        x, outcome = self._judged(fixed, strategy, found)
+        found = stop_gradient(found._replace(x=x, review=None))
 
-    def _start(self, problem: Problem, engine: Engine, usual: Scalar) -> State:
-        lam = next(lam for lam in (known_lambda(engine.rule), stop_gradient(self.alpha), usual) if lam is not None)
-        if engine.searches and problem.lam0 is not None:
-            lam = jnp.where(jnp.isfinite(problem.lam0) & (problem.lam0 > 0), problem.lam0, lam)
-        return State.start(problem, engine, lam, self.keep_iterates)
+        optimum, normalisation = differentiable(problem, rule, strategy, found)
+        return Answer(
+            *optimum[:3],
+            code=worst(outcome, code),
+            steps=found.log.steps,
+            history=found.log.history,
+            engine=strategy.name,
+            curve=found.curve,
+            dof=optimum.dof,
+            normalisation=normalisation,
+            diagnosed=rule.assumes_white,
+        )
 
-    def _judged(self, problem: Problem, engine: Engine, state: State) -> tuple[State, Outcome]:
-        """The state after any audit, and the outcome. `state.code` stays the rule's, which the derivative goes by."""
+    def _first_lambda(self, problem: Problem) -> Scalar:
+        """NaN leaves it to the ladder."""
+        if self.rule.known is not None:
+            return self.rule.known
+        lam, earlier = self.alpha, problem.lam0
+        if lam is None:
+            lam = _FIRST_LAMBDA * problem.system.scale if problem.quadratic else jnp.nan * problem.system.unit
+        return lam if earlier is None else where(jnp.isfinite(earlier) & (earlier > 0), earlier, lam)
+
+    def _judged(self, problem: Problem, strategy: Strategy, found: Found) -> tuple[Vector, Outcome]:
+        """x after any audit, and the outcome."""
         rtol = stop_gradient(self.rtol)
-        code = _outcome(state, required(problem, rtol), rtol is not None, engine.max_steps, problem.system.scale)
-        if problem.quadratic:
-            code = jnp.where(code == Code.SUCCESS, engine.review(problem.system, state), code)
-        if rtol is None and (wanted := needs_audit(problem, engine, state)) is not None:
+        x, code = found.x, _outcome(found, required(problem, rtol), rtol is not None, problem.system.scale)
+        if found.review is not None:
+            code = where(code == Code.SUCCESS, found.review(), code)
+        if rtol is None and (wanted := needs_audit(problem, strategy, found)) is not None:
             wanted &= (code == Code.SUCCESS) | (code == Code.LOW_PRECISION)
-            x, code = when(wanted, lambda: _audit(problem, engine, state, code), (state.x, code))
-            state = state._replace(x=x)
-        return state, code
+            return when(wanted, lambda: _audit(problem, found, code), (x, code))
+        return x, code
 
 
-def _audit(problem: Problem, engine: Engine, state: State, code: Outcome) -> tuple[Vector, Outcome]:
+def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
+    """The dimension of M's null space; and a caution if rounding confused small eigenvalues of M with zeros."""
+    system, structure = problem.system, problem.structures[1]
+    traces, known = strategy.traces(system), structure.nullity
+    computed = known is None or isinstance(traces, Factorisation)
+    nullity = traces.nullity(system) if computed else jnp.full_like(system.unit, known)
+    known = 0 if structure.definite else known
+    return nullity, flag(known is not None and jnp.abs(nullity - known) > 0.5, Code.LOW_PRECISION)
+
+
+def _audit(problem: Problem, found: Found, code: Outcome) -> tuple[Vector, Outcome]:
     """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
-    system, x, lam = problem.system, state.x, state.lam
+    system, x, lam, preconditioner = problem.system, found.x, found.lam, found.local.hessian.preconditioner
     if problem.bounds is not None:
         system = dataclasses.replace(system, free=not_pressed(problem, x, lam))
-    dx, rounding = correction(system, engine.inverse(system, state), x, lam)
+        preconditioner = preconditioner.refit(system)
+    dx, rounding = correction(system, preconditioner.on_free(system, lam), x, lam)
     verdict = audit(system, x, lam, problem.clip(x + dx) - x + rounding, is_cheap(problem))
-    return jnp.where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
+    return where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
 
 
-def _outcome(state: State, required: Tolerance, rtol_given: bool, max_steps: int, scale: Scalar) -> Outcome:
-    met = (state.reached.over(required) <= 1) & ~state.lam_clipped
-    at_floor = state.settled & (state.steps < max_steps)
+def _outcome(found: Found, required: Tolerance, rtol_given: bool, scale: Scalar) -> Outcome:
+    met = (found.reached.over(required) <= 1) & jnp.logical_not(found.short_of_choice)
+    at_floor = found.settled & (found.log.steps_left > 0)
     # Where rounding ends the solve, the residual says nothing of x, and counts only if the user has set rtol.
-    tolerable = state.reached.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
-    tolerable &= (state.reached.residual <= required.residual) | (not rtol_given)
+    tolerable = found.reached.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
+    if rtol_given:
+        tolerable &= found.reached.residual <= required.residual
     # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
-    runaway = (state.code != Code.SUCCESS) & (jnp.abs(jnp.log(state.lam / scale)) > -0.5 * math.log(eps(scale)))
-    return worst(
-        state.code,
-        flag(at_floor & ~tolerable, Code.LOW_PRECISION),
-        flag(~at_floor & ~met & ~runaway, Code.NO_CONVERGENCE),
-    )
+    runaway = (found.code != Code.SUCCESS) & (jnp.abs(jnp.log(found.lam / scale)) > -0.5 * math.log(eps(scale)))
+    unfinished = ~(at_floor | met | runaway)
+    return worst(found.code, flag(at_floor & ~tolerable, Code.LOW_PRECISION), flag(unfinished, Code.NO_CONVERGENCE))

@@ -146,11 +146,14 @@ class Convolution(Operator):
             return self
         return eqx.tree_at(lambda op: op._transfer, self, self._spectrum(), is_leaf=lambda x: x is None)
 
-    def _filter(self, x: Vector, spectrum: Complex[Array, "..."]) -> Vector:
+    def _filter(self, x: Vector, spectrum: Complex[Array, "..."], delays: list[int]) -> Vector:
+        """On the grid, where x begins after these `delays`."""
         grid = self._grid
+        padding = [(delay, size - n - delay, 0) for delay, size, n in zip(delays, grid, x.shape, strict=True)]
+        x = lax.pad(x, np.zeros((), x.dtype), padding)
         if jnp.iscomplexobj(self.psf):
-            return jnp.fft.ifftn(spectrum * jnp.fft.fftn(x, grid))
-        return by_parts(lambda part: jnp.fft.irfftn(spectrum * jnp.fft.rfftn(part, grid), grid), x)
+            return jnp.fft.ifftn(spectrum * jnp.fft.fftn(x))
+        return by_parts(lambda part: jnp.fft.irfftn(spectrum * jnp.fft.rfftn(part), grid), x)
 
     def _extend(self, x: Vector) -> Vector:
         return jnp.pad(x, self.margins, "symmetric") if self.boundary == "reflect" else x
@@ -158,13 +161,13 @@ class Convolution(Operator):
     def mv(self, x: Vector) -> Vector:
         if self._local:
             return self._summed(x)
-        return self._filter(self._extend(x), self._spectrum())[self._window(self._delays)]
+        return self._filter(self._extend(x), self._spectrum(), x.ndim * [0])[self._window(self._delays)]
 
     def rmv(self, y: Vector) -> Vector:
         if self._local:
             return super().rmv(y)
         scene = tuple(slice(n + sum(margin)) for n, margin in zip(self.out_shape, self.margins, strict=True))
-        x = self._filter(jnp.pad(y, [(delay, 0) for delay in self._delays]), self._spectrum().conj())[scene]
+        x = self._filter(y, self._spectrum().conj(), self._delays)[scene]
         return transpose(self._extend, self.in_shape, x) if self.boundary == "reflect" else x
 
     def gram_diagonal(self, weights: Vector) -> Known:

@@ -40,7 +40,8 @@ def spread(x: Vector) -> Scalar:
 
 def _smoothed_absolute(size: Sites, beta: Any) -> Sites:
     """1 / sqrt(size^2 + beta^2), in a form that does not overflow."""
-    return lax.rsqrt(1 + (size * (1 / beta)) ** 2) * (1 / beta)
+    scale = 1 / beta
+    return lax.rsqrt(1 + (size * scale) ** 2) * scale
 
 
 class _Thresholded(Term):
@@ -86,13 +87,16 @@ class EdgePenalty(_Thresholded):
         return spread(x) if self.spacing is None else spread(x) / jnp.min(self.spacing).astype(x.real.dtype)
 
     def features(self, x: Vector) -> Features:
-        differences = [jnp.diff(x, axis=a, append=lax.slice_in_dim(x, -1, None, axis=a)) for a in range(x.ndim)]
-        return self._per_step(jnp.stack(differences))
+        def differences(axis: int) -> Vector:
+            after = [(0, int(a == axis), 0) for a in range(x.ndim)]
+            return lax.pad(jnp.diff(x, axis=axis), np.zeros((), x.dtype), after)
+
+        return self._per_step(jnp.stack([differences(axis) for axis in range(x.ndim)]))
 
     def adjoint(self, flux: Features) -> Vector:
-        flux = self._per_step(flux)
-        inner = GradientPenalty(self.in_shape).spread(lambda a, _: lax.slice_in_dim(flux[a], 0, -1, axis=a))
-        return jnp.zeros_like(flux[0]) + inner
+        each = jnp.unstack(self._per_step(flux))
+        inner = GradientPenalty(self.in_shape).spread(lambda a, _: lax.slice_in_dim(each[a], 0, -1, axis=a))
+        return inner if max(self.in_shape) > 1 else jnp.zeros_like(each[0])
 
     def quadratic(self, weights: Features) -> GradientPenalty:
         return GradientPenalty(self.in_shape, weights=self._per_step(self._per_step(weights)))

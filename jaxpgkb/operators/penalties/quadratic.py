@@ -23,7 +23,12 @@ from ..transforms import Cosine, Transform, along
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
-    return jnp.pad(x, [(before, after) if a == axis else (0, 0) for a in range(x.ndim)])
+    return lax.pad(x, np.zeros((), x.dtype), [(before, after, 0) if a == axis else (0, 0, 0) for a in range(x.ndim)])
+
+
+def _over(v: Any, span: Any) -> Any:
+    """v / span. An even grid has spans of 1, which need no equation."""
+    return v if isinstance(span, float) else v / span
 
 
 def _weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."] | None:
@@ -101,8 +106,11 @@ class GradientPenalty(Hermitian):
         axes = [a for a, n in enumerate(self.in_shape) if n > self.order]
         if self.weights is None:
             return [(a, 1.0) for a in axes]
-        full = jnp.broadcast_to(self.weights, (len(self.in_shape), *self.in_shape))
-        return [(a, lax.slice_in_dim(full[a], 0, -self.order, axis=a)) for a in axes]
+        if self.weights.ndim == 0:
+            return [(a, self.weights) for a in axes]
+        ndim = len(self.in_shape)
+        each = jnp.unstack(self.weights) if self.weights.ndim > ndim else ndim * [self.weights]
+        return [(a, lax.slice_in_dim(jnp.broadcast_to(each[a], self.in_shape), 0, -self.order, axis=a)) for a in axes]
 
     def _is_indefinite(self) -> Flag:
         return jnp.any(jnp.array([jnp.any(weights < 0) for _, weights in self._directions()]))
@@ -117,19 +125,21 @@ class GradientPenalty(Hermitian):
 
     def spread(self, flux: Callable[[int, Any], Vector]) -> Any:
         """The sum over the axes of the transposed differences of `flux(axis, weights)`."""
-        total: Any = 0
+        terms = []
         for axis, weights in self._directions():
             v = flux(axis, weights)
             for span in reversed(self._spans(axis)):
-                v = -jnp.diff(_pad(v / span, axis, 1, 1), axis=axis)
-            total += v
-        return total
+                v = _over(v, span)
+                v = _pad(v, axis, 1, 0) - _pad(v, axis, 0, 1)
+            terms.append(v)
+        return functools.reduce(jnp.add, terms) if terms else 0
 
     def mv(self, x: Vector) -> Vector:
         def flux(axis: int, weights: Any) -> Vector:
-            return weights * functools.reduce(lambda v, span: jnp.diff(v, axis=axis) / span, self._spans(axis), x)
+            v = functools.reduce(lambda v, span: _over(jnp.diff(v, axis=axis), span), self._spans(axis), x)
+            return v if self.weights is None else weights * v
 
-        return jnp.zeros_like(x) + self.spread(flux)
+        return self.spread(flux) if max(self.in_shape) > self.order else jnp.zeros_like(x)
 
     def _has_root(self) -> Flag | bool:
         return self.weights is None or ~self._is_indefinite()

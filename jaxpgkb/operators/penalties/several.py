@@ -108,8 +108,9 @@ class _Blend(Term):
     def quadratic(self, weights: Features) -> Operator:
         return self.term.quadratic(weights)
 
-    def completed(self, M: Operator) -> Operator:
-        return M if self.rest is None else M + self.rest
+    @property
+    def _rest(self) -> Operator | None:
+        return self.rest
 
     def scaled_to(self, x: Vector) -> Term:
         return _Blend(self.in_shape, self.term.scaled_to(x), self.factor, self.rest)

@@ -1,0 +1,63 @@
+"""What every way to find x and lambda takes, and what it returns."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+
+from ..curves.base import Curve
+from ..estimators.base import Traces
+from ..minimisers.accuracy import Tolerance
+from ..minimisers.log import Log
+from ..model.problem import Problem
+from ..model.system import System
+from ..plumbing.arrays import Flag, Scalar, Vector
+from ..rules.base import ParameterRule
+from ..status import Outcome
+from .local import Local
+
+
+class Found(NamedTuple):
+    """x and lambda, with no derivatives."""
+
+    x: Vector
+    lam: Scalar
+    code: Outcome
+    """The rule's outcome, or a fault that the iteration met."""
+    reached: Tolerance
+    settled: Flag
+    """Whether more steps at this lambda are pointless."""
+    log: Log
+    local: Local
+    """All that the derivatives need."""
+    short_of_choice: Flag | bool = False
+    """Whether lambda is not yet where the rule wants it."""
+    curve: Curve | None = None
+    """What the rule saw."""
+    near: Curve | None = None
+    """A curve that is accurate at lambda. Without one, the criterion follows from x alone."""
+    dof: tuple[Scalar, Scalar] | None = None
+    """dof and m - dof, if they were found."""
+    review: Callable[[], Outcome] | None = None
+    """Gives any caution that the rule adds to a success."""
+
+
+class Strategy(eqx.Module):
+    """`plan` makes one for each problem."""
+
+    name: eqx.AbstractVar[str]
+    """What `Solution.engine` says."""
+    aim: eqx.AbstractVar[Tolerance]
+
+    @abc.abstractmethod
+    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        """`lam` is the known one, or the first to try."""
+
+    def traces(self, system: System) -> Traces:
+        """For a rule that is a likelihood."""
+        raise NotImplementedError
+
+    def storage(self, m: int, n: int) -> int:
+        """How many numbers it holds beside a few vectors."""
+        return 0

@@ -1,0 +1,238 @@
+"""The rule chooses on a ladder: one solve after another, each from the last, by any minimiser."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..curves.base import Curve, log_derivative
+from ..derivatives.conditions import Hessian
+from ..estimators.base import Traces
+from ..estimators.probes import Probes
+from ..minimisers.accuracy import Tolerance
+from ..minimisers.base import Iterate
+from ..minimisers.log import Log
+from ..model.expansion import curve_at
+from ..model.problem import Problem
+from ..model.system import System
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    clip,
+    entry,
+    eps,
+    row,
+    safe_divisor,
+    select,
+    stop_gradient,
+    where,
+)
+from ..preconditioners.base import Preconditioner
+from ..rules.base import ParameterRule
+from ..status import Code
+from .base import Found, Strategy
+from .ladder import RUNG, Ladder, LadderCurve, first_lambda, noise_gain
+from .local import CurveOf, Local
+from .rungs import Rung, Rungs, informative_share
+from .search import polish
+
+_REACH = {False: 1.25, True: 1.0}
+"""The power of eps, beside the first rung, at which the ladder ends; by whether the minimiser is gradual."""
+_MARGIN, _CHEAP_MARGIN = 0.51, 2.5
+"""The rungs wanted on each side of the choice. The spline needs half of one; cheap ones also step over a ripple."""
+_SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
+"""So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
+_NEAR_IDENTITY = 0.5
+"""The `noise_gain` above which A can reproduce a spike."""
+
+
+class _Climb(NamedTuple):
+    iterates: Iterate
+    log: Log
+    ladder: Ladder
+    dof: Scalar
+    """That of the last solve."""
+    done: Flag
+
+
+class Climb(Strategy):
+    name: ClassVar[str] = "split"
+    aim: Tolerance
+    rungs: Rungs
+    preconditioner: Preconditioner
+    """For the Hessian."""
+    factorise: Callable[[System], Traces] | None = eqx.field(static=True)
+    """For a determinant, if there are no probes."""
+
+    def storage(self, m: int, n: int) -> int:
+        return (self.rungs.columns + 1) * self.rungs.descent.storage(m, n)
+
+    def traces(self, system: System) -> Traces:
+        if self.factorise is not None:
+            return self.factorise(system)
+        assert self.rungs.signs is not None
+        return Probes(self.rungs.signs, Hessian(self.preconditioner.refit(system), self.aim.residual))
+
+    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        end = self._climbed(problem, rule, self._start(problem, lam, log))
+        ladder, found, log = end.ladder, row(end.iterates, 0), end.log
+        curve, lam, hessian = ladder.curve(problem), ladder.lam, Hessian(self.preconditioner, self.aim.residual)
+        if _needs_no_curve(rule):
+            rate = log_derivative(lambda lam: rule.slope(curve, lam), lam)
+            found, log, lam = self._polished(problem, rule, found, log, ladder, rate)
+            return Found(
+                found.x, lam, ladder.code, found.reached, found.settled, log, _OwnValues(hessian), ladder.next >= 0
+            )
+        dof = end.dof if self.rungs.signs is None else curve.dof(lam) * informative_share(problem, found)
+        return Found(
+            x=found.x,
+            lam=lam,
+            code=ladder.code,
+            reached=found.reached,
+            settled=found.settled,
+            log=log,
+            local=_ThreeRungs(hessian, self.rungs, ladder, log.max_steps),
+            short_of_choice=ladder.next >= 0,
+            curve=curve,
+            near=curve,
+            dof=(dof, problem.system.size - dof) if rule.needs_trace else None,
+        )
+
+    def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
+        first, gain, warm = first_lambda(problem), noise_gain(problem.system), problem.x0 is not None
+        lam = where(jnp.isnan(given), first, given)
+        if problem.fidelity.noise is not None and problem.term is None and not warm:
+            lam = self._smooth_lambda(problem.system, lam)
+        ladder = Ladder.start(first, gain, _REACH[self.rungs.descent.minimiser.gradual], lam, int(warm))
+        return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, np.bool_(False))
+
+    def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
+        """One at which few degrees of freedom are left. Near interpolation, the residual says nothing of the noise."""
+        if (factors := self.rungs.factors) is None:
+            return lam
+
+        def rough(there: Scalar) -> Flag:
+            return (factors.dof(system, there) > _SMOOTH_DOF + _SMOOTH_SHARE * system.size) & (there < lam / eps(lam))
+
+        return lax.while_loop(rough, lambda there: _STRIDE * there, lam)
+
+    def _climbed(self, problem: Problem, rule: ParameterRule, start: _Climb) -> _Climb:
+        noise = problem.fidelity.noise
+        if noise is None or not noise.starts_plain or problem.x0 is not None:
+            return self._once(problem, rule, start)
+
+        # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits them, and unless
+        # A is near the identity cannot fit the outliers. The next starts below its lambda, which smooths them away.
+        def fit(turn: Index, old: _Climb) -> _Climb:
+            ladder, reach = old.ladder, _REACH[self.rungs.descent.minimiser.gradual]
+            ladder = Ladder.start(ladder.first, ladder.gain, reach, ladder.lam, -old.done.astype(jnp.int32))
+            plain = problem.holding(turn == 0, jnp.ones_like(problem.system.b.real))
+            return self._once(plain, rule, old._replace(ladder=ladder, done=np.bool_(False)))
+
+        return lax.fori_loop((start.ladder.gain > _NEAR_IDENTITY).astype(jnp.int32), np.int32(2), fit, start)
+
+    def _once(self, problem: Problem, rule: ParameterRule, start: _Climb) -> _Climb:
+        """Rough solves on the rungs that the ladder asks for, and then an accurate one at the rule's choice."""
+        cheap = not (self.rungs.descent.minimiser.gradual or _needs_no_curve(rule))
+
+        def unfinished(climb: _Climb) -> Flag:
+            return problem.valid & ~climb.done
+
+        def advance(old: _Climb) -> _Climb:
+            ladder, on_rung = old.ladder, (old.ladder.next >= 0) & (old.log.steps_left > 0)
+            lam = where(on_rung, ladder.lam_at(ladder.next), ladder.lam)
+            # Under vmap this runs for a finished sample too. It takes no steps, or the rest would wait.
+            wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_rung)
+            iterates, log, rung, dof = self.rungs.solve(wanted, lam, old.iterates, log, rough=on_rung, nudges=on_rung)
+            new = ladder.extended(problem, rule, entry(iterates.x, 0), rung, _CHEAP_MARGIN if cheap else _MARGIN)
+            ladder = ladder._replace(**select(on_rung, new.changing(), ladder.changing()))
+            return _Climb(iterates, log, ladder, dof, ~on_rung)
+
+        return lax.while_loop(unfinished, advance, start)
+
+    def _polished(
+        self, problem: Problem, rule: ParameterRule, found: Iterate, log: Log, ladder: Ladder, rate: Scalar
+    ) -> tuple[Iterate, Log, Scalar]:
+        """At the root of the rule's slope, by the secant method. `rate` estimates its derivative in log(lam)."""
+        descent = self.rungs.descent
+        loosely = descent.minimiser.gradual and not descent.always_finishes
+
+        def look(seen: tuple[Iterate, Log, Scalar, Scalar, Scalar], lam: Scalar) -> tuple[Any, Scalar, Scalar]:
+            old, log, old_lam, old_slope, rate = seen
+            found, log, _ = descent.run(problem, lam, old, log)
+            slope = rule.slope(curve_at(problem.lagged_model(found.x), found.x, lam), lam)
+            # log(lam) -= slope / rate, where the rate is that of the secant, within a factor of 2 of the last
+            secant = (slope - old_slope) / safe_divisor(jnp.log(lam / old_lam))
+            rate = where(lam == old_lam, rate, clip(secant, rate / 2, 2 * rate))
+            move = clip(-slope / safe_divisor(rate), -RUNG, RUNG) * (ladder.code == Code.SUCCESS)
+            near_enough = jnp.maximum(self.aim.error if loosely else self.aim.error / 10, found.reached.error)
+            return (found, log, lam, slope, rate), lam * jnp.exp(move), near_enough
+
+        return polish(look, (found, log, ladder.lam, jnp.zeros_like(rate), rate), ladder.lam)[0][:3]
+
+
+def _needs_no_curve(rule: ParameterRule) -> bool:
+    """Whether one minimiser tells the rule's slope. Its root can then be found exactly."""
+    return not rule.needs_trace and rule.order <= 1
+
+
+class _ThreeRungs(Local):
+    """Near its choice, the spline depends on three rungs. They were rough, so they are solved again."""
+
+    rungs: Rungs
+    ladder: Ladder
+    max_steps: int = eqx.field(static=True)
+
+    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+        ladder = self.ladder
+        middle = clip(jnp.rint(ladder.rung_of(ladder.lam)).astype(jnp.int32), ladder.low + 1, ladder.high - 1)
+        start = self.rungs.start(problem, x, lam)
+
+        def curve_of(problem: Problem) -> Curve:
+            def solve(iterates: Iterate, lam: Scalar) -> tuple[Iterate, Rung]:
+                def attach(problem: Problem, found: Iterate) -> Iterate:
+                    return found.moved_to(problem, self.minimiser(problem, lam, found.x))
+
+                log = Log.silent(self.max_steps, steps=1)
+                iterates, _, rung, _ = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)
+                return iterates, rung
+
+            lams = ladder._replace(first=first_lambda(problem)).lam_at(middle + np.arange(-1, 2, dtype=np.int32))
+            again = lax.scan(solve, start, lams, reverse=True)[1]
+            # The values are the ladder's own, and their derivatives those of the new solves.
+            rungs = lax.dynamic_slice_in_dim(ladder.rungs, middle - 1, 3) + (again - stop_gradient(again))
+            return LadderCurve.through(problem, ladder.gain, lams[0], rungs)
+
+        return curve_of
+
+
+class _OwnCurve(Curve):
+    """The values of the minimiser, at its own lambda."""
+
+    problem: Problem
+    x: Vector
+    hessian: Hessian
+
+    def _at(self, lam: Scalar) -> Curve:
+        x = self.hessian.minimiser(self.problem, lam, self.x)
+        return curve_at(self.problem.lagged_model(x), x, lam)
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self._at(lam).misfit(lam)
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return self._at(lam).penalty(lam)
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return jnp.full_like(lam, jnp.nan)
+
+
+class _OwnValues(Local):
+    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+        return lambda problem: _OwnCurve(problem.system.unit, problem.system.size, problem, x, self.hessian)

@@ -1,0 +1,76 @@
+"""The rule chooses on the exact curve of a factorisation."""
+
+import functools
+
+import numpy as np
+
+from ..derivatives.conditions import Hessian
+from ..estimators.base import Traces
+from ..factorisations.banded import ExactBanded
+from ..factorisations.base import Factorisation
+from ..factorisations.dense import DenseGSVD
+from ..minimisers.accuracy import Tolerance, rounding_floor
+from ..minimisers.log import Log
+from ..model.problem import Problem
+from ..model.system import System
+from ..operators.base import all_built_in
+from ..plumbing.arrays import Scalar, Vector, norm
+from ..rules.base import ParameterRule
+from ..status import Code, Outcome, flag, worst
+from .base import Found, Strategy
+from .local import Series, Swept
+from .search import search
+
+_FALSE_CLAIM = 100
+"""A residual of this many times what rounding leaves shows that the factors are not those of the true products."""
+_FEW_DATA = 2048
+"""Up to this many data, the rule is asked whether they can tell noise from signal."""
+
+
+class Exact(Strategy):
+    aim: Tolerance
+    factors: Factorisation
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.factors.name
+
+    def traces(self, system: System) -> Traces:
+        return self.factors
+
+    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        system, factors, review = problem.system, self.factors, None
+        curve, defect = factors.curve(system)
+        swept = isinstance(factors, ExactBanded)
+        if rule.known is None:
+            low, high = curve.searchable(*rule.reach(*curve.extremes()))
+            lam, code, near = search(rule, curve, low, high)
+            if min(system.A.shape) <= _FEW_DATA and not swept:  # there it would take a sweep for each lambda
+                review = functools.partial(rule.review, curve, lam, low)
+        else:
+            code, near = defect, curve.near(lam)
+        x, reached, singular = factors.minimiser(system, curve, lam)
+        code, reached = worst(code, defect, singular, self._false_structure(system, x, lam)), Tolerance(*reached)
+
+        misfit, penalty, dof, residual_dof = near.quantities(lam)
+        hessian = Hessian(factors, self.aim.residual)
+        return Found(
+            x=x,
+            lam=lam,
+            code=code,
+            reached=reached,
+            settled=np.bool_(True),
+            log=log.after(np.bool_(True), misfit, penalty, lam, x, reached.error),
+            local=Swept(hessian, factors) if isinstance(factors, ExactBanded) else Series(hessian, curve.size, factors),
+            curve=curve.summary(),
+            near=near,
+            dof=(dof, residual_dof),
+            review=review,
+        )
+
+    def _false_structure(self, system: System, x: Vector, lam: Scalar) -> Outcome:
+        """Factors that rest on a user's `structure` are checked by true products."""
+        if isinstance(self.factors, DenseGSVD) or (all_built_in(system.A) and all_built_in(system.M)):
+            return np.int32(Code.SUCCESS)
+        floor = rounding_floor(system, lam, norm(system.b), norm(x))
+        return flag(norm(system.descent(x, lam)) > _FALSE_CLAIM * floor, Code.WRONG_STRUCTURE)

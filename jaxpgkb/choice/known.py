@@ -1,0 +1,48 @@
+"""A lambda that is given leaves nothing to choose."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..derivatives.conditions import Hessian
+from ..minimisers.accuracy import Tolerance
+from ..minimisers.base import Iterate
+from ..minimisers.descent import Descent
+from ..minimisers.log import Log
+from ..model.problem import Problem
+from ..plumbing.arrays import Scalar
+from ..preconditioners.base import Preconditioner
+from ..rules.base import ParameterRule
+from .base import Found, Strategy
+from .ladder import first_lambda
+from .local import Local
+
+_STRIDE = 10
+"""Newton's method approaches a small lambda by such factors, since an active set changes slowly."""
+
+
+class Known(Strategy):
+    name: str = eqx.field(static=True)
+    aim: Tolerance
+    descent: Descent
+    preconditioner: Preconditioner
+
+    def storage(self, m: int, n: int) -> int:
+        return self.descent.storage(m, n)
+
+    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        start = self.descent.start(problem, problem.start(), lam)
+        if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.gradual:
+            end, log, _ = self.descent.run(problem, lam, start, log)
+        else:
+            end, log = self._approached(problem, lam, start, log)
+        local = Local(Hessian(self.preconditioner, self.aim.residual))
+        return Found(end.x, lam, end.code, end.reached, end.settled, log, local)
+
+    def _approached(self, problem: Problem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
+        def advance(carry: tuple[Iterate, Log, Scalar]) -> tuple[Iterate, Log, Scalar]:
+            lam = jnp.maximum(carry[2] / _STRIDE, goal)
+            return *self.descent.run(problem, lam, *carry[:2])[:2], lam
+
+        above = jnp.maximum(first_lambda(problem), _STRIDE * goal)
+        return lax.while_loop(lambda carry: problem.valid & (carry[2] > goal), advance, (start, log, above))[:2]

@@ -1,0 +1,179 @@
+"""A ladder of lambdas, for a problem that is not quadratic and so has no curve in closed form.
+
+The values on its rungs make a `Curve`, and it grows until the rule's choice on that curve lies well inside it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..curves.table import Spline
+from ..model.problem import Problem
+from ..model.system import System
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    clip,
+    dot,
+    entry,
+    eps,
+    magnitude,
+    norm,
+    pseudorandom,
+    safe_divisor,
+    safe_norm,
+    where,
+)
+from ..rules.base import ParameterRule
+from ..status import Code, Outcome
+from .rungs import Rung
+
+RUNG = math.log(2.5)
+"""The distance between rungs, in log(lam)."""
+_FIRST = 0.2
+"""The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
+_FEWEST_DOF = 0.1
+"""The curve interpolates logarithms, and a bound can take dof to zero."""
+_NEGLIGIBLE = 0.01
+"""A penalty that is below this share of one datum's misfit has no more effect, at either end."""
+_EXACT = 0.7
+"""The power of eps, beside |b|, at which a residual is that of data with no noise."""
+
+
+def first_lambda(problem: Problem) -> Scalar:
+    """Above most answers. The rungs move with it, so it is smooth in the problem, and scales as lambda does."""
+    system = problem.system
+    v = pseudorandom(system.A.in_shape, system.b.dtype)
+    image = system.A.mv(v)
+    a_norm = safe_divisor(norm(system.A.rmv(image)) / safe_divisor(norm(image)))
+    # The entries of x are about |b| / (|A| sqrt(n)).
+    M = problem.lagged_penalty(safe_divisor(norm(system.b)) / (a_norm * v.size**0.5) * v)
+    return _FIRST * a_norm**2 / safe_divisor(safe_norm(M.mv(v)) / norm(v))
+
+
+def noise_gain(system: System) -> Scalar:
+    v = pseudorandom(system.A.in_shape, system.b.dtype)
+    return jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
+
+
+class LadderCurve(Spline):
+    """Its `logs` have one more column, with the correlation in the residual."""
+
+    noise_gain: Scalar = 0.0  # type: ignore[assignment]
+    discretised: bool = eqx.field(static=True, default=False)
+    quadratic: bool = eqx.field(static=True, default=True)
+    independent: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def through(problem: Problem, gain: Scalar, lowest: Scalar, rungs: Float[Array, "rungs 4"]) -> "LadderCurve":
+        system, noise = problem.system, problem.fidelity.noise
+        values = jnp.maximum(rungs[:, :3], np.array([0, 0, _FEWEST_DOF], rungs.dtype))
+        return LadderCurve(
+            unit=system.unit,
+            size=system.size,
+            low=lowest,
+            width=np.full((), RUNG * (len(rungs) - 1), rungs.dtype),
+            logs=jnp.concatenate([Spline.logarithms(system.size, values), rungs[:, 3:]], 1),
+            noise_gain=gain,
+            discretised=problem.structures[0].discretised and system.A.shape[0] > system.A.shape[1],
+            quadratic=problem.term is None,
+            independent=noise is not None and noise.independent,
+        )
+
+    def correlation(self, lam: Scalar) -> Scalar:
+        return entry(self.interpolated(lam), 4)
+
+
+class Ladder(NamedTuple):
+    """Rung j has the lambda `first` exp(RUNG (j - middle))."""
+
+    first: Scalar
+    gain: Scalar
+    """The `noise_gain` of A."""
+    rungs: Float[Array, "rungs 4"]
+    """Those beyond the solved ones repeat the nearest."""
+    low: Index
+    high: Index
+    """The rungs from `low` to this have been solved."""
+    next: Index
+    """The one to solve now; -1 for none."""
+    lam: Scalar
+    code: Outcome
+    """The rule's choice."""
+
+    @staticmethod
+    def start(first: Scalar, gain: Scalar, reach: float, lam: Scalar, above: Any) -> "Ladder":
+        """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam."""
+        half, zero = math.ceil(-reach * math.log(eps(lam)) / RUNG), np.int32(0)
+        ladder = Ladder(first, gain, jnp.ones((2 * half + 1, 4), lam.dtype), zero, zero, zero, lam, zero)
+        j = clip(jnp.rint(ladder.rung_of(lam)).astype(jnp.int32) + above, 2, 2 * half)
+        return ladder._replace(low=j, high=j, next=j)
+
+    def lam_at(self, rung: Any) -> Scalar:
+        return self.first * jnp.exp(RUNG * (jnp.asarray(rung, self.first.dtype) - len(self.rungs) // 2))
+
+    def rung_of(self, lam: Scalar) -> Scalar:
+        return jnp.log(lam / self.first) / RUNG + len(self.rungs) // 2
+
+    def curve(self, problem: Problem) -> LadderCurve:
+        return LadderCurve.through(
+            problem, self.gain, self.first * math.exp(-RUNG * (len(self.rungs) // 2)), self.rungs
+        )
+
+    def changing(self) -> dict[str, Any]:
+        """The fields that `extended` sets."""
+        return {name: getattr(self, name) for name in self._fields[2:]}
+
+    def extended(self, problem: Problem, rule: ParameterRule, x: Vector, rung: Rung, margin: float) -> "Ladder":
+        """With the `next` rung, whose solution is x. It is finished once the choice has `margin` rungs on each side."""
+        j, index = self.next, np.arange(len(self.rungs), dtype=np.int32)[:, None]
+        low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
+        rungs = where(clip(index, low, high) == j, rung, self.rungs)
+        self = self._replace(rungs=rungs, low=low, high=high)
+        curve, highest = self.curve(problem), self.lam_at(high - 0.5)
+        lam, code = rule.choose(curve, self.lam_at(low + 0.5), highest)
+        choice, bottom, top = self.rung_of(lam), _End.of(problem, rungs, low, 1), _End.of(problem, rungs, high, -1)
+
+        # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
+        exact_fit = bottom.misfit <= eps(lam) ** (2 * _EXACT) * dot(problem.system.b, problem.system.b)
+        many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
+        noiseless = (exact_fit & many_left & (choice < low + 1)) | (top.misfit == 0)
+        code *= ~(noiseless & (code == Code.FLAT_CRITERION))
+
+        # Grow towards the choice; or if the rule has found none, wherever the curve can still change.
+        may_fall = (low > 0) & ~exact_fit & ~bottom.exhausted
+        may_rise = (high < len(rungs) - 1) & ~top.exhausted
+        near_top, near_bottom, undecided = choice > high - margin, choice < low + margin, code != Code.SUCCESS
+        wants_lower = near_bottom | (undecided & ~(near_top & may_rise))
+        # A criterion that still falls at the top has a rival minimum above, which the rule has yet to see.
+        wants_higher = near_top | undecided | (rule.slope(curve, highest) < 0)
+        too_short = high - low < 2  # for a spline
+        following = where(may_rise & wants_higher, high + 1, -1)
+        following = where(too_short | (may_fall & wants_lower), low - 1, following)
+        return self._replace(next=following, lam=lam, code=code)
+
+
+class _End(NamedTuple):
+    misfit: Scalar
+    dof: Scalar
+    exhausted: Flag
+    """Whether the penalty is negligible at this end, and falls towards it."""
+
+    @staticmethod
+    def of(problem: Problem, rungs: Float[Array, "rungs 4"], j: Index, inward: int) -> "_End":
+        (misfit, penalty, dof, _), inner = jnp.unstack(entry(rungs, j)), entry(entry(rungs, j + inward), 1)
+        return _End(misfit, dof, ~(penalty * problem.system.size > _NEGLIGIBLE * misfit) & (penalty <= inner))
+
+
+def _count_inside_bounds(problem: Problem, x: Vector) -> Scalar | float:
+    """In an exact fit nothing presses on the bounds, so dof counts the unknowns that lie on them, unlike this."""
+    if problem.bounds is None:
+        return math.inf
+    room = jnp.minimum(x - problem.bounds[0], problem.bounds[1] - x)
+    return jnp.sum(room > eps(x) ** 0.5 * magnitude(x))

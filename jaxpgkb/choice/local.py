@@ -1,0 +1,115 @@
+"""x and the curve as functions of the problem, near an answer. Only derivatives evaluate them."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from ..curves.base import Curve, Expansion
+from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Condition, root
+from ..estimators.probes import Fits, Probes
+from ..factorisations.banded import ExactBanded
+from ..factorisations.base import Factorisation
+from ..model.expansion import expand_objective
+from ..model.problem import Problem
+from ..model.system import System
+from ..plumbing.arrays import Flag, Index, Scalar, Vector
+from ..plumbing.widths import map_in_turns, solves_at_once
+from ..rules.base import ParameterRule
+
+_SERIES_LOOSENESS = 300
+"""How much looser than the solve for x are those for the terms that only move lambda."""
+
+CurveOf = Callable[[Problem], Curve]
+
+
+class Local(eqx.Module):
+    """As it stands, it serves a known lambda, which needs no curve."""
+
+    hessian: Hessian
+
+    def minimiser(self, problem: Problem, lam: Scalar, x: Vector) -> Vector:
+        return self.hessian.minimiser(problem, lam, x)
+
+    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf | None:
+        """The curve near lam, as a function of problems near this one."""
+        return None
+
+
+class Series(Local):
+    """The curve of a quadratic problem, by the expansion of `model.expansion`."""
+
+    size: Scalar
+    """The number of data, less any that are exact constraints."""
+    factors: Factorisation | None = None
+    probes: Probes | None = None
+    fits: Fits | None = None
+    """dof comes from the first of these, or from the other two."""
+
+    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+        order, starts = rule.order, x[None]
+        if self.probes is not None and self.fits is not None:
+            starts = jnp.concatenate([starts, self.probes.differentiable(problem.system, lam, self.fits)])
+        terms = self._terms(problem.system, lam, starts, order)
+
+        def curve_of(problem: Problem) -> Curve:
+            system, dof = problem.system, jnp.zeros(1, lam.dtype)
+            if self.factors is not None:
+                dof = self.factors.dof_series(system, lam, max(order, 1))
+            if self.probes is not None:
+                dof = self.probes.dof_series(system, lam, terms[1:, : max(order, 1)])
+            return Expansion(system.unit, self.size, lam, expand_objective(system, lam, terms[0]), dof)
+
+        return curve_of
+
+    def _terms(self, system: System, lam: Scalar, starts: Vector, order: int) -> Inexact[Array, "columns terms *n"]:
+        """v_j = (G^-1 lam M)^j v_0, for x and for each probe. The slope of dof needs one term fewer."""
+        if order == 0:
+            return starts[:, None]
+        rtol = self.hessian.rtol(_SERIES_LOOSENESS)
+
+        def column(pair: tuple[Vector, Flag]) -> Vector:
+            start, is_data = pair
+
+            def next_term(v: Vector, j: Index) -> tuple[Vector, Vector]:
+                gradient = system.M.mv(v)
+                if system.linear_term is not None:
+                    gradient += (is_data & (j == 1)) * system.linear_term
+                v = self.hessian.preconditioner.solve(system, lam, lam * (is_data | (j < order)) * gradient, rtol)
+                return v, v
+
+            return jnp.concatenate([start[None], lax.scan(next_term, start, np.arange(1, order + 1))[1]])
+
+        return map_in_turns(column, (starts, np.arange(len(starts)) == 0), solves_at_once(system.A.shape))
+
+
+class _SweptMinimiser(Condition):
+    """x is what the sweep gives. These are the normal equations, multiplied by G^-1."""
+
+    factors: ExactBanded
+    system: System
+    lam: Scalar
+
+    def __call__(self, x: Vector) -> Vector:
+        factors = self.factors.refit(self.system)
+        sweep = factors.sweep(self.lam, self.system.b)
+        return factors.substitute(sweep, sweep.sides) - x
+
+    def response(self, x: Vector, change: Vector) -> Vector:
+        return change
+
+
+class Swept(Local):
+    """Both come from the sweeps. Under heavy smoothing, a product with M shows only the rounding of x."""
+
+    factors: ExactBanded
+
+    def minimiser(self, problem: Problem, lam: Scalar, x: Vector) -> Vector:
+        return root(_SweptMinimiser(self.factors, problem.system, lam), x)
+
+    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+        return lambda problem: self.factors.refit(problem.system).curve(problem.system)[0].near(lam)

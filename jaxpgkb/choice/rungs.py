@@ -1,0 +1,111 @@
+"""What a rule needs to know at one lambda of a problem that is not quadratic.
+
+dof comes from a second solve, on data that are nudged by e times random signs p:
+
+    m - dof = p'(r(b + e p) - r(b)) / e,    where r is the residual
+
+That asks nothing of a minimiser but to run again. With e near the size of the noise, it also smooths over the jumps
+that the true trace makes at every new edge, whose derivative is of no use.
+
+Reference: S. Ramani, T. Blu and M. Unser, IEEE Trans. Image Process. 17(9), 2008.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..estimators.probes import Signs
+from ..factorisations.sweep import Banded
+from ..minimisers.base import Effort, Iterate
+from ..minimisers.descent import Descent
+from ..minimisers.log import Log
+from ..model.diagnosis import mean_correlation
+from ..model.problem import Problem
+from ..plumbing.arrays import Index, Scalar, Vector, dot, eps, norm, row, select, stop_gradient, where, write
+from ..preconditioners.cholesky import Cholesky
+
+_NUDGE = 0.3
+"""e, over the root mean square of the residual."""
+_LEAST_NUDGE = 0.7
+"""The power of eps below which e would be lost in the rounding of b."""
+
+Rung = Float[Array, "4"]
+"""The misfit, the penalty, dof, and the correlation between neighbours in the residual."""
+Attach = Callable[[Problem, Iterate], Iterate]
+"""Gives a minimiser its derivatives."""
+
+
+class Rungs(eqx.Module):
+    descent: Descent
+    signs: Signs | None
+    factors: Cholesky | Banded | None
+    """Where the Hessian is factorised, dof is its exact trace: a few data would need dozens of probes."""
+
+    @property
+    def columns(self) -> int:
+        return 1 if self.signs is None else 1 + len(self.signs)
+
+    def start(self, problem: Problem, x: Vector, lam: Scalar) -> Iterate:
+        """An iterate for the data and for each probe."""
+        one = self.descent.start(*stop_gradient((problem, x, lam)))
+        return jax.tree.map(lambda v: lax.broadcast(v, [self.columns]), one)
+
+    def solve(
+        self,
+        problem: Problem,
+        lam: Scalar,
+        iterates: Iterate,
+        log: Log,
+        rough: Any,
+        nudges: Any = True,
+        attach: Attach = lambda _, iterate: iterate,
+    ) -> tuple[Iterate, Log, Rung, Scalar]:
+        """The new iterates, the rung, and its dof before `_rung` scales it. It is NaN unless the solve `nudges`."""
+        effort = self.descent.effort(log, rough)
+        if self.signs is None:
+            found, log, _ = self.descent.run(problem, lam, row(iterates, 0), log, effort)
+            iterates, found = jax.tree.map(lambda v: v[None], found), attach(problem, found)
+            dof = jnp.ones_like(lam) if self.factors is None else self.factors.dof(problem.on_active_set(found.x), lam)
+            return iterates, log, _rung(problem, lam, found, dof), dof
+
+        def column(carry: tuple[Iterate, Log, Iterate, Scalar], inputs: tuple[Index, Vector]) -> tuple[Any, Scalar]:
+            # Column 0 has no signs. The rest repeat its steps, with its weights, so that their errors cancel.
+            (iterates, log, lead, length), (j, p) = carry, inputs
+            e = _NUDGE * norm(lead.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_NUDGE
+            weights, follows = 1.0 if lead.weights is None else lead.weights, j > 0
+            nudged = problem.nudged(e * p / weights).holding(follows, lead.weights)
+            nudged = dataclasses.replace(nudged, valid=problem.valid & (nudges | ~follows))
+            own = Effort(where(follows, length, effort.length), effort.rough, follows)
+            found, log, taken = self.descent.run(nudged, lam, row(iterates, j), log, own)
+            iterates, found = write(iterates, j, found), attach(nudged, found._replace(memory=None))
+            residual_dof = dot(p, weights * (found.residual - lead.residual)) / e
+            lead = lead._replace(**select(follows, _answer(lead), _answer(found)))
+            return (iterates, log, lead, where(follows, length, taken)), residual_dof
+
+        signs = jnp.concatenate([jnp.zeros_like(self.signs[:1]), self.signs])
+        start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
+        (iterates, log, lead, _), estimates = lax.scan(column, start, (np.arange(self.columns, dtype=np.int32), signs))
+        dof = problem.system.size - jnp.sum(estimates) / len(self.signs)
+        return iterates, log, _rung(problem, lam, lead, dof), dof
+
+
+def _answer(iterate: Iterate) -> dict[str, Any]:
+    return {"x": iterate.x, "residual": iterate.residual, "weights": iterate.weights}
+
+
+def _rung(problem: Problem, lam: Scalar, found: Iterate, dof: Scalar) -> Rung:
+    """The first three values are scaled up as if every datum could show noise."""
+    residual = found.standardised
+    values = jnp.stack([dot(residual, residual), lam * problem.penalty(found.x), dof])
+    return jnp.append(values / informative_share(problem, found), mean_correlation(problem.system, residual))
+
+
+def informative_share(problem: Problem, found: Iterate) -> Scalar | float:
+    return problem.fidelity.informative(problem.system.unit * found.residual)

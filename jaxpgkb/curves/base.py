@@ -1,0 +1,210 @@
+"""What a rule may know of a problem: a few functions of lambda."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..plumbing.arrays import Scalar, T, dot, sqrt
+
+_NODES = 32
+"""Of a Gauss rule in log(lam). The poles of dof lie pi off the real axis, so this many are exact over ten decades."""
+
+
+def log_derivative(fn: Callable[[Scalar], T], lam: Scalar) -> T:
+    """d fn / d log(lam)."""
+    return jax.jvp(fn, (lam,), (lam,))[1]
+
+
+class Normalisation(NamedTuple):
+    """What the likelihood of the data needs beside the misfit and the penalty."""
+
+    log_determinant: Scalar
+    """log det(A'A + lam M) - log det(lam M), the second over the range of M. Covariates count as columns of A."""
+    nullity: Scalar
+    """The dimension of M's null space."""
+    data: Scalar
+    """Their number, with those that covariates use up."""
+    parts: Scalar
+    """The real numbers in a datum: 1 or 2."""
+
+
+class Curve(eqx.Module):
+    """The Tikhonov solution x(lam) in summary. Every method can be differentiated in lam."""
+
+    unit: Scalar
+    """The size of b. `misfit` and `penalty` are in multiples of its square, so they never overflow."""
+    size: Scalar
+    """The number of data, m."""
+
+    @abc.abstractmethod
+    def misfit(self, lam: Scalar) -> Scalar:
+        """|Ax - b|^2 / unit^2."""
+
+    @abc.abstractmethod
+    def penalty(self, lam: Scalar) -> Scalar:
+        """lam x'Mx / unit^2."""
+
+    @abc.abstractmethod
+    def dof(self, lam: Scalar) -> Scalar:
+        """The degrees of freedom, trace(A (A'A + lam M)^-1 A')."""
+
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        """m - dof."""
+        return self.size - self.dof(lam)
+
+    def quantities(self, lam: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+        """The misfit, the penalty, dof and m - dof, for a curve that finds them faster together."""
+        return self.misfit(lam), self.penalty(lam), self.dof(lam), self.residual_dof(lam)
+
+    def normalisation(self, lam: Scalar) -> Normalisation:
+        """NaN unless the rule of the solve is a likelihood, since it costs a determinant."""
+        return Normalisation(*4 * [jnp.full_like(lam, jnp.nan)])
+
+    def residual_norm(self, lam: Scalar) -> Scalar:
+        """|Ax - b|."""
+        return self.unit * sqrt(self.misfit(lam))
+
+    def penalty_norm(self, lam: Scalar) -> Scalar:
+        """sqrt(x'Mx)."""
+        return self.unit * sqrt(self.penalty(lam) / lam)
+
+    # What the default rule asks about a problem that is not quadratic. Only the curve of a ladder knows it.
+
+    @property
+    def quadratic(self) -> bool:
+        """False if the penalty is a `Term`. Its M is then that of lagged diffusivity, and dof has its true Hessian."""
+        return True
+
+    @property
+    def independent(self) -> bool:
+        """True if the noise is known to be independent from one datum to the next."""
+        return False
+
+    @property
+    def noise_gain(self) -> Scalar | float:
+        """|A e|^2 / (|A|^2 |e|^2) for white e: 1 for the identity, and near 0 for a wide blur."""
+        return 0.0
+
+    @property
+    def discretised(self) -> bool:
+        """Whether A's `Structure` says so, and the data outnumber the unknowns."""
+        return False
+
+    def correlation(self, lam: Scalar) -> Scalar:
+        """That between neighbours in the residual."""
+        return jnp.full_like(lam, jnp.nan)
+
+    # How to search it.
+
+    @property
+    def anchor(self) -> Scalar | None:
+        """The lambda near which alone it is accurate. None or NaN if it is accurate everywhere."""
+        return None
+
+    @property
+    def points(self) -> int:
+        """How many lambdas a search can afford to try. This is about four a decade."""
+        return 129
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        """The least and greatest squared generalised singular values. The curve hardly changes beyond them."""
+        raise NotImplementedError
+
+    def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """A rule's usual range, adjusted to what this curve can resolve."""
+        return low, high
+
+    def coarse(self, low: Scalar, high: Scalar) -> "Curve":
+        """An approximation over this range, if the curve itself is too costly to search."""
+        return self
+
+    def refined(self, lam: Scalar, order: int, width: Scalar) -> tuple["Curve", Scalar, Scalar]:
+        """A local model about lam, for a curve whose `coarse` form spanned this `width` in log(lam).
+
+        With it come two distances in log(lam): how far to search the model, and how far it is exact.
+        """
+        raise NotImplementedError
+
+    def summary(self) -> "Curve":
+        """What a `Solution` keeps of it."""
+        return self
+
+    def near(self, lam: Scalar) -> "Curve":
+        """A curve that is cheap to evaluate, and agrees with this one near lam."""
+        return self
+
+
+Polynomial = Float[Array, " degree"]
+"""Coefficients of the powers of 1 - lam / centre, lowest first."""
+
+
+class Expansion(Curve):
+    """A curve near `centre`. If phi is the least value of the objective, x'Mx is phi' and the misfit phi - lam phi'."""
+
+    centre: Scalar
+    objective: Polynomial
+    trace: Polynomial
+    """That of dof."""
+    at_centre: Normalisation | None = None
+
+    def _evaluate(self, polynomial: Polynomial, lam: Scalar) -> Scalar:
+        """By Horner's rule."""
+        d = 1 - lam / self.centre
+        return functools.reduce(lambda value, c: value * d + c, reversed(jnp.unstack(polynomial)))
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        # lam phi' = -(lam / centre) sum j c_j d^(j-1)
+        slopes = self.objective[1:] * -np.arange(1, len(self.objective), dtype=lam.dtype)
+        return lam / self.centre * self._evaluate(slopes, lam)
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self._evaluate(self.objective, lam) - self.penalty(lam)
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return self._evaluate(self.trace, lam)
+
+    def normalisation(self, lam: Scalar) -> Normalisation:
+        return self.at_centre or super().normalisation(lam)
+
+
+class Rescaled(Curve):
+    """`curve`, for a lambda that is `factor` times its own."""
+
+    curve: Curve
+    factor: Scalar
+    known_at: tuple[Scalar, Normalisation] | None = None
+    """One lambda, and the normalisation there."""
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self.curve.misfit(lam / self.factor)
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return self.curve.penalty(lam / self.factor)
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return self.curve.dof(lam / self.factor)
+
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        return self.curve.residual_dof(lam / self.factor)
+
+    def normalisation(self, lam: Scalar) -> Normalisation:
+        if self.known_at is None:
+            return super().normalisation(lam)
+        start, known = self.known_at
+        # d log_determinant / d log(lam) = nullity - dof
+        (places, weights), span = gauss_rule(_NODES, start.dtype), jnp.log(lam / start)
+        dofs = jax.vmap(self.dof)(start * jnp.exp(span * places))
+        return known._replace(log_determinant=known.log_determinant + span * dot(weights, known.nullity - dofs))
+
+
+def gauss_rule(nodes: int, dtype: Any) -> tuple[Any, Any]:
+    """The places and weights on [0, 1]."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return ((places + 1) / 2).astype(dtype), (weights / 2).astype(dtype)

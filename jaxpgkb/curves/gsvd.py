@@ -1,0 +1,196 @@
+"""A small pair (H, K) in diagonal form, where each lambda costs O(k). A dense (A, M) is such a pair too."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from ..plumbing import lapack
+from ..plumbing.arrays import (
+    Flag,
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    abs2,
+    coefficients,
+    combine,
+    dot,
+    eps,
+    rounding_of_zero,
+    safe_divisor,
+    where,
+)
+from .base import Curve
+
+PerMode = Float[Array, "*k"]
+Coordinates = Inexact[Array, "*k"]
+
+_ROUNDING = 30
+"""In multiples of eps |b|: a smaller residual is rounding."""
+
+
+class Modes(eqx.Module):
+    """Generalised singular pairs: H z = c p and alpha z'Kz = s2, with c^2 + s2 = 1."""
+
+    c: PerMode
+    s2: PerMode
+    alpha: Scalar
+
+    def damping(self, lam: Scalar) -> PerMode:
+        return lam / self.alpha * self.s2
+
+    def eigenvalues(self, lam: Scalar) -> PerMode:
+        """z'(H'H + lam K)z."""
+        return self.c**2 + self.damping(lam)
+
+    def filters(self, lam: Scalar) -> tuple[PerMode, PerMode]:
+        """The filter factors f, and 1 - f."""
+        seen, damping = self.c**2, self.damping(lam)
+        total = seen + damping
+        return seen / total, damping / total
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        """The least and greatest squared generalised singular values that are neither zero nor infinite."""
+        finite = (self.c > 0) & (self.s2 > 0)
+        squares = self.c**2 / safe_divisor(self.s2)
+        low, high = jnp.min(where(finite, squares, jnp.inf)), jnp.max(where(finite, squares, 0))
+        return self.alpha * where(high > 0, low, 1), self.alpha * where(high > 0, high, 1)
+
+
+class GSVD(eqx.Module):
+    """The generalised SVD, with the z of its `modes` in the columns of Z and the p in those of P.
+
+    Directions in which both H and K vanish, such as padding, are left out of Z; `rank` counts the others.
+    """
+
+    modes: Modes
+    Z: Square
+    P: Inexact[Array, "m k"]
+    rank: Scalar
+
+    @staticmethod
+    def of(H: Inexact[Array, "m k"], K: Square, alpha: Scalar) -> "GSVD":
+        (m, k), rounding = H.shape, rounding_of_zero(H)
+        H, K = (where(jnp.isfinite(X), X, 0) for X in (H, alpha * K))  # LAPACK may never return on NaN
+        # Z'(H'H + K)Z = I. The sum is scaled to a unit diagonal, so that the sizes of the columns do not matter.
+        G = combine(H.conj().T, H) + K
+        root = jnp.sqrt(safe_divisor(jnp.abs(jnp.diagonal(G))))
+        values, vectors = lapack.eigh(G / root / root[:, None])
+        kept = values > rounding * values[-1]
+        Z = vectors * where(kept, 1 / jnp.sqrt(where(kept, values, 1)), 0) / root[:, None]
+        # H Z = P diag(c) V', and Z V is the answer.
+        P, c, Vh = lapack.svd(jnp.pad(combine(H, Z), [(0, max(k - m, 0)), (0, 0)]))
+        Z = combine(Z, Vh.conj().T)
+        # 1 - c^2 loses its digits where c is near 1, so there K is asked directly.
+        s2 = where(c**2 < 0.5, 1 - c**2, jnp.sum(Z.conj() * combine(K, Z), 0).real)
+        s2 = where(s2 > rounding * (0.1 + combine(jnp.abs(jnp.diagonal(K)), abs2(Z))), s2, 0)
+        c = where(c > rounding * k**0.5 * c[0], c, 0)
+        return GSVD(Modes(c, where(c > 0, s2, 1), alpha), Z, P[:m] * (c > 0), jnp.sum(kept, dtype=c.dtype))
+
+    def at(self, lam: Scalar) -> LinearMap:
+        """(H'H + lam K)^-1."""
+
+        def solve(r: Vector) -> Vector:
+            return self.expand(coefficients(self.Z.T, r.ravel()) / self.modes.eigenvalues(lam)).reshape(r.shape)
+
+        return solve
+
+    def expand(self, y: Coordinates) -> Coordinates:
+        """Z y."""
+        return combine(y, self.Z.T)
+
+    def fit(self, b: Vector) -> "Fit":
+        data = coefficients(self.P.T, b)
+        rest = b - combine(data, self.P.T)
+        return Fit(self.modes, data, dot(rest, rest))
+
+
+class Fit(eqx.Module):
+    """One right-hand side in the coordinates of a `GSVD`."""
+
+    modes: Modes
+    data: Coordinates
+    floor: Scalar
+    """The squared residual that no y can remove."""
+
+    @property
+    def interpolates(self) -> Flag:
+        """Whether the floor is only rounding."""
+        return self.floor <= (_ROUNDING * eps(self.floor)) ** 2 * dot(self.data, self.data)
+
+    def y(self, lam: Scalar) -> Coordinates:
+        return self.modes.c * self.data / self.modes.eigenvalues(lam)
+
+    def terms(self, lam: Scalar) -> tuple[Scalar, Scalar]:
+        """The misfit and the penalty."""
+        kept, lost = self.modes.filters(lam)
+        power = abs2(self.data) * lost
+        return self.floor + dot(power, lost), dot(power, kept)
+
+
+class Trace(eqx.Module):
+    """dof as a weighted sum of filter factors. m - dof is `floor` plus the sum of their complements."""
+
+    modes: Modes
+    weights: PerMode
+    floor: Scalar
+
+    @staticmethod
+    def exact(modes: Modes, size: Scalar) -> "Trace":
+        weights = (modes.c > 0).astype(size.dtype)
+        return Trace(modes, weights, jnp.maximum(size - jnp.sum(weights), 0))
+
+    @staticmethod
+    def estimated(probes: Fit, surplus: Scalar | float = 0.0) -> "Trace":
+        """The mean over the fits of probes. `surplus` is how many more signs each has than there are data."""
+        modes = Modes(probes.modes.c, probes.modes.s2, probes.modes.alpha[:, None])
+        return Trace(modes, abs2(probes.data) / len(probes.floor), jnp.mean(probes.floor) - surplus)
+
+    def terms(self, lam: Scalar) -> tuple[Scalar, Scalar]:
+        """dof and m - dof."""
+        kept, lost = self.modes.filters(lam)
+        return jnp.sum(self.weights * kept), self.floor + jnp.sum(self.weights * lost)
+
+
+class Spectrum(Curve):
+    """The curve of a `Fit`. Without a `trace`, dof is NaN."""
+
+    fit: Fit
+    trace: Trace | None
+    accurate_near: Scalar | None = None
+
+    @staticmethod
+    def exact(unit: Scalar, size: Scalar, fit: Fit, modes: Modes) -> "Spectrum":
+        """With the trace of these `modes`."""
+        trace = Trace.exact(modes, size)
+        # With no data to spare, misfit and m - dof vanish together. Rounding in one would give GCV a false minimum.
+        floor = where((trace.floor == 0) & fit.interpolates, 0, fit.floor)
+        return Spectrum(unit, size, Fit(fit.modes, fit.data, floor), trace)
+
+    @property
+    def anchor(self) -> Scalar | None:
+        return self.accurate_near
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        return self.fit.modes.extremes()
+
+    def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """If the problem is well posed and has data to spare, the best lambda falls with the noise without limit."""
+        (least, most), spare = self.extremes(), 0 if self.trace is None else self.trace.floor
+        well_posed = (spare >= 1) & (least > eps(low) * most) & (low < least)
+        return where(well_posed, least * eps(low) ** 2, low), high
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self.fit.terms(lam)[0]
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return self.fit.terms(lam)[1]
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return jnp.nan * lam if self.trace is None else self.trace.terms(lam)[0]
+
+    def residual_dof(self, lam: Scalar) -> Scalar:
+        return jnp.nan * lam if self.trace is None else self.trace.terms(lam)[1]
+
+    def quantities(self, lam: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+        return super().quantities(lam) if self.trace is None else (*self.fit.terms(lam), *self.trace.terms(lam))

@@ -1,0 +1,1 @@
+"""Derivatives from optimality conditions, and those of a solve that failed."""

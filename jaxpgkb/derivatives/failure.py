@@ -1,0 +1,95 @@
+"""The derivative of a solve that failed: NaN if the loss uses its result, and zero if the loss masks it.
+
+Zero times NaN is NaN, so the solve's own derivative is cut off at its inputs, and a NaN is put in by another path.
+For the same reason a failed solve gives a finite number in place of NaN while it is being differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..plumbing.arrays import Flag, Vector, where, without_debug_checks
+from ..plumbing.closures import Hoisted
+from ..plumbing.internals import no_forward_mode
+from ..solution import Solution
+
+_STAND_IN = 0.739
+"""A value at which no loss is likely to be stationary, as one might be at 0 or 1."""
+
+
+def answers(solution: Solution) -> tuple[Any, ...]:
+    """The fields that have derivatives."""
+    found = solution.x, solution.lam, solution.residual_norm, solution.criterion, solution.coefficients
+    found += solution.dof, solution.noise_std
+    return tuple(v for v in found if v is not None)
+
+
+def _finite(solution: Solution) -> Solution:
+    return eqx.tree_at(
+        answers, solution, replace_fn=lambda v: where(solution.status.failed & jnp.isnan(v), _STAND_IN, v)
+    )
+
+
+def _nan_where_used(failed: Flag, cotangent: Vector) -> Vector:
+    return where(failed & (cotangent != 0), jnp.nan, 0).astype(cotangent.dtype)
+
+
+def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
+    """`solve` as a function of its arrays that move, with the floats of its result apart; and those arrays."""
+    moving, still = eqx.partition(solve, moves)
+    return lambda moving: eqx.partition(eqx.combine(moving, still)(), eqx.is_inexact_array), moving
+
+
+@eqx.filter_custom_jvp
+def in_any_mode(solve: Hoisted) -> Solution:
+    return solve()
+
+
+@in_any_mode.def_jvp
+@without_debug_checks()
+def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
+    moves = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
+    floats, linear, rest = jax.linearize(*_split(primals[0], moves), has_aux=True)
+    solution, tangent = eqx.combine(floats, rest), eqx.filter(tangents[0], moves)
+    failed, total = solution.status.failed, sum(jnp.sum(t).real for t in jax.tree.leaves(tangent))
+
+    def with_nan_if_used(change: Vector) -> Vector:
+        """Adds 0, or NaN after a failure. Only `custom_linear_solve` lets its transpose look at the cotangent."""
+        return change + lax.custom_linear_solve(
+            lambda v: v,
+            jnp.broadcast_to(total, change.shape).astype(change.dtype),
+            lambda _, v: _nan_where_used(failed, jnp.ones_like(v)),
+            lambda _, v: _nan_where_used(failed, v),
+        )
+
+    change = linear(jax.tree.map(lambda t: where(failed, 0, t), tangent))
+    return _finite(solution), eqx.tree_at(answers, change, replace_fn=with_nan_if_used)
+
+
+def in_reverse_mode(solve: Hoisted) -> Solution:
+    message = "SPR and Hybrid have reverse-mode first derivatives only. Use jax.grad or jax.jacrev, or Tikhonov."
+    return _reverse(jax.tree.map(lambda v: no_forward_mode(v, message) if eqx.is_inexact_array(v) else v, solve))
+
+
+@eqx.filter_custom_vjp
+def _reverse(solve: Hoisted) -> Solution:
+    return solve()
+
+
+@_reverse.def_fwd
+def _forward(moves: Any, solve: Hoisted) -> tuple[Solution, Any]:
+    floats, pullback, rest = jax.vjp(*_split(solve, moves), has_aux=True)
+    solution = eqx.combine(floats, rest)
+    return _finite(solution), (pullback, floats, solution.status.failed)
+
+
+@_reverse.def_bwd
+def _backward(saved: Any, cotangent: Any, moves: Any, solve: Hoisted) -> Any:
+    pullback, floats, failed = saved
+    cotangent = jax.tree.map(lambda v, c: jnp.zeros_like(v) if c is None else c, floats, cotangent)
+    nan_if_used = sum(jnp.sum(_nan_where_used(failed, v)).real for v in answers(cotangent))
+    return jax.tree.map(lambda v: where(failed, nan_if_used, v).astype(v.dtype), pullback(cotangent)[0])

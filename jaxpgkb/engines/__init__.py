@@ -1,1 +1,0 @@
-"""Ways to improve x at a given lambda."""

@@ -1,0 +1,151 @@
+"""Traces and determinants with no factorisation, by Hutchinson's estimator.
+
+For random signs z, let x_z fit z as if it were the data. Then z'(z - A x_z), which is the least objective for those
+data, has the mean m - dof.
+
+Reference: D. A. Girard, Numer. Math. 56, 1989.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, PRNGKeyArray
+
+from ..curves.base import Polynomial, gauss_rule
+from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Condition, deferred, root
+from ..krylov.cg import step_limit
+from ..model.expansion import expand_objective
+from ..model.system import System, balance
+from ..plumbing.arrays import Scalar, Vector, dot, eps, hashed, safe_divisor, stop_gradient
+from ..plumbing.widths import map_in_turns, solves_at_once
+from .base import Traces
+
+PROBE_LOOSENESS = 30
+"""A probe may be this much less accurate than x, since the error of the trace is of second order in it."""
+_FIRST_SEED = 16
+"""Smaller seeds are taken by the test vectors of the checks and the preconditioner."""
+_NODES = 12
+"""Of the Gauss rule in log(lam). The poles of dof lie pi off the real axis, so this many cover 15 decades to 1%."""
+_CEILING = -0.65
+"""The power of eps, times the lambda that balances A and M, at which the integral ends. CG still works there."""
+_LEAST_SPAN = 100
+"""The factor by which that end is above lam at least."""
+
+Fits = Inexact[Array, "probes *n"]
+Signs = Inexact[Array, "probes *m"]
+
+
+def draw_signs(count: int, system: System, key: PRNGKeyArray | None) -> Signs:
+    """With zeros where a datum is masked."""
+    seed = _FIRST_SEED if key is None else jax.random.bits(key, dtype=jnp.uint32)
+    signs = 1 - 2 * (hashed((count, *system.b.shape), seed) >> np.uint32(31)).astype(system.b.dtype)
+    return signs if system.observed is None else signs * system.observed
+
+
+class _Fit(Condition):
+    """G x = A'z."""
+
+    system: System
+    lam: Scalar
+    z: Vector
+    hessian: Hessian
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.system.restrict(self.system.A.rmv(self.z)) - self.system.normal(x, self.lam)
+
+    def response(self, x: Vector, change: Vector) -> Vector:
+        return self.hessian.preconditioner.solve(self.system, self.lam, change, self.hessian.rtol())
+
+    def objective(self, x: Vector) -> Scalar:
+        residual = self.system.A.mv(x) - self.z
+        return dot(residual, residual) + dot(x, self.lam * self.system.M.mv(x))
+
+
+def _objective_at_fixed_x(inputs: tuple[_Fit, Vector], _: Scalar) -> Callable[[Any], Scalar]:
+    """The objective is stationary in x, so its first derivative takes no solve."""
+    x = root(*inputs)
+    return lambda inputs: inputs[0].objective(x)
+
+
+class Probes(Traces):
+    z: Signs
+    hessian: Hessian
+
+    def _each(self, fn: Callable[[_Fit, Any], Any], system: System, lam: Scalar, fits: Fits | None = None) -> Any:
+        def one(pair: tuple[Vector, Any]) -> Any:
+            return fn(_Fit(system.homogeneous(), lam, pair[0], self.hessian), pair[1])
+
+        return map_in_turns(one, (self.z, fits), solves_at_once(system.A.shape))
+
+    def _fits(self, system: System, lam: Scalar) -> Fits:
+        system, lam = stop_gradient((system, lam))
+        rtol = PROBE_LOOSENESS * self.hessian.aim
+
+        def fit(equation: _Fit, _: None) -> Vector:
+            rhs = system.restrict(system.A.rmv(equation.z))
+            return self.hessian.preconditioner.approximate(system, lam, rhs, rtol, step_limit(rhs))
+
+        return self._each(fit, system, lam)
+
+    def differentiable(self, system: System, lam: Scalar, fits: Fits) -> Fits:
+        """The x_z, as functions of the system and lam."""
+        return self._each(root, system, lam, fits)
+
+    def dof_series(self, system: System, lam: Scalar, terms: Inexact[Array, "probes terms *n"]) -> Polynomial:
+        """dof about lam, from the `terms` of the series of each x_z."""
+
+        def least(z: Vector, v: Vector) -> Polynomial:
+            return expand_objective(dataclasses.replace(system.homogeneous(), b=z), lam, v)
+
+        residual_dof = jnp.mean(jax.vmap(least)(self.z, terms), 0)
+        return system.signs * np.eye(len(residual_dof), dtype=lam.dtype)[0] - residual_dof
+
+    def _dof(self, system: System, lam: Scalar, fits: Fits) -> Scalar:
+        def least(equation: _Fit, x: Vector) -> Scalar:
+            return deferred(_objective_at_fixed_x, (equation, x), stop_gradient(equation).objective(x))
+
+        return system.signs - jnp.mean(self._each(least, system, lam, fits))
+
+    def nullity(self, system: System) -> Scalar:
+        return _fitted_power(system, self._fits(system, _ceiling(system)))
+
+    def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
+        """The integral of dof - p over log(lam), from lam up, plus log det A'A on the null space of M.
+
+        Lanczos quadrature on each determinant by itself would need to know that null space, and would converge as
+        slowly as CG with no preconditioner.
+        """
+        (places, weights), span = gauss_rule(_NODES, lam.dtype), jnp.log(_ceiling(system, lam) / lam)
+
+        def node(_: Fits, place: Scalar) -> tuple[Fits, Scalar]:
+            there = lam * jnp.exp(span * place)
+            return (fits := self._fits(system, there)), self._dof(system, there, fits)
+
+        start = jnp.zeros((len(self.z), *system.A.in_shape), self.z.dtype)
+        fits, dofs = lax.scan(node, start, jnp.append(places, 1))
+        seen = _fitted_power(system, fits)
+        p = dofs[-1] + stop_gradient(seen - dofs[-1])  # the two move alike, and the derivative of dof takes no solve
+        gain = safe_divisor(seen) / safe_divisor(dot(fits, fits) / len(fits))
+        # Beyond the ceiling dof - p falls as 1 / lam. The gain of A on the null space is taken to be even.
+        return span * dot(weights, dofs[:-1] - p) + (dofs[-1] - p) + p * jnp.log(gain), p
+
+
+def _ceiling(system: System, lam: Scalar | float = 0.0) -> Scalar:
+    """The lambda at which whatever is still fitted counts as the null space of M.
+
+    It has its true derivative, so that the gradient is that of the quadrature as computed.
+    """
+    scale = balance(system.A, system.M, system.b.dtype)
+    return jnp.maximum(scale * eps(scale) ** _CEILING, _LEAST_SPAN * lam)
+
+
+def _fitted_power(system: System, fits: Fits) -> Scalar:
+    """E |A x_z|^2 = trace(T^2). As lambda grows, it tends to p faster than dof = trace(T) does."""
+    images = jax.vmap(system.A.mv)(fits)
+    return dot(images, images) / len(fits)

@@ -1,0 +1,143 @@
+"""Signals with a short kernel or none: each lambda costs one sweep, and its derivatives give the curve exactly."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..curves.base import Curve, log_derivative
+from ..curves.table import Chebyshev, Spline, Table, Values
+from ..model.fidelity import Covariates
+from ..model.system import System
+from ..operators.algebra import Diagonal
+from ..plumbing.arrays import Flag, Scalar, Vector, White, clip, eps, norm, pseudorandom, stop_gradient, where
+from ..status import Code, Outcome, flag
+from .base import Factorisation
+from .sweep import Banded, Sweep
+
+_WINDOW = 1.5
+"""A local model reaches this many steps of the coarse table to each side."""
+_NEAR, _NEAR_POINTS = 0.6, 9
+"""The width in log(lam), and the size, of a table that gives derivatives at its middle."""
+
+
+class ExactBanded(Banded, Factorisation):
+    """For a G that is no more than its bands."""
+
+    name: ClassVar[str] = "banded"
+    table_size: int = eqx.field(static=True)
+    """How many lambdas to sweep at once in a search."""
+
+    def __init__(self, system: System, band: tuple[int, int], table_size: int) -> None:
+        super().__init__(system, band)
+        self.table_size = table_size
+
+    def refit(self, system: System) -> "ExactBanded":
+        return ExactBanded(system, self.band, self.table_size)
+
+    def times(self, system: System, lam: Scalar, v: Vector) -> Vector:
+        """With no CG, which would only add the rounding of its products."""
+        return self.refit(system).at(lam)(v)
+
+    def curve(self, system: System) -> tuple[Curve, Outcome]:
+        least = jnp.min(self.strengths if self.ridge is None else jnp.append(self.strengths, self.ridge))
+        return _SweptCurve(system.unit, system.size, self, system.b), flag(least < 0, Code.INDEFINITE_M)
+
+    def minimiser(self, system: System, curve: Curve, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
+        """No residual can judge x, whose rounding M magnifies. Its error is that of data changed by rounding."""
+
+        def fit(b: Vector) -> tuple[Vector, Flag]:
+            sweep = self.sweep(lam, b)
+            return self.substitute(sweep, sweep.sides), sweep.singular
+
+        (x, response), singular = jax.vmap(fit)(jnp.stack([system.b, pseudorandom(system.b.shape, lam.dtype)]))
+        error = eps(lam) * norm(response) / x.size**0.5
+        return x, (jnp.zeros_like(lam), error), flag(singular[0], Code.SHARED_NULL_SPACE)
+
+    def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
+        # As v grows, log det(A'A / v + M) -> log det M - p log(v) + log det(N'A'AN), with N the null space of M.
+        # A sweep is stable at any v.
+        moved, v = self.refit(system), stop_gradient(jnp.finfo(lam.dtype).max ** 0.75 * system.scale)
+        p = stop_gradient(jnp.rint(-log_derivative(lambda v: jnp.sum(self.log_pivots(v)), v)))
+        here, there = jax.vmap(moved.log_pivots)(jnp.stack([lam, v]))
+        total = jnp.sum(here - there) + p * (jnp.log(lam) - jnp.log(v))
+        if k := moved.spans.shape[1]:
+            N = Covariates(moved.polynomials()).basis
+            total += where(p >= k, Covariates(jax.vmap(system.A.mv)(N)).log_determinant, 0)
+        return total, p
+
+    def _swept(self, system: System, lam: Scalar, columns: Vector | float = 1.0) -> tuple["ExactBanded", Sweep]:
+        """The factors, with the columns of A scaled so."""
+        moved = self.refit(dataclasses.replace(system, A=system.A @ Diagonal(system.A.in_shape, columns)))
+        return moved, moved.sweep(lam, jnp.zeros_like(system.b))
+
+    def diagonals(self, system: System, lam: Scalar, seed: Any) -> tuple[Vector, Vector]:
+        # d log det(D A'A D + lam M) / dD_ii = 2 T_ii at D = I
+        moved, sweep = self._swept(system, lam)
+        rates = jax.grad(lambda D: self._swept(system, lam, D)[1].log_determinant)(system.zeros() + 1)
+        return moved.variances(sweep), rates / 2
+
+    def sample(self, system: System, lam: Scalar, white: White) -> Vector:
+        moved, sweep = self._swept(system, lam)
+        sides = jax.tree.map(lambda v: jnp.sqrt(v) * white(v.shape), sweep.variances)
+        if sweep.border_weights is not None:
+            sides = sweep.moved(sides, white(sweep.border_weights.shape))
+        return moved.substitute(sweep, sides)
+
+
+class _SweptCurve(Curve):
+    factors: ExactBanded
+    b: Vector
+
+    def values(self, lam: Scalar) -> Values:
+        def summary(lam: Scalar) -> tuple[Scalar, Scalar]:
+            sweep = self.factors.sweep(lam, self.b)
+            return sweep.objective, sweep.log_determinant
+
+        # In log(lam), the least objective has the slope lam x'Mx, and log det(G / lam) the slope -dof.
+        (objective, _), (penalty, slope) = jax.jvp(summary, (lam,), (lam,))
+        return jnp.stack([objective - penalty, penalty, -slope])
+
+    def misfit(self, lam: Scalar) -> Scalar:
+        return self.values(lam)[0]
+
+    def penalty(self, lam: Scalar) -> Scalar:
+        return self.values(lam)[1]
+
+    def dof(self, lam: Scalar) -> Scalar:
+        return self.values(lam)[2]
+
+    def extremes(self) -> tuple[Scalar, Scalar]:
+        """Bounds on them, from the slowest wave that the penalty sees and from the rounding of a kernel."""
+        factors = self.factors
+        k, unit = factors.spans.shape[1], 1 / factors.m_norm
+        strengths = factors.strengths[factors.band[0] : len(factors.rows) - k]
+        weakest = jnp.min(where(strengths > 0, strengths, jnp.inf))
+        high = (jnp.sum(factors.spans[:, 0]) / jnp.pi) ** (2 * k) / weakest if k else 1 / weakest
+        low = eps(unit) ** 0.5 if any(factors.band) else 0.1
+        return unit * low, unit * clip(high, 1, jnp.finfo(unit.dtype).max ** 0.5)
+
+    def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """Light smoothing changes the misfit as lam^2 and the objective as lam, so rounding sets a limit there."""
+        least, most = self.extremes()
+        return jnp.maximum(low, least * eps(low) ** 0.3), jnp.minimum(high, most / eps(low) ** 0.2)
+
+    def _table(self, kind: type[Table], low: Scalar, width: Scalar, points: int) -> Curve:
+        """One sweep, for many lambdas at once."""
+        return kind.of(self, low, width, jax.vmap(self.values)(kind.lambdas(low, width, points)))
+
+    def coarse(self, low: Scalar, high: Scalar) -> Curve:
+        return self._table(Spline, low, jnp.log(high) - jnp.log(low), self.factors.table_size)
+
+    def refined(self, lam: Scalar, order: int, width: Scalar) -> tuple[Curve, Scalar, Scalar]:
+        points = self.factors.table_size
+        window = _WINDOW * width / (points - 1)
+        last_node = window * math.cos(math.pi / (2 * points))
+        return self._table(Chebyshev, lam * jnp.exp(-window), 2 * window, points), window, last_node
+
+    def near(self, lam: Scalar) -> Curve:
+        low = stop_gradient(lam) * math.exp(-_NEAR / 2)
+        return self._table(Chebyshev, low, jnp.full_like(lam, _NEAR), _NEAR_POINTS)

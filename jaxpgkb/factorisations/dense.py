@@ -1,0 +1,121 @@
+"""Small problems: one generalised SVD gives x and the curve exactly, for every lambda."""
+
+import itertools
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..curves.base import Polynomial
+from ..curves.gsvd import GSVD, Spectrum
+from ..model.checks import check_definite
+from ..model.system import System
+from ..plumbing import lapack
+from ..plumbing.arrays import (
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    White,
+    abs2,
+    combine,
+    eps,
+    norm,
+    safe_divisor,
+    stop_gradient,
+    where,
+)
+from ..status import Code, Outcome, flag, worst
+from .base import Factorisation
+
+_REFINEMENTS = 3
+"""Steps of iterative refinement. Two mend what the factorisation lost, and the last measures what is left."""
+
+
+class DenseGSVD(Factorisation):
+    name: ClassVar[str] = "dense"
+    gsvd: GSVD
+    """Of A and M, on the free variables."""
+    defect: Outcome
+
+    def __init__(self, system: System) -> None:
+        A, M = system.to_dense()
+        a, m = jnp.sum(abs2(A), 0), jnp.abs(jnp.diagonal(M))
+        indefinite = check_definite(M, m + eps(m) ** 0.5 * jnp.max(m))
+        # Balance the median column: a few may be larger by many decades, or see the data only by a kernel's tail.
+        alpha = safe_divisor(jnp.nan_to_num(jnp.nanmedian(where((a > 0) & (m > 0), a / m, jnp.nan))))
+        free = jnp.ones(len(M), bool) if system.free is None else system.free.ravel()
+        self.gsvd = GSVD.of(A * free, M * free * free[:, None], alpha)
+        self.defect = worst(indefinite, flag(self.gsvd.rank < jnp.sum(free), Code.SHARED_NULL_SPACE))
+
+    def at(self, lam: Scalar) -> LinearMap:
+        return self.gsvd.at(lam)
+
+    def curve(self, system: System) -> tuple[Spectrum, Outcome]:
+        b, modes = system.b.ravel(), self.gsvd.modes
+        fit, size, rank = self.gsvd.fit(b), system.size, jnp.sum(modes.c > 0, dtype=system.size.dtype)
+        if system.A.shape[0] <= system.A.shape[1]:
+            # Centred or repeated rows obey A's own constraints exactly. As data, they would say there is no noise.
+            size = where(fit.interpolates & (rank > 0), rank, size)
+        return Spectrum.exact(system.unit, size, fit, modes), self.defect
+
+    def minimiser(self, system: System, curve: Spectrum, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
+        solve = self.at(lam)
+
+        def refine(x: Vector, _: None) -> tuple[Vector, tuple[Scalar, Scalar]]:
+            # x += G^-1 (A'b - G x)
+            residual = system.descent(x, lam)
+            return x + (correction := solve(residual)), (norm(residual), norm(correction))
+
+        x = self.gsvd.expand(curve.fit.y(lam)).reshape(system.A.in_shape)
+        x, (residuals, corrections) = lax.scan(refine, x, length=_REFINEMENTS)
+        reached = residuals[-1] / system.gradient_norm, corrections[-1] / safe_divisor(norm(x))
+        return x, reached, np.int32(Code.SUCCESS)
+
+    def _projected(self, system: System, lam: Scalar) -> tuple[Square, Square, Square]:
+        """Z, Z'A'AZ and Z'GZ. Z is constant, since an SVD has no safe derivative, but the other two have theirs."""
+        (A, M), centre = system.to_dense(), stop_gradient(lam)
+        Z = self.gsvd.Z if system.free is None else self.gsvd.Z * system.free.reshape(-1, 1)
+        H, K = combine(A, Z), combine(Z.conj().T, combine(centre * M, Z))
+        gram = combine(H.conj().T, H)
+        # Z'GZ is this diagonal, but for rounding and the directions that Z leaves out.
+        exact = jnp.diag(self.gsvd.modes.eigenvalues(centre))
+        return Z, gram, gram + lam / centre * K + stop_gradient(exact - gram - K)
+
+    def dof_series(self, system: System, lam: Scalar, degree: int) -> Polynomial:
+        _, gram, G = self._projected(system, lam)
+        T = lapack.solve(G, gram)
+        powers = itertools.accumulate(degree * [T], lambda power, T: power - combine(power, T), initial=T)
+        return jnp.stack([jnp.trace(power).real for power in powers])
+
+    def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
+        (Z, gram, G), null = self._projected(system, lam), self.gsvd.modes.s2 == 0
+        # K = lam Z'MZ. G - A'A would lose the small eigenvalues of M, so only the derivative is taken from that.
+        K = jnp.diag(self.gsvd.modes.damping(stop_gradient(lam))) + (G - gram - stop_gradient(G - gram))
+        # On the null space Z'Z stands for it, so that det Z cancels there too.
+        prior = where(null | null[:, None], where(null & null[:, None], combine(Z.conj().T, Z), 0), K)
+        return lapack.log_determinant(G) - lapack.log_determinant(prior), jnp.sum(null, dtype=lam.dtype)
+
+    def covariance_fault(self, system: System, lam: Scalar) -> Outcome:
+        return self.defect
+
+    def _matrix(self, system: System, lam: Scalar) -> Square:
+        """G^-1 = Z (Z'GZ)^-1 Z'."""
+        Z, _, G = self._projected(system, lam)
+        return combine(Z, lapack.solve(G, Z.conj().T))
+
+    def times(self, system: System, lam: Scalar, v: Vector) -> Vector:
+        return combine(self._matrix(system, lam), v.ravel()).reshape(v.shape)
+
+    def diagonals(self, system: System, lam: Scalar, seed: Any) -> tuple[Vector, Vector]:
+        C, A, shape = self._matrix(system, lam), system.to_dense()[0], system.A.in_shape
+        return jnp.diagonal(C).real.reshape(shape), jnp.sum(combine(A, C).conj() * A, 0).real.reshape(shape)
+
+    def sample(self, system: System, lam: Scalar, white: White) -> Vector:
+        """By the symmetric square root S of C = G^-1, which unlike a factor from Z is smooth in A and M."""
+        U, sizes, _ = lapack.svd(self.gsvd.Z / jnp.sqrt(self.gsvd.modes.eigenvalues(stop_gradient(lam))))
+        C, e = self._matrix(system, lam), white(system.A.in_shape)
+        # S dS + dS S = dC, in the basis U where S = diag(sizes)
+        dS = combine(combine(U.conj().T, C - stop_gradient(C)), U) / safe_divisor(sizes + sizes[:, None])
+        return combine(U, combine(jnp.diag(sizes) + dS, combine(U.conj().T, e.ravel()))).reshape(e.shape)

@@ -1,1 +1,0 @@
-"""All that can be done with G = A'A + lam M: solves, traces, determinants, diagonals and samples."""

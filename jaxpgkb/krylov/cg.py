@@ -1,0 +1,162 @@
+"""Conjugate gradients, for G x = rhs with G Hermitian and positive definite.
+
+Inside pGKB that is `jax.scipy.sparse.linalg.cg`. It traces G six times and reports nothing, so all other solves take
+the loop here, which traces G once and says whether it converged.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Vector,
+    dot,
+    eps,
+    norm,
+    overflow_scale,
+    safe_divisor,
+    safe_norm,
+    where,
+)
+
+_RUNS = 4
+"""CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
+_ATTAINABLE, _ACCEPTABLE = 4, 100
+"""The residual that a checked solve aims for, and that it may be left with, in multiples of eps |G| |x|."""
+_NEAR_MISS = 10
+"""A solve counts as good within this factor of its tolerance."""
+
+
+def step_limit(x: Vector) -> int:
+    """The steps to allow when the answer has to be right. Rounding makes n too few."""
+    return min(20 * x.size + 100, 20_000)
+
+
+class _Iteration(NamedTuple):
+    x: Vector
+    r: Vector
+    p: Vector
+    energy: Scalar
+    """r'P r, for the r that made p."""
+    made: Index
+
+
+def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> tuple[Vector, Flag]:
+    """x, and whether the residual fell by `rtol`. x is not finite if CG breaks down.
+
+    Reference: M. R. Hestenes and E. Stiefel, J. Res. Natl. Bur. Stand. 49(6), 1952.
+    """
+    size = safe_divisor(safe_norm(rhs))  # squares of the true size might not fit the dtype
+
+    def unfinished(old: _Iteration) -> Flag:
+        return (dot(old.r, old.r) > rtol * rtol) & (old.made < max_steps)
+
+    def step(old: _Iteration) -> _Iteration:
+        # p = P r + (r'P r / its last value) p
+        z = precondition(old.r)
+        energy = dot(old.r, z)
+        p = z + energy / old.energy * old.p
+        # x += t p and r -= t G p, where t = r'P r / p'G p
+        Gp = G(p)
+        t = energy / dot(p, Gp)
+        return _Iteration(old.x + t * p, old.r - t * Gp, p, energy, old.made + 1)
+
+    zeros = jnp.zeros_like(rhs)
+    end = lax.while_loop(unfinished, step, _Iteration(zeros, rhs / size, zeros, size / size, np.int32(0)))
+    return size * end.x, dot(end.r, end.r) <= (_NEAR_MISS * rtol) ** 2
+
+
+def linear_solve(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, exact: bool = False) -> Vector:
+    """G^-1 rhs, differentiable as the exact solve. A failure gives NaN, rather than a plausible number.
+
+    But if the preconditioner is `exact`, only rounding in the products with G can fail CG, and its own result stands.
+    """
+
+    def solve(rhs: Vector) -> Vector:
+        x, converged = cg(G, rhs, precondition, rtol, step_limit(rhs))
+        return where(converged, x, precondition(rhs) if exact else jnp.nan)
+
+    on_pairs = _on_pairs(solve)
+    return _join(lax.custom_linear_solve(_on_pairs(G), _split(rhs), lambda _, b: on_pairs(b), symmetric=True))
+
+
+def jax_cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:
+    """One unchecked run of JAX's CG, which returns zeros for a NaN."""
+    size = safe_divisor(norm(rhs))  # a small residual would underflow in CG's inner products
+    x, _ = jax.scipy.sparse.linalg.cg(
+        _on_pairs(G), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
+    )
+    return size * _join(x)
+
+
+class _Runs(NamedTuple):
+    x: Vector
+    r: Vector
+    r_norm: Scalar
+    rounding: Scalar
+    """eps |G| |x|."""
+    made: Index
+    may_repeat: Flag
+
+
+def checked_solve(
+    G: LinearMap, rhs: Vector, precondition: LinearMap, g_norm: Scalar, rtol: Any, max_steps: Any, strict: Flag
+) -> tuple[Vector, Flag]:
+    """`linear_solve` by `jax_cg`, and whether the true residual is small. A failure gives NaN only if `strict`."""
+    on_pairs = _on_pairs(G)
+
+    def apply(x: Vector) -> Vector:
+        return _join(on_pairs(_split(x)))
+
+    @jax.jit
+    def solve(pairs: Any) -> tuple[Any, Scalar]:
+        scale = overflow_scale(_join(pairs))  # a cotangent may have any size
+        b = _join(pairs) / scale
+        size = norm(b)
+
+        def unfinished(runs: _Runs) -> Flag:
+            return (runs.r_norm > rtol * size + _ATTAINABLE * runs.rounding) & runs.may_repeat
+
+        def run(runs: _Runs) -> _Runs:
+            tolerance = jnp.maximum(0.9 * rtol * size / safe_divisor(runs.r_norm), _ATTAINABLE * eps(b))
+            # x += G^-1 (b - G x)
+            x = runs.x + jax_cg(apply, runs.r, precondition, tolerance, max_steps)
+            r = b - apply(x)
+            r_norm, made = norm(r), runs.made + 1
+            # A run that the caller cut short is not repeated; one that rounding has limited is.
+            may_repeat = (r_norm < runs.r_norm / 2) & (max_steps >= step_limit(b)) & (made < _RUNS)
+            return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, may_repeat)
+
+        start = _Runs(jnp.zeros_like(b), b, size, 0 * size, np.int32(0), jnp.bool_(True))
+        runs = lax.while_loop(unfinished, run, start)
+        allowance = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
+        good = runs.r_norm <= _NEAR_MISS * rtol * size + allowance
+        otherwise = where(strict, jnp.nan, runs.x)
+        return _split(scale * where(good, runs.x, otherwise)), good.astype(size.dtype)
+
+    x, good = lax.custom_linear_solve(on_pairs, _split(rhs), lambda _, b: solve(b), symmetric=True, has_aux=True)
+    return _join(x), good > 0
+
+
+def _split(x: Vector) -> Any:
+    return (x.real, x.imag) if jnp.iscomplexobj(x) else x
+
+
+def _join(x: Any) -> Vector:
+    return lax.complex(*x) if isinstance(x, tuple) else x
+
+
+def _on_pairs(fn: LinearMap) -> Callable[[Any], Any]:
+    """A Hermitian map is a symmetric one on (real, imaginary) pairs, so JAX never has to transpose it.
+
+    JAX traces the map several times. The jit makes all but the first free.
+    """
+    return jax.jit(lambda x: _split(fn(_join(x))))

@@ -1,0 +1,108 @@
+"""How far x is from the minimiser. A small residual alone says little when G is ill-conditioned."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..model.system import System
+from ..plumbing.arrays import Index, Scalar, eps, is_single, safe_divisor, where
+
+_ERROR_PER_RESIDUAL = 300
+"""About what an ordinary deblurring problem shows, so that there the two tolerances are met together."""
+LARGEST_ERROR = 1e-2
+"""No tolerance, however loose, lets x be further off than this."""
+_FORGETTING = 4
+"""In float32 the residual ends as white rounding noise, so `InverseNorm` overrates it. It falls by this a step."""
+PENALTY_RTOL = 0.1
+"""However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or x ignores the penalty."""
+_BACKWARD_ERROR = 8
+"""In multiples of eps: the most that rounding should leave in the residual of the normal equations."""
+_SLOWEST = 0.98
+"""The rate of convergence that is assumed where the changes have not fallen."""
+_POWER, _HORIZON = 3, 200
+"""At worst, an error is taken to fall as this power of the steps, and to be so many times the last change."""
+_RHO_GROWTH = 1.05
+"""A rho that grows by no more than this a step is not what shortens the steps."""
+
+
+class Tolerance(NamedTuple):
+    residual: Scalar
+    """On the residual of the normal equations, relative to |A'b|."""
+    error: Scalar
+    """On the estimated relative error of x."""
+
+    @staticmethod
+    def of(rtol: Scalar) -> "Tolerance":
+        return Tolerance(rtol, jnp.minimum(jnp.minimum(jnp.sqrt(rtol), _ERROR_PER_RESIDUAL * rtol), LARGEST_ERROR))
+
+    def over(self, aim: "Tolerance") -> Scalar:
+        """By what factor this misses `aim`."""
+        return jnp.maximum(self.residual / aim.residual, self.error / aim.error)
+
+
+class InverseNorm(NamedTuple):
+    """An estimate of lam |G^-1|, which turns a residual r into an error: the largest lam |G^-1 r| / |r| yet seen.
+
+    The latest would not do: a rough solve can miss the eigenvectors along which the error is largest.
+    """
+
+    largest: Scalar
+    """Zero before the first solve."""
+
+    def estimate(self, system: System, lam: Scalar) -> Scalar:
+        """|G^-1|. With no evidence, it is so large that nothing counts as accurate."""
+        least = 1 / system.normal_norm(lam)
+        return where(self.largest > 0, jnp.maximum(self.largest / lam, least), least / eps(lam))
+
+    def after(self, lam: Scalar, residual: Scalar, correction: Scalar) -> "InverseNorm":
+        remembered = self.largest / (_FORGETTING if is_single(lam) else 1)
+        return InverseNorm(jnp.maximum(lam * correction / safe_divisor(residual), remembered))
+
+
+class Extrapolation(NamedTuple):
+    """Turns the changes that a splitting method makes in x into its error."""
+
+    steps: Scalar
+    changes: Float[Array, "4"]
+    """The last few, relative to x."""
+    rho: Scalar
+    least_rho: Scalar
+    """That of the last step, and the least of the recent ones."""
+
+    @staticmethod
+    def start(like: Scalar) -> "Extrapolation":
+        zero = np.zeros((), like.dtype)
+        return Extrapolation(zero, jnp.zeros(4, like.dtype), zero, np.full_like(zero, np.inf))
+
+    def after(self, change: Scalar, rho: Scalar) -> "Extrapolation":
+        least_rho = jnp.minimum(_RHO_GROWTH * self.least_rho, rho)
+        return Extrapolation(self.steps + 1, jnp.append(self.changes[1:], change), rho, least_rho)
+
+    @property
+    def error(self) -> Scalar:
+        """The larger of what is left of a geometric series, and of one that falls only as a power of the steps.
+
+        A larger rho shortens the steps without bringing x any nearer, so the second is scaled up to undo that.
+        """
+        earlier, recent = self.changes[0] + self.changes[1], self.changes[2] + self.changes[3]
+        horizon = jnp.minimum(self.steps / _POWER * self.rho / self.least_rho, _HORIZON)
+        return jnp.maximum(recent + remaining(recent, earlier), horizon * self.changes[3])
+
+
+def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, passes: Index | None = None) -> Scalar:
+    """The residual below which more work is wasted.
+
+    That lies somewhere between the rounding of the residual's two terms and the backward error of G x. Each pass
+    that has failed to reach the first gives up a factor of 2 towards the second.
+    """
+    terms = b_norm + lam * system.m_norm * x_norm
+    floor = _BACKWARD_ERROR * (terms + x_norm)
+    return eps(lam) * (floor if passes is None else jnp.minimum(terms * jnp.exp2(passes.astype(lam.dtype) + 1), floor))
+
+
+def remaining(change: Scalar, before: Scalar) -> Scalar:
+    """The sum of the changes still to come, if they go on falling as the last two did."""
+    rate = jnp.minimum(change / jnp.maximum(before, jnp.finfo(change.dtype).tiny), _SLOWEST)
+    return change * rate / (1 - rate)  # the sum of rate^j change, over j >= 1

@@ -1,0 +1,279 @@
+"""The alternating direction method of multipliers, at a given lambda.
+
+All that is not quadratic acts on a copy of its own: the misfit on A x, a `Term` on K x, and the bounds on x. With
+E x = (A x, K x, x), and a penalty parameter rho for each copy, an iteration is
+
+    z = prox(v)                                        one datum, one site or one unknown at a time
+    x = argmin lam x'Mx + rho |E x - (2 z - v)|^2      a linear solve with constant coefficients
+    v = v + relaxation (E x - z)
+
+Reference: J. Eckstein and D. P. Bertsekas, Math. Program. 55, 1992.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..model.fidelity import Deflated
+from ..model.problem import Problem
+from ..model.system import System, typical_gain
+from ..operators.algebra import Congruent, Diagonal
+from ..operators.base import Operator
+from ..operators.penalties.edges import spread
+from ..operators.terms import Term, prox
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    clip,
+    eps,
+    mean,
+    norm,
+    pseudorandom,
+    safe_divisor,
+    safe_norm,
+    where,
+)
+from .accuracy import Extrapolation, Tolerance
+from .base import Iterate, Minimiser
+from .linear_step import Stepper
+
+FINEST = 1e-4
+"""The least error that ADMM should be asked for. Beyond it, Newton's method is faster."""
+_ADAPTATION, _DECAY = 0.5, 0.985
+"""The power of its imbalance by which rho moves, and the factor on that at each step. ADMM converges if rho settles."""
+_RELAXATION = 1.8
+"""Nearly 2, which would be twice as fast as 1 but need not converge."""
+_ITERATIONS = 3
+"""In a step. Looking at the result, and changing rho, cost about as much as one more."""
+_THRESHOLD = 0.16
+"""The first proximal map of a term halves features of this size, relative to those of white noise as large as x."""
+_BOUNDS = 0.3
+"""The first rho for the bounds, beside the rest of the penalty."""
+_DATA, _DATA_IF_BOUNDED, _DATA_IF_NOISE = 1.4, 2.8, 0.5
+"""rho for the data, beside the geometric mean of the curvatures of the misfit and the penalty. With a noise model it is
+beside the misfit's alone: the data with the largest weights would lag otherwise."""
+_WEIGHT_OF_STEP = 0.05, 10.0
+"""The range of |weights * A dx| / |A dx|, which is the rho for the data. The weights have a root mean square of 1."""
+_MEMORY = 0.88
+"""The share of the residuals that is remembered from step to step. On the last ones alone, rho swings 100-fold."""
+_WIDEST = 4.0
+"""The largest imbalance that one step may act on."""
+_MULTIPLIER_POWER = 0.75
+"""The power of a change in lambda that the multipliers of the data follow. At 1 they stay in balance with the rest, and
+at 0 they keep the residual."""
+
+
+class Copies(NamedTuple):
+    """Something for each copy that the problem has."""
+
+    data: Any
+    features: Any
+    bounded: Any
+
+
+class _Point(NamedTuple):
+    x: Vector
+    fit: Vector
+    """A x + C c, kept so that it costs no product."""
+    v: Copies
+
+
+class _Memory(NamedTuple):
+    point: _Point
+    scales: Copies
+    """rho, with what depends on lambda taken out. See `ADMM._rho`."""
+    movement: Copies
+    """How far each multiplier over lambda, and each copy, has moved of late."""
+    rho: Copies
+    lam: Scalar
+    """These two are those of the last step, by which v is scaled."""
+
+
+class ADMM(Minimiser):
+    A: Operator
+    """Its norm is near 1."""
+    weights: Vector | Scalar
+    """They turn its output into data."""
+    rest: Operator | None
+    """The quadratic part of the penalty."""
+    gram: Operator | None
+    """K'K."""
+    norms: tuple[Any, Any]
+    """The root mean square eigenvalues of those two."""
+    scales: Copies
+    """The first `_Memory.scales`."""
+    least: Scalar | None
+    """The least scale for the features at which the proximal map has one value. Below 0 if the term is convex."""
+    linear_step: Any = None
+    """The `LinearStep`, which `plan` makes from `system`."""
+    gradual: ClassVar[bool] = True
+
+    @staticmethod
+    def of(problem: Problem, aim: Tolerance, unweighted: bool) -> "ADMM":
+        """If `unweighted`, the user's weights are left out of A, so that a transform can take it."""
+        fidelity, system, term, root = problem.fidelity, problem.system, problem.term, problem.m_root
+        A, weights = (fidelity.unweighted, fidelity.weights) if unweighted else (fidelity.least_squares(None)[0], 1.0)
+        assert A is not None
+        first, dtype = fidelity.first_weights(), system.b.dtype
+        squares = jnp.broadcast_to(jnp.square(weights * (1.0 if first is None else first)), system.b.shape)
+        rms = safe_divisor(jnp.sqrt(jnp.sum(squares, dtype=system.unit.dtype) / jnp.maximum(system.signs, 1)))
+        rest, rest_norm = system.M, system.m_norm
+        gram, gram_norm, scale, least = None, 0.0, None, None
+        if term is not None:
+            rest = term._rest and Congruent(term._rest.prepared(), root)
+            rest_norm = 0.0 if rest is None else safe_norm(rest.mv(pseudorandom(A.in_shape, dtype))) / A.shape[1] ** 0.5
+            gram = term._gram(dtype).prepared()
+            gram_norm = typical_gain(gram, dtype)
+            size = _THRESHOLD * problem.x_unit * spread(problem.first_estimate) * jnp.sqrt(gram_norm)
+            scale, least = (root * (root * v) for v in _curvatures(term, size, problem.first_estimate))
+        whole = rest_norm if scale is None else rest_norm + scale * gram_norm
+        scales = Copies(jnp.ones_like(rms), scale, None if problem.bounds is None else _BOUNDS * whole)
+        return ADMM(aim, A * rms, weights / rms, rest, gram, (rest_norm, gram_norm), scales, least)
+
+    def system(self, problem: Problem, scales: Copies) -> System:
+        """That of the linear solve, whose matrix is A'A + lam / rho.data M."""
+        parts = [self.rest, self.gram and self.gram * scales.features]
+        if scales.bounded is not None:
+            parts.append(Diagonal(self.A.in_shape, scales.bounded))
+        M = functools.reduce(operator.add, filter(None, parts))
+        return dataclasses.replace(problem.system, A=self.A, M=M, m_norm=self._m_norm(scales))
+
+    def _m_norm(self, scales: Copies) -> Scalar:
+        total = self.norms[0] if self.gram is None else self.norms[0] + scales.features * self.norms[1]
+        return total if scales.bounded is None else total + scales.bounded
+
+    def _rho(self, problem: Problem, scales: Copies, lam: Scalar) -> Copies:
+        factor = _DATA if problem.bounds is None else _DATA_IF_BOUNDED
+        data = jnp.minimum(factor * jnp.sqrt(lam * self._m_norm(scales)), 1)
+        if (noise := problem.fidelity.noise) is not None:
+            data = where(noise.reweights, _DATA_IF_NOISE, data)
+        return jax.tree.map(lambda scale: lam * scale, scales)._replace(data=scales.data * data)
+
+    def memory(self, problem: Problem, x: Vector, lam: Scalar) -> _Memory:
+        fit = self.A.mv(x)
+        fit = self._with_covariates(fit, lambda: problem.fidelity.b / safe_divisor(self.weights) - fit)
+        movement = jax.tree.map(lambda scale: jnp.zeros(2, scale.dtype), self.scales._replace(data=None))
+        point = _Point(x, fit, _copies(problem, x, fit))
+        return _Memory(point, self.scales, movement, self._rho(problem, self.scales, lam), lam)
+
+    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> Extrapolation:
+        return Extrapolation.start(lam)
+
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: Extrapolation) -> tuple[Iterate, Extrapolation]:
+        """A few iterations, and then a change of rho."""
+        fidelity, before = problem.fidelity, self._rescaled(problem, old.memory, lam)
+        system, rho = self.system(problem, before.scales), before.rho
+        solve = self.linear_step(system, lam / rho.data)
+        lagged = fidelity.noise_weights(fidelity.b - self.weights * before.point.fit)
+
+        def iteration(_: Index, carry: tuple[_Point, Any, Scalar]) -> tuple[_Point, Any, Scalar]:
+            point, omega = carry[0], None
+            if lagged is not None:
+                omega = fidelity.proximal_weights(
+                    fidelity.b - self.weights * point.v.data, self.weights**2 / rho.data, lagged
+                )
+            w = self.weights if omega is None else omega * self.weights
+            z = _prox(problem, point, w, fidelity.b if omega is None else omega * fidelity.b, lam, rho)
+            new, image_norm = self._advance(problem, point, z, lam, rho, solve)
+            return new, omega, norm(w * (new.fit - point.fit)) / safe_divisor(image_norm)
+
+        point, omega, weight_of_step = lax.fori_loop(0, _ITERATIONS, iteration, (before.point, lagged, lam))
+        memory = self._balanced(problem, before, point, weight_of_step, _ADAPTATION * _DECAY**state.steps)
+        # The copy for the bounds lies exactly on those that hold it.
+        x = point.x if problem.bounds is None else problem.clip(point.v.bounded)
+        change = norm(x - old.x) / safe_divisor(norm(x))
+        state = state.after(change, system.m_norm)
+        reached = Tolerance(jnp.zeros_like(lam), state.error)
+        residual = fidelity.b - self.weights * point.fit
+        return Iterate(x, residual, omega, change, reached, old.settled, old.code, memory), state
+
+    def _advance(
+        self, problem: Problem, old: _Point, z: Copies, lam: Scalar, rho: Copies, solve: Stepper
+    ) -> tuple[_Point, Scalar]:
+        """The last two lines of an iteration; and the last result of `solve`."""
+        # (A'A + (lam M + rho K'K + rho I) / rho.data) dx = E' rho (2 z - v - E x) / rho.data - lam M x / rho.data
+        gap = jax.tree.map(lambda z, v, Ex: 2 * z - v - Ex, z, old.v, _copies(problem, old.x, old.fit))
+        parts = [] if self.rest is None else [-lam / rho.data * self.rest.mv(old.x)]
+        if problem.term is not None:
+            parts.append(rho.features / rho.data * problem.term.adjoint(gap.features))
+        if gap.bounded is not None:
+            parts.append(rho.bounded / rho.data * gap.bounded)
+        dx, image, image_norm = solve(gap.data, functools.reduce(operator.add, parts))
+        x, fit = old.x + dx, self._with_covariates(old.fit + image, lambda: gap.data)
+        # v += relaxation (E x - z)
+        v = jax.tree.map(lambda v, Ex, z: v + _RELAXATION * (Ex - z), old.v, _copies(problem, x, fit), z)
+        return _Point(x, fit, v), image_norm
+
+    def _with_covariates(self, fit: Vector, rest: Callable[[], Vector]) -> Vector:
+        """`fit`, plus what they can fit of the `rest`."""
+        if not isinstance(self.A, Deflated):
+            return fit
+        y = rest()
+        return fit + y - self.A.covariates.remove(y)
+
+    def _rescaled(self, problem: Problem, old: _Memory, lam: Scalar) -> _Memory:
+        """For a new rho and lambda. v - E x is a multiplier over rho, and the multipliers follow lambda."""
+        rho, change = self._rho(problem, old.scales, lam), lam / old.lam
+        factors = jax.tree.map(lambda old, new: old / new * change, old.rho, rho)
+        factors = factors._replace(data=old.rho.data / rho.data * change**_MULTIPLIER_POWER)
+        Ex = _copies(problem, old.point.x, old.point.fit)
+        v = jax.tree.map(lambda v, Ex, factor: Ex + factor * (v - Ex), old.point.v, Ex, factors)
+        return old._replace(point=old.point._replace(v=v), rho=rho, lam=lam)
+
+    def _balanced(self, problem: Problem, old: _Memory, new: _Point, weight_of_step: Scalar, power: Scalar) -> _Memory:
+        """Residual balancing (B. He, H. Yang and S. Wang, J. Optim. Theory Appl. 106, 2000), in a form with no units.
+
+        rho tends to the movement of a multiplier over that of its copy. For the data that ratio is known: it is
+        `weight_of_step`.
+        """
+
+        def further(movement: Float[Array, "2"], scale: Scalar, v: Vector, before: Vector, moved: Vector) -> Vector:
+            return _MEMORY * movement + jnp.stack([scale * norm(v - before - moved), norm(moved)])
+
+        def towards(scale: Scalar, wanted: Scalar, first: Scalar) -> Scalar:
+            reach = eps(first) ** -0.5  # a multiplier may stand still, as that of a bound does when none is met
+            imbalance = clip(wanted / scale, 1 / _WIDEST, _WIDEST)
+            return clip(scale * imbalance**power, first / reach, first * reach)
+
+        parts = old.scales, new.v, old.point.v, _copies(problem, new.x - old.point.x, None)
+        movement = jax.tree.map(further, old.movement, *(part._replace(data=None) for part in parts))
+        wanted = jax.tree.map(lambda pair: pair[0] / safe_divisor(pair[1]), movement)
+        wanted = wanted._replace(data=clip(weight_of_step, *_WEIGHT_OF_STEP))
+        scales = jax.tree.map(towards, old.scales, wanted, self.scales)
+        if self.least is not None:
+            scales = scales._replace(features=jnp.maximum(scales.features, self.least))
+        return old._replace(point=new, scales=scales, movement=movement)
+
+
+def _copies(problem: Problem, x: Vector, fit: Vector | None) -> Copies:
+    """E x."""
+    features = None if problem.term is None else problem.term.features(x)
+    return Copies(fit, features, None if problem.bounds is None else x)
+
+
+def _prox(problem: Problem, point: _Point, w: Vector, b: Vector, lam: Scalar, rho: Copies) -> Copies:
+    """z, for the misfit |b - w z|^2."""
+    v, features = point.v, None
+    if problem.term is not None:
+        step = problem.m_root * (lam / rho.features) * problem.m_root
+        features = prox(problem.term, v.features, step, problem.term.features(point.x), problem.x_unit)
+    # argmin |b - w z|^2 + rho |z - v|^2
+    data = v.data + w / (rho.data + w * w) * (b - w * v.data)
+    return Copies(data, features, None if v.bounded is None else problem.clip(v.bounded))
+
+
+def _curvatures(term: Term, size: Scalar, like: Vector) -> tuple[Scalar, Scalar]:
+    """The weight of features of this size, but at least the second result: twice the most negative curvature."""
+    sites = term.features(like)[0]
+    sizes = size * jnp.exp2(jnp.linspace(-16, 4, sites.size, dtype=size.dtype)).reshape(sites.shape)
+    least = -2 * jnp.min(jax.jvp(lambda s: s * term.weight(s), (sizes,), (jnp.ones_like(sizes),))[1])
+    return safe_divisor(jnp.maximum(mean(term.weight(jnp.full_like(sizes, size))), least)), least

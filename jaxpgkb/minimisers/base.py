@@ -1,0 +1,135 @@
+"""What a minimiser is, and the one loop that drives any of them."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..model.problem import Problem
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor, where
+from ..status import Code, Outcome
+from .accuracy import Tolerance
+from .log import Log
+
+_ROUGHNESS = 10
+"""A rough solve ends once a step changes the residual by this many times the tolerance on x."""
+_FAR = 1e6
+"""Stands for a distance from the tolerance that is not known yet."""
+
+
+class Iterate(NamedTuple):
+    x: Vector
+    residual: Vector
+    """b - A x - C c."""
+    weights: Vector | None
+    """Those of the noise model."""
+    change: Scalar
+    """The relative length of the last step."""
+    reached: Tolerance
+    settled: Flag
+    """Whether more steps are pointless: x is accurate, or at the level of rounding."""
+    code: Outcome
+    memory: Any = None
+    """What the minimiser carries from one lambda to the next."""
+
+    @staticmethod
+    def at(problem: Problem, x: Vector) -> "Iterate":
+        """Before any step."""
+        residual, far = jnp.zeros_like(problem.system.b), np.full((), np.inf, problem.system.unit.dtype)
+        weights = None if problem.fidelity.noise is None else jnp.ones_like(residual.real)
+        return Iterate(x, residual, weights, far, Tolerance(far, far), np.bool_(False), np.int32(Code.SUCCESS))
+
+    @property
+    def standardised(self) -> Vector:
+        return self.residual if self.weights is None else self.weights * self.residual
+
+    def moved_to(self, problem: Problem, x: Vector) -> "Iterate":
+        """With this x, and the residual and weights that follow from it."""
+        fitted = problem.fidelity.fit(x)
+        return self._replace(x=x, residual=fitted.residual / problem.system.unit, weights=fitted.weights)
+
+
+class Minimiser(eqx.Module):
+    """Improves x at a given lambda."""
+
+    aim: Tolerance
+    gradual: ClassVar[bool] = False
+    """Whether it gains little in a step, and leaves it to `converge` to say when it has settled."""
+
+    def memory(self, problem: Problem, x: Vector, lam: Scalar) -> Any:
+        """The first `Iterate.memory`."""
+        return None
+
+    @abc.abstractmethod
+    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> Any:
+        """What it carries from step to step at this lambda. `near` says whether x is near a minimiser."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
+
+
+class Effort(NamedTuple):
+    """How long to go on."""
+
+    length: Any
+    """The most steps. For a gradual minimiser the last may be a fraction."""
+    rough: Any = False
+    """Whether only the residual has to settle, as for a rule."""
+    follows: Any = False
+    """Whether to take all of `length` and log none of it, so as to repeat the steps of another solve."""
+
+
+class _Run(NamedTuple):
+    iterate: Iterate
+    state: Any
+    log: Log
+    length: Scalar
+    excess: Scalar
+    """The factor by which the last step missed its tolerance."""
+
+
+def converge(
+    minimiser: Minimiser, problem: Problem, lam: Scalar, start: Iterate, log: Log, effort: Effort
+) -> tuple[Iterate, Log, Scalar]:
+    """Steps from `start` until x has settled. It returns their number too."""
+
+    def unfinished(run: _Run) -> Flag:
+        return problem.valid & ~run.iterate.settled & (run.length < effort.length)
+
+    def advance(run: _Run) -> _Run:
+        new, state = minimiser.step(problem, lam, run.iterate, run.state)
+        share, excess = 1, run.excess
+        if minimiser.gradual:
+            new, share, excess = _up_to_tolerance(minimiser.aim, run, new, effort)
+        # A step that only confirms x is not counted.
+        counts = jnp.logical_not(effort.follows) & (new.change > eps(lam) ** 0.75)
+        residual = new.standardised
+        entry = dot(residual, residual), lam * problem.penalty(new.x), lam, new.x
+        return _Run(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)
+
+    state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
+    zero = np.zeros((), lam.dtype)
+    end = lax.while_loop(unfinished, advance, _Run(start, state, log, zero, zero + zero.dtype.type(_FAR)))
+    return end.iterate, end.log, end.length
+
+
+def _up_to_tolerance(aim: Tolerance, run: _Run, new: Iterate, effort: Effort) -> tuple[Iterate, Scalar, Scalar]:
+    """The step, cut short where it meets the tolerance; its share; and its `excess`.
+
+    With whole steps, x and lambda would jump whenever a change in the problem changed their number.
+    """
+    old, residual = run.iterate, new.standardised
+    moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
+    excess = new.reached.error / aim.error
+    excess = where(effort.rough, jnp.minimum(excess, moved / (_ROUGHNESS * aim.error)), excess)
+    # One step cannot show a rate of convergence.
+    excess = where((run.length > 0) & jnp.logical_not(effort.follows), jnp.minimum(excess, _FAR), _FAR)
+    # The excess falls linearly along the step: excess(share) = 1
+    share = where(excess > 1, 1, (run.excess - 1) / (run.excess - excess))
+    share = jnp.minimum(share, effort.length - run.length)
+    x, residual, weights = jax.tree.map(lambda a, b: b + (1 - share) * (a - b), old[:3], new[:3])
+    return new._replace(x=x, residual=residual, weights=weights, settled=~(excess > 1)), share, excess

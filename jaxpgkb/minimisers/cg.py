@@ -1,0 +1,80 @@
+"""A quadratic problem at a known lambda: preconditioned CG, and iterative refinement on the true residual."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..krylov.cg import step_limit
+from ..model.checks import definite_margin
+from ..model.problem import Problem
+from ..model.system import System
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, norm, safe_divisor, where
+from ..preconditioners.base import Preconditioner
+from ..status import Code, flag, worst
+from .accuracy import PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
+from .base import Iterate, Minimiser
+
+_CHECK = 0.1
+"""The main run stops this factor short of the tolerance. The run that finishes the job then measures the error."""
+_MARGIN = 0.5
+"""A run aims this far inside the tolerance, so as not to need another for a near miss."""
+
+
+class _State(NamedTuple):
+    r: Vector
+    """A'b - G x."""
+    r_norm: Scalar
+    inverse_norm: InverseNorm
+    runs: Index
+
+
+class Refinement(Minimiser):
+    preconditioner: Preconditioner
+    loosest: float = eqx.field(static=True, default=_CHECK)
+    """The largest tolerance of a run after the first. If it is tiny, the length of such a run is the error."""
+
+    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
+        system = problem.system
+        r = system.A.rmv(system.b) if problem.x0 is None else system.descent(x, lam)
+        return _State(r, norm(r), InverseNorm(np.zeros((), lam.dtype)), np.int32(0))
+
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+        system = problem.system
+        # x += s, where G s = r
+        s = self.preconditioner.approximate(system, lam, state.r, self._rtol(system, old, state), step_limit(old.x))
+        s_norm, later = norm(s), state.runs > 0
+        # On mere rounding error, a breakdown or a step as long as x is the sign of a singular G.
+        singular = later & ~(s_norm <= norm(old.x)) & (state.r_norm <= _floor(system, lam, old.x, state.runs))
+        broke = singular | ~jnp.isfinite(s_norm)
+        x, s_norm = where(broke, old.x, old.x + s), where(broke, 0, s_norm)
+
+        # r = A'(b - A x) - lam M x
+        residual, gradient = system.b - system.A.mv(x), lam * system.M.mv(x)
+        r = system.A.rmv(residual) - gradient
+        r_norm, x_norm = norm(r), safe_divisor(norm(x))
+
+        # The first run is ruled by the large eigenvalues of G, so it says nothing of |G^-1|.
+        inverse_norm = state.inverse_norm.after(lam, state.r_norm, s_norm * later)
+        reached = Tolerance(r_norm / system.gradient_norm, inverse_norm.estimate(system, lam) * r_norm / x_norm)
+        met = (reached.over(self.aim) <= 1) & (r_norm <= PENALTY_RTOL * norm(gradient))
+        rounded = later & (r_norm <= _floor(system, lam, x, state.runs + 1))
+        stalled = broke | (later & ~(r_norm < state.r_norm / 2))
+        failed = stalled & ~singular & (reached.residual > eps(lam) ** 0.25)
+        indefinite = dot(x, gradient) < -definite_margin(x) * lam * system.m_norm * x_norm**2
+        code = worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M))
+        new = Iterate(x, residual, None, s_norm / x_norm, reached, met | rounded | stalled | indefinite, code)
+        return new, _State(r, r_norm, inverse_norm, state.runs + 1)
+
+    def _rtol(self, system: System, old: Iterate, state: _State) -> Scalar:
+        """That of the next run."""
+        excess = state.r_norm / system.gradient_norm / self.aim.residual
+        first = jnp.minimum(_MARGIN / _CHECK / excess, _CHECK)
+        excess = where(state.runs > 1, old.reached.over(self.aim), excess)
+        later = jnp.minimum(_MARGIN / excess, self.loosest)
+        return jnp.maximum(where(state.runs == 0, first, later), eps(excess))
+
+
+def _floor(system: System, lam: Scalar, x: Vector, runs: Index) -> Scalar:
+    return rounding_floor(system, lam, norm(system.b), norm(x), runs)

@@ -1,0 +1,124 @@
+"""ADMM's solve for x, whose coefficients are constant. It need only be rough."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex
+
+from ..model.system import System
+from ..operators.base import Operator
+from ..operators.forward.convolution import fast_grid
+from ..operators.transforms import Fourier, half_spectrum
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Shape, Vector, abs2, cast, dot, eps, norm, safe_divisor
+from ..preconditioners.base import Preconditioner
+
+_ROUGH_GAIN, _ROUGH_STEPS = 0.3, 8
+"""CG ends once an iteration gains under this share of all so far, or after so many."""
+
+Stepper = Callable[[Vector, Vector], tuple[Vector, Vector, Scalar]]
+"""Maps (y, r) to a rough dx = G^-1 (A'y + r), to A dx, and to the norm of A dx as its model of G has it."""
+
+
+class LinearStep(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, system: System, lam: Scalar) -> Stepper: ...
+
+
+class Circulant(LinearStep):
+    """Where A is a convolution and M a stencil: four transforms, or two if A is a number.
+
+    On a periodic grid that holds x, P = H'H + lam M has all of G's terms, and those that the edges cut off. So P - G is
+    semidefinite, and ADMM still converges if it steps by P^-1 in place of G^-1. With `RoughCG`, `deblur` is three times
+    slower.
+
+    Reference: E. K. Ryu, S. Ko and J.-H. Won, SIAM J. Sci. Comput. 42(1), 2020.
+    """
+
+    grid: Shape = eqx.field(static=True)
+    transfer: Complex[Array, "*half"] | Scalar
+    """H, shifted so that the data lie at the grid's origin."""
+
+    @staticmethod
+    def suits(A: Operator, M: Operator) -> bool:
+        periodic, m = Fourier in A.structure().transforms, M.structure()
+        return (periodic and Fourier in m.transforms) or (
+            m.stencil and (periodic or A._unknown_boundary_taps() is not None)
+        )
+
+    @staticmethod
+    def of(system: System) -> "Circulant":
+        A, taps = system.A, system.A._unknown_boundary_taps()
+        if taps is None:
+            grid, transfer = A.in_shape, A.eigenvalues(Fourier(A.in_shape))
+        else:
+            grid = fast_grid(A.in_shape)
+            transfer = Fourier(grid).response(cast(taps, system.b.dtype), tuple(k - 1 for k in taps.shape))
+        return Circulant(grid, half_spectrum(cast(transfer, system.b.dtype), grid))
+
+    def _window(self, spectrum: Complex[Array, "*half"], shape: Shape) -> Vector:
+        return jnp.fft.irfftn(spectrum, self.grid)[*map(slice, shape)]
+
+    def __call__(self, system: System, lam: Scalar) -> Stepper:
+        H, symbol = self.transfer, jnp.abs(jnp.asarray(system.M.symbol(Fourier(self.grid)))).astype(lam.dtype)
+        inverse = 1 / (abs2(H) + lam * half_spectrum(symbol, self.grid) + eps(lam) ** 2)
+
+        def step(y: Vector, r: Vector) -> tuple[Vector, Vector, Scalar]:
+            # dx = P^-1 (H'y + r), and its image H dx
+            if H.ndim == 0:
+                dx = self._window(inverse * jnp.fft.rfftn(H * y + r, self.grid), r.shape)
+                return dx, H * dx, norm(H * dx)
+            spectrum = inverse * (H.conj() * jnp.fft.rfftn(y, self.grid) + jnp.fft.rfftn(r, self.grid))
+            image = self._window(H * spectrum, self.grid)
+            return self._window(spectrum, r.shape), image[*map(slice, y.shape)], norm(image)
+
+        return step
+
+
+class RoughCG(LinearStep):
+    """A few iterations of CG. They keep A dx, so that k of them take k pairs of products and not k + 1."""
+
+    preconditioner: Preconditioner
+
+    def __call__(self, system: System, lam: Scalar) -> Stepper:
+        return functools.partial(_rough_cg, system, lam, self.preconditioner.refit(system).at(lam))
+
+
+class _Rough(NamedTuple):
+    dx: Vector
+    image: Vector
+    direction: Vector
+    energy: Scalar
+    gain: Scalar
+    """By how much the last iteration lowered the objective."""
+    total: Scalar
+    made: Index
+
+
+def _rough_cg(
+    system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector
+) -> tuple[Vector, Vector, Scalar]:
+    A, M = system.A, system.M
+
+    def iterate(old: _Rough) -> _Rough:
+        # s = P (A'y + r - G dx);  p = s + (r's / its last value) p;  dx += (r's / p'Gp) p
+        residual = A.rmv(y - old.image) + r - lam * M.mv(old.dx)
+        s = precondition(residual)
+        energy = dot(residual, s)
+        p = s + energy / safe_divisor(old.energy) * old.direction
+        Ap = A.mv(p)
+        length = energy / safe_divisor(dot(Ap, Ap) + lam * dot(p, M.mv(p)))
+        gain = length * energy
+        return _Rough(old.dx + length * p, old.image + length * Ap, p, energy, gain, old.total + gain, old.made + 1)
+
+    def unfinished(cg: _Rough) -> Flag:
+        return (cg.made == 0) | ((cg.gain > _ROUGH_GAIN * cg.total) & (cg.made < _ROUGH_STEPS))
+
+    zeros, zero = jnp.zeros_like(r), jnp.zeros_like(lam)
+    end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, np.int32(0)))
+    return end.dx, end.image, norm(end.image)

@@ -1,0 +1,118 @@
+"""Newton's method at a given lambda, with an active set for the bounds.
+
+A step replaces the penalty and the noise model by quadratics at x, holds the variables that press against their
+bounds, solves for the others, and searches along the clipped path to that solution.
+
+Reference: D. P. Bertsekas, SIAM J. Control Optim. 20(2), 1982.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..model.problem import Problem
+from ..model.system import System
+from ..operators.terms import Features
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor, where
+from ..preconditioners.base import Preconditioner
+from .accuracy import Tolerance, remaining, rounding_floor
+from .base import Iterate, Minimiser
+
+_SHORTEST = 1e-12
+"""The fraction of a step at which the search gives up."""
+_OVERSHOOT = 0.5
+"""A step is shortened if the objective rises at its end by this share of its fall at the start."""
+
+
+class _State(NamedTuple):
+    flux: Features | None
+    """The dual variable of `Term.newton`."""
+    may_release: Flag
+    """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
+    change: Scalar
+    """The relative length of the last step, before any shortening."""
+
+
+class Newton(Minimiser):
+    preconditioner: Preconditioner
+    rtol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    """These two are for CG on the Hessian."""
+
+    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
+        """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
+        flux = jax.tree.map(lambda f: f * near, problem.predicted_flux(x, None, x))
+        return _State(flux, np.bool_(True), jnp.full_like(lam, jnp.inf))
+
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+        x, system = old.x, problem.newton_model(old.x, state.flux)
+        descent, model = system.descent(x, lam), system
+        if problem.bounds is not None:
+            lower, upper = problem.bounds
+            inward = ((descent > 0) & (x < upper)) | ((descent < 0) & (x > lower))
+            model = dataclasses.replace(system, free=((lower < x) & (x < upper)) | (state.may_release & inward))
+
+        # G step = A'b - G x, on the free variables
+        r = model.restrict(descent)
+        step = self.preconditioner.refit(model).correction(model, lam, x, r, self.rtol, self.max_steps)
+        step = where(jnp.isfinite(norm(step)), step, r / system.normal_norm(lam))  # CG broke down on a singular G
+        moved, whole = x + step, state.may_release
+        if model.free is not None:
+            moved, whole = _projected_search(problem, system, lam, x, descent, step)
+        flux = problem.predicted_flux(x, state.flux, moved)
+        if problem.reweighted:
+            moved = _shortened(problem, lam, x, descent, moved)
+
+        change = norm(step) / safe_divisor(norm(x + step))
+        residual = norm(r) / safe_divisor(system.rhs_norm + norm(descent - r))
+        # A few large columns make the floor on r far too high for the rest, so the objective must stand still too.
+        rounded = norm(r) <= rounding_floor(system, lam, norm(system.b), norm(x))
+        rounded &= dot(r, step) <= eps(x) * (dot(system.b, system.b) + lam * system.m_norm * dot(x, x))
+        stalled = state.may_release & rounded & (change >= state.change / 2)
+        error = where(stalled, change, change + remaining(change, state.change))
+        # While variables are kept from leaving their bounds, a short step says nothing.
+        reached = Tolerance(residual, where(state.may_release, error, jnp.inf))
+        settled = (reached.over(self.aim) <= 1) | stalled
+        new = old.moved_to(problem, moved)._replace(change=change, reached=reached, settled=settled)
+        return new, _State(flux, whole, change)
+
+
+def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
+    """The variables that are free, or that only rounding could be holding at a bound."""
+    assert problem.bounds is not None
+    system, (lower, upper) = problem.system, problem.bounds
+    descent, rounding = system.descent(x, lam), eps(x) * norm(system.b - system.A.mv(x)) / x.size**0.5
+    return ((x > lower) | (descent > -rounding)) & ((x < upper) | (descent < rounding)) & (lower < upper)
+
+
+def _projected_search(
+    problem: Problem, system: System, lam: Scalar, x: Vector, descent: Vector, step: Vector
+) -> tuple[Vector, Flag]:
+    """A point on the clipped path along `step` that is better than x, and whether it is the end."""
+    end = problem.clip(x + step)
+    # Until the first bound is met the objective must fall, so the halving never skips that point.
+    room = (end - x) / safe_divisor(step)
+    first = jnp.min(where((room > 0) & (end != x + step), room, 1)) * (1 + 8 * eps(x))
+    clipped = jnp.any(end != x + step)
+
+    def fails(t: Scalar) -> Flag:
+        # The objective changes by d'G d - 2 d'descent.
+        d = problem.clip(x + t * step) - x
+        Ad = system.A.mv(d)
+        return clipped & (t > _SHORTEST) & (dot(Ad, Ad) + dot(d, lam * system.M.mv(d)) > 2 * dot(descent, d))
+
+    t = lax.while_loop(fails, lambda t: where((t > first) & (t / 2 < first), first, t / 2), jnp.ones_like(first))
+    return problem.clip(x + t * step), (t == 1) | (t <= _SHORTEST)
+
+
+def _shortened(problem: Problem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
+    """`goal`, or by a secant the best point before it. A model can understate the curvature."""
+    fall, rise = dot(descent, goal - x), -dot(problem.lagged_model(goal).descent(goal, lam), goal - x)
+    overshot = (fall > 0) & (rise > _OVERSHOOT * fall)
+    return where(overshot, x + jnp.maximum(fall / safe_divisor(fall + rise), 0.1) * (goal - x), goal)

@@ -1,0 +1,1 @@
+"""Approximations to the inverse of G = A'A + lam M, for CG."""

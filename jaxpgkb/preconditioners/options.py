@@ -1,0 +1,59 @@
+"""The two ways of solving with G = A'A + lam M that a user can ask for."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+
+from ..model.system import System
+from ..operators.adapters.functions import ArrayCallable
+from ..plumbing.arrays import Vector, stop_gradient
+from ..plumbing.closures import Hoisted
+from ..plumbing.final import final
+from ..plumbing.limits import count, setting
+from .base import Given, Preconditioner
+from .cholesky import Cholesky
+from .stationary import Jacobi, Stationary
+
+
+@final
+class CG(eqx.Module):
+    """Inner solves by preconditioned conjugate gradients, on `jax.scipy.sparse.linalg.cg`.
+
+    `rtol` is the relative residual: by default 1e-6 in `SPR` and `Hybrid` (1e-4 in float32), and 0.1 in
+    `Tikhonov`. `preconditioner` is "auto", None, or a function that approximates r -> G^-1 r. Under
+    differentiation both limits give way to ones tight enough for a right gradient.
+    """
+
+    rtol: Any
+    max_steps: int | None = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)
+    function: ArrayCallable | None
+
+    def __init__(
+        self,
+        rtol: Any = None,
+        max_steps: int | None = None,
+        preconditioner: Literal["auto"] | Callable[[Vector], Vector] | None = "auto",
+    ) -> None:
+        self.automatic = isinstance(preconditioner, str) and preconditioner == "auto"
+        if not (self.automatic or preconditioner is None or callable(preconditioner)):
+            raise ValueError(f'preconditioner must be "auto", None or a function, not {preconditioner!r}.')
+        self.rtol = None if rtol is None else setting("rtol", rtol, zero=True)
+        self.max_steps = None if max_steps is None else count("max_steps", max_steps)
+        self.function = ArrayCallable(preconditioner) if callable(preconditioner) else None
+
+    def prepare(self, system: System, varying: bool = False) -> Preconditioner:
+        """`varying` says that A will change from pass to pass."""
+        if self.automatic:
+            return Stationary.of(stop_gradient(system), varying) if system.A.bases else Jacobi(stop_gradient(system))
+        fn = self.function
+        return Given(None if fn is None else stop_gradient(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
+
+
+@final
+class Direct(eqx.Module):
+    """Inner solves by dense factorisation, exact to rounding. A and M are formed as matrices."""
+
+    def prepare(self, system: System) -> Preconditioner:
+        return Cholesky(stop_gradient(system))

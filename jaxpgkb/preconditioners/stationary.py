@@ -1,0 +1,185 @@
+"""The automatic preconditioner."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..model.system import System
+from ..operators.base import Known
+from ..operators.transforms import Transform
+from ..plumbing.arrays import (
+    Index,
+    LinearMap,
+    Scalar,
+    Vector,
+    abs2,
+    eps,
+    largest,
+    mean,
+    norm,
+    pseudorandom,
+    safe_divisor,
+    where,
+)
+from ..plumbing.widths import one_of
+from .base import Preconditioner
+from .texture import is_uniform, roughness, texture
+
+_SAMPLES = 8
+"""Random products for a diagonal that the operator does not know."""
+_BETTER = 0.8
+"""A symbol is used if its error on a test vector is below this share of the diagonal's."""
+_MISMATCH = 0.2
+"""The share of its error that is added to a symbol. Inverting smaller eigenvalues would amplify that error."""
+_WORTH_A_TRANSFORM = 8
+"""The range of a symbol below which the diagonal does as well, at less cost."""
+_FLOOR = 10
+"""In multiples of eps |G|: what is added before inverting, since G may be singular."""
+
+
+class _Model(NamedTuple):
+    diagonal: Float[Array, "*n"]
+    mean: Scalar
+    """Of the diagonal, and so of the eigenvalues."""
+    symbol: Float[Array, "*n"]
+
+
+class Stationary(Preconditioner):
+    """A fast transform for what is stationary in G, and its diagonal for what is not.
+
+    A'A and M are each modelled by a diagonal and a symbol. What an operator does not know of itself is
+    found from a few products, and the model of A'A is tried on a test vector before it is trusted.
+    """
+
+    transforms: tuple[Transform, ...] = eqx.field(static=True)
+    choice: Index
+    gram: _Model
+    spread: Scalar
+    """How far the symbol of A'A rises above its mean."""
+    roughness: Scalar | None
+    """As in `texture`, over that mean; None if that is not needed."""
+    penalty: _Model
+    varying: bool = eqx.field(static=True, default=False)
+    """Whether A changes from pass to pass, as well as M."""
+
+    @staticmethod
+    def of(system: System, varying: bool = False) -> "Stationary":
+        A, like = system.A, system.zeros()
+        transforms = tuple(basis(A.in_shape) for basis in A.bases)
+
+        def gram(x: Vector) -> Vector:
+            return A.rmv(A.mv(x))
+
+        diagonal = _gram_diagonal(system)
+        symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(gram, like, transforms)
+
+        v, average = pseudorandom(A.in_shape, like.dtype), mean(diagonal)
+        truth = gram(v)
+        errors = [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
+        # The Fourier basis joins opposite edges, so it is taken only if it halves the error of the cosine basis.
+        choice = (errors[-1] < errors[0] / 2).astype(jnp.int32)
+        error = lax.select_n(choice, *errors)
+        stationary = error < _BETTER * norm(truth - diagonal * v)
+        symbol = where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, average)
+        model, spread = _Model(diagonal, average, symbol), stationary * jnp.maximum(1 - average, 0)
+        weighted = varying or not is_uniform(system)
+        rough = roughness(transforms[0], symbols[0]) / safe_divisor(average) if weighted else None
+        return Stationary(transforms, choice * stationary, model, spread, rough, model, varying)._with_penalty(system)
+
+    def refit(self, system: System) -> "Stationary":
+        return Stationary.of(system, True) if self.varying else self._with_penalty(system)
+
+    def _with_penalty(self, system: System) -> "Stationary":
+        M, like, size = system.M, system.zeros(), system.m_norm
+        diagonal = penalty_diagonal(system)
+        average, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
+        if symbols is not None:
+            symbol = lax.select_n(self.choice, *symbols)
+        else:
+            symbol = lax.select_n(self.choice, *_responses(M.mv, like, self.transforms))
+            symbol = symbol / safe_divisor(mean(symbol))
+            v, root = pseudorandom(M.in_shape, like.dtype), jnp.sqrt(diagonal)
+            truth, model = M.mv(v), root * self._multiplier(symbol)(root * v)
+            stationary = norm((truth - model) / size) < _BETTER * norm((truth - diagonal * v) / size)
+            symbol = average * where(stationary, symbol, 1)
+        return dataclasses.replace(self, penalty=_Model(diagonal, average, symbol))
+
+    def _multiplier(self, symbol: Vector) -> LinearMap:
+        return one_of(self.choice, [t.multiplier(symbol) for t in self.transforms])
+
+    def at(self, lam: Scalar) -> LinearMap:
+        diagonal, average, symbol = (a + lam * m for a, m in zip(self.gram, self.penalty, strict=True))
+        floor = _FLOOR * eps(lam) * (1 + average)
+        spectral = self._multiplier(1 / (symbol + floor))
+        # P = F' diag(1 / symbol) F + diag(excess) + texture. The symbol is made for the mean of the diagonal, and
+        # `excess` is what that lacks where the diagonal is lower.
+        excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (average + self.spread + floor), 0)
+        jacobi = 1 / where(diagonal > 0, diagonal, 1 + average)
+        worthwhile = largest(symbol) > -_WORTH_A_TRANSFORM * largest(-symbol)
+        parts: list[LinearMap] = [spectral, functools.partial(jnp.multiply, excess)]
+        if self.roughness is not None:
+            parts.append(texture(self.roughness * self.gram.diagonal + lam * self.penalty.diagonal + floor))
+        return one_of(
+            worthwhile, [lambda r: jacobi * r, lambda r: functools.reduce(jnp.add, (part(r) for part in parts))]
+        )
+
+
+class Jacobi(Preconditioner):
+    """The diagonal alone, for an x that is split across devices. A transform would gather it."""
+
+    gram: Float[Array, "*n"]
+    penalty: Float[Array, "*n"]
+
+    def __init__(self, system: System) -> None:
+        self.gram, self.penalty = _gram_diagonal(system), penalty_diagonal(system)
+
+    def refit(self, system: System) -> "Jacobi":
+        return Jacobi(system)
+
+    def at(self, lam: Scalar) -> LinearMap:
+        return functools.partial(jnp.multiply, 1 / safe_divisor(self.gram + lam * self.penalty))
+
+
+def _gram_diagonal(system: System) -> Float[Array, "*n"]:
+    A, like = system.A, system.zeros()
+    known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
+    return known[0] if known else _sampled(lambda i: A.rmv(pseudorandom(A.out_shape, like.dtype, i)), like, 1)
+
+
+def penalty_diagonal(system: System) -> Float[Array, "*n"]:
+    M, like, size = system.M, system.zeros(), system.m_norm
+    known = _known([M.diagonal()], like, size)
+    return (
+        known[0]
+        if known
+        else size * _sampled(lambda i: M.mv(pseudorandom(M.in_shape, like.dtype, i)) / size, like, 0.5)
+    )
+
+
+def _known(values: list[Known], like: Vector, typical: Scalar | float = 1.0) -> list[Vector] | None:
+    """The sizes of `values`, shaped like `like`; None if one is unknown. In extreme units they can overflow."""
+    known = [jnp.abs(jnp.broadcast_to(v, like.shape).real).astype(like.real.dtype) for v in values if v is not None]
+    return [where(jnp.isfinite(v), v, typical) for v in known] if len(known) == len(values) else None
+
+
+def _sampled(sample: Callable[[Index], Vector], like: Vector, power: float) -> Float[Array, "*n"]:
+    """The mean of |sample|^2, to `power`. Its logarithm is shrunk towards a constant, as by James and Stein."""
+    total = lax.fori_loop(_SAMPLES, 2 * _SAMPLES, lambda i, t: t + abs2(sample(i)), jnp.zeros_like(like.real))
+    average = safe_divisor(mean(total))
+    logs = jnp.log(total / average + eps(total) ** 2)
+    noise = 2 / _SAMPLES  # the variance of those logarithms if the diagonal is constant
+    relative = jnp.exp(jnp.maximum(1 - 3 * noise / safe_divisor(mean((logs - mean(logs)) ** 2)), 0) * logs)
+    return (average / _SAMPLES * relative / mean(relative)) ** power
+
+
+def _responses(apply: LinearMap, like: Vector, transforms: tuple[Transform, ...]) -> list[Vector]:
+    """The symbols of the response to an impulse in the middle."""
+    impulse = jnp.pad(jnp.ones(like.ndim * (1,), like.dtype), [(n // 2, (n - 1) // 2) for n in like.shape])
+    response = apply(impulse)
+    return [jnp.abs(transform.symbol(response)) for transform in transforms]

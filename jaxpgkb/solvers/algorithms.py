@@ -1,0 +1,143 @@
+"""Algorithms 3 and 4 of the paper, with its line numbers.
+
+Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..krylov.audit import audit, correction, refinement
+from ..krylov.basis import Basis
+from ..krylov.process import InnerSolve, Rotations, pgkb, update
+from ..krylov.projected import Projected
+from ..krylov.recurrence import Report, recurrence
+from ..model.system import System
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Square,
+    Vector,
+    norm,
+    put,
+    row,
+    sqrt,
+    stop_gradient,
+    when,
+    where,
+    write,
+)
+from ..rules.base import HybridRule, StoppingRule
+from ..status import Code, Outcome, flag
+
+
+class Iterate(NamedTuple):
+    """x_k = W y, and what the rule made of it. Stacked, these are the rows of the scan beside the basis."""
+
+    y: Square
+    residual_norm: Float[Array, " k"]
+    penalty_norm: Float[Array, " k"]
+    lam: Float[Array, " k"]
+    criterion: Float[Array, " k"]
+    stop: Float[Array, " k"]
+    memory: Any
+
+
+class Run(NamedTuple):
+    basis: Basis
+    iterates: Iterate
+    reports: Report
+
+    @property
+    def taken(self) -> Index:
+        return jnp.sum(self.reports.taken, dtype=jnp.int32)
+
+    @property
+    def exhausted(self) -> Flag:
+        """Whether the subspace stopped growing before the rule was met."""
+        ended = (self.taken < len(self.reports.taken)) | jnp.any(self.reports.last)
+        return ended & (self.iterates.stop[self.taken] == 0)
+
+
+class Process(NamedTuple):
+    """The loop that Algorithms 3 and 4 share."""
+
+    system: System
+    alpha: Scalar
+    solve: InnerSolve
+    steps: int
+    show: bool
+
+    def run(self, iterate: Callable[[Projected, Vector, Iterate], Iterate], lam_0: Any = 0, memory: Any = None) -> Run:
+        """Call `iterate(projected problem, its least-squares solution, earlier iterates)` until it says to stop."""
+        system, beta_1 = self.system, norm(self.system.b)
+
+        def step(rows: tuple[Basis, Rotations, Iterate], k: Index) -> tuple[Any, Report]:
+            basis, rotations, iterates = rows
+            new, report = pgkb(system, self.alpha, self.solve, basis, k)  # line 2 of both
+            rotation, independent = update(rotations, k, new.columns_of_H, beta_1)  # lines 3 and 4; line 12
+            phi_bar, size = system.unit * beta_1 * norm(rotation.q[:1]), (k + 1).astype(beta_1.dtype)
+            B, K = basis.projections(k, new)
+            projected = Projected(system.unit, size, B, K, beta_1, self.alpha, k, phi_bar, system.size)
+            found = iterate(projected, rotation.x, iterates)
+            report = Report(report.taken & independent, report.last | (found.stop > 0), report.code)
+            return (new, rotation, found), report
+
+        basis = Basis.start(system, system.b, self.steps)
+        zeros = basis.m_sizes
+        memories = write(jax.tree.map(lambda v: jnp.zeros((len(zeros), *jnp.shape(v)), zeros.dtype), memory), 0, memory)
+        iterates = Iterate(basis.H, put(zeros, 0, beta_1), zeros, put(zeros, 0, lam_0), zeros, zeros, memories)
+        rows, reports = recurrence(step, (basis, Rotations.start(basis.H), iterates), jnp.bool_(True), self.show)
+        return Run(rows[0], rows[2], reports)
+
+
+def spr(process: Process, rule: StoppingRule | None) -> tuple[Run, Index, Outcome]:
+    """Algorithm 3, subspace projection regularization: least squares on the subspace, stopped early at k_1."""
+    unit = process.system.unit
+
+    def iterate(projected: Projected, y: Vector, past: Iterate) -> Iterate:
+        k, phi_bar, size = projected.steps, projected.least_residual_norm, projected.seminorm(y)
+        criterion, stop, zero = phi_bar, jnp.bool_(False), jnp.zeros_like(phi_bar)
+        if rule is not None:  # line 5
+            residuals, sizes = put(unit * past.residual_norm, k, phi_bar), unit * put(past.penalty_norm, k, size)
+            criterion, stop = rule.score(phi_bar), rule.stop(residuals[1:], sizes[1:], k)
+        return Iterate(y, phi_bar / unit, size, zero, criterion, zero + stop, None)
+
+    run = process.run(iterate)
+    if rule is None:
+        return run, run.taken, np.int32(Code.SUCCESS)
+    past = stop_gradient(run.iterates)
+    residuals = where(run.taken > 0, past.residual_norm[1:], past.residual_norm[0])  # with no step, judge x = 0
+    k_1, code = rule.pick(unit * residuals, unit * past.penalty_norm[1:], run.taken)  # line 6
+    return run, k_1, code
+
+
+def hybrid(process: Process, rule: HybridRule, mu_0: Scalar) -> tuple[Run, Index, Outcome]:
+    """Algorithm 4, hybrid regularization: the penalty on the subspace too, with a new mu at each step until k_2."""
+
+    def iterate(projected: Projected, _: Vector, past: Iterate) -> Iterate:
+        memory, mu, criterion, stop = rule.update(row(past.memory, projected.steps - 1), projected)  # lines 4 to 15
+        y, psi = projected.y(mu), sqrt(projected.misfit(mu))  # lines 7 and 10
+        return Iterate(y, psi, projected.seminorm(y), mu, criterion, jnp.zeros_like(mu) + stop, memory)
+
+    known = rule.known
+    run = process.run(iterate, 0 if known is None else known, rule.start(mu_0))
+    k_2 = run.taken
+    final = (run.iterates.stop[k_2] > 0) | (run.exhausted & rule.trusts_exhaustion)
+    return run, k_2, flag(~final, Code.STOP_NOT_MET)
+
+
+def audit_steps(
+    system: System, precondition: LinearMap | None, run: Run, k: Index, x: Vector, lam: Scalar, whole: Flag
+) -> Outcome:
+    """Whether x, the iterate of step k, is what it claims to be. It may claim to minimise over the `whole` space."""
+    error = refinement(system, run.basis, k, x, lam)
+    if precondition is not None:
+        error = when(whole, lambda: sum(correction(system, precondition, x + error, lam), error), error)
+    return audit(system, x, lam, error)

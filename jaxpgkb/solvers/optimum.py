@@ -1,0 +1,111 @@
+"""x, lambda, the criterion and dof, as functions of the problem and the rule."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from ..choice.base import Found, Strategy
+from ..choice.local import Local
+from ..curves.base import Curve, Expansion, Normalisation
+from ..derivatives.conditions import Choice
+from ..derivatives.implicit import deferred, root
+from ..model.expansion import curve_at
+from ..model.problem import Problem
+from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
+from ..plumbing.closures import Hoisted
+from ..plumbing.final import is_built_in
+from ..rules.base import ParameterRule
+from ..status import Code
+
+
+class Optimum(NamedTuple):
+    x: Vector
+    lam: Scalar
+    criterion: Scalar | None
+    """For a likelihood, the least objective stands here until `_likelihood` has its determinant."""
+    dof: tuple[Scalar, Scalar] | None
+    """dof and m - dof."""
+
+
+def differentiable(
+    problem: Problem, rule: ParameterRule, strategy: Strategy, found: Found
+) -> tuple[Optimum, Normalisation | None]:
+    """What was `found`, with its derivatives; and the normalisation of a likelihood there."""
+    criterion = None if found.near is None else _score(stop_gradient(rule), found.near, found.lam)
+    optimum = stop_gradient(Optimum(found.x, found.lam, criterion, found.dof))
+    # At a caution about lambda, it meets no condition.
+    chosen = (found.code == Code.SUCCESS) | (found.code == Code.SHARED_NULL_SPACE)
+    inputs = _Inputs(problem, rule, _judge(problem, rule, found), found.local, chosen)
+    optimum = deferred(_near, inputs, optimum)
+    x, lam = optimum.x, optimum.lam
+    if rule._is_likelihood:
+        curve = _likelihood(problem, strategy, optimum, (found.near or problem.system).size)
+        return optimum._replace(criterion=rule.criterion(curve, lam)), stop_gradient(curve.at_centre)
+    if criterion is None:
+        return optimum._replace(criterion=rule.criterion(curve_at(problem.lagged_model(x), x, lam), lam)), None
+    return optimum, None
+
+
+def _score(rule: ParameterRule, curve: Curve, lam: Scalar) -> Scalar:
+    return curve.misfit(lam) + curve.penalty(lam) if rule._is_likelihood else rule.criterion(curve, lam)
+
+
+class _Judge(NamedTuple):
+    """The rule's two functions of (curve, lam), as pytrees."""
+
+    slope: Callable[[Curve, Scalar], Scalar]
+    score: Callable[[Curve, Scalar], Scalar]
+
+
+def _judge(problem: Problem, rule: ParameterRule, found: Found) -> _Judge:
+    """A user's rule may close over traced arrays. A derivative sees them only if they are made explicit."""
+    judge = _Judge(Partial(type(rule).slope, rule), Partial(_score, rule))
+    if all(is_built_in(type(part)) for part in rule._parts()):
+        return judge
+    example = jax.eval_shape(lambda: (of := found.local.curve(problem, rule, found.x, found.lam)) and of(problem))
+    return judge if example is None else _Judge(*(Hoisted(fn, example, found.lam) for fn in judge))
+
+
+class _Inputs(NamedTuple):
+    problem: Problem
+    rule: ParameterRule
+    judge: _Judge
+    local: Local
+    chosen: Flag
+
+
+def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
+    local = here.local
+    curve_of = local.curve(here.problem, here.rule, found.x, found.lam)
+
+    def optimum(inputs: _Inputs) -> Optimum:
+        problem, judge, lam = inputs.problem, inputs.judge, inputs.rule.known
+        curve = curve_of and curve_of(problem)
+        if lam is None:
+            lam = root(Choice(judge.slope, curve, here.chosen), found.lam)
+        x, criterion, dof = local.minimiser(problem, lam, found.x), None, None
+        if found.criterion is not None:
+            criterion = judge.score(curve, lam)
+        if found.dof is not None:
+            fitted = curve.dof(lam)
+            dof = fitted, curve.size - fitted
+        return Optimum(x, lam, criterion, dof)
+
+    return optimum
+
+
+def _likelihood(problem: Problem, strategy: Strategy, optimum: Optimum, size: Scalar) -> Expansion:
+    """The curve at the optimum, with the `Normalisation` of the quadratic model there, in the user's units."""
+    x, lam, system = optimum.x, optimum.lam, problem.on_active_set(optimum.x)
+    log_determinant, p = strategy.traces(stop_gradient(system)).log_determinant(system.homogeneous(), lam)
+    log_determinant += 2 * p * (jnp.log(system.unit) - jnp.log(problem.x_unit))  # A was divided by unit / x_unit
+    data = size
+    if (covariates := problem.fidelity.covariates(None)) is not None:
+        log_determinant, data = log_determinant + covariates.log_determinant, data + len(covariates.mix)
+    normalisation = Normalisation(log_determinant, p, data, jnp.full_like(data, 1 + jnp.iscomplexobj(x)))
+    curve = dataclasses.replace(curve_at(system, x, lam), size=size, at_centre=normalisation)
+    return dataclasses.replace(curve, objective=jnp.stack([optimum.criterion, 0 * lam])) if problem.quadratic else curve
