@@ -182,7 +182,7 @@ def _sweep(
     if sol.lam.ndim or not sol.lam > 0:
         raise ValueError("This plot is over lambda, so it needs a solution with one lam, above 0.")
     exponents, lam = np.linspace(-decades, decades, _POINTS), float(sol.lam)
-    known = sol.curve is not None and np.all(np.isfinite(value(sol.curve, sol.lam)))
+    known = sol.engine != "split" and sol.curve is not None and np.all(np.isfinite(value(sol.curve, sol.lam)))
     middle = sol if known else solved_at(lam)
     nearest, values = np.rint(exponents) * (middle.engine == "pgkb"), []
     for decade in np.unique(nearest):

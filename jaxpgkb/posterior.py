@@ -116,6 +116,8 @@ def posterior(
             "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
         )
     solution = solver.answer(request, throw=False)
+    # A change in a kernel need not keep its symmetry, and the derivative of the covariance would show that.
+    request = request.with_bases(request.bases_of_a[0])
     if request.simulated:  # once, so that no later product or sample calls it
         request = request.linearised(request.ours(solution.x), reuse=True)
     given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))

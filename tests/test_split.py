@@ -118,28 +118,28 @@ def test_the_ladder_agrees_with_the_exact_curve_when_no_bound_is_met():
     assert_allclose(sol.lam, minimiser(lambda lam: gcv(A, b, M, lam)), rtol=0.2)  # a fifth of a rung
 
 
-@pytest.mark.parametrize(("side", "rtol"), [(26, None), (50, 1e-7)], ids=["small", "large"])
-def test_lambda_is_smooth_in_the_data_and_has_that_slope(side, rtol):
+@pytest.mark.parametrize("side", [26, 50], ids=["small", "large"])
+def test_lambda_is_smooth_in_the_data_and_has_that_slope(side):
     truth = scipy.ndimage.gaussian_filter(blocks((side, side)), 0.7)
     noise = 0.05 * np.random.default_rng(0).standard_normal(truth.shape)
 
     def log_lam(t):
         penalty = pg.TotalVariation(truth.shape, 0.003 * jnp.exp(t[1]))
         data = truth + jnp.exp(t[0]) * noise
-        return jnp.log(pg.solve(pg.Identity(truth.shape), data, penalty, pg.Tikhonov(rtol=rtol), throw=False).lam)
+        return jnp.log(pg.solve(pg.Identity(truth.shape), data, penalty, throw=False).lam)
 
     expected = finite_difference(jax.jit(log_lam), np.zeros(2), 0.01)
     assert error(jax.jit(jax.grad(log_lam))(np.zeros(2)), expected) < 0.1
 
 
 def test_the_gradient_of_deblur_where_the_trace_is_estimated():
-    p, solver = pg.problems.snapshot(24, radius=1), pg.Tikhonov(rtol=1e-7)
+    p = pg.problems.snapshot(24, radius=1)
     A = pg.Convolution(p.A.psf, p.b.shape, "unknown")
     assert rungs_for(A, p.b, pg.TotalVariation(A.in_shape)).signs is not None
     noise = 0.02 * np.random.default_rng(0).standard_normal(p.b.shape)
 
     def outputs(t):
-        sol = pg.deblur(p.b + jnp.exp(t[0]) * noise, p.A.psf + 0.02 * t[1], solver, throw=False)
+        sol = pg.deblur(p.b + jnp.exp(t[0]) * noise, p.A.psf + 0.02 * t[1], throw=False)
         return jnp.stack([jnp.log(p.error(sol.x)), jnp.log(sol.lam)])
 
     expected, found = finite_difference(jax.jit(outputs), np.zeros(2), 0.01), jax.jit(jax.jacrev(outputs))(np.zeros(2))

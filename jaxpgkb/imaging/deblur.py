@@ -14,7 +14,6 @@ from ..operators.forward.convolution import Convolution
 from ..operators.inputs import as_array, fit
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.learned import LearnedPenalty
-from ..operators.terms import Term
 from ..plumbing.arrays import Shape, Vector, is_concrete
 from ..solution import Solution
 from ..solve import solve
@@ -78,25 +77,21 @@ def deblur(
     x0 = dataclasses.replace(x0, x=extend("x0", x0.x)) if isinstance(x0, Solution) else extend("x0", x0)
     M = penalty if isinstance(penalty, LearnedPenalty) else penalty(A.in_shape)
     if saturation is not None:
-        split = isinstance(M, Term) or bounds is not None or options.get("noise") is not None
         axes = tuple(range(before, before + psf.ndim))
-        options["noise"] = _with_saturation(saturation, image, axes, solver, split, options)
+        options["noise"] = _with_saturation(saturation, image, axes, solver, options)
     sol = solve(A, image, M, solver, prior_mean=prior_mean, bounds=bounds, x0=x0, **options)
     iterates = None if sol.history.x is None else A.crop(sol.history.x)
     return dataclasses.replace(sol, x=A.crop(sol.x), history=dataclasses.replace(sol.history, x=iterates))
 
 
-def _with_saturation(
-    level: Any, image: Vector, axes: tuple[int, ...], solver: Solver, split: bool, options: dict[str, Any]
-) -> Any:
-    """The noise model. `split` says whether the problem is one for that engine anyway."""
+def _with_saturation(level: Any, image: Vector, axes: tuple[int, ...], solver: Solver, options: dict[str, Any]) -> Any:
+    """The noise model."""
     noise = options.get("noise")
     possible = isinstance(solver, Tikhonov) and options.get("whiten") is None and not jnp.iscomplexobj(image)
     if not isinstance(noise, Noise | None):  # `solve` refuses it
         return noise
     if isinstance(level, str) and level == "auto":
-        # A traced image may have a ceiling, but that doubt is no reason to give up a faster engine.
-        wanted = possible and (np.any(ceiling(np.asarray(image), axes, np) < np.inf) if is_concrete(image) else split)
+        wanted = possible and (not is_concrete(image) or np.any(ceiling(np.asarray(image), axes, np) < np.inf))
         return Saturated(None, noise) if wanted else noise
     if isinstance(level, str | bool) or np.ndim(level) or jnp.iscomplexobj(level):
         raise ValueError(f'saturation must be one real number, "auto" or None, not {level!r}.')

@@ -194,6 +194,8 @@ class ADMM(Minimiser):
         state = state.after(change, system.m_norm)
         reached = Tolerance(jnp.zeros_like(lam), state.error)
         residual = fidelity.b - self.weights * point.fit
+        if omega is not None:  # until the fit and its copy agree, either may stray to where the weights are huge
+            omega = jnp.minimum(omega, fidelity.noise_weights(residual))
         return Iterate(x, residual, omega, change, reached, old.settled, old.code, memory), state
 
     def _advance(

@@ -15,8 +15,9 @@ from ..status import Code, Outcome
 from .accuracy import Tolerance
 from .log import Log
 
-_ROUGHNESS = 10
-"""A rough solve ends once a step changes the residual by this many times the tolerance on x."""
+_ROUGHNESS, _ROUGHNESS_IF_BOUNDED, _ROUGHNESS_IF_QUADRATIC = 10, 5, 2
+"""A rough solve ends once a step changes the residual by this many times the tolerance on x. An active set settles
+slowly, and the rule for a quadratic M is sensitive. With looser values, lambda strays from its own derivative."""
 _FAR = 1e6
 """Stands for a distance from the tolerance that is not known yet."""
 
@@ -104,7 +105,7 @@ def converge(
         new, state = minimiser.step(problem, lam, run.iterate, run.state)
         share, excess = 1, run.excess
         if minimiser.gradual:
-            new, share, excess = _up_to_tolerance(minimiser.aim, run, new, effort)
+            new, share, excess = _up_to_tolerance(problem, minimiser.aim, run, new, effort)
         # A step that only confirms x is not counted.
         counts = jnp.logical_not(effort.follows) & (new.change > eps(lam) ** 0.75)
         residual = new.standardised
@@ -117,7 +118,9 @@ def converge(
     return end.iterate, end.log, end.length
 
 
-def _up_to_tolerance(aim: Tolerance, run: _Run, new: Iterate, effort: Effort) -> tuple[Iterate, Scalar, Scalar]:
+def _up_to_tolerance(
+    problem: Problem, aim: Tolerance, run: _Run, new: Iterate, effort: Effort
+) -> tuple[Iterate, Scalar, Scalar]:
     """The step, cut short where it meets the tolerance; its share; and its `excess`.
 
     With whole steps, x and lambda would jump whenever a change in the problem changed their number.
@@ -125,7 +128,9 @@ def _up_to_tolerance(aim: Tolerance, run: _Run, new: Iterate, effort: Effort) ->
     old, residual = run.iterate, new.standardised
     moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
     excess = new.reached.error / aim.error
-    excess = where(effort.rough, jnp.minimum(excess, moved / (_ROUGHNESS * aim.error)), excess)
+    roughness = _ROUGHNESS if problem.bounds is None else _ROUGHNESS_IF_BOUNDED
+    roughness = _ROUGHNESS_IF_QUADRATIC if problem.term is None else roughness
+    excess = where(effort.rough, jnp.minimum(excess, moved / (roughness * aim.error)), excess)
     # One step cannot show a rate of convergence.
     excess = where((run.length > 0) & jnp.logical_not(effort.follows), jnp.minimum(excess, _FAR), _FAR)
     # The excess falls linearly along the step: excess(share) = 1

@@ -8,7 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..operators.inputs import as_array
-from ..plumbing.arrays import Flag, Scalar, Vector, abs2, clip, eps, magnitude, safe_divisor, stop_gradient, where
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    abs2,
+    clip,
+    eps,
+    magnitude,
+    rsqrt,
+    safe_divisor,
+    stop_gradient,
+    where,
+)
 from ..plumbing.final import final
 from ..plumbing.limits import number
 
@@ -110,7 +122,7 @@ class Outliers(Noise):
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         # weights^2 = 1 / (1 + r^2 / (4 s^2))
-        return lax.rsqrt(1 + abs2(self._outward(residual) / scale) / _FREEDOM)  # type: ignore[operator]
+        return rsqrt(1 + abs2(self._outward(residual) / scale) / _FREEDOM)  # type: ignore[operator]
 
     def scale(self, residual: Vector, observed: Any) -> Scalar:
         unit = magnitude(residual)
@@ -149,7 +161,7 @@ class Poisson(Noise):
         return value / self.gain + (self.read_noise / self.gain) ** 2
 
     def _weights(self, counts: Vector) -> Vector:
-        return lax.rsqrt(jnp.maximum(counts, _FEWEST_COUNTS)) / self.gain
+        return rsqrt(jnp.maximum(counts, _FEWEST_COUNTS)) / self.gain
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         return self._weights(self._counts(prediction))

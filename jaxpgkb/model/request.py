@@ -17,6 +17,7 @@ from ..operators.adapters.host import rounds_to_single
 from ..operators.adapters.quadratic import as_penalty
 from ..operators.adapters.real_form import RealForm
 from ..operators.base import Operator, conform
+from ..operators.forward.convolution import assuming_symmetry
 from ..operators.inputs import as_array, fit, stack_axes
 from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
 from ..operators.penalty import Penalty
@@ -83,6 +84,8 @@ class Request(eqx.Module):
     """Which of `weights` and `covariates` are the same for all samples, and so change A alike."""
     devices: int = eqx.field(static=True, default=1)
     """How many hold b; all of them if that cannot be seen."""
+    bases_of_a: tuple[frozenset[Any], frozenset[Any]] = eqx.field(static=True, default=(frozenset(), frozenset()))
+    """The transforms that diagonalise A however its traced kernels change; and those that do if they are symmetric."""
 
     @property
     def quadratic(self) -> bool:
@@ -92,6 +95,11 @@ class Request(eqx.Module):
     def plain(self) -> bool:
         """Whether the misfit is just |Ax - b|^2."""
         return all(v is None for v in (self.arrays.weights, self.arrays.covariates, self.whiten, self.noise))
+
+    def with_bases(self, bases: frozenset[Any]) -> "Request":
+        """With these as the transforms that diagonalise A, unless it is in real form."""
+        a, m = self.structures
+        return self if self.complex_data else dataclasses.replace(self, structures=(a._replace(transforms=bases), m))
 
     def with_one_lambda(self, lam: Vector) -> tuple["Request", Scalar]:
         """The same problem at `lam`, with any `Penalties` added up, and its single lambda."""
@@ -256,7 +264,9 @@ def read(
     )
     devices = len(b.sharding.device_set) if is_concrete(b) else jax.device_count()
     whiten = _misfit(A, whiten, noise)
-    return _typed(Request(A, M, arrays, stack, structures, whiten, noise, shared=shared, devices=devices), real)
+    bases = assuming_symmetry(A, False).structure().transforms, assuming_symmetry(A, True).structure().transforms
+    request = Request(A, M, arrays, stack, structures, whiten, noise, shared=shared, devices=devices, bases_of_a=bases)
+    return _typed(request, real)
 
 
 def takes_keywords(fn: T) -> T:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..operators.base import Operator
-from ..operators.forward.convolution import Convolution
+from ..operators.forward.convolution import is_convolution
 from ..operators.inputs import map_stack
 from ..plumbing.arrays import is_concrete
 from ..plumbing.widths import groups
@@ -60,8 +60,5 @@ def kept_split(A: Operator, b: Array, axes: tuple[int, int]) -> Operator:
     shard = sharding.shard_shape(b.shape)[axes[0] : b.ndim - axes[1]]
     if shard == A.out_shape:
         return A
-
-    def is_convolution(part: Any) -> bool:
-        return isinstance(part, Convolution)
 
     return jax.tree.map(lambda op: op.split_into(shard) if is_convolution(op) else op, A, is_leaf=is_convolution)

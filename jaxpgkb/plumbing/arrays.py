@@ -67,6 +67,8 @@ def dot(x: Vector, y: Vector) -> Scalar:
 
 def where(flag: Any, yes: Any, no: Any) -> Array:
     """`jnp.where`, in a third of the equations: a plain number becomes a literal, and no function is called."""
+    if jax.typeof(yes).weak_type and jax.typeof(no).weak_type:  # the result must stay as adaptable as they are
+        return jnp.where(flag, yes, no)
     dtype, shape = jnp.result_type(yes, no), jnp.broadcast_shapes(*map(jnp.shape, (flag, yes, no)))
 
     def full(v: Any) -> Any:
@@ -82,7 +84,7 @@ def clip(x: Any, low: Any, high: Any) -> Array:
 
 def safe_divisor(x: Vector) -> Vector:
     """x with 1 in place of 0, for use as a divisor."""
-    return where(x == 0, 1, x)
+    return (x or 1.0) if isinstance(x, float) else where(x == 0, 1, x)
 
 
 @jax.custom_jvp
@@ -95,6 +97,19 @@ def sqrt(x: Vector) -> Vector:
 def _sqrt_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vector, Vector]:
     root = sqrt(*primals)
     return root, 0.5 / where(root == 0, np.inf, root) * tangents[0]
+
+
+@jax.custom_jvp
+def rsqrt(x: Vector) -> Vector:
+    """1 / sqrt(x), in a form that XLA vectorises on a CPU. Its own takes eight times as long."""
+    x = jnp.minimum(x, jnp.finfo(x.dtype).max)
+    return jnp.sqrt(x) / x
+
+
+@rsqrt.defjvp
+def _rsqrt_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vector, Vector]:
+    value = rsqrt(*primals)
+    return value, -0.5 * value**3 * tangents[0]
 
 
 def largest(x: Vector) -> Scalar:

@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -13,6 +14,8 @@ from ..derivatives.failure import in_any_mode, in_reverse_mode
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request, read, takes_keywords
+from ..operators.forward.convolution import has_symmetric_kernels
+from ..operators.terms import Term
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted
@@ -22,9 +25,10 @@ from ..rules.base import ParameterRule, Rule
 from ..solution import Solution
 from ..status import Code, flag, worst
 from .compiling import compiled, is_eager, unsplit
+from .either import either
 from .gauss_newton import gauss_newton, iterate
 from .line_search import Runner, python_while_loop
-from .plan import samples_at_once
+from .plan import samples_at_once, symmetry_matters
 from .ratios import solve_given, solve_jointly
 from .result import Answer, in_users_units, raise_or_warn
 from .stages import solve_in_stages
@@ -132,9 +136,25 @@ def _solve_stack(request: Request, solver: Solver) -> Solution:
     guarded = in_any_mode if solver.minimises else in_reverse_mode
 
     def one(sample: Request) -> Solution:
-        return guarded(Hoisted(lambda: _solve_sample(sample, solver)))
+        return guarded(Hoisted(lambda: _solve_by_values(sample, solver)))
 
     return request.map(one, at_once=samples_at_once(request))
+
+
+def _solve_by_values(request: Request, solver: Solver) -> Solution:
+    """`_solve_sample`, by the engine that an eager call would find."""
+
+    def solve(request: Request) -> Callable[[], Solution]:
+        return lambda: _solve_by_values(request, solver)
+
+    noise = request.noise
+    if noise is not None and noise.gaussian and not isinstance(request.M, Term):
+        plain = ~noise.for_data(request.arrays.b).reweights
+        return either(plain, solve(dataclasses.replace(request, noise=None)), lambda: _solve_sample(request, solver))
+    if solver.minimises and symmetry_matters(request, solver.rule, solver.inner):
+        symmetric = request.with_bases(request.bases_of_a[1])
+        return either(has_symmetric_kernels(request.A), solve(symmetric), lambda: _solve_sample(request, solver))
+    return _solve_sample(request, solver)
 
 
 def _solve_sample(request: Request, solver: Solver) -> Solution:

@@ -38,6 +38,7 @@ from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..plumbing.arrays import Flag, Scalar, eps, is_single
 from ..plumbing.closures import Hoisted
+from ..plumbing.final import is_built_in
 from ..plumbing.widths import widths
 from ..preconditioners.base import Given, Preconditioner
 from ..preconditioners.cholesky import Cholesky
@@ -58,6 +59,8 @@ _CHEAP = 2048
 """Unknowns, up to which more digits and an audit cost less than compiling does."""
 _PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
+_AVERAGED = 2**14
+"""Data, over which the errors that ADMM leaves average out. With fewer, it must go further for as smooth a lambda."""
 _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
 """The length of a basis, by the greatest m + n: long where it is cheap, and short where memory is the limit."""
 _UNBINNED = 2048
@@ -141,6 +144,14 @@ def _transform(problem: Problem) -> Transform | None:
     return None if basis is None else basis(problem.system.A.in_shape)
 
 
+def symmetry_matters(request: Request, rule: ParameterRule, inner: CG | Direct | None) -> bool:
+    """Whether a traced kernel, if it is symmetric, gets an exact trace in place of an estimated one."""
+    a, m = request.structures
+    opens_a_basis = bool(request.bases_of_a[1] & m.transforms) and not a.transforms & m.transforms
+    estimated = rule.needs_trace and request.A.shape[1] > _DENSE and inner is None
+    return opens_a_basis and estimated and request.quadratic and request.plain and not request.complex_data
+
+
 def _band(problem: Problem) -> tuple[int, int] | None:
     """The band of A, if it is short and M is made of differences."""
     (a, m), system = problem.structures, problem.system
@@ -212,7 +223,8 @@ def _hessian_factors(problem: Problem, rule: ParameterRule, inner: CG | Direct |
 
 def _admm(problem: Problem, inner: CG, aim: Tolerance) -> ADMM:
     """With a circulant for its linear solve, if one suits A without its weights."""
-    aim = aim._replace(error=jnp.maximum(aim.error, FINEST))
+    share = min(problem.system.A.shape[0] / _AVERAGED, 1) ** 0.5
+    aim = aim._replace(error=jnp.maximum(share * aim.error, FINEST))
     if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(problem.system.b):
         admm = ADMM.of(problem, aim, unweighted=True)
         if Circulant.suits(admm.A, (system := admm.system(problem, admm.scales)).M):
@@ -232,9 +244,10 @@ def _iterative_descent(
 ) -> Descent:
     """ADMM, followed by Newton's method where it may need that."""
     system, a = problem.system, problem.structures[0]
-    # ADMM's estimate of its error holds to three digits, if the data have no gaps and A's structure is certain.
+    # ADMM's estimate of its error holds to three digits, if the data have no gaps, and A and the penalty are ours.
     more_digits = rtol_given or is_cheap(problem) or not (problem.reweighted or is_single(system.b))
     in_doubt = system.observed is not None or a.opaque or bool(a.transforms and not all_built_in(system.A))
+    in_doubt |= problem.term is not None and not is_built_in(type(problem.term))
     checked = more_digits or in_doubt
     # It can be slow where few unknowns are free, or the problem is not convex.
     plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.gaussian

@@ -11,7 +11,7 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact
 
-from ...plumbing.arrays import Shape, Vector, abs2, eps, is_concrete, stop_gradient
+from ...plumbing.arrays import Flag, Shape, Vector, abs2, eps, is_concrete
 from ...plumbing.final import final
 from ..base import Known, Operator, transpose
 from ..inputs import as_array, as_shape, map_stack, stack_axes
@@ -42,11 +42,14 @@ class Convolution(Operator):
     _local: bool = eqx.field(static=True, repr=False)
     """Whether to sum over the taps, which needs only a halo from the neighbouring device where an FFT needs it all."""
 
+    _symmetric: bool | None = eqx.field(static=True, repr=False, default=None)
+    """What to assume of the kernel; None to look at it."""
+
     def __init__(self, psf: Any, shape: Any, boundary: Boundary = "zero", origin: Any = None) -> None:
         with jax.ensure_compile_time_eval():  # a kernel that is known keeps its structure inside jit
             self.psf, self.boundary, self._transfer = as_array("psf", psf), boundary, None
         self.in_shape = self.out_shape = as_shape(shape)
-        self._local = False
+        self._local, self._symmetric = False, None
         if boundary not in get_args(Boundary):
             raise ValueError(f'boundary must be "zero", "periodic", "reflect" or "unknown", not {boundary!r}.')
         if self.psf.ndim != len(self.out_shape) or self.psf.ndim > 3 or self.psf.size == 0:
@@ -72,15 +75,18 @@ class Convolution(Operator):
     def eigenvalues(self, transform: Transform) -> Vector:
         return transform.response(self.psf, self.origin)
 
+    @property
+    def _may_be_even(self) -> bool:
+        centred = self.psf.shape == tuple(2 * c + 1 for c in self.origin)
+        return self.boundary == "reflect" and centred and not jnp.iscomplexobj(self.psf)
+
     def _even(self) -> bool:
-        """Whether the kernel is known to be real and symmetric along each axis. A traced one never is."""
+        """Whether the kernel is known to be real and symmetric along each axis."""
+        if self._symmetric is not None:
+            return self._symmetric
         with jax.ensure_compile_time_eval():
-            psf = stop_gradient(self.psf)
-        if not is_concrete(psf) or jnp.iscomplexobj(psf) or psf.shape != tuple(2 * c + 1 for c in self.origin):
-            return False
-        values = np.asarray(psf)
-        skew = max(np.abs(values - np.flip(values, axis)).sum() for axis in range(values.ndim))
-        return bool(skew <= _ROUNDING * eps(values) * np.abs(values).sum())
+            psf = lax.stop_gradient(self.psf)
+        return self._may_be_even and is_concrete(psf) and bool(_is_even(np.asarray(psf), np))
 
     def rim(self) -> Bool[Array, "*m"] | None:
         inside = [slice(k - 1 - c, n - c) for n, k, c in zip(self.out_shape, self.psf.shape, self.origin, strict=True)]
@@ -186,6 +192,34 @@ class Convolution(Operator):
 
     def gram_symbol(self, transform: Transform) -> Known:
         return transform.power(self.psf)
+
+
+def _is_even(psf: Any, xp: Any) -> Any:
+    skews = xp.array([xp.abs(psf - xp.flip(psf, axis)).sum() for axis in range(psf.ndim)])
+    return skews.max() <= _ROUNDING * eps(psf) * xp.abs(psf).sum()
+
+
+def is_convolution(op: Any) -> bool:
+    return isinstance(op, Convolution)
+
+
+def assuming_symmetry(A: Operator, symmetric: bool) -> Operator:
+    """A, with that assumed of each traced kernel whose symmetry would open the cosine basis."""
+
+    def assume(op: Any) -> Any:
+        if not (is_convolution(op) and op._may_be_even) or is_concrete(op.psf):
+            return op
+        new = copy.copy(op)
+        object.__setattr__(new, "_symmetric", symmetric)
+        return new
+
+    return jax.tree.map(assume, A, is_leaf=is_convolution)
+
+
+def has_symmetric_kernels(A: Operator) -> Flag:
+    """Whether all the reflecting ones are."""
+    parts = filter(is_convolution, jax.tree.leaves(A, is_leaf=is_convolution))
+    return jnp.all(jnp.array([_is_even(op.psf, jnp) for op in parts if op._may_be_even]))
 
 
 def fast_grid(shape: Shape) -> Shape:

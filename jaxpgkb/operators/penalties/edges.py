@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Scalar, Shape, Vector, abs2, magnitude, mean, safe_divisor, sqrt
+from ...plumbing.arrays import Scalar, Shape, Vector, abs2, magnitude, mean, rsqrt, safe_divisor, sqrt
 from ...plumbing.final import final
 from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
@@ -41,7 +41,7 @@ def spread(x: Vector) -> Scalar:
 def _smoothed_absolute(size: Sites, beta: Any) -> Sites:
     """1 / sqrt(size^2 + beta^2), in a form that does not overflow."""
     scale = 1 / beta
-    return lax.rsqrt(1 + (size * scale) ** 2) * scale
+    return rsqrt(1 + (size * scale) ** 2) * scale
 
 
 class _Thresholded(Term):
