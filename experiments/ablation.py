@@ -21,9 +21,9 @@ from .benchmark import distance
 from .common import options, table
 
 OFF = {
-    "engines.accuracy._FORGETTING": (1, "blurs in float32"),
-    "engines.accuracy._BACKWARD_ERROR": (0, "clean blurs in float32"),
-    "engines.column._LEAST_DERIVATIVE": (1e30, "few angles"),
+    "minimisers.accuracy._FORGETTING": (1, "blurs in float32"),
+    "minimisers.accuracy._BACKWARD_ERROR": (0, "clean blurs in float32"),
+    "choice.column._LEAST_DERIVATIVE": (1e30, "few angles"),
 }
 """The value that switches each constant off, and the family to try it on."""
 

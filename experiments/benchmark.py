@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxpgkb as pg
+from jaxpgkb.krylov.cg import jax_cg
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
 
@@ -55,10 +56,10 @@ def paper(p: Problem) -> Rows:
 @eqx.filter_jit
 def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
     """One solve by our own preconditioned CG."""
-    request = read(A, b, M)
-    problem = pose(request)[0]
-    system, inverse = problem.system, pg.CG().prepare(problem.system)
-    return problem.units.x * inverse.approximate(system, lam / problem.units.lam, system.A.rmv(system.b), rtol, 5000)
+    problem = pose(read(A, b, M))[0]
+    system, lam = problem.system, lam / problem.lam_unit
+    precondition = pg.CG().prepare(system).at(lam)
+    return problem.x_unit * jax_cg(lambda v: system.normal(v, lam), system.A.rmv(system.b), precondition, rtol, 5000)
 
 
 def choosing(p: Problem) -> Rows:

@@ -41,11 +41,18 @@ def first_call(job: str, size: int, cache: str | None = None) -> None:
         compiled = jax.jit(jax.grad(lambda batch: jnp.sum(jax.vmap(solve)(batch) ** 2)))
         return lambda: compiled(batch)
 
+    def alone(solve: Callable[[Any], Any]) -> Callable[[], Any]:
+        compiled = jax.jit(jax.grad(lambda b: jnp.sum(solve(b).x ** 2)))
+        return lambda: compiled(p.b)
+
     plain = jax.jit(plain_cg)
     run = {
         "plain": lambda: plain(p.A, p.b, p.M, 0.01),
         "fixed": lambda: fixed(p.A, p.b, p.M),
         "default": lambda: pg.solve(p.A, p.b, p.M),
+        "deblur": lambda: pg.deblur(p.b, p.A.psf),
+        "default gradient": alone(lambda b: pg.solve(p.A, b, p.M, throw=False)),
+        "deblur gradient": alone(lambda b: pg.deblur(b, p.A.psf, throw=False)),
         "plain gradient": gradient(lambda b: plain_cg(p.A, b, p.M, 0.01)),
         "fixed gradient": gradient(lambda b: fixed(p.A, b, p.M, throw=False).x),
     }[job]
@@ -58,10 +65,10 @@ def _first(*arguments: Any) -> float:
 
 
 def compilation() -> Rows:
-    plain = min(_first("plain", 128) for _ in range(2))
-    yield ["First call at 128 x 128, `Fixed`", _first("fixed", 128), "a jitted `cg`", plain, ""]
-    others = ", ".join(f"{_first('default', size):.1f} s at {size}" for size in (16, 32, 64))
-    yield ["the default", _first("default", 128), "a jitted `cg`", plain, others]
+    jobs = ("plain", "fixed", "default", "deblur", "default gradient", "deblur gradient")
+    plain, *least = np.min([[_first(job, 128) for job in jobs] for _ in range(3)], 0)
+    for job, seconds in zip(jobs[1:], least, strict=True):
+        yield [f"First call at 128 x 128: {job}", float(seconds), "a jitted `cg`", float(plain), ""]
     yield [
         "`grad` of `vmap` of `Fixed`",
         _first("fixed gradient", 128),

@@ -1,10 +1,16 @@
 """A whole problem, solved densely in NumPy and SciPy. Nothing here comes from the package."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+
+
+def _rate(fn: Callable[[float], Any], lam: float) -> Any:
+    """The derivative in log(lam), by differences of the fourth order."""
+    return np.dot([1, -8, 8, -1], [fn(lam * np.exp(h)) for h in (-0.02, -0.01, 0.01, 0.02)]) / 0.12
 
 
 class Oracle:
@@ -56,9 +62,12 @@ class Oracle:
         """x - prior_mean with the coefficients after it, and which of them are free."""
         if self.bounds is None:
             return self.Z @ (self.c * (self.U.conj().T @ b) / self.eigenvalues(lam)), np.ones(len(self.Z), bool)
-        extra = np.full(len(self.Z) - self.n, np.inf)
-        lower, upper = np.r_[self.bounds[0] - self.centre, -extra], np.r_[self.bounds[1] - self.centre, extra]
-        stacked = np.r_[self.A, lam**0.5 * self.L]
+        return self.least_squares(np.r_[self.A, lam**0.5 * self.L], b)
+
+    def least_squares(self, stacked: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Within the bounds, for data that are b and then zeros."""
+        extra, bounds = np.full(len(self.Z) - self.n, np.inf), self.bounds or (-np.inf, np.inf)
+        lower, upper = np.r_[bounds[0] - self.centre, -extra], np.r_[bounds[1] - self.centre, extra]
         scale, unit = np.linalg.norm(stacked, axis=0), np.linalg.norm(b)
         limits, rhs = (lower * scale / unit, upper * scale / unit), np.r_[b / unit, np.zeros(len(self.L))]
         found = scipy.optimize.lsq_linear(stacked / scale, rhs, limits, "bvls", tol=1e-15, max_iter=20 * self.n)
@@ -80,6 +89,10 @@ class Oracle:
             return misfit**0.5 - 1.001 * noise_norm
         if rule == "GCV":
             return (self.data - columns) * misfit / (self.data - dof) ** 2
+        if rule == "default":
+            m, dof = self.data - columns, dof - columns
+            guard = np.exp(40 * np.arctan(dof / 12) / m) * (1 + (5 / (m - dof)) ** 2) ** 2
+            return m * misfit / (m - dof) ** 2 * guard
         parts, count = self.parts / (1 + self.in_parts), self.data - self.nullity
         log_det = np.sum(np.log(self.eigenvalues(lam))) + self.log_det_R
         log_det -= self.log_det_M + (len(self.Z) - self.nullity) * np.log(lam)
@@ -87,14 +100,26 @@ class Oracle:
             parts * (count * (1 + np.log(2 * np.pi * (misfit + penalty) / count / parts)) + log_det) / (2 * self.data)
         )
 
+    def default_slope(self, lam: float, b: np.ndarray) -> float:
+        """That of `GCV()` on a quadratic problem, by the formulas in docs/method.md."""
+        (misfit, penalty, dof), columns = self.values(lam, b), len(self.Z) - self.n
+        m, dof = self.data - columns, dof - columns
+        growth, _, d = _rate(lambda lam: self.values(lam, b), lam) / np.array([misfit, 1, -1])
+        w = 1 / (1 + (20 * dof / m) ** 2 + (dof / 50) ** 2)
+        textbook = _rate(lambda lam: np.log(self.criterion("default", lam, b, 0)), lam)
+        modified = textbook - 2 * (2 + 6 * w) * d**3 / ((d**2 + 1.5**2) * (m - dof))
+        prior = 2 * (1.2 - 0.65 * w) * penalty / misfit * d / dof - growth
+        return np.clip(prior, modified, textbook)
+
     def nearest_choice(self, rule: str, lam: float, b: np.ndarray, noise_norm: float) -> float:
         """The rule's lambda within a factor of 3 of `lam`, or the end of that range."""
 
         def slope(t: float) -> float:
             if rule == "Discrepancy":
                 return self.criterion(rule, lam * np.exp(t), b, noise_norm)
-            values = [self.criterion(rule, lam * np.exp(t + h), b, noise_norm) for h in (-0.02, -0.01, 0.01, 0.02)]
-            return np.dot([1, -8, 8, -1], values)
+            if rule == "default":
+                return self.default_slope(lam * np.exp(t), b)
+            return _rate(lambda lam: self.criterion(rule, lam, b, noise_norm), lam * np.exp(t))
 
         for width in (0.01, 0.2, np.log(3)):
             if slope(-width) <= 0 <= slope(width):
@@ -108,3 +133,61 @@ class Oracle:
 
     def condition(self, lam: float) -> float:
         return np.linalg.cond(np.r_[self.A, lam**0.5 * self.L][:, : self.n]) ** 2
+
+
+class Reweighted(Oracle):
+    """The same with weights that depend on x: the fixed point of reweighted least squares that is nearest `start`."""
+
+    beta: float | None = None
+    """With one, the penalty is 2 sum sqrt((L x)^2 + beta^2)."""
+    noise: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """Gives the weights of the data, from the residual and the data."""
+    start: np.ndarray
+    """x - prior_mean with the coefficients after it."""
+
+    def _weights(self, u: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the data, and the squared ones of L's rows."""
+        of_data = np.ones(len(b)) if self.noise is None else self.noise(b - self.A @ u, b)
+        return of_data, np.ones(len(self.L)) if self.beta is None else 1 / np.hypot(self.L @ u, self.beta)
+
+    def unknowns(self, lam: float, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def refit(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            w, v = self._weights(u, b)
+            return self.least_squares(np.r_[w[:, None] * self.A, np.sqrt(lam * v)[:, None] * self.L], w * b)
+
+        u, unit = self.start, np.linalg.norm(b) / np.linalg.norm(self.A, axis=0)
+        for _ in range(5):  # Powell's method can stall at a kink, which plain rounds then pass
+            found = scipy.optimize.root(lambda z: refit(unit * z)[0] / unit - z, u / unit, tol=1e-13)
+            u = unit * found.x
+            if np.linalg.norm(found.fun) < 1e-11 * np.linalg.norm(found.x):
+                break
+            for _ in range(100):
+                u = refit(u)[0]
+        return refit(u)
+
+    def values(self, lam: float, b: np.ndarray) -> tuple[float, float, float]:
+        u, free = self.unknowns(lam, b)
+        w, v = self._weights(u, b)
+        curvature = v if self.beta is None else self.beta**2 * v**3
+        stacked = np.r_[w[:, None] * self.A, np.sqrt(lam * curvature)[:, None] * self.L]
+        dof = np.linalg.norm(np.linalg.qr(stacked[:, free])[0][: len(b)]) ** 2
+        return np.linalg.norm(w * (self.A @ u - b)) ** 2, lam * np.sum(v * (self.L @ u) ** 2), dof
+
+
+def students_t(least_scale: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """With 4 degrees of freedom, at a scale that is a smooth median of the residual's size."""
+
+    def weights(r: np.ndarray, _: np.ndarray) -> np.ndarray:
+        def excess(log_scale: float) -> float:
+            return np.mean(r**2 / (r**2 + 0.3745 * np.exp(2 * log_scale))) - 0.5
+
+        ends = np.log(least_scale), np.log(10 * np.abs(r).max())
+        scale = np.exp(scipy.optimize.brentq(excess, *ends, xtol=1e-14)) if excess(ends[0]) > 0 else least_scale
+        return 1 / np.sqrt(1 + (r / scale) ** 2 / 4)
+
+    return weights
+
+
+def counts(gain: float, rest: np.ndarray, given: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The variance is `gain` times the mean. That holds `rest` beside the fit, which has the `given` weights in it."""
+    return lambda r, b: 1 / np.sqrt(gain * np.maximum((b - r) / given + rest, 0.05 * gain))

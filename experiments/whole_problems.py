@@ -18,7 +18,7 @@ import scipy.ndimage
 import jaxpgkb as pg
 
 from .common import as_function, options, table, workers
-from .oracle import Oracle
+from .oracle import Oracle, Reweighted, counts, students_t
 
 Layout = dict[str, Any]
 
@@ -27,11 +27,12 @@ _ANY = {
     "A": ("matrix", "function", "blur"),
     "M": ("none", "differences", "sum", "gram", "function"),
     "n": (40,),
-    "rule": ("Fixed", "GCV", "Evidence", "Discrepancy"),
+    "rule": ("Fixed", "default", "GCV", "Evidence", "Discrepancy"),
     "field": ("real", "complex", "real x"),
     "bits": (64, 32),
     "inner": (None,),
     "bounds": _NO,
+    "noise": (None,),
     **dict.fromkeys(("weights", "whiten", "covariates", "prior_mean", "stack"), _BOTH),
 }
 _PLAIN = dict.fromkeys(("weights", "whiten", "covariates"), _NO)
@@ -42,10 +43,13 @@ ENGINES = {
     "banded": _ANY | {"A": ("identity", "blur"), "M": ("differences", "sum"), "field": ("real",), "whiten": _NO},
     "dense": _ANY | {"inner": ("Direct",)},
     "cg": _ANY | {"inner": ("CG",), "rule": ("Fixed",)},
-    "pgkb": _ANY | {"inner": ("CG",), "rule": ("GCV", "Evidence", "Discrepancy")},
+    "pgkb": _ANY | {"inner": ("CG",), "rule": _ANY["rule"][1:]},
     "split": _ANY | {"bounds": (True,), "inner": (None, "CG"), "field": ("real", "real x")},
+    "split, reweighted": _ANY
+    | {"M": ("total variation", "slopes"), "noise": (None, "Outliers", "Poisson"), "bounds": _BOTH}
+    | {"rule": ("Fixed", "default", "Discrepancy"), "inner": (None, "CG"), "field": ("real",), "whiten": _NO},
 }
-"""The levels of each option that each engine takes."""
+"""The levels of each option that each engine takes. The rule "GCV" is the textbook's."""
 _SIZES = (500, 520, 1190, 1210, 2040, 2060)
 """On both sides of the thresholds in `plan`. At these sizes `plan` picks the engine."""
 _DRAWS, _DRAWS_IF_LARGE = 50, 2
@@ -75,6 +79,8 @@ def _adjusted(engine: str, layout: Layout) -> Layout:
             "n": 520 if layout["A"] == "blur" else 40,
             "weights": layout["weights"] or layout["M"] == "sum",
         }
+    if engine == "split, reweighted" and layout["noise"] is None:
+        return layout | {"M": "total variation"}
     return layout
 
 
@@ -118,6 +124,8 @@ def _penalty(kind: str, n: int, rng: np.random.Generator, cast: Any) -> tuple[An
     unit, one = float(cast(10 ** rng.uniform(-3, 3))), np.eye(n)
     if kind == "none":
         return None, one, 0
+    if kind == "total variation":  # `_reweighted` makes it, once the size of x is known
+        return None, np.diff(one, axis=0), 1
     if kind in ("slopes", "differences"):
         order = 1 + (kind == "differences")
         return unit * pg.GradientPenalty(n, order), unit**0.5 * np.diff(one, order, axis=0), order
@@ -172,15 +180,49 @@ def draw(layout: Layout, seed: int) -> Draw:
         clean = clean + matrix @ (np.clip(x, *keywords["bounds"]) - x)
     keywords["real"] = layout["field"] == "real x"
     noises = [sigma * np.linalg.solve(W, white(m)) / weights for _ in range(1 + layout["stack"])]
+    if layout["noise"] == "Outliers":
+        noises = [noise * np.where(rng.random(m) < 0.05, 30, 1) for noise in noises]
+    if layout["noise"] == "Poisson":
+        background = float(cast(max(0.1 * np.ptp(clean) - clean.min(), 0)))
+        gain, mean = float(cast(sigma**2 / np.mean(clean + background))), clean + background
+        keywords["noise"], clean = pg.Poisson(gain, background), mean
+        noises = [gain * rng.poisson(mean / gain) - mean for _ in noises]
     b = cast([clean + noise for noise in noises] if layout["stack"] else clean + noises[0])
 
-    exact = jax.tree.map(lambda v: v.astype(np.result_type(v, float)) if hasattr(v, "astype") else v, (b, keywords))
-    oracle = Oracle(matrix, np.atleast_2d(exact[0])[-1], L, nullity, **exact[1])
-    noise_norm = float(np.linalg.norm(oracle.rows @ noises[-1]))
-    rules = {"Fixed": pg.Fixed(oracle.alpha * 10 ** rng.uniform(-4, 2)), "GCV": pg.GCV(guard=0)}
+    last, exact = np.atleast_2d(_widened(b))[-1], {k: jax.tree.map(_widened, v) for k, v in keywords.items()}
+    if layout["noise"] is None and layout["M"] != "total variation":
+        oracle = Oracle(matrix, last, L, nullity, **exact)
+        noise_norm, lam = float(np.linalg.norm(oracle.rows @ noises[-1])), oracle.alpha
+    else:
+        oracle = _reweighted(layout, matrix, last, L, exact)
+        noise = oracle.rows @ noises[-1]
+        w = np.ones_like(noise) if oracle.noise is None else oracle.noise(noise, oracle.b)
+        noise_norm, lam = float(np.linalg.norm(w * noise)), oracle.alpha * np.median(w) ** 2
+        if layout["noise"] == "Outliers":
+            keywords["noise"] = pg.Outliers()
+        if layout["M"] == "total variation":
+            oracle.beta, lam = float(cast(0.01 * unit)), lam * unit / 10
+            M = pg.TotalVariation(n, oracle.beta)
+    rules = {"Fixed": pg.Fixed(lam * 10 ** rng.uniform(-4, 2)), "default": pg.GCV(), "GCV": pg.GCV(guard=0)}
     rules |= {"Evidence": pg.Evidence(), "Discrepancy": pg.Discrepancy(noise_norm)}
     solver = pg.Tikhonov(rules[layout["rule"]], inner=layout["inner"] and getattr(pg, layout["inner"])())
     return Draw((A, b, M, solver), keywords, oracle, noise_norm)
+
+
+def _widened(v: Any) -> Any:
+    return v.astype(np.result_type(v, float)) if hasattr(v, "astype") else v
+
+
+def _reweighted(layout: Layout, A: np.ndarray, b: np.ndarray, L: np.ndarray, keywords: dict[str, Any]) -> Reweighted:
+    poisson, weights = keywords.pop("noise", None), keywords.get("weights", np.ones(len(b)))
+    background = 0 if poisson is None else float(poisson.background)
+    oracle, seen = Reweighted(A, b - background, L, 1, **keywords), weights != 0
+    if poisson is not None:
+        oracle.noise = counts(float(poisson.gain), (background + A @ oracle.centre)[seen], weights[seen])
+    if layout["noise"] == "Outliers":
+        steps = np.abs(np.diff(b * seen))
+        oracle.noise = students_t(steps[steps > 0].min() * weights.mean() / 12**0.5)
+    return oracle
 
 
 def _distance(found: Any, expected: Any) -> float:
@@ -194,14 +236,16 @@ def _errors(layout: Layout, problem: Draw, post: pg.Posterior) -> dict[str, floa
     def last(v: Any) -> Any:
         return np.asarray(v[-1] if layout["stack"] else v)
 
-    sol, data, bounded = post.solution, oracle.b, layout["bounds"]
+    sol, data, split = post.solution, oracle.b, post.solution.engine == "split"
+    if isinstance(oracle, Reweighted):
+        oracle.start = np.r_[last(sol.x) - oracle.centre, last(sol.coefficients) if layout["covariates"] else []]
     lam, direction = float(last(sol.lam)), np.cos(np.arange(n) / 5)
     x, (misfit, _, dof) = oracle.unknowns(lam, data)[0][:n] + oracle.centre, oracle.values(lam, data)
     noise_std = (misfit / (oracle.data - dof) * (1 + oracle.in_parts)) ** 0.5
     found = {"x": float(np.linalg.norm(last(sol.x) - x) / np.linalg.norm(x - np.mean(x) * (oracle.nullity > 0)))}
     # A ladder smooths the curve, and probes estimate dof. Then only Discrepancy has a sharp lambda.
     probed = sol.engine == "pgkb" and n > (1200 if rule == "Evidence" else 512)
-    sharp = rule in ("Fixed", "Discrepancy") or not (bounded or probed)
+    sharp = rule in ("Fixed", "Discrepancy") or not (split or probed)
     if rule != "Fixed" and sharp:
         found["lam"] = abs(np.log(oracle.nearest_choice(rule, lam, data, problem.noise_norm) / lam))
     if sharp:
@@ -209,11 +253,11 @@ def _errors(layout: Layout, problem: Draw, post: pg.Posterior) -> dict[str, floa
         scale = {"Evidence": 1, "Discrepancy": problem.noise_norm}.get(rule, expected)
         found["criterion"] = abs(last(sol.criterion) - expected) / scale
     if np.isfinite(last(sol.dof)):
-        estimated = probed or (bounded and layout["inner"] == "CG")
+        estimated = probed or (split and layout["inner"] == "CG")
         # An estimate gets four deviations of a single probe.
         allowed = 4 * (2 * dof) ** 0.5 / TOLERANCES["dof"][layout["bits"] == 32] if estimated else max(dof, 1)
         found["dof"] = abs(last(sol.dof) - dof) / allowed
-    if not bounded:
+    if not split:
         covariance, sampled = noise_std**2 * oracle.covariance(lam), sol.engine in ("cg", "pgkb")
         looser = 6 if sampled and layout["bits"] == 64 else 1
         found["noise_std"] = abs(last(post.noise_std) / noise_std - 1) / looser
@@ -264,22 +308,21 @@ def _run(job: tuple[int, tuple[str | None, Layout]]) -> list[tuple[int, Trial]]:
     (index, (engine, layout)), start = job, time.perf_counter()
     seeds = [1000 * index + i for i in range(_DRAWS if layout["n"] < 100 else _DRAWS_IF_LARGE)]
     trials = [trial(layout, seed) for seed in seeds]
-    assert engine in (None, trials[0].engine), (layout, trials[0].engine)
+    assert engine is None or engine.startswith(trials[0].engine), (layout, trials[0].engine)
     print(index, trials[0].engine, layout, f"{time.perf_counter() - start:.0f} s", flush=True)
     for seed, t in zip(seeds, trials, strict=True):
         if t.outcome in ("wrong", "failed"):
             print(f"    {t.outcome}, seed {seed}: {t.detail}", flush=True)
     jax.clear_caches()
-    return [(layout["bits"], t) for t in trials]
+    return [(engine or t.engine, layout["bits"], t.outcome) for t in trials]
 
 
 def main() -> None:
-    args, outcomes = options(__doc__), ("right", "wrong", "no answer", "failed")
+    args, outcomes = options(__doc__, [*ENGINES, "large"]), ("right", "wrong", "no answer", "failed")
+    jobs = [job for job in enumerate(layouts()) if (job[1][0] or "large") in args.only]
     with workers() as pool:
-        counts = collections.Counter(
-            (t.engine, bits, t.outcome) for r in pool.map(_run, enumerate(layouts())) for bits, t in r
-        )
-    rows = [[f"`{e}`", f"float{bits}", *(counts[e, bits, o] for o in outcomes)] for e in ENGINES for bits in (64, 32)]
+        found = collections.Counter(itertools.chain(*pool.map(_run, jobs)))
+    rows = [[f"`{e}`", f"float{bits}", *(found[e, bits, o] for o in outcomes)] for e in ENGINES for bits in (64, 32)]
     table(args.out / "whole.md", ["Engine", "Precision", *map(str.capitalize, outcomes)], rows)
 
 

@@ -13,6 +13,6 @@ def test_every_value_is_right_or_doubted(engine):
     doubles = (layout for name, layout in layouts() if name == engine and layout["bits"] == 64)
     layout = next(layout for layout in doubles if (layout["A"], layout["rule"]) != ("identity", "GCV"))
     trials = [trial(layout, seed) for seed in range(DRAWS)]
-    assert {t.engine for t in trials} == {engine}
+    assert {t.engine for t in trials} == {engine.split(",")[0]}
     assert not [t for t in trials if t.outcome == "wrong"]
     assert sum(t.outcome == "right" for t in trials) >= DRAWS / 2

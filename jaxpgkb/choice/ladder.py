@@ -27,7 +27,6 @@ from ..plumbing.arrays import (
     norm,
     pseudorandom,
     safe_divisor,
-    safe_norm,
     where,
 )
 from ..rules.base import ParameterRule
@@ -36,7 +35,7 @@ from .rungs import Rung
 
 RUNG = math.log(2.5)
 """The distance between rungs, in log(lam)."""
-_FIRST = 0.2
+_FIRST = 0.18
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
 _FEWEST_DOF = 0.1
 """The curve interpolates logarithms, and a bound can take dof to zero."""
@@ -53,8 +52,9 @@ def first_lambda(problem: Problem) -> Scalar:
     image = system.A.mv(v)
     a_norm = safe_divisor(norm(system.A.rmv(image)) / safe_divisor(norm(image)))
     # The entries of x are about |b| / (|A| sqrt(n)).
-    M = problem.lagged_penalty(safe_divisor(norm(system.b)) / (a_norm * v.size**0.5) * v)
-    return _FIRST * a_norm**2 / safe_divisor(safe_norm(M.mv(v)) / norm(v))
+    b_norm = safe_divisor(norm(system.b))
+    x = b_norm / (a_norm * v.size**0.5) * v
+    return _FIRST * b_norm**2 / safe_divisor(problem.homogeneous().penalty(x))
 
 
 def noise_gain(system: System) -> Scalar:
@@ -86,8 +86,9 @@ class LadderCurve(Spline):
             independent=noise is not None and noise.independent,
         )
 
-    def correlation(self, lam: Scalar) -> Scalar:
-        return entry(self.interpolated(lam), 4)
+    def with_correlation(self, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar]:
+        row = self.interpolated(lam)
+        return jnp.unstack(jnp.exp(row))[:4], entry(row, 4)
 
 
 class Ladder(NamedTuple):

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -97,9 +98,9 @@ class Curve(eqx.Module):
         """Whether A's `Structure` says so, and the data outnumber the unknowns."""
         return False
 
-    def correlation(self, lam: Scalar) -> Scalar:
-        """That between neighbours in the residual."""
-        return jnp.full_like(lam, jnp.nan)
+    def with_correlation(self, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar | float]:
+        """`quantities`, and the correlation between neighbours in the residual."""
+        return self.quantities(lam), math.nan
 
     # How to search it.
 

@@ -51,8 +51,7 @@ class Stationarity(Condition):
         return where(self.found <= lower, lower, where(self.found >= upper, upper, x))
 
     def __call__(self, x: Vector, scale: Scalar | None = None) -> Vector:
-        x = self.placed(x)
-        return self.problem.lagged_model(x, scale).descent(x, self.lam)
+        return self.problem.descent(self.placed(x), self.lam, scale)
 
     def _noise_scale(self, x: Vector) -> Scalar | None:
         fidelity = self.problem.fidelity

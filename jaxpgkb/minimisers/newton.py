@@ -113,6 +113,6 @@ def _projected_search(
 
 def _shortened(problem: Problem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
     """`goal`, or by a secant the best point before it. A model can understate the curvature."""
-    fall, rise = dot(descent, goal - x), -dot(problem.lagged_model(goal).descent(goal, lam), goal - x)
+    fall, rise = dot(descent, goal - x), -dot(problem.descent(goal, lam), goal - x)
     overshot = (fall > 0) & (rise > _OVERSHOOT * fall)
     return where(overshot, x + jnp.maximum(fall / safe_divisor(fall + rise), 0.1) * (goal - x), goal)

@@ -3,11 +3,12 @@
 import dataclasses
 
 import equinox as eqx
+from jaxtyping import Array, Bool
 
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
 from ..operators.structure import Structure
-from ..operators.terms import Features, Term
+from ..operators.terms import Features, Term, site_sizes
 from ..plumbing.arrays import Flag, Scalar, Vector, clip, dot, stop_gradient
 from .fidelity import Fidelity
 from .system import System
@@ -47,9 +48,12 @@ class Problem(eqx.Module):
     def quadratic(self) -> bool:
         return not self.reweighted and self.bounds is None
 
+    def homogeneous(self) -> "Problem":
+        """Without the linear term of an offset, which is zero but for its derivative."""
+        return dataclasses.replace(self, system=self.system.homogeneous())
+
     def without_derivatives(self) -> "Problem":
-        """The linear term of an offset goes too, since it is zero but for its derivative."""
-        return stop_gradient(dataclasses.replace(self, system=self.system.homogeneous()))
+        return stop_gradient(self.homogeneous())
 
     def nudged(self, change: Vector) -> "Problem":
         """With `change` added to the weighted data."""
@@ -79,33 +83,54 @@ class Problem(eqx.Module):
 
     def penalty(self, x: Vector) -> Scalar:
         """x'Mx with that M."""
-        system = dataclasses.replace(self.system, M=self.lagged_penalty(x))
-        return system.penalty(x, system.penalty_gradient(x))
-
-    def lagged_model(self, x: Vector, scale: Scalar | None = None) -> System:
-        """The quadratic problem with all weights frozen at x. Its gradient there is the true one."""
-        system = self.system
-        if self.fidelity.noise is not None:
-            A, b = self.fidelity.least_squares(self.fidelity.fit(x, scale).weights)
-            system = dataclasses.replace(system, A=A, b=b)
+        system, over_sites = self.system, 0
         if self.term is not None:
-            system = system.with_penalty(self.lagged_penalty(x))
-        return system
+            size = site_sizes(self.term.features(self.x_unit * x))
+            scaled = self.m_root * (size / self.x_unit)
+            over_sites = dot(scaled, self.term.weight(size) * scaled)
+            if self.term._rest is None:
+                return over_sites
+            system = dataclasses.replace(system, M=Congruent(self.term._rest, self.m_root))
+        return over_sites + system.penalty(x, system.penalty_gradient(x))
 
-    def newton_model(self, x: Vector, flux: Features | None = None) -> System:
-        """The same with the Hessian H of `Term.newton` as M."""
-        system = self.lagged_model(x)
+    def _weighted_at(self, x: Vector, scale: Scalar | None = None) -> System:
+        if self.fidelity.noise is None:
+            return self.system
+        A, b = self.fidelity.least_squares(self.fidelity.fit(x, scale).weights)
+        return dataclasses.replace(self.system, A=A, b=b)
+
+    def lagged_model(self, x: Vector) -> System:
+        """The quadratic problem with all weights frozen at x. Its gradient there is the true one."""
+        system = self._weighted_at(x)
+        return system if self.term is None else system.with_penalty(self.lagged_penalty(x))
+
+    def descent(self, x: Vector, lam: Scalar, scale: Scalar | None = None) -> Vector:
+        """Minus half the gradient of the objective. The noise's `scale` is estimated, unless it is given."""
+        return dataclasses.replace(self._weighted_at(x, scale), M=self.lagged_penalty(x)).descent(x, lam)
+
+    def curvature(self, x: Vector, flux: Features | None = None) -> System:
+        """A system whose G is the Hessian at x, with that of `Term.newton` as M."""
+        system = self._weighted_at(x)
         if self.term is None:
             return system
-        H = Congruent(self.term.newton(self.x_unit * x, flux).operator(), self.m_root)
+        return system.with_penalty(Congruent(self.term.newton(self.x_unit * x, flux).operator(), self.m_root))
+
+    def newton_model(self, x: Vector, flux: Features | None = None) -> System:
+        """The same, with the value and the gradient of `lagged_model` at x."""
+        system = self.curvature(x, flux)
+        if self.term is None:
+            return system
         # y'Hy + 2 y't - x't, with t = (M - H) x, has the value and the gradient of y'My at y = x
-        t = system.M.mv(x) - H.mv(x)
-        return dataclasses.replace(system.with_penalty(H), linear_term=t, constant_term=-dot(x, t))
+        t = self.lagged_penalty(x).mv(x) - system.M.mv(x)
+        return dataclasses.replace(system, linear_term=t, constant_term=-dot(x, t))
+
+    def free(self, x: Vector) -> Bool[Array, "*n"] | None:
+        """The variables that lie inside their bounds."""
+        return None if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
 
     def on_active_set(self, x: Vector) -> System:
-        """`newton_model`, with the variables held that lie on their bounds."""
-        free = None if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
-        return dataclasses.replace(self.newton_model(x), free=free)
+        """`curvature`, with the other variables held."""
+        return dataclasses.replace(self.curvature(x), free=self.free(x))
 
     def predicted_flux(self, x: Vector, flux: Features | None, moved: Vector) -> Features | None:
         """What the model at x predicts for `moved`."""

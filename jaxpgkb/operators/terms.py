@@ -74,7 +74,7 @@ class Term(Penalty):
         if x.shape != self.in_shape:
             raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
         term = self.scaled_to(x)
-        return term.completed(term.quadratic(term.weight(_size(term.features(x)))))
+        return term.completed(term.quadratic(term.weight(site_sizes(term.features(x)))))
 
     def hessian(self, x: Vector) -> Operator:
         """Half the Hessian of R at a real x, with any negative curvature set to zero."""
@@ -83,13 +83,13 @@ class Term(Penalty):
     def newton(self, x: Vector, flux: Features | None = None) -> "Newton":
         """The quadratic model at x. `flux` is what the last model predicted for weight * K x; by default, the truth."""
         g = self.features(x)
-        size = _size(g)
+        size = site_sizes(g)
         weight, slope = jax.jvp(self.weight, (size,), (size,))
         # Hessian = weight (I - q q'), where q = sqrt(fall) g / |g| and fall = -dlog(weight) / dlog|g|
         fall = clip(-slope / weight, 0, 1)
         q = g / safe_divisor(size) * sqrt(fall)
         p = q if flux is None else flux / weight / safe_divisor(size) * sqrt(fall)
-        return Newton(self, g, weight, p if flux is None else p / jnp.maximum(_size(p), 1), q)
+        return Newton(self, g, weight, p if flux is None else p / jnp.maximum(site_sizes(p), 1), q)
 
     @property
     def _x_shape(self) -> Shape:
@@ -133,7 +133,7 @@ def _fold(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
     return functools.reduce(combine, jnp.unstack(g))
 
 
-def _size(g: Features) -> Sites:
+def site_sizes(g: Features) -> Sites:
     scale = safe_divisor(stop_gradient(_fold(jnp.maximum, jnp.abs(g))))  # the squares might not fit the dtype
     return scale * sqrt(_fold(jnp.add, abs2(g / scale)))
 

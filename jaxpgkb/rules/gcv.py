@@ -46,7 +46,7 @@ _CHANCE_DOF = 12
 class GCV(ProbingRule):
     """Minimise m |Ax - b|^2 / (m - dof)^2, with safeguards against its collapse to a tiny lambda.
 
-    On coloured noise, lambda stops above the minimum, where x'Mx begins to outgrow dof; see `verdict`. On few data, the
+    On coloured noise, lambda stops above the minimum, where x'Mx begins to outgrow dof; see `_slopes`. On few data, the
     criterion is multiplied by exp(guard atan(dof / 12) / m) (1 + (guard / (8 (m - dof)))^2)^2, and rival minima are
     ranked by their values times lam^(-guard / 20 m). `guard=0` turns all this off, for textbook GCV. `key` seeds the
     estimate of dof, and `probes` fixes the number of vectors in it.
@@ -82,22 +82,26 @@ class GCV(ProbingRule):
         return curve.unit * (curve.unit * self.objective(curve, lam))
 
     def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
-        """Lambda falls while the next components to be fitted have more power than noise would.
+        (misfit, _, dof, residual_dof), guarded, textbook = self._slopes(curve, lam)
+        return Verdict(self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook)
+
+    def _slopes(self, curve: Curve, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar, Scalar]:
+        """The curve's quantities, and the slope with and without the allowance for colour.
+
+        Lambda falls while the next components to be fitted have more power than noise would.
 
         GCV takes that to be the residual's variance. If the noise is coloured or A is inexact, it is more: modified GCV
         (D. J. Cummins, T. G. Filloon and D. Nychka, J. Amer. Statist. Assoc. 96, 2001) takes `_COLOUR` times as much,
         which is too much for white noise. Between those two slopes, the signal so far decides.
         """
-        (misfit, penalty, dof, residual_dof), rates = jax.jvp(lambda lam: curve.quantities(lam), (lam,), (lam,))
-        residual_dof = safe_divisor(residual_dof)
-        value = self._value(curve.size, misfit, dof, residual_dof)
-        misfit, dof = safe_divisor(misfit), safe_divisor(dof)
+        quantities, rates, correlation = jax.jvp(lambda lam: curve.with_correlation(lam), (lam,), (lam,), has_aux=True)
+        penalty, (misfit, dof, residual_dof) = quantities[1], (safe_divisor(quantities[i]) for i in (0, 2, 3))
         # All slopes are those of a log(criterion), in log(lam). The first is that of `_value`.
         growth, dof_rate = rates[0] / misfit, -rates[2]
         of_chance = self.guard * _CHANCE_DOF / curve.size / (_CHANCE_DOF**2 + dof**2)
         of_scarcity = 4 * self.guard**2 / (self.guard**2 + (8 * residual_dof) ** 2)
         textbook = growth - (2 + of_scarcity) * rates[3] / residual_dof - of_chance * dof_rate
-        textbook *= value != 0
+        textbook *= quantities[0] != 0
         # The signal's power for each degree of freedom, over the residual's variance.
         signal = penalty / dof / (misfit / residual_dof)
         charge = 2 * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
@@ -115,15 +119,14 @@ class GCV(ProbingRule):
             wanted = 2 * prior * signal * dof_rate / residual_dof - growth
             least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
         else:  # an inexact A leaves an error in proportion to the signal, which shows as correlation
-            excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(curve.correlation(lam) - _WHITE, 0) * signal
+            excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(correlation - _WHITE, 0) * signal
             wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / _FAINT - 1)
         if curve.discretised and not curve.quadratic:
             wanted = jnp.minimum(wanted, modified(_GRID * signal))
-        guarded = where(self.guard > 0, clip(wanted, least, textbook), textbook)
-        return Verdict(value, guarded, guarded - textbook)
+        return quantities, where(self.guard > 0, clip(wanted, least, textbook), textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
-        return self.verdict(curve, lam).slope
+        return self._slopes(curve, lam)[1]
 
     def lean(self, curve: Curve) -> Scalar:
         return self.guard / (20 * curve.size)

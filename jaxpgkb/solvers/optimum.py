@@ -100,7 +100,8 @@ def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
 
 def _likelihood(problem: Problem, strategy: Strategy, optimum: Optimum, size: Scalar) -> Expansion:
     """The curve at the optimum, with the `Normalisation` of the quadratic model there, in the user's units."""
-    x, lam, system = optimum.x, optimum.lam, problem.on_active_set(optimum.x)
+    x, lam = optimum.x, optimum.lam
+    system = dataclasses.replace(problem.newton_model(x), free=problem.free(x))
     log_determinant, p = strategy.traces(stop_gradient(system)).log_determinant(system.homogeneous(), lam)
     log_determinant += 2 * p * (jnp.log(system.unit) - jnp.log(problem.x_unit))  # A was divided by unit / x_unit
     data = size
