@@ -51,8 +51,8 @@ class Solution(eqx.Module):
     engine: str = eqx.field(static=True, default="pgkb")
     """The name of the engine that ran."""
     curve: Curve | None = None
-    """What the rule of `Tikhonov` saw, if the problem is quadratic. From pgkb it holds only near `lam`, and from a
-    large transform to about 1%."""
+    """What the rule of `Tikhonov` saw, if it needed a curve. From pgkb and split it holds only near `lam`, and from
+    a large transform to about 1%."""
     dof: Float[Array, "*batch"] | None = None
     """The degrees of freedom of the fit. It and `noise_std` are NaN if the solve had no need of a trace."""
     noise_std: Float[Array, "*batch"] | None = None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .plumbing.arrays import is_concrete, where
+from .plumbing.arrays import is_concrete, literal, where
 
 
 class SolveError(RuntimeError):
@@ -131,7 +131,7 @@ Outcome = Int[Array, ""]
 
 def flag(condition: Any, code: Any) -> Outcome:
     """`code` if `condition` holds, else success."""
-    return where(condition, np.int32(code) if isinstance(code, int) else code.astype(np.int32), np.int32(Code.SUCCESS))
+    return where(condition, literal(code) if isinstance(code, int) else code.astype(np.int32), literal(Code.SUCCESS))
 
 
 def worst(*codes: Outcome) -> Outcome:

@@ -7,9 +7,11 @@ import sys
 import weakref
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
+import pytest
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 from oracles import blur, error, tikhonov
@@ -20,6 +22,32 @@ from jaxpgkb.solvers import compiling
 
 A, b, M = blur()
 PLAIN = pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG(preconditioner=None))
+
+
+def equations(jaxpr):
+    """Those at the leaves. XLA inlines a function, so it counts at each place that calls it."""
+    inner = [list(jax.extend.core.jaxprs_in_params(equation.params)) for equation in jaxpr.eqns]
+    return sum(sum(map(equations, parts)) if parts else 1 for parts in inner)
+
+
+@pytest.mark.parametrize(
+    ("call", "limits"), [("Fixed", (1200, 2000)), ("default", (2500, 5500)), ("deblur", (3000, 7000))], ids=str
+)
+def test_the_size_of_the_program(call, limits):
+    """It sets the time of a first call. The limits are for JAX 0.10, and other versions get a tenth more."""
+    with jax.enable_x64(False):
+        psf, image = np.float32(pg.problems.disc_psf(3)), jnp.ones((128, 128))
+        blurring, smoothness = pg.Convolution(psf, image.shape), pg.GradientPenalty(image.shape)
+        solver = pg.Tikhonov(pg.Fixed(1e-3)) if call == "Fixed" else pg.Tikhonov()
+
+        def restore(b):
+            sol = pg.deblur(b, psf, throw=False) if call == "deblur" else solver(blurring, b, smoothness, throw=False)
+            return sol.x
+
+        for fn, limit in zip((restore, jax.grad(lambda b: jnp.sum(restore(b) ** 2))), limits, strict=True):
+            assert equations(jax.make_jaxpr(fn)(image).jaxpr) <= limit * (
+                1 if jax.__version__.startswith("0.10.") else 1.1
+            )
 
 
 def test_a_concrete_jax_number_under_jit_and_in_tune():

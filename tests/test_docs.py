@@ -12,7 +12,7 @@ import jaxpgkb as pg
 from jaxpgkb.status import Code
 
 ROOT = Path(__file__).parent.parent
-PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page: page.read_text(encoding="utf-8") for page in sorted([*ROOT.glob("[RC]*.md"), *ROOT.glob("docs/*.md")])}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]], ids=lambda page: page.name)

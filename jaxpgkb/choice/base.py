@@ -46,9 +46,12 @@ class Found(NamedTuple):
 class Strategy(eqx.Module):
     """`plan` makes one for each problem."""
 
-    name: eqx.AbstractVar[str]
-    """What `Solution.engine` says."""
     aim: eqx.AbstractVar[Tolerance]
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What `Solution.engine` says."""
 
     @abc.abstractmethod
     def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from ..plumbing.arrays import (
     clip,
     entry,
     eps,
+    literal,
     row,
     safe_divisor,
     select,
@@ -62,13 +63,16 @@ class _Climb(NamedTuple):
 
 
 class Climb(Strategy):
-    name: ClassVar[str] = "split"
     aim: Tolerance
     rungs: Rungs
     preconditioner: Preconditioner
     """For the Hessian."""
     factorise: Callable[[System], Traces] | None = eqx.field(static=True)
     """For a determinant, if there are no probes."""
+
+    @property
+    def name(self) -> str:
+        return "split"
 
     def storage(self, m: int, n: int) -> int:
         return (self.rungs.columns + 1) * self.rungs.descent.storage(m, n)
@@ -110,7 +114,7 @@ class Climb(Strategy):
         if problem.fidelity.noise is not None and problem.term is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
         ladder = Ladder.start(first, gain, _REACH[self.rungs.descent.minimiser.gradual], lam, int(warm))
-        return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, np.bool_(False))
+        return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, literal(False))
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
         """One at which few degrees of freedom are left. Near interpolation, the residual says nothing of the noise."""
@@ -133,9 +137,9 @@ class Climb(Strategy):
             ladder, reach = old.ladder, _REACH[self.rungs.descent.minimiser.gradual]
             ladder = Ladder.start(ladder.first, ladder.gain, reach, ladder.lam, -old.done.astype(jnp.int32))
             plain = problem.holding(turn == 0, jnp.ones_like(problem.system.b.real))
-            return self._once(plain, rule, old._replace(ladder=ladder, done=np.bool_(False)))
+            return self._once(plain, rule, old._replace(ladder=ladder, done=literal(False)))
 
-        return lax.fori_loop((start.ladder.gain > _NEAR_IDENTITY).astype(jnp.int32), np.int32(2), fit, start)
+        return lax.fori_loop((start.ladder.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
 
     def _once(self, problem: Problem, rule: ParameterRule, start: _Climb) -> _Climb:
         """Rough solves on the rungs that the ladder asks for, and then an accurate one at the rule's choice."""

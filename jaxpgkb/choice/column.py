@@ -24,6 +24,7 @@ from ..plumbing.arrays import (
     combine,
     entry,
     eps,
+    literal,
     norm,
     safe_divisor,
     select,
@@ -60,11 +61,11 @@ class Column(NamedTuple):
     def start(data: Inexact[Array, "columns *m"], rows: int, lam: Scalar) -> "Column":
         """All of them, with empty bases."""
         count, alpha = len(data), jnp.broadcast_to(lam, len(data))
-        zeros, far = np.zeros((count, rows + 1), lam.dtype), np.full(count, np.inf, lam.dtype)
-        modes, square = Modes(zeros, zeros + 1, alpha), np.zeros((count, rows + 1, rows + 1), data.dtype)
+        zeros, far = literal(np.zeros((count, rows + 1)), lam.dtype), literal(count * [np.inf], lam.dtype)
+        modes, square = Modes(zeros, zeros + 1, alpha), literal(np.zeros((count, rows + 1, rows + 1)), data.dtype)
         beta = jax.vmap(norm)(data)
         gsvd, fit = GSVD(modes, square, square, zeros[:, 0]), Fit(modes, square[:, 0], beta * beta)
-        return Column(beta, gsvd, fit, InverseNorm(zeros[:, 0]), Tolerance(far, far), np.zeros(count, bool))
+        return Column(beta, gsvd, fit, InverseNorm(zeros[:, 0]), Tolerance(far, far), literal(count * [False]))
 
     def coefficients(self, lam: Scalar) -> Inexact[Array, "2 k"]:
         """Those in W of x, and of dx / dlog(lam)."""

@@ -2,8 +2,6 @@
 
 import functools
 
-import numpy as np
-
 from ..derivatives.conditions import Hessian
 from ..estimators.base import Traces
 from ..factorisations.banded import ExactBanded
@@ -14,7 +12,7 @@ from ..minimisers.log import Log
 from ..model.problem import Problem
 from ..model.system import System
 from ..operators.base import all_built_in
-from ..plumbing.arrays import Scalar, Vector, norm
+from ..plumbing.arrays import Scalar, Vector, literal, norm
 from ..rules.base import ParameterRule
 from ..status import Code, Outcome, flag, worst
 from .base import Found, Strategy
@@ -32,7 +30,7 @@ class Exact(Strategy):
     factors: Factorisation
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return self.factors.name
 
     def traces(self, system: System) -> Traces:
@@ -59,8 +57,8 @@ class Exact(Strategy):
             lam=lam,
             code=code,
             reached=reached,
-            settled=np.bool_(True),
-            log=log.after(np.bool_(True), misfit, penalty, lam, x, reached.error),
+            settled=literal(True),
+            log=log.after(literal(True), misfit, penalty, lam, x, reached.error),
             local=Swept(hessian, factors) if isinstance(factors, ExactBanded) else Series(hessian, curve.size, factors),
             curve=curve.summary(),
             near=near,
@@ -71,6 +69,6 @@ class Exact(Strategy):
     def _false_structure(self, system: System, x: Vector, lam: Scalar) -> Outcome:
         """Factors that rest on a user's `structure` are checked by true products."""
         if isinstance(self.factors, DenseGSVD) or (all_built_in(system.A) and all_built_in(system.M)):
-            return np.int32(Code.SUCCESS)
+            return literal(Code.SUCCESS)
         floor = rounding_floor(system, lam, norm(system.b), norm(x))
         return flag(norm(system.descent(x, lam)) > _FALSE_CLAIM * floor, Code.WRONG_STRUCTURE)

@@ -1,12 +1,12 @@
 """A lambda that is given leaves nothing to choose."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from ..derivatives.conditions import Hessian
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
+from ..minimisers.cg import Refinement
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.problem import Problem
@@ -22,10 +22,13 @@ _STRIDE = 10
 
 
 class Known(Strategy):
-    name: str = eqx.field(static=True)
     aim: Tolerance
     descent: Descent
     preconditioner: Preconditioner
+
+    @property
+    def name(self) -> str:
+        return "cg" if isinstance(self.descent.minimiser, Refinement) else "split"
 
     def storage(self, m: int, n: int) -> int:
         return self.descent.storage(m, n)

@@ -23,6 +23,7 @@ from ..plumbing.arrays import (
     dot,
     entry,
     eps,
+    literal,
     magnitude,
     norm,
     pseudorandom,
@@ -78,7 +79,7 @@ class LadderCurve(Spline):
             unit=system.unit,
             size=system.size,
             low=lowest,
-            width=np.full((), RUNG * (len(rungs) - 1), rungs.dtype),
+            width=literal(RUNG * (len(rungs) - 1), rungs.dtype),
             logs=jnp.concatenate([Spline.logarithms(system.size, values), rungs[:, 3:]], 1),
             noise_gain=gain,
             discretised=problem.structures[0].discretised and system.A.shape[0] > system.A.shape[1],
@@ -111,7 +112,7 @@ class Ladder(NamedTuple):
     @staticmethod
     def start(first: Scalar, gain: Scalar, reach: float, lam: Scalar, above: Any) -> "Ladder":
         """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam."""
-        half, zero = math.ceil(-reach * math.log(eps(lam)) / RUNG), np.int32(0)
+        half, zero = math.ceil(-reach * math.log(eps(lam)) / RUNG), literal(0)
         ladder = Ladder(first, gain, jnp.ones((2 * half + 1, 4), lam.dtype), zero, zero, zero, lam, zero)
         j = clip(jnp.rint(ladder.rung_of(lam)).astype(jnp.int32) + above, 2, 2 * half)
         return ladder._replace(low=j, high=j, next=j)

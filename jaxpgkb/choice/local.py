@@ -17,7 +17,7 @@ from ..factorisations.base import Factorisation
 from ..model.expansion import expand_objective
 from ..model.problem import Problem
 from ..model.system import System
-from ..plumbing.arrays import Flag, Index, Scalar, Vector
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, literal
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..rules.base import ParameterRule
 
@@ -82,7 +82,7 @@ class Series(Local):
                 v = self.hessian.preconditioner.solve(system, lam, lam * (is_data | (j < order)) * gradient, rtol)
                 return v, v
 
-            return jnp.concatenate([start[None], lax.scan(next_term, start, np.arange(1, order + 1))[1]])
+            return jnp.concatenate([start[None], lax.scan(next_term, start, literal(range(1, order + 1)))[1]])
 
         return map_in_turns(column, (starts, np.arange(len(starts)) == 0), solves_at_once(system.A.shape))
 

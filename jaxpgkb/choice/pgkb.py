@@ -11,7 +11,7 @@ next starts from the three vectors of `KEPT`.
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..model.problem import Problem
 from ..model.system import System
-from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, combine, entry, eps, row, select, where
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, combine, entry, eps, literal, row, select, where
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..rules.base import ParameterRule
 from ..status import Code, Outcome, worst
@@ -54,11 +54,14 @@ class _State(NamedTuple):
 
 
 class PGKB(Strategy):
-    name: ClassVar[str] = "pgkb"
     aim: Tolerance
     growth: Growth
     trace: DenseGSVD | Probes | None
     rows: int = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "pgkb"
 
     def traces(self, system: System) -> Traces:
         assert self.trace is not None
@@ -88,8 +91,8 @@ class PGKB(Strategy):
             return *self._scan(problem, rule, data, *carry), carry[2] + 1
 
         columns = Column.start(data, self.rows, lam)
-        state = _State(columns, lam, np.int32(Code.SUCCESS), np.bool_(rule.known is None), np.bool_(False), log)
-        state, kept, _ = lax.while_loop(unfinished, fill, (state, kept, np.int32(0)))
+        state = _State(columns, lam, literal(Code.SUCCESS), literal(rule.known is None), literal(False), log)
+        state, kept, _ = lax.while_loop(unfinished, fill, (state, kept, literal(0)))
         return self._found(system, rule, state, kept)
 
     def _scan(
@@ -116,9 +119,9 @@ class PGKB(Strategy):
                 first = stepped & (state.log.steps == 0) & (problem.x0 is None)
                 state = self._followed(system, rule, state, asks, first, restarts > 0)
             state = state._replace(log=_logged(state, stepped, bases, new, k))
-            return new, state, Report(np.bool_(True), state.settled, state.code)
+            return new, state, Report(literal(True), state.settled, state.code)
 
-        bases, state, _ = scan(step, Basis.for_each(system, data, self.rows, restarts), state, np.bool_(True))
+        bases, state, _ = scan(step, Basis.for_each(system, data, self.rows, restarts), state, literal(True))
         # x = W y, and likewise its derivative
         y = jax.vmap(lambda column: column.coefficients(state.lam))(state.columns)
         found = jax.vmap(combine, (0, 1))(y, bases.W)

@@ -17,7 +17,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -28,7 +27,7 @@ from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.diagnosis import mean_correlation
 from ..model.problem import Problem
-from ..plumbing.arrays import Index, Scalar, Vector, dot, eps, norm, row, select, stop_gradient, where, write
+from ..plumbing.arrays import Index, Scalar, Vector, dot, eps, literal, norm, row, select, stop_gradient, where, write
 from ..preconditioners.cholesky import Cholesky
 
 _NUDGE = 0.3
@@ -91,7 +90,7 @@ class Rungs(eqx.Module):
 
         signs = jnp.concatenate([jnp.zeros_like(self.signs[:1]), self.signs])
         start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
-        (iterates, log, lead, _), estimates = lax.scan(column, start, (np.arange(self.columns, dtype=np.int32), signs))
+        (iterates, log, lead, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
         dof = problem.system.size - jnp.sum(estimates) / len(self.signs)
         return iterates, log, _rung(problem, lam, lead, dof), dof
 

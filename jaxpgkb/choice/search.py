@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..curves.base import Curve
-from ..plumbing.arrays import Flag, Index, Scalar, T, clip, where, zeros_from
+from ..plumbing.arrays import Flag, Index, Scalar, T, clip, literal, where, zeros_from
 from ..rules.base import ParameterRule
 from ..status import Code, Outcome
 
@@ -44,5 +43,5 @@ def polish(look: Callable[[T, Scalar], tuple[T, Scalar, Scalar]], seen: T, lam: 
         seen, choice, near_enough = look(seen, lam)
         return seen, choice, jnp.abs(jnp.log(choice / lam)) > near_enough, looks + 1
 
-    start = seen, lam, np.bool_(True), np.int32(0)
+    start = seen, lam, literal(True), literal(0)
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_LOOKS), advance, start)[:2]

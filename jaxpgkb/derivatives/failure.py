@@ -24,8 +24,7 @@ _STAND_IN = 0.739
 def answers(solution: Solution) -> tuple[Any, ...]:
     """The fields that have derivatives."""
     found = solution.x, solution.lam, solution.residual_norm, solution.criterion, solution.coefficients
-    found += solution.dof, solution.noise_std
-    return tuple(v for v in found if v is not None)
+    return tuple(v for v in (*found, solution.dof, solution.noise_std) if v is not None)
 
 
 def _finite(solution: Solution) -> Solution:

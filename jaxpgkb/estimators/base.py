@@ -9,10 +9,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from ..model.system import System
-from ..plumbing.arrays import Scalar, Vector, White
+from ..plumbing.arrays import Scalar, Vector, White, literal
 from ..status import Code, Outcome
 
 ALL_DIGITS = 0.7
@@ -51,4 +50,4 @@ class Covariance(eqx.Module):
 
     def covariance_fault(self, system: System, lam: Scalar) -> Outcome:
         """What keeps the samples and the diagonals from being right."""
-        return np.int32(Code.SUCCESS)
+        return literal(Code.SUCCESS)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..plumbing.arrays import Index, Shape, T, Vector, White, combine, hashed, real_dtype, where, zeros_from
+from ..plumbing.arrays import Index, Shape, T, Vector, White, combine, hashed, literal, real_dtype, where, zeros_from
 from ..plumbing.widths import groups
 
 
@@ -50,6 +50,6 @@ def summed_over_colours(product: Callable[[White], T], colours: int, dtype: Any,
         return jax.tree.map(lambda total, v: total + combine(weights, v), total, found), None
 
     turns, width = groups(colours, at_once)
-    return lax.scan(
-        add, zeros_from(one, np.int32(0)), jnp.arange(turns * width, dtype=jnp.int32).reshape(turns, width)
-    )[0]
+    return lax.scan(add, zeros_from(one, literal(0)), jnp.arange(turns * width, dtype=jnp.int32).reshape(turns, width))[
+        0
+    ]

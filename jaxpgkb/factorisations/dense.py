@@ -4,7 +4,6 @@ import itertools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..curves.base import Polynomial
@@ -21,6 +20,7 @@ from ..plumbing.arrays import (
     abs2,
     combine,
     eps,
+    literal,
     norm,
     safe_divisor,
     stop_gradient,
@@ -71,7 +71,7 @@ class DenseGSVD(Factorisation):
         x = self.gsvd.expand(curve.fit.y(lam)).reshape(system.A.in_shape)
         x, (residuals, corrections) = lax.scan(refine, x, length=_REFINEMENTS)
         reached = residuals[-1] / system.gradient_norm, corrections[-1] / safe_divisor(norm(x))
-        return x, reached, np.int32(Code.SUCCESS)
+        return x, reached, literal(Code.SUCCESS)
 
     def _projected(self, system: System, lam: Scalar) -> tuple[Square, Square, Square]:
         """Z, Z'A'AZ and Z'GZ. Z is constant, since an SVD has no safe derivative, but the other two have theirs."""

@@ -26,6 +26,7 @@ from ..plumbing.arrays import (
     dot,
     eps,
     largest,
+    literal,
     norm,
     rounding_of_zero,
     safe_divisor,
@@ -85,7 +86,7 @@ class Diagonalised(Factorisation):
         x, fit = self.transform.multiplier(self.gains.conj() / self._eigenvalues(lam))(system.b), curve.fit
         # Its only error is the rounding of b's transform and of A's eigenvalues, which is white.
         noise = (fit.modes.c * norm(system.b) / x.size**0.5 + fit.data) / fit.modes.eigenvalues(lam)
-        return x, (jnp.zeros_like(lam), eps(lam) * norm(noise) / safe_divisor(norm(x))), np.int32(Code.SUCCESS)
+        return x, (jnp.zeros_like(lam), eps(lam) * norm(noise) / safe_divisor(norm(x))), literal(Code.SUCCESS)
 
     def dof_series(self, system: System, lam: Scalar, degree: int) -> Polynomial:
         self = self.refit(system)

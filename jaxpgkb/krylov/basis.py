@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -21,6 +20,7 @@ from ..plumbing.arrays import (
     combine,
     dot,
     eps,
+    literal,
     norm,
     put,
     safe_divisor,
@@ -168,6 +168,6 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
         return (made == 0) | ((made == 1) & (new.length(alpha) < _REORTHOGONALISE * before))
 
     start = _Direction(s, s, jnp.zeros_like(system.b), jnp.zeros_like(basis.H[0]))
-    new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), np.int32(0)))
+    new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), literal(0)))
     factor = where(negligible(new.length(alpha), before), 0, 1 / safe_divisor(new.length(alpha)))
     return new_row(system, basis.W, k, *(factor * v for v in new))

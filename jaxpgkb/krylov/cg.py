@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..plumbing.arrays import (
@@ -20,6 +19,7 @@ from ..plumbing.arrays import (
     Vector,
     dot,
     eps,
+    literal,
     norm,
     overflow_scale,
     safe_divisor,
@@ -70,7 +70,7 @@ def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps:
         return _Iteration(old.x + t * p, old.r - t * Gp, p, energy, old.made + 1)
 
     zeros = jnp.zeros_like(rhs)
-    end = lax.while_loop(unfinished, step, _Iteration(zeros, rhs / size, zeros, size / size, np.int32(0)))
+    end = lax.while_loop(unfinished, step, _Iteration(zeros, rhs / size, zeros, size / size, literal(0)))
     return size * end.x, dot(end.r, end.r) <= (_NEAR_MISS * rtol) ** 2
 
 
@@ -135,7 +135,7 @@ def checked_solve(
             may_repeat = (r_norm < runs.r_norm / 2) & (max_steps >= step_limit(b)) & (made < _RUNS)
             return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, may_repeat)
 
-        start = _Runs(jnp.zeros_like(b), b, size, 0 * size, np.int32(0), jnp.bool_(True))
+        start = _Runs(jnp.zeros_like(b), b, size, 0 * size, literal(0), jnp.bool_(True))
         runs = lax.while_loop(unfinished, run, start)
         allowance = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
         good = runs.r_norm <= _NEAR_MISS * rtol * size + allowance

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..plumbing import progress
-from ..plumbing.arrays import Flag, Index, blank, row, select, when, where, write
+from ..plumbing.arrays import Flag, Index, blank, literal, row, select, when, where, write
 from ..plumbing.closures import Hoisted
 from ..plumbing.internals import unvmap_max
 from ..plumbing.limits import require_memory
@@ -46,7 +45,7 @@ def scan(
 
         # The row is written outside the cond: inside it, XLA would copy all rows at every step.
         new, carry, report = when(
-            active, work, (nothing, carry, Report(jnp.bool_(False), jnp.bool_(False), np.int32(0)))
+            active, work, (nothing, carry, Report(jnp.bool_(False), jnp.bool_(False), literal(0)))
         )
         return (write(rows, k, new), carry, report.taken & ~report.last), report
 
@@ -59,7 +58,7 @@ def recurrence(
     step: Callable[[Rows, Index], tuple[Rows, Report]], rows: Rows, start: Flag, show: bool = False
 ) -> tuple[Rows, Report]:
     """`scan`, in reverse mode too, for a step that carries nothing but its rows of floats."""
-    return _recurrence((Hoisted(step, rows, np.int32(1)), rows), start, show)
+    return _recurrence((Hoisted(step, rows, literal(1)), rows), start, show)
 
 
 def _forward(step: Hoisted, rows: Any, start: Flag, show: bool) -> tuple[Any, Report]:
@@ -114,4 +113,4 @@ def _recurrence_bwd(saved: Any, out_bar: Any, perturbed: Any, inputs: Any, start
         return rows, jax.tree.map(lambda a, b: a + where(k <= steps, b, 0), bars, more)
 
     bars = jax.tree.map(jnp.zeros_like, moving), rows_bar
-    return eqx.filter(lax.fori_loop(np.int32(0), last, body, (rows, bars))[1], perturbed)
+    return eqx.filter(lax.fori_loop(literal(0), last, body, (rows, bars))[1], perturbed)

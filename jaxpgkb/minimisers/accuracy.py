@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.system import System
-from ..plumbing.arrays import Index, Scalar, eps, is_single, safe_divisor, where
+from ..plumbing.arrays import Index, Scalar, eps, is_single, literal, safe_divisor, where
 
 _ERROR_PER_RESIDUAL = 300
 """About what an ordinary deblurring problem shows, so that there the two tolerances are met together."""
@@ -73,7 +73,7 @@ class Extrapolation(NamedTuple):
 
     @staticmethod
     def start(like: Scalar) -> "Extrapolation":
-        zero = np.zeros((), like.dtype)
+        zero = literal(0, like.dtype)
         return Extrapolation(zero, jnp.zeros(4, like.dtype), zero, np.full_like(zero, np.inf))
 
     def after(self, change: Scalar, rho: Scalar) -> "Extrapolation":

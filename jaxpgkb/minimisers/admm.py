@@ -35,6 +35,7 @@ from ..plumbing.arrays import (
     Vector,
     clip,
     eps,
+    literal,
     mean,
     norm,
     pseudorandom,
@@ -126,8 +127,9 @@ class ADMM(Minimiser):
         first, dtype = fidelity.first_weights(), system.b.dtype
         squares = jnp.broadcast_to(jnp.square(weights * (1.0 if first is None else first)), system.b.shape)
         rms = safe_divisor(jnp.sqrt(jnp.sum(squares, dtype=system.unit.dtype) / jnp.maximum(system.signs, 1)))
-        rest, rest_norm = system.M, system.m_norm
-        gram, gram_norm, scale, least = None, 0.0, None, None
+        rest: Operator | None = system.M
+        rest_norm: Scalar | float = system.m_norm
+        gram, gram_norm, scale, least = None, literal(0, rms.dtype), None, None
         if term is not None:
             rest = term._rest and Congruent(term._rest.prepared(), root)
             rest_norm = 0.0 if rest is None else safe_norm(rest.mv(pseudorandom(A.in_shape, dtype))) / A.shape[1] ** 0.5
@@ -194,8 +196,8 @@ class ADMM(Minimiser):
         state = state.after(change, system.m_norm)
         reached = Tolerance(jnp.zeros_like(lam), state.error)
         residual = fidelity.b - self.weights * point.fit
-        if omega is not None:  # until the fit and its copy agree, either may stray to where the weights are huge
-            omega = jnp.minimum(omega, fidelity.noise_weights(residual))
+        # Until the fit and its copy agree, either may stray to where the weights are huge.
+        omega = jax.tree.map(jnp.minimum, omega, fidelity.noise_weights(residual))
         return Iterate(x, residual, omega, change, reached, old.settled, old.code, memory), state
 
     def _advance(

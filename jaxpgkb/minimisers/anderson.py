@@ -6,12 +6,23 @@ Reference: H. F. Walker and P. Ni, SIAM J. Numer. Anal. 49(4), 2011.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
 from ..model.fidelity import Covariates
-from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, combine, norm, safe_divisor, safe_norm, where
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Vector,
+    combine,
+    literal,
+    norm,
+    safe_divisor,
+    safe_norm,
+    where,
+)
 
 _DEPTH, _MOST_STEPS = 12, 100
 """For a linear equation. It takes about as many steps as Gauss-Newton did."""
@@ -28,7 +39,7 @@ class Anderson(NamedTuple):
     @staticmethod
     def empty(depth: int, like: Vector) -> "Anderson":
         rows = jnp.zeros((depth, *like.shape), like.dtype)
-        return Anderson(rows, rows, np.int32(0))
+        return Anderson(rows, rows, literal(0))
 
     def mixed(self, image: Vector, step: Vector) -> Vector:
         """The affine combination of this image and the earlier ones whose step is shortest."""

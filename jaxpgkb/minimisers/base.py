@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor, where
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
 from ..status import Code, Outcome
 from .accuracy import Tolerance
 from .log import Log
@@ -40,9 +40,9 @@ class Iterate(NamedTuple):
     @staticmethod
     def at(problem: Problem, x: Vector) -> "Iterate":
         """Before any step."""
-        residual, far = jnp.zeros_like(problem.system.b), np.full((), np.inf, problem.system.unit.dtype)
+        residual, far = jnp.zeros_like(problem.system.b), literal(np.inf, problem.system.unit.dtype)
         weights = None if problem.fidelity.noise is None else jnp.ones_like(residual.real)
-        return Iterate(x, residual, weights, far, Tolerance(far, far), np.bool_(False), np.int32(Code.SUCCESS))
+        return Iterate(x, residual, weights, far, Tolerance(far, far), literal(False), literal(Code.SUCCESS))
 
     @property
     def standardised(self) -> Vector:
@@ -103,7 +103,7 @@ def converge(
 
     def advance(run: _Run) -> _Run:
         new, state = minimiser.step(problem, lam, run.iterate, run.state)
-        share, excess = 1, run.excess
+        share, excess = literal(1, lam.dtype), run.excess
         if minimiser.gradual:
             new, share, excess = _up_to_tolerance(problem, minimiser.aim, run, new, effort)
         # A step that only confirms x is not counted.
@@ -113,8 +113,8 @@ def converge(
         return _Run(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)
 
     state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
-    zero = np.zeros((), lam.dtype)
-    end = lax.while_loop(unfinished, advance, _Run(start, state, log, zero, zero + zero.dtype.type(_FAR)))
+    zero = literal(0, lam.dtype)
+    end = lax.while_loop(unfinished, advance, _Run(start, state, log, zero, literal(_FAR, lam.dtype)))
     return end.iterate, end.log, end.length
 
 

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from ..krylov.cg import step_limit
 from ..model.checks import definite_margin
 from ..model.problem import Problem
 from ..model.system import System
-from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, norm, safe_divisor, where
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
 from ..preconditioners.base import Preconditioner
 from ..status import Code, flag, worst
 from .accuracy import PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
@@ -38,7 +37,7 @@ class Refinement(Minimiser):
     def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
         system = problem.system
         r = system.A.rmv(system.b) if problem.x0 is None else system.descent(x, lam)
-        return _State(r, norm(r), InverseNorm(np.zeros((), lam.dtype)), np.int32(0))
+        return _State(r, norm(r), InverseNorm(literal(0, lam.dtype)), literal(0))
 
     def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
         system = problem.system

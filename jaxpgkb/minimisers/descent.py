@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Scalar, Vector, stop_gradient, where
+from ..plumbing.arrays import Scalar, Vector, literal, stop_gradient, where
 from .accuracy import Tolerance
 from .base import Effort, Iterate, Minimiser, converge
 from .log import Log
@@ -46,8 +46,8 @@ class Descent(eqx.Module):
     ) -> tuple[Iterate, Log, Scalar]:
         """x at lam, with no derivative; and the number of steps that the first minimiser took."""
         problem, lam, start = stop_gradient((problem, lam, start))
-        effort, unknown = effort or self.effort(log), np.full((), np.inf, lam.dtype)
-        unsettled = {"settled": np.bool_(False), "reached": Tolerance(unknown, unknown)}
+        effort, unknown = effort or self.effort(log), literal(np.inf, lam.dtype)
+        unsettled = {"settled": literal(False), "reached": Tolerance(unknown, unknown)}
         found, log, length = converge(self.minimiser, problem, lam, start._replace(**unsettled), log, effort)
         if self.finisher is not None:
             found = found._replace(**unsettled) if self.always_finishes else found

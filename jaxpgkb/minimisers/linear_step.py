@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
@@ -15,7 +14,21 @@ from ..model.system import System
 from ..operators.base import Operator
 from ..operators.forward.convolution import fast_grid
 from ..operators.transforms import Fourier, half_spectrum
-from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Shape, Vector, abs2, cast, dot, eps, norm, safe_divisor
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Shape,
+    Vector,
+    abs2,
+    cast,
+    dot,
+    eps,
+    literal,
+    norm,
+    safe_divisor,
+)
 from ..preconditioners.base import Preconditioner
 
 _ROUGH_GAIN, _ROUGH_STEPS = 0.3, 8
@@ -120,5 +133,5 @@ def _rough_cg(
         return (cg.made == 0) | ((cg.gain > _ROUGH_GAIN * cg.total) & (cg.made < _ROUGH_STEPS))
 
     zeros, zero = jnp.zeros_like(r), jnp.zeros_like(lam)
-    end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, np.int32(0)))
+    end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, literal(0)))
     return end.dx, end.image, norm(end.image)

@@ -5,10 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from ..plumbing import progress
-from ..plumbing.arrays import Flag, Index, Scalar, clip, sqrt, where
+from ..plumbing.arrays import Flag, Index, Scalar, clip, literal, sqrt, where
 from ..solution import History
 
 _SEARCH_STEPS = 10
@@ -26,7 +25,7 @@ class Log(eqx.Module):
 
     @staticmethod
     def silent(max_steps: int, steps: int) -> "Log":
-        return Log(np.int32(steps), None, None, None, max_steps)
+        return Log(literal(steps), None, None, None, max_steps)
 
     @property
     def steps_left(self) -> Index:

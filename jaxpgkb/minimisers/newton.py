@@ -12,14 +12,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from ..model.problem import Problem
 from ..model.system import System
 from ..operators.terms import Features
-from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, norm, safe_divisor, where
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
 from ..preconditioners.base import Preconditioner
 from .accuracy import Tolerance, remaining, rounding_floor
 from .base import Iterate, Minimiser
@@ -48,7 +47,7 @@ class Newton(Minimiser):
     def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
         """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
         flux = jax.tree.map(lambda f: f * near, problem.predicted_flux(x, None, x))
-        return _State(flux, np.bool_(True), jnp.full_like(lam, jnp.inf))
+        return _State(flux, literal(True), jnp.full_like(lam, jnp.inf))
 
     def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
         x, system = old.x, problem.newton_model(old.x, state.flux)

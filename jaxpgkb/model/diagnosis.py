@@ -1,12 +1,11 @@
 """A look at the residual, for signs that the model cannot be right."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from ..operators.base import Operator
-from ..plumbing.arrays import Scalar, Vector, abs2, dot, norm, safe_divisor
+from ..plumbing.arrays import Scalar, Vector, abs2, dot, literal, norm, safe_divisor
 from ..status import Code, Outcome, flag, worst
 from .problem import Problem
 from .system import System
@@ -54,4 +53,4 @@ def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
         edge = dot(squares, on_rim)
         inside = (dot(residual, residual) - edge) / safe_divisor(system.signs - count)
         codes.append(flag((edge > _RIM * count * inside) & (count >= _FEWEST_ON_RIM), Code.WRONG_BOUNDARY))
-    return flag(norm(residual) > _NEGLIGIBLE * norm(system.b), worst(np.int32(Code.SUCCESS), *codes))
+    return flag(norm(residual) > _NEGLIGIBLE * norm(system.b), worst(literal(Code.SUCCESS), *codes))

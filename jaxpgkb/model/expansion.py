@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..curves.base import Expansion, Polynomial
-from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot
+from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot, literal
 from .system import System
 
 
@@ -26,7 +26,7 @@ def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"])
     # phi = sum over i and j of d^(i+j) (r_i'r_j + lam0 (1 - d) v_i'M v_j), where r_0 = A v_0 - b and r_i = A v_i
     residuals = jax.vmap(system.A.mv)(v) - jnp.tensordot(first, system.b, 0)
     penalties = products(v, lam * jax.vmap(system.M.mv)(v))
-    if system.linear_term is not None:
+    if system.linear_term is not None and system.constant_term is not None:
         cross = jnp.outer(first, coefficients(v, lam * system.linear_term).real)
         penalties += cross + cross.T + lam * system.constant_term * np.outer(first, first)
     powers = np.add.outer(np.arange(count), np.arange(count))
@@ -39,4 +39,4 @@ def curve_at(system: System, x: Vector, lam: Scalar) -> Expansion:
     residual = system.A.mv(x) - system.b
     penalty = lam * system.penalty(x, system.penalty_gradient(x))
     objective = jnp.stack([dot(residual, residual) + penalty, -penalty])
-    return Expansion(system.unit, system.size, lam, objective, np.full(1, np.nan, lam.dtype))
+    return Expansion(system.unit, system.size, lam, objective, literal([np.nan], lam.dtype))

@@ -9,7 +9,7 @@ from ..operators.algebra import Congruent
 from ..operators.base import Operator
 from ..operators.structure import Structure
 from ..operators.terms import Features, Term, site_sizes
-from ..plumbing.arrays import Flag, Scalar, Vector, clip, dot, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Vector, clip, dot, literal, stop_gradient
 from .fidelity import Fidelity
 from .system import System
 
@@ -83,7 +83,7 @@ class Problem(eqx.Module):
 
     def penalty(self, x: Vector) -> Scalar:
         """x'Mx with that M."""
-        system, over_sites = self.system, 0
+        system, over_sites = self.system, literal(0, self.x_unit.dtype)
         if self.term is not None:
             size = site_sizes(self.term.features(self.x_unit * x))
             scaled = self.m_root * (size / self.x_unit)

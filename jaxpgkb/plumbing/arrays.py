@@ -171,6 +171,11 @@ def pseudorandom(shape: Shape, dtype: Any, seed: Any = 0) -> Vector:
     return x * jnp.exp(1e3j * u) if jnp.issubdtype(dtype, jnp.complexfloating) else x
 
 
+def literal(value: Any, dtype: Any = None) -> Any:
+    """A constant with a firm dtype, by default int32 for an int. Unlike `jnp.asarray`, it is traced as no equation."""
+    return np.asarray(value, dtype or (np.int32 if np.asarray(value).dtype.kind == "i" else None))[()]
+
+
 def select(flag: Flag, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: where(flag, a, b), yes, no)
 

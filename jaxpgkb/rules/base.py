@@ -6,12 +6,11 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..curves.base import Curve, log_derivative
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Index, Scalar, eps
+from ..plumbing.arrays import Flag, Index, Scalar, eps, literal
 from ..status import Code, Outcome, flag
 from .search import Verdict, minimise
 
@@ -129,7 +128,7 @@ class ParameterRule(Rule):
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         """A caution about `lam`, if any. It is called only where the curve is exact all the way down to `low`."""
-        return np.int32(Code.SUCCESS)
+        return literal(Code.SUCCESS)
 
 
 class ProbingRule(ParameterRule):

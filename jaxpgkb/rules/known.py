@@ -4,12 +4,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..curves.base import Curve
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Index, Scalar, eps, norm, safe_divisor, where
+from ..plumbing.arrays import Flag, Index, Scalar, eps, literal, norm, safe_divisor, where
 from ..plumbing.final import final
 from ..plumbing.limits import count, number, setting
 from ..status import Code, Outcome
@@ -49,7 +48,7 @@ class Fixed(ParameterRule, HybridRule):
         return curve.unit * (curve.unit * (curve.misfit(lam) + curve.penalty(lam)))
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        return self.lam, np.int32(Code.SUCCESS)
+        return self.lam, literal(Code.SUCCESS)
 
     def start(self, lam: Scalar) -> Scalar:
         return jnp.zeros_like(lam)

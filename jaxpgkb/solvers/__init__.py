@@ -1,1 +1,1 @@
-"""The three solvers, the plan that picks their engine, the loop around it, and derivatives."""
+"""The three solvers, the plan that picks their strategy, and the outer methods that call them."""

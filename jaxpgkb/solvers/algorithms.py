@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..krylov.audit import audit, correction, refinement
@@ -24,6 +23,7 @@ from ..plumbing.arrays import (
     Scalar,
     Square,
     Vector,
+    literal,
     norm,
     put,
     row,
@@ -111,7 +111,7 @@ def spr(process: Process, rule: StoppingRule | None) -> tuple[Run, Index, Outcom
 
     run = process.run(iterate)
     if rule is None:
-        return run, run.taken, np.int32(Code.SUCCESS)
+        return run, run.taken, literal(Code.SUCCESS)
     past = stop_gradient(run.iterates)
     residuals = where(run.taken > 0, past.residual_norm[1:], past.residual_norm[0])  # with no step, judge x = 0
     k_1, code = rule.pick(unit * residuals, unit * past.penalty_norm[1:], run.taken)  # line 6

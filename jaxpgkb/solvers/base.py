@@ -149,7 +149,7 @@ def _solve_by_values(request: Request, solver: Solver) -> Solution:
 
     noise = request.noise
     if noise is not None and noise.gaussian and not isinstance(request.M, Term):
-        plain = ~noise.for_data(request.arrays.b).reweights
+        plain = jnp.logical_not(noise.for_data(request.arrays.b).reweights)
         return either(plain, solve(dataclasses.replace(request, noise=None)), lambda: _solve_sample(request, solver))
     if solver.minimises and symmetry_matters(request, solver.rule, solver.inner):
         symmetric = request.with_bases(request.bases_of_a[1])

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..choice.cooling import Cooled
@@ -32,6 +31,7 @@ from ..plumbing.arrays import (
     Vector,
     cast,
     clip,
+    literal,
     mean,
     pseudorandom,
     safe_divisor,
@@ -122,7 +122,7 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _P
 def _start(request: Request, solver: Any) -> _State:
     arrays, zero = request.arrays, jnp.zeros((), request.arrays.b.dtype)
     x = next(v for v in (arrays.x0, arrays.prior_mean, jnp.full(request.A.in_shape, zero)) if v is not None)
-    x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, np.int32(0)
+    x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, literal(0)
     return _State(
         point=Point(x, request.A.mv(x)),
         lam=zero + jnp.nan if arrays.lam0 is None else arrays.lam0,

@@ -4,12 +4,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..model.objective import Objective, Point, misfit_of_values
 from ..model.request import Request
-from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, clip, eps, pseudorandom, safe_divisor, safe_norm, where
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    Scalar,
+    T,
+    Vector,
+    clip,
+    eps,
+    literal,
+    pseudorandom,
+    safe_divisor,
+    safe_norm,
+    where,
+)
 
 _SUFFICIENT = 0.1
 """The share of its predicted gain that a step must make: Armijo's condition."""
@@ -115,4 +127,4 @@ def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: Point,
         untestable = (carry[1] == 0) & jnp.all(x == at.x)
         return ~(untestable | run.call(_agree, linear, at, Point(x, request.A.mv(x)))), carry[1] + 1
 
-    return run.while_loop(lambda carry: carry[0] & (carry[1] < _TRIES), attempt, (wanted, np.int32(0)))[0]
+    return run.while_loop(lambda carry: carry[0] & (carry[1] < _TRIES), attempt, (wanted, literal(0)))[0]

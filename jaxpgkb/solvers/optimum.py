@@ -84,16 +84,18 @@ def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
 
     def optimum(inputs: _Inputs) -> Optimum:
         problem, judge, lam = inputs.problem, inputs.judge, inputs.rule.known
-        curve = curve_of and curve_of(problem)
+        if curve_of is None:
+            assert lam is not None
+            return Optimum(local.minimiser(problem, lam, found.x), lam, None, None)
+        curve, criterion, dof = curve_of(problem), None, None
         if lam is None:
             lam = root(Choice(judge.slope, curve, here.chosen), found.lam)
-        x, criterion, dof = local.minimiser(problem, lam, found.x), None, None
         if found.criterion is not None:
             criterion = judge.score(curve, lam)
         if found.dof is not None:
             fitted = curve.dof(lam)
             dof = fitted, curve.size - fitted
-        return Optimum(x, lam, criterion, dof)
+        return Optimum(local.minimiser(problem, lam, found.x), lam, criterion, dof)
 
     return optimum
 
@@ -109,4 +111,6 @@ def _likelihood(problem: Problem, strategy: Strategy, optimum: Optimum, size: Sc
         log_determinant, data = log_determinant + covariates.log_determinant, data + len(covariates.mix)
     normalisation = Normalisation(log_determinant, p, data, jnp.full_like(data, 1 + jnp.iscomplexobj(x)))
     curve = dataclasses.replace(curve_at(system, x, lam), size=size, at_centre=normalisation)
-    return dataclasses.replace(curve, objective=jnp.stack([optimum.criterion, 0 * lam])) if problem.quadratic else curve
+    if not problem.quadratic or optimum.criterion is None:
+        return curve
+    return dataclasses.replace(curve, objective=jnp.stack([optimum.criterion, 0 * lam]))

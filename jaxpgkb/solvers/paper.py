@@ -5,13 +5,25 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..krylov.basis import basis_size
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
-from ..plumbing.arrays import Flag, Index, Scalar, Vector, combine, norm, row, safe_divisor, stop_gradient, when, where
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    Scalar,
+    Vector,
+    combine,
+    literal,
+    norm,
+    row,
+    safe_divisor,
+    stop_gradient,
+    when,
+    where,
+)
 from ..plumbing.final import final
 from ..plumbing.internals import while_loop
 from ..preconditioners.options import CG, Direct
@@ -62,7 +74,7 @@ class _Projection(Solver):
         steps = min(self.max_steps or 200, *problem.system.A.shape)
         problem = self._within_memory(problem, request, basis_size(*request.A.shape, steps), steps)
         inner, tight = self.inner or default_inner(problem.system), is_differentiated((problem, self))
-        x, zero, none = problem.start(), jnp.zeros_like(problem.system.unit), np.int32(0)
+        x, zero, none = problem.start(), jnp.zeros_like(problem.system.unit), literal(0)
         start = _Pass(x, zero, zero, none, none, History.empty(steps, x, self.keep_iterates))
 
         def one_pass(system: System) -> _Pass:
@@ -113,7 +125,7 @@ def _lagged_diffusivity(problem: Problem, one_pass: Callable[[System], _Pass], s
     def unfinished(carry: tuple[_Pass, Flag, Index]) -> Flag:
         return problem.valid & ~carry[1] & (carry[0].code < Code.NO_CONVERGENCE)
 
-    carry = start, jnp.bool_(False), np.int32(0)
+    carry = start, jnp.bool_(False), literal(0)
     end, settled, _ = while_loop(unfinished, reweight, carry, max_steps=_PASSES, kind="checkpointed")
     return end._replace(code=worst(end.code, flag(~settled, Code.PASSES_NOT_SETTLED)))
 

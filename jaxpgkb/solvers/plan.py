@@ -268,7 +268,7 @@ def _for_any_problem(
         preconditioner, descent = factors, Descent(_newton(problem, factors, aim, to_the_end=True))
         factorise = _sweeps(factors.band, system.A.shape[1]) if isinstance(factors, Banded) else DenseGSVD
     if rule.known is not None:
-        return Known("split", aim, descent, preconditioner)
+        return Known(aim, descent, preconditioner)
     return Climb(aim, Rungs(descent, signs, factors if rule.needs_trace else None), preconditioner, factorise)
 
 
@@ -292,7 +292,7 @@ def _for_quadratic(
         refinement = Refinement(aim, fixed)
         if is_cheap(problem) and not rtol_given:
             refinement = Refinement(aim, fixed, eps(system.b) ** 0.6)
-        return Known("cg", aim, Descent(refinement), fixed)
+        return Known(aim, Descent(refinement), fixed)
 
     trace: DenseGSVD | Probes | None = None
     if small_trace:

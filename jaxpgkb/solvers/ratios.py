@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -27,6 +26,7 @@ from ..plumbing.arrays import (
     combine,
     dot,
     eps,
+    literal,
     safe_divisor,
     select,
     stop_gradient,
@@ -80,7 +80,7 @@ def solve_jointly(solve: SolveOne, request: Request, solver: Any) -> Solution:
         solver = eqx.tree_at(lambda s: s.inner, solver, Direct(), is_leaf=lambda v: v is None)
     search = _Search(solve, isinstance(solver._strategy(first), Exact))
     inputs = request, solver, balanced
-    ratios, outcome = balanced[:0], np.int32(Code.SUCCESS)
+    ratios, outcome = balanced[:0], literal(Code.SUCCESS)
     if len(balanced) > 1:
         ratios, outcome = search.run(stop_gradient(inputs))
         ratios = root(_Level(inputs, search), ratios)
@@ -155,7 +155,7 @@ class _Search:
                 best, H, radius, step * jnp.minimum(radius / safe_divisor(jnp.max(jnp.abs(step))), 1), d.made + 1
             )
 
-        start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, np.int32(0))
+        start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, literal(0))
         end = lax.while_loop(unfinished, advance, start)
         settled = (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
         # Towards an infinite ratio the loss levels off as exp(-ratio), so its slope is what is left to gain.

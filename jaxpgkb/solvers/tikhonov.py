@@ -15,7 +15,7 @@ from ..minimisers.log import Log
 from ..minimisers.newton import not_pressed
 from ..model.problem import Problem
 from ..model.request import Request
-from ..plumbing.arrays import Scalar, Vector, eps, is_concrete, stop_gradient, when, where
+from ..plumbing.arrays import Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
 from ..plumbing.final import final
 from ..plumbing.limits import setting
 from ..preconditioners.options import CG, Direct
@@ -88,14 +88,14 @@ class Tikhonov(Solver):
         strategy, rule = self._strategy(problem), self.rule
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_SPLIT)
         problem = self._within_memory(problem, request, strategy.storage(*request.A.shape), max_steps)
-        fixed, code = problem.without_derivatives(), np.int32(Code.SUCCESS)
+        fixed, code = problem.without_derivatives(), literal(Code.SUCCESS)
         if rule._is_likelihood:
             nullity, code = _nullity(fixed, strategy)
             rule = rule._with_nullity(nullity)
 
         history = History.empty(max_steps, fixed.first_estimate, self.keep_iterates)
-        searching = np.bool_(True) if self.progress and rule.known is None else None
-        log = Log(np.int32(0), history, searching, strategy.aim.error if self.progress else None, max_steps)
+        searching = literal(True) if self.progress and rule.known is None else None
+        log = Log(literal(0), history, searching, strategy.aim.error if self.progress else None, max_steps)
         found = strategy.run(fixed, stop_gradient(rule), stop_gradient(self._first_lambda(fixed)), log)
         x, outcome = self._judged(fixed, strategy, found)
         found = stop_gradient(found._replace(x=x, review=None))
@@ -138,8 +138,10 @@ def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
     """The dimension of M's null space; and a caution if rounding confused small eigenvalues of M with zeros."""
     system, structure = problem.system, problem.structures[1]
     traces, known = strategy.traces(system), structure.nullity
-    computed = known is None or isinstance(traces, Factorisation)
-    nullity = traces.nullity(system) if computed else jnp.full_like(system.unit, known)
+    if known is None or isinstance(traces, Factorisation):
+        nullity = traces.nullity(system)
+    else:
+        nullity = jnp.full_like(system.unit, known)
     known = 0 if structure.definite else known
     return nullity, flag(known is not None and jnp.abs(nullity - known) > 0.5, Code.LOW_PRECISION)
 

@@ -11,7 +11,7 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact
 
-from ...plumbing.arrays import Flag, Shape, Vector, abs2, eps, is_concrete
+from ...plumbing.arrays import Flag, Shape, Vector, abs2, eps, is_concrete, literal
 from ...plumbing.final import final
 from ..base import Known, Operator, transpose
 from ..inputs import as_array, as_shape, map_stack, stack_axes
@@ -156,7 +156,7 @@ class Convolution(Operator):
         """On the grid, where x begins after these `delays`."""
         grid = self._grid
         padding = [(delay, size - n - delay, 0) for delay, size, n in zip(delays, grid, x.shape, strict=True)]
-        x = lax.pad(x, np.zeros((), x.dtype), padding)
+        x = lax.pad(x, literal(0, x.dtype), padding)
         if jnp.iscomplexobj(self.psf):
             return jnp.fft.ifftn(spectrum * jnp.fft.fftn(x))
         return by_parts(lambda part: jnp.fft.irfftn(spectrum * jnp.fft.rfftn(part), grid), x)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Scalar, Shape, Vector, abs2, magnitude, mean, rsqrt, safe_divisor, sqrt
+from ...plumbing.arrays import Scalar, Shape, Vector, abs2, literal, magnitude, mean, rsqrt, safe_divisor, sqrt
 from ...plumbing.final import final
 from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
@@ -89,7 +89,7 @@ class EdgePenalty(_Thresholded):
     def features(self, x: Vector) -> Features:
         def differences(axis: int) -> Vector:
             after = [(0, int(a == axis), 0) for a in range(x.ndim)]
-            return lax.pad(jnp.diff(x, axis=axis), np.zeros((), x.dtype), after)
+            return lax.pad(jnp.diff(x, axis=axis), literal(0, x.dtype), after)
 
         return self._per_step(jnp.stack([differences(axis) for axis in range(x.ndim)]))
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, combine, is_concrete, sqrt
+from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, combine, is_concrete, literal, sqrt
 from ...plumbing.final import final
 from ...plumbing.limits import count, number
 from ..adapters.convert import as_operator
@@ -23,7 +23,7 @@ from ..transforms import Cosine, Transform, along
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
-    return lax.pad(x, np.zeros((), x.dtype), [(before, after, 0) if a == axis else (0, 0, 0) for a in range(x.ndim)])
+    return lax.pad(x, literal(0, x.dtype), [(before, after, 0) if a == axis else (0, 0, 0) for a in range(x.ndim)])
 
 
 def _over(v: Any, span: Any) -> Any:
