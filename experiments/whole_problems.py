@@ -210,7 +210,7 @@ def draw(layout: Layout, seed: int) -> Draw:
 
 
 def _widened(v: Any) -> Any:
-    return v.astype(np.result_type(v, float)) if hasattr(v, "astype") else v
+    return v.astype(np.result_type(v.dtype, float)) if hasattr(v, "astype") else v
 
 
 def _reweighted(layout: Layout, A: np.ndarray, b: np.ndarray, L: np.ndarray, keywords: dict[str, Any]) -> Reweighted:

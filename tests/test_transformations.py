@@ -90,7 +90,8 @@ def test_noise_std_and_dof_have_their_derivatives(engine):
 
     both, t = jax.jit(jax.jacfwd(outputs, has_aux=True)), np.array([0, 1.0])
     found = both(t)[0]
-    assert_allclose(found[:, 0], [1, 0], atol=0.01 if engine == "split" else 1e-4)  # in the scale of b
+    # In the scale of b: to the accuracy that the manual states, or that of the ladder's slope
+    assert_allclose(found[:, 0], [1, 0], atol=0.03 if engine == "split" else 1e-3)
     assert error(found, finite_difference(lambda t: both(t)[1], t, 0.01)) < 0.02
 
 
@@ -133,6 +134,12 @@ def test_deblur_has_one_answer_whether_or_not_it_is_clipped(penalty):
     assert eager[0][1].max() > 1000  # the lamp is far brighter than the ceiling
     for found in jax.jit(jax.vmap(restore))(pair)[1], jax.lax.map(jax.grad(restore, has_aux=True), pair)[1]:
         assert max(map(error, found, eager)) < 1e-4
+
+
+def test_the_gradient_of_a_stack_whose_dof_is_not_known():
+    (A, b, M), solver = SMALL, pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG())
+    gradient = jax.grad(lambda stack: solver(A, stack, M).x.sum())(np.stack([b, -b]))
+    assert_allclose(gradient, 2 * [A @ np.linalg.solve(A.T @ A + 0.1 * M, np.ones(len(M)))], rtol=1e-6)
 
 
 def test_heavy_smoothing_in_float32_has_its_gradient():

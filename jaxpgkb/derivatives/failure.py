@@ -27,10 +27,9 @@ def answers(solution: Solution) -> tuple[Any, ...]:
     return tuple(v for v in (*found, solution.dof, solution.noise_std) if v is not None)
 
 
-def _finite(solution: Solution) -> Solution:
-    return eqx.tree_at(
-        answers, solution, replace_fn=lambda v: where(solution.status.failed & jnp.isnan(v), _STAND_IN, v)
-    )
+def _with_stand_in(solution: Solution, value: float = _STAND_IN) -> Solution:
+    failed = solution.status.failed
+    return eqx.tree_at(answers, solution, replace_fn=lambda v: where(failed & jnp.isnan(v), value, v))
 
 
 def _nan_where_used(failed: Flag, cotangent: Vector) -> Vector:
@@ -45,7 +44,8 @@ def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
 
 @eqx.filter_custom_jvp
 def in_any_mode(solve: Hoisted) -> Solution:
-    return solve()
+    # This changes no value. JAX fails if, under vmap, a result is batched only in the rule for its derivative.
+    return _with_stand_in(solve(), jnp.nan)
 
 
 @in_any_mode.def_jvp
@@ -66,7 +66,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
         )
 
     change = linear(jax.tree.map(lambda t: where(failed, 0, t), tangent))
-    return _finite(solution), eqx.tree_at(answers, change, replace_fn=with_nan_if_used)
+    return _with_stand_in(solution), eqx.tree_at(answers, change, replace_fn=with_nan_if_used)
 
 
 def in_reverse_mode(solve: Hoisted) -> Solution:
@@ -83,7 +83,7 @@ def _reverse(solve: Hoisted) -> Solution:
 def _forward(moves: Any, solve: Hoisted) -> tuple[Solution, Any]:
     floats, pullback, rest = jax.vjp(*_split(solve, moves), has_aux=True)
     solution = eqx.combine(floats, rest)
-    return _finite(solution), (pullback, floats, solution.status.failed)
+    return _with_stand_in(solution), (pullback, floats, solution.status.failed)
 
 
 @_reverse.def_bwd

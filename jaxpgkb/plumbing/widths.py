@@ -58,7 +58,7 @@ def map_in_turns(fn: Callable[[Any], T], items: Any, at_once: int) -> T:
     if min(at_once, total) <= 1:
         return lax.map(fn, items)
     indices = in_turns(jnp.arange(total, dtype=jnp.int32), at_once)  # random keys cannot be padded
-    found = lax.map(jax.vmap(lambda i: fn(jax.tree.map(lambda v: v[i], items))), indices)
+    found = lax.map(jax.vmap(lambda i: fn(jax.tree.map(lambda v: jnp.asarray(v)[i], items))), indices)
     return jax.tree.map(lambda v: v.reshape(indices.size, *v.shape[2:])[:total], found)
 
 

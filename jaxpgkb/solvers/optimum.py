@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ..choice.base import Found, Strategy
-from ..choice.local import Local
+from ..choice.local import Local, Swept
 from ..curves.base import Curve, Expansion, Normalisation
 from ..derivatives.conditions import Choice
 from ..derivatives.implicit import deferred, root
@@ -43,7 +43,7 @@ def differentiable(
     optimum = deferred(_near, inputs, optimum)
     x, lam = optimum.x, optimum.lam
     if rule._is_likelihood:
-        curve = _likelihood(problem, strategy, optimum, (found.near or problem.system).size)
+        curve = _likelihood(problem, strategy, optimum, found)
         return optimum._replace(criterion=rule.criterion(curve, lam)), stop_gradient(curve.at_centre)
     if criterion is None:
         return optimum._replace(criterion=rule.criterion(curve_at(problem.lagged_model(x), x, lam), lam)), None
@@ -100,17 +100,20 @@ def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
     return optimum
 
 
-def _likelihood(problem: Problem, strategy: Strategy, optimum: Optimum, size: Scalar) -> Expansion:
+def _likelihood(problem: Problem, strategy: Strategy, optimum: Optimum, found: Found) -> Expansion:
     """The curve at the optimum, with the `Normalisation` of the quadratic model there, in the user's units."""
     x, lam = optimum.x, optimum.lam
     system = dataclasses.replace(problem.newton_model(x), free=problem.free(x))
     log_determinant, p = strategy.traces(stop_gradient(system)).log_determinant(system.homogeneous(), lam)
     log_determinant += 2 * p * (jnp.log(system.unit) - jnp.log(problem.x_unit))  # A was divided by unit / x_unit
-    data = size
+    data = size = (found.near or system).size
     if (covariates := problem.fidelity.covariates(None)) is not None:
         log_determinant, data = log_determinant + covariates.log_determinant, data + len(covariates.mix)
     normalisation = Normalisation(log_determinant, p, data, jnp.full_like(data, 1 + jnp.iscomplexobj(x)))
     curve = dataclasses.replace(curve_at(system, x, lam), size=size, at_centre=normalisation)
     if not problem.quadratic or optimum.criterion is None:
         return curve
-    return dataclasses.replace(curve, objective=jnp.stack([optimum.criterion, 0 * lam]))
+    least, own = optimum.criterion, curve.objective[0]
+    if not isinstance(found.local, Swept):  # through x, the derivative makes up for the rounding in x
+        least = stop_gradient(least) + (own - stop_gradient(own))
+    return dataclasses.replace(curve, objective=jnp.stack([least, 0 * lam]))
