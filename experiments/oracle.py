@@ -155,7 +155,9 @@ class Reweighted(Oracle):
             w, v = self._weights(u, b)
             return self.least_squares(np.r_[w[:, None] * self.A, np.sqrt(lam * v)[:, None] * self.L], w * b)
 
-        u, unit = self.start, np.linalg.norm(b) / np.linalg.norm(self.A, axis=0)
+        gains = np.linalg.norm(self.A, axis=0)
+        gains[: self.n] = gains[: self.n].max()
+        u, unit = self.start, np.linalg.norm(b) / gains
         for _ in range(5):  # Powell's method can stall at a kink, which plain rounds then pass
             found = scipy.optimize.root(lambda z: refit(unit * z)[0] / unit - z, u / unit, tol=1e-13)
             u = unit * found.x

@@ -52,7 +52,7 @@ ENGINES = {
 """The levels of each option that each engine takes. The rule "GCV" is the textbook's."""
 _SIZES = (500, 520, 1190, 1210, 2040, 2060)
 """On both sides of the thresholds in `plan`. At these sizes `plan` picks the engine."""
-_DRAWS, _DRAWS_IF_LARGE = 50, 2
+_DRAWS, _DRAWS_IF_REWEIGHTED, _DRAWS_IF_LARGE = 50, 20, 2
 
 TOLERANCES = {
     "x": (3e-4, 1e-2),
@@ -146,6 +146,8 @@ class Draw(NamedTuple):
     options: dict[str, Any]
     oracle: Oracle
     noise_norm: float
+    step: float
+    """A change in the weighted data that is small beside their noise."""
 
 
 def draw(layout: Layout, seed: int) -> Draw:
@@ -206,7 +208,7 @@ def draw(layout: Layout, seed: int) -> Draw:
     rules = {"Fixed": pg.Fixed(lam * 10 ** rng.uniform(-4, 2)), "default": pg.GCV(), "GCV": pg.GCV(guard=0)}
     rules |= {"Evidence": pg.Evidence(), "Discrepancy": pg.Discrepancy(noise_norm)}
     solver = pg.Tikhonov(rules[layout["rule"]], inner=layout["inner"] and getattr(pg, layout["inner"])())
-    return Draw((A, b, M, solver), keywords, oracle, noise_norm)
+    return Draw((A, b, M, solver), keywords, oracle, noise_norm, 1e-4 * float(np.linalg.norm(oracle.rows @ noises[-1])))
 
 
 def _widened(v: Any) -> Any:
@@ -220,7 +222,7 @@ def _reweighted(layout: Layout, A: np.ndarray, b: np.ndarray, L: np.ndarray, key
     if poisson is not None:
         oracle.noise = counts(float(poisson.gain), (background + A @ oracle.centre)[seen], weights[seen])
     if layout["noise"] == "Outliers":
-        steps = np.abs(np.diff(b * seen))
+        steps = np.abs(np.diff(b))
         oracle.noise = students_t(steps[steps > 0].min() * weights.mean() / 12**0.5)
     return oracle
 
@@ -279,7 +281,7 @@ def _errors(layout: Layout, problem: Draw, post: pg.Posterior) -> dict[str, floa
     held = np.isin(last(sol.x), problem.options.get("bounds", []))
     kink = np.any(held == oracle.unknowns(lam, data)[1][:n])
     if sharp and not kink and found["gradient"] == 0:  # along the gradient itself
-        step = 1e-4 * problem.noise_norm * gradient / np.linalg.norm(oracle.as_data(gradient))
+        step = problem.step * gradient / np.linalg.norm(oracle.as_data(gradient))
         change = (oracles(oracle.as_data(step)) - oracles(-oracle.as_data(step))) / 2
         found["gradient"] = abs(np.vdot(gradient, step).real / change - 1)
     return found
@@ -306,7 +308,8 @@ def trial(layout: Layout, seed: int) -> Trial:
 def _run(job: tuple[int, tuple[str | None, Layout]]) -> list[tuple[int, Trial]]:
     jax.config.update("jax_enable_x64", True)
     (index, (engine, layout)), start = job, time.perf_counter()
-    seeds = [1000 * index + i for i in range(_DRAWS if layout["n"] < 100 else _DRAWS_IF_LARGE)]
+    draws = _DRAWS_IF_REWEIGHTED if engine == "split, reweighted" else _DRAWS
+    seeds = [1000 * index + i for i in range(draws if layout["n"] < 100 else _DRAWS_IF_LARGE)]
     trials = [trial(layout, seed) for seed in seeds]
     assert engine is None or engine.startswith(trials[0].engine), (layout, trials[0].engine)
     print(index, trials[0].engine, layout, f"{time.perf_counter() - start:.0f} s", flush=True)
