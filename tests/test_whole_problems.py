@@ -7,6 +7,13 @@ from experiments.whole_problems import ENGINES, layouts, trial
 DRAWS = 8
 
 
+def test_a_criterion_that_falls_to_the_end_of_a_coarse_table_gets_its_caution():
+    plain = dict.fromkeys(("bounds", "whiten", "covariates", "stack"), False) | {"inner": None, "noise": None}
+    layout = {"A": "identity", "M": "sum", "n": 40, "rule": "default", "field": "real", "bits": 64}
+    layout |= plain | {"weights": True, "prior_mean": True}
+    assert trial(layout, 29037) == ("banded", "no answer", "flat_criterion")
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_every_value_is_right_or_doubted(engine):
     # With the identity as A and little noise, textbook GCV has no minimum, and there would be nothing to check.

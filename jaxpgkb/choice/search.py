@@ -29,7 +29,9 @@ def search(rule: ParameterRule, curve: Curve, low: Scalar, high: Scalar) -> tupl
         return model, where(code == Code.SUCCESS, clip(choice, low, high), lam), exact_within
 
     model, lam = polish(look, zeros_from(refined, lam)[0], lam)
-    return lam, code, model
+    # Where the criterion is nearly flat, the coarse curve can show a minimum that the true one lacks.
+    at_an_end = (code == Code.SUCCESS) & ((lam <= low) | (lam >= high))
+    return lam, where(at_an_end, literal(rule.caution), code), model
 
 
 def polish(look: Callable[[T, Scalar], tuple[T, Scalar, Scalar]], seen: T, lam: Scalar) -> tuple[T, Scalar]:
