@@ -29,7 +29,7 @@ def edge_weights(data: Any) -> Job:
 def hole() -> Job:
     seen = np.ones((SIDE, SIDE))
     seen[64:192, 64:192] = 0
-    b, M = pg.problems.photograph(SIDE) + 0.02 * rng.standard_normal(seen.shape), pg.GradientPenalty(seen.shape, 2)
+    b, M = pg.problems.photograph(SIDE) + 0.02 * rng.standard_normal(seen.shape), pg.GradientPenalty(seen.shape)
     return lambda: pg.posterior(pg.Identity(b.shape), b, M, pg.Tikhonov(pg.Fixed(0.1)), weights=seen, throw=False)
 
 

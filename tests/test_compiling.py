@@ -30,24 +30,28 @@ def equations(jaxpr):
     return sum(sum(map(equations, parts)) if parts else 1 for parts in inner)
 
 
+@pytest.fixture
+def in_32_bits():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.mark.parametrize(
     ("call", "limits"), [("Fixed", (1200, 2000)), ("default", (2500, 5500)), ("deblur", (3000, 7000))], ids=str
 )
-def test_the_size_of_the_program(call, limits):
+def test_the_size_of_the_program(call, limits, in_32_bits):
     """It sets the time of a first call. The limits are for JAX 0.10, and other versions get a tenth more."""
-    with jax.enable_x64(False):
-        psf, image = np.float32(pg.problems.disc_psf(3)), jnp.ones((128, 128))
-        blurring, smoothness = pg.Convolution(psf, image.shape), pg.GradientPenalty(image.shape)
-        solver = pg.Tikhonov(pg.Fixed(1e-3)) if call == "Fixed" else pg.Tikhonov()
+    psf, image = np.float32(pg.problems.disc_psf(3)), jnp.ones((128, 128))
+    blurring, smoothness = pg.Convolution(psf, image.shape), pg.GradientPenalty(image.shape)
+    solver = pg.Tikhonov(pg.Fixed(1e-3)) if call == "Fixed" else pg.Tikhonov()
 
-        def restore(b):
-            sol = pg.deblur(b, psf, throw=False) if call == "deblur" else solver(blurring, b, smoothness, throw=False)
-            return sol.x
+    def restore(b):
+        sol = pg.deblur(b, psf, throw=False) if call == "deblur" else solver(blurring, b, smoothness, throw=False)
+        return sol.x
 
-        for fn, limit in zip((restore, jax.grad(lambda b: jnp.sum(restore(b) ** 2))), limits, strict=True):
-            assert equations(jax.make_jaxpr(fn)(image).jaxpr) <= limit * (
-                1 if jax.__version__.startswith("0.10.") else 1.1
-            )
+    for fn, limit in zip((restore, jax.grad(lambda b: jnp.sum(restore(b) ** 2))), limits, strict=True):
+        assert equations(jax.make_jaxpr(fn)(image).jaxpr) <= limit * (1 if jax.__version__.startswith("0.10.") else 1.1)
 
 
 def test_a_concrete_jax_number_under_jit_and_in_tune():
