@@ -7,7 +7,6 @@ import sys
 import weakref
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
@@ -26,8 +25,12 @@ PLAIN = pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG(preconditioner=None))
 
 def equations(jaxpr):
     """Those at the leaves. XLA inlines a function, so it counts at each place that calls it."""
-    inner = [list(jax.extend.core.jaxprs_in_params(equation.params)) for equation in jaxpr.eqns]
-    return sum(sum(map(equations, parts)) if parts else 1 for parts in inner)
+    total = 0
+    for equation in jaxpr.eqns:
+        values = (v for value in equation.params.values() for v in (value if isinstance(value, tuple) else [value]))
+        inner = [equations(v) for v in values if hasattr(v, "eqns")]
+        total += sum(inner) if inner else 1
+    return total
 
 
 @pytest.fixture

@@ -47,8 +47,8 @@ class Circulant(LinearStep):
     """Where A is a convolution and M a stencil: four transforms, or two if A is a number.
 
     On a periodic grid that holds x, P = H'H + lam M has all of G's terms, and those that the edges cut off. So P - G is
-    semidefinite, and ADMM still converges if it steps by P^-1 in place of G^-1. With `RoughCG`, `deblur` is three times
-    slower.
+    semidefinite, and ADMM still converges if it steps by P^-1 in place of G^-1. With `RoughCG`, `deblur` is nearly
+    three times slower.
 
     Reference: E. K. Ryu, S. Ko and J.-H. Won, SIAM J. Sci. Comput. 42(1), 2020.
     """
