@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..curves.table import Spline
 from ..model.problem import Problem
-from ..model.system import System
+from ..model.system import System, rough_norm
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -50,8 +50,7 @@ def first_lambda(problem: Problem) -> Scalar:
     """Above most answers. The rungs move with it, so it is smooth in the problem, and scales as lambda does."""
     system = problem.system
     v = pseudorandom(system.A.in_shape, system.b.dtype)
-    image = system.A.mv(v)
-    a_norm = safe_divisor(norm(system.A.rmv(image)) / safe_divisor(norm(image)))
+    a_norm = rough_norm(system.A, v)
     # The entries of x are about |b| / (|A| sqrt(n)).
     b_norm = safe_divisor(norm(system.b))
     x = b_norm / (a_norm * v.size**0.5) * v

@@ -80,7 +80,7 @@ class Spline(Table):
         rows = lax.dynamic_slice_in_dim(self.logs, i.astype(jnp.int32) - 1, 3, allow_negative_indices=False)
         (before, here, after), s = jnp.unstack(rows), t - i
         # A parabola within half a step of point i, and its tangents beyond the ends
-        share = jnp.minimum(jnp.maximum(s + 0.5, 0), 1)
+        share = clip(s + 0.5, 0, 1)
         bend = share * (s + 0.5 - share / 2)
         return here + (here - before) * s + ((after - here) - (here - before)) * bend
 
