@@ -45,8 +45,8 @@ from .search import polish
 
 _REACH = {False: 1.25, True: 1.0}
 """The power of eps, beside the first rung, at which the ladder ends; by whether the minimiser is gradual."""
-_MARGIN, _CHEAP_MARGIN = 0.51, 2.5
-"""The rungs wanted on each side of the choice. The spline needs half of one; cheap ones also step over a ripple."""
+_MARGIN, _CHEAP_MARGIN = 1.01, 2.5
+"""The rungs wanted on each side of the choice. The spline needs one; cheap ones also step over a ripple."""
 _SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
 """So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
 _NEAR_IDENTITY = 0.5
@@ -101,7 +101,7 @@ class Climb(Strategy):
             reached=found.reached,
             settled=found.settled,
             log=log,
-            local=_ThreeRungs(hessian, self.rungs, ladder, log.max_steps),
+            local=_FourRungs(hessian, self.rungs, ladder, log.max_steps),
             short_of_choice=ladder.next >= 0,
             curve=curve,
             near=curve,
@@ -113,7 +113,7 @@ class Climb(Strategy):
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.term is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
-        ladder = Ladder.start(first, gain, _REACH[self.rungs.descent.minimiser.gradual], lam, int(warm))
+        ladder = Ladder.start(first, gain, _REACH[self.rungs.descent.minimiser.gradual], lam, 1.5 * warm)
         return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, literal(False))
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
@@ -186,8 +186,8 @@ def _needs_no_curve(rule: ParameterRule) -> bool:
     return not rule.needs_trace and rule.order <= 1
 
 
-class _ThreeRungs(Local):
-    """Near its choice, the spline depends on three rungs. They were rough, so they are solved again."""
+class _FourRungs(Local):
+    """Near its choice, the spline depends on four rungs. They were rough, so they are solved again."""
 
     rungs: Rungs
     ladder: Ladder
@@ -195,7 +195,7 @@ class _ThreeRungs(Local):
 
     def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         ladder = self.ladder
-        middle = clip(jnp.rint(ladder.rung_of(ladder.lam)).astype(jnp.int32), ladder.low + 1, ladder.high - 1)
+        lowest = clip(ladder.rung_of(ladder.lam).astype(jnp.int32) - 1, ladder.low, ladder.high - 3)
         start = self.rungs.start(problem, x, lam)
 
         def curve_of(problem: Problem) -> Curve:
@@ -207,10 +207,12 @@ class _ThreeRungs(Local):
                 iterates, _, rung, _ = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)
                 return iterates, rung
 
-            lams = ladder._replace(first=first_lambda(problem)).lam_at(middle + np.arange(-1, 2, dtype=np.int32))
+            lams = ladder._replace(first=first_lambda(problem)).lam_at(lowest + np.arange(4, dtype=np.int32))
             again = lax.scan(solve, start, lams, reverse=True)[1]
             # The values are the ladder's own, and their derivatives those of the new solves.
-            rungs = lax.dynamic_slice_in_dim(ladder.rungs, middle - 1, 3) + (again - stop_gradient(again))
+            rungs = lax.dynamic_slice_in_dim(ladder.rungs, lowest, 4, allow_negative_indices=False) + (
+                again - stop_gradient(again)
+            )
             return LadderCurve.through(problem, ladder.gain, lams[0], rungs)
 
         return curve_of

@@ -113,7 +113,7 @@ class Ladder(NamedTuple):
         """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam."""
         half, zero = math.ceil(-reach * math.log(eps(lam)) / RUNG), literal(0)
         ladder = Ladder(first, gain, jnp.ones((2 * half + 1, 4), lam.dtype), zero, zero, zero, lam, zero)
-        j = clip(jnp.rint(ladder.rung_of(lam)).astype(jnp.int32) + above, 2, 2 * half)
+        j = clip(jnp.rint(ladder.rung_of(lam) + above).astype(jnp.int32), 3, 2 * half)
         return ladder._replace(low=j, high=j, next=j)
 
     def lam_at(self, rung: Any) -> Scalar:
@@ -137,14 +137,14 @@ class Ladder(NamedTuple):
         low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
         rungs = where(clip(index, low, high) == j, rung, self.rungs)
         self = self._replace(rungs=rungs, low=low, high=high)
-        curve, highest = self.curve(problem), self.lam_at(high - 0.5)
-        lam, code = rule.choose(curve, self.lam_at(low + 0.5), highest)
+        curve, highest = self.curve(problem), self.lam_at(high - 1)
+        lam, code = rule.choose(curve, self.lam_at(low + 1), highest)
         choice, bottom, top = self.rung_of(lam), _End.of(problem, rungs, low, 1), _End.of(problem, rungs, high, -1)
 
         # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
         exact_fit = bottom.misfit <= eps(lam) ** (2 * _EXACT) * dot(problem.system.b, problem.system.b)
         many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
-        noiseless = (exact_fit & many_left & (choice < low + 1)) | (top.misfit == 0)
+        noiseless = (exact_fit & many_left & (choice < low + 1.5)) | (top.misfit == 0)
         code *= ~(noiseless & (code == Code.FLAT_CRITERION))
 
         # Grow towards the choice; or if the rule has found none, wherever the curve can still change.
@@ -154,7 +154,7 @@ class Ladder(NamedTuple):
         wants_lower = near_bottom | (undecided & ~(near_top & may_rise))
         # A criterion that still falls at the top has a rival minimum above, which the rule has yet to see.
         wants_higher = near_top | undecided | (rule.slope(curve, highest) < 0)
-        too_short = high - low < 2  # for a spline
+        too_short = high - low < 3  # for a spline
         following = where(may_rise & wants_higher, high + 1, -1)
         following = where(too_short | (may_fall & wants_lower), low - 1, following)
         return self._replace(next=following, lam=lam, code=code)

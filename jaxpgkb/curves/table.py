@@ -15,6 +15,9 @@ Lambdas = Float[Array, " points"]
 Values = Float[Array, "3"]
 """The misfit, the penalty and dof at one lambda."""
 
+_TRUNCATED_POWERS = np.r_[[[-1, 1, 0, 0]], np.diff(np.eye(4), 2) @ np.diff(np.eye(4), 2).T / 6]
+"""Maps four values of a cubic B-spline's polygon to its first slope and its c_k."""
+
 
 class Table(Curve):
     """It interpolates logarithms against log(lam), where all four functions are nearly straight."""
@@ -68,7 +71,7 @@ class Table(Curve):
 
 
 class Spline(Table):
-    """A quadratic B-spline: it has no ripples to pass for minima, however far apart the values are."""
+    """A cubic B-spline. It has no ripples to pass for minima, and a minimum on it moves smoothly across a knot."""
 
     @staticmethod
     def nodes(points: int) -> np.ndarray:
@@ -76,13 +79,12 @@ class Spline(Table):
 
     def interpolated(self, lam: Scalar) -> Float[Array, " columns"]:
         t = self._place(lam) * (len(self.logs) - 1)
-        i = clip(jnp.rint(stop_gradient(t)), 1, len(self.logs) - 2)
-        rows = lax.dynamic_slice_in_dim(self.logs, i.astype(jnp.int32) - 1, 3, allow_negative_indices=False)
-        (before, here, after), s = jnp.unstack(rows), t - i
-        # A parabola within half a step of point i, and its tangents beyond the ends
-        share = clip(s + 0.5, 0, 1)
-        bend = share * (s + 0.5 - share / 2)
-        return here + (here - before) * s + ((after - here) - (here - before)) * bend
+        first = clip(jnp.floor(stop_gradient(t)) - 1, 0, len(self.logs) - 4)
+        rows = lax.dynamic_slice_in_dim(self.logs, first.astype(jnp.int32), 4, allow_negative_indices=False)
+        # f(s) = f_0 + s (f_1 - f_0) + the sum over knots k of c_k max(s - k, 0)^3, which is straight beyond the ends
+        s, f0 = t - first, entry(rows, 0)
+        basis = jnp.append(s, jnp.maximum(s - np.arange(4, dtype=s.dtype), 0) ** 3)
+        return f0 + combine(basis, combine(_TRUNCATED_POWERS.astype(s.dtype), rows - f0))
 
 
 class Chebyshev(Table):

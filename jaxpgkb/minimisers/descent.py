@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Scalar, Vector, literal, stop_gradient, where
+from ..plumbing.arrays import Scalar, Vector, literal, where
+from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
 from .base import Effort, Iterate, Minimiser, converge
 from .log import Log
@@ -45,7 +46,11 @@ class Descent(eqx.Module):
         self, problem: Problem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None = None
     ) -> tuple[Iterate, Log, Scalar]:
         """x at lam, with no derivative; and the number of steps that the first minimiser took."""
-        problem, lam, start = stop_gradient((problem, lam, start))
+        return as_constant(lambda: self._run(problem, lam, start, log, effort))
+
+    def _run(
+        self, problem: Problem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None
+    ) -> tuple[Iterate, Log, Scalar]:
         effort, unknown = effort or self.effort(log), literal(np.inf, lam.dtype)
         unsettled = {"settled": literal(False), "reached": Tolerance(unknown, unknown)}
         found, log, length = converge(self.minimiser, problem, lam, start._replace(**unsettled), log, effort)

@@ -7,8 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, PyTree
 
+from .arrays import T
 from .internals import ClosedJaxpr, Jaxpr, Literal, WrappedFun, eval_jaxpr
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -81,3 +83,17 @@ class Hoisted(eqx.Module):
     def __call__(self, *args: PyTree) -> PyTree:
         out = eval_jaxpr(self.program.jaxpr, self.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.out_tree, out)
+
+
+def as_constant(work: Callable[[], T]) -> T:
+    """`work()`, with no derivative. JAX's passes for a gradient see one equation, and do not trace its loops again."""
+    hoisted = Hoisted(work)
+    run = jax.jit(Hoisted.__call__)
+    call = jax.custom_jvp(run)
+
+    def no_change(primals: Any, _: Any) -> tuple[T, Any]:
+        result = call(*primals)
+        return result, zero_from_primal(result, symbolic_zeros=True)
+
+    call.defjvp(no_change, symbolic_zeros=True)
+    return call(hoisted)
