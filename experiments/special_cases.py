@@ -12,7 +12,7 @@ from jaxpgkb.solvers.compiling import _program
 from .common import defocus, options, table, timed
 
 Job = Callable[[], Any]
-SIDE, LENGTH, DISC = 256, 20_000, np.asarray(pg.problems.disc_psf(4))
+SIDE = 256
 rng = np.random.default_rng(0)
 
 
@@ -27,18 +27,10 @@ def edge_weights(data: Any) -> Job:
 
 
 def hole() -> Job:
-    seen = np.ones((SIDE, SIDE))
-    seen[64:192, 64:192] = 0
-    b, M = pg.problems.photograph(SIDE) + 0.02 * rng.standard_normal(seen.shape), pg.GradientPenalty(seen.shape)
+    seen = np.ones((96, 96))
+    seen[24:72, 24:72] = 0
+    b, M = pg.problems.photograph(96) + 0.02 * rng.standard_normal(seen.shape), pg.GradientPenalty(seen.shape, 2)
     return lambda: pg.posterior(pg.Identity(b.shape), b, M, pg.Tikhonov(pg.Fixed(0.1)), weights=seen, throw=False)
-
-
-def signal(kernel: bool) -> Job:
-    t = np.linspace(0, 1, LENGTH)
-    A = pg.Convolution(np.ones(5) / 5, LENGTH) if kernel else pg.Identity(LENGTH)
-    columns = None if kernel else np.c_[np.sin(300 * t), np.cos(300 * t)]
-    b, seen = A @ np.sin(20 * t) + 0.2 * rng.standard_normal(LENGTH), rng.random(LENGTH) > 0.3
-    return lambda: pg.solve(A, b, pg.GradientPenalty(LENGTH, 2), weights=seen, covariates=columns, throw=False)
 
 
 def cases(data: Any) -> dict[str, tuple[str, Any, Callable[[], Job]]]:
@@ -48,8 +40,6 @@ def cases(data: Any) -> dict[str, tuple[str, Any, Callable[[], Job]]]:
         "Circulant": ("solvers.plan.Circulant.suits", lambda *_: False, lambda: framed(pg.TotalVariation)),
         "texture": ("preconditioners.stationary.is_uniform", lambda _: True, lambda: edge_weights(data)),
         "multilevel": ("solvers.plan.with_coarse_levels", lambda precondition, *_: precondition, hole),
-        "kernels": ("solvers.plan._WIDEST_BAND", 3, lambda: signal(kernel=True)),
-        "borders": ("solvers.plan._BORDER", 0, lambda: signal(kernel=False)),
     }
 
 

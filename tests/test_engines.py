@@ -94,6 +94,16 @@ def test_short_kernels_on_a_long_signal(boundary, origin):
     assert error(sol.x, tikhonov(np.asarray(A.to_dense()), b, np.asarray(M.to_dense()), 0.3)) < 1e-10
 
 
+@pytest.mark.parametrize("extra", ["kernel", "covariates"])
+def test_heavy_smoothing_in_float32_with_more_than_the_identity(extra):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 20_000)
+    b, seen = np.float32(np.sin(20 * t) + 0.2 * rng.standard_normal(t.size)), rng.random(t.size) > 0.3
+    A = pg.Convolution(np.full(5, 0.2, np.float32), t.size) if extra == "kernel" else pg.Identity(t.size)
+    columns = None if extra == "kernel" else np.float32(np.c_[np.sin(300 * t), np.cos(300 * t)])
+    sol = pg.solve(A, b, pg.GradientPenalty(t.size, 2), weights=seen, covariates=columns)
+    assert (sol.engine, sol.x.dtype) == ("banded", np.float32) and error(sol.x, np.sin(20 * t)) < 0.03
+
+
 def test_symmetry_is_never_assumed():
     A, M, _ = reflecting(PSF, 3.0)
     skewed = eqx.tree_at(lambda op: op.psf, A, A.psf.at[0, 1].add(1e-6))

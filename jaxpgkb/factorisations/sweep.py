@@ -4,6 +4,9 @@ The sweep along the signal holds x by its differences, (x, Dx, ..., D^(k-1) x, a
 The penalty then acts on single unknowns, so nothing cancels however heavy the smoothing is, and Givens rotations
 never square the condition number.
 
+It takes short kernels and covariates too. They are no faster than by pGKB, but that cannot smooth a long signal heavily
+in float32.
+
 Reference: G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977.
 """
 
