@@ -175,6 +175,13 @@ class Reweighted(Oracle):
         dof = np.linalg.norm(np.linalg.qr(stacked[:, free])[0][: len(b)]) ** 2
         return np.linalg.norm(w * (self.A @ u - b)) ** 2, lam * np.sum(v * (self.L @ u) ** 2), dof
 
+    def criterion(self, rule: str, lam: float, b: np.ndarray, noise_norm: float) -> float:
+        if rule != "Fixed" or self.beta is None:
+            return super().criterion(rule, lam, b, noise_norm)
+        # The package has one more site, at the end, with no difference in it.
+        differences = np.r_[self.L @ self.unknowns(lam, b)[0], 0]
+        return self.values(lam, b)[0] + 2 * lam * np.sum(np.hypot(differences, self.beta))
+
 
 def students_t(least_scale: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """With 4 degrees of freedom, at a scale that is a smooth median of the residual's size."""

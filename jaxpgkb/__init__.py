@@ -16,12 +16,15 @@ from .operators.forward.interpolation import Interpolation
 from .operators.forward.tomography import FanBeam, Radon
 from .operators.nonlinear import NonLinear
 from .operators.penalties.edges import PeronaMalik, Sparsity, TotalVariation
+from .operators.penalties.filters import FilterPenalty
 from .operators.penalties.incidence import Incidence
 from .operators.penalties.learned import LearnedPenalty
-from .operators.penalties.quadratic import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty, gram
+from .operators.penalties.networks import Denoiser, Regularizer
+from .operators.penalties.quadratic import GradientPenalty, Laplacian, MaternPenalty, gram
 from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
 from .operators.terms import Term
+from .operators.wavelet import Wavelet
 from .posterior import Posterior, posterior
 from .preconditioners.options import CG, Direct
 from .rules.base import HybridRule, ParameterRule, StoppingRule
@@ -43,6 +46,7 @@ __all__ = [
     "WGCV",
     "Convolution",
     "Curve",
+    "Denoiser",
     "Diffusion",
     "Direct",
     "Discrepancy",
@@ -69,6 +73,7 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Radon",
+    "Regularizer",
     "SecantUpdate",
     "Solution",
     "SolveError",
@@ -79,6 +84,7 @@ __all__ = [
     "Term",
     "Tikhonov",
     "TotalVariation",
+    "Wavelet",
     "as_operator",
     "bidiagonalize",
     "check_adjoint",

@@ -14,9 +14,10 @@ from .model.diagnosis import correlation
 from .model.fidelity import Fidelity
 from .model.pose import pose
 from .model.request import read
-from .operators.adapters.quadratic import as_penalty
 from .operators.algebra import Identity
 from .operators.forward.convolution import Convolution
+from .operators.penalty import as_penalty
+from .operators.trees import ravel, shape_of
 from .plumbing.arrays import Scalar
 from .posterior import Posterior
 from .rules.base import ParameterRule
@@ -49,7 +50,9 @@ def _single(sol: Solution) -> None:
 
 def _frozen(M: Any, sol: Solution) -> Any:
     _single(sol)
-    return as_penalty(M)._with_one_lambda(sol.lam)[0].linearize(sol.x)
+    if sol.engine in ("lbfgs", "anderson"):
+        raise TypeError("This plot needs an M, which a Regularizer or a Denoiser lacks. Near lam, use sol.curve.")
+    return as_penalty(M)._on_shape(shape_of(sol.x))._with_one_lambda(sol.lam)[0].linearize(ravel(sol.x))
 
 
 def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":

@@ -11,14 +11,16 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
+from .operators.inputs import ravel_stack
 from .operators.transforms import by_parts
+from .operators.trees import shape_of
 from .plumbing.arrays import Index, Scalar, Vector, is_concrete, stop_gradient
 from .plumbing.limits import count, number
 from .solution import Solution
 from .solvers.compiling import compiled, unsplit
 from .solvers.laplace import Laplace
 from .solvers.plan import samples_at_once
-from .solvers.result import raise_or_warn
+from .solvers.result import raise_or_warn, with_trees
 from .solvers.tikhonov import Tikhonov
 from .status import Code, Status, worst
 
@@ -47,8 +49,15 @@ class Posterior(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         return self.status.code == Code.SUCCESS
 
+    def _flat(self, tree: Any) -> Vector:
+        return ravel_stack("x", tree, self._request.x_shape)
+
+    @property
+    def _x(self) -> Vector:
+        return self._flat(self.solution.x)
+
     def _call(self, fn: Any, *args: Any) -> Any:
-        mode = self._inner, self.solution.x, self.solution.lam, self._given_std, self.noise_std
+        mode = self._inner, self._x, self.solution.lam, self._given_std, self.noise_std
         return compiled(fn, unsplit, self._request, *args, *mode)
 
     @property
@@ -58,35 +67,37 @@ class Posterior(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, n: int = 1) -> Inexact[Array, "samples *n"]:
         """`n` draws, on a first axis. One that crosses a bound is reflected in it."""
-        x, bounds = self.solution.x + self._call(_samples, key, count("n", n)), self._request.arrays.bounds
-        return x if bounds is None else jnp.clip(2 * jnp.clip(x, *bounds) - x, *bounds)
+        x, bounds = self._x + self._call(_samples, key, count("n", n)), self._request.arrays.bounds
+        return self._request.unravel(x if bounds is None else jnp.clip(2 * jnp.clip(x, *bounds) - x, *bounds), 1)
 
     def interval(self, level: Any = 0.95) -> tuple[Vector, Vector]:
         """The ends of a range that holds each unknown with this probability; if it is complex, each of its parts."""
         if is_concrete(level) and not 0 < level < 1:
             raise ValueError(f"level is a probability, such as 0.95, but is {level}.")
-        x, bounds = self.solution.x, self._request.arrays.bounds or (None, None)
-        half = self.std * jax.scipy.special.ndtri((1 + jnp.asarray(level, self.std.dtype)) / 2)
+        x, bounds = self._x, self._request.arrays.bounds or (None, None)
+        half = self._flat(self.std) * jax.scipy.special.ndtri((1 + jnp.asarray(level, x.real.dtype)) / 2)
         if jnp.iscomplexobj(x):
-            return x - half * 1j**0.5, x + half * 1j**0.5
-        return jnp.clip(x - half, *bounds), jnp.clip(x + half, *bounds)
+            low, high = x - half * 1j**0.5, x + half * 1j**0.5
+        else:
+            low, high = jnp.clip(x - half, *bounds), jnp.clip(x + half, *bounds)
+        return self._request.unravel(low), self._request.unravel(high)
 
 
 class _Covariance(Hermitian):
     posterior: Posterior
 
     def __init__(self, posterior: Posterior) -> None:
-        super().__init__(posterior.std.shape)
+        super().__init__(shape_of(posterior.std) if posterior.dof.ndim == 0 else posterior._x.shape)
         self.posterior = posterior
 
     def mv(self, x: Vector) -> Vector:
-        dtype = self.posterior.solution.x.dtype
-        if jnp.iscomplexobj(self.posterior.solution.x):
+        dtype = self.posterior._x.dtype
+        if jnp.iscomplexobj(self.posterior._x):
             return self.posterior._call(_products, x.astype(dtype))
         return by_parts(lambda part: self.posterior._call(_products, part.astype(dtype)), x)
 
     def diagonal(self) -> Float[Array, "*n"]:
-        return self.posterior.std**2
+        return self.posterior._flat(self.posterior.std) ** 2
 
 
 @takes_keywords
@@ -115,6 +126,8 @@ def posterior(
         raise TypeError(
             "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
         )
+    if any(box.steepest is not None for box in request.black_boxes):
+        raise TypeError("posterior needs a prior with a density, which a Denoiser lacks. Use a convex Regularizer.")
     solution = solver.answer(request, throw=False)
     # A change in a kernel need not keep its symmetry, and the derivative of the covariance would show that.
     request = request.with_bases(request.bases_of_a[0])
@@ -130,7 +143,10 @@ def posterior(
         _summaries, unsplit, request, key, *mode, given, solution.residual_norm, residual_dof
     )
     status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
-    result = Posterior(solution, noise_std, dof, std, resolution, status, request, solver.inner, given)
+    std, resolution = request.unravel(std), request.unravel(resolution)
+    result = Posterior(
+        with_trees(request, solution), noise_std, dof, std, resolution, status, request, solver.inner, given
+    )
     return raise_or_warn(result, status, stacklevel=3) if throw else result
 
 

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
@@ -66,7 +67,8 @@ class Solution(eqx.Module):
         return self.status.code == Code.SUCCESS
 
     def __repr__(self) -> str:
-        fields = [f"x: {self.x.dtype}{list(self.x.shape)}"]
+        types = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.x)
+        fields = [f"x: {types}"]
         if all(map(is_concrete, (self.lam, self.steps, self.residual_norm))):
             for name in ("lam", "steps", "residual_norm"):
                 text = np.array2string(

@@ -42,10 +42,12 @@ class Code(enum.IntEnum):
     LINE_SEARCH_STALLED = enum.auto()
     # Failures.
     NO_CONVERGENCE = enum.auto()
+    DIVERGED = enum.auto()
     WRONG_JACOBIAN = enum.auto()
     ZERO_JACOBIAN = enum.auto()
     INDEFINITE_M = enum.auto()
     UNSYMMETRIC_M = enum.auto()
+    NONLINEAR_M = enum.auto()
     WRONG_ADJOINT = enum.auto()
     BAD_PARAMETER = enum.auto()
     BAD_BOUNDS = enum.auto()
@@ -95,8 +97,11 @@ MESSAGES = {
     Code.SHARED_NULL_SPACE: "A and M share a null space to working precision, so x is one minimiser of many. "
     "Add a small multiple of the identity to M, or use float64.",
     Code.NO_CONVERGENCE: "The solve did not converge. Raise max_steps (the solver's, or CG's), raise rtol, "
-    "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small. "
+    "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small. A Regularizer must be "
+    "smooth and bounded below, and a Denoiser must not amplify differences. "
     f"float32 may be too coarse: use float64 arrays after {X64_ADVICE}.",
+    Code.DIVERGED: "The iteration diverges: x grows without bound. The Regularizer is unbounded below (check its "
+    "sign), or the Denoiser amplifies differences between images (limit its Lipschitz constant to 1).",
     Code.STEPS_NOT_SETTLED: "Gauss-Newton ran out of steps; x is the best so far. Pass this solution as x0 to go on, "
     "or raise max_steps.",
     Code.LINE_SEARCH_STALLED: "No step of Gauss-Newton, however short, lowers the objective; x is the best so far. f "
@@ -109,8 +114,11 @@ MESSAGES = {
     Code.NONFINITE_START: "f is not finite at the start, which is x0, else prior_mean, else zero. Give an x0 at which "
     "it is.",
     Code.INDEFINITE_M: "M is indefinite: x'Mx < 0 for some x. M must be positive semidefinite: check the "
-    "signs of its weights, or build it as gram(L).",
-    Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L.",
+    "signs of its weights, or build it as gram(L). For error bars, a Regularizer must be convex at x.",
+    Code.UNSYMMETRIC_M: "M is not symmetric (Hermitian). To penalise |Lx|^2, pass M = gram(L), not L. For x - D(x), "
+    "pass Denoiser(D).",
+    Code.NONLINEAR_M: "M, the L of gram(L), or the features of a Term or Sparsity is not linear. A layer with a bias "
+    "is not. Write the penalty as a function R(x) and pass Regularizer(R). For x - D(x), pass Denoiser(D).",
     Code.WRONG_ADJOINT: "A is not linear, or its adjoint is wrong. Wrap a model that is not linear in NonLinear(f, "
     "shape). Otherwise run check_adjoint(A), and leave out `adjoint` "
     "to have it derived. If A is linear only over the reals (rfft, a real part, a conjugate), pass real=True.",
@@ -119,7 +127,11 @@ MESSAGES = {
     Code.BAD_PARAMETER: "A number in the solver or its rule (alpha, lam, noise_norm, ...) is non-finite, "
     "negative, or zero where it must be positive. When tuning it, optimise its logarithm.",
     Code.BAD_BOUNDS: "bounds has a NaN, or a lower bound above its upper one. Use None or inf for no bound.",
-    Code.NONFINITE_M: _NONFINITE.format("M", "Check the arrays it is built from."),
+    Code.NONFINITE_M: _NONFINITE.format(
+        "M",
+        "Check the arrays it is built from, and that no factor on a penalty is negative. A Regularizer, its gradient "
+        "and a Denoiser must be finite: write sqrt(v + beta**2), not sqrt(v).",
+    ),
     Code.NONFINITE_A: _NONFINITE.format("A", "Check the arrays it is built from; of a NonLinear, its Jacobian."),
     Code.NONFINITE_PRIOR_MEAN: _NONFINITE.format("prior_mean", "Replace them with a finite guess."),
     Code.NONFINITE_B: _NONFINITE.format("b", "Mask such data with weights=jnp.isfinite(b)."),

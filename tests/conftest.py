@@ -10,6 +10,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax
 import jaxlib
+import pytest
 
 if jaxlib.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -31,3 +32,10 @@ def pytest_collection_modifyitems(config, items):
     others = {item for i, item in enumerate(marked) if i % parts != part}
     config.hook.pytest_deselected(items=list(others))
     items[:] = [item for item in items if item not in others]
+
+
+@pytest.fixture(autouse=True)
+def in_64_bits_afterwards():
+    """Some experiments change the precision."""
+    yield
+    jax.config.update("jax_enable_x64", True)

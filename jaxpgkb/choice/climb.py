@@ -16,7 +16,7 @@ from ..estimators.probes import Probes
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.log import Log
-from ..model.expansion import curve_at
+from ..model.expansion import own_curve
 from ..model.problem import Problem
 from ..model.system import System
 from ..plumbing.arrays import (
@@ -36,7 +36,7 @@ from ..plumbing.arrays import (
 )
 from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
-from ..status import Code
+from ..status import Code, worst
 from .base import Found, Strategy
 from .ladder import RUNG, Ladder, LadderCurve, first_lambda, noise_gain
 from .local import CurveOf, Local
@@ -72,7 +72,7 @@ class Climb(Strategy):
 
     @property
     def name(self) -> str:
-        return "split"
+        return self.rungs.descent.minimiser.engine
 
     def storage(self, m: int, n: int) -> int:
         return (self.rungs.columns + 1) * self.rungs.descent.storage(m, n)
@@ -90,14 +90,13 @@ class Climb(Strategy):
         if _needs_no_curve(rule):
             rate = log_derivative(lambda lam: rule.slope(curve, lam), lam)
             found, log, lam = self._polished(problem, rule, found, log, ladder, rate)
-            return Found(
-                found.x, lam, ladder.code, found.reached, found.settled, log, _OwnValues(hessian), ladder.next >= 0
-            )
+            code = worst(ladder.code, found.code)
+            return Found(found.x, lam, code, found.reached, found.settled, log, _OwnValues(hessian), ladder.next >= 0)
         dof = end.dof if self.rungs.signs is None else curve.dof(lam) * informative_share(problem, found)
         return Found(
             x=found.x,
             lam=lam,
-            code=ladder.code,
+            code=worst(ladder.code, found.code),
             reached=found.reached,
             settled=found.settled,
             log=log,
@@ -111,7 +110,7 @@ class Climb(Strategy):
     def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
         first, gain, warm = first_lambda(problem), noise_gain(problem.system), problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
-        if problem.fidelity.noise is not None and problem.term is None and not warm:
+        if problem.fidelity.noise is not None and problem.prior is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
         ladder = Ladder.start(first, gain, _REACH[self.rungs.descent.minimiser.gradual], lam, 1.5 * warm)
         return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, literal(False))
@@ -149,7 +148,8 @@ class Climb(Strategy):
             return problem.valid & ~climb.done
 
         def advance(old: _Climb) -> _Climb:
-            ladder, on_rung = old.ladder, (old.ladder.next >= 0) & (old.log.steps_left > 0)
+            ladder, sound = old.ladder, entry(old.iterates.code, 0) == Code.SUCCESS
+            on_rung = (ladder.next >= 0) & (old.log.steps_left > 0) & sound
             lam = where(on_rung, ladder.lam_at(ladder.next), ladder.lam)
             # Under vmap this runs for a finished sample too. It takes no steps, or the rest would wait.
             wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_rung)
@@ -170,7 +170,7 @@ class Climb(Strategy):
         def look(seen: tuple[Iterate, Log, Scalar, Scalar, Scalar], lam: Scalar) -> tuple[Any, Scalar, Scalar]:
             old, log, old_lam, old_slope, rate = seen
             found, log, _ = descent.run(problem, lam, old, log)
-            slope = rule.slope(curve_at(problem.lagged_model(found.x), found.x, lam), lam)
+            slope = rule.slope(own_curve(problem, found.x, lam), lam)
             # log(lam) -= slope / rate, where the rate is that of the secant, within a factor of 2 of the last
             secant = (slope - old_slope) / safe_divisor(jnp.log(lam / old_lam))
             rate = where(lam == old_lam, rate, clip(secant, rate / 2, 2 * rate))
@@ -227,7 +227,7 @@ class _OwnCurve(Curve):
 
     def _at(self, lam: Scalar) -> Curve:
         x = self.hessian.minimiser(self.problem, lam, self.x)
-        return curve_at(self.problem.lagged_model(x), x, lam)
+        return own_curve(self.problem, x, lam)
 
     def misfit(self, lam: Scalar) -> Scalar:
         return self._at(lam).misfit(lam)

@@ -6,7 +6,6 @@ from jax import lax
 from ..derivatives.conditions import Hessian
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
-from ..minimisers.cg import Refinement
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.problem import Problem
@@ -28,7 +27,7 @@ class Known(Strategy):
 
     @property
     def name(self) -> str:
-        return "cg" if isinstance(self.descent.minimiser, Refinement) else "split"
+        return self.descent.minimiser.engine
 
     def storage(self, m: int, n: int) -> int:
         return self.descent.storage(m, n)

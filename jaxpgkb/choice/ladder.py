@@ -38,6 +38,8 @@ RUNG = math.log(2.5)
 """The distance between rungs, in log(lam)."""
 _FIRST = 0.18
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
+_FIRST_IF_BLACK_BOX = 0.3
+"""The same, beside the lambda that balances A and its `stiffness`."""
 _FEWEST_DOF = 0.1
 """The curve interpolates logarithms, and a bound can take dof to zero."""
 _NEGLIGIBLE = 0.01
@@ -51,6 +53,8 @@ def first_lambda(problem: Problem) -> Scalar:
     system = problem.system
     v = pseudorandom(system.A.in_shape, system.b.dtype)
     a_norm = rough_norm(system.A, v)
+    if problem.prior is not None and problem.has_black_box:
+        return _FIRST_IF_BLACK_BOX * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v))
     # The entries of x are about |b| / (|A| sqrt(n)).
     b_norm = safe_divisor(norm(system.b))
     x = b_norm / (a_norm * v.size**0.5) * v
@@ -68,6 +72,7 @@ class LadderCurve(Spline):
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
     discretised: bool = eqx.field(static=True, default=False)
     quadratic: bool = eqx.field(static=True, default=True)
+    black_box: bool = eqx.field(static=True, default=False)
     independent: bool = eqx.field(static=True, default=False)
 
     @staticmethod
@@ -82,7 +87,8 @@ class LadderCurve(Spline):
             logs=jnp.concatenate([Spline.logarithms(system.size, values), rungs[:, 3:]], 1),
             noise_gain=gain,
             discretised=problem.structures[0].discretised and system.A.shape[0] > system.A.shape[1],
-            quadratic=problem.term is None,
+            quadratic=problem.prior is None,
+            black_box=problem.has_black_box,
             independent=noise is not None and noise.independent,
         )
 

@@ -84,6 +84,11 @@ class Curve(eqx.Module):
         return True
 
     @property
+    def black_box(self) -> bool:
+        """True for a `Regularizer` or a `Denoiser`. With a bias, its `penalty` need not grow with the signal."""
+        return False
+
+    @property
     def independent(self) -> bool:
         """True if the noise is known to be independent from one datum to the next."""
         return False

@@ -1,5 +1,6 @@
 """The optimality conditions of x and of lambda."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -7,10 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from ..curves.base import Curve, log_derivative
+from ..krylov.anderson import anderson_solve
 from ..krylov.cg import linear_solve
 from ..model.problem import Problem
 from ..plumbing.arrays import Flag, Scalar, Vector, safe_divisor, stop_gradient, where
-from ..preconditioners.base import Preconditioner
+from ..plumbing.closures import Hoisted
+from ..preconditioners.base import Given, Preconditioner
 from .implicit import Condition, root
 
 _LOOSENESS, _LOOSEST = 5, 1e-3
@@ -69,8 +72,11 @@ class Stationarity(Condition):
             return -model.restrict(jacobian(v))
 
         def invert(rhs: Vector) -> Vector:
-            found = linear_solve(G, model.restrict(rhs), precondition, self.hessian.rtol(), preconditioner.exact)
-            return model.restrict(found)
+            rhs, rtol = model.restrict(rhs), self.hessian.rtol()
+            if self.problem.has_objective:
+                return model.restrict(linear_solve(G, rhs, precondition, rtol, preconditioner.exact))
+            roughly = functools.partial(Given(Hoisted(precondition, x)).roughly, model, stop_gradient(self.lam))
+            return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, roughly))
 
         dx = invert(change)
         if scale is None:

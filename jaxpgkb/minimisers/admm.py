@@ -1,7 +1,7 @@
 """The alternating direction method of multipliers, at a given lambda.
 
-All that is not quadratic acts on a copy of its own: the misfit on A x, a `Term` on K x, and the bounds on x. With
-E x = (A x, K x, x), and a penalty parameter rho for each copy, an iteration is
+All that is not quadratic acts on a copy of its own: the misfit on A x, each `Term` on its K x, and the bounds on x.
+With E x = (A x, K x, x), and a penalty parameter rho for each copy, an iteration is
 
     z = prox(v)                                        one datum, one site or one unknown at a time
     x = argmin lam x'Mx + rho |E x - (2 z - v)|^2      a linear solve with constant coefficients
@@ -27,7 +27,7 @@ from ..model.system import System, typical_gain
 from ..operators.algebra import Congruent, Diagonal
 from ..operators.base import Operator
 from ..operators.penalties.edges import spread
-from ..operators.terms import Term, prox
+from ..operators.terms import Features, Term, prox
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -35,7 +35,6 @@ from ..plumbing.arrays import (
     Vector,
     clip,
     eps,
-    literal,
     mean,
     norm,
     pseudorandom,
@@ -77,7 +76,8 @@ class Copies(NamedTuple):
     """Something for each copy that the problem has."""
 
     data: Any
-    features: Any
+    features: tuple[Any, ...]
+    """One for each term."""
     bounded: Any
 
 
@@ -106,14 +106,14 @@ class ADMM(Minimiser):
     """They turn its output into data."""
     rest: Operator | None
     """The quadratic part of the penalty."""
-    gram: Operator | None
-    """K'K."""
-    norms: tuple[Any, Any]
+    grams: tuple[Operator, ...]
+    """K'K, for each term."""
+    norms: tuple[Any, tuple[Scalar, ...]]
     """The root mean square eigenvalues of those two."""
     scales: Copies
     """The first `_Memory.scales`."""
-    least: Scalar | None
-    """The least scale for the features at which the proximal map has one value. Below 0 if the term is convex."""
+    least: tuple[Scalar, ...]
+    """The least scale at which each term's proximal map has one value. Below 0 if the term is convex."""
     linear_step: Any = None
     """The `LinearStep`, which `plan` makes from `system`."""
     gradual: ClassVar[bool] = True
@@ -121,7 +121,7 @@ class ADMM(Minimiser):
     @staticmethod
     def of(problem: Problem, aim: Tolerance, unweighted: bool) -> "ADMM":
         """If `unweighted`, the user's weights are left out of A, so that a transform can take it."""
-        fidelity, system, term, root = problem.fidelity, problem.system, problem.term, problem.m_root
+        fidelity, system, prior = problem.fidelity, problem.system, problem.prior
         A, weights = (fidelity.unweighted, fidelity.weights) if unweighted else (fidelity.least_squares(None)[0], 1.0)
         assert A is not None
         first, dtype = fidelity.first_weights(), system.b.dtype
@@ -129,28 +129,31 @@ class ADMM(Minimiser):
         rms = safe_divisor(jnp.sqrt(jnp.sum(squares, dtype=system.unit.dtype) / jnp.maximum(system.signs, 1)))
         rest: Operator | None = system.M
         rest_norm: Scalar | float = system.m_norm
-        gram, gram_norm, scale, least = None, literal(0, rms.dtype), None, None
-        if term is not None:
-            rest = term._rest and Congruent(term._rest.prepared(), root)
+        grams = tuple(term._gram(dtype).prepared() for term in problem.terms)
+        norms, first_scales = tuple(typical_gain(gram, dtype) for gram in grams), []
+        if prior is not None:
+            rest = prior.rest and Congruent(prior.rest.prepared(), prior.root)
             rest_norm = 0.0 if rest is None else safe_norm(rest.mv(pseudorandom(A.in_shape, dtype))) / A.shape[1] ** 0.5
-            gram = term._gram(dtype).prepared()
-            gram_norm = typical_gain(gram, dtype)
-            size = _THRESHOLD * problem.x_unit * spread(problem.first_estimate) * jnp.sqrt(gram_norm)
-            scale, least = (root * (root * v) for v in _curvatures(term, size, problem.first_estimate))
-        whole = rest_norm if scale is None else rest_norm + scale * gram_norm
-        scales = Copies(jnp.ones_like(rms), scale, None if problem.bounds is None else _BOUNDS * whole)
-        return ADMM(aim, A * rms, weights / rms, rest, gram, (rest_norm, gram_norm), scales, least)
+            size, x = _THRESHOLD * prior.unit * spread(problem.first_estimate), problem.first_estimate
+            for term, gram_norm in zip(prior.terms, norms, strict=True):
+                first_scales.append(
+                    [prior.root * (prior.root * v) for v in _curvatures(term, size * jnp.sqrt(gram_norm), x)]
+                )
+        features, least = (tuple(pair[i] for pair in first_scales) for i in (0, 1))
+        whole = sum(map(operator.mul, features, norms), rest_norm)
+        scales = Copies(jnp.ones_like(rms), features, None if problem.bounds is None else _BOUNDS * whole)
+        return ADMM(aim, A * rms, weights / rms, rest, grams, (rest_norm, norms), scales, least)
 
     def system(self, problem: Problem, scales: Copies) -> System:
         """That of the linear solve, whose matrix is A'A + lam / rho.data M."""
-        parts = [self.rest, self.gram and self.gram * scales.features]
+        parts = [self.rest, *map(operator.mul, self.grams, scales.features)]
         if scales.bounded is not None:
             parts.append(Diagonal(self.A.in_shape, scales.bounded))
         M = functools.reduce(operator.add, filter(None, parts))
         return dataclasses.replace(problem.system, A=self.A, M=M, m_norm=self._m_norm(scales))
 
     def _m_norm(self, scales: Copies) -> Scalar:
-        total = self.norms[0] if self.gram is None else self.norms[0] + scales.features * self.norms[1]
+        total = sum(map(operator.mul, scales.features, self.norms[1]), self.norms[0])
         return total if scales.bounded is None else total + scales.bounded
 
     def _rho(self, problem: Problem, scales: Copies, lam: Scalar) -> Copies:
@@ -207,8 +210,8 @@ class ADMM(Minimiser):
         # (A'A + (lam M + rho K'K + rho I) / rho.data) dx = E' rho (2 z - v - E x) / rho.data - lam M x / rho.data
         gap = jax.tree.map(lambda z, v, Ex: 2 * z - v - Ex, z, old.v, _copies(problem, old.x, old.fit))
         parts = [] if self.rest is None else [-lam / rho.data * self.rest.mv(old.x)]
-        if problem.term is not None:
-            parts.append(rho.features / rho.data * problem.term.adjoint(gap.features))
+        for term, own_rho, own_gap in zip(problem.terms, rho.features, gap.features, strict=True):
+            parts.append(own_rho / rho.data * term.adjoint(own_gap))
         if gap.bounded is not None:
             parts.append(rho.bounded / rho.data * gap.bounded)
         dx, image, image_norm = solve(gap.data, functools.reduce(operator.add, parts))
@@ -253,23 +256,26 @@ class ADMM(Minimiser):
         wanted = jax.tree.map(lambda pair: pair[0] / safe_divisor(pair[1]), movement)
         wanted = wanted._replace(data=clip(weight_of_step, *_WEIGHT_OF_STEP))
         scales = jax.tree.map(towards, old.scales, wanted, self.scales)
-        if self.least is not None:
-            scales = scales._replace(features=jnp.maximum(scales.features, self.least))
+        scales = scales._replace(features=tuple(map(jnp.maximum, scales.features, self.least)))
         return old._replace(point=new, scales=scales, movement=movement)
 
 
 def _copies(problem: Problem, x: Vector, fit: Vector | None) -> Copies:
     """E x."""
-    features = None if problem.term is None else problem.term.features(x)
+    features = tuple(term.features(x) for term in problem.terms)
     return Copies(fit, features, None if problem.bounds is None else x)
 
 
 def _prox(problem: Problem, point: _Point, w: Vector, b: Vector, lam: Scalar, rho: Copies) -> Copies:
     """z, for the misfit |b - w z|^2."""
-    v, features = point.v, None
-    if problem.term is not None:
-        step = problem.m_root * (lam / rho.features) * problem.m_root
-        features = prox(problem.term, v.features, step, problem.term.features(point.x), problem.x_unit)
+
+    def of_term(term: Term, v: Features, rho: Scalar) -> Features:
+        assert problem.prior is not None
+        step = problem.prior.root * (lam / rho) * problem.prior.root
+        return prox(term, v, step, term.features(point.x), problem.x_unit)
+
+    v = point.v
+    features = tuple(map(of_term, problem.terms, v.features, rho.features))
     # argmin |b - w z|^2 + rho |z - v|^2
     data = v.data + w / (rho.data + w * w) * (b - w * v.data)
     return Copies(data, features, None if v.bounded is None else problem.clip(v.bounded))

@@ -58,12 +58,18 @@ class Minimiser(eqx.Module):
     """Improves x at a given lambda."""
 
     aim: Tolerance
+    engine: ClassVar[str] = "split"
+    """What `Solution.engine` says."""
     gradual: ClassVar[bool] = False
     """Whether it gains little in a step, and leaves it to `converge` to say when it has settled."""
 
     def memory(self, problem: Problem, x: Vector, lam: Scalar) -> Any:
         """The first `Iterate.memory`."""
         return None
+
+    def penalty(self, problem: Problem, x: Vector, state: Any) -> Scalar:
+        """That of the last step, for the history."""
+        return problem.penalty(x)
 
     @abc.abstractmethod
     def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> Any:
@@ -109,7 +115,7 @@ def converge(
         # A step that only confirms x is not counted.
         counts = jnp.logical_not(effort.follows) & (new.change > eps(lam) ** 0.75)
         residual = new.standardised
-        entry = dot(residual, residual), lam * problem.penalty(new.x), lam, new.x
+        entry = dot(residual, residual), lam * minimiser.penalty(problem, new.x, state), lam, new.x
         return _Run(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)
 
     state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
@@ -127,9 +133,9 @@ def _up_to_tolerance(
     """
     old, residual = run.iterate, new.standardised
     moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
-    excess = new.reached.error / aim.error
+    excess = new.reached.over(aim)
     roughness = _ROUGHNESS if problem.bounds is None else _ROUGHNESS_IF_BOUNDED
-    roughness = _ROUGHNESS_IF_QUADRATIC if problem.term is None else roughness
+    roughness = _ROUGHNESS_IF_QUADRATIC if problem.prior is None else roughness
     excess = where(effort.rough, jnp.minimum(excess, moved / (roughness * aim.error)), excess)
     # One step cannot show a rate of convergence.
     excess = where((run.length > 0) & jnp.logical_not(effort.follows), jnp.minimum(excess, _FAR), _FAR)
@@ -137,4 +143,4 @@ def _up_to_tolerance(
     share = where(excess > 1, 1, (run.excess - 1) / (run.excess - excess))
     share = jnp.minimum(share, effort.length - run.length)
     x, residual, weights = jax.tree.map(lambda a, b: b + (1 - share) * (a - b), old[:3], new[:3])
-    return new._replace(x=x, residual=residual, weights=weights, settled=~(excess > 1)), share, excess
+    return new._replace(x=x, residual=residual, weights=weights, settled=new.settled | ~(excess > 1)), share, excess

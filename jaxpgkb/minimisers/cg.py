@@ -1,6 +1,6 @@
 """A quadratic problem at a known lambda: preconditioned CG, and iterative refinement on the true residual."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class _State(NamedTuple):
 
 
 class Refinement(Minimiser):
+    engine: ClassVar[str] = "cg"
     preconditioner: Preconditioner
     loosest: float = eqx.field(static=True, default=_CHECK)
     """The largest tolerance of a run after the first. If it is tiny, the length of such a run is the error."""

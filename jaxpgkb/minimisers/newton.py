@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ..model.prior import Fluxes
 from ..model.problem import Problem
 from ..model.system import System
-from ..operators.terms import Features
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
 from ..preconditioners.base import Preconditioner
 from .accuracy import Tolerance, remaining, rounding_floor
@@ -30,8 +30,7 @@ _OVERSHOOT = 0.5
 
 
 class _State(NamedTuple):
-    flux: Features | None
-    """The dual variable of `Term.newton`."""
+    fluxes: Fluxes
     may_release: Flag
     """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
     change: Scalar
@@ -46,11 +45,11 @@ class Newton(Minimiser):
 
     def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
         """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
-        flux = jax.tree.map(lambda f: f * near, problem.predicted_flux(x, None, x))
-        return _State(flux, literal(True), jnp.full_like(lam, jnp.inf))
+        fluxes = jax.tree.map(lambda f: f * near, problem.predicted_fluxes(x, None, x))
+        return _State(fluxes, literal(True), jnp.full_like(lam, jnp.inf))
 
     def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
-        x, system = old.x, problem.newton_model(old.x, state.flux)
+        x, system = old.x, problem.newton_model(old.x, state.fluxes)
         descent, model = system.descent(x, lam), system
         if problem.bounds is not None:
             lower, upper = problem.bounds
@@ -64,7 +63,7 @@ class Newton(Minimiser):
         moved, whole = x + step, state.may_release
         if model.free is not None:
             moved, whole = _projected_search(problem, system, lam, x, descent, step)
-        flux = problem.predicted_flux(x, state.flux, moved)
+        fluxes = problem.predicted_fluxes(x, state.fluxes, moved)
         if problem.reweighted:
             moved = _shortened(problem, lam, x, descent, moved)
 
@@ -79,7 +78,7 @@ class Newton(Minimiser):
         reached = Tolerance(residual, where(state.may_release, error, jnp.inf))
         settled = (reached.over(self.aim) <= 1) | stalled
         new = old.moved_to(problem, moved)._replace(change=change, reached=reached, settled=settled)
-        return new, _State(flux, whole, change)
+        return new, _State(fluxes, whole, change)
 
 
 def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:

@@ -10,12 +10,15 @@ from jaxtyping import Array, Float
 from ..operators.adapters.convert import tolerance
 from ..operators.base import Operator
 from ..operators.structure import Structure
+from ..operators.terms import Term
 from ..operators.transforms import first_basis
 from ..plumbing import lapack
 from ..plumbing.arrays import (
     Flag,
     Index,
+    LinearMap,
     Scalar,
+    Shape,
     Square,
     Vector,
     abs2,
@@ -78,7 +81,7 @@ def known_eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector 
     return jnp.broadcast_to(cast(op.eigenvalues(basis(op.in_shape)), dtype), op.in_shape)
 
 
-def _has_negative_curvature(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
+def has_negative_curvature(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
     """Whether CG on M meets a direction p with p'Mp < 0."""
 
     def step(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Flag]:
@@ -114,10 +117,22 @@ def _faults(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
     asymmetry = _adjoint_gap(x, Mx, y, My)
     diagonal = M.diagonal()
     return worst(
+        flag(M.structure().opaque and _is_not_linear(M.mv, M.in_shape, dtype), Code.NONLINEAR_M),
         flag(asymmetry > tolerance(dtype) * (norm(Mx) + norm(My)), Code.UNSYMMETRIC_M),
-        flag(_has_negative_curvature(M, m_norm, dtype), Code.INDEFINITE_M),
+        flag(has_negative_curvature(M, m_norm, dtype), Code.INDEFINITE_M),
         flag(diagonal is not None and jnp.min(diagonal) < -tolerance(dtype) * jnp.max(diagonal), Code.INDEFINITE_M),
     )
+
+
+def _is_not_linear(fn: LinearMap, shape: Shape, dtype: Any) -> Flag:
+    x, y = (pseudorandom(shape, dtype, seed) for seed in (1, 2))
+    at_zero, at_x, at_y, between = jnp.unstack(lax.map(fn, jnp.stack([0 * x, x, y, x - 2 * y])))
+    bent = safe_norm(at_x - 2 * at_y - between) > tolerance(dtype) * (safe_norm(at_x) + safe_norm(at_y))
+    return bent | (safe_norm(at_zero) > 0)
+
+
+def check_features(term: Term, dtype: Any) -> Outcome:
+    return flag(_is_not_linear(stop_gradient(term).features, term.in_shape, dtype), Code.NONLINEAR_M)
 
 
 def check_definite(K: Square, sizes: Float[Array, " k"]) -> Outcome:

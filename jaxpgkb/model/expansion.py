@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..curves.base import Expansion, Polynomial
 from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot, literal
+from .problem import Problem
 from .system import System
 
 
@@ -34,9 +35,14 @@ def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"])
     return jnp.sum(same * products(residuals, residuals) + (same - higher) * penalties, (1, 2))
 
 
-def curve_at(system: System, x: Vector, lam: Scalar) -> Expansion:
-    """The misfit and the penalty of x, as a curve that holds at lam alone."""
+def curve_at(system: System, x: Vector, lam: Scalar, penalty: Scalar | None = None) -> Expansion:
+    """The misfit and the `penalty` of x, as a curve that holds at lam alone. By default that is the system's own."""
     residual = system.A.mv(x) - system.b
-    penalty = lam * system.penalty(x, system.penalty_gradient(x))
+    penalty = lam * (system.penalty(x, system.penalty_gradient(x)) if penalty is None else penalty)
     objective = jnp.stack([dot(residual, residual) + penalty, -penalty])
     return Expansion(system.unit, system.size, lam, objective, literal([np.nan], lam.dtype))
+
+
+def own_curve(problem: Problem, x: Vector, lam: Scalar) -> Expansion:
+    """The same for any problem, with the penalty as rules see it on a ladder."""
+    return curve_at(problem.weighted_at(x), x, lam, problem.penalty(x))

@@ -1,16 +1,18 @@
 """The objective of a non-linear problem, from x and f(x) alone."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from ..curves.base import gauss_rule
 from ..operators.algebra import Identity
+from ..operators.base import Operator
 from ..plumbing.arrays import Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
 from .fidelity import Fidelity
 from .pose import pose
+from .prior import Prior
 from .request import Request
 
 _NODES = 8
@@ -33,7 +35,7 @@ class Objective(NamedTuple):
     """misfit(f(x)) + lam R(x - centre). Penalties and noise models know their gradients, so it knows its changes."""
 
     fidelity: Fidelity
-    penalty: Any
+    penalty: Operator | Prior
     centre: Vector | float
     lam: Scalar
     scale: Scalar | None
@@ -43,12 +45,13 @@ class Objective(NamedTuple):
     def of(linear: Request, lam: Vector, goal: Point) -> "Objective":
         """With the defaults of the penalty and the scale of the noise that this linearisation had at its `goal`."""
         (linear, lam), fidelity = linear.with_one_lambda(lam), misfit_of_values(linear)
-        penalty = linear.M if linear.M._is_quadratic else pose(linear, remove_offset=True)[0].term
+        prior = None if linear.M._is_quadratic else pose(linear, remove_offset=True)[0].prior
+        penalty = linear.M.linearize(goal.x) if prior is None else prior.in_users_units()
         centre = 0.0 if linear.arrays.prior_mean is None else linear.arrays.prior_mean
         return Objective(fidelity, penalty, centre, lam, fidelity.fit(goal.value).scale)
 
     def _penalty_gradient(self, x: Vector) -> Vector:
-        return self.penalty.linearize(x - self.centre).mv(x - self.centre)
+        return (self.penalty.gradient if isinstance(self.penalty, Prior) else self.penalty.mv)(x - self.centre)
 
     def norms(self, point: Point) -> tuple[Scalar, Scalar]:
         """That of the residual, and sqrt(x'Mx)."""
@@ -72,7 +75,7 @@ class Objective(NamedTuple):
             of_penalty = dot(dx / unit, self.lam * (self._penalty_gradient(start.x + t * dx) / unit))
             return 2 * (of_penalty - dot(moved / unit, fitted.standardised / unit))
 
-        quadratic = self.penalty._is_quadratic and self.fidelity.noise is None
+        quadratic = isinstance(self.penalty, Operator) and self.fidelity.noise is None
         places, weights = gauss_rule(1 if quadratic else _NODES, unit.dtype)
         size = safe_norm(self.fidelity.A.mv(start.value) * (1.0 if first.weights is None else first.weights))
         return dot(weights, lax.map(slope, jnp.asarray(places))), 2 * eps(unit) * size / unit

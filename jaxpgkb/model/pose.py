@@ -25,8 +25,9 @@ from ..plumbing.arrays import (
     where,
 )
 from ..status import Code, Outcome, flag, worst
-from .checks import check_arrays, known_eigenvalues, measure_operator, measure_penalty
+from .checks import check_arrays, check_features, known_eigenvalues, measure_operator, measure_penalty
 from .fidelity import Fidelity
+from .prior import Prior
 from .problem import Problem
 from .request import Request
 from .system import System
@@ -62,8 +63,8 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
     # M is linearised at a first estimate, and scaled to match.
     quadratic = request.M._is_quadratic
     estimate = jnp.zeros(A.in_shape, b.dtype) if quadratic and request.noise is None else _steepest_descent(A, b)
-    penalty: Any = request.M.scaled_to(x_unit * estimate)
-    M = penalty.linearize(x_unit * estimate).prepared()
+    prior = None if quadratic else Prior.of(request.M, estimate, x_unit)
+    M = (request.M.linearize(estimate) if prior is None else prior.users_model(estimate)).prepared()
     m_structure = request.structures[1] if quadratic else M.structure()
     m_norm, m_fault = measure_penalty(stop_gradient(M), m_structure, b.dtype, trusted=not quadratic)
     lam_unit, m_root = _lambda_units(a_norm, m_norm)
@@ -78,15 +79,17 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
         system = dataclasses.replace(system, linear_term=h * M1, constant_term=abs2(h) * jnp.sum(M1).real)
 
     code = worst(code, a_fault, m_fault)
+    if prior is not None:
+        prior = dataclasses.replace(prior, root=m_root)
+        code = worst(code, *(check_features(term, b.dtype) for term in prior.terms if term._structure().opaque))
     problem = Problem(
         system=system,
         fidelity=fidelity.scaled(a_norm, unit),
-        term=None if quadratic else penalty,
+        prior=prior,
         bounds=bounds,
         centre=centre,
         x_unit=x_unit,
         lam_unit=lam_unit,
-        m_root=m_root,
         first_estimate=estimate,
         x0=x0,
         lam0=None if arrays.lam0 is None else arrays.lam0 / lam_unit,
@@ -108,7 +111,7 @@ def _steepest_descent(A: Operator, b: Vector) -> Vector:
 
 
 def _lambda_units(a_norm: Scalar, m_norm: Scalar) -> tuple[Scalar, Scalar]:
-    """`Problem.lam_unit` and `m_root`."""
+    """`Problem.lam_unit`; and the root of the factor on the user's M, which itself might not fit the dtype."""
     limit = _LAMBDA_RANGE * math.log(jnp.finfo(a_norm.dtype).max)
     log_scale = 2 * jnp.log(a_norm) - jnp.log(m_norm)
     excess = log_scale - clip(log_scale, -limit, limit)

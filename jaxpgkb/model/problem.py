@@ -1,16 +1,16 @@
 """One sample of a request as a plain problem: checked, centred and scaled."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Bool
 
-from ..operators.algebra import Congruent
-from ..operators.base import Operator
 from ..operators.structure import Structure
-from ..operators.terms import Features, Term, site_sizes
-from ..plumbing.arrays import Flag, Scalar, Vector, clip, dot, literal, stop_gradient
+from ..operators.terms import Term
+from ..plumbing.arrays import Flag, Scalar, Vector, clip, dot, stop_gradient
 from .fidelity import Fidelity
+from .prior import Fluxes, Prior
 from .system import System
 
 
@@ -19,7 +19,7 @@ class Problem(eqx.Module):
 
     system: System
     fidelity: Fidelity
-    term: Term | None
+    prior: Prior | None
     """The penalty, unless it is quadratic."""
     bounds: tuple[Vector, Vector] | None
     centre: Vector | None
@@ -27,8 +27,6 @@ class Problem(eqx.Module):
     x_unit: Scalar
     lam_unit: Scalar
     """The user's lambda over ours. It is 1, so that rules see the user's, unless that is too extreme for the dtype."""
-    m_root: Scalar
-    """Our M is the user's times the square of this, which might not fit the dtype."""
     first_estimate: Vector
     """The x at which `system` is linearised."""
     x0: Vector | None
@@ -42,11 +40,24 @@ class Problem(eqx.Module):
     @property
     def reweighted(self) -> bool:
         """Whether the weights of the penalty or of the data depend on x."""
-        return self.term is not None or self.fidelity.noise is not None
+        return self.prior is not None or self.fidelity.noise is not None
 
     @property
     def quadratic(self) -> bool:
         return not self.reweighted and self.bounds is None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return () if self.prior is None else self.prior.terms
+
+    @property
+    def has_black_box(self) -> bool:
+        return self.prior is not None and bool(self.prior.boxes)
+
+    @property
+    def has_objective(self) -> bool:
+        """False with a denoiser. `descent` is then the gradient of nothing, and its Jacobian is not symmetric."""
+        return self.prior is None or self.prior.has_objective
 
     def homogeneous(self) -> "Problem":
         """Without the linear term of an offset, which is zero but for its derivative."""
@@ -77,51 +88,36 @@ class Problem(eqx.Module):
         trusts_data = self.fidelity.noise is None or self.fidelity.noise.trusts_data
         return self.clip(self.first_estimate if trusts_data else self.system.zeros())
 
-    def lagged_penalty(self, x: Vector) -> Operator:
-        """M, with the weights of a `Term` frozen at x."""
-        return self.system.M if self.term is None else Congruent(self.term.linearize(self.x_unit * x), self.m_root)
-
     def penalty(self, x: Vector) -> Scalar:
-        """x'Mx with that M."""
-        system, over_sites = self.system, literal(0, self.x_unit.dtype)
-        if self.term is not None:
-            size = site_sizes(self.term.features(self.x_unit * x))
-            scaled = self.m_root * (size / self.x_unit)
-            over_sites = dot(scaled, self.term.weight(size) * scaled)
-            if self.term._rest is None:
-                return over_sites
-            system = dataclasses.replace(system, M=Congruent(self.term._rest, self.m_root))
-        return over_sites + system.penalty(x, system.penalty_gradient(x))
+        """x'Mx, or what rules take for it."""
+        return self.system.penalty(x, self.system.penalty_gradient(x)) if self.prior is None else self.prior.energy(x)
 
-    def _weighted_at(self, x: Vector, scale: Scalar | None = None) -> System:
+    def weighted_at(self, x: Vector, scale: Scalar | None = None) -> System:
         if self.fidelity.noise is None:
             return self.system
         A, b = self.fidelity.least_squares(self.fidelity.fit(x, scale).weights)
         return dataclasses.replace(self.system, A=A, b=b)
 
-    def lagged_model(self, x: Vector) -> System:
-        """The quadratic problem with all weights frozen at x. Its gradient there is the true one."""
-        system = self._weighted_at(x)
-        return system if self.term is None else system.with_penalty(self.lagged_penalty(x))
+    def lagged_model(self, x: Vector, known: Any = None) -> System:
+        """The quadratic problem with all weights frozen at x. Without a black box, it has the gradient there."""
+        system = self.weighted_at(x)
+        return system if self.prior is None else system.with_penalty(self.prior.model(x, known))
 
     def descent(self, x: Vector, lam: Scalar, scale: Scalar | None = None) -> Vector:
         """Minus half the gradient of the objective. The noise's `scale` is estimated, unless it is given."""
-        return dataclasses.replace(self._weighted_at(x, scale), M=self.lagged_penalty(x)).descent(x, lam)
+        system = self.weighted_at(x, scale)
+        if self.prior is None:
+            return system.descent(x, lam)
+        return system.A.rmv(system.b - system.A.mv(x)) - lam * self.prior.gradient(x)
 
-    def curvature(self, x: Vector, flux: Features | None = None) -> System:
-        """A system whose G is the Hessian at x, with that of `Term.newton` as M."""
-        system = self._weighted_at(x)
-        if self.term is None:
+    def newton_model(self, x: Vector, fluxes: Fluxes | None = None) -> System:
+        """The quadratic problem with the gradient and the Hessian at x, and with `penalty` as the value of its own."""
+        system = self.weighted_at(x)
+        if self.prior is None:
             return system
-        return system.with_penalty(Congruent(self.term.newton(self.x_unit * x, flux).operator(), self.m_root))
-
-    def newton_model(self, x: Vector, flux: Features | None = None) -> System:
-        """The same, with the value and the gradient of `lagged_model` at x."""
-        system = self.curvature(x, flux)
-        if self.term is None:
-            return system
-        # y'Hy + 2 y't - x't, with t = (M - H) x, has the value and the gradient of y'My at y = x
-        t = self.lagged_penalty(x).mv(x) - system.M.mv(x)
+        system = system.with_penalty(self.prior.curvature(x, fluxes, exact=True))
+        # y'Hy + 2 y't - x't, with t = g - H x, has the value x'g and the gradient 2 g at y = x
+        t = self.prior.gradient(x) - system.M.mv(x)
         return dataclasses.replace(system, linear_term=t, constant_term=-dot(x, t))
 
     def free(self, x: Vector) -> Bool[Array, "*n"] | None:
@@ -129,12 +125,13 @@ class Problem(eqx.Module):
         return None if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
 
     def on_active_set(self, x: Vector) -> System:
-        """`curvature`, with the other variables held."""
-        return dataclasses.replace(self.curvature(x), free=self.free(x))
+        """A system whose G is the Hessian in those, or is like it if there is a black box."""
+        system = self.weighted_at(x)
+        system = system if self.prior is None else system.with_penalty(self.prior.curvature(x))
+        return dataclasses.replace(system, free=self.free(x))
 
-    def predicted_flux(self, x: Vector, flux: Features | None, moved: Vector) -> Features | None:
-        """What the model at x predicts for `moved`."""
-        return None if self.term is None else self.term.newton(self.x_unit * x, flux).flux(self.x_unit * moved)
+    def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:
+        return () if self.prior is None else self.prior.predicted_fluxes(x, fluxes, moved)
 
     def clip(self, x: Vector) -> Vector:
         return x if self.bounds is None else clip(x, *self.bounds)

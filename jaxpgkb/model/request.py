@@ -1,6 +1,7 @@
 """A user's arguments, checked for shape and made into operators and arrays of one dtype."""
 
 import dataclasses
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -11,17 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..operators.adapters import quadratic  # noqa: F401 (it registers what as_penalty takes)
 from ..operators.adapters.convert import named_operator, needs_shape, widened
 from ..operators.adapters.functions import bind, functions, own_arrays
 from ..operators.adapters.host import rounds_to_single
-from ..operators.adapters.quadratic import as_penalty
 from ..operators.adapters.real_form import RealForm
 from ..operators.base import Operator, conform
+from ..operators.black_box import BlackBox
 from ..operators.forward.convolution import assuming_symmetry
-from ..operators.inputs import as_array, fit, stack_axes
+from ..operators.inputs import as_array, fit, fit_tree, ravel_stack, stack_axes
 from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
-from ..operators.penalty import Penalty
+from ..operators.penalty import Penalty, as_penalty
 from ..operators.structure import Structure
+from ..operators.trees import TreeShape, first_shape, same_shape, shape_of, unravel
 from ..plumbing.arrays import (
     Scalar,
     Shape,
@@ -86,6 +89,16 @@ class Request(eqx.Module):
     """How many hold b; all of them if that cannot be seen."""
     bases_of_a: tuple[frozenset[Any], frozenset[Any]] = eqx.field(static=True, default=(frozenset(), frozenset()))
     """The transforms that diagonalise A however its traced kernels change; and those that do if they are symmetric."""
+    x_shape: Shape = eqx.field(static=True, default=())
+    """That of one sample's x, as the user knows it."""
+
+    @property
+    def black_boxes(self) -> list[BlackBox]:
+        return [part for part in self.M._summands if isinstance(part, BlackBox)]
+
+    def unravel(self, x: Any, more_axes: int = 0) -> Any:
+        """A result as the user's pytree, if x is one. It has `more_axes` before those of a sample."""
+        return unravel(self.x_shape, x, self.stack[0] + more_axes)
 
     @property
     def quadratic(self) -> bool:
@@ -149,15 +162,31 @@ class Request(eqx.Module):
         return dataclasses.replace(self, A=A, arrays=arrays, structures=(A.structure(), self.structures[1]))
 
 
-def _operators(A: Any, b: Vector, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty]:
-    """A and M on arrays of one shape: A's input, or M's if A acts on flat vectors."""
-    shape = M._x_shape or np.shape(prior_mean)
-    if needs_shape(A) and (not shape or shape == (b.size,)):
-        shape = b.shape[:1] if b.shape[1:] == (1,) else b.shape
+def _operators(A: Any, b: Vector, b_shape: Shape, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty, Shape]:
+    """A and M on arrays of one shape; and that shape. It is A's input, or M's if A acts on flat vectors."""
+    shape = (
+        M._x_shape or (shape_of(prior_mean) if isinstance(prior_mean, dict) else np.shape(prior_mean))
+        if needs_shape(A)
+        else ()
+    )
+    if needs_shape(A) and not isinstance(shape, TreeShape) and (not shape or shape == (b.size,)):
+        shape = b_shape[:1] if b_shape[1:] == (1,) else b_shape
     A = named_operator("A", A, shape)
-    if M._x_shape and A.in_shape == (math.prod(M._x_shape),):
-        A = A.reshape(M._x_shape, A.out_shape)
-    return A, M._on_shape(A.in_shape)
+    shape = A.in_shape
+    if M._x_shape and shape == (math.prod(M._x_shape),):
+        shape = first_shape([shape, M._x_shape])
+    return A.reshape(shape, A.out_shape), M._on_shape(shape), shape
+
+
+def _data(A: Any, b: Any) -> tuple[Vector, Shape]:
+    """b as one array, and its shape as a pytree's if it is one. A list of numbers is an array."""
+    out_shape = A.out_shape if isinstance(A, Operator) else ()
+    if isinstance(out_shape, TreeShape):
+        b = as_array("b", ravel_stack("b", b, out_shape))
+        return b, out_shape if b.shape == out_shape else b.shape
+    shape = shape_of(b) if isinstance(b, dict) else None
+    b = as_array("b", b if shape is None else ravel_stack("b", b, shape))
+    return b, shape or b.shape
 
 
 def _real(name: str, value: Vector) -> Vector:
@@ -166,13 +195,16 @@ def _real(name: str, value: Vector) -> Vector:
     return value
 
 
-def _bounds(bounds: Any, shape: Shape, stack: tuple[int, int]) -> tuple[Vector, Vector] | None:
+def _bounds(bounds: Any, fitted: Callable[..., Vector]) -> tuple[Vector, Vector] | None:
+    if isinstance(bounds, dict):  # a pair for each leaf
+        pairs = {name: pair or (None, None) for name, pair in bounds.items()}
+        bounds = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
     if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
         raise ValueError("bounds must be a pair (lower, upper), with None for no bound: (0, None) is x >= 0.")
     if bounds is None or (bounds[0] is None and bounds[1] is None):
         return None
     sides = zip(bounds, (-jnp.inf, jnp.inf), strict=True)
-    lower, upper = (_real("bounds", fit("bounds", end if v is None else v, shape, stack)) for v, end in sides)
+    lower, upper = (_real("bounds", fitted("bounds", side, end)) for side, end in sides)
     return lower, upper
 
 
@@ -191,13 +223,12 @@ def _covariates(value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
     return jax.vmap(lambda column: fit("covariates", column, shape, stack), -1, stack[0])(value)
 
 
-def _start(x0: Any, M: Penalty, shape: Shape, stack: tuple[int, int]) -> tuple[Vector | None, Vector | None]:
+def _start(x0: Any, M: Penalty, fitted: Callable[..., Vector], samples: Shape) -> tuple[Vector | None, Vector | None]:
     """The first x and lambda, from an array or a `Solution`."""
     if x0 is None:
         return None, None
     x, lam = (x0.x, x0.lam) if isinstance(x0, Solution) else (x0, None)
-    x = jnp.nan_to_num(stop_gradient(fit("x0", x, shape, stack)), posinf=0, neginf=0)
-    samples = shape[: stack[0]] + shape[len(shape) - stack[1] :]
+    x = jnp.nan_to_num(stop_gradient(fitted("x0", x, 0)), posinf=0, neginf=0)
     if lam is None or M._lambda_shape or lam.shape not in ((), samples):
         return x, None
     return x, jnp.broadcast_to(stop_gradient(lam), samples)
@@ -233,13 +264,15 @@ def read(
     x0: Any = None,
 ) -> Request:
     """The keywords are those of `solve`, which describes them. They are declared here alone."""
-    b = as_array("b", b)
+    b, b_shape = _data(A, b)
     if b.size == 0:
         raise ValueError(f"b is empty: it has shape {b.shape}.")
     M = as_penalty(M)
     if models_in((None if is_model(A) else A, M, whiten)):
         raise TypeError(MISPLACED)
-    A, M = _operators(A.for_data(b.shape, real) if is_model(A) else A, b, M, prior_mean)
+    A, M, x_shape = _operators(A.for_data(b_shape, real) if is_model(A) else A, b, b_shape, M, prior_mean)
+    if isinstance(b_shape, TreeShape) and isinstance(A.out_shape, TreeShape) and not same_shape(b_shape, A.out_shape):
+        raise ValueError(f"b is a pytree of shape {b_shape}, but A gives {A.out_shape}.")
     if b.size == A.shape[0] and b.shape[1:] in ((), (1,)):  # flat, or a column
         b = b.reshape(A.out_shape)
     elif b.size == A.shape[0] and len(A.out_shape) == 1:  # an image, for a plain matrix
@@ -247,18 +280,22 @@ def read(
     if b.shape == 2 * A.out_shape and len(A.out_shape) == 1:
         raise ValueError(f"b is {b.shape}: its samples could be rows or columns. Choose the axis with jax.vmap.")
     stack = before, _ = stack_axes("b", b.shape, A.out_shape)
-    x_shape = b.shape[:before] + A.in_shape + b.shape[before + len(A.out_shape) :]
+    around = b.shape[:before], b.shape[before + len(A.out_shape) :]
+    b_shape = b_shape if isinstance(b_shape, TreeShape) else A.out_shape
+    like_x, like_b = (functools.partial(fit_tree, shape, around) for shape in (x_shape, b_shape))
+    covariates = None if covariates is None else ravel_stack("covariates", covariates, b_shape)
     arrays = Arrays(
         b,
-        None if weights is None else _real("weights", fit("weights", weights, b.shape, stack)),
-        None if prior_mean is None else fit("prior_mean", prior_mean, x_shape, stack),
-        _bounds(bounds, x_shape, stack),
+        None if weights is None else _real("weights", like_b("weights", weights, 1)),
+        None if prior_mean is None else like_x("prior_mean", prior_mean, 0),
+        _bounds(bounds, like_x),
         None if covariates is None else _covariates(covariates, b.shape, stack),
-        *_start(x0, M, x_shape, stack),
+        *_start(x0, M, like_x, around[0] + around[1]),
     )
     A = kept_split(A, b, stack)
     structures = A.structure(), M._structure()
-    shared = ("weights",) * (weights is not None and as_array("weights", weights).shape in ((), A.out_shape))
+    plain_weights = weights is not None and not isinstance(b_shape, TreeShape)
+    shared = ("weights",) * (plain_weights and as_array("weights", weights).shape in ((), A.out_shape))
     shared += ("covariates",) * (
         covariates is not None and as_array("covariates", covariates).shape[:-1] == A.out_shape
     )
@@ -266,7 +303,8 @@ def read(
     whiten = _misfit(A, whiten, noise)
     bases = assuming_symmetry(A, False).structure().transforms, assuming_symmetry(A, True).structure().transforms
     request = Request(A, M, arrays, stack, structures, whiten, noise, shared=shared, devices=devices, bases_of_a=bases)
-    return _typed(request, real)
+    request = _typed(request, real)
+    return dataclasses.replace(request, M=request.M._traced(request.arrays.b.dtype), x_shape=x_shape)
 
 
 def takes_keywords(fn: T) -> T:

@@ -12,6 +12,7 @@ from ..plumbing.final import final
 from .base import Hermitian, Known, Operator, Product, conform, plus_known, times_known
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
+from .trees import first_shape
 
 
 class Diagonal(Hermitian):
@@ -120,7 +121,7 @@ class Stack(Operator):
     ops: tuple[Operator, ...]
 
     def __init__(self, ops: list[Operator]) -> None:
-        self.in_shape, self.out_shape = max((op.in_shape for op in ops), key=len), (sum(op.shape[0] for op in ops),)
+        self.in_shape, self.out_shape = first_shape(op.in_shape for op in ops), (sum(op.shape[0] for op in ops),)
         self.ops = tuple(conform(op, self.in_shape, op.out_shape) for op in ops)
 
     def _parts(self) -> list[Operator]:

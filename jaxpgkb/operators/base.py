@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..plumbing.arrays import Flag, LinearMap, Shape, Vector, White, abs2, sqrt
+from ..plumbing.arrays import Flag, LinearMap, Scalar, Shape, Vector, White, abs2, dot, sqrt
 from ..plumbing.final import is_built_in
 from ..plumbing.limits import require_memory
-from .inputs import as_array, as_shape, map_stack, stack_axes
+from .inputs import as_array, as_shape, map_stack, ravel_stack, stack_axes
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
+from .trees import TreeShape, first_shape, ravel, unravel
 
 Known = Float[Array, "..."] | None
 """Something that an operator may know about itself; None if it does not."""
@@ -68,6 +69,11 @@ class Operator(eqx.Module):
     def _unknown_boundary_taps(self) -> Known:
         """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
         return None
+
+    @property
+    def _is_isometry(self) -> bool:
+        """Whether A^H A = I."""
+        return False
 
     def _is_indefinite(self) -> Flag | None:
         """Whether x'Mx < 0 for some x, if a Hermitian operator can tell that without products."""
@@ -164,6 +170,10 @@ class Operator(eqx.Module):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return Product(self, other)
+        if isinstance(self.in_shape, TreeShape) or isinstance(self.out_shape, TreeShape):
+            x = as_array("x", ravel_stack("x", other, self.in_shape))
+            axes = stack_axes("x", x.shape, self.in_shape, columns=len(self.in_shape) == 1)
+            return unravel(self.out_shape, map_stack(self.mv, axes)(x), axes[0])
         x = as_array("x", other)
         if x.shape != self.in_shape and x.shape == (self.shape[1],):
             return self.mv(x.reshape(self.in_shape)).ravel()
@@ -172,7 +182,16 @@ class Operator(eqx.Module):
         axes = stack_axes("x", x.shape, self.in_shape, columns=len(self.in_shape) == 1)
         return map_stack(self.mv, axes)(x)
 
+    def value(self, x: Any) -> Scalar:
+        """x'Mx: the operator's value as a penalty."""
+        x = ravel(x) if isinstance(x, dict) else as_array("x", ravel_stack("x", x, self.in_shape))
+        if not self.shape[0] == self.shape[1] == x.size:
+            raise ValueError(f"x'Mx needs a square M of x's size, but M is {self.shape} and x has shape {x.shape}.")
+        return dot(x.ravel(), self.mv(x.reshape(self.in_shape)).ravel())
+
     def __add__(self, other: Any) -> "Operator":
+        if getattr(other, "_adds_operators", False):
+            return NotImplemented
         if not isinstance(other, Operator) and np.ndim(other) != 2:
             raise TypeError(
                 "Only an operator or a matrix can be added to an operator. For a number c, add c * Identity(shape)."
@@ -290,8 +309,8 @@ class Sum(Operator):
 
     def __init__(self, left: Operator, right: Operator) -> None:
         # A flat matrix takes on the shapes of the other term.
-        self.in_shape = max(left.in_shape, right.in_shape, key=len)
-        self.out_shape = max(left.out_shape, right.out_shape, key=len)
+        self.in_shape = first_shape([left.in_shape, right.in_shape])
+        self.out_shape = first_shape([left.out_shape, right.out_shape])
         self.left, self.right = (conform(op, self.in_shape, self.out_shape) for op in (left, right))
 
     def structure(self) -> Structure:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ import scipy.sparse
 
 from ..plumbing.arrays import Shape, Vector
 from ..status import X64_ADVICE
+from .trees import TreeShape, is_tree, shape_of
 
 _ROUNDED = f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
 
@@ -48,10 +50,30 @@ def as_array(name: str, value: Any) -> Vector:
 
 
 def as_shape(shape: Any) -> Shape:
+    if isinstance(shape, TreeShape):
+        return shape
     sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
     if not sizes or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
         raise ValueError(f"shape must be positive whole numbers, such as b.shape, but is {shape!r}.")
     return tuple(int(n) for n in sizes)
+
+
+def _is_one_shape(spec: Any) -> bool:
+    sizes = spec if isinstance(spec, tuple | list) else [spec]
+    return hasattr(spec, "dtype") or all(isinstance(n, numbers.Number) for n in sizes)
+
+
+def as_tree_shape(spec: Any) -> Shape:
+    """`as_shape`; or a `TreeShape`, from a pytree of shapes or of `jax.ShapeDtypeStruct`."""
+    if _is_one_shape(spec):
+        return as_shape(spec.shape if isinstance(spec, jax.ShapeDtypeStruct) else spec)
+    leaves, structure = jax.tree.flatten(spec, _is_one_shape)
+    if len({leaf.dtype.kind == "c" for leaf in leaves if hasattr(leaf, "dtype")}) > 1:
+        raise ValueError("The leaves of x must be all real or all complex. Give a complex one as two real ones.")
+    shapes = [leaf.shape if hasattr(leaf, "shape") and not isinstance(leaf, np.integer) else leaf for leaf in leaves]
+    if not shapes:
+        raise ValueError(f"shape must be a shape, or a pytree of them, but is {spec!r}.")
+    return TreeShape.of(structure, [() if shape == () else as_shape(shape) for shape in shapes])
 
 
 def stack_axes(name: str, have: Shape, want: Shape, columns: bool = False) -> tuple[int, int]:
@@ -83,6 +105,32 @@ def fit(name: str, value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
         return jnp.broadcast_to(value, shape)
     except ValueError:
         raise ValueError(f"{name} has shape {value.shape}, but must be one number or of shape {shape}.") from None
+
+
+def fit_tree(shape: Shape, around: tuple[Shape, Shape], name: str, value: Any, default: float) -> Vector:
+    """`fit`, for a stack with these axes `around` each sample. A pytree is ravelled, and None means the `default`."""
+    before, after = around
+
+    def fitted(value: Any, own: Shape) -> Vector:
+        return fit(name, default if value is None else value, before + own + after, (len(before), len(after)))
+
+    if not (isinstance(shape, TreeShape) and is_tree(value)):
+        return fitted(value, tuple(shape))
+    leaves = map(fitted, shape.leaves_of(name, value), shape.shapes)
+    return jnp.concatenate([leaf.reshape(*before, -1, *after) for leaf in leaves], len(before))
+
+
+def ravel_stack(name: str, value: Any, shape: Shape) -> Any:
+    """A pytree of `shape`, or a stack of them, ravelled. Anything else stays as it is."""
+    if not (isinstance(shape, TreeShape) and is_tree(value)):
+        return value
+    leaves = [as_array(name, leaf) for leaf in shape.leaves_of(name, value)]
+    leaf, own = max(zip(leaves, shape.shapes, strict=True), key=lambda pair: len(pair[1]))
+    before = stack_axes(name, leaf.shape, own)[0]
+    around = leaf.shape[:before], leaf.shape[before + len(own) :]
+    if [leaf.shape for leaf in leaves] != [around[0] + own + around[1] for own in shape.shapes]:
+        raise ValueError(f"{name} has shape {shape_of(value)}, but needs {shape}, or a stack of such pytrees.")
+    return fit_tree(shape, around, name, value, 0)
 
 
 def map_stack(fn: Callable[..., Any], axes: tuple[int, int]) -> Callable[..., Any]:

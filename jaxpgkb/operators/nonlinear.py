@@ -17,7 +17,8 @@ from .adapters.convert import named_operator
 from .adapters.functions import ArrayCallable, Function
 from .adapters.matrices import Dense
 from .base import Operator
-from .inputs import as_shape
+from .inputs import as_tree_shape
+from .trees import ravel, shape_of, unravel
 
 
 @final
@@ -26,7 +27,8 @@ class NonLinear(Function):
 
     f is a JAX function of an x of `shape`, and the arrays that it closes over are differentiated. With `jacobian`, both
     functions take NumPy arrays and run on the host. `jacobian(x)` then returns an array, a SciPy sparse matrix or a
-    `LinearOperator`, with a row for each datum and a column for each unknown, in C order.
+    `LinearOperator`, with a row for each datum and a column for each unknown, in C order. `shape` may be a
+    pytree, as in `as_operator`.
     """
 
     _call: ClassVar[str] = "NonLinear(f, shape)"
@@ -35,9 +37,9 @@ class NonLinear(Function):
     def __init__(self, f: Callable[..., Any], shape: Any, jacobian: Callable[..., Any] | None = None) -> None:
         if not callable(f) or not (jacobian is None or callable(jacobian)):
             raise TypeError("f and jacobian must be functions of x. A linear model needs no NonLinear.")
-        self.in_shape, self.adjoint = as_shape(shape), None
-        self.fn = _JaxModel(f, False) if jacobian is None else Simulator(f, jacobian)  # type: ignore[assignment]
-        self.out_shape = self._output().shape if jacobian is None else ()
+        self.in_shape, self.adjoint = as_tree_shape(shape), None
+        self.fn = _JaxModel(f, self.in_shape, False) if jacobian is None else Simulator(f, jacobian, self.in_shape)  # type: ignore[assignment]
+        self.out_shape = shape_of(self._output()) if jacobian is None else ()
 
     @property
     def simulator(self) -> "Simulator | None":
@@ -47,9 +49,9 @@ class NonLinear(Function):
         """The model for one solve with a b of this `shape`. If x is `real`, f is never given a complex one."""
         new, host = copy.copy(self), self.simulator
         if host is None:
-            vars(new).update(fn=_JaxModel(self.fn.whole(), real))  # type: ignore[union-attr]
+            vars(new).update(fn=_JaxModel(self.fn.whole(), self.in_shape, real))  # type: ignore[union-attr]
         else:
-            vars(new).update(fn=Simulator(host.f, host.jacobian, shape, real), out_shape=shape)
+            vars(new).update(fn=Simulator(host.f, host.jacobian, self.in_shape, shape, real), out_shape=shape)
         return new
 
     def jacobian_at(self, x: Vector, reuse: bool = False) -> Operator:
@@ -82,12 +84,15 @@ def models_in(tree: Any) -> list[NonLinear]:
 class _JaxModel(ArrayCallable):
     real: bool = eqx.field(static=True)
 
-    def __init__(self, f: Callable[..., Any], real: bool) -> None:
-        super().__init__(f)
+    def __init__(self, f: Callable[..., Any], shape: Shape, real: bool) -> None:
+        super().__init__(f, shape)
         self.real = real
 
+    def on_tree(self, x: Vector) -> Any:
+        return super().on_tree(x.real if self.real else x)
+
     def __call__(self, x: Vector) -> Vector:
-        return jnp.asarray(self.whole()(x.real if self.real else x))
+        return ravel(self.result(x))
 
 
 class _Jacobian(Operator):
@@ -106,17 +111,25 @@ class Simulator:
     """A user's two functions. They are called directly if x is concrete, and called back from compiled code if not."""
 
     def __init__(
-        self, f: Callable[..., Any], jacobian: Callable[..., Any], shape: Shape | None = None, real: bool = False
+        self,
+        f: Callable[..., Any],
+        jacobian: Callable[..., Any],
+        in_shape: Shape,
+        shape: Shape | None = None,
+        real: bool = False,
     ) -> None:
-        self.f, self.jacobian, self.shape, self.real = f, jacobian, shape, real
+        self.f, self.jacobian, self.real = f, jacobian, real
+        self.in_shape, self.shape = in_shape, shape
         self.last: Operator | None = None
 
-    def _argument(self, x: Any) -> np.ndarray:
+    def _argument(self, x: Any) -> Any:
         """A copy that the user may change, in the double precision that most simulators expect."""
-        return np.array(x.real if self.real else x, complex if np.iscomplexobj(x) and not self.real else float)
+        dtype = complex if np.iscomplexobj(x) and not self.real else float
+        return unravel(self.in_shape, np.array(x.real if self.real else x, dtype))
 
     def _value(self, x: Any) -> np.ndarray:
-        value = np.asarray(self.f(self._argument(x))) if np.all(np.isfinite(x)) else np.full(self.shape or (), np.nan)
+        value = self.f(self._argument(x)) if np.all(np.isfinite(x)) else np.full(self.shape or (), np.nan)
+        value = np.concatenate(jax.tree.leaves(value), None) if isinstance(value, dict) else np.asarray(value)
         if self.shape is not None and value.size != np.prod(self.shape):
             raise ValueError(
                 f"f returns shape {value.shape}, but b has {self.shape}. With jacobian=, b is one sample: loop over a "

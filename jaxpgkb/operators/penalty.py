@@ -1,23 +1,63 @@
-"""What a solver may ask of M, whichever kind it is."""
+"""What a solver may ask of M, whichever kind it is; and the sums and multiples of penalties."""
 
 import abc
+import functools
+import operator
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 
-from ..plumbing.arrays import Scalar, Shape, Vector
+from ..plumbing.arrays import Scalar, Shape, Vector, where
+from ..plumbing.limits import number
 from .base import Operator
 from .structure import Structure
+from .trees import first_shape
 
 
 class Penalty(eqx.Module):
-    """R(x), which is x'Mx or stands in its place. Its gradient is 2 M(x) x.
+    """R(x), which is x'Mx or stands in its place. It supports `P + Q` and `c * P`.
 
-    `Quadratic` wraps an operator. The other kinds are `Term`, `Penalties` and `LearnedPenalty`.
+    `solve` first fits it to the shape of x. It is then a `Quadratic`, a `Term`, a `BlackBox`, or a `Sum` of those;
+    or else `Penalties` or a `LearnedPenalty`, which take several solves.
     """
 
     _is_learned: ClassVar[bool] = False
     """Whether M has yet to be made from an estimate of x."""
+    _adds_operators: ClassVar[bool] = True
+    """Tells `Operator.__add__` to leave the sum to us."""
+    __array_ufunc__ = None  # so that `numpy_scalar * P` reaches __rmul__
+
+    @abc.abstractmethod
+    def value(self, x: Any) -> Scalar:
+        """R(x)."""
+
+    def linearize(self, x: Any) -> Operator:
+        """The quadratic M at x, for which the gradient of R is 2 M x."""
+        raise TypeError(f"A {type(self).__name__} has no quadratic M.")
+
+    def scaled_to(self, x: Vector) -> "Penalty":
+        """This penalty with its defaults filled in from x, a rough estimate of the solution."""
+        return self
+
+    def __add__(self, other: Any) -> "Penalty":
+        if isinstance(other, int | float):
+            if other == 0:  # as `sum` begins
+                return self
+            raise TypeError("A constant changes no minimiser. For c |x|^2, add c * Identity(shape).")
+        return Sum((as_summand(self), as_summand(other)))
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> "Penalty":
+        return Multiple(number("The factor on a penalty", factor, zero=True), as_summand(self))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Penalty":
+        return self * (1 / divisor)
 
     @property
     def _is_quadratic(self) -> bool:
@@ -32,29 +72,125 @@ class Penalty(eqx.Module):
         """The shape that it was built for; () if it takes any."""
         return ()
 
-    @abc.abstractmethod
-    def _structure(self) -> Structure:
-        """What is exactly true of M(x) at every x."""
-
     def _on_shape(self, shape: Shape) -> "Penalty":
         """The same penalty for an x of `shape`. It raises if it was built for another."""
         return self
 
-    @abc.abstractmethod
+    # The rest is asked only of what `_on_shape` returns.
+
+    @property
+    def _summands(self) -> tuple["Penalty", ...]:
+        return (self,)
+
+    def _structure(self) -> Structure:
+        """What is exactly true of M(x) at every x."""
+        return Structure()
+
+    def _times(self, factor: Scalar) -> "Penalty":
+        raise NotImplementedError
+
+    def _of_leaf(self, leaf: Operator) -> "Penalty":
+        """R(`leaf` x), where that operator takes one array from a ravelled pytree."""
+        raise NotImplementedError
+
     def _for_complex_data(self, real: bool) -> "Penalty":
         """The same penalty on the real and imaginary parts of x, or on x itself if that is `real`."""
+        raise NotImplementedError
+
+    def _traced(self, dtype: Any) -> "Penalty":
+        """With any code of the user's traced for an x of `dtype`, so that the arrays it closes over become leaves."""
+        return self
 
     def _with_one_lambda(self, lam: Vector) -> tuple["Penalty", Scalar]:
         """A penalty and a single lambda, whose product is that of `lam` and this one."""
         return self, lam
 
-    def scaled_to(self, x: Vector) -> "Penalty":
-        """This penalty with its defaults filled in from x, a rough estimate of the solution."""
-        return self
 
-    @abc.abstractmethod
+@functools.singledispatch
+def as_penalty(M: Any) -> Penalty:
+    """Anything that `solve` takes as M. `adapters` registers what is not a `Penalty` already."""
+    raise NotImplementedError
+
+
+as_penalty.register(Penalty, lambda M: M)
+
+
+def as_summand(M: Any) -> Penalty:
+    M = as_penalty(M)
+    if M._is_learned or M._lambda_shape:
+        raise TypeError(
+            f"{type(M).__name__} cannot be added, scaled or put in a pytree. Put the sum inside Penalties; for a "
+            "LearnedPenalty, use the M that it makes from an image."
+        )
+    return M
+
+
+class Multiple(Penalty):
+    factor: Scalar
+    part: Penalty
+
+    def value(self, x: Any) -> Scalar:
+        return self.factor * self.part.value(x)
+
     def linearize(self, x: Any) -> Operator:
-        """The quadratic M at x."""
+        return self.factor * self.part.linearize(x)
+
+    @property
+    def _x_shape(self) -> Shape:
+        return self.part._x_shape
+
+    def _on_shape(self, shape: Shape) -> Penalty:
+        # Training may have made the factor negative. The solve then fails, as for any M that is not finite.
+        return self.part._on_shape(shape)._times(where(self.factor >= 0, self.factor, np.nan))
+
+
+class Sum(Penalty):
+    parts: tuple[Penalty, ...]
+
+    @staticmethod
+    def of(fitted: Iterable[Penalty]) -> Penalty:
+        """The sum of penalties that are fitted to one shape, with the quadratic ones as one."""
+        parts = [part for penalty in fitted for part in penalty._summands]
+        quadratic = [part.linearize(None) for part in parts if part._is_quadratic]
+        parts = [part for part in parts if not part._is_quadratic]
+        if quadratic:
+            parts.append(as_penalty(functools.reduce(operator.add, quadratic)))
+        return Sum(tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def value(self, x: Any) -> Scalar:
+        return functools.reduce(jnp.add, (part.value(x) for part in self.parts))
+
+    def linearize(self, x: Any) -> Operator:
+        return functools.reduce(operator.add, (part.linearize(x) for part in self.parts))
+
+    def scaled_to(self, x: Vector) -> Penalty:
+        return Sum(tuple(part.scaled_to(x) for part in self.parts))
+
+    @property
+    def _x_shape(self) -> Shape:
+        return first_shape(part._x_shape for part in self.parts)
+
+    def _on_shape(self, shape: Shape) -> Penalty:
+        return Sum.of(part._on_shape(shape) for part in self.parts)
+
+    @property
+    def _summands(self) -> tuple[Penalty, ...]:
+        return self.parts
+
+    def _structure(self) -> Structure:
+        return Structure(flat=all(part._structure().flat for part in self.parts))
+
+    def _times(self, factor: Scalar) -> Penalty:
+        return Sum(tuple(part._times(factor) for part in self.parts))
+
+    def _of_leaf(self, leaf: Operator) -> Penalty:
+        return Sum(tuple(part._of_leaf(leaf) for part in self.parts))
+
+    def _for_complex_data(self, real: bool) -> Penalty:
+        return Sum(tuple(part._for_complex_data(real) for part in self.parts))
+
+    def _traced(self, dtype: Any) -> Penalty:
+        return Sum(tuple(part._traced(dtype) for part in self.parts))
 
 
 def shape_mismatch(own: Shape, wanted: Shape) -> ValueError:

@@ -1,6 +1,7 @@
 """Penalties that are not quadratic: their quadratic models and proximal maps."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -11,10 +12,32 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, clip, join, safe_divisor, sqrt, stop_gradient
+from ..curves.base import gauss_rule
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    Shape,
+    Vector,
+    White,
+    abs2,
+    clip,
+    join,
+    magnitude,
+    mean,
+    pseudorandom,
+    real_dtype,
+    safe_divisor,
+    sqrt,
+    stop_gradient,
+    where,
+)
+from ..plumbing.closures import Hoisted
+from ..plumbing.final import is_built_in
+from ..status import MESSAGES, Code
 from .adapters.functions import functions
+from .adapters.leaves import OfLeaf
 from .base import Hermitian, Known, Operator, transpose
-from .inputs import as_array
+from .inputs import as_array, ravel_stack
 from .penalty import Penalty, shape_mismatch
 from .structure import Structure
 from .transforms import Transform
@@ -24,6 +47,10 @@ Sites = Float[Array, "*sites"]
 
 _PROX_STEPS = 2
 """Of Newton's method in a proximal map. The first may overshoot."""
+_UNSEEN = 0.01
+"""The size taken for a leaf with no estimate, beside the rest. Too small a threshold costs only time."""
+_SPAN, _NODES = 20.0, 48
+"""Of the integral in log(size) for a term's value. It is good to six digits, if the weights fall as a power."""
 
 
 class Term(Penalty):
@@ -57,24 +84,32 @@ class Term(Penalty):
         """K'K."""
         return self.quadratic(jnp.ones_like(self.features(jnp.zeros(self.in_shape, dtype))))
 
-    @property
-    def _rest(self) -> Operator | None:
-        """The quadratic penalty that R holds beside the sum over sites."""
-        return None
+    def _potential(self, size: Sites) -> Sites:
+        """R at each site: 2 times the integral of t weight(t) from 0 to its size, by a Gauss rule in log(t)."""
 
-    def completed(self, M: Operator) -> Operator:
-        """A quadratic model of the sum over sites, plus whatever else R holds."""
-        return M if self._rest is None else M + self._rest
+        def add(total: Sites, node: tuple[Scalar, Scalar]) -> tuple[Sites, None]:
+            t = size * jnp.exp(-_SPAN * node[0])
+            return total + node[1] * t * (t * self.weight(t)), None
+
+        return 2 * _SPAN * lax.scan(add, jnp.zeros_like(size), gauss_rule(_NODES, size.dtype))[0]
+
+    def _argument(self, x: Any) -> Vector:
+        x = as_array("x", ravel_stack("x", x, self.in_shape))
+        if x.shape != self.in_shape:
+            raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
+        return x
+
+    def value(self, x: Any) -> Scalar:
+        term = self.scaled_to(x := self._argument(x))
+        sites = term._potential(site_sizes(term.features(x)))
+        return sites.size * mean(sites)
 
     def scaled_to(self, x: Vector) -> "Term":
         return self
 
     def linearize(self, x: Any) -> Operator:
-        x = as_array("x", x)
-        if x.shape != self.in_shape:
-            raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
-        term = self.scaled_to(x)
-        return term.completed(term.quadratic(term.weight(site_sizes(term.features(x)))))
+        term = self.scaled_to(x := self._argument(x))
+        return term.quadratic(term.weight(site_sizes(term.features(x))))
 
     def hessian(self, x: Vector) -> Operator:
         """Half the Hessian of R at a real x, with any negative curvature set to zero."""
@@ -86,9 +121,9 @@ class Term(Penalty):
         size = site_sizes(g)
         weight, slope = jax.jvp(self.weight, (size,), (size,))
         # Hessian = weight (I - q q'), where q = sqrt(fall) g / |g| and fall = -dlog(weight) / dlog|g|
-        fall = clip(-slope / weight, 0, 1)
+        fall = clip(-slope / safe_divisor(weight), 0, 1)
         q = g / safe_divisor(size) * sqrt(fall)
-        p = q if flux is None else flux / weight / safe_divisor(size) * sqrt(fall)
+        p = q if flux is None else flux / safe_divisor(weight) / safe_divisor(size) * sqrt(fall)
         return Newton(self, g, weight, p if flux is None else p / jnp.maximum(site_sizes(p), 1), q)
 
     @property
@@ -96,7 +131,23 @@ class Term(Penalty):
         return self.in_shape
 
     def _structure(self) -> Structure:
-        return Structure(flat=self.flat)
+        """It is `opaque` if the features may not be linear."""
+        return Structure(opaque=self._is_users, flat=self.flat)
+
+    @property
+    def _is_users(self) -> bool:
+        return not is_built_in(type(self))
+
+    def _times(self, factor: Scalar) -> "Term":
+        return _Scaled(self.in_shape, self, factor)
+
+    def _of_leaf(self, leaf: Operator) -> "Term":
+        return _OfLeaf(leaf.in_shape, self, leaf)
+
+    def _traced(self, dtype: Any) -> "Term":
+        own = type(self)
+        plain = own.scaled_to is Term.scaled_to and own.quadratic is Term.quadratic
+        return _Traced(self, dtype) if self._is_users and plain else self
 
     def _on_shape(self, shape: Shape) -> "Term":
         if shape != self.in_shape:
@@ -105,7 +156,7 @@ class Term(Penalty):
 
     def _for_complex_data(self, real: bool) -> "Term":
         plain = real and not any(map(jnp.iscomplexobj, jax.tree.leaves(self))) and not functions(self)
-        return self if plain else _OnParts(self, not real)
+        return self if plain else _OnParts((2,) * (not real) + self.in_shape, self, not real)
 
 
 def prox(term: Term, g: Features, step: Scalar, near: Features, unit: Scalar) -> Features:
@@ -166,7 +217,7 @@ class Newton(NamedTuple):
 
     def operator(self) -> Operator:
         uncoupled = self.term.quadratic(self.diagonal())
-        return self.term.completed(uncoupled if len(self.g) == 1 else _Coupled(self, uncoupled))
+        return uncoupled if len(self.g) == 1 else _Coupled(self, uncoupled)
 
 
 class _Weighted(Hermitian):
@@ -216,24 +267,135 @@ class _Coupled(Hermitian):
         return self.uncoupled.symbol(transform)
 
 
-class _OnParts(Term):
-    """`term` on the parts of a complex x, or on a real x with complex features. Its Hessian is only real-linear."""
+class _Wrapper(Term):
+    """Another term, changed in the ways that a subclass overrides."""
 
     term: Term
-    splits_input: bool = eqx.field(static=True)
 
-    def __init__(self, term: Term, splits_input: bool) -> None:
-        self.in_shape, self.term, self.splits_input = (2,) * splits_input + term.in_shape, term, splits_input
+    @property
+    def flat(self) -> bool:  # type: ignore[override]
+        return self.term.flat
 
-    def _whole(self, x: Vector) -> Vector:
-        return join(x) if self.splits_input else x + 0j
+    @property
+    def _is_users(self) -> bool:
+        return self.term._is_users
+
+    def _structure(self) -> Structure:
+        return self.term._structure()._replace(flat=self.flat)
+
+    def _inner(self, x: Vector) -> Vector:
+        """What the other term sees of x."""
+        return x
+
+    def _holding(self, term: Term) -> Term:
+        return dataclasses.replace(self, term=term)
 
     def features(self, x: Vector) -> Features:
-        g = self.term.features(self._whole(x))
-        return jnp.concatenate([g.real, g.imag])
+        return self.term.features(self._inner(x))
 
     def weight(self, size: Sites) -> Sites:
         return self.term.weight(size)
 
+    def _potential(self, size: Sites) -> Sites:
+        return self.term._potential(size)
+
     def scaled_to(self, x: Vector) -> Term:
-        return _OnParts(self.term.scaled_to(self._whole(x)), self.splits_input)
+        return self._holding(self.term.scaled_to(self._inner(x)))
+
+    def _traced(self, dtype: Any) -> Term:
+        inner = jax.eval_shape(lambda x: self._inner(x), jax.ShapeDtypeStruct(self.in_shape, dtype))
+        return self._holding(self.term._traced(inner.dtype))
+
+
+class _Scaled(_Wrapper):
+    factor: Scalar
+
+    def adjoint(self, flux: Features) -> Vector:
+        return self.term.adjoint(flux)
+
+    def weight(self, size: Sites) -> Sites:
+        return self.factor * self.term.weight(size)
+
+    def _potential(self, size: Sites) -> Sites:
+        return self.factor * self.term._potential(size)
+
+    def quadratic(self, weights: Features) -> Operator:
+        return self.term.quadratic(weights)
+
+    def _gram(self, dtype: Any) -> Operator:
+        return self.term._gram(dtype)
+
+
+class _OfLeaf(_Wrapper):
+    leaf: Operator
+
+    def _inner(self, x: Vector) -> Vector:
+        return self.leaf.mv(x)
+
+    def scaled_to(self, x: Vector) -> Term:
+        # The first estimate of a leaf that A does not see is zero, which would give its defaults no units.
+        own = self.leaf.mv(x)
+        stand_in = _UNSEEN * magnitude(x) * pseudorandom(own.shape, own.dtype)
+        return self._holding(self.term.scaled_to(where(jnp.any(own != 0), own, stand_in)))
+
+    def adjoint(self, flux: Features) -> Vector:
+        return self.leaf.rmv(self.term.adjoint(flux))
+
+    def quadratic(self, weights: Features) -> Operator:
+        return OfLeaf(self.term.quadratic(weights), self.leaf)
+
+    def _gram(self, dtype: Any) -> Operator:
+        return OfLeaf(self.term._gram(dtype), self.leaf)
+
+
+class _OnParts(_Wrapper):
+    """`term` on the parts of a complex x, or on a real x with complex features. Its Hessian is only real-linear."""
+
+    splits_input: bool = eqx.field(static=True)
+    flat: ClassVar[bool] = False
+
+    def _inner(self, x: Vector) -> Vector:
+        return join(x) if self.splits_input else x + 0j
+
+    def features(self, x: Vector) -> Features:
+        g = super().features(x)
+        return jnp.concatenate([g.real, g.imag])
+
+
+class _Traced(Term):
+    """A user's term, with the arrays that its methods close over as leaves."""
+
+    methods: tuple[Hoisted, Hoisted, Hoisted]
+    is_flat: bool = eqx.field(static=True)
+
+    def __init__(self, term: Term, dtype: Any) -> None:
+        self.in_shape, self.is_flat = term.in_shape, term.flat
+        trace, x = functools.partial(Hoisted, source=type(term)), jax.ShapeDtypeStruct(term.in_shape, dtype)
+        features = trace(lambda x: term.features(x).astype(dtype), x)
+        g = jax.eval_shape(lambda x: features(x), x)
+        try:
+            adjoint = trace(lambda flux: term.adjoint(flux).astype(dtype), g)
+        except (AssertionError, NotImplementedError) as error:  # as JAX fails to transpose what is not linear
+            raise TypeError(MESSAGES[Code.NONLINEAR_M]) from error
+        sizes = jax.ShapeDtypeStruct(g.shape[1:], real_dtype(dtype))
+        self.methods = features, adjoint, trace(lambda size: term.weight(size).astype(size.dtype), sizes)
+
+    @property
+    def flat(self) -> bool:  # type: ignore[override]
+        return self.is_flat
+
+    @property
+    def _is_users(self) -> bool:
+        return True
+
+    def features(self, x: Vector) -> Features:
+        return self.methods[0](x)
+
+    def adjoint(self, flux: Features) -> Vector:
+        return self.methods[1](flux)
+
+    def weight(self, size: Sites) -> Sites:
+        return self.methods[2](size)
+
+    def _traced(self, dtype: Any) -> Term:
+        return self

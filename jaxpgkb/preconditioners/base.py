@@ -10,6 +10,9 @@ from ..model.system import System
 from ..plumbing.arrays import LinearMap, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 
+_ROUGH_RTOL, _ROUGH_STEPS = 0.03, 30
+"""For a solve inside an outer iteration, which makes up for the rest."""
+
 
 class Preconditioner(eqx.Module):
     """An approximation to G^-1 at any lam. It is prepared once, for a solve, its probes and its derivatives."""
@@ -33,6 +36,9 @@ class Preconditioner(eqx.Module):
     def approximate(self, system: System, lam: Scalar, rhs: Vector, rtol: Any, max_steps: Any) -> Vector:
         """G^-1 rhs by one unchecked run of CG."""
         return cg(lambda v: system.normal(v, lam), rhs, self.on_free(system, lam), rtol, max_steps)[0]
+
+    def roughly(self, system: System, lam: Scalar, rhs: Vector) -> Vector:
+        return self.approximate(system, lam, rhs, _ROUGH_RTOL, _ROUGH_STEPS)
 
     def correction(self, system: System, lam: Scalar, x: Vector, r: Vector, rtol: Any, max_steps: Any) -> Vector:
         """What x lacks of the minimiser, given its residual r."""

@@ -38,6 +38,8 @@ _GRID = 0.5
 """With a `Term`, in tomography: that share, for the error of the grid at edges."""
 _FAINT = 1.8
 """With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
+_LEAST_SIGNAL = 2 * _FAINT
+"""With a black box, whose penalty may be small whatever the signal: the least power that a fit is credited with."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
@@ -104,6 +106,8 @@ class GCV(ProbingRule):
         textbook *= quantities[0] != 0
         # The signal's power for each degree of freedom, over the residual's variance.
         signal = penalty / dof / (misfit / residual_dof)
+        if curve.black_box:
+            signal = jnp.maximum(signal, _LEAST_SIGNAL)
         charge = 2 * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
 
         def modified(factor: Scalar | float) -> Scalar:

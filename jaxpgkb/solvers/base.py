@@ -15,7 +15,6 @@ from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request, read, takes_keywords
 from ..operators.forward.convolution import has_symmetric_kernels
-from ..operators.terms import Term
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted
@@ -30,7 +29,7 @@ from .gauss_newton import gauss_newton, iterate
 from .line_search import Runner, python_while_loop
 from .plan import samples_at_once, symmetry_matters
 from .ratios import solve_given, solve_jointly
-from .result import Answer, in_users_units, raise_or_warn
+from .result import Answer, in_users_units, raise_or_warn, with_trees
 from .stages import solve_in_stages
 
 _WORK_VECTORS = 20
@@ -105,7 +104,8 @@ class Solver(eqx.Module):
 
     @takes_keywords
     def __call__(self, A: Any, b: Any, M: Any = None, *, throw: bool = True, **options: Any) -> Solution:
-        return self.answer(read(A, b, M, **options), throw)
+        request = read(A, b, M, **options)
+        return with_trees(request, self.answer(request, throw))
 
     def answer(self, request: Request, throw: bool) -> Solution:
         self.admit(request)
@@ -148,7 +148,7 @@ def _solve_by_values(request: Request, solver: Solver) -> Solution:
         return lambda: _solve_by_values(request, solver)
 
     noise = request.noise
-    if noise is not None and noise.gaussian and not isinstance(request.M, Term):
+    if noise is not None and noise.gaussian and (request.M._is_quadratic or request.M._is_learned):
         plain = jnp.logical_not(noise.for_data(request.arrays.b).reweights)
         return either(plain, solve(dataclasses.replace(request, noise=None)), lambda: _solve_sample(request, solver))
     if solver.minimises and symmetry_matters(request, solver.rule, solver.inner):

@@ -19,8 +19,8 @@ from jax import lax
 from ..choice.cooling import Cooled
 from ..derivatives.failure import answers
 from ..derivatives.implicit import Condition, root
+from ..krylov.anderson import Anderson, anderson_solve
 from ..minimisers.accuracy import remaining
-from ..minimisers.anderson import Anderson, fixed_point
 from ..model.objective import Objective, Point, misfit_of_values
 from ..model.request import Request
 from ..plumbing import progress
@@ -244,5 +244,5 @@ class _FixedPoint(Condition):
         ours = self.request.ours
         along_x = jax.jit(jax.linearize(lambda x: self._step(x, found[1]), ours(found[0]))[1])
         rtol = _DERIVATIVE_RTOL * stop_gradient(outer_tolerances(self.request, self.solver.rtol)[0].residual)
-        dx = fixed_point(lambda v: ours(along_x(v)[0]), ours(change[0]), rtol)
+        dx = anderson_solve(lambda v: v - ours(along_x(v)[0]), ours(change[0]), rtol)
         return jax.tree.map(jnp.add, change, along_x(dx))

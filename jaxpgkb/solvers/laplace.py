@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..estimators.base import Covariance
+from ..model.checks import has_negative_curvature
 from ..model.pose import pose
 from ..model.problem import Problem
 from ..model.request import Request
@@ -92,6 +93,9 @@ class Laplace(NamedTuple):
             variance, resolution = variance[0] + variance[1], (resolution[0] + resolution[1]) / 2
         std = self._unit(noise_std) * sqrt(variance)
         code = self.inverse.covariance_fault(*stop_gradient((self.system, self.lam)))
+        if self.problem.has_black_box:
+            M = stop_gradient(self.system.M)
+            code = worst(code, flag(has_negative_curvature(M, self.system.m_norm, variance.dtype), Code.INDEFINITE_M))
         code = worst(code, flag(doubtful | ~jnp.isfinite(mean(std)), Code.INEXACT_ERROR_BARS))
         return noise_std, dof + self.problem.fidelity.column_count, std, resolution, code
 

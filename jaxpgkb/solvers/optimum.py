@@ -46,7 +46,8 @@ def differentiable(
         curve = _likelihood(problem, strategy, optimum, found)
         return optimum._replace(criterion=rule.criterion(curve, lam)), stop_gradient(curve.at_centre)
     if criterion is None:
-        return optimum._replace(criterion=rule.criterion(curve_at(problem.lagged_model(x), x, lam), lam)), None
+        penalty = problem.penalty(x) if problem.prior is None or rule.known is None else problem.prior.value(x)
+        return optimum._replace(criterion=rule.criterion(curve_at(problem.weighted_at(x), x, lam, penalty), lam)), None
     return optimum, None
 
 

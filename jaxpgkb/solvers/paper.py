@@ -63,6 +63,10 @@ class _Projection(Solver):
         return Tikhonov(rule, rtol=rtol)
 
     def admit(self, request: Request) -> None:
+        if request.black_boxes:
+            raise ValueError(
+                f"{type(self).__name__} needs an M, which a Regularizer or Denoiser lacks. Use Tikhonov()."
+            )
         if request.M._lambda_shape and (self.rule is None or self.rule.known is None):
             raise ValueError(f"{type(self).__name__} cannot choose the lambdas of Penalties. Use Tikhonov().")
         if request.arrays.x0 is not None:

@@ -26,6 +26,8 @@ from ..minimisers.accuracy import Tolerance
 from ..minimisers.admm import ADMM, FINEST
 from ..minimisers.cg import Refinement
 from ..minimisers.descent import Descent
+from ..minimisers.equilibrium import Equilibrium
+from ..minimisers.lbfgs import LBFGS
 from ..minimisers.linear_step import Circulant, RoughCG
 from ..minimisers.newton import Newton
 from ..model.problem import Problem
@@ -38,7 +40,6 @@ from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..plumbing.arrays import Flag, Scalar, eps, is_single
 from ..plumbing.closures import Hoisted
-from ..plumbing.final import is_built_in
 from ..plumbing.widths import widths
 from ..preconditioners.base import Given, Preconditioner
 from ..preconditioners.cholesky import Cholesky
@@ -61,6 +62,9 @@ _PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
 _AVERAGED = 2**14
 """Data, over which the errors that ADMM leaves average out. With fewer, it must go further for as smooth a lambda."""
+_ERRATIC, _FINEST_FOR_BLACK_BOX = 3, 1e-5
+"""The error that L-BFGS leaves is not smooth in the problem, so it goes this much further; but by default, no further
+than the second."""
 _ROWS = {2**13: 24, 2**21: 16, float("inf"): 6}
 """The length of a basis, by the greatest m + n: long where it is cheap, and short where memory is the limit."""
 _UNBINNED = 2048
@@ -218,13 +222,17 @@ def _hessian_factors(problem: Problem, rule: ParameterRule, inner: CG | Direct |
         unstructured = a.dense or (a.opaque and len(system.A.in_shape) == 1)
         if not _fits(system, _DENSE_STORED if unstructured else _DENSE):
             return None
-    return Cholesky(system, (problem.fidelity.noise is not None, problem.term is not None))
+    return Cholesky(system, (problem.fidelity.noise is not None, problem.prior is not None))
+
+
+def _gradual_aim(problem: Problem, aim: Tolerance, finest: Scalar | float) -> Tolerance:
+    share = min(problem.system.A.shape[0] / _AVERAGED, 1) ** 0.5
+    return aim._replace(error=jnp.maximum(share * aim.error, finest))
 
 
 def _admm(problem: Problem, inner: CG, aim: Tolerance) -> ADMM:
     """With a circulant for its linear solve, if one suits A without its weights."""
-    share = min(problem.system.A.shape[0] / _AVERAGED, 1) ** 0.5
-    aim = aim._replace(error=jnp.maximum(share * aim.error, FINEST))
+    aim = _gradual_aim(problem, aim, FINEST)
     if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(problem.system.b):
         admm = ADMM.of(problem, aim, unweighted=True)
         if Circulant.suits(admm.A, (system := admm.system(problem, admm.scales)).M):
@@ -247,10 +255,11 @@ def _iterative_descent(
     # ADMM's estimate of its error holds to three digits, if the data have no gaps, and A and the penalty are ours.
     more_digits = rtol_given or is_cheap(problem) or not (problem.reweighted or is_single(system.b))
     in_doubt = system.observed is not None or a.opaque or bool(a.transforms and not all_built_in(system.A))
-    in_doubt |= problem.term is not None and not is_built_in(type(problem.term))
+    in_doubt |= any(term._is_users for term in problem.terms)
     checked = more_digits or in_doubt
     # It can be slow where few unknowns are free, or the problem is not convex.
-    plain = isinstance(problem.term, TotalVariation) and problem.bounds is None and problem.fidelity.gaussian
+    plain = [type(term) for term in problem.terms] == [TotalVariation]
+    plain &= problem.bounds is None and problem.fidelity.gaussian
     newton = None if plain and not checked else _newton(problem, preconditioner, aim, is_cheap(problem))
     return Descent(_admm(problem, inner, aim), newton, checked)
 
@@ -270,6 +279,26 @@ def _for_any_problem(
     if rule.known is not None:
         return Known(aim, descent, preconditioner)
     return Climb(aim, Rungs(descent, signs, factors if rule.needs_trace else None), preconditioner, factorise)
+
+
+def _for_black_box(
+    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+) -> Strategy:
+    """Its Hessian is not known, so a factorisation can only precondition."""
+    system, noisy = problem.system, problem.fidelity.noise is not None
+    if isinstance(inner, Direct) or (inner is None and _fits(system, _DENSE)):
+        preconditioner: Preconditioner = Cholesky(system, (noisy, True))
+    else:
+        preconditioner = (inner or CG()).prepare(system, noisy)
+    own_aim = _gradual_aim(
+        problem, aim._replace(error=aim.error / _ERRATIC), 0.0 if rtol_given else _FINEST_FOR_BLACK_BOX
+    )
+    descent = Descent((LBFGS if problem.has_objective else Equilibrium)(own_aim, preconditioner, rtol_given))
+    if not rtol_given:  # the derivative need be no better than x
+        aim = required(problem, None)
+    if rule.known is not None:
+        return Known(aim, descent, preconditioner)
+    return Climb(aim, Rungs(descent, _signs(system, rule, _PROBED_DATA_SPLIT), None), preconditioner, None)
 
 
 def _for_quadratic(
@@ -308,7 +337,7 @@ def plan(problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol:
     single, given = is_single(problem.system.b), rtol is not None
     if not given and (is_cheap(problem) or (single and problem.quadratic)):  # float32 gradients need the extra digit
         rtol = jnp.full_like(problem.system.unit, _RTOL["single" if single else "double"][1])
-    make = _for_quadratic if problem.quadratic else _for_any_problem
+    make = _for_quadratic if problem.quadratic else _for_black_box if problem.has_black_box else _for_any_problem
     return make(problem, rule, inner, required(problem, rtol), given)
 
 

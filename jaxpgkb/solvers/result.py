@@ -1,5 +1,6 @@
 """From a solver's `Answer` to the `Solution` that the user gets."""
 
+import dataclasses
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -64,6 +65,12 @@ def in_users_units(request: Request, problem: Problem, answer: Answer) -> Soluti
     return Solution(
         x, lam, answer.steps, residual_norm, criterion, status, history, answer.engine, curve, dof, noise_std, c
     )
+
+
+def with_trees(request: Request, solution: Solution) -> Solution:
+    """With x as the pytree that the user gave, if it is one."""
+    history = dataclasses.replace(solution.history, x=request.unravel(solution.history.x, 1))
+    return dataclasses.replace(solution, x=request.unravel(solution.x), history=history)
 
 
 def _users_x(request: Request, problem: Problem, scaled: Vector) -> Vector:

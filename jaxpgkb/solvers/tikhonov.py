@@ -69,6 +69,11 @@ class Tikhonov(Solver):
             raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
 
     def admit(self, request: Request) -> None:
+        if request.black_boxes and self.rule._is_likelihood:
+            raise ValueError(
+                f"{type(self.rule).__name__} needs the normalising constant of the prior, which a Regularizer or a "
+                "Denoiser does not have. Use GCV, the default rule."
+            )
         if request.M._lambda_shape and not self.rule._takes_several_lambdas:
             raise ValueError(f"{type(self.rule).__name__} cannot choose the lambdas of Penalties. Use Evidence or GCV.")
 

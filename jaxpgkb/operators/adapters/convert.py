@@ -12,8 +12,9 @@ from jax.experimental import sparse as jax_sparse
 
 from ...plumbing.arrays import Shape, dot, eps, pseudorandom, safe_divisor, safe_norm
 from ..algebra import Stack
-from ..base import Operator, conform, convert
-from ..inputs import as_array, as_shape
+from ..base import Operator, Reshaped, conform, convert
+from ..inputs import as_array, as_tree_shape
+from ..trees import TreeShape
 from .functions import Function
 from .host import Host, with_handles
 from .matrices import Dense, Sparse
@@ -76,15 +77,21 @@ def as_operator(obj: Any, shape: Any = None, adjoint: Callable[..., Any] | None 
     `obj` is a dense array, a SciPy or JAX sparse matrix, a linear function or module, a lineax operator, or a
     SciPy or PyLops `LinearOperator`. `shape` is that of its input: a function needs it, and a matrix then
     acts on such arrays flattened in C order. A function's `adjoint` is derived unless it is given.
+
+    `shape` may be a dict of shapes, or any pytree of `jax.ShapeDtypeStruct`, and a function may return a pytree.
     """
     if needs_shape(obj):
         if shape is None:
             raise ValueError("A function needs the shape of its input: as_operator(fn, shape).")
-        return Function(obj, as_shape(shape), adjoint)
+        return Function(obj, as_tree_shape(shape), adjoint)
     if adjoint is not None:
         raise ValueError("`adjoint` is for functions only: this operator knows its own. Leave it out.")
     op = convert(obj)
-    return op if shape is None else conform(op, as_shape(shape), op.out_shape)
+    if shape is None:
+        return op
+    shape = as_tree_shape(shape)
+    op = conform(op, shape, op.out_shape)
+    return Reshaped(shape, op.out_shape, op) if isinstance(shape, TreeShape) else op
 
 
 def named_operator(name: str, obj: Any, shape: Shape | None = None) -> Operator:

@@ -6,11 +6,13 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...plumbing.arrays import Shape, T, Vector, cast
 from ...plumbing.closures import Hoisted
 from ..base import Operator
 from ..transforms import by_parts
+from ..trees import TreeShape, ravel, shape_of, unravel
 
 
 class ArrayCallable(eqx.Module):
@@ -18,8 +20,11 @@ class ArrayCallable(eqx.Module):
 
     arrays: Any
     rest: Any = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True)
+    """That of its argument, which matters only if that is a pytree."""
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Callable[..., Any], shape: Shape = ()) -> None:
+        self.shape = shape
         self.arrays, rest = eqx.partition(fn, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         self.rest = tuple(leaves), structure
@@ -27,14 +32,24 @@ class ArrayCallable(eqx.Module):
     def whole(self) -> Callable[..., Any]:
         return eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]))
 
+    def on_tree(self, x: Vector) -> Any:
+        """Its result as it stands, for a ravelled argument."""
+        return self.whole()(unravel(self.shape, x))
+
     def __call__(self, x: Vector) -> Vector:
-        fn = self.whole()
         try:
-            return jnp.asarray(fn(x))
+            return ravel(self.result(x))
         except (TypeError, ValueError):
             if not jnp.iscomplexobj(x):
                 raise
-            return by_parts(fn, x)  # written for real arrays, with rfft for instance
+            return by_parts(lambda x: ravel(self.result(x)), x)  # written for real arrays, with rfft for instance
+
+    def result(self, x: Vector) -> Any:
+        """An array or a pytree. Between plain arrays, a sequence that can be stacked is an array."""
+        found = self.on_tree(x)
+        stacks = type(found) in (list, tuple) and not isinstance(self.shape, TreeShape)
+        stacks = stacks and len({np.shape(leaf) for leaf in jax.tree.leaves(found)}) == 1
+        return jnp.asarray(found) if stacks else found
 
 
 class Function(Operator):
@@ -46,16 +61,17 @@ class Function(Operator):
     _for_numpy: ClassVar[str] = "wrap NumPy code in a scipy.sparse.linalg.LinearOperator"
 
     def __init__(self, fn: Callable[..., Any], shape: Shape, adjoint: Callable[..., Any] | None = None) -> None:
-        self.fn, self.adjoint = ArrayCallable(fn), None if adjoint is None else ArrayCallable(adjoint)
-        self.in_shape = shape
-        self.out_shape = self._output().shape
+        self.fn, self.in_shape = ArrayCallable(fn, shape), shape
+        self.out_shape = shape_of(self._output())
+        self.adjoint = None if adjoint is None else ArrayCallable(adjoint, self.out_shape)
 
     def _output(self) -> Any:
+        fn: Any = self.fn
         try:
             try:
-                return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape))
+                return jax.eval_shape(lambda x: fn.result(x), jnp.zeros(self.in_shape))
             except (TypeError, ValueError):  # some layers, and what jax.linearize returns, take only one dtype
-                return jax.eval_shape(lambda x: self.fn(x), jnp.zeros(self.in_shape, jnp.float32))
+                return jax.eval_shape(lambda x: fn.result(x), jnp.zeros(self.in_shape, jnp.float32))
         except jax.errors.JAXTypeError as error:
             message = f"JAX cannot trace this function. Write it with jax.numpy, or {self._for_numpy}."
             raise TypeError(message) from error
@@ -67,10 +83,13 @@ class Function(Operator):
 
     def only_real(self) -> bool:
         """Whether it gives complex arrays but takes none, like `rfft`."""
-        if not isinstance(self.fn, ArrayCallable) or not jnp.iscomplexobj(out := self._output()):
+        if not isinstance(self.fn, ArrayCallable):
+            return False
+        dtype = jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(self._output())))
+        if dtype.kind != "c":
             return False
         try:
-            jax.eval_shape(lambda x: self.fn.whole()(x), jnp.zeros(self.in_shape, out.dtype))  # type: ignore[union-attr]
+            jax.eval_shape(lambda x: self.fn.on_tree(x), jnp.zeros(self.in_shape, dtype))  # type: ignore[union-attr]
         except (TypeError, ValueError):
             return True
         return False

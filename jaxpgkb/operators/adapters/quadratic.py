@@ -6,19 +6,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ...plumbing.arrays import Shape
+from ...plumbing.arrays import Scalar, Shape
 from ..algebra import Diagonal
 from ..base import Operator
-from ..penalty import Penalty, shape_mismatch
+from ..penalty import Penalty, as_penalty, shape_mismatch
 from ..structure import Structure
+from ..trees import shape_of
 from .convert import named_operator, needs_shape
 from .functions import functions
-from .real_form import RealPart
+from .leaves import OfLeaf, PerLeaf, is_tree_of_penalties
+from .real_form import OnParts, RealPart
 
 
 class Quadratic(Penalty):
     M: Any
     """An `Operator`. Until `_on_shape`, it may be a function, or None for the identity."""
+
+    def value(self, x: Any) -> Scalar:
+        return self._on_shape(shape_of(x)).M.value(x)
+
+    def linearize(self, x: Any) -> Operator:
+        return self.M
 
     @property
     def _is_quadratic(self) -> bool:
@@ -33,28 +41,35 @@ class Quadratic(Penalty):
 
     def _on_shape(self, shape: Shape) -> "Quadratic":
         M = Diagonal(shape) if self.M is None else named_operator("M", self.M, shape)
+        if M.out_shape == ():
+            raise ValueError("M is a function that returns one number. To minimise it, pass Regularizer(fn).")
         if M.shape[0] != M.shape[1]:
             raise ValueError(f"M maps {M.in_shape} to {M.out_shape}. To penalise |Lx|^2, pass gram(L).")
         if M.in_shape not in (shape, (math.prod(shape),)):
             raise shape_mismatch(M.in_shape, shape)
         return Quadratic(M.reshape(shape, shape))
 
+    def _times(self, factor: Scalar) -> Penalty:
+        return Quadratic(factor * self.M)
+
+    def _of_leaf(self, leaf: Operator) -> Penalty:
+        return Quadratic(OfLeaf(self.M, leaf))
+
     def _for_complex_data(self, real: bool) -> "Quadratic":
         M = self.M
+        if not real:
+            return Quadratic(OnParts(M))
         if not functions(M) and not any(map(jnp.iscomplexobj, jax.tree.leaves(M))):
             return self
         return Quadratic(RealPart(M.in_shape, M.out_shape, M))
 
-    def linearize(self, x: Any) -> Operator:
-        return self.M
 
-
-def as_penalty(M: Any) -> Penalty:
-    """Anything that `solve` takes as M."""
-    if isinstance(M, Penalty):
-        return M
+@as_penalty.register(object)
+def _from_anything(M: Any) -> Penalty:
     if M is None or needs_shape(M):
         return Quadratic(M)
+    if is_tree_of_penalties(M):
+        return PerLeaf(M)
     M = named_operator("M", M)
     if M.shape[0] != M.shape[1]:
         raise ValueError(f"M must be square, but is {M.shape[0]} x {M.shape[1]}. To penalise |Lx|^2, pass gram(L).")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...plumbing.arrays import Flag, Vector, White, join, split
-from ..base import Known, Operator
+from ..base import Hermitian, Known, Operator
 from ..transforms import Transform
 
 
@@ -28,6 +28,31 @@ class RealForm(Operator):
 
     def gram_symbol(self, transform: Transform) -> Known:
         return self.op.gram_symbol(type(transform)(self.op.in_shape))
+
+
+class OnParts(Hermitian):
+    """A Hermitian `op` on the parts of x, where it is symmetric."""
+
+    op: Operator
+
+    def __init__(self, op: Operator) -> None:
+        super().__init__((2, *op.in_shape))
+        self.op = op
+
+    def mv(self, x: Vector) -> Vector:
+        return split(self.op.mv(join(x)))
+
+    def _has_root(self) -> Flag | bool:
+        return self.op._has_root()
+
+    def _root_product(self, white: White) -> Vector:
+        return split(self.op._root_product(lambda shape: lax.complex(white(shape), white(shape))))
+
+    def diagonal(self) -> Known:
+        return self.op.diagonal()
+
+    def symbol(self, transform: Transform) -> Known:
+        return self.op.symbol(type(transform)(self.op.in_shape))
 
 
 class RealPart(Operator):

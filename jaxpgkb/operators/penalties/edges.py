@@ -14,7 +14,8 @@ from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
 from ..base import Operator, conform
-from ..inputs import as_shape
+from ..inputs import as_shape, as_tree_shape
+from ..structure import Structure
 from ..terms import Features, Sites, Term
 from .quadratic import GradientPenalty, Gram
 
@@ -124,6 +125,9 @@ class TotalVariation(EdgePenalty):
     def weight(self, size: Sites) -> Sites:
         return _smoothed_absolute(size, self.beta)
 
+    def _potential(self, size: Sites) -> Sites:
+        return 2 * jnp.hypot(size, self.beta)  # type: ignore[arg-type]
+
 
 @final
 class PeronaMalik(EdgePenalty):
@@ -144,6 +148,9 @@ class PeronaMalik(EdgePenalty):
     def weight(self, size: Sites) -> Sites:
         return 1 / (1 + (size / self.threshold) ** 2)  # type: ignore[operator]
 
+    def _potential(self, size: Sites) -> Sites:
+        return self.threshold**2 * jnp.log1p((size / self.threshold) ** 2)  # type: ignore[operator]
+
 
 @final
 class Sparsity(_Thresholded):
@@ -158,7 +165,7 @@ class Sparsity(_Thresholded):
     _fraction: ClassVar[float] = 1e-3
 
     def __init__(self, shape: Any, transform: Any = None, beta: Any = None) -> None:
-        self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
+        self.in_shape, self.beta = as_tree_shape(shape), None if beta is None else number("beta", beta)
         if transform is not None:
             transform = as_operator(transform, self.in_shape if needs_shape(transform) else None)
             transform = conform(transform, self.in_shape, transform.out_shape)
@@ -167,6 +174,9 @@ class Sparsity(_Thresholded):
     @property
     def flat(self) -> bool:  # type: ignore[override]
         return self.transform is not None and self.transform.structure().flat
+
+    def _structure(self) -> Structure:
+        return Structure(opaque=self.transform is not None and self.transform.structure().opaque, flat=self.flat)
 
     def _typical(self, x: Vector) -> Scalar:
         return safe_divisor(jnp.max(sqrt(abs2(self.features(x) / magnitude(x))))) * magnitude(x)
@@ -177,6 +187,9 @@ class Sparsity(_Thresholded):
     def weight(self, size: Sites) -> Sites:
         return _smoothed_absolute(size, self.beta)
 
+    def _potential(self, size: Sites) -> Sites:
+        return 2 * jnp.hypot(size, self.beta)  # type: ignore[arg-type]
+
     def quadratic(self, weights: Features) -> Operator:
         if self.transform is None:
             return Diagonal(self.in_shape, weights.reshape(self.in_shape))
@@ -184,4 +197,6 @@ class Sparsity(_Thresholded):
         return Gram(Diagonal(sites, sqrt(weights.reshape(sites))) @ self.transform)
 
     def _gram(self, dtype: Any) -> Operator:
-        return Diagonal(self.in_shape) if self.transform is None else Gram(self.transform)
+        return (
+            Diagonal(self.in_shape) if self.transform is None or self.transform._is_isometry else Gram(self.transform)
+        )

@@ -17,7 +17,7 @@ from ..inputs import as_array
 from ..penalty import Penalty
 from ..structure import Structure
 from .archive import read_archive
-from .quadratic import FilterPenalty
+from .filters import FilterPenalty
 
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
@@ -101,7 +101,13 @@ class LearnedPenalty(Penalty):
             logs = jnp.tensordot(mix, jax.vmap(self._log_weights)(jnp.tensordot(opponent, scaled, (1, 2))), 1)
             logs = jnp.broadcast_to(logs.reshape(-1, *image.shape[:2], 1), (3 * len(filters), *image.shape))
             filters = jnp.einsum("oc,fij->ofijc", opponent, filters).reshape(-1, 3, 3, 3)
-        return FilterPenalty(filters.astype(image.dtype), image.shape, jnp.exp(logs).astype(image.dtype))
+        return FilterPenalty(
+            filters.astype(image.dtype), image.shape, jnp.exp(logs).astype(image.dtype), overhang=False
+        )
+
+    def value(self, x: Any) -> Scalar:
+        """x'Mx, with the M that it makes from x."""
+        return self(x).value(x)
 
     def linearize(self, x: Any) -> FilterPenalty:
         return self(x)

@@ -12,14 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, combine, is_concrete, literal, sqrt
+from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, is_concrete, literal, sqrt
 from ...plumbing.final import final
 from ...plumbing.limits import count, number
-from ..adapters.convert import as_operator
+from ..adapters.convert import as_operator, named_operator, needs_shape
+from ..adapters.functions import ArrayCallable
 from ..base import Hermitian, Known, Operator
 from ..inputs import as_array
+from ..penalty import Penalty, as_penalty
 from ..structure import Differences, Structure
 from ..transforms import Cosine, Transform, along
+from ..trees import shape_of
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
@@ -31,7 +34,7 @@ def _over(v: Any, span: Any) -> Any:
     return v if isinstance(span, float) else v / span
 
 
-def _weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."] | None:
+def checked_weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."] | None:
     if weights is None:
         return None
     weights = as_array("weights", weights)
@@ -86,7 +89,7 @@ class GradientPenalty(Hermitian):
     def __init__(self, shape: Any, order: int = 1, weights: Any = None, spacing: Any = None) -> None:
         super().__init__(shape)
         self.order = count("order", order)
-        self.weights = _weights(weights, self.in_shape, len(self.in_shape))
+        self.weights = checked_weights(weights, self.in_shape, len(self.in_shape))
         self.gaps = None if spacing is None else _gaps(spacing, self.in_shape)
 
     def structure(self) -> Structure:
@@ -242,71 +245,6 @@ class MaternPenalty(Hermitian):
         return jnp.full(self.in_shape, jnp.mean(self.symbol(Cosine(self.in_shape))))
 
 
-@final
-class FilterPenalty(Hermitian):
-    """x'Mx = the sum over `filters` of |weights| times the squared response, wherever the filter fits.
-
-    `filters` has shape (count, *window); the response at i is the sum of filter[j] * x[i + j]. `weights`
-    has `shape`, or one more leading axis with an entry per filter. M is positive semidefinite for any values.
-    """
-
-    filters: Float[Array, "count *window"]
-    weights: Float[Array, "..."] | None
-
-    def __init__(self, filters: Any, shape: Any, weights: Any = None) -> None:
-        super().__init__(shape)
-        filters = as_array("filters", filters)
-        self.filters = filters[None] if filters.ndim == len(self.in_shape) else filters
-        if self.filters.ndim != len(self.in_shape) + 1 or min(self._valid) < 1:
-            raise ValueError(
-                f"filters must have shape (count, *window), with a window that fits in {self.in_shape}, "
-                f"but has shape {filters.shape}."
-            )
-        self.weights = _weights(weights, self.in_shape, len(self.filters))
-
-    def structure(self) -> Structure:
-        return Structure(semidefinite=True, stencil=self.weights is None)
-
-    @property
-    def _valid(self) -> Shape:
-        return tuple(n - k + 1 for n, k in zip(self.in_shape, self.filters.shape[1:], strict=True))
-
-    def _window(self, start: Shape) -> tuple[slice, ...]:
-        return tuple(slice(i, i + n) for i, n in zip(start, self._valid, strict=True))
-
-    def _strength(self) -> Vector:
-        weights = jnp.ones((), self.filters.dtype) if self.weights is None else jnp.abs(self.weights)
-        full = jnp.broadcast_to(weights, (len(self.filters), *self.in_shape))
-        return full[:, *self._window((0,) * len(self.in_shape))]
-
-    def _spread(self, filters: Vector, responses: Vector) -> Vector:
-        """The transpose of correlating with `filters`."""
-        taps = jnp.tensordot(filters, responses, (0, 0), precision="highest")
-        total = jnp.zeros(self.in_shape, responses.dtype)
-        for j in np.ndindex(filters.shape[1:]):
-            total += jnp.pad(taps[j], [(i, k - 1 - i) for i, k in zip(j, filters.shape[1:], strict=True)])
-        return total
-
-    def mv(self, x: Vector) -> Vector:
-        shifted = jnp.stack([x[self._window(j)] for j in np.ndindex(self.filters.shape[1:])])
-        responses = combine(self.filters.reshape(len(self.filters), -1), shifted)
-        return self._spread(self.filters.conj(), self._strength() * responses)
-
-    def _has_root(self) -> Flag | bool:
-        return True
-
-    def _root_product(self, white: White) -> Vector:
-        noise = jnp.stack([white(self.in_shape)[self._window((0,) * len(self.in_shape))] for _ in self.filters])
-        return self._spread(self.filters.conj(), sqrt(self._strength()) * noise)
-
-    def diagonal(self) -> Known:
-        return self._spread(abs2(self.filters), self._strength())
-
-    def symbol(self, transform: Transform) -> Known:
-        mean = jnp.mean(self._strength(), tuple(range(1, self.filters.ndim)))
-        return combine(mean, jax.vmap(transform.power)(self.filters.conj()))
-
-
 class Gram(Hermitian):
     factor: Operator
 
@@ -338,6 +276,24 @@ class Gram(Hermitian):
         return self.factor.gram_symbol(transform)
 
 
-def gram(L: Any) -> Operator:
-    """M = L^H L, the penalty |Lx|^2. L is an operator, or anything that `as_operator` takes."""
-    return Gram(as_operator(L))
+class _GramOfFunction(Penalty):
+    """`gram` of a function, which waits for the shape of x."""
+
+    L: ArrayCallable
+
+    def value(self, x: Any) -> Scalar:
+        return self._on_shape(shape_of(x)).value(x)
+
+    def linearize(self, x: Any) -> Operator:
+        return self._on_shape(shape_of(x)).linearize(x)
+
+    def _on_shape(self, shape: Shape) -> Penalty:
+        return as_penalty(Gram(named_operator("L", self.L.whole(), shape)))
+
+
+def gram(L: Any) -> Any:
+    """M = L^H L, the penalty |Lx|^2. L is an operator, or anything that `as_operator` takes.
+
+    A bare function gets its shape from A. Wrap it in `as_operator` to have M as an operator.
+    """
+    return _GramOfFunction(ArrayCallable(L)) if needs_shape(L) else Gram(as_operator(L))

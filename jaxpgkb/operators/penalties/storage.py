@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from ..algebra import Identity
 from .archive import read_archive, write_archive
 from .edges import PeronaMalik, Sparsity, TotalVariation
+from .filters import FilterPenalty
 from .learned import LearnedPenalty
-from .quadratic import FilterPenalty, GradientPenalty, Laplacian, MaternPenalty
+from .quadratic import GradientPenalty, Laplacian, MaternPenalty
 from .several import Penalties
 
 _FIELDS = {
-    FilterPenalty: ("filters", "weights"),
+    FilterPenalty: ("filters", "weights", "overhang"),
     GradientPenalty: ("order", "weights"),
     Identity: (),
     Laplacian: (),

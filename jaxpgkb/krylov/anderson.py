@@ -21,11 +21,12 @@ from ..plumbing.arrays import (
     norm,
     safe_divisor,
     safe_norm,
+    select,
     where,
 )
 
-_DEPTH, _MOST_STEPS = 12, 100
-"""For a linear equation. It takes about as many steps as Gauss-Newton did."""
+_DEPTH, _PATIENCE, _MOST_STEPS = 12, 50, 3000
+"""For a linear equation: the steps that it remembers, that it takes without a better residual, and that it takes."""
 _NEAR_MISS = 30
 """Products that come from inexact solves may leave the residual this far above its tolerance."""
 
@@ -54,20 +55,38 @@ class Anderson(NamedTuple):
         return Anderson(images, steps, where(keep, self.length + 1, 0))
 
 
-def fixed_point(T: LinearMap, y: Vector, rtol: Scalar) -> Vector:
-    """The x for which x = T x + y, differentiable as the exact solve. It is NaN if the iteration fails."""
+class _Solve(NamedTuple):
+    x: Vector
+    past: Anderson
+    best: Vector
+    least: Scalar
+    """The least residual so far, which is that of `best`."""
+    idle: Index
+    """The steps since then."""
 
-    def solve(one_minus_T: LinearMap, y: Vector) -> Vector:
+
+def anderson_solve(G: LinearMap, y: Vector, rtol: Scalar, precondition: LinearMap = lambda r: r) -> Vector:
+    """G^-1 y for a G that need not be symmetric, differentiable as the exact solve. It is NaN if the iteration fails.
+
+    `precondition` serves G and its transpose, and may itself be a rough iterative solve.
+    """
+
+    def solve(G: LinearMap, y: Vector) -> Vector:
         size = safe_divisor(safe_norm(y))
 
-        def advance(carry: tuple[Vector, Anderson, Vector, Scalar]) -> tuple[Vector, Anderson, Vector, Scalar]:
-            x, past, best, least = carry
-            step = y / size - one_minus_T(x)
-            best = where(norm(step) < least, x, best)
-            return past.mixed(x + step, step), past.after(x + step, step), best, jnp.minimum(norm(step), least)
+        def unfinished(old: _Solve) -> Flag:
+            return (old.least > rtol) & (old.idle < _PATIENCE) & (old.past.length < _MOST_STEPS)
 
-        start = y / size, Anderson.empty(_DEPTH, y), y / size, jnp.full_like(size, jnp.inf)
-        _, _, x, residual = lax.while_loop(lambda c: (c[3] > rtol) & (c[1].length < _MOST_STEPS), advance, start)
-        return where(residual <= _NEAR_MISS * rtol, size * x, jnp.nan)
+        def advance(old: _Solve) -> _Solve:
+            # S(x) = x + P (y - G x)
+            r = y / size - G(old.x)
+            step, better = precondition(r), norm(r) < old.least
+            record = select(better, (old.x, norm(r), literal(0)), (old.best, old.least, old.idle + 1))
+            return _Solve(old.past.mixed(old.x + step, step), old.past.after(old.x + step, step), *record)
 
-    return lax.custom_linear_solve(lambda x: x - T(x), y, solve, solve)
+        zeros = jnp.zeros_like(y)
+        start = _Solve(zeros, Anderson.empty(_DEPTH, y), zeros, jnp.full_like(size, jnp.inf), literal(0))
+        end = lax.while_loop(unfinished, advance, start)
+        return where(end.least <= _NEAR_MISS * rtol, size * end.best, jnp.nan)
+
+    return lax.custom_linear_solve(G, y, solve, solve)

@@ -1,0 +1,113 @@
+"""What the two minimisers for a `BlackBox` share: they evaluate it once a step, and watch x to know when to stop."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.problem import Problem
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, literal, mean, norm, safe_divisor, where
+from ..plumbing.closures import Hoisted
+from ..preconditioners.base import Given, Preconditioner
+from ..status import Code, flag, worst
+from .accuracy import LARGEST_ERROR, Tolerance
+from .base import Iterate, Minimiser
+
+_LAG = 6
+"""The average of the iterates lags by a share 1 / (1 + this) of the steps."""
+_ROUNDING = 0.4
+"""The power of eps, beside x, below which rounding may be all that moves x, or that makes it vary."""
+_PATIENCE = 30
+"""So many steps that gain nothing show that it is."""
+
+
+class Point(NamedTuple):
+    x: Vector
+    residual: Vector
+    weights: Vector | None
+    """These two are as in `Iterate`."""
+    value: Scalar
+    gradient: Vector
+    """These two are the prior's."""
+    descent: Vector
+
+    @staticmethod
+    def at(problem: Problem, lam: Scalar, x: Vector, known: Any = None) -> "Point":
+        """The prior's boxes are evaluated, unless they are `known`."""
+        prior, fitted = problem.prior, problem.fidelity.fit(x)
+        assert prior is not None
+        known, residual = known or prior.evaluate_boxes(x), fitted.residual / problem.system.unit
+        gradient = prior.gradient(x, known)
+        # A'W^2 (b - A x - C c) - lam gradient
+        descent = problem.fidelity.A.rmv(residual if fitted.weights is None else fitted.weights**2 * residual)
+        return Point(x, residual, fitted.weights, prior.value(x, known), gradient, descent - lam * gradient)
+
+    def free(self, problem: Problem) -> Any:
+        """The variables that do not press against a bound; None if there are no bounds."""
+        if problem.bounds is None:
+            return None
+        lower, upper = problem.bounds
+        return ((self.x > lower) | (self.descent > 0)) & ((self.x < upper) | (self.descent < 0))
+
+    def restriction(self, problem: Problem) -> LinearMap:
+        return dataclasses.replace(problem.system, free=self.free(problem)).restrict
+
+
+class Progress(NamedTuple):
+    """The way that x has come of late is about as long as the way it has still to go.
+
+    Single steps of these methods are too erratic to extrapolate.
+    """
+
+    average: Vector
+    steps: Scalar
+    least: Scalar
+    idle: Index
+    """The least estimate of the error so far, and the steps since then."""
+
+    @staticmethod
+    def start(x: Vector) -> "Progress":
+        return Progress(x, literal(0, x.dtype), literal(np.inf, x.dtype), literal(0))
+
+    def after(self, x: Vector, error: Scalar) -> "Progress":
+        average = self.average + _LAG / (self.steps + 1 + _LAG) * (x - self.average)
+        idle = where(error < self.least, 0, self.idle + 1)
+        return Progress(average, self.steps + 1, jnp.minimum(error, self.least), idle)
+
+
+class FirstOrder(Minimiser):
+    preconditioner: Preconditioner
+    strict: bool = eqx.field(static=True)
+    """Whether the residual must meet its tolerance, as well as the error."""
+    gradual: ClassVar[bool] = True
+
+    def penalty(self, problem: Problem, x: Vector, state: Any) -> Scalar:
+        return jnp.abs(dot(state.here.x, state.here.gradient))
+
+    def _first(self, problem: Problem, lam: Scalar, x: Vector) -> tuple[Point, Given]:
+        """The point x, and a preconditioner for the quadratic model there."""
+        assert problem.prior is not None
+        known = problem.prior.evaluate_boxes(x)
+        preconditioner = self.preconditioner.refit(problem.lagged_model(x, known))
+        return Point.at(problem, lam, x, known), Given(Hoisted(preconditioner.at(lam), x))
+
+    def _judged(
+        self, problem: Problem, old: Iterate, new: Point, step: Vector, progress: Progress, stalled: Flag | bool
+    ) -> tuple[Iterate, Progress]:
+        """The iterate at `new`, which the method reached by proposing this `step`."""
+        x = new.x
+        size = safe_divisor(jnp.maximum(norm(x - mean(x)), eps(x) ** _ROUNDING * norm(x)))
+        error = jnp.maximum(norm(x - progress.average), norm(step)) / size
+        residual = norm(new.restriction(problem)(new.descent)) / problem.system.gradient_norm
+        finite = jnp.isfinite(new.value + norm(new.gradient))
+        # The entries of b are at most 1, so a larger x would lose them in its own rounding.
+        runaway = norm(x) > x.size**0.5 / eps(x)
+        code = where(runaway, literal(Code.DIVERGED), flag(~finite, Code.NONFINITE_M))
+        reached = Tolerance(residual * self.strict, error)
+        rounded = (progress.idle >= _PATIENCE) & (error < eps(x) ** _ROUNDING)
+        code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
+        settled = rounded | stalled | (code != Code.SUCCESS)
+        iterate = Iterate(x, new.residual, new.weights, norm(x - old.x) / size, reached, settled, worst(old.code, code))
+        return iterate, progress.after(x, error)

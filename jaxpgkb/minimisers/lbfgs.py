@@ -1,0 +1,119 @@
+"""Limited-memory BFGS at a given lambda, for a penalty that is known only by its value and gradient.
+
+The first inverse Hessian is a preconditioner for A'A + lam M, where M is a stand-in for the penalty. Variables that
+press against their bounds are held, and the path is clipped.
+
+Reference: J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 7.2.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..model.problem import Problem
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, clip, dot, entry, eps, literal, put, select, where
+from ..preconditioners.base import Given
+from .base import Iterate
+from .first_order import FirstOrder, Point, Progress
+
+_DEPTH = 5
+"""The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
+_SUFFICIENT = 1e-4
+"""The share of its predicted gain that a step must make: Armijo's condition."""
+_SHORTENING, _MOST_TRIES = (0.1, 0.5), 20
+"""The range of the factor by which a step is shortened, and how often."""
+_LENGTHENING = 2
+"""The factor on the next step, after one along which the objective did not curve upwards."""
+_ROUNDING = 30
+"""The error of the penalty's value, in multiples of eps times that value."""
+
+
+class _Pairs(NamedTuple):
+    """The last few changes in x and in the gradient. Pair k is in row k modulo their number."""
+
+    s: Float[Array, "depth *n"]
+    y: Float[Array, "depth *n"]
+    rho: Float[Array, " depth"]
+    """1 / s'y; or 0, to leave a pair out."""
+    gamma: Scalar
+    """The factor on the preconditioner."""
+    made: Index
+
+    def direction(self, descent: Vector, precondition: LinearMap) -> Vector:
+        """The inverse Hessian times `descent`, by the two loops of Algorithm 7.4."""
+
+        def backward(q: Vector, i: Index) -> tuple[Vector, Scalar]:
+            # alpha = rho s'q;  q -= alpha y
+            alpha = entry(self.rho, i) * dot(entry(self.s, i), q)
+            return q - alpha * entry(self.y, i), alpha
+
+        def forward(r: Vector, pair: tuple[Index, Scalar]) -> tuple[Vector, None]:
+            # r += (alpha - rho y'r) s
+            i, alpha = pair
+            return r + (alpha - entry(self.rho, i) * dot(entry(self.y, i), r)) * entry(self.s, i), None
+
+        oldest_first = (self.made + literal(range(_DEPTH))) % _DEPTH
+        q, alphas = lax.scan(backward, descent, oldest_first, reverse=True)
+        return lax.scan(forward, self.gamma * precondition(q), (oldest_first, alphas))[0]
+
+    def after(self, s: Vector, y: Vector, precondition: LinearMap) -> "_Pairs":
+        curvature, i = dot(s, y), self.made % _DEPTH
+        convex = curvature > 0
+        # gamma = s'y / y'P y
+        gamma = where(convex, curvature / dot(y, precondition(y)), _LENGTHENING * self.gamma)
+        rho = put(self.rho, i, where(convex, 1 / curvature, 0))
+        return _Pairs(put(self.s, i, s), put(self.y, i, y), rho, gamma, self.made + 1)
+
+
+class _State(NamedTuple):
+    here: Point
+    preconditioner: Given
+    progress: Progress
+    pairs: _Pairs
+
+
+class LBFGS(FirstOrder):
+    engine: ClassVar[str] = "lbfgs"
+
+    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
+        here, preconditioner = self._first(problem, lam, x)
+        rows = jnp.zeros((_DEPTH, *x.shape), x.dtype)
+        pairs = _Pairs(rows, rows, jnp.zeros(_DEPTH, x.dtype), jnp.ones_like(lam), literal(0))
+        return _State(here, preconditioner, Progress.start(x), pairs)
+
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+        here, restrict, precondition = state.here, state.here.restriction(problem), state.preconditioner.at(lam)
+        direction = restrict(state.pairs.direction(restrict(here.descent), precondition))
+        there, found = _line_search(problem, lam, here, direction)
+        pairs = state.pairs.after(there.x - here.x, restrict(here.descent - there.descent), precondition)
+        # If no step helps, try once more with the preconditioner alone.
+        stalled = ~found & ~jnp.any(state.pairs.rho != 0)
+        pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
+        new, progress = self._judged(problem, old, there, direction, state.progress, stalled)
+        return new, _State(there, state.preconditioner, progress, pairs)
+
+
+def _line_search(problem: Problem, lam: Scalar, here: Point, direction: Vector) -> tuple[Point, Flag]:
+    """A point on the clipped path that is better than `here`, and whether there is one. If not, it is `here`."""
+
+    def attempt(carry: tuple[Point, Flag, Scalar, Index]) -> tuple[Point, Flag, Scalar, Index]:
+        _, _, t, tries = carry
+        there = Point.at(problem, lam, problem.clip(here.x + t * direction))
+        fall, change = 2 * dot(here.descent, there.x - here.x), _change(lam, here, there)
+        # The minimum of the parabola that has the slope -fall at 0, and the value `change` at 1
+        factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), *_SHORTENING)
+        return there, (fall > 0) & (change <= -_SUFFICIENT * fall), t * factor, tries + 1
+
+    start = here, literal(False), jnp.ones_like(lam), literal(0)
+    there, found, *_ = lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _MOST_TRIES), attempt, start)
+    return select(found, there, here), found
+
+
+def _change(lam: Scalar, here: Point, there: Point) -> Scalar:
+    """That of the objective, by the trapezoid rule. The penalty's values correct it, where they have the digits."""
+    s = there.x - here.x
+    whole, of_penalty = -dot(s, here.descent + there.descent), lam * dot(s, here.gradient + there.gradient)
+    exact, rounding = lam * (there.value - here.value), lam * _ROUNDING * eps(lam) * jnp.abs(here.value)
+    return whole + (clip(of_penalty, exact - rounding, exact + rounding) - of_penalty)

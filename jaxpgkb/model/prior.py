@@ -1,0 +1,134 @@
+"""A penalty that is not quadratic, in the units of a `Problem`."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..operators.algebra import Congruent
+from ..operators.base import Operator
+from ..operators.black_box import BlackBox, Evaluation, Jacobian
+from ..operators.penalties.edges import spread
+from ..operators.penalty import Penalty
+from ..operators.terms import Features, Term, site_sizes
+from ..plumbing.arrays import Scalar, T, Vector, dot, literal, norm, safe_divisor, safe_norm, stop_gradient, where
+
+Fluxes = tuple[Features, ...]
+"""For each term, the dual variable of `Term.newton`."""
+
+_FINE, _COARSE = 0.03, 0.25
+"""The sizes of the changes that a black box is tried on, beside the spread of x: as its error, and as heavy noise."""
+
+
+def total(parts: Iterable[T]) -> T:
+    return functools.reduce(operator.add, parts)
+
+
+class Prior(eqx.Module):
+    """(`root` / `unit`)^2 R(`unit` x), where R is the sum of the first three fields. All gradients are halved."""
+
+    terms: tuple[Term, ...]
+    rest: Operator | None
+    """The quadratic part."""
+    boxes: tuple[BlackBox, ...]
+    unit: Scalar
+    root: Scalar
+    spread: Scalar | None
+    """That of the user's x, if there are `boxes`."""
+
+    @staticmethod
+    def of(M: Penalty, estimate: Vector, unit: Scalar) -> "Prior":
+        """With the defaults that follow from an `estimate` of our x."""
+        x = unit * estimate
+        parts = M.scaled_to(x)._summands
+        terms = tuple(part for part in parts if isinstance(part, Term))
+        rest = next((part.linearize(x) for part in parts if part._is_quadratic), None)
+        boxes = tuple(part for part in parts if isinstance(part, BlackBox))
+        return Prior(terms, rest, boxes, unit, literal(1, unit.dtype), spread(x) if boxes else None)
+
+    @property
+    def has_objective(self) -> bool:
+        return all(box.steepest is None for box in self.boxes)
+
+    def in_users_units(self) -> "Prior":
+        return dataclasses.replace(self, unit=jnp.ones_like(self.unit), root=jnp.ones_like(self.unit))
+
+    def _with_rest(self, models: Iterable[Operator]) -> Operator:
+        return total([*models] if self.rest is None else [*models, self.rest])
+
+    def _lagged(self, x: Vector) -> list[Operator]:
+        return [term.linearize(self.unit * x) for term in self.terms]
+
+    def _stand_ins(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> list[Operator]:
+        if not self.boxes:
+            return []
+        self, x = stop_gradient((self, x))
+        assert self.spread is not None
+        pairs = zip(self.boxes, [there.gradient for there in known] if known else len(self.boxes) * [None], strict=True)
+        return [box.stand_in(self.unit * x, gradient, _FINE * self.spread) for box, gradient in pairs]
+
+    def users_model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
+        """`model`, without the `root`."""
+        return self._with_rest([*self._lagged(x), *self._stand_ins(x, known)])
+
+    def model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
+        """A semidefinite M: that of lagged diffusivity, with a stand-in for each box. Their values may be `known`."""
+        return Congruent(self.users_model(x, known), self.root)
+
+    def curvature(self, x: Vector, fluxes: Fluxes | None = None, exact: bool = False) -> Operator:
+        """The Hessian of `Term.newton`; and for each box its stand-in, or its own if that must be `exact`."""
+        pairs = zip(self.terms, fluxes or len(self.terms) * [None], strict=True)
+        terms, boxes = [term.newton(self.unit * x, flux).operator() for term, flux in pairs], self._stand_ins(x)
+        if exact:
+            boxes = [Jacobian(box.evaluate, self.unit * x, M) for box, M in zip(self.boxes, boxes, strict=True)]
+        return Congruent(self._with_rest([*terms, *boxes]), self.root)
+
+    def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:
+        """What the model at x predicts for `moved`."""
+        pairs = zip(self.terms, fluxes or len(self.terms) * [None], strict=True)
+        return tuple(term.newton(self.unit * x, flux).flux(self.unit * moved) for term, flux in pairs)
+
+    def evaluate_boxes(self, x: Vector) -> tuple[Evaluation, ...]:
+        """In the user's units. This is the costly part, so callers keep it."""
+        return tuple(box.evaluate(self.unit * x) for box in self.boxes)
+
+    def _box_gradients(self, x: Vector, known: tuple[Evaluation, ...] | None) -> list[Vector]:
+        return [self.root * (self.root / self.unit * there.gradient) for there in known or self.evaluate_boxes(x)]
+
+    def _of_rest(self, x: Vector) -> list[Scalar]:
+        return [] if self.rest is None else [dot(x, Congruent(self.rest, self.root).mv(x))]
+
+    def gradient(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Vector:
+        parts = self._box_gradients(x, known)
+        if self.terms or self.rest is not None:
+            parts.append(Congruent(self._with_rest(self._lagged(x)), self.root).mv(x))
+        return total(parts)
+
+    def value(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Scalar:
+        values = [term.value(self.unit * x) for term in self.terms]
+        values += [there.value for there in known or self.evaluate_boxes(x)]
+        scale = self.root / self.unit
+        return total([scale * (scale * total(values)), *self._of_rest(x)])
+
+    def stiffness(self, x: Vector, noise: Vector) -> Scalar:
+        """How steeply the gradient answers `noise` about x. Far from an image, a box may mean nothing."""
+        assert self.spread is not None
+        change = _COARSE * self.spread / self.unit * noise
+        above, below = jnp.unstack(lax.map(self.gradient, jnp.stack([x + change, x - change])))
+        response = where(jnp.isfinite(above - below), above - below, 0)
+        return safe_divisor(safe_norm(response) / norm(2 * change))
+
+    def energy(self, x: Vector) -> Scalar:
+        """The size of x'`gradient`, which is x'Mx if R is quadratic. Unlike R itself, it has no arbitrary constant."""
+
+        def of_term(term: Term) -> Scalar:
+            size = site_sizes(term.features(self.unit * x))
+            scaled = self.root * (size / self.unit)
+            return dot(scaled, term.weight(size) * scaled)
+
+        of_boxes = [jnp.abs(dot(x, gradient)) for gradient in self._box_gradients(x, None)]
+        return total([*map(of_term, self.terms), *self._of_rest(x), *of_boxes])

@@ -1,0 +1,102 @@
+"""The discrete wavelet transform."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pywt
+from jax import lax
+
+from ..plumbing.arrays import Shape, Vector
+from ..plumbing.final import final
+from ..plumbing.limits import count
+from .base import Known, Operator
+from .inputs import as_shape
+from .transforms import Transform
+
+
+@final
+class Wavelet(Operator):
+    """An orthogonal wavelet transform with periodic edges, in 1, 2 or 3 dimensions.
+
+    `name` is that of an orthogonal wavelet in PyWavelets, and `levels` defaults to as many as its filters fit. The
+    output is laid out as by `pywt.coeffs_to_array` of `pywt.wavedecn(x, name, "periodization", levels)`. A side that
+    is no multiple of 2^levels is padded with zeros first. The output is then larger than x, and W'W is still I.
+    """
+
+    name: str = eqx.field(static=True)
+    levels: int = eqx.field(static=True)
+
+    def __init__(self, shape: Any, name: str = "db4", levels: int | None = None) -> None:
+        self.in_shape, self.name = as_shape(shape), name
+        if len(self.in_shape) > 3:
+            raise ValueError(f"Wavelet takes 1, 2 or 3 dimensions, but shape is {self.in_shape}.")
+        if name not in pywt.wavelist(kind="discrete") or name == "dmey" or not pywt.Wavelet(name).orthogonal:
+            raise ValueError(
+                f'name must be an orthogonal wavelet: "haar", or as "db4", "sym4" or "coif2"; not {name!r}.'
+            )
+        shortest = min((n for n in self.in_shape if n > 1), default=2)
+        self.levels = max(pywt.dwt_max_level(shortest, name), 1) if levels is None else count("levels", levels)
+        if self.levels > (most := math.ceil(math.log2(shortest))):
+            raise ValueError(f"levels is {levels}, but a side of {shortest} can be halved only {most} times.")
+        self.out_shape = tuple(n + (n > 1) * (-n % 2**self.levels) for n in self.in_shape)
+
+    @property
+    def _filters(self) -> np.ndarray:
+        wavelet = pywt.Wavelet(self.name)
+        return np.array([wavelet.dec_lo, wavelet.dec_hi])
+
+    def _analyse(self, x: Vector) -> Vector:
+        """One level, along the first axis: the low half, and then the high."""
+        # c[f, k] = the sum over j of filters[f, j] x[2k + taps / 2 - j]
+        n, taps = len(x), self._filters.shape[1]
+        index = (np.arange(0, n, 2) + taps // 2 - np.arange(taps)[:, None]) % n
+        return _weighted_sums(self._filters, x, index).reshape(x.shape)
+
+    def _synthesise(self, c: Vector) -> Vector:
+        """The transpose of that."""
+        # x[2k + p] = the sum over f and s of filters[f, 2s + taps / 2 - p] c[f, k + s]
+        half, taps = len(c) // 2, self._filters.shape[1]
+        shifts = np.arange(-(taps // 4), taps // 4 + 1)
+        weights = np.pad(self._filters, [(0, 0), (2, 2)])[:, 2 * shifts + taps // 2 + 2 - np.arange(2)[:, None]]
+        index = (np.arange(half) + shifts[:, None]) % half
+        sums = _weighted_sums(np.concatenate(weights, 1), c, np.concatenate([index, index + half]))
+        return sums.swapaxes(0, 1).reshape(c.shape)
+
+    def _level(self, step: Callable[[Vector], Vector], x: Vector, level: int) -> Vector:
+        """`step` along each axis of the corner that holds the low band of the level before."""
+        corner: Shape = tuple(max(n >> level, 1) for n in self.out_shape)
+        block = x[*map(slice, corner)]
+        for n in corner:
+            block = jnp.moveaxis(step(block) if n > 1 else block, 0, -1)
+        return lax.dynamic_update_slice(x, block, x.ndim * [0], allow_negative_indices=False)
+
+    def mv(self, x: Vector) -> Vector:
+        x = jnp.pad(x, [(0, m - n) for m, n in zip(self.out_shape, self.in_shape, strict=True)])
+        for level in range(self.levels):
+            x = self._level(self._analyse, x, level)
+        return x
+
+    def rmv(self, y: Vector) -> Vector:
+        for level in reversed(range(self.levels)):
+            y = self._level(self._synthesise, y, level)
+        return y[*map(slice, self.in_shape)]
+
+    @property
+    def _is_isometry(self) -> bool:
+        return True
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return jnp.full(self.in_shape, jnp.mean(weights))
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return jnp.ones(())
+
+
+def _weighted_sums(weights: np.ndarray, x: Vector, index: np.ndarray) -> Vector:
+    """Entry [f, k] is the sum over j of weights[f, j] x[index[j, k]]."""
+    rows = x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.tensordot(weights.astype(x.dtype), rows, 1, precision="highest")
