@@ -84,9 +84,9 @@ def test_without_a_matrix_and_with_a_hole():
 def test_a_root_gives_its_penalty(M):
     def apply(e):
         arrays = iter(e)
-        return root_product(M, lambda shape: next(arrays), float).ravel()
+        return root_product(M, lambda shape: next(arrays)[*map(slice, shape)], float).ravel()
 
-    R = jax.jit(jax.jacfwd(apply))(jnp.zeros((4, 4, 5))).reshape(20, -1)
+    R = jax.jit(jax.jacfwd(apply))(jnp.zeros((4, 5, 6))).reshape(20, -1)
     assert error(R @ R.T, M.to_dense()) < 1e-4
 
 

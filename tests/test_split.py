@@ -16,7 +16,7 @@ from jaxpgkb.factorisations.sweep import Banded
 from jaxpgkb.minimisers.linear_step import Circulant, RoughCG
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
-from jaxpgkb.operators.terms import prox
+from jaxpgkb.operators.sites import prox
 from jaxpgkb.preconditioners.cholesky import Cholesky
 
 A, b, M = blur()

@@ -38,8 +38,8 @@ RUNG = math.log(2.5)
 """The distance between rungs, in log(lam)."""
 _FIRST = 0.18
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
-_FIRST_IF_BLACK_BOX = 0.3
-"""The same, beside the lambda that balances A and its `stiffness`."""
+_FIRST_IF_BLACK_BOX, _FIRST_IF_DENOISING = 0.3, 4.0
+"""The same, beside the lambda that balances A and its `stiffness`; and what is added as A nears the identity."""
 _FEWEST_DOF = 0.1
 """The curve interpolates logarithms, and a bound can take dof to zero."""
 _NEGLIGIBLE = 0.01
@@ -54,7 +54,8 @@ def first_lambda(problem: Problem) -> Scalar:
     v = pseudorandom(system.A.in_shape, system.b.dtype)
     a_norm = rough_norm(system.A, v)
     if problem.prior is not None and problem.has_black_box:
-        return _FIRST_IF_BLACK_BOX * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v))
+        share = _FIRST_IF_BLACK_BOX + _FIRST_IF_DENOISING * noise_gain(system) ** 2
+        return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v))
     # The entries of x are about |b| / (|A| sqrt(n)).
     b_norm = safe_divisor(norm(system.b))
     x = b_norm / (a_norm * v.size**0.5) * v

@@ -27,7 +27,8 @@ from ..model.system import System, typical_gain
 from ..operators.algebra import Congruent, Diagonal
 from ..operators.base import Operator
 from ..operators.penalties.edges import spread
-from ..operators.terms import Features, Term, prox
+from ..operators.sites import Features, prox
+from ..operators.terms import Term
 from ..plumbing.arrays import (
     Flag,
     Index,

@@ -14,7 +14,8 @@ from ..operators.base import Operator
 from ..operators.black_box import BlackBox, Evaluation, Jacobian
 from ..operators.penalties.edges import spread
 from ..operators.penalty import Penalty
-from ..operators.terms import Features, Term, site_sizes
+from ..operators.sites import Features, site_sizes
+from ..operators.terms import Term
 from ..plumbing.arrays import Scalar, T, Vector, dot, literal, norm, safe_divisor, safe_norm, stop_gradient, where
 
 Fluxes = tuple[Features, ...]

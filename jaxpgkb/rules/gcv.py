@@ -40,6 +40,9 @@ _FAINT = 1.8
 """With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
 _LEAST_SIGNAL = 2 * _FAINT
 """With a black box, whose penalty may be small whatever the signal: the least power that a fit is credited with."""
+_DENOISING = 0.1
+"""With a black box, where A is the identity: the least that the factor exceeds 1 by. A smooth prior blurs every edge a
+little, which GCV takes for noise, and so it would choose to change almost nothing."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
@@ -125,6 +128,8 @@ class GCV(ProbingRule):
         else:  # an inexact A leaves an error in proportion to the signal, which shows as correlation
             excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(correlation - _WHITE, 0) * signal
             wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / _FAINT - 1)
+        if curve.black_box:
+            wanted = jnp.minimum(wanted, modified(1 + _DENOISING * curve.noise_gain**2))
         if curve.discretised and not curve.quadratic:
             wanted = jnp.minimum(wanted, modified(_GRID * signal))
         return quantities, where(self.guard > 0, clip(wanted, least, textbook), textbook), textbook

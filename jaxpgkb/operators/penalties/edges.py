@@ -15,8 +15,9 @@ from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
 from ..base import Operator, conform
 from ..inputs import as_shape, as_tree_shape
+from ..sites import Features, Sites
 from ..structure import Structure
-from ..terms import Features, Sites, Term
+from ..terms import Term
 from .quadratic import GradientPenalty, Gram
 
 _OUTLYING, _ROUNDS = 6, 12

@@ -73,7 +73,7 @@ class FilterPenalty(Hermitian):
         energies = abs2(self.filters / magnitude(self.filters))
         energies = jnp.sum(energies, [1 + a for a in range(ndim) if a != axis])
         pixels = np.arange(k)[:, None] + np.arange(1 - k, n)
-        outside = combine(energies, ((pixels < 0) | (pixels >= n)).astype(energies.dtype))
+        outside = combine(energies, jnp.asarray((pixels < 0) | (pixels >= n), energies.dtype))
         fits = jnp.maximum(1 - outside / safe_divisor(_BLANK * jnp.sum(energies, 1, keepdims=True)), 0) ** 2
         return jax.vmap(functools.partial(along, axis, ndim))(fits)
 
