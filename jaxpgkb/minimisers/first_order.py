@@ -25,9 +25,6 @@ _PATIENCE = 30
 
 class Point(NamedTuple):
     x: Vector
-    residual: Vector
-    weights: Vector | None
-    """These two are as in `Iterate`."""
     value: Scalar
     gradient: Vector
     """These two are the prior's."""
@@ -42,7 +39,7 @@ class Point(NamedTuple):
         gradient = prior.gradient(x, known)
         # A'W^2 (b - A x - C c) - lam gradient
         descent = problem.fidelity.A.rmv(residual if fitted.weights is None else fitted.weights**2 * residual)
-        return Point(x, residual, fitted.weights, prior.value(x, known), gradient, descent - lam * gradient)
+        return Point(x, prior.value(x, known), gradient, descent - lam * gradient)
 
     def free(self, problem: Problem) -> Any:
         """The variables that do not press against a bound; None if there are no bounds."""
@@ -109,5 +106,7 @@ class FirstOrder(Minimiser):
         rounded = (progress.idle >= _PATIENCE) & (error < eps(x) ** _ROUNDING)
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
         settled = rounded | stalled | (code != Code.SUCCESS)
-        iterate = Iterate(x, new.residual, new.weights, norm(x - old.x) / size, reached, settled, worst(old.code, code))
+        # The residual is found again, since a product with A is cheap beside the memory to carry it.
+        verdict = {"change": norm(x - old.x) / size, "reached": reached, "settled": settled}
+        iterate = old.moved_to(problem, x)._replace(code=worst(old.code, code), **verdict)
         return iterate, progress.after(x, error)

@@ -13,12 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, clip, dot, entry, eps, literal, put, select, where
+from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, clip, dot, entry, eps, literal, put, where
 from ..preconditioners.base import Given
 from .base import Iterate
 from .first_order import FirstOrder, Point, Progress
 
-_DEPTH = 5
+_DEPTH = 3
 """The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
 _SUFFICIENT = 1e-4
 """The share of its predicted gain that a step must make: Armijo's condition."""
@@ -99,16 +99,15 @@ def _line_search(problem: Problem, lam: Scalar, here: Point, direction: Vector) 
     """A point on the clipped path that is better than `here`, and whether there is one. If not, it is `here`."""
 
     def attempt(carry: tuple[Point, Flag, Scalar, Index]) -> tuple[Point, Flag, Scalar, Index]:
-        _, _, t, tries = carry
-        there = Point.at(problem, lam, problem.clip(here.x + t * direction))
+        t, tries = carry[2] * (carry[3] < _MOST_TRIES - 1), carry[3]  # the last try returns to `here`
+        there = Point.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
         fall, change = 2 * dot(here.descent, there.x - here.x), _change(lam, here, there)
         # The minimum of the parabola that has the slope -fall at 0, and the value `change` at 1
         factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), *_SHORTENING)
         return there, (fall > 0) & (change <= -_SUFFICIENT * fall), t * factor, tries + 1
 
     start = here, literal(False), jnp.ones_like(lam), literal(0)
-    there, found, *_ = lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _MOST_TRIES), attempt, start)
-    return select(found, there, here), found
+    return lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _MOST_TRIES), attempt, start)[:2]
 
 
 def _change(lam: Scalar, here: Point, there: Point) -> Scalar:

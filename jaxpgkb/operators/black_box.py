@@ -84,7 +84,8 @@ class BlackBox(Penalty):
         if self.steepest is not None:
             return Diagonal(x.shape, self.steepest)
         v, gradient = pseudorandom(x.shape, x.dtype), self.evaluate(x).gradient if gradient is None else gradient
-        response = (self.evaluate(x + size * v).gradient - gradient) / size
+        # The zero makes this evaluation wait for that one, so that they share their memory.
+        response = (self.evaluate(x + size * v + 0 * gradient).gradient - gradient) / size
         return _Resembling(v, where(jnp.isfinite(response), response, 0))
 
 
