@@ -23,6 +23,8 @@ from jaxpgkb.plumbing.internals import compiler_options
 from .benchmark import distance
 from .common import compare, options, table
 from .layer import plain_cg
+from .modl import benchmark, scanner
+from .priors import smoothed_variation
 from .split import DISC, blurred, in_a_loop, median_time
 
 SHAPE, BETA, PSF = (28, 26), 0.02, np.float32(pg.problems.gaussian_psf(1.0, 3))
@@ -44,6 +46,7 @@ def cases() -> dict[str, tuple[str, pg.Operator, Any, Any, dict[str, Any]]]:
         "tomography": ("pgkb", pg.Radon(SHAPE, np.arange(0, 180, 9, np.float32)), smooth, pg.Tikhonov(), {}),
         "x >= 0": ("split", zero, smooth, fixed, {"bounds": (0, None)}),
         "total variation": ("split", zero, pg.TotalVariation(SHAPE, BETA), fixed, {}),
+        "`Regularizer`": ("lbfgs", zero, pg.Regularizer(pg.TotalVariation(SHAPE, BETA).value), fixed, {}),
         "`Hybrid`": ("pgkb", zero, smooth, paper, {}),
     }
 
@@ -52,7 +55,7 @@ def minimiser(A: np.ndarray, b: np.ndarray, M: Any, lam: float, bounded: bool) -
     if bounded:
         root = np.linalg.cholesky(A.T @ A + lam * np.float64(M.to_dense())).T
         return scipy.optimize.nnls(root, np.linalg.solve(root.T, A.T @ b))[0]
-    if not isinstance(M, pg.TotalVariation):
+    if not isinstance(M, pg.TotalVariation | pg.Regularizer):
         return np.linalg.solve(A.T @ A + lam * np.float64(M.to_dense()), A.T @ b)
     basis, x, gram = np.eye(A.shape[1]).reshape(*SHAPE, -1), b, A.T @ A
     D = [np.diff(basis, axis=axis, append=basis.take([-1], axis)).reshape(len(b), -1) for axis in (0, 1)]
@@ -84,8 +87,22 @@ def check(engine: str, A: pg.Operator, M: Any, solver: Any, model: dict[str, Any
     return [f"`{engine}`", sol.status.name, distance(sol.x.ravel(), x), float(missed)]
 
 
+def check_layer(steps: int | None) -> list[Any]:
+    """Against NumPy's solve. With so large a lambda, twelve steps come near it."""
+    rng, A = np.random.default_rng(0), pg.Sense(*scanner(16, 4))
+    matrix, (z, weights) = np.complex128(A.to_dense(np.complex64)), rng.standard_normal((2, 256), np.float32)
+    b, layer = np.complex64(matrix @ rng.standard_normal(256)), pg.DataConsistency(0.3, steps)
+    x, pullback = jax.vjp(lambda z: layer(A, b, z).ravel(), z)
+    inverse = np.linalg.inv(matrix.conj().T @ matrix + 0.3 * np.eye(256))
+    errors = (
+        distance(x, inverse @ (matrix.conj().T @ b + 0.3 * z)),
+        distance(pullback(weights + 0j)[0], 0.3 * (weights @ inverse).real),
+    )
+    return [f"`DataConsistency`, `steps={steps}`", "", "success", *errors]
+
+
 def answers(out: Path) -> bool:
-    rows = [[name, *check(*case)] for name, case in cases().items()]
+    rows = [[name, *check(*case)] for name, case in cases().items()] + [*map(check_layer, (12, None))]
     header = ["Problem", "Engine", "Status", "Error in x", "Error in the gradient"]
     table(out / "accelerator-answers.md", header, [[*row[:3], *(f"{v:.0e}" for v in row[3:])] for row in rows])
     return all(status == "success" and x < WORST_X and slope < WORST_GRADIENT for *_, status, x, slope in rows)
@@ -149,6 +166,15 @@ def times(size: int) -> Iterator[list[Any]]:
     step = in_a_loop(lambda x: x * prepared.rmv(counts / prepared.mv(x)), counts + 1)
     remark = f"error {distance(sol.x / 50, truth):.4f}"
     yield ["Counts, total variation, x >= 0", ours, "one Richardson-Lucy step", step, remark]
+
+    R, data = (
+        pg.Regularizer(smoothed_variation),
+        A @ truth + 0.01 * np.random.default_rng(0).standard_normal(b.shape, np.float32),
+    )
+    sol, ours = median_time(lambda: pg.solve(A, data, R), 3)
+    step = in_a_loop(lambda x: x - 1e-3 * (prepared.rmv(prepared.mv(x)) + jax.grad(smoothed_variation)(x)), data)
+    yield ["`Regularizer`", ours, "one step of gradient descent", step, f"error {distance(sol.x, truth):.4f}"]
+    yield from benchmark(size // 8)
 
 
 def main() -> None:

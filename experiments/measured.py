@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import skimage.filters
 from matplotlib.figure import Figure
@@ -52,19 +51,18 @@ def telescope(data: Any, out: Path) -> list[list[Any]]:
 
 
 def mri(data: Any, out: Path) -> list[list[Any]]:
-    coils, (rows, columns), b = data["coils"], np.nonzero(data["mask"]), data["b"]
-
-    def scan(x: Any) -> Any:
-        spectra = jnp.fft.fft2(jnp.fft.ifftshift(coils * x, (1, 2)), norm="ortho")
-        return jnp.fft.fftshift(spectra, (1, 2))[:, rows, columns]
-
-    A = pg.as_operator(scan, data["mask"].shape)
+    A, b = pg.Sense(data["coils"], data["mask"]), np.zeros_like(data["coils"])
+    b[:, data["mask"]] = data["b"]
     sol, fixed = pg.solve(A, b), pg.solve(A, b, solver=pg.Tikhonov(pg.Fixed(float(data["lam_gcv"]))))
+    rows, columns = np.nonzero(data["mask"])
+    bare = pg.solve(pg.as_operator(lambda x: A.mv(x)[:, rows, columns], A.in_shape), data["b"])
     gallery(out / "mri.png", {"zero-filled": np.abs(A.H @ b)[::-1], "restored": np.abs(sol.x)[::-1]})
     difference = float(np.linalg.norm(fixed.x - data["x_gcv"]) / np.linalg.norm(data["x_gcv"]))
     return [
         ["MRI: lambda", float(sol.lam), "0.0079"],
         ["MRI: distance from the reference x, at its lambda", difference, ""],
+        ["MRI: the same at our lambda", float(np.linalg.norm(sol.x - data["x_gcv"]) / np.linalg.norm(sol.x)), ""],
+        ["MRI: `noise_std`", float(sol.noise_std), f"{sol.status.name}; from the bare samples, {bare.noise_std:.3g}"],
     ]
 
 

@@ -5,6 +5,7 @@ from .curves.base import Curve
 from .imaging.blind import estimate_psf
 from .imaging.deblur import deblur
 from .imaging.psf import clean_psf
+from .layer import DataConsistency
 from .learning import tune
 from .model.noise import Outliers, Poisson
 from .operators.adapters.convert import as_operator, check_adjoint, stack
@@ -13,6 +14,7 @@ from .operators.base import Operator
 from .operators.forward.convolution import Convolution
 from .operators.forward.diffusion import Diffusion
 from .operators.forward.interpolation import Interpolation
+from .operators.forward.sense import Sense
 from .operators.forward.tomography import FanBeam, Radon
 from .operators.nonlinear import NonLinear
 from .operators.penalties.edges import PeronaMalik, Sparsity, TotalVariation
@@ -46,6 +48,7 @@ __all__ = [
     "WGCV",
     "Convolution",
     "Curve",
+    "DataConsistency",
     "Denoiser",
     "Diffusion",
     "Direct",
@@ -75,6 +78,7 @@ __all__ = [
     "Radon",
     "Regularizer",
     "SecantUpdate",
+    "Sense",
     "Solution",
     "SolveError",
     "SolveWarning",

@@ -59,7 +59,7 @@ def imports():
 def test_imports_point_one_way():
     order = (
         "plumbing status curves solution operators model krylov rules preconditioners derivatives"
-        " estimators factorisations minimisers choice solvers solve posterior problems learning plot"
+        " estimators factorisations minimisers choice solvers solve posterior layer problems learning plot"
         " imaging __init__ __main__"
     )
     level, graph = {name: i for i, name in enumerate(order.split())}, imports()

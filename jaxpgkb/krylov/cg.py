@@ -4,6 +4,8 @@ Inside pGKB that is `jax.scipy.sparse.linalg.cg`. It traces G six times and repo
 the loop here, which traces G once and says whether it converged.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ from ..plumbing.arrays import (
     overflow_scale,
     safe_divisor,
     safe_norm,
+    stop_gradient,
     where,
 )
 
@@ -49,39 +52,65 @@ class _Iteration(NamedTuple):
     made: Index
 
 
-def cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> tuple[Vector, Flag]:
+def _step(G: LinearMap, precondition: LinearMap, old: _Iteration, divide: Any = operator.truediv) -> _Iteration:
+    """Reference: M. R. Hestenes and E. Stiefel, J. Res. Natl. Bur. Stand. 49(6), 1952."""
+    # p = P r + (r'P r / its last value) p
+    z = precondition(old.r)
+    energy = dot(old.r, z)
+    p = z + divide(energy, old.energy) * old.p
+    # x += t p and r -= t G p, where t = r'P r / p'G p
+    Gp = G(p)
+    t = divide(energy, dot(p, Gp))
+    return _Iteration(old.x + t * p, old.r - t * Gp, p, energy, old.made + 1)
+
+
+def _start(rhs: Vector) -> tuple[_Iteration, Scalar]:
+    """For `rhs` over its norm, whose square might not fit the dtype; and that norm."""
+    size, zeros = safe_divisor(safe_norm(stop_gradient(rhs))), jnp.zeros_like(rhs)
+    return _Iteration(zeros, rhs / size, zeros, size / size, literal(0)), size
+
+
+def cg(
+    G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any, least: Scalar | None = None
+) -> tuple[Vector, Flag]:
     """x, and whether the residual fell by `rtol`. x is not finite if CG breaks down.
 
-    Reference: M. R. Hestenes and E. Stiefel, J. Res. Natl. Bur. Stand. 49(6), 1952.
+    Given a bound on the `least` eigenvalue of G, `rtol` is instead the relative error of x.
     """
-    size = safe_divisor(safe_norm(rhs))  # squares of the true size might not fit the dtype
+
+    def allowed(old: _Iteration) -> Scalar:
+        return rtol if least is None else rtol * least * norm(old.x)  # |error| <= |r| / least
 
     def unfinished(old: _Iteration) -> Flag:
-        return (dot(old.r, old.r) > rtol * rtol) & (old.made < max_steps)
+        return (dot(old.r, old.r) > allowed(old) ** 2) & (old.made < max_steps)
 
-    def step(old: _Iteration) -> _Iteration:
-        # p = P r + (r'P r / its last value) p
-        z = precondition(old.r)
-        energy = dot(old.r, z)
-        p = z + energy / old.energy * old.p
-        # x += t p and r -= t G p, where t = r'P r / p'G p
-        Gp = G(p)
-        t = energy / dot(p, Gp)
-        return _Iteration(old.x + t * p, old.r - t * Gp, p, energy, old.made + 1)
-
-    zeros = jnp.zeros_like(rhs)
-    end = lax.while_loop(unfinished, step, _Iteration(zeros, rhs / size, zeros, size / size, literal(0)))
-    return size * end.x, dot(end.r, end.r) <= (_NEAR_MISS * rtol) ** 2
+    start, size = _start(rhs)
+    end = lax.while_loop(unfinished, functools.partial(_step, G, precondition), start)
+    return size * end.x, dot(end.r, end.r) <= (_NEAR_MISS * allowed(end)) ** 2
 
 
-def linear_solve(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, exact: bool = False) -> Vector:
-    """G^-1 rhs, differentiable as the exact solve. A failure gives NaN, rather than a plausible number.
+def cg_steps(G: LinearMap, rhs: Vector, steps: int) -> tuple[Vector, Scalar]:
+    """x after so many steps, which can be differentiated as they stand; and its relative residual."""
+
+    def step(old: _Iteration, _: None) -> tuple[_Iteration, None]:
+        done = dot(old.r, old.r) <= eps(rhs) ** 2  # further steps would end in 0 / 0
+        return _step(G, lambda r: r, old, lambda a, b: where(done, 0, a) / where(done, 1, b)), None
+
+    start, size = _start(rhs)
+    end = lax.scan(step, start, length=steps)[0]
+    return size * end.x, norm(end.r)
+
+
+def linear_solve(
+    G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, exact: bool = False, least: Scalar | None = None
+) -> Vector:
+    """G^-1 rhs by `cg`, differentiable as the exact solve. A failure gives NaN, rather than a plausible number.
 
     But if the preconditioner is `exact`, only rounding in the products with G can fail CG, and its own result stands.
     """
 
     def solve(rhs: Vector) -> Vector:
-        x, converged = cg(G, rhs, precondition, rtol, step_limit(rhs))
+        x, converged = cg(G, rhs, precondition, rtol, step_limit(rhs), least)
         return where(converged, x, precondition(rhs) if exact else jnp.nan)
 
     on_pairs = _on_pairs(solve)

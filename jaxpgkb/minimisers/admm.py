@@ -127,7 +127,9 @@ class ADMM(Minimiser):
         assert A is not None
         first, dtype = fidelity.first_weights(), system.b.dtype
         squares = jnp.broadcast_to(jnp.square(weights * (1.0 if first is None else first)), system.b.shape)
-        rms = safe_divisor(jnp.sqrt(jnp.sum(squares, dtype=system.unit.dtype) / jnp.maximum(system.signs, 1)))
+        rms = safe_divisor(
+            jnp.sqrt(jnp.sum(squares, dtype=system.unit.dtype, where=system.observed) / jnp.maximum(system.signs, 1))
+        )
         rest: Operator | None = system.M
         rest_norm: Scalar | float = system.m_norm
         grams = tuple(term._gram(dtype).prepared() for term in problem.terms)

@@ -1,6 +1,7 @@
 """The data's side of the problem: weights, whitening, covariates and the noise model, folded into A and b."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -136,7 +137,8 @@ class Fidelity(eqx.Module):
         weights: Any = arrays.weights
         b, columns, noise = arrays.b, arrays.covariates, noise and noise.for_data(arrays.b)
         unweighted = A if whiten is None and columns is None else None
-        observed = None if weights is None else weights != 0
+        masks = [mask for mask in (None if weights is None else weights != 0, A._sampled()) if mask is not None]
+        observed = functools.reduce(jnp.logical_and, masks) if masks else None
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
         b = b if noise is None else b - noise.background_of(b)
         b = b if arrays.offset is None else b - arrays.offset

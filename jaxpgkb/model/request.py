@@ -292,6 +292,10 @@ def read(
         None if covariates is None else _covariates(covariates, b.shape, stack),
         *_start(x0, M, like_x, around[0] + around[1]),
     )
+    if (sampled := A._sampled()) is not None:  # whatever fills the rest is gone from here on
+        sampled = sampled.reshape(*A.out_shape, *stack[1] * [1])
+        b, columns = jax.tree.map(lambda v: where(sampled, v, 0), (b, arrays.covariates))
+        arrays = dataclasses.replace(arrays, b=b, covariates=columns)
     A = kept_split(A, b, stack)
     structures = A.structure(), M._structure()
     plain_weights = weights is not None and not isinstance(b_shape, TreeShape)

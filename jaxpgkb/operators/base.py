@@ -66,6 +66,10 @@ class Operator(eqx.Module):
         rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := part.rim()) is not None]
         return rims[0] if rims else None
 
+    def _sampled(self) -> Bool[Array, "*m"] | None:
+        """The outputs that are measured, if the others are only there to fill the array."""
+        return None
+
     def _unknown_boundary_taps(self) -> Known:
         """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
         return None
@@ -290,6 +294,9 @@ class Scaled(Operator):
     def gram_symbol(self, transform: Transform) -> Known:
         return times_known(abs2(self.factor), self.op.gram_symbol(transform))
 
+    def _sampled(self) -> Bool[Array, "*m"] | None:
+        return self.op._sampled()
+
     def _unknown_boundary_taps(self) -> Known:
         return None if jnp.iscomplexobj(self.factor) else times_known(self.factor, self.op._unknown_boundary_taps())
 
@@ -374,6 +381,9 @@ class Product(Operator):
     def rmv(self, y: Vector) -> Vector:
         return self.right.rmv(self.left.rmv(y))
 
+    def _sampled(self) -> Bool[Array, "*m"] | None:
+        return self.left._sampled()
+
     def gram_symbol(self, transform: Transform) -> Known:
         right = self.right.gram_symbol(transform)
         if right is None or self.right.out_shape != self.in_shape:
@@ -415,6 +425,9 @@ class Reshaped(Operator):
 
     def rmv(self, y: Vector) -> Vector:
         return self.op.rmv(y.reshape(self.op.out_shape)).reshape(self.in_shape)
+
+    def _sampled(self) -> Bool[Array, "*m"] | None:
+        return jax.tree.map(lambda sampled: sampled.reshape(self.out_shape), self.op._sampled())
 
     def diagonal(self) -> Known:
         known = self.op.diagonal()

@@ -1,8 +1,10 @@
 """Complex maps as real ones, on real and imaginary parts that are stacked along a first axis."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from ...plumbing.arrays import Flag, Vector, White, join, split
 from ..base import Hermitian, Known, Operator
@@ -21,6 +23,9 @@ class RealForm(Operator):
 
     def mv(self, x: Vector) -> Vector:
         return split(self.op.mv(join(x) if self.splits_input else x + 0j))
+
+    def _sampled(self) -> Bool[Array, "*m"] | None:
+        return jax.tree.map(lambda sampled: jnp.stack(2 * [sampled]), self.op._sampled())
 
     def gram_diagonal(self, weights: Vector) -> Known:
         known = self.op.gram_diagonal(jnp.mean(weights, 0))

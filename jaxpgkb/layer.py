@@ -1,0 +1,99 @@
+"""The data step of an unrolled network."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .derivatives.implicit import Condition, root
+from .krylov.cg import cg_steps, linear_solve
+from .model.request import Request, read
+from .operators.base import Operator, all_built_in
+from .operators.transforms import first_basis
+from .plumbing.arrays import Scalar, Vector, abs2, cast, eps, stop_gradient, where
+from .plumbing.final import final
+from .plumbing.limits import count, number
+from .solvers.compiling import compiled
+
+_CONVERGED = 2 / 3
+"""The power of eps at which a relative residual shows that the steps have found the minimiser."""
+_RTOL_IF_CONVERGED = 1e-4
+"""For the derivative there."""
+
+
+@final
+class DataConsistency(eqx.Module):
+    """`layer(A, b, z)` is the x that minimises |Ax - b|^2 + lam |x - z|^2, as in MoDL.
+
+    With `steps`, it is that many steps of CG from z, and the gradient is that of those steps. Without, x - z has a
+    relative error of at most `rtol`, and so has the solve for the gradient, which needs no memory for the steps.
+
+    Its one trainable array is `log_lam`. It checks shapes and no values, so a NaN passes through.
+
+    Reference: H. K. Aggarwal, M. P. Mani and M. Jacob, IEEE Trans. Med. Imaging 38(2), 2019.
+    """
+
+    log_lam: Scalar
+    steps: int | None = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+
+    def __init__(self, lam: Any, steps: int | None = None, rtol: float = 1e-3) -> None:
+        self.log_lam = jnp.log(number("lam", lam))
+        self.steps = None if steps is None else count("steps", steps)
+        number("rtol", rtol)
+        self.rtol = float(rtol)
+
+    @property
+    def lam(self) -> Scalar:
+        return jnp.exp(self.log_lam)
+
+    def __call__(self, A: Any, b: Any, z: Any) -> Any:
+        """A and b are as in `solve`, so b may be a stack. z is like x, and x is complex if any of the three is."""
+        try:
+            request = read(A, b, None, prior_mean=z)
+        except ValueError as error:
+            raise ValueError(str(error).replace("prior_mean", "z")) from None
+        if request.model is not None or z is None:
+            raise TypeError("DataConsistency takes a linear A, b and z. For a NonLinear, use solve with prior_mean=z.")
+        return request.unravel(compiled(_solve_stack, _layout, request, cast(self, request.arrays.b.dtype)))
+
+
+def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> Any:
+    return x
+
+
+def _solve_stack(request: Request, layer: DataConsistency) -> Vector:
+    return request.map(lambda sample: _solve(sample, layer))
+
+
+def _solve(request: Request, layer: DataConsistency) -> Vector:
+    A, b, z, lam = request.A.prepared(), request.arrays.b, request.arrays.prior_mean, layer.lam
+    assert z is not None
+    # x = z + d, where (A'A + lam I) d = A'(b - A z)
+    rhs = A.rmv(b - A.mv(z))
+    if layer.steps is not None:
+        equations = _NormalEquations(A, lam, rhs, _RTOL_IF_CONVERGED)
+        d, residual = cg_steps(equations.G, rhs, layer.steps)
+        # Steps that have nothing left to do have no derivative of their own. They act as the exact solve would.
+        return z + where(residual <= eps(b) ** _CONVERGED, root(equations, stop_gradient(d)), d)
+    if (basis := first_basis(request.structures[0].transforms)) is not None and all_built_in(A):
+        transform = basis(A.in_shape)
+        inverse = cast(1 / (abs2(A.eigenvalues(transform)) + lam), b.dtype)
+        return z + transform.multiplier(jnp.broadcast_to(inverse, A.in_shape))(rhs)
+    return z + _NormalEquations(A, lam, rhs, layer.rtol).response(z, rhs)
+
+
+class _NormalEquations(Condition):
+    A: Operator
+    lam: Scalar
+    rhs: Vector
+    rtol: float = eqx.field(static=True)
+
+    def G(self, d: Vector) -> Vector:
+        return self.A.rmv(self.A.mv(d)) + self.lam * d
+
+    def __call__(self, d: Vector) -> Vector:
+        return self.rhs - self.G(d)
+
+    def response(self, d: Vector, change: Vector) -> Vector:
+        return linear_solve(lambda v: self.G(v), change, lambda r: r, self.rtol, least=stop_gradient(self.lam))
