@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from ..plumbing.arrays import (
     Flag,
@@ -92,9 +93,14 @@ def cg(
 def cg_steps(G: LinearMap, rhs: Vector, steps: int) -> tuple[Vector, Scalar]:
     """x after so many steps, which can be differentiated as they stand; and its relative residual."""
 
+    def kept(p: Vector) -> Vector:  # JAX cannot keep a complex array by name
+        return _join(jax.tree.map(lambda part: checkpoint_name(part, "Gp"), _split(G(p))))
+
+    # Each array that is kept for the backward pass costs kernels to compile, so all but G p are found again.
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names("Gp"))
     def step(old: _Iteration, _: None) -> tuple[_Iteration, None]:
         done = dot(old.r, old.r) <= eps(rhs) ** 2  # further steps would end in 0 / 0
-        return _step(G, lambda r: r, old, lambda a, b: where(done, 0, a) / where(done, 1, b)), None
+        return _step(kept, lambda r: r, old, lambda a, b: where(done, 0, a) / where(done, 1, b)), None
 
     start, size = _start(rhs)
     end = lax.scan(step, start, length=steps)[0]
