@@ -212,3 +212,11 @@ def test_vmap_over_the_weights_of_a_prior():
     biases = np.array([0.0, 0.05])
     found = jax.jit(jax.vmap(lambda t: pg.solve(A, b, pg.Regularizer(lambda x: huber(x, t))).x))(biases)
     assert error(found[1], pg.solve(A, b, pg.Regularizer(lambda x: huber(x, 0.05))).x) < 1e-6
+
+
+def test_deblur_takes_a_regularizer_for_a_sharded_stack():
+    p = pg.problems.snapshot(32, radius=2)
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("d",))):
+        stack = jax.device_put(np.stack(jax.device_count() * [p.b]), jax.P("d"))
+        sol = pg.deblur(stack, p.A.psf, penalty=pg.Regularizer(priors.smoothed_variation))
+    assert sol.engine == "lbfgs" and p.error(np.asarray(sol.x)[-1]) < 0.7 * p.error(p.b)

@@ -38,14 +38,14 @@ from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
 from ..status import Code, worst
 from .base import Found, Strategy
-from .ladder import RUNG, Ladder, LadderCurve, first_lambda, noise_gain
+from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda, noise_gain
 from .local import CurveOf, Local
 from .rungs import Rung, Rungs, informative_share
 from .search import polish
 
 _REACH = {False: 1.25, True: 1.0}
 """The power of eps, beside the first rung, at which the ladder ends; by whether the minimiser is gradual."""
-_MARGIN, _CHEAP_MARGIN = 1.01, 2.5
+_MARGIN, _CHEAP_MARGIN = 1.01, 2.9
 """The rungs wanted on each side of the choice. The spline needs one; cheap ones also step over a ripple."""
 _SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
 """So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
@@ -107,12 +107,16 @@ class Climb(Strategy):
             dof=(dof, problem.system.size - dof) if rule.needs_trace else None,
         )
 
+    def _ladder(self, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
+        gradual = self.rungs.descent.minimiser.gradual
+        return Ladder.start(first, RUNG if gradual else CHEAP_RUNG, gain, _REACH[gradual], lam, above)
+
     def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
         first, gain, warm = first_lambda(problem), noise_gain(problem.system), problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
-        ladder = Ladder.start(first, gain, _REACH[self.rungs.descent.minimiser.gradual], lam, 1.5 * warm)
+        ladder = self._ladder(first, gain, lam, 1.5 * warm)
         return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, literal(False))
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
@@ -133,8 +137,7 @@ class Climb(Strategy):
         # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits them, and unless
         # A is near the identity cannot fit the outliers. The next starts below its lambda, which smooths them away.
         def fit(turn: Index, old: _Climb) -> _Climb:
-            ladder, reach = old.ladder, _REACH[self.rungs.descent.minimiser.gradual]
-            ladder = Ladder.start(ladder.first, ladder.gain, reach, ladder.lam, -old.done.astype(jnp.int32))
+            ladder = self._ladder(old.ladder.first, old.ladder.gain, old.ladder.lam, -old.done.astype(jnp.int32))
             plain = problem.holding(turn == 0, jnp.ones_like(problem.system.b.real))
             return self._once(plain, rule, old._replace(ladder=ladder, done=literal(False)))
 
@@ -213,7 +216,7 @@ class _FourRungs(Local):
             rungs = lax.dynamic_slice_in_dim(ladder.rungs, lowest, 4, allow_negative_indices=False) + (
                 again - stop_gradient(again)
             )
-            return LadderCurve.through(problem, ladder.gain, lams[0], rungs)
+            return LadderCurve.through(problem, ladder, lams[0], rungs)
 
         return curve_of
 

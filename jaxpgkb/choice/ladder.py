@@ -34,8 +34,8 @@ from ..rules.base import ParameterRule
 from ..status import Code, Outcome
 from .rungs import Rung
 
-RUNG = math.log(2.5)
-"""The distance between rungs, in log(lam)."""
+RUNG, CHEAP_RUNG = math.log(2.5), math.log(2.2)
+"""The distance between rungs, in log(lam); and that where they are cheap. The spline's bias goes as its square."""
 _FIRST = 0.18
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
 _FIRST_IF_BLACK_BOX, _FIRST_IF_DENOISING = 0.3, 4.0
@@ -77,16 +77,16 @@ class LadderCurve(Spline):
     independent: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def through(problem: Problem, gain: Scalar, lowest: Scalar, rungs: Float[Array, "rungs 4"]) -> "LadderCurve":
+    def through(problem: Problem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs 4"]) -> "LadderCurve":
         system, noise = problem.system, problem.fidelity.noise
         values = jnp.maximum(rungs[:, :3], np.array([0, 0, _FEWEST_DOF], rungs.dtype))
         return LadderCurve(
             unit=system.unit,
             size=system.size,
             low=lowest,
-            width=literal(RUNG * (len(rungs) - 1), rungs.dtype),
+            width=ladder.step * (len(rungs) - 1),
             logs=jnp.concatenate([Spline.logarithms(system.size, values), rungs[:, 3:]], 1),
-            noise_gain=gain,
+            noise_gain=ladder.gain,
             discretised=problem.structures[0].discretised and system.A.shape[0] > system.A.shape[1],
             quadratic=problem.prior is None,
             black_box=problem.has_black_box,
@@ -99,9 +99,10 @@ class LadderCurve(Spline):
 
 
 class Ladder(NamedTuple):
-    """Rung j has the lambda `first` exp(RUNG (j - middle))."""
+    """Rung j has the lambda `first` exp(`step` (j - middle))."""
 
     first: Scalar
+    step: Scalar
     gain: Scalar
     """The `noise_gain` of A."""
     rungs: Float[Array, "rungs 4"]
@@ -116,27 +117,27 @@ class Ladder(NamedTuple):
     """The rule's choice."""
 
     @staticmethod
-    def start(first: Scalar, gain: Scalar, reach: float, lam: Scalar, above: Any) -> "Ladder":
+    def start(first: Scalar, step: float, gain: Scalar, reach: float, lam: Scalar, above: Any) -> "Ladder":
         """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam."""
-        half, zero = math.ceil(-reach * math.log(eps(lam)) / RUNG), literal(0)
-        ladder = Ladder(first, gain, jnp.ones((2 * half + 1, 4), lam.dtype), zero, zero, zero, lam, zero)
+        half, zero = math.ceil(-reach * math.log(eps(lam)) / step), literal(0)
+        ladder = Ladder(
+            first, literal(step, lam.dtype), gain, jnp.ones((2 * half + 1, 4), lam.dtype), zero, zero, zero, lam, zero
+        )
         j = clip(jnp.rint(ladder.rung_of(lam) + above).astype(jnp.int32), 3, 2 * half)
         return ladder._replace(low=j, high=j, next=j)
 
     def lam_at(self, rung: Any) -> Scalar:
-        return self.first * jnp.exp(RUNG * (jnp.asarray(rung, self.first.dtype) - len(self.rungs) // 2))
+        return self.first * jnp.exp(self.step * (jnp.asarray(rung, self.first.dtype) - len(self.rungs) // 2))
 
     def rung_of(self, lam: Scalar) -> Scalar:
-        return jnp.log(lam / self.first) / RUNG + len(self.rungs) // 2
+        return jnp.log(lam / self.first) / self.step + len(self.rungs) // 2
 
     def curve(self, problem: Problem) -> LadderCurve:
-        return LadderCurve.through(
-            problem, self.gain, self.first * math.exp(-RUNG * (len(self.rungs) // 2)), self.rungs
-        )
+        return LadderCurve.through(problem, self, self.lam_at(0), self.rungs)
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
-        return {name: getattr(self, name) for name in self._fields[2:]}
+        return {name: getattr(self, name) for name in self._fields[3:]}
 
     def extended(self, problem: Problem, rule: ParameterRule, x: Vector, rung: Rung, margin: float) -> "Ladder":
         """With the `next` rung, whose solution is x. It is finished once the choice has `margin` rungs on each side."""

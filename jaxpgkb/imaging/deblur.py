@@ -14,6 +14,7 @@ from ..operators.forward.convolution import Convolution
 from ..operators.inputs import as_array, fit
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.learned import LearnedPenalty
+from ..operators.penalty import Penalty
 from ..plumbing.arrays import Shape, Vector, is_concrete
 from ..solution import Solution
 from ..solve import solve
@@ -32,7 +33,7 @@ def deblur(
     psf: Any,
     solver: Solver = Tikhonov(),
     *,
-    penalty: Callable[[Shape], Any] | LearnedPenalty = TotalVariation,
+    penalty: Callable[[Shape], Any] | Penalty = TotalVariation,
     prior_mean: Any = None,
     bounds: tuple[Any, Any] | None = None,
     saturation: Literal["auto"] | Any = "auto",
@@ -46,7 +47,7 @@ def deblur(
         psf: the blur, with its centre in the middle. It is scaled to sum to 1.
         solver: as in `solve`.
         penalty: makes M from a shape, which is that of the scene: larger than the image by the blur.
-            Or a `LearnedPenalty`, such as `LearnedPenalty.pretrained()`.
+            Or one that takes any shape: a `Regularizer`, a `Denoiser`, or `LearnedPenalty.pretrained()`.
         prior_mean, bounds: as in `solve`. Arrays have the image's shape, and are continued beyond its edge.
         saturation: a datum at this level or above only says that the truth is no lower. "auto" finds a ceiling that
             the data pile up against, and None turns that off.
@@ -56,7 +57,8 @@ def deblur(
     image, psf = as_array("image", image), _normalised(psf)
     if image.ndim < psf.ndim:
         raise ValueError(f"image has shape {image.shape}, with fewer axes than psf, of shape {psf.shape}.")
-    if not callable(penalty):
+    takes_any_shape = isinstance(penalty, Penalty) and not penalty._x_shape
+    if not (takes_any_shape or callable(penalty)):
         raise TypeError("penalty must make M from a shape: write TotalVariation, or lambda shape: ...")
     after = int(image.ndim > psf.ndim and image.shape[-1] <= MOST_CHANNELS)
     if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:  # the colours are one problem
@@ -75,7 +77,7 @@ def deblur(
     prior_mean = extend("prior_mean", prior_mean)
     x0 = options.pop("x0", None)
     x0 = dataclasses.replace(x0, x=extend("x0", x0.x)) if isinstance(x0, Solution) else extend("x0", x0)
-    M = penalty if isinstance(penalty, LearnedPenalty) else penalty(A.in_shape)
+    M = penalty if takes_any_shape else penalty(A.in_shape)  # type: ignore[operator]
     if saturation is not None:
         axes = tuple(range(before, before + psf.ndim))
         options["noise"] = _with_saturation(saturation, image, axes, solver, options)

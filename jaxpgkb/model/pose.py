@@ -136,11 +136,13 @@ def _offset(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vecto
 
     Left in x, an offset would use up the digits of float32 and loosen every relative tolerance.
     """
-    A, b = stop_gradient(fidelity.least_squares(fidelity.first_weights()))
+    # x does not depend on h, so h needs no derivative; but the default threshold of a `Term` does.
+    held: Any = stop_gradient if request.M._is_quadratic else lambda tree: tree
+    A, b = held(fidelity.least_squares(fidelity.first_weights()))
     ones, noise = jnp.ones(A.in_shape, b.dtype), pseudorandom(A.in_shape, b.dtype)
     gains = known_eigenvalues(fidelity.A, request.structures[0], b.dtype) if request.plain else None
     A1 = fidelity.A.mv(ones) if gains is None else ones * _of_constant(gains, b)
-    seen = A.mv(ones) if fidelity.columns is not None or fidelity.noise is not None else stop_gradient(A1)
+    seen = A.mv(ones) if fidelity.columns is not None or fidelity.noise is not None else held(A1)
     size = safe_divisor(safe_norm(seen))
     h = jnp.vdot(seen / size, b, precision="highest") / size
     usual = safe_norm(A.mv(noise) if gains is None else stop_gradient(gains))

@@ -40,6 +40,7 @@ from ..plumbing.arrays import (
     where,
     without_debug_checks,
 )
+from ..plumbing.closures import without_mesh
 from ..solution import Solution
 from .noise import Noise, Poisson
 from .stacks import kept_split, map_in_chunks
@@ -164,13 +165,11 @@ class Request(eqx.Module):
 
 def _operators(A: Any, b: Vector, b_shape: Shape, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty, Shape]:
     """A and M on arrays of one shape; and that shape. It is A's input, or M's if A acts on flat vectors."""
-    shape = (
-        M._x_shape or (shape_of(prior_mean) if isinstance(prior_mean, dict) else np.shape(prior_mean))
-        if needs_shape(A)
-        else ()
-    )
-    if needs_shape(A) and not isinstance(shape, TreeShape) and (not shape or shape == (b.size,)):
-        shape = b_shape[:1] if b_shape[1:] == (1,) else b_shape
+    shape = M._x_shape
+    if needs_shape(A):
+        shape = shape or (shape_of(prior_mean) if isinstance(prior_mean, dict) else np.shape(prior_mean))
+        if not isinstance(shape, TreeShape) and shape in ((), (b.size,)):
+            shape = b_shape[:1] if b_shape[1:] == (1,) else b_shape
     A = named_operator("A", A, shape)
     shape = A.in_shape
     if M._x_shape and shape == (math.prod(M._x_shape),):
@@ -308,7 +307,8 @@ def read(
     bases = assuming_symmetry(A, False).structure().transforms, assuming_symmetry(A, True).structure().transforms
     request = Request(A, M, arrays, stack, structures, whiten, noise, shared=shared, devices=devices, bases_of_a=bases)
     request = _typed(request, real)
-    return dataclasses.replace(request, M=request.M._traced(request.arrays.b.dtype), x_shape=x_shape)
+    with without_mesh():
+        return dataclasses.replace(request, M=request.M._traced(request.arrays.b.dtype), x_shape=x_shape)
 
 
 def takes_keywords(fn: T) -> T:

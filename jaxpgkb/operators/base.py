@@ -202,7 +202,8 @@ class Operator(eqx.Module):
             )
         return Sum(self, convert(other))
 
-    __radd__ = __add__
+    def __radd__(self, other: Any) -> "Operator":
+        return self if isinstance(other, int) and other == 0 else self + other  # `sum` begins with 0
 
     def __sub__(self, other: Any) -> "Operator":
         return self + (-other)

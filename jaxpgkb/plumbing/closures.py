@@ -97,3 +97,8 @@ def as_constant(work: Callable[[], T]) -> T:
 
     call.defjvp(no_change, symbolic_zeros=True)
     return call(hoisted)
+
+
+def without_mesh() -> Any:
+    """A context for tracing. A jaxpr remembers its mesh, and with none it runs inside a solve too."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...plumbing.arrays import Shape, T, Vector, cast
-from ...plumbing.closures import Hoisted
+from ...plumbing.closures import Hoisted, without_mesh
 from ..base import Operator
 from ..transforms import by_parts
 from ..trees import TreeShape, ravel, shape_of, unravel
@@ -127,8 +127,7 @@ def _trace(op: Function, dtype: Any) -> Function:
     def trace(fn: Any, shape: Shape) -> Hoisted | None:
         if not isinstance(fn, ArrayCallable):
             return fn
-        # A jaxpr remembers its mesh. With none it also runs inside the solve, where all axes are automatic.
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        with without_mesh():
             return Hoisted(lambda x: fn(x).astype(dtype), jax.ShapeDtypeStruct(shape, dtype), source=fn.rest)
 
     traced = trace(op.fn, op.in_shape), trace(op.adjoint, op.out_shape)

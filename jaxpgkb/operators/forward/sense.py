@@ -52,7 +52,7 @@ class Sense(Operator):
         dtype, ndim = jnp.result_type(like, self.coils, 1j), len(self.in_shape)
         turns = (n // 2 * (np.arange(n) - offset * (n // 2)) % n / n for n in self.in_shape)
         factors = (along(axis, ndim, np.exp(2j * np.pi * t).astype(dtype)) for axis, t in enumerate(turns))
-        return functools.reduce(jnp.multiply, factors, np.asarray(self.shape[1] ** -0.5 if offset else 1, dtype))
+        return functools.reduce(jnp.multiply, factors, jnp.asarray(self.shape[1] ** -0.5 if offset else 1, dtype))
 
     def mv(self, x: Vector) -> Vector:
         spectra = jnp.fft.fftn(self.coils * (self._phases(x, False) * x), axes=self._axes)
