@@ -17,6 +17,8 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in sorted([*ROOT.glob("
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]], ids=lambda page: page.name)
 def test_examples(page):
+    if "import nnx" in PAGES[page]:
+        pytest.importorskip("flax.nnx", exc_type=ImportError)  # flax can lag behind the newest JAX
     namespace = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), namespace)
     assert namespace["pg"] is pg

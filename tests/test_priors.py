@@ -1,8 +1,6 @@
 """`Regularizer` and `Denoiser`, against SciPy, dense solves and finite differences."""
 
 import equinox as eqx
-import flax.linen
-import flax.nnx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,26 +118,36 @@ def test_a_non_linear_model():
     assert error(sol.x, minimum(lambda x: jnp.sum((model(x) - b - 1) ** 2) + 0.01 * huber(x), 0 * b)) < 1e-3
 
 
-class Nnx(flax.nnx.Module):
-    def __init__(self):
-        self.layer = flax.nnx.Linear(32, 40, rngs=flax.nnx.Rngs(0))
+def nnx_module():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # flax can lag behind the newest JAX
 
-    def __call__(self, x):
-        return jnp.sum(jax.nn.softplus(self.layer(x)) ** 2)
+    class Network(nnx.Module):
+        def __init__(self):
+            self.layer = nnx.Linear(32, 40, rngs=nnx.Rngs(0))
+
+        def __call__(self, x):
+            return jnp.sum(jax.nn.softplus(self.layer(x)) ** 2)
+
+    return Network()
 
 
-class Linen(flax.linen.Module):
-    @flax.linen.compact
-    def __call__(self, x):
-        return jnp.sum(jax.nn.softplus(flax.linen.Dense(40)(x)) ** 2)
+def linen_module():
+    linen = pytest.importorskip("flax.linen", exc_type=ImportError)
+
+    class Network(linen.Module):
+        @linen.compact
+        def __call__(self, x):
+            return jnp.sum(jax.nn.softplus(linen.Dense(40)(x)) ** 2)
+
+    return Network().bind(Network().init(jax.random.key(0), b))
 
 
 @pytest.mark.parametrize("library", ["equinox", "nnx", "linen"])
 def test_modules(library):
     network = {
         "equinox": lambda: eqx.nn.MLP(32, 1, 8, 1, jnp.tanh, jnp.square, key=jax.random.key(0)),
-        "nnx": Nnx,
-        "linen": lambda: Linen().bind(Linen().init(jax.random.key(0), b)),
+        "nnx": nnx_module,
+        "linen": linen_module,
     }[library]()
     prior = pg.Regularizer(network)
     x = pg.solve(np.eye(32), b, prior, fixed(0.3)).x
