@@ -12,7 +12,7 @@ from .operators.base import Operator, all_built_in
 from .operators.transforms import first_basis
 from .plumbing.arrays import Scalar, Vector, abs2, cast, eps, stop_gradient, where
 from .plumbing.final import final
-from .plumbing.limits import count, number
+from .plumbing.limits import count, number, setting
 from .solvers.compiling import compiled
 
 _CONVERGED = 2 / 3
@@ -40,8 +40,7 @@ class DataConsistency(eqx.Module):
     def __init__(self, lam: Any, steps: int | None = None, rtol: float = 1e-3) -> None:
         self.log_lam = jnp.log(number("lam", lam))
         self.steps = None if steps is None else count("steps", steps)
-        number("rtol", rtol)
-        self.rtol = float(rtol)
+        self.rtol = float(setting("rtol", rtol))
 
     @property
     def lam(self) -> Scalar:

@@ -7,34 +7,25 @@ method speeds it up.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from ..krylov.anderson import Anderson
 from ..model.problem import Problem
-from ..plumbing.arrays import Flag, Scalar, Vector, dot
-from ..preconditioners.base import Given
+from ..plumbing.arrays import Scalar, Vector, dot
 from .base import Iterate
-from .first_order import FirstOrder, Point, Progress
+from .first_order import FirstOrder, Point, State
 
 _DEPTH = 5
 """The steps that it remembers."""
 
 
-class _State(NamedTuple):
-    here: Point
-    preconditioner: Given
-    progress: Progress
-    past: Anderson
-
-
 class Equilibrium(FirstOrder):
     engine: ClassVar[str] = "anderson"
 
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
-        here, preconditioner = self._first(problem, lam, x)
-        return _State(here, preconditioner, Progress.start(x), Anderson.empty(_DEPTH, x))
+    def _no_past(self, x: Vector) -> Anderson:
+        return Anderson.empty(_DEPTH, x)
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: State) -> tuple[Iterate, State]:
         here = state.here
         model = dataclasses.replace(problem.lagged_model(here.x), free=here.free(problem))
         correction = state.preconditioner.roughly(model, lam, model.restrict(here.descent))
@@ -44,4 +35,4 @@ class Equilibrium(FirstOrder):
         # Anderson's method would converge even to a fixed point that repels. Plain steps leave it, as they should.
         attracts = dot(there.x - here.x, here.descent - there.descent) > 0
         new, progress = self._judged(problem, old, there, step, state.progress, stalled=False)
-        return new, _State(there, state.preconditioner, progress, state.past.after(image, step, attracts))
+        return new, State(there, state.preconditioner, progress, state.past.after(image, step, attracts))

@@ -1,5 +1,6 @@
 """What the two minimisers for a `BlackBox` share: they evaluate it once a step, and watch x to know when to stop."""
 
+import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
@@ -74,21 +75,34 @@ class Progress(NamedTuple):
         return Progress(average, self.steps + 1, jnp.minimum(error, self.least), idle)
 
 
+class State(NamedTuple):
+    here: Point
+    preconditioner: Given
+    """For the quadratic model at the first point."""
+    progress: Progress
+    past: Any
+    """What the method remembers of its last steps."""
+
+
 class FirstOrder(Minimiser):
     preconditioner: Preconditioner
     strict: bool = eqx.field(static=True)
     """Whether the residual must meet its tolerance, as well as the error."""
     gradual: ClassVar[bool] = True
 
-    def penalty(self, problem: Problem, x: Vector, state: Any) -> Scalar:
+    def penalty(self, problem: Problem, x: Vector, state: State) -> Scalar:
         return jnp.abs(dot(state.here.x, state.here.gradient))
 
-    def _first(self, problem: Problem, lam: Scalar, x: Vector) -> tuple[Point, Given]:
-        """The point x, and a preconditioner for the quadratic model there."""
+    @abc.abstractmethod
+    def _no_past(self, x: Vector) -> Any:
+        """The first `State.past`."""
+
+    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> State:
         assert problem.prior is not None
         known = problem.prior.evaluate_boxes(x)
         preconditioner = self.preconditioner.refit(problem.lagged_model(x, known))
-        return Point.at(problem, lam, x, known), Given(Hoisted(preconditioner.at(lam), x))
+        here = Point.at(problem, lam, x, known)
+        return State(here, Given(Hoisted(preconditioner.at(lam), x)), Progress.start(x), self._no_past(x))
 
     def _judged(
         self, problem: Problem, old: Iterate, new: Point, step: Vector, progress: Progress, stalled: Flag | bool

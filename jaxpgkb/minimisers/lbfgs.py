@@ -14,9 +14,8 @@ from jaxtyping import Array, Float
 
 from ..model.problem import Problem
 from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, clip, dot, entry, eps, literal, put, where
-from ..preconditioners.base import Given
 from .base import Iterate
-from .first_order import FirstOrder, Point, Progress
+from .first_order import FirstOrder, Point, State
 
 _DEPTH = 3
 """The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
@@ -67,32 +66,23 @@ class _Pairs(NamedTuple):
         return _Pairs(put(self.s, i, s), put(self.y, i, y), rho, gamma, self.made + 1)
 
 
-class _State(NamedTuple):
-    here: Point
-    preconditioner: Given
-    progress: Progress
-    pairs: _Pairs
-
-
 class LBFGS(FirstOrder):
     engine: ClassVar[str] = "lbfgs"
 
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
-        here, preconditioner = self._first(problem, lam, x)
+    def _no_past(self, x: Vector) -> _Pairs:
         rows = jnp.zeros((_DEPTH, *x.shape), x.dtype)
-        pairs = _Pairs(rows, rows, jnp.zeros(_DEPTH, x.dtype), jnp.ones_like(lam), literal(0))
-        return _State(here, preconditioner, Progress.start(x), pairs)
+        return _Pairs(rows, rows, jnp.zeros(_DEPTH, x.dtype), jnp.ones((), x.dtype), literal(0))
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: State) -> tuple[Iterate, State]:
         here, restrict, precondition = state.here, state.here.restriction(problem), state.preconditioner.at(lam)
-        direction = restrict(state.pairs.direction(restrict(here.descent), precondition))
+        direction = restrict(state.past.direction(restrict(here.descent), precondition))
         there, found = _line_search(problem, lam, here, direction)
-        pairs = state.pairs.after(there.x - here.x, restrict(here.descent - there.descent), precondition)
+        pairs = state.past.after(there.x - here.x, restrict(here.descent - there.descent), precondition)
         # If no step helps, try once more with the preconditioner alone.
-        stalled = ~found & ~jnp.any(state.pairs.rho != 0)
+        stalled = ~found & ~jnp.any(state.past.rho != 0)
         pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
         new, progress = self._judged(problem, old, there, direction, state.progress, stalled)
-        return new, _State(there, state.preconditioner, progress, pairs)
+        return new, State(there, state.preconditioner, progress, pairs)
 
 
 def _line_search(problem: Problem, lam: Scalar, here: Point, direction: Vector) -> tuple[Point, Flag]:

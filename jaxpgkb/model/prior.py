@@ -14,7 +14,7 @@ from ..operators.base import Operator
 from ..operators.black_box import BlackBox, Evaluation, Jacobian
 from ..operators.penalties.edges import spread
 from ..operators.penalty import Penalty
-from ..operators.sites import Features, site_sizes
+from ..operators.sites import Features, Newton, site_sizes
 from ..operators.terms import Term
 from ..plumbing.arrays import Scalar, T, Vector, dot, literal, norm, safe_divisor, safe_norm, stop_gradient, where
 
@@ -80,18 +80,21 @@ class Prior(eqx.Module):
         """A semidefinite M: that of lagged diffusivity, with a stand-in for each box. Their values may be `known`."""
         return Congruent(self.users_model(x, known), self.root)
 
+    def _newton_models(self, x: Vector, fluxes: Fluxes | None) -> list[Newton]:
+        pairs = zip(self.terms, fluxes or len(self.terms) * [None], strict=True)
+        return [term.newton(self.unit * x, flux) for term, flux in pairs]
+
     def curvature(self, x: Vector, fluxes: Fluxes | None = None, exact: bool = False) -> Operator:
         """The Hessian of `Term.newton`; and for each box its stand-in, or its own if that must be `exact`."""
-        pairs = zip(self.terms, fluxes or len(self.terms) * [None], strict=True)
-        terms, boxes = [term.newton(self.unit * x, flux).operator() for term, flux in pairs], self._stand_ins(x)
+        terms = [model.operator() for model in self._newton_models(x, fluxes)]
+        boxes = self._stand_ins(x)
         if exact:
             boxes = [Jacobian(box.evaluate, self.unit * x, M) for box, M in zip(self.boxes, boxes, strict=True)]
         return Congruent(self._with_rest([*terms, *boxes]), self.root)
 
     def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:
         """What the model at x predicts for `moved`."""
-        pairs = zip(self.terms, fluxes or len(self.terms) * [None], strict=True)
-        return tuple(term.newton(self.unit * x, flux).flux(self.unit * moved) for term, flux in pairs)
+        return tuple(model.flux(self.unit * moved) for model in self._newton_models(x, fluxes))
 
     def evaluate_boxes(self, x: Vector) -> tuple[Evaluation, ...]:
         """In the user's units. This is the costly part, so callers keep it."""
