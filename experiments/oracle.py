@@ -199,4 +199,4 @@ def students_t(least_scale: float) -> Callable[[np.ndarray, np.ndarray], np.ndar
 
 def counts(gain: float, rest: np.ndarray, given: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """The variance is `gain` times the mean. That holds `rest` beside the fit, which has the `given` weights in it."""
-    return lambda r, b: 1 / np.sqrt(gain * np.maximum((b - r) / given + rest, 0.05 * gain))
+    return lambda r, b: 1 / np.sqrt(gain * np.maximum((b - r) / given + rest, 1e-3 * np.mean(b / given + rest)))

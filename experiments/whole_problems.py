@@ -222,7 +222,7 @@ def _reweighted(layout: Layout, A: np.ndarray, b: np.ndarray, L: np.ndarray, key
     if poisson is not None:
         oracle.noise = counts(float(poisson.gain), (background + A @ oracle.centre)[seen], weights[seen])
     if layout["noise"] == "Outliers":
-        steps = np.abs(np.diff(b))
+        steps = np.abs(np.diff(np.where(seen, b, np.nan)))
         oracle.noise = students_t(steps[steps > 0].min() * weights.mean() / 12**0.5)
     return oracle
 

@@ -7,7 +7,8 @@ from .imaging.deblur import deblur
 from .imaging.psf import clean_psf
 from .layer import DataConsistency
 from .learning import tune
-from .model.noise import Outliers, Poisson
+from .model.counts import Poisson
+from .model.noise import Outliers
 from .operators.adapters.convert import as_operator, check_adjoint, stack
 from .operators.algebra import Identity
 from .operators.base import Operator

@@ -110,7 +110,7 @@ def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **optio
         inside = jnp.ones(np.subtract(x.shape, np.sum(A.margins, 1)), bool)  # the data that see only that part
         x, options["weights"] = jnp.pad(x, A.margins), jnp.pad(inside, A.margins) * options.get("weights", 1)
     request = read(A, b, Identity(x.shape), **options)
-    fitted = Fidelity.of(request.A, request.arrays.unmasked(), request.whiten, request.noise).fit(x)
+    fitted = Fidelity.of(request.A, request.arrays, request.whiten, request.noise).fit(x)
     values = fitted.standardised
     ax = _axes(ax, (9, 3.6))
     ax.set_axis_off()

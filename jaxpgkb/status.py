@@ -27,6 +27,7 @@ class Code(enum.IntEnum):
     # Cautions.
     LOW_PRECISION = enum.auto()
     INEXACT_ERROR_BARS = enum.auto()
+    ROUNDED_COORDINATES = enum.auto()
     TOO_FEW_DATA = enum.auto()
     RESIDUAL_NOT_NOISE = enum.auto()
     WRONG_BOUNDARY = enum.auto()
@@ -37,6 +38,7 @@ class Code(enum.IntEnum):
     NO_CORNER = enum.auto()
     NO_ROOT = enum.auto()
     FLAT_CRITERION = enum.auto()
+    OUTLYING_DATA = enum.auto()
     SHARED_NULL_SPACE = enum.auto()
     STEPS_NOT_SETTLED = enum.auto()
     LINE_SEARCH_STALLED = enum.auto()
@@ -71,6 +73,8 @@ MESSAGES = {
     "smaller than the object, bounds that x breaks, a baseline (pass covariates), or correlated noise (pass whiten).",
     Code.WRONG_BOUNDARY: "The boundary does not fit the data: the fit is far worse at the edge than inside. If the "
     'scene runs past the frame, use deblur, or Convolution(..., boundary="unknown").',
+    Code.OUTLYING_DATA: "A few data lie far from the fit, as hot pixels do, and have spoilt lambda and x. Pass "
+    "noise=Outliers(), or mask them with weights.",
     Code.BAD_COUNTS: "Poisson needs a positive gain, and counts that are not negative. Do not subtract a background "
     "from b: pass it as background. If b has read noise, pass read_noise.",
     Code.BAD_COVARIATES: "covariates has non-finite values (NaN or inf), or a column that depends on the others.",
@@ -79,6 +83,8 @@ MESSAGES = {
     Code.INEXACT_ERROR_BARS: "std and the samples cannot be trusted where x is least certain: A'A + lam M is too "
     "nearly singular for this precision, or for an M whose square root is not known. Or the fit leaves too few data to "
     "estimate noise_std. Use float64, give M as gram(L), give noise_std, or pass Tikhonov(inner=Direct()).",
+    Code.ROUNDED_COORDINATES: "The traced coordinates of an Interpolation have too few digits for the size of its "
+    "cells, as map coordinates do in float32. Subtract an origin before they enter jit, or build it outside.",
     Code.TOO_FEW_DATA: "There are too few data for GCV to tell noise from signal: every closer fit is as plausible, "
     "so x may be oversmoothed, or fit the noise. Give the noise level with Discrepancy(noise_norm) or UPRE(noise_std).",
     Code.INEXACT_INNER: "An inner CG solve did not converge, so the steps are not those of exact pGKB. Raise "

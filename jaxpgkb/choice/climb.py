@@ -16,6 +16,7 @@ from ..estimators.probes import Probes
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.log import Log
+from ..model.diagnosis import ISOLATED, sharing
 from ..model.expansion import own_curve
 from ..model.problem import Problem
 from ..model.system import System
@@ -38,6 +39,7 @@ from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
 from ..status import Code, worst
 from .base import Found, Strategy
+from .folds import Folds
 from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda, noise_gain
 from .local import CurveOf, Local
 from .rungs import Rung, Rungs, informative_share
@@ -47,6 +49,8 @@ _REACH = {False: 1.25, True: 1.0}
 """The power of eps, beside the first rung, at which the ladder ends; by whether the minimiser is gradual."""
 _MARGIN, _CHEAP_MARGIN = 1.01, 2.9
 """The rungs wanted on each side of the choice. The spline needs one; cheap ones also step over a ripple."""
+_ABOVE_IF_WARM, _ABOVE_IF_FOLDED = 1.5, 2
+"""The rungs by which a climb starts above its first lambda. Below the answer, the score of few counts has no slope."""
 _SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
 """So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
 _NEAR_IDENTITY = 0.5
@@ -60,6 +64,8 @@ class _Climb(NamedTuple):
     dof: Scalar
     """That of the last solve."""
     done: Flag
+    last_lam: Scalar | None = None
+    """That of `iterates`; None unless the last solve may start from the rung before."""
 
 
 class Climb(Strategy):
@@ -107,17 +113,24 @@ class Climb(Strategy):
             dof=(dof, problem.system.size - dof) if rule.needs_trace else None,
         )
 
+    @property
+    def _folded(self) -> Flag | None:
+        return self.rungs.wanted if isinstance(self.rungs, Folds) else None
+
     def _ladder(self, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
         gradual = self.rungs.descent.minimiser.gradual
-        return Ladder.start(first, RUNG if gradual else CHEAP_RUNG, gain, _REACH[gradual], lam, above)
+        return Ladder.start(first, RUNG if gradual else CHEAP_RUNG, gain, self._folded, _REACH[gradual], lam, above)
 
     def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
         first, gain, warm = first_lambda(problem), noise_gain(problem.system), problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
-        ladder = self._ladder(first, gain, lam, 1.5 * warm)
-        return _Climb(self.rungs.start(problem, problem.start(), lam), log, ladder, lam, literal(False))
+        above: Any = _ABOVE_IF_WARM * warm
+        if self._folded is not None and not warm:
+            above = _ABOVE_IF_FOLDED * self._folded
+        ladder = self._ladder(first, gain, lam, above)
+        return _Climb(self.rungs.start(problem, self.rungs.first_x(problem), lam), log, ladder, lam, literal(False))
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
         """One at which few degrees of freedom are left. Near interpolation, the residual says nothing of the noise."""
@@ -136,9 +149,13 @@ class Climb(Strategy):
 
         # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits them, and unless
         # A is near the identity cannot fit the outliers. The next starts below its lambda, which smooths them away.
+        # But it can fit a few that outweigh all the other data. If there are such, it has the weights of the flat x.
+        b = problem.fidelity.b
+        weights = where(sharing(b) < ISOLATED, problem.fidelity.noise_weights(b), 1)
+
         def fit(turn: Index, old: _Climb) -> _Climb:
             ladder = self._ladder(old.ladder.first, old.ladder.gain, old.ladder.lam, -old.done.astype(jnp.int32))
-            plain = problem.holding(turn == 0, jnp.ones_like(problem.system.b.real))
+            plain = problem.holding(turn == 0, weights)
             return self._once(plain, rule, old._replace(ladder=ladder, done=literal(False)))
 
         return lax.fori_loop((start.ladder.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
@@ -156,12 +173,14 @@ class Climb(Strategy):
             lam = where(on_rung, ladder.lam_at(ladder.next), ladder.lam)
             # Under vmap this runs for a finished sample too. It takes no steps, or the rest would wait.
             wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_rung)
-            iterates, log, rung, dof = self.rungs.solve(wanted, lam, old.iterates, log, rough=on_rung, nudges=on_rung)
+            iterates, log, rung, dof, _ = self.rungs.solve(wanted, lam, old.iterates, log, on_rung, on_rung)
             new = ladder.extended(problem, rule, entry(iterates.x, 0), rung, _CHEAP_MARGIN if cheap else _MARGIN)
             ladder = ladder._replace(**select(on_rung, new.changing(), ladder.changing()))
-            return _Climb(iterates, log, ladder, dof, ~on_rung)
+            return _from_nearer_rung(old, _Climb(iterates, log, ladder, dof, ~on_rung), lam)
 
-        return lax.while_loop(unfinished, advance, start)
+        if problem.bounds is None or not self.rungs.descent.minimiser.gradual:
+            return lax.while_loop(unfinished, advance, start)
+        return lax.while_loop(unfinished, advance, start._replace(last_lam=start.ladder.lam))._replace(last_lam=None)
 
     def _polished(
         self, problem: Problem, rule: ParameterRule, found: Iterate, log: Log, ladder: Ladder, rate: Scalar
@@ -182,6 +201,15 @@ class Climb(Strategy):
             return (found, log, lam, slope, rate), lam * jnp.exp(move), near_enough
 
         return polish(look, (found, log, ladder.lam, jnp.zeros_like(rate), rate), ladder.lam)[0][:3]
+
+
+def _from_nearer_rung(old: _Climb, new: _Climb, lam: Scalar) -> _Climb:
+    """The last rung lies beyond the choice, and ADMM is slow to undo its active set. The one before is often nearer."""
+    if old.last_lam is None:
+        return new
+    before, after = (jnp.abs(jnp.log(v / new.ladder.lam)) for v in (old.last_lam, lam))
+    back = ~new.done & (new.ladder.next < 0) & (before < after)
+    return new._replace(iterates=select(back, old.iterates, new.iterates), last_lam=lam)
 
 
 def _needs_no_curve(rule: ParameterRule) -> bool:
@@ -207,8 +235,8 @@ class _FourRungs(Local):
                     return found.moved_to(problem, self.minimiser(problem, lam, found.x))
 
                 log = Log.silent(self.max_steps, steps=1)
-                iterates, _, rung, _ = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)
-                return iterates, rung
+                solved = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)
+                return solved.iterates, solved.rung
 
             lams = ladder._replace(first=first_lambda(problem)).lam_at(lowest + np.arange(4, dtype=np.int32))
             again = lax.scan(solve, start, lams, reverse=True)[1]

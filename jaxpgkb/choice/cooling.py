@@ -28,7 +28,7 @@ class Cooled(ParameterRule):
 
     needs_trace, thoroughness, caution = map(_as_in_rule, ("needs_trace", "thoroughness", "caution"))
     order, assumes_white, nullity = map(_as_in_rule, ("order", "assumes_white", "nullity"))
-    _is_likelihood = _as_in_rule("_is_likelihood")
+    _is_likelihood, _takes_held_out = map(_as_in_rule, ("_is_likelihood", "_takes_held_out"))
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
         (lam, code), (least, reached) = self.rule.choose(curve, low, high), self.floor.choose(curve, low, high)

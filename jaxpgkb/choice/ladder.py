@@ -68,13 +68,14 @@ def noise_gain(system: System) -> Scalar:
 
 
 class LadderCurve(Spline):
-    """Its `logs` have one more column, with the correlation in the residual."""
+    """Its `logs` have one more column, with the last value of each `Rung`."""
 
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
     discretised: bool = eqx.field(static=True, default=False)
     quadratic: bool = eqx.field(static=True, default=True)
     black_box: bool = eqx.field(static=True, default=False)
     independent: bool = eqx.field(static=True, default=False)
+    folded: Flag | None = None
 
     @staticmethod
     def through(problem: Problem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs 4"]) -> "LadderCurve":
@@ -91,7 +92,11 @@ class LadderCurve(Spline):
             quadratic=problem.prior is None,
             black_box=problem.has_black_box,
             independent=noise is not None and noise.independent,
+            folded=ladder.folded,
         )
+
+    def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
+        return None if self.folded is None else (self.folded, jnp.exp(entry(self.interpolated(lam), 4)))
 
     def with_correlation(self, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar]:
         row = self.interpolated(lam)
@@ -105,6 +110,8 @@ class Ladder(NamedTuple):
     step: Scalar
     gain: Scalar
     """The `noise_gain` of A."""
+    folded: Flag | None
+    """Whether the rungs hold data out; None if they cannot."""
     rungs: Float[Array, "rungs 4"]
     """Those beyond the solved ones repeat the nearest."""
     low: Index
@@ -117,12 +124,13 @@ class Ladder(NamedTuple):
     """The rule's choice."""
 
     @staticmethod
-    def start(first: Scalar, step: float, gain: Scalar, reach: float, lam: Scalar, above: Any) -> "Ladder":
+    def start(
+        first: Scalar, step: float, gain: Scalar, folded: Flag | None, reach: float, lam: Scalar, above: Any
+    ) -> "Ladder":
         """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam."""
         half, zero = math.ceil(-reach * math.log(eps(lam)) / step), literal(0)
-        ladder = Ladder(
-            first, literal(step, lam.dtype), gain, jnp.ones((2 * half + 1, 4), lam.dtype), zero, zero, zero, lam, zero
-        )
+        rungs = jnp.ones((2 * half + 1, 4), lam.dtype)
+        ladder = Ladder(first, literal(step, lam.dtype), gain, folded, rungs, zero, zero, zero, lam, zero)
         j = clip(jnp.rint(ladder.rung_of(lam) + above).astype(jnp.int32), 3, 2 * half)
         return ladder._replace(low=j, high=j, next=j)
 
@@ -137,7 +145,7 @@ class Ladder(NamedTuple):
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
-        return {name: getattr(self, name) for name in self._fields[3:]}
+        return {name: getattr(self, name) for name in self._fields[4:]}
 
     def extended(self, problem: Problem, rule: ParameterRule, x: Vector, rung: Rung, margin: float) -> "Ladder":
         """With the `next` rung, whose solution is x. It is finished once the choice has `margin` rungs on each side."""
@@ -153,6 +161,8 @@ class Ladder(NamedTuple):
         exact_fit = bottom.misfit <= eps(lam) ** (2 * _EXACT) * dot(problem.system.b, problem.system.b)
         many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
         noiseless = (exact_fit & many_left & (choice < low + 1.5)) | (top.misfit == 0)
+        if self.folded is not None:  # the bounds alone hold the noise back
+            noiseless |= self.folded & (choice < low + 1.5) & (bottom.exhausted | (low == 0))
         code *= ~(noiseless & (code == Code.FLAT_CRITERION))
 
         # Grow towards the choice; or if the rule has found none, wherever the curve can still change.

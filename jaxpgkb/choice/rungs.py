@@ -12,7 +12,7 @@ Reference: S. Ramani, T. Blu and M. Unser, IEEE Trans. Image Process. 17(9), 200
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,9 +36,19 @@ _LEAST_NUDGE = 0.7
 """The power of eps below which e would be lost in the rounding of b."""
 
 Rung = Float[Array, "4"]
-"""The misfit, the penalty, dof, and the correlation between neighbours in the residual."""
+"""The misfit, the penalty, dof, and the correlation between neighbours in the residual; or the score of `Folds`."""
 Attach = Callable[[Problem, Iterate], Iterate]
 """Gives a minimiser its derivatives."""
+
+
+class Solved(NamedTuple):
+    iterates: Iterate
+    log: Log
+    rung: Rung
+    dof: Scalar
+    """Before `_rung` scales it."""
+    residual: Vector
+    """That of the data, with its derivatives."""
 
 
 class Rungs(eqx.Module):
@@ -50,6 +60,9 @@ class Rungs(eqx.Module):
     @property
     def columns(self) -> int:
         return 1 if self.signs is None else 1 + len(self.signs)
+
+    def first_x(self, problem: Problem) -> Vector:
+        return problem.start()
 
     def start(self, problem: Problem, x: Vector, lam: Scalar) -> Iterate:
         """An iterate for the data and for each probe."""
@@ -63,16 +76,17 @@ class Rungs(eqx.Module):
         iterates: Iterate,
         log: Log,
         rough: Any,
-        nudges: Any = True,
+        on_rung: Any = True,
         attach: Attach = lambda _, iterate: iterate,
-    ) -> tuple[Iterate, Log, Rung, Scalar]:
-        """The new iterates, the rung, and its dof before `_rung` scales it. It is NaN unless the solve `nudges`."""
-        effort = self.descent.effort(log, rough)
+        silent: Any = False,
+    ) -> Solved:
+        """The probes are solved only `on_rung`. If `silent`, no step is logged."""
+        effort = self.descent.effort(log, rough)._replace(silent=silent)
         if self.signs is None:
             found, log, _ = self.descent.run(problem, lam, row(iterates, 0), log, effort)
             iterates, found = jax.tree.map(lambda v: v[None], found), attach(problem, found)
             dof = jnp.ones_like(lam) if self.factors is None else self.factors.dof(problem.on_active_set(found.x), lam)
-            return iterates, log, _rung(problem, lam, found, dof), dof
+            return Solved(iterates, log, _rung(problem, lam, found, dof), dof, found.residual)
 
         def column(carry: tuple[Iterate, Log, Iterate, Scalar], inputs: tuple[Index, Vector]) -> tuple[Any, Scalar]:
             # Column 0 has no signs. The rest repeat its steps, with its weights, so that their errors cancel.
@@ -80,11 +94,11 @@ class Rungs(eqx.Module):
             e = _NUDGE * norm(lead.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_NUDGE
             weights, follows = 1.0 if lead.weights is None else lead.weights, j > 0
             nudged = problem.nudged(e * p / weights).holding(follows, lead.weights)
-            nudged = dataclasses.replace(nudged, valid=problem.valid & (nudges | ~follows))
-            own = Effort(where(follows, length, effort.length), effort.rough, follows)
+            nudged = dataclasses.replace(nudged, valid=problem.valid & (on_rung | ~follows))
+            own = Effort(where(follows, length, effort.length), effort.rough, follows, silent)
             found, log, taken = self.descent.run(nudged, lam, row(iterates, j), log, own)
             iterates, found = write(iterates, j, found), attach(nudged, found._replace(memory=None))
-            residual_dof = dot(p, weights * (found.residual - lead.residual)) / e
+            residual_dof = _residual_dof(problem, lead, p, weights * (found.residual - lead.residual), e)
             lead = lead._replace(**select(follows, _answer(lead), _answer(found)))
             return (iterates, log, lead, where(follows, length, taken)), residual_dof
 
@@ -92,7 +106,16 @@ class Rungs(eqx.Module):
         start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
         (iterates, log, lead, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
         dof = problem.system.size - jnp.sum(estimates) / len(self.signs)
-        return iterates, log, _rung(problem, lam, lead, dof), dof
+        return Solved(iterates, log, _rung(problem, lam, lead, dof), dof, lead.residual)
+
+
+def _residual_dof(problem: Problem, lead: Iterate, p: Vector, change: Vector, e: Scalar) -> Scalar:
+    """m - dof, from the `change` that a probe makes in the standardised residual."""
+    if (noise := problem.fidelity.noise) is not None and noise.independent:
+        # Where no counts are expected, x follows the nudge, though there is no noise for it to follow.
+        shares = problem.fidelity.shares(problem.system.unit * lead.residual)
+        change = shares * change + (1 - shares) * e * p
+    return dot(p, change) / e
 
 
 def _answer(iterate: Iterate) -> dict[str, Any]:

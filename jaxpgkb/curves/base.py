@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..plumbing.arrays import Scalar, T, dot, sqrt
+from ..plumbing.arrays import Flag, Scalar, T, dot, sqrt
 
 _NODES = 32
 """Of a Gauss rule in log(lam). The poles of dof lie pi off the real axis, so this many are exact over ten decades."""
@@ -92,6 +92,10 @@ class Curve(eqx.Module):
     def independent(self) -> bool:
         """True if the noise is known to be independent from one datum to the next."""
         return False
+
+    def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
+        """Whether data were left out of the fits, and the deviance of one of those, over unit^2. None if never."""
+        return None
 
     @property
     def noise_gain(self) -> Scalar | float:
@@ -199,6 +203,9 @@ class Rescaled(Curve):
 
     def residual_dof(self, lam: Scalar) -> Scalar:
         return self.curve.residual_dof(lam / self.factor)
+
+    def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
+        return self.curve.held_out(lam / self.factor)
 
     def normalisation(self, lam: Scalar) -> Normalisation:
         if self.known_at is None:

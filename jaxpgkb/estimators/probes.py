@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import Array, Inexact, PRNGKeyArray, UInt32
 
 from ..curves.base import Polynomial, gauss_rule
 from ..derivatives.conditions import Hessian
@@ -22,7 +22,7 @@ from ..derivatives.implicit import Condition, deferred, root
 from ..krylov.cg import step_limit
 from ..model.expansion import expand_objective
 from ..model.system import System, balance
-from ..plumbing.arrays import Scalar, Vector, dot, eps, hashed, safe_divisor, stop_gradient
+from ..plumbing.arrays import Scalar, Shape, Vector, dot, eps, hashed, safe_divisor, stop_gradient
 from ..plumbing.widths import map_in_turns, solves_at_once
 from .base import Traces
 
@@ -41,10 +41,13 @@ Fits = Inexact[Array, "probes *n"]
 Signs = Inexact[Array, "probes *m"]
 
 
+def random_bits(shape: Shape, key: PRNGKeyArray | None) -> UInt32[Array, "*shape"]:
+    return hashed(shape, _FIRST_SEED if key is None else jax.random.bits(key, dtype=jnp.uint32))
+
+
 def draw_signs(count: int, system: System, key: PRNGKeyArray | None) -> Signs:
     """With zeros where a datum is masked."""
-    seed = _FIRST_SEED if key is None else jax.random.bits(key, dtype=jnp.uint32)
-    signs = 1 - 2 * (hashed((count, *system.b.shape), seed) >> np.uint32(31)).astype(system.b.dtype)
+    signs = 1 - 2 * (random_bits((count, *system.b.shape), key) >> np.uint32(31)).astype(system.b.dtype)
     return signs if system.observed is None else signs * system.observed
 
 

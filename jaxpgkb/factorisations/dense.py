@@ -18,6 +18,7 @@ from ..plumbing.arrays import (
     Vector,
     White,
     abs2,
+    coefficients,
     combine,
     eps,
     literal,
@@ -61,12 +62,15 @@ class DenseGSVD(Factorisation):
         return Spectrum.exact(system.unit, size, fit, modes), self.defect
 
     def minimiser(self, system: System, curve: Spectrum, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
-        solve = self.at(lam)
+        gsvd, eigenvalues = self.gsvd, self.gsvd.modes.eigenvalues(lam)
+        # Where A sees nothing and lam is tiny, a correction is rounding error over lam. It is measured, but not made.
+        resolved = (gsvd.modes.c > 0) | (eigenvalues > eps(lam))
 
         def refine(x: Vector, _: None) -> tuple[Vector, tuple[Scalar, Scalar]]:
             # x += G^-1 (A'b - G x)
             residual = system.descent(x, lam)
-            return x + (correction := solve(residual)), (norm(residual), norm(correction))
+            y = coefficients(gsvd.Z.T, residual.ravel()) / eigenvalues
+            return x + gsvd.expand(y * resolved).reshape(x.shape), (norm(residual), norm(gsvd.expand(y)))
 
         x = self.gsvd.expand(curve.fit.y(lam)).reshape(system.A.in_shape)
         x, (residuals, corrections) = lax.scan(refine, x, length=_REFINEMENTS)

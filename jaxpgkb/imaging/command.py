@@ -13,7 +13,7 @@ import numpy as np
 import platformdirs
 
 from .. import plot, problems
-from ..model.noise import Poisson
+from ..model.counts import Poisson
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.learned import LearnedPenalty
 from ..rules.gcv import GCV

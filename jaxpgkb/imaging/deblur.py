@@ -15,7 +15,7 @@ from ..operators.inputs import as_array, fit
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.learned import LearnedPenalty
 from ..operators.penalty import Penalty
-from ..plumbing.arrays import Shape, Vector, is_concrete
+from ..plumbing.arrays import Shape, Vector, is_concrete, where
 from ..solution import Solution
 from ..solve import solve
 from ..solvers.base import Solver
@@ -93,13 +93,18 @@ def _with_saturation(level: Any, image: Vector, axes: tuple[int, ...], solver: S
     if not isinstance(noise, Noise | None):  # `solve` refuses it
         return noise
     if isinstance(level, str) and level == "auto":
-        wanted = possible and (not is_concrete(image) or np.any(ceiling(np.asarray(image), axes, np) < np.inf))
-        return Saturated(None, noise) if wanted else noise
+        return Saturated(None, noise) if possible and _may_be_clipped(image, axes, options.get("weights")) else noise
     if isinstance(level, str | bool) or np.ndim(level) or jnp.iscomplexobj(level):
         raise ValueError(f'saturation must be one real number, "auto" or None, not {level!r}.')
     if not possible:
         raise ValueError("saturation needs a real image and Tikhonov, and cannot be combined with whiten.")
     return Saturated(jnp.asarray(level, float), noise)
+
+
+def _may_be_clipped(image: Vector, axes: tuple[int, ...], weights: Any) -> bool:
+    if weights is not None:
+        image = where(fit("weights", weights, image.shape, (axes[0], image.ndim - 1 - axes[-1])) == 0, np.nan, image)
+    return not is_concrete(image) or bool(np.any(ceiling(np.asarray(image), axes, np) < np.inf))
 
 
 def _normalised(psf: Any) -> Vector:

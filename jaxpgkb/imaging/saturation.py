@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..model.noise import Noise
+from ..model.noise import IGNORED, Noise
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient, where
 
 _FEWEST, _PILE = 4, 2
@@ -15,12 +15,10 @@ _MOST = 0.25
 """If a larger share of the data lie there, it is the true level of a white page."""
 _MARGIN = 0.01
 """The share of the range below a ceiling that counts as clipped too, since compression leaves ripples there."""
-_IGNORED = 1e-6
-"""The weight of a datum that says nothing. A probe of the trace is divided by it, so it cannot be 0."""
 
 
 def ceiling(b: Any, axes: tuple[int, ...] | None = None, xp: Any = jnp) -> Any:
-    """The level against which the data along `axes` pile up, or inf. `xp` may be NumPy."""
+    """The level against which the data along `axes` pile up, or inf. A NaN is no datum. `xp` may be NumPy."""
     top, bottom = (extreme(b, axes, keepdims=True) for extreme in (xp.nanmax, xp.nanmin))
     below = xp.max(xp.where(b < top, b, bottom), axes, keepdims=True)
     piled, next_level = (xp.sum(b == level, axes, keepdims=True) for level in (top, below))
@@ -63,14 +61,14 @@ class Saturated(Noise):
     def starts_plain(self) -> bool:
         return self.inner is not None and self.inner.starts_plain
 
-    def for_data(self, b: Vector) -> "Saturated":
-        b = stop_gradient(b)
-        return dataclasses.replace(
-            self, floor=where(b >= (ceiling(b) if self.level is None else self.level), b, jnp.inf)
-        )
+    def for_data(self, b: Vector, observed: Any) -> "Saturated":
+        inner, b = self.inner and self.inner.for_data(b, observed), stop_gradient(b)
+        b = b if observed is None else where(observed, b, jnp.nan)
+        floor = where(b >= (ceiling(b) if self.level is None else self.level), b, jnp.inf)
+        return dataclasses.replace(self, inner=inner, floor=floor)
 
     def _where_needed(self, prediction: Vector, value: Any) -> Vector:
-        return where(prediction > self.floor, _IGNORED, value).astype(prediction.dtype)
+        return where(prediction > self.floor, IGNORED, value).astype(prediction.dtype)
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         return self._where_needed(prediction, self.inner.weights(residual, prediction, scale) if self.inner else 1)
@@ -82,6 +80,14 @@ class Saturated(Noise):
 
     def scale(self, residual: Vector, observed: Any) -> Scalar | None:
         return self.inner.scale(residual, observed & (self.floor == jnp.inf)) if self.inner else None
+
+    def deviances(self, b: Vector, prediction: Vector) -> Vector:
+        assert self.inner is not None
+        return self._where_needed(prediction, self.inner.deviances(b, prediction))
+
+    def is_dim(self) -> Flag:
+        assert self.inner is not None
+        return self.inner.is_dim()
 
     def shares(self, prediction: Vector) -> Vector:
         return self._where_needed(prediction, self.inner.shares(prediction) if self.inner else 1)

@@ -1,5 +1,7 @@
 """A check of an answer by true products, since the projected problem does not show its own rounding errors."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -22,13 +24,16 @@ from ..plumbing.arrays import (
 )
 from ..status import Code, Outcome, flag
 from .basis import Basis
-from .cg import cg, step_limit
+from .cg import cg, null_part, step_limit
 from .projected import solve_projected
 
 TOLERABLE_SINGLE, _TOLERABLE_DOUBLE = 5e-3, 1e-4
 """The relative error in x that passes when rounding is what limits it."""
 _CORRECTION_STEPS = 300
 """An estimate of the error needs no more CG steps than this, and should cost less than the solve."""
+_LEAST_PART, _SEARCH_STEPS = 0.03, 2000
+"""A test vector has a smaller part along a given direction once in 40, and never along a constant on a region; and the
+CG steps in which to isolate it."""
 
 
 def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -> Vector:
@@ -63,7 +68,16 @@ def is_null_vector(system: System, lam: Scalar, v: Vector) -> Flag:
     return (lam > 0) & (dot(v, system.normal(v, lam)) < 4 * eps(lam))
 
 
-def audit(system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True) -> Outcome:
+def has_null_vector(system: System, precondition: LinearMap) -> Flag:
+    """Whether A and M vanish together. Every lambda has the same answer, so this takes the one that is easiest."""
+    lam = system.scale
+    v = system.restrict(1 + pseudorandom(system.A.in_shape, system.b.dtype, 3))
+    rest = null_part(lambda v: system.normal(v, lam), v, precondition, _LEAST_PART, _SEARCH_STEPS)
+    return (norm(rest) > _LEAST_PART) & is_null_vector(system, lam, rest)
+
+
+def audit(system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True, allowed: Any = 0.0) -> Outcome:
     """The verdict on x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
-    accurate = norm(error) <= (_TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE) * norm(x)
-    return flag(~accurate, where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION))
+    allowed = jnp.maximum(allowed, _TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE)
+    fault = where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION)
+    return flag(~(norm(error) <= allowed * norm(x)), fault)

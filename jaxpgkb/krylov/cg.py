@@ -90,6 +90,19 @@ def cg(
     return size * end.x, dot(end.r, end.r) <= (_NEAR_MISS * allowed(end)) ** 2
 
 
+def null_part(G: LinearMap, v: Vector, precondition: LinearMap, least: float, max_steps: int) -> Vector:
+    """What CG on G x = G v leaves of v. It ends once that is shorter than `least`, or G vanishes along it."""
+
+    def unfinished(old: _Iteration) -> Flag:
+        rest = v - old.x  # the residual is G times this
+        size = dot(rest, rest)
+        return (size > least**2) & (dot(rest, old.r) > eps(v) * size) & (old.made < max_steps)
+
+    zeros = jnp.zeros_like(v)
+    start = _Iteration(zeros, G(v), zeros, norm(v), literal(0))
+    return v - lax.while_loop(unfinished, functools.partial(_step, G, precondition), start).x
+
+
 def cg_steps(G: LinearMap, rhs: Vector, steps: int) -> tuple[Vector, Scalar]:
     """x after so many steps, which can be differentiated as they stand; and its relative residual."""
 

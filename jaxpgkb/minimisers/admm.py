@@ -198,7 +198,10 @@ class ADMM(Minimiser):
         memory = self._balanced(problem, before, point, weight_of_step, _ADAPTATION * _DECAY**state.steps)
         # The copy for the bounds lies exactly on those that hold it.
         x = point.x if problem.bounds is None else problem.clip(point.v.bounded)
-        change = norm(x - old.x) / safe_divisor(norm(x))
+        change = norm(x - old.x)
+        if problem.bounds is not None:  # it may rest on them while the rest still moves
+            change = jnp.maximum(change, norm(point.x - before.point.x))
+        change /= safe_divisor(norm(x))
         state = state.after(change, system.m_norm)
         reached = Tolerance(jnp.zeros_like(lam), state.error)
         residual = fidelity.b - self.weights * point.fit

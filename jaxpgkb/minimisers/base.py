@@ -88,6 +88,8 @@ class Effort(NamedTuple):
     """Whether only the residual has to settle, as for a rule."""
     follows: Any = False
     """Whether to take all of `length` and log none of it, so as to repeat the steps of another solve."""
+    silent: Any = False
+    """Whether to log none of its steps even so."""
 
 
 class _Run(NamedTuple):
@@ -114,6 +116,7 @@ def converge(
             new, share, excess = _up_to_tolerance(problem, minimiser.aim, run, new, effort)
         # A step that only confirms x is not counted.
         counts = jnp.logical_not(effort.follows) & (new.change > eps(lam) ** 0.75)
+        counts = counts if effort.silent is False else counts & ~effort.silent
         residual = new.standardised
         entry = dot(residual, residual), lam * minimiser.penalty(problem, new.x, state), lam, new.x
         return _Run(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)

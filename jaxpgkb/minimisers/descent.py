@@ -58,6 +58,6 @@ class Descent(eqx.Module):
             found = found._replace(**unsettled) if self.always_finishes else found
             # A solve that follows another is finished only if that one needs it always.
             skips = effort.rough if self.always_finishes else jnp.logical_or(effort.rough, effort.follows)
-            rest = Effort(where(skips, 0, log.steps_left), follows=effort.follows)
+            rest = Effort(where(skips, 0, log.steps_left), follows=effort.follows, silent=effort.silent)
             found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
         return found, log, length

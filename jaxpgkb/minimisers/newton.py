@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool
 
 from ..model.prior import Fluxes
 from ..model.problem import Problem
-from ..model.system import System
-from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
+from ..model.system import System, rough_norm
+from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, pseudorandom, safe_divisor, where
 from ..preconditioners.base import Preconditioner
 from .accuracy import Tolerance, remaining, rounding_floor
 from .base import Iterate, Minimiser
@@ -77,15 +77,22 @@ class Newton(Minimiser):
         # While variables are kept from leaving their bounds, a short step says nothing.
         reached = Tolerance(residual, where(state.may_release, error, jnp.inf))
         settled = (reached.over(self.aim) <= 1) | stalled
+        if problem.fidelity.noise is not None:
+            settled |= (reached.error <= self.aim.error) & (norm(r) <= _reweighted_rounding(system, x))
         new = old.moved_to(problem, moved)._replace(change=change, reached=reached, settled=settled)
         return new, _State(fluxes, whole, change)
+
+
+def _reweighted_rounding(system: System, x: Vector) -> Scalar:
+    """eps |A|^2 |x|, which is left in r. Where no counts are expected, the weights put |A| far above 1."""
+    return eps(x) * rough_norm(system.A, pseudorandom(x.shape, x.dtype)) ** 2 * norm(x)
 
 
 def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
     """The variables that are free, or that only rounding could be holding at a bound."""
     assert problem.bounds is not None
     system, (lower, upper) = problem.system, problem.bounds
-    descent, rounding = system.descent(x, lam), eps(x) * norm(system.b - system.A.mv(x)) / x.size**0.5
+    descent, rounding = problem.descent(x, lam), eps(x) * norm(system.b - system.A.mv(x)) / x.size**0.5
     return ((x > lower) | (descent > -rounding)) & ((x < upper) | (descent < rounding)) & (lower < upper)
 
 

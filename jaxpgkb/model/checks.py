@@ -160,6 +160,5 @@ def check_arrays(arrays: Arrays, noise: Noise | None) -> Outcome:
         lower, upper = arrays.bounds
         codes.append(flag(~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)), Code.BAD_BOUNDS))
     if noise is not None:
-        counted = arrays.b if arrays.weights is None else where(arrays.weights != 0, arrays.b, 0)
-        codes.append(flag(~jnp.asarray(noise.admits(counted)), Code.BAD_COUNTS))
+        codes.append(flag(~jnp.asarray(noise.admits(arrays.b)), Code.BAD_COUNTS))
     return worst(*codes)

@@ -1,7 +1,6 @@
 """The data's side of the problem: weights, whitening, covariates and the noise model, folded into A and b."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from ..plumbing.arrays import (
     Vector,
     coefficients,
     combine,
+    dot,
     eps,
     norm,
     put,
@@ -28,8 +28,8 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from .noise import Noise
-from .request import Arrays
+from .noise import IGNORED, Noise
+from .request import Arrays, observed_data
 
 Columns = Inexact[Array, "columns *m"]
 
@@ -131,22 +131,23 @@ class Fidelity(eqx.Module):
     unit: Scalar | float = 1.0
     held: tuple[Flag, Vector] | None = None
     """While the flag is true, these stand for the weights of the noise model."""
+    left_out: Bool[Array, "*m"] | None = None
+    """The data that cross-validation holds out."""
 
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
         weights: Any = arrays.weights
-        b, columns, noise = arrays.b, arrays.covariates, noise and noise.for_data(arrays.b)
+        b, columns, observed = arrays.b, arrays.covariates, observed_data(A, weights)
         unweighted = A if whiten is None and columns is None else None
-        masks = [mask for mask in (None if weights is None else weights != 0, A._sampled()) if mask is not None]
-        observed = functools.reduce(jnp.logical_and, masks) if masks else None
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
-        b = b if noise is None else b - noise.background_of(b)
+        if noise is not None:
+            b, noise = b - noise.background_of(b), noise.for_data(b, observed)
         b = b if arrays.offset is None else b - arrays.offset
         for op in (None if weights is None else Diagonal(A.out_shape, weights), whiten):
             if op is not None:
                 A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)
         data, weights = arrays.b, 1.0 if weights is None else weights
-        rounding = _rounding(data, weights) if noise is not None and noise.has_scale else None
+        rounding = _rounding(data, weights, observed) if noise is not None and noise.has_scale else None
         if whiten is not None:
             observed, size, data, weights = None, jnp.minimum(size, b.size), b, 1.0
         size = size if columns is None else size - len(columns)
@@ -197,21 +198,33 @@ class Fidelity(eqx.Module):
         return self._unless_held(self.noise.weights(residual, self._prediction(residual), scale)), scale
 
     def _unless_held(self, weights: Vector) -> Vector:
+        weights = weights if self.left_out is None else where(self.left_out, IGNORED * weights, weights)
         return weights if self.held is None else where(*self.held, weights)
 
     def holding(self, holds: Flag, weights: Vector | None) -> "Fidelity":
         if weights is None:
             return self
-        return dataclasses.replace(self, held=(holds if self.held is None else holds | self.held[0], weights))
+        if self.held is not None:
+            holds, weights = holds | self.held[0], where(holds, weights, self.held[1])
+        return dataclasses.replace(self, held=(holds, weights))
+
+    def shares(self, residual: Vector) -> Vector:
+        """As in `Noise`, for the user's `residual`."""
+        assert self.noise is not None
+        shares = jnp.broadcast_to(self.noise.shares(self._prediction(residual)), residual.shape)
+        return shares if self.left_out is None else shares * ~self.left_out
 
     def informative(self, residual: Vector) -> Scalar | float:
-        """The share of the data that can show noise, given the user's `residual`. One that expects no counts cannot."""
+        """The share of the data that can show noise. One that expects no counts cannot."""
         if self.noise is None:
             return 1.0
-        shares = self.noise.shares(self._prediction(residual))
-        return safe_divisor(
-            jnp.mean(jnp.broadcast_to(shares, residual.shape), dtype=self.size.dtype, where=self.observed)
-        )
+        return safe_divisor(jnp.mean(self.shares(residual), dtype=self.size.dtype, where=self.observed))
+
+    def deviance(self, residual: Vector, among: Bool[Array, "*m"]) -> Scalar:
+        """That of some of the data, for the `residual` of b, and in the units of its square."""
+        assert self.noise is not None
+        each = self.noise.deviances(self.data, self._prediction(self.unit * residual))
+        return dot(among * self.weights / self.unit, each * (self.weights / self.unit))
 
     def noise_weights(self, residual: Vector) -> Vector | None:
         """Those for the `residual` of b."""
@@ -240,9 +253,10 @@ class Fidelity(eqx.Module):
         return refit(weights)
 
 
-def _rounding(data: Vector, weights: Vector | float) -> Scalar:
+def _rounding(data: Vector, weights: Vector | float, observed: Bool[Array, "*m"] | None) -> Scalar:
     """step / sqrt(12), the error of rounding to the data's least step. The residual of a flat area omits it."""
-    steps = jnp.abs(jnp.diff(stop_gradient(data).ravel()))
+    data = stop_gradient(data) if observed is None else where(observed, stop_gradient(data), jnp.nan)
+    steps = jnp.abs(jnp.diff(data.ravel()))
     least = jnp.min(where(steps > 0, steps, jnp.inf), initial=jnp.inf)
     weight = stop_gradient(jnp.mean(jnp.abs(weights))).astype(least.dtype)
     return where(least < jnp.inf, least, 0) * weight / 12**0.5

@@ -9,7 +9,7 @@ from jax import lax
 from ..curves.base import gauss_rule
 from ..operators.algebra import Identity
 from ..operators.base import Operator
-from ..plumbing.arrays import Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
+from ..plumbing.arrays import LinearMap, Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
 from .fidelity import Fidelity
 from .pose import pose
 from .prior import Prior
@@ -27,7 +27,7 @@ class Point(NamedTuple):
 
 def misfit_of_values(request: Request) -> Fidelity:
     """The request's misfit, with f(x) in the place of x."""
-    arrays = dataclasses.replace(request.arrays.unmasked(), offset=None)
+    arrays = dataclasses.replace(request.arrays, offset=None)
     return Fidelity.of(Identity(arrays.b.shape), arrays, request.whiten, request.noise)
 
 
@@ -57,6 +57,14 @@ class Objective(NamedTuple):
         """That of the residual, and sqrt(x'Mx)."""
         penalty = dot(point.x - self.centre, self._penalty_gradient(point.x))
         return safe_norm(self.fidelity.fit(point.value).residual), sqrt(penalty)
+
+    def quadratic_model(self, J: Operator, point: Point) -> tuple[LinearMap, Vector]:
+        """The G of Gauss-Newton, with all weights frozen; and minus half the gradient."""
+        fitted, x = self.fidelity.fit(point.value, self.scale), point.x - self.centre
+        W = self.fidelity.least_squares(fitted.weights)[0]
+        M = self.penalty.model(x) if isinstance(self.penalty, Prior) else self.penalty
+        descent = J.rmv(W.rmv(fitted.standardised)) - self.lam * self._penalty_gradient(point.x)
+        return lambda v: J.rmv(W.rmv(W.mv(J.mv(v)))) + self.lam * M.mv(v), descent
 
     def change(self, start: Point, end: Point) -> tuple[Scalar, Scalar]:
         """The change and its rounding error, in multiples of the misfit at the start.

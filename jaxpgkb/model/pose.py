@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
 from ..plumbing.arrays import (
+    Flag,
     Scalar,
     Vector,
     abs2,
@@ -34,17 +35,19 @@ from .system import System
 
 _SEEN = 1e-3
 """An offset is taken out only if A keeps this share of a constant, beside what it keeps of noise."""
+_ROUNDING = 100
+"""In multiples of eps: a smaller share is none."""
 _LAMBDA_RANGE = 0.45
 """The share of a dtype's exponents in which lambda keeps its units. The rest is room for the search."""
 
 
 def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcome]:
     """The problem, and what is wrong with the input."""
-    arrays = request.arrays.unmasked()
+    arrays = request.arrays
     code = check_arrays(*stop_gradient((arrays, request.noise)))
     whiten = request.whiten and request.whiten.prepared()
     fidelity = Fidelity.of(request.A.prepared(), arrays, whiten, request.noise)
-    fidelity, centre, offset = _centred(request, fidelity, remove_offset)
+    fidelity, centre, offset, level_is_free = _centred(request, fidelity, remove_offset)
     bounds, x0 = jax.tree.map(lambda v: v if centre is None else v - centre, (arrays.bounds, arrays.x0))
     A, b = fidelity.least_squares(fidelity.first_weights())
     if (covariates := fidelity.covariates(None)) is not None:
@@ -94,6 +97,7 @@ def pose(request: Request, remove_offset: bool = False) -> tuple[Problem, Outcom
         x0=x0,
         lam0=None if arrays.lam0 is None else arrays.lam0 / lam_unit,
         valid=code == Code.SUCCESS,
+        level_is_free=level_is_free,
         structures=(a_structure, m_structure),
     )
     return problem, code
@@ -118,21 +122,30 @@ def _lambda_units(a_norm: Scalar, m_norm: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.exp(excess), jnp.exp(excess / 2) / a_norm
 
 
-def _centred(request: Request, fidelity: Fidelity, remove_offset: bool) -> tuple[Fidelity, Vector | None, Any]:
-    """The misfit of x - centre; that centre; and the offset h in it with M1, if M1 = 0 has a derivative."""
+class _Centred(NamedTuple):
+    fidelity: Fidelity
+    """The misfit of x - `centre`."""
+    centre: Vector | None
+    offset: tuple[Scalar, Vector] | None = None
+    """The offset h in the centre, with M1, if M1 = 0 has a derivative."""
+    level_is_free: Flag | None = None
+
+
+def _centred(request: Request, fidelity: Fidelity, remove_offset: bool) -> _Centred:
     centre, known = request.arrays.prior_mean, request.structures[1]
     if centre is not None:
         fidelity = dataclasses.replace(fidelity, b=fidelity.b - fidelity.A.mv(centre))
     may_ignore_constants = known.flat or (request.M._is_quadratic and not (known.semidefinite or known.definite))
     if not (remove_offset and may_ignore_constants):
-        return fidelity, centre, None
-    h, A1, M1 = _offset(request, fidelity)
+        return _Centred(fidelity, centre)
+    h, A1, M1, level_is_free = _offset(request, fidelity)
     centre = jnp.full(request.A.in_shape, h) + (0 if centre is None else centre)
-    return dataclasses.replace(fidelity, b=fidelity.b - h * A1), centre, None if M1 is None else (h, M1)
+    fidelity = dataclasses.replace(fidelity, b=fidelity.b - h * A1)
+    return _Centred(fidelity, centre, None if M1 is None else (h, M1), level_is_free)
 
 
-def _offset(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vector | None]:
-    """The h that minimises |h A1 - b|, or 0 unless M1 = 0; A1; and M1. Here 1 is an array of ones.
+def _offset(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vector | None, Flag]:
+    """The h that minimises |h A1 - b|, or 0 unless M1 = 0; A1; M1; and whether both vanish. 1 is an array of ones.
 
     Left in x, an offset would use up the digits of float32 and loosen every relative tolerance.
     """
@@ -143,17 +156,19 @@ def _offset(request: Request, fidelity: Fidelity) -> tuple[Scalar, Vector, Vecto
     gains = known_eigenvalues(fidelity.A, request.structures[0], b.dtype) if request.plain else None
     A1 = fidelity.A.mv(ones) if gains is None else ones * _of_constant(gains, b)
     seen = A.mv(ones) if fidelity.columns is not None or fidelity.noise is not None else held(A1)
-    size = safe_divisor(safe_norm(seen))
+    length = safe_norm(seen)
+    size = safe_divisor(length)
     h = jnp.vdot(seen / size, b, precision="highest") / size
     usual = safe_norm(A.mv(noise) if gains is None else stop_gradient(gains))
-    wanted = size > _SEEN * jnp.maximum(usual, safe_norm(stop_gradient(A1)) * (fidelity.columns is not None))
+    usual = usual if fidelity.columns is None else jnp.maximum(usual, safe_norm(stop_gradient(A1)))
+    wanted, unseen = length > _SEEN * usual, length < _ROUNDING * eps(b) * usual
     if request.structures[1].flat:
-        return where(wanted, h, 0), A1, None
+        return where(wanted, h, 0), A1, None, unseen
     M = request.M.linearize(ones)
     values = known_eigenvalues(M, request.structures[1], b.dtype)
     M1 = M.mv(ones) if values is None else ones * _of_constant(values, b)
-    wanted &= stop_gradient(safe_norm(M1) <= eps(b) * safe_norm(M.mv(noise) if values is None else values))
-    return where(wanted, h, 0), A1, M1 - stop_gradient(M1)
+    flat = stop_gradient(safe_norm(M1) <= eps(b) * safe_norm(M.mv(noise) if values is None else values))
+    return where(wanted & flat, h, 0), A1, M1 - stop_gradient(M1), unseen & flat
 
 
 def _of_constant(eigenvalues: Vector, like: Vector) -> Scalar:

@@ -34,6 +34,8 @@ class Problem(eqx.Module):
     """With `x0`, a warm start."""
     valid: Flag
     """False if the input has failed its checks, so that no work should be done."""
+    level_is_free: Flag | None
+    """Whether neither A nor M sees a constant in x; None if that was not looked at."""
     structures: tuple[Structure, Structure] = eqx.field(static=True)
     """Of the A and M in `system`."""
 
@@ -77,6 +79,10 @@ class Problem(eqx.Module):
     def holding(self, holds: Flag, weights: Vector | None) -> "Problem":
         """With these `weights` for those of the noise model, if it `holds` them."""
         return dataclasses.replace(self, fidelity=self.fidelity.holding(holds, weights))
+
+    def without(self, left_out: Bool[Array, "*m"]) -> "Problem":
+        """With next to no weight on these data. It needs a noise model."""
+        return dataclasses.replace(self, fidelity=dataclasses.replace(self.fidelity, left_out=left_out))
 
     def unscaled(self, x: Vector) -> Vector:
         return self.x_unit * x if self.centre is None else self.x_unit * x + self.centre

@@ -11,12 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from ..operators.adapters import quadratic  # noqa: F401 (it registers what as_penalty takes)
 from ..operators.adapters.convert import named_operator, needs_shape, widened
 from ..operators.adapters.functions import bind, functions, own_arrays
 from ..operators.adapters.host import rounds_to_single
-from ..operators.adapters.real_form import RealForm
+from ..operators.adapters.real_form import OfParts, RealForm
 from ..operators.base import Operator, conform
 from ..operators.black_box import BlackBox
 from ..operators.forward.convolution import assuming_symmetry
@@ -42,7 +43,8 @@ from ..plumbing.arrays import (
 )
 from ..plumbing.closures import without_mesh
 from ..solution import Solution
-from .noise import Noise, Poisson
+from .counts import Poisson
+from .noise import Noise
 from .stacks import kept_split, map_in_chunks
 
 
@@ -59,15 +61,6 @@ class Arrays(eqx.Module):
     lam0: Vector | None = None
     offset: Vector | None = None
     """What a linearised model adds to A x."""
-
-    def unmasked(self) -> "Arrays":
-        """With zeros wherever a weight of zero hides a NaN."""
-        if self.weights is None:
-            return self
-        b, columns = jax.tree.map(
-            lambda v: where((self.weights != 0) | jnp.isfinite(v), v, 0), (self.b, self.covariates)
-        )
-        return dataclasses.replace(self, b=b, covariates=columns)
 
 
 class Request(eqx.Module):
@@ -233,6 +226,24 @@ def _start(x0: Any, M: Penalty, fitted: Callable[..., Vector], samples: Shape) -
     return x, jnp.broadcast_to(stop_gradient(lam), samples)
 
 
+def observed_data(A: Operator, weights: Vector | None, later_axes: int = 0) -> Bool[Array, "..."] | None:
+    """The data that A samples and no weight masks; None for all. A stack may have `later_axes` after a sample's."""
+    masks = [] if weights is None else [weights != 0]
+    if (sampled := A._sampled()) is not None:
+        masks.append(sampled.reshape(*A.out_shape, *later_axes * [1]))
+    return functools.reduce(jnp.logical_and, masks) if masks else None
+
+
+def _without_masked(arrays: Arrays, observed: Bool[Array, "..."] | None, earlier_axes: int) -> Arrays:
+    """With zeros in place of the masked data, so that no later code can see what they held."""
+    if observed is None:
+        return arrays
+    observed, columns = jnp.broadcast_to(observed, arrays.b.shape), arrays.covariates
+    if columns is not None:
+        columns = where(jnp.expand_dims(observed, earlier_axes), columns, 0)
+    return dataclasses.replace(arrays, b=where(observed, arrays.b, 0), covariates=columns)
+
+
 def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
     """Check the noise model, and make `whiten` an operator on A's output."""
     if not isinstance(noise, Noise | None):
@@ -291,10 +302,7 @@ def read(
         None if covariates is None else _covariates(covariates, b.shape, stack),
         *_start(x0, M, like_x, around[0] + around[1]),
     )
-    if (sampled := A._sampled()) is not None:  # whatever fills the rest is gone from here on
-        sampled = sampled.reshape(*A.out_shape, *stack[1] * [1])
-        b, columns = jax.tree.map(lambda v: where(sampled, v, 0), (b, arrays.covariates))
-        arrays = dataclasses.replace(arrays, b=b, covariates=columns)
+    arrays = _without_masked(arrays, observed_data(A, arrays.weights, stack[1]), stack[0])
     A = kept_split(A, b, stack)
     structures = A.structure(), M._structure()
     plain_weights = weights is not None and not isinstance(b_shape, TreeShape)
@@ -339,6 +347,10 @@ def _typed(request: Request, real: bool) -> Request:
     """The request in one dtype, which is real if x is, or if a penalty needs it to be."""
     arrays, maps = request.arrays, (request.A, request.M, request.whiten)
     dtype = _dtype(maps, arrays.b, arrays.prior_mean, arrays.covariates)
+    if request.model is not None and not real and any(map(jnp.iscomplexobj, (arrays.x0, arrays.prior_mean))):
+        dtype = jnp.result_type(dtype, 1j)
+        if not jnp.iscomplexobj(arrays.b) and request.model.is_real(dtype):
+            return _cast(_with_x_in_parts(request, dtype), real_dtype(dtype))
     if real:  # if only M is complex, the data must not be counted twice
         of_data = _dtype((request.A, request.whiten), arrays.b, arrays.prior_mean, arrays.covariates)
         if jnp.issubdtype(dtype, jnp.complexfloating) and not jnp.issubdtype(of_data, jnp.complexfloating):
@@ -356,6 +368,10 @@ def _typed(request: Request, real: bool) -> Request:
     request = dataclasses.replace(request, A=A, M=M, whiten=whiten)
     if is_complex and (real or not M._is_quadratic or request.model is not None):
         request, dtype = _in_real_form(request, real), real_dtype(dtype)
+    return _cast(request, dtype)
+
+
+def _cast(request: Request, dtype: Any) -> Request:
     arrays = cast(request.arrays, dtype)
     given = {
         name: v.astype(dtype)
@@ -363,6 +379,21 @@ def _typed(request: Request, real: bool) -> Request:
         if (v := getattr(arrays, name)) is not None
     }
     return dataclasses.replace(request, arrays=dataclasses.replace(arrays, **given), noise=cast(request.noise, dtype))
+
+
+def _with_x_in_parts(request: Request, dtype: Any) -> Request:
+    """For real data of a complex x, as in phase retrieval."""
+    if request.arrays.bounds is not None:
+        raise ValueError("bounds need a real x, but x0 or prior_mean is complex. If x is real, pass real=True.")
+
+    def in_parts(sample: Request) -> Arrays:
+        prior_mean, x0 = jax.tree.map(split, (sample.arrays.prior_mean, sample.arrays.x0))
+        return dataclasses.replace(sample.arrays, prior_mean=prior_mean, x0=x0)
+
+    (A, M), whiten = bind((request.A, request.M), dtype), bind(request.whiten, real_dtype(dtype))
+    structures = request.structures[0], _on_parts(request.structures[1])
+    changes = {"structures": structures, "whiten": whiten, "split": True, "arrays": request.map(in_parts)}
+    return dataclasses.replace(request, A=OfParts(A), M=M._for_complex_data(False), **changes)  # type: ignore[arg-type]
 
 
 def _in_real_form(request: Request, real: bool) -> Request:

@@ -110,6 +110,9 @@ class Congruent(Hermitian):
     def symbol(self, transform: Transform) -> Known:
         return times_known(self.root, times_known(self.root, self.op.symbol(transform)))
 
+    def _ignores_only_constants(self) -> Flag | bool:
+        return self.op._ignores_only_constants()
+
     def _has_root(self) -> Flag | bool:
         return self.op._has_root()
 

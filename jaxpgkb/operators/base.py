@@ -79,6 +79,14 @@ class Operator(eqx.Module):
         """Whether A^H A = I."""
         return False
 
+    def _roundings(self) -> list[Flag]:
+        """For each part that was built from traced coordinates, whether those had lost too many digits."""
+        return [flag for part in self._parts() for flag in part._roundings()]
+
+    def _ignores_only_constants(self) -> Flag | bool:
+        """Whether, as M, it is known to have no other null vector."""
+        return False
+
     def _is_indefinite(self) -> Flag | None:
         """Whether x'Mx < 0 for some x, if a Hermitian operator can tell that without products."""
         return None
@@ -297,6 +305,9 @@ class Scaled(Operator):
 
     def _sampled(self) -> Bool[Array, "*m"] | None:
         return self.op._sampled()
+
+    def _ignores_only_constants(self) -> Flag | bool:
+        return self.op._ignores_only_constants()
 
     def _unknown_boundary_taps(self) -> Known:
         return None if jnp.iscomplexobj(self.factor) else times_known(self.factor, self.op._unknown_boundary_taps())

@@ -15,6 +15,7 @@ from ..plumbing.closures import Hoisted
 from ..plumbing.final import final
 from .adapters.convert import named_operator
 from .adapters.functions import ArrayCallable, Function
+from .adapters.jacobian import linearised
 from .adapters.matrices import Dense
 from .base import Operator
 from .inputs import as_tree_shape
@@ -58,7 +59,12 @@ class NonLinear(Function):
         """With `reuse`, a simulator gives the last one that it made."""
         if self.simulator is not None:
             return self.simulator.linearised(x, reuse).reshape(self.in_shape, self.out_shape)
-        return _Jacobian(self.in_shape, self.out_shape, Hoisted(jax.linearize(lambda x: self.fn(x), x)[1], x))
+        return _Jacobian(self.in_shape, self.out_shape, Hoisted(linearised(lambda x: self.fn(x), x), x))
+
+    def is_real(self, dtype: Any) -> bool:
+        """Whether f is real for an x of this dtype. A simulator is taken to be as real as its data."""
+        x = jax.ShapeDtypeStruct(self.in_shape, dtype)
+        return self.simulator is not None or jax.eval_shape(lambda x: self.fn(x), x).dtype.kind != "c"
 
     def rmv(self, y: Vector) -> NoReturn:
         raise TypeError(MISPLACED)

@@ -82,6 +82,8 @@ class ParameterRule(Rule):
     """Whether the criterion is minus a log likelihood per datum. It then needs the curve's `normalisation`."""
     _takes_several_lambdas: ClassVar[bool] = False
     """Whether it can serve `Penalties`."""
+    _takes_held_out: ClassVar[bool] = False
+    """Whether it has a use for the curve's `held_out`."""
 
     @abc.abstractmethod
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar: ...

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from ..curves.base import Curve, log_derivative
 from ..curves.gsvd import GSVD
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Scalar, clip, eps, safe_divisor, stop_gradient, where
+from ..plumbing.arrays import Flag, Scalar, clip, eps, safe_divisor, select, stop_gradient, where
 from ..plumbing.final import final
 from ..plumbing.limits import count, number
 from ..status import Code, Outcome, flag
@@ -64,6 +64,7 @@ class GCV(ProbingRule):
     probes: int | None = eqx.field(static=True)
     order: ClassVar[int] = 2
     _takes_several_lambdas: ClassVar[bool] = True
+    _takes_held_out: ClassVar[bool] = True
 
     def __init__(self, guard: Any = 40.0, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
         self.probes = None if probes is None else count("probes", probes)
@@ -81,14 +82,21 @@ class GCV(ProbingRule):
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
         misfit, _, dof, residual_dof = curve.quantities(lam)
-        return self._value(curve.size, misfit, dof, safe_divisor(residual_dof))
+        value, held_out = self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), curve.held_out(lam)
+        return value if held_out is None else where(*held_out, value)
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * self.objective(curve, lam))
 
     def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
         (misfit, _, dof, residual_dof), guarded, textbook = self._slopes(curve, lam)
-        return Verdict(self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook)
+        own = Verdict(self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook)
+        if (held_out := curve.held_out(lam)) is None:
+            return own
+        # Bounds alone can hold the noise back, as with beads, and the score then falls for ever. So a factor of e in
+        # lambda has to gain the share of one datum.
+        rate = log_derivative(lambda lam: jnp.log(curve.held_out(lam)[1]), lam)  # type: ignore[index]
+        return select(held_out[0], Verdict(held_out[1], rate - 1 / curve.size), own)
 
     def _slopes(self, curve: Curve, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar, Scalar]:
         """The curve's quantities, and the slope with and without the allowance for colour.
@@ -120,6 +128,7 @@ class GCV(ProbingRule):
         least = modified(_COLOUR + curve.noise_gain * (_MILD - _COLOUR))
         if curve.independent:
             wanted = textbook if curve.quadratic else signal / _FAINT - 1
+            least = modified(1 + curve.noise_gain * (_MILD - 1))
         elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
             smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
             prior = _PRIOR + smooth * (_PRIOR_IF_SMOOTH - _PRIOR)
@@ -135,7 +144,7 @@ class GCV(ProbingRule):
         return quantities, where(self.guard > 0, clip(wanted, least, textbook), textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
-        return self._slopes(curve, lam)[1]
+        return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.verdict(curve, lam).slope
 
     def lean(self, curve: Curve) -> Scalar:
         return self.guard / (20 * curve.size)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ..derivatives.failure import in_any_mode, in_reverse_mode
 from ..model.pose import pose
 from ..model.problem import Problem
-from ..model.request import Request, read, takes_keywords
+from ..model.request import Request, observed_data, read, takes_keywords
 from ..operators.forward.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
@@ -147,9 +147,9 @@ def _solve_by_values(request: Request, solver: Solver) -> Solution:
     def solve(request: Request) -> Callable[[], Solution]:
         return lambda: _solve_by_values(request, solver)
 
-    noise = request.noise
+    noise, b, weights = request.noise, request.arrays.b, request.arrays.weights
     if noise is not None and noise.gaussian and (request.M._is_quadratic or request.M._is_learned):
-        plain = jnp.logical_not(noise.for_data(request.arrays.b).reweights)
+        plain = jnp.logical_not(noise.for_data(b, observed_data(request.A, weights)).reweights)
         return either(plain, solve(dataclasses.replace(request, noise=None)), lambda: _solve_sample(request, solver))
     if solver.minimises and symmetry_matters(request, solver.rule, solver.inner):
         symmetric = request.with_bases(request.bases_of_a[1])

@@ -74,6 +74,8 @@ class _State(NamedTuple):
     point: Point
     lam: Scalar
     fall: Scalar
+    length: Scalar
+    """The fraction of the last step that was taken."""
     change: Scalar
     least_change: Scalar
     """The relative lengths of the last step and of the shortest."""
@@ -127,6 +129,7 @@ def _start(request: Request, solver: Any) -> _State:
         point=Point(x, request.A.mv(x)),
         lam=zero + jnp.nan if arrays.lam0 is None else arrays.lam0,
         fall=zero + _FALL,
+        length=zero + 1,
         change=far,
         least_change=far,
         idle=none,
@@ -145,7 +148,7 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
     rough = jnp.bool_(False)
     if solves_roughly(request):
         rtol = jnp.maximum(jnp.minimum(_FORCING * state.change, _ROUGHEST), aim.residual)
-        inner, rough = inner._with(rtol=rtol), rtol > _ROUGH * aim.residual
+        inner, rough = inner._with(rtol=rtol, audits=False), rtol > _ROUGH * aim.residual
     found = run.call(_propose, linear, solve, inner, state)
     solution, y, change = found.solution, found.goal.x, found.change
     fault = worst(
@@ -159,7 +162,9 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
     error = where(rough, jnp.inf, change + remaining(change, state.change))
     idle = where(change < state.least_change, 0, state.idle + 1)
     arrived = (error <= aim.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
-    trial = line_search(run, request, linear, solution.lam, here, found.goal, found.mixed, ~arrived & (fault == 0))
+    trial = line_search(
+        run, request, linear, solution.lam, here, found.goal, found.mixed, state.length, ~arrived & (fault == 0)
+    )
     arrived |= at_its_limit(request, trial) & ~found.cooled
     ends = arrived | ~trial.accepted | (steps == len(state.history.lam))
     converged = arrived | (ends & (where(trial.accepted, error, change) <= required.error))
@@ -176,6 +181,7 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
         point=point,
         lam=lam,
         fall=where(trial.length < _SHORT, jnp.sqrt(state.fall), _FALL),
+        length=trial.length,
         change=change,
         least_change=jnp.minimum(change, state.least_change),
         idle=idle,
@@ -197,13 +203,18 @@ def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner
         return ~carry[0].converged & (carry[0].code == Code.SUCCESS)
 
     state, last = _start(request, solver), None
+    first = state.point
     if run.while_loop is lax.while_loop:  # its carry has one type throughout
         step = jax.jit(step)
         last = zeros_from(step, state)[1]
     state, last = run.while_loop(unfinished, lambda carry: step(carry[0]), (state, last))
     if solver.progress:
         progress.finish(state.steps)
-    reached = request.users(state.point.x), state.history.residual_norm[state.steps - 1]
+    reached = state.point.x, state.history.residual_norm[state.steps - 1]
+    # Lambda changes from step to step, so steps that do not converge may end at a worse fit than they began with.
+    at_first = first.x, safe_norm(misfit_of_values(request).fit(first.value).residual)
+    x, residual_norm = select((reached[1] > at_first[1]) & (solver.rule.known is None), at_first, reached)
+    reached = request.users(x), residual_norm
     reached = jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), reached)
     x, residual_norm, code = select(
         state.converged, (last.x, last.residual_norm, last.status.code), (*reached, state.code)

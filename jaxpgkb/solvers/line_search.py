@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..krylov.cg import cg
 from ..model.objective import Objective, Point, misfit_of_values
 from ..model.request import Request
 from ..plumbing.arrays import (
@@ -15,11 +17,13 @@ from ..plumbing.arrays import (
     T,
     Vector,
     clip,
+    dot,
     eps,
     literal,
     pseudorandom,
     safe_divisor,
     safe_norm,
+    when,
     where,
 )
 
@@ -27,6 +31,12 @@ _SUFFICIENT = 0.1
 """The share of its predicted gain that a step must make: Armijo's condition."""
 _SHORTENING = 0.1, 0.5
 """The range of the factor by which a step is shortened."""
+_POOR = _SHORTENING[0]
+"""A step that fails even at this fraction has a poor direction."""
+_GROWTH = 3
+"""After such a step, the next is tried whole, and then at most this many times as long."""
+_ROUGHLY = 0.01, 100
+"""The tolerance and the most steps of CG, for a damped step."""
 _SHORTEST = 1e-10
 """The fraction of a step at which the search gives up."""
 _NOISE = 0.5
@@ -66,10 +76,34 @@ class Trial(NamedTuple):
     """Whether the whole step is short beside the error bars."""
 
 
+def _shortened(linear: Request, lam: Vector, start: Point, goal: Point, t: Scalar) -> Vector:
+    """The fraction t of the way to the `goal`; or if that is small, a step of Levenberg and Marquardt.
+
+    Where f has corners, a search along one direction stalls, far above what damped steps reach.
+    """
+    step = goal.x - start.x
+
+    def damped() -> Vector:
+        G, descent = Objective.of(linear, lam, goal).quadratic_model(linear.A, start)
+        free = linear.clip(start.x + step) != start.x
+        # (G + mu I) d = descent. Along the step, mu = (1 / t - 1) times the curvature would shorten it to t.
+        size = safe_divisor(safe_norm(step))
+        curvature = dot(step / size, G(step / size))
+        d = cg(lambda v: free * G(v) / curvature + (1 / t - 1) * v, free * descent / curvature, lambda r: r, *_ROUGHLY)[
+            0
+        ]
+        return where(jnp.isfinite(d), d, t * step)
+
+    return where(t == 1, goal.x, start.x + when(t < _POOR, damped, t * step))
+
+
 def _judged(linear: Request, lam: Vector, start: Point, goal: Point, point: Point, t: Scalar, mixed: Flag) -> Trial:
     objective = Objective.of(linear, lam, goal)
-    (predicted, rounding), change = objective.change(start, goal), objective.change(start, point)[0]
-    accepted = jnp.isfinite(change) & (change <= _SUFFICIENT * t * predicted + t * (rounding + eps(t) ** _NOISE))
+    ends = goal, Point(point.x, start.value + linear.A.mv(point.x - start.x)), point
+    changes, roundings = lax.map(lambda end: objective.change(start, end), jax.tree.map(lambda *v: jnp.stack(v), *ends))
+    (predicted, modelled, change), rounding = jnp.unstack(changes), roundings[0]
+    wanted = _SUFFICIENT * where(t < _POOR, jnp.minimum(modelled, 0), t * predicted)
+    accepted = jnp.isfinite(change) & (change <= wanted + t * (rounding + eps(t) ** _NOISE))
     # The minimum of the parabola that has the slope 2 predicted at 0, and the value `change` at t
     factor = jnp.nan_to_num(-predicted * t / safe_divisor(change - 2 * predicted * t))
     following = where(mixed, 1, t * clip(factor, *_SHORTENING))
@@ -85,13 +119,25 @@ def at_its_limit(request: Request, trial: Trial) -> Flag:
 
 
 def line_search(
-    run: Runner, request: Request, linear: Request, lam: Vector, start: Point, goal: Point, first: Vector, wanted: Flag
+    run: Runner,
+    request: Request,
+    linear: Request,
+    lam: Vector,
+    start: Point,
+    goal: Point,
+    first: Vector,
+    last: Scalar,
+    wanted: Flag,
 ) -> Trial:
-    """A point that is better than `start`: x = `first`, or else one on the way to the linearisation's `goal`."""
+    """A point that is better than `start`: x = `first`, or else one on the way to the linearisation's `goal`.
+
+    `last` is the fraction that the step before was cut to.
+    """
 
     def attempt(carry: tuple[Trial, Flag]) -> tuple[Trial, Flag]:
         t, mixed = carry[0].following, carry[1]
-        x = request.clip(where(mixed, first, where(t == 1, goal.x, start.x + t * (goal.x - start.x))))
+        t = where((t < 1) & (last < _POOR), jnp.minimum(t, _GROWTH * last), t)
+        x = request.clip(where(mixed, first, run.call(_shortened, linear, lam, start, goal, t)))
         return run.call(_judged, linear, lam, start, goal, Point(x, request.A.mv(x)), t, mixed), jnp.bool_(False)
 
     def unfinished(carry: tuple[Trial, Flag]) -> Flag:
@@ -113,18 +159,35 @@ def _test_direction(linear: Request, at: Point) -> Vector:
     return v * (_FIRST_CHANGE * size / safe_divisor(safe_norm(J.mv(v))))
 
 
-def _agree(linear: Request, at: Point, near: Point) -> Flag:
+def _errors(linear: Request, at: Point, near: Point) -> Vector:
+    """Those of the linearisation at a point `near`, relative to the whole change that it predicts."""
     W, predicted = misfit_of_values(linear).A, linear.A.mv(near.x - at.x)
-    return safe_norm(W.mv(near.value - at.value - predicted)) < _AGREEMENT * safe_norm(W.mv(predicted))
+    return W.mv(near.value - at.value - predicted) / safe_norm(W.mv(predicted))
+
+
+class _Check(NamedTuple):
+    disagrees: Flag
+    made: Index
+    errors: Vector
 
 
 def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: Point, wanted: Flag) -> Flag:
-    """Whether no finite difference of f agrees with it. If it is right, this usually takes one call of f."""
+    """Whether no finite difference of f agrees with it. If it is right, this usually takes one call of f.
 
-    def attempt(carry: tuple[Flag, Index]) -> tuple[Flag, Index]:
-        h = run.call(_test_direction, linear, at) / jnp.asarray(_SHRINK, at.x.dtype) ** carry[1]
+    The steps go one way and then the other. At a corner of f, a slope between those two is as good as either.
+    """
+
+    def attempt(old: _Check) -> _Check:
+        back, shrunk = old.made % 2 == 1, jnp.asarray(_SHRINK, at.x.dtype) ** (old.made // 2)
+        h = run.call(_test_direction, linear, at) / where(back, -shrunk, shrunk)
         x = request.clip(at.x + where(request.clip(at.x + h) == at.x, -h, h))
-        untestable = (carry[1] == 0) & jnp.all(x == at.x)
-        return ~(untestable | run.call(_agree, linear, at, Point(x, request.A.mv(x)))), carry[1] + 1
+        errors = run.call(_errors, linear, at, Point(x, request.A.mv(x)))
+        # A wrong slope errs in opposite senses on the two sides, and a corner in the same sense.
+        both_sides = back & jnp.any(request.clip(at.x - h) != at.x) & jnp.any(request.clip(at.x + h) != at.x)
+        beyond = (errors * old.errors < 0) * jnp.minimum(jnp.abs(errors), jnp.abs(old.errors))
+        agrees = safe_norm(where(both_sides, beyond, errors)) < _AGREEMENT
+        untestable = (old.made == 0) & jnp.all(x == at.x)
+        return _Check(~(untestable | agrees), old.made + 1, errors)
 
-    return run.while_loop(lambda carry: carry[0] & (carry[1] < _TRIES), attempt, (wanted, literal(0)))[0]
+    start = _Check(wanted, literal(0), jnp.zeros_like(misfit_of_values(linear).b))
+    return run.while_loop(lambda check: check.disagrees & (check.made < 2 * _TRIES), attempt, start).disagrees

@@ -10,6 +10,7 @@ from ..choice.base import Found, Strategy
 from ..choice.climb import Climb
 from ..choice.column import Growth
 from ..choice.exact import Exact
+from ..choice.folds import Folds, draw_folds
 from ..choice.known import Known
 from ..choice.pgkb import PGKB
 from ..choice.rungs import Rungs
@@ -36,7 +37,7 @@ from ..model.system import System
 from ..operators.algebra import Diagonal
 from ..operators.base import all_built_in
 from ..operators.forward.convolution import Convolution, fast_grid
-from ..operators.penalties.edges import TotalVariation
+from ..operators.penalties.edges import EdgePenalty, TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..plumbing.arrays import Flag, Scalar, eps, is_single
 from ..plumbing.closures import Hoisted
@@ -60,6 +61,8 @@ _CHEAP = 2048
 """Unknowns, up to which more digits and an audit cost less than compiling does."""
 _PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
+_FOLDED_DATA = 2**15
+"""Cross-validation takes as many folds as fit about this many data in all."""
 _AVERAGED = 2**14
 """Data, over which the errors that ADMM leaves average out. With fewer, it must go further for as smooth a lambda."""
 _ERRATIC, _FINEST_FOR_BLACK_BOX = 3, 1e-5
@@ -81,6 +84,8 @@ _SHARING = 256
 """The fewest samples to run together if they share a factorisation, which costs about as much as this many."""
 _NEWTON_RTOL, _NEWTON_STEPS = 0.03, 200
 """For CG on the Hessian of a large problem."""
+_FAINT = 0.6
+"""The power of eps, beside the lambda that balances A and M, below which a gap in the data may be left unfilled."""
 _RTOL = {"single": (1e-5, 1e-6), "double": (1e-6, 1e-10)}
 """What success requires by default, and what to aim for where that is cheap."""
 
@@ -264,21 +269,29 @@ def _iterative_descent(
     return Descent(_admm(problem, inner, aim), newton, checked)
 
 
+def _rungs(problem: Problem, rule: ParameterRule, descent: Descent, factors: Cholesky | Banded | None) -> Rungs:
+    noise, m = problem.fidelity.noise, problem.system.A.shape[0]
+    signs = _signs(problem.system, rule, _PROBED_DATA_SPLIT) if factors is None else None
+    if noise is None or not (noise.independent and rule._takes_held_out):
+        return Rungs(descent, signs, factors if rule.needs_trace else None)
+    folds = draw_folds(rule.probe_count() or max(_FOLDED_DATA // m, 1), problem, rule.probe_key())
+    return Folds(descent, signs, factors, folds, noise.is_dim())
+
+
 def _for_any_problem(
     problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
 ) -> Strategy:
-    system, factors, signs, factorise = problem.system, _hessian_factors(problem, rule, inner), None, None
+    system, factors, factorise = problem.system, _hessian_factors(problem, rule, inner), None
     if factors is None:
         inner = inner if isinstance(inner, CG) else CG()
         preconditioner = _preconditioner(problem, inner)
         descent = _iterative_descent(problem, inner, preconditioner, aim, rtol_given)
-        signs = _signs(system, rule, _PROBED_DATA_SPLIT)
     else:
         preconditioner, descent = factors, Descent(_newton(problem, factors, aim, to_the_end=True))
         factorise = _sweeps(factors.band, system.A.shape[1]) if isinstance(factors, Banded) else DenseGSVD
     if rule.known is not None:
         return Known(aim, descent, preconditioner)
-    return Climb(aim, Rungs(descent, signs, factors if rule.needs_trace else None), preconditioner, factorise)
+    return Climb(aim, _rungs(problem, rule, descent, factors), preconditioner, factorise)
 
 
 def _for_black_box(
@@ -298,7 +311,7 @@ def _for_black_box(
         aim = required(problem, None)
     if rule.known is not None:
         return Known(aim, descent, preconditioner)
-    return Climb(aim, Rungs(descent, _signs(system, rule, _PROBED_DATA_SPLIT), None), preconditioner, None)
+    return Climb(aim, _rungs(problem, rule, descent, None), preconditioner, None)
 
 
 def _for_quadratic(
@@ -350,9 +363,27 @@ def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | No
         return None
     if is_cheap(problem):
         return jnp.bool_(True)
-    # After a restart, short inner solves can miss an error in a gap in the data.
-    may_have_gaps = problem.system.observed is not None or problem.structures[0].opaque
-    return found.log.steps >= strategy.rows if may_have_gaps and isinstance(strategy, PGKB) else None
+    if problem.system.observed is None and not problem.structures[0].opaque:
+        return None
+    # An error in a gap in the data can hide in the rounding, or after a restart from short inner solves.
+    faint = found.lam < eps(found.lam) ** _FAINT * problem.system.scale
+    return faint | (found.log.steps >= strategy.rows) if isinstance(strategy, PGKB) else faint
+
+
+def may_share_null_space(problem: Problem, request: Request, strategy: Strategy) -> Flag | bool:
+    """Whether A and M could vanish together on more than constants, with nothing else to find that out."""
+    m = problem.structures[1]
+    found_otherwise = isinstance(strategy, Exact) or (is_cheap(problem) and problem.quadratic)
+    sees_all = isinstance(request.A, Convolution | Diagonal) and request.arrays.weights is None
+    connected = (m.flat and m.nullity == 1) or any(isinstance(term, EdgePenalty) for term in problem.terms)
+    if found_otherwise or sees_all or connected or m.definite or problem.has_black_box:
+        return False
+    return jnp.logical_not(problem.system.M._ignores_only_constants())
+
+
+def preconditioner_for(problem: Problem, inner: CG | Direct | None) -> Preconditioner:
+    """One for any lambda."""
+    return inner.prepare(problem.system) if isinstance(inner, Direct) else _preconditioner(problem, inner or CG())
 
 
 def factorises_for_ratios(problem: Problem, rule: ParameterRule) -> bool:

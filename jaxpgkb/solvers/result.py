@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from ..model.request import Request
 from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
 from ..solution import History, Solution
-from ..status import MESSAGES, Code, Outcome, SolveError, SolveWarning, Status, worst
+from ..status import MESSAGES, Code, Outcome, SolveError, SolveWarning, Status, flag, worst
 
 _DELAY, _LONGEST_SLEEP = 0.02, 0.05
 """The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""
@@ -46,6 +46,7 @@ def in_users_units(request: Request, problem: Problem, answer: Answer) -> Soluti
     if answer.diagnosed:
         caution = diagnose(*stop_gradient((request.A, problem, fitted.standardised)))
         code = where(code == Code.LOW_PRECISION, code, worst(code, caution))  # a wrong x explains any residual
+    code = worst(code, *(flag(rounded, Code.ROUNDED_COORDINATES) for rounded in request.A._roundings()))
 
     residual_norm, c = safe_norm(fitted.residual), fitted.coefficients
     if c is not None and request.complex_data:

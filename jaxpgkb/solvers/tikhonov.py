@@ -4,18 +4,20 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..choice.base import Found, Strategy
+from ..choice.exact import Exact
 from ..factorisations.base import Factorisation
-from ..krylov.audit import TOLERABLE_SINGLE, audit, correction
+from ..krylov.audit import TOLERABLE_SINGLE, audit, correction, has_null_vector
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..minimisers.newton import not_pressed
 from ..model.problem import Problem
 from ..model.request import Request
-from ..plumbing.arrays import Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
+from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
 from ..plumbing.final import final
 from ..plumbing.limits import setting
 from ..preconditioners.options import CG, Direct
@@ -25,13 +27,15 @@ from ..solution import History
 from ..status import Code, Outcome, flag, worst
 from .base import Solver
 from .optimum import differentiable
-from .plan import is_cheap, needs_audit, plan, required
+from .plan import is_cheap, may_share_null_space, needs_audit, plan, preconditioner_for, required
 from .result import Answer
 
 _MAX_STEPS, _MAX_STEPS_SPLIT = 300, 3000
 """About ten times what a hard problem takes."""
 _FIRST_LAMBDA = 0.01
 """As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy."""
+_ESTIMATE = 3
+"""An audit may find this many times the error that the user's rtol stands for, since a solve only estimates that."""
 
 
 @final
@@ -47,6 +51,8 @@ class Tikhonov(Solver):
     """
 
     rtol: Any
+    audits: bool = eqx.field(static=True, default=True, repr=False)
+    """False for a rough solve inside another, whose answer is only a step."""
     minimises: ClassVar[bool] = True
     economies: ClassVar[str] = "Drop keep_iterates, solve fewer samples at once, use float32, or solve it in tiles."
 
@@ -82,7 +88,7 @@ class Tikhonov(Solver):
         return super().valid() & (lam is None or lam > 0) & (self.rtol is None or self.rtol > 0)
 
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
-        return Tikhonov(rule, rtol=rtol)
+        return Tikhonov(rule, rtol=rtol)._with(audits=rtol is None)
 
     def _strategy(self, problem: Problem) -> Strategy:
         self = stop_gradient(self)
@@ -103,6 +109,7 @@ class Tikhonov(Solver):
         log = Log(literal(0), history, searching, strategy.aim.error if self.progress else None, max_steps)
         found = strategy.run(fixed, stop_gradient(rule), stop_gradient(self._first_lambda(fixed)), log)
         x, outcome = self._judged(fixed, strategy, found)
+        outcome = worst(outcome, self._uniqueness(fixed, request, strategy, found))
         found = stop_gradient(found._replace(x=x, review=None))
 
         optimum, normalisation = differentiable(problem, rule, strategy, found)
@@ -133,10 +140,29 @@ class Tikhonov(Solver):
         x, code = found.x, _outcome(found, required(problem, rtol), rtol is not None, problem.system.scale)
         if found.review is not None:
             code = where(code == Code.SUCCESS, found.review(), code)
-        if rtol is None and (wanted := needs_audit(problem, strategy, found)) is not None:
-            wanted &= (code == Code.SUCCESS) | (code == Code.LOW_PRECISION)
-            return when(wanted, lambda: _audit(problem, found, code), (x, code))
-        return x, code
+        wanted = needs_audit(problem, strategy, found) if self.audits else None
+        if not (isinstance(strategy, Exact) or is_cheap(problem)):
+            # lam M is lost in the rounding of A'A. An error where only M acts then leaves no residual to be seen by.
+            code = worst(code, flag(found.lam < eps(x) * problem.system.scale, Code.LOW_PRECISION))
+        if wanted is None:
+            return x, code
+        wanted &= (code == Code.SUCCESS) | (code == Code.LOW_PRECISION)
+        allowed = 0.0 if rtol is None else _ESTIMATE * required(problem, rtol).error
+        return when(wanted, lambda: _audit(problem, found, code, allowed), (x, code))
+
+    def _uniqueness(self, problem: Problem, request: Request, strategy: Strategy, found: Found) -> Outcome:
+        """A caution if A and M share a null space."""
+        shared = literal(False) if problem.level_is_free is None else problem.level_is_free
+        if (wanted := may_share_null_space(problem, request, strategy)) is not False:
+            free = None if problem.bounds is None else not_pressed(problem, found.x, found.lam)
+            system = dataclasses.replace(problem.system, free=free)
+
+            def search() -> Flag:
+                preconditioner = preconditioner_for(problem, stop_gradient(self.inner))
+                return has_null_vector(system, preconditioner.on_free(system, system.scale))
+
+            shared |= when(wanted & problem.valid, search, literal(False))
+        return flag(shared, Code.SHARED_NULL_SPACE)
 
 
 def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
@@ -151,14 +177,14 @@ def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
     return nullity, flag(known is not None and jnp.abs(nullity - known) > 0.5, Code.LOW_PRECISION)
 
 
-def _audit(problem: Problem, found: Found, code: Outcome) -> tuple[Vector, Outcome]:
+def _audit(problem: Problem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
     """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
     system, x, lam, preconditioner = problem.system, found.x, found.lam, found.local.hessian.preconditioner
     if problem.bounds is not None:
         system = dataclasses.replace(system, free=not_pressed(problem, x, lam))
         preconditioner = preconditioner.refit(system)
     dx, rounding = correction(system, preconditioner.on_free(system, lam), x, lam)
-    verdict = audit(system, x, lam, problem.clip(x + dx) - x + rounding, is_cheap(problem))
+    verdict = audit(system, x, lam, problem.clip(x + dx) - x + rounding, is_cheap(problem), allowed)
     return where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
 
 

@@ -35,6 +35,18 @@ class RealForm(Operator):
         return self.op.gram_symbol(type(transform)(self.op.in_shape))
 
 
+class OfParts(Operator):
+    """`op` from parts, if it makes real data of a complex x."""
+
+    op: Operator
+
+    def __init__(self, op: Operator) -> None:
+        self.in_shape, self.out_shape, self.op = (2, *op.in_shape), op.out_shape, op
+
+    def mv(self, x: Vector) -> Vector:
+        return self.op.mv(join(x)).real
+
+
 class OnParts(Hermitian):
     """A Hermitian `op` on the parts of x, where it is symmetric."""
 

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...plumbing.arrays import Vector, is_concrete
+from ...plumbing.arrays import Flag, Vector, eps, is_concrete
 from ...plumbing.final import final
 from ..base import Known, Operator
 from ..transforms import Transform
+
+_COARSE = 0.005
+"""The share of a cell by which rounding may move a point. x changes by about as much."""
 
 
 @final
@@ -29,6 +32,8 @@ class Interpolation(Operator):
     """The flat index of the first corner of each point's cell."""
     fractions: Float[Array, "axes *points"]
     """Where it lies in that cell."""
+    rounded: Flag | None
+    """Whether the coordinates are too coarse for the cells; None unless they are traced."""
 
     def __init__(self, axes: Any, points: Any) -> None:
         axes = [_coordinates("axes", axis) for axis in axes]
@@ -43,9 +48,14 @@ class Interpolation(Operator):
         if points.ndim < 2 or points.shape[-1] != len(axes) or points.size == 0:
             raise ValueError(f"points has shape {points.shape}, but needs a last axis of {len(axes)} coordinates.")
         self.in_shape, self.out_shape = tuple(map(len, axes)), points.shape[:-1]
-        cells, fractions = zip(*(_locate(axis, points[..., a], a) for a, axis in enumerate(axes)), strict=True)
+        cells, fractions, coarse = zip(*(_locate(axis, points[..., a], a) for a, axis in enumerate(axes)), strict=True)
         self.cells = jnp.asarray(sum(cell * stride for cell, stride in zip(cells, self._strides, strict=True)), "int32")
         self.fractions = jnp.stack(fractions)
+        known = [flag for flag in coarse if flag is not None]
+        self.rounded = functools.reduce(jnp.logical_or, known) if known else None
+
+    def _roundings(self) -> list[Flag]:
+        return [] if self.rounded is None else [self.rounded]
 
     @property
     def _strides(self) -> list[int]:
@@ -88,8 +98,8 @@ def _coordinates(name: str, value: Any) -> Any:
     return np.asarray(value, float)
 
 
-def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any]:
-    """The cell of each point on one axis, and its place in that. A traced point that lies outside gets NaN."""
+def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any, Flag | None]:
+    """Each point's cell on one axis; its place in that, or NaN if it is traced and outside; and `rounded`."""
     if is_concrete(axis) and not (np.all(np.isfinite(axis)) and abs(np.sign(np.diff(axis)).sum()) == len(axis) - 1):
         raise ValueError(f"The coordinates of axis {number} must be finite and in strict order.")
     xp: Any = np if is_concrete(axis) and is_concrete(along) else jnp
@@ -101,4 +111,6 @@ def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any]:
             f"point {np.argwhere(~inside)[0].tolist()}. Widen that axis, or drop them."
         )
     cell = xp.clip(xp.searchsorted(axis, along, side="right") - 1, 0, len(axis) - 2)
-    return cell, xp.where(inside, (along - axis[cell]) / xp.diff(axis)[cell], np.nan)
+    widths = xp.diff(axis)[cell]
+    coarse = None if xp is np else jnp.any(eps(jnp.result_type(along, axis)) * jnp.abs(along) > _COARSE * widths)
+    return cell, xp.where(inside, (along - axis[cell]) / widths, np.nan), coarse

@@ -115,6 +115,9 @@ class GradientPenalty(Hermitian):
         each = jnp.unstack(self.weights) if self.weights.ndim > ndim else ndim * [self.weights]
         return [(a, lax.slice_in_dim(jnp.broadcast_to(each[a], self.in_shape), 0, -self.order, axis=a)) for a in axes]
 
+    def _ignores_only_constants(self) -> Flag | bool:
+        return self.order == 1 and jnp.all(jnp.array([jnp.all(weights > 0) for _, weights in self._directions()]))
+
     def _is_indefinite(self) -> Flag:
         return jnp.any(jnp.array([jnp.any(weights < 0) for _, weights in self._directions()]))
 
