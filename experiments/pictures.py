@@ -1,8 +1,11 @@
 """Pictures as instruments make them: real camera shake, with its kernel and without; clipped highlights; a stack."""
 
+import contextlib
+import io
 import itertools
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,12 +16,23 @@ import scipy.ndimage
 import scipy.signal
 import skimage
 import tifffile
+from PIL import Image
 
 import jaxpgkb as pg
+from jaxpgkb.imaging import command
 
 from .common import gallery, options, table, timed
 
 Rows = Iterator[list[Any]]
+
+PHOTOGRAPHS = ["camera", "astronaut", "coffee", "chelsea", "rocket"]
+
+
+def photograph(name: str, side: int) -> np.ndarray:
+    """A grey square from one of scikit-image's, between 0 and 1."""
+    image = getattr(skimage.data, name)()
+    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
+    return skimage.transform.resize(image[: min(image.shape), : min(image.shape)], (side, side), anti_aliasing=True)
 
 
 def psnr(x: np.ndarray, sharp: np.ndarray) -> float:
@@ -28,7 +42,7 @@ def psnr(x: np.ndarray, sharp: np.ndarray) -> float:
     def score(moved: np.ndarray) -> float:
         return -10 * np.log10(np.mean((moved - sharp)[15:-15, 15:-15] ** 2))
 
-    whole = max(itertools.product(range(-5, 6), repeat=2), key=lambda shift: score(np.roll(inside, shift, (0, 1))))
+    whole = max(itertools.product(range(-8, 9), repeat=2), key=lambda shift: score(np.roll(inside, shift, (0, 1))))
     parts = itertools.product(np.arange(-0.75, 1, 0.25), repeat=2)
     return max(score(scipy.ndimage.shift(inside, np.add(whole, part), order=1)) for part in parts)
 
@@ -65,6 +79,87 @@ def blind(data: Path, out: Path) -> Rows:
         kernels |= {f"kernel {i // 2 + 1}": np.pad(truth, 2), f"{i // 2 + 1}, scene {i % 2 + 1}: {score:.1f} dB": psf}
     gallery(out / "blind.png", kernels, 6)
     yield _summary("`shake.npz`, by `estimate_psf` with the size overstated by 4", found)
+
+
+def shake_kernel(rng: np.random.Generator, side: int) -> np.ndarray:
+    """A random path with momentum that spans `side` pixels, through a slightly soft lens."""
+    path = np.cumsum(scipy.ndimage.gaussian_filter1d(rng.standard_normal((2, 2000)), rng.uniform(60, 200)), 1)
+    path -= (path.max(1) + path.min(1))[:, None] / 2
+    path *= (side - 4) / np.ptp(path, axis=1).max()
+    kernel = scipy.ndimage.gaussian_filter(np.histogram2d(*path, side, 2 * [[-side / 2, side / 2]])[0], 0.6)
+    return np.float32(kernel / kernel.sum())
+
+
+def simulated_shakes(seed: int, count: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """As `_shaken`, with kernels of 19 to 31 pixels, 1% noise and 8 bits."""
+    rng = np.random.default_rng(seed)
+    for i in range(count):
+        psf = shake_kernel(rng, (19, 23, 27, 31)[i % 4])
+        scene = photograph(PHOTOGRAPHS[i % len(PHOTOGRAPHS)], 255 + len(psf) - 1)
+        b = scipy.signal.fftconvolve(scene, psf, "valid") + 0.01 * rng.standard_normal((255, 255))
+        yield np.float32(np.rint(255 * b) / 255), psf, scene[2 * (slice(len(psf) // 2, -(len(psf) // 2)),)]
+
+
+def blind_worst(data: Path, _: Path) -> Rows:
+    sets = {
+        "`shake.npz`, transposed": [tuple(v.T for v in case) for case in _shaken(data)],
+        "20 simulated shakes": list(simulated_shakes(1, 20)),
+    }
+    for name, cases in sets.items():
+        gains, warned = [], 0
+        for b, truth, sharp in cases:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                x = pg.deblur(b, pg.estimate_psf(b, len(truth) + 4)).x
+            warned += bool(caught)
+            gains += [] if caught else [psnr(x, sharp) - psnr(b, sharp)]
+        yield [
+            name,
+            f"{np.mean(gains):.1f} dB over the data, and at least {min(gains):.1f}; {warned} more had a warning",
+        ]
+
+
+def through_camera(scene: np.ndarray, psf: np.ndarray, in_light: bool, rng: np.random.Generator) -> Image.Image:
+    """The blurred scene in 8 bits. Its values are in sRGB, and the blur acts on those unless it is `in_light`."""
+    values = np.where(scene < 0.04045, scene / 12.92, ((scene + 0.055) / 1.055) ** 2.4) if in_light else scene
+    b = scipy.signal.fftconvolve(values, psf.reshape(psf.shape + (1,) * (scene.ndim - 2)), "valid").clip(0, 1)
+    b = np.where(b < 0.0031308, 12.92 * b, 1.055 * b ** (1 / 2.4) - 0.055) if in_light else b
+    return Image.fromarray(np.uint8(np.rint(255 * b + 0.8 * rng.standard_normal(b.shape)).clip(0, 255)))
+
+
+def _command(*words: Any) -> np.ndarray:
+    """The result of the command, whose first word is the file."""
+    output = Path(words[0]).with_suffix(".npy")
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        command.main([*map(str, words), "--output", str(output)])
+    return np.load(output) / 255
+
+
+def encoding(data: Path | None, out: Path) -> Rows:
+    """What the command loses with no flag, beside the right --gamma; and what the wrong one would."""
+    rng, psf = np.random.default_rng(1), np.asarray(pg.problems.disc_psf(4))
+    for in_light, right, wrong in [(True, "srgb", 1), (False, 1, "srgb")]:
+        losses = []
+        for name in PHOTOGRAPHS:
+            scene = photograph(name, 263)
+            through_camera(scene, psf, in_light, rng).save(out / "a.jpg", quality=92)
+            flags = [], ["--gamma", right], ["--gamma", wrong]
+            errors = [
+                np.std(_command(out / "a.jpg", "--disc", 4, *flag).clip(0, 1) - scene[4:-4, 4:-4]) for flag in flags
+            ]
+            losses.append(20 * np.log10(np.array(errors[::2]) / errors[1]))
+        (_, least), (lost, most) = np.min(losses, 0), np.max(losses, 0)
+        case = f"Five JPEGs, blurred in {'light' if in_light else 'their stored values'}, simulated"
+        yield [case, f"at most {lost:.2f} dB lost; the wrong `--gamma` loses {least:.1f} to {most:.1f}"]
+    found = []
+    for b, psf, sharp in _shaken(data) if data else ():
+        Image.fromarray(np.uint8(np.rint(255 * b))).save(out / "a.png")
+        np.save(out / "psf.npy", psf)
+        found.append(
+            [psnr(_command(out / "a.png", "--psf", out / "psf.npy", *flag), sharp) for flag in ([], ["--gamma", 1])]
+        )
+    if found:
+        yield ["`shake.npz` by the command", "{:.2f} dB; with `--gamma 1`, {:.2f}".format(*np.mean(found, 0))]
 
 
 def clipped(_: Path, __: Path) -> Rows:
@@ -105,11 +200,11 @@ def bead(data: Path, out: Path) -> Rows:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (known, blind, clipped, bead)}
+    parts = {f.__name__: f for f in (known, blind, blind_worst, encoding, clipped, bead)}
     args = options(__doc__, list(parts))
     jax.config.update("jax_enable_x64", False)
     for name in args.only:
-        if args.data is not None or name == "clipped":
+        if args.data is not None or name in ("encoding", "clipped"):
             table(args.out / f"pictures-{name}.md", ["Case", "Result"], list(parts[name](args.data, args.out)))
 
 

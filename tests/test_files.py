@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps, PngImagePlugin
 
 import jaxpgkb as pg
-from jaxpgkb.imaging import command
+from jaxpgkb.imaging import command, job
 from jaxpgkb.imaging.files import formats
 
 rng = np.random.default_rng(0)
@@ -38,7 +38,7 @@ def run(monkeypatch, tmp_path):
         return types.SimpleNamespace(x=run.effect(image), lam=[1.0], steps=1)
 
     run.calls, run.effect = [], lambda image: image[:, :, ::-1]  # a mirror shows that the columns are the columns
-    monkeypatch.setattr(command, "deblur", deblur)
+    monkeypatch.setattr(job, "deblur", deblur)
     monkeypatch.chdir(tmp_path)
     yield run
     jax.config.update("jax_enable_x64", True)
@@ -227,7 +227,7 @@ def test_what_does_not_fit_is_not_clipped_in_silence(run):
 def test_the_command_refuses_in_one_line(run, capsys, monkeypatch, line, words):
     data = values((5, 20, 20), np.uint16)
     Image.fromarray(data[0]).save("a.png")
-    Image.new("L", (40, 40)).save("huge.png")
+    Image.new("L", (50, 50)).save("huge.png")
     tifffile.imwrite("stack.tif", data, metadata=None)
     tifffile.imwrite("inks.tif", data[:4].T, photometric="separated")
     tifffile.imwrite("complex.tif", 1j * data[0])
@@ -248,3 +248,84 @@ def test_the_command_refuses_in_one_line(run, capsys, monkeypatch, line, words):
     (message,) = capsys.readouterr().err.splitlines()
     assert words in message
     assert Path("a.png").read_bytes() == original
+
+
+@pytest.mark.parametrize(
+    ("dtype", "text"), [("f4", "-3.4028234663852886e+38"), ("i2", "-9999.0"), ("u1", "0"), ("f4", "nan")]
+)
+def test_the_output_has_the_same_holes(run, dtype, text):
+    data, holes = np.array(rng.integers(1, 200, (8, 9)), dtype), np.eye(8, 9, dtype=bool)
+    data[holes] = float(text)
+    tifffile.imwrite("a.tif", data, extratags=[(42113, "s", 0, text), (306, "s", 0, "")])
+    run.effect = np.zeros_like
+    run("a.tif --disc 1")
+    assert_array_equal(run.calls[0].weights[0, ..., 0], ~holes)
+    saved = tifffile.imread("a-deblurred.tif")
+    assert_array_equal(np.isnan(saved) | (saved == data[0, 0]), holes)
+
+
+def test_dark_counts_are_not_taken_for_a_blank(run):
+    for mean in (0.05, 1, 3, 200 * (np.arange(40) > 20) * np.linspace(0, 1, 40) ** 8):
+        np.save("a.npy", 64 * rng.poisson(mean, (40, 40)))
+        run("a.npy --disc 1")
+        assert run.calls[-1].weights is None
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_four_planes_that_are_tagged_as_rgba(run):
+    tifffile.imwrite("a.tif", values((4, 6, 7), np.uint16), photometric="rgb", planarconfig="separate")
+    with pytest.warns(UserWarning, match="band 4 of 4 is alpha.*minisblack"):
+        run("a.tif --disc 1")
+
+
+def test_voxels_in_any_units(run):
+    data, ome = (
+        values((5, 6, 7), np.uint16),
+        {"PhysicalSizeZ": 0.3, "PhysicalSizeXUnit": "nm", "PhysicalSizeYUnit": "nm"},
+    )
+    tifffile.imwrite("a.tif", data, imagej=True, resolution=(10, 10), metadata={"axes": "ZYX", "unit": "um"})
+    tifffile.imwrite(
+        "b.tif", data, ome=True, metadata={"axes": "ZYX", "PhysicalSizeX": 100, "PhysicalSizeY": 100} | ome
+    )
+    np.save("k.npy", np.ones((3, 3, 3)))
+    for line, depth in [("a.tif", 10), ("b.tif", 3), ("b.tif --voxel 4 2 2", 2)]:
+        run(f"{line} --psf k.npy")
+        assert_allclose(run.calls[-1].penalty((2, 2, 2)).spacing, [depth, 1, 1], rtol=1e-6)
+
+
+def test_ome_files_of_a_set_and_an_extra_sample_of_no_known_kind(run):
+    data = values((6, 7), np.uint16)
+    head = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:0">'
+    sizes = 'DimensionOrder="XYZCT" Type="uint16" SizeX="7" SizeY="6" SizeZ="1" SizeC="1" SizeT="1"'
+    images = [
+        f'<Image ID="Image:{i}"><Pixels ID="Pixels:{i}" {sizes}><TiffData IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{name}">urn:uuid:{i}</UUID></TiffData></Pixels></Image>'
+        for i, name in enumerate(("a.tif", "other.tif"))
+    ]
+    binary = '<BinaryOnly MetadataFile="set.companion.ome" UUID="urn:uuid:9"/>'
+    tifffile.imwrite("a.tif", data, description=f"{head}{binary}</OME>", metadata=None)
+    run("a.tif --disc 1")
+    assert_array_equal(tifffile.imread("a-deblurred.tif"), data[:, ::-1])
+    tifffile.imwrite("a.tif", data, description=f"{head}{''.join(images)}</OME>", metadata=None)
+    with pytest.raises(ValueError, match="failed to read 'other"):
+        formats.read(Path("a.tif"))
+    tifffile.imwrite("b.tif", bands := values((6, 7, 4), np.uint8), photometric="rgb", extrasamples=[0])
+    with tifffile.TiffFile("b.tif", mode="r+") as file:
+        file.pages[0].tags["ExtraSamples"].overwrite(999)
+    run("b.tif --disc 1")
+    assert_array_equal(tifffile.imread("b-deblurred.tif"), bands[:, ::-1])
+
+
+def test_a_failure_to_write_leaves_the_old_file(run, capsys, monkeypatch):
+    def half(path, data):
+        with open(path, "wb") as file:
+            file.write(data[:10])
+        raise OSError(28, "No space left on device")
+
+    np.save("a.npy", np.ones((6, 6)))
+    Path("b.npy").write_text("old")
+    monkeypatch.setattr(Path, "write_bytes", half)
+    with pytest.raises(SystemExit):
+        run("a.npy --disc 1 --output b.npy")
+    assert "b.npy cannot be written: No space" in capsys.readouterr().err
+    assert Path("b.npy").read_text() == "old" and len(list(Path().iterdir())) == 2

@@ -42,7 +42,7 @@ def test_a_ceiling_is_found_only_where_data_pile_up():
     rng = np.random.default_rng(0)
     noise = 200 + 20 * rng.standard_normal((40, 40))
     stack = np.stack([noise, np.rint(noise), rng.poisson(2, (40, 40)), np.minimum(noise, 190), np.minimum(noise, 235)])
-    assert_allclose(ceiling(stack, (1, 2), np).ravel(), [*4 * [np.inf], 234], rtol=1e-3)
+    assert_allclose(ceiling(stack, (1, 2), np)[0].ravel(), [*4 * [np.inf], 235])
 
 
 @pytest.mark.parametrize("traced", [False, True])

@@ -104,7 +104,7 @@ def _with_saturation(level: Any, image: Vector, axes: tuple[int, ...], solver: S
 def _may_be_clipped(image: Vector, axes: tuple[int, ...], weights: Any) -> bool:
     if weights is not None:
         image = where(fit("weights", weights, image.shape, (axes[0], image.ndim - 1 - axes[-1])) == 0, np.nan, image)
-    return not is_concrete(image) or bool(np.any(ceiling(np.asarray(image), axes, np) < np.inf))
+    return not is_concrete(image) or bool(np.any(ceiling(np.asarray(image), axes, np)[0] < np.inf))
 
 
 def _normalised(psf: Any) -> Vector:

@@ -5,37 +5,44 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..model.noise import IGNORED, Noise
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient, where
 
 _FEWEST, _PILE = 4, 2
 """A ceiling holds at least so many data, and this many times as many as the next level below it."""
-_MOST = 0.25
-"""If a larger share of the data lie there, it is the true level of a white page."""
-_MARGIN = 0.01
-"""The share of the range below a ceiling that counts as clipped too, since compression leaves ripples there."""
+_PAGE = 4
+"""If one datum in so many lies there, it is the true level of a white page."""
+_RIPPLE, _RIPPLE_STEPS = 0.01, 3
+"""Rounding and compression blur a ceiling by up to this share of the range, and so many of the data's steps."""
 
 
-def ceiling(b: Any, axes: tuple[int, ...] | None = None, xp: Any = jnp) -> Any:
-    """The level against which the data along `axes` pile up, or inf. A NaN is no datum. `xp` may be NumPy."""
-    top, bottom = (extreme(b, axes, keepdims=True) for extreme in (xp.nanmax, xp.nanmin))
+def ceiling(b: Any, axes: tuple[int, ...] | None = None, xp: Any = jnp) -> tuple[Any, Any]:
+    """The level against which the data along `axes` pile up, or inf; and its ripple. A NaN is no datum.
+
+    `xp` may be NumPy.
+    """
+    known = b == b
+    top = xp.max(b, axes, keepdims=True, where=known, initial=-np.inf)
+    bottom = xp.min(b, axes, keepdims=True, where=known, initial=np.inf)
     below = xp.max(xp.where(b < top, b, bottom), axes, keepdims=True)
     piled, next_level = (xp.sum(b == level, axes, keepdims=True) for level in (top, below))
-    found = (piled >= _FEWEST) & (piled > _PILE * next_level) & (piled < _MOST * b.size / top.size)
-    return xp.where(found, top - _MARGIN * (top - bottom), xp.inf)
+    found = (piled > xp.maximum(_PILE * next_level, _FEWEST - 1)) & (piled < b.size // top.size // _PAGE)
+    return xp.where(found, top, xp.inf), xp.minimum(_RIPPLE * (top - bottom), _RIPPLE_STEPS * (top - below))
 
 
 class Saturated(Noise):
     """A datum at `level` or above has no misfit once the prediction exceeds it. The rest follow the `inner` model.
 
     For Gaussian noise, the misfit of such a datum is max(b - A x, 0)^2. With no `level`, each sample finds its own.
+    That may be the true level of a white patch, so its data are then fitted until the prediction clears their ripple.
     """
 
     level: Scalar | None
     inner: Noise | None
     floor: Vector | float = math.inf
-    """What each clipped datum says that the truth exceeds; inf for the others."""
+    """The prediction above which a clipped datum has no misfit; inf for the others."""
 
     @property
     def gaussian(self) -> bool:  # type: ignore[override]
@@ -64,7 +71,11 @@ class Saturated(Noise):
     def for_data(self, b: Vector, observed: Any) -> "Saturated":
         inner, b = self.inner and self.inner.for_data(b, observed), stop_gradient(b)
         b = b if observed is None else where(observed, b, jnp.nan)
-        floor = where(b >= (ceiling(b) if self.level is None else self.level), b, jnp.inf)
+        if self.level is None:
+            top, ripple = ceiling(b)
+            floor = where(b >= top - ripple, top + ripple, jnp.inf)
+        else:
+            floor = where(b >= self.level, b, jnp.inf)
         return dataclasses.replace(self, inner=inner, floor=floor)
 
     def _where_needed(self, prediction: Vector, value: Any) -> Vector:
@@ -74,9 +85,10 @@ class Saturated(Noise):
         return self._where_needed(prediction, self.inner.weights(residual, prediction, scale) if self.inner else 1)
 
     def proximal_weights(self, b: Vector, prediction: Vector, step: Vector, lagged: Vector) -> Vector:
-        # The proximal map moves the prediction towards b, and never past it.
+        # The proximal map moves the prediction towards b, to this point if the datum counts.
         usual = self.inner.proximal_weights(b, prediction, step, lagged) if self.inner else 1
-        return self._where_needed(prediction, usual)
+        pull = step if self.inner is None else step * usual**2
+        return self._where_needed((prediction + pull * b) / (1 + pull), usual)
 
     def scale(self, residual: Vector, observed: Any) -> Scalar | None:
         return self.inner.scale(residual, observed & (self.floor == jnp.inf)) if self.inner else None

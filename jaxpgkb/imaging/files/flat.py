@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin
 
+from ..encoding import Gamma
 from .picture import Picture, require_codecs, upright
 
 _KEPT = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs"
+_CICP: dict[int, Gamma] = {1: 2.0, 4: 2.2, 5: 2.8, 6: 2.0, 8: 1.0, 13: "srgb", 14: 2.0, 15: 2.0}
+"""The transfer curves of ITU-T H.273 that are powers, or near one."""
 _SIGNATURE, _HEADER = 8, 33
 """The bytes of a PNG before its first chunk, and before its second."""
 _OPTIONS: dict[str, Any] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True, "exact": True}}
@@ -42,7 +45,16 @@ def read(path: Path) -> Picture:
         alpha=None if values.shape[-1] % 2 else values.shape[-1] - 1,
         profile=None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile"),
         png=tuple((name, chunks[name]) for name in _KEPT if name in chunks),
+        gamma=_gamma(image, chunks),
     )
+
+
+def _gamma(image: Any, chunks: dict[bytes, bytes]) -> Gamma | None:
+    if b"cICP" in chunks:
+        return _CICP.get(chunks[b"cICP"][1])
+    if "srgb" in image.info:
+        return "srgb"
+    return round(1 / image.info["gamma"], 2) if image.info.get("gamma") else None
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:

@@ -1,6 +1,7 @@
 """Read and write a picture in any format. Every fault is a ValueError of one line."""
 
 import io
+import os
 import warnings
 from pathlib import Path
 
@@ -20,6 +21,12 @@ _SUFFIXES = {
 }
 
 
+def _cause(error: Exception) -> str:
+    if isinstance(error, LookupError):
+        return f"its metadata lack the entry {error}"
+    return " ".join(str(getattr(error, "strerror", None) or error or type(error).__name__).split())
+
+
 def _read_array(path: Path, coloured: bool) -> Picture:
     values = np.load(path)
     if values.ndim < 2:
@@ -34,14 +41,13 @@ def read(path: Path, coloured: bool = True) -> Picture:
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of damaged metadata
-            warnings.simplefilter("error", Image.DecompressionBombWarning)
             picture = readers.get(file.read(2), flat.read)(path)
-    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
-        raise ValueError(f"{path} is too large: over {Image.MAX_IMAGE_PIXELS:,} pixels. Crop it.") from None
+    except Image.DecompressionBombError:
+        raise ValueError(f"{path} is too large: over {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels. Crop it.") from None
     except Image.UnidentifiedImageError:
         raise ValueError(f"{path} is not a PNG, JPEG, WebP, TIFF or NumPy file that we can read. Convert it.") from None
     except Exception as error:  # each codec has classes of its own
-        raise ValueError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+        raise ValueError(f"{path} cannot be read: {_cause(error)}.") from None
     if picture.values.dtype.kind not in "iuf" or picture.values.size == 0:
         raise ValueError(
             f"{path} must hold real numbers, but holds {picture.values.dtype}{list(picture.values.shape)}."
@@ -65,13 +71,24 @@ def format_for(path: Path, picture: Picture) -> str:
     return name
 
 
+def _encoded(picture: Picture, name: str) -> bytes:
+    if name != "NumPy":
+        return tiff.encoded(picture) if name == "TIFF" else flat.encoded(picture, name)
+    np.save(file := io.BytesIO(), picture.values[..., 0] if picture.values.shape[-1] == 1 else picture.values)
+    return file.getvalue()
+
+
 def write(path: Path, picture: Picture) -> None:
-    name, file = format_for(path, picture), io.BytesIO()
-    if name == "NumPy":
-        np.save(file, picture.values[..., 0] if picture.values.shape[-1] == 1 else picture.values)
-    else:
-        file.write(tiff.encoded(picture) if name == "TIFF" else flat.encoded(picture, name))
+    """All of it or nothing: a file of that name stays as it was unless the new one is whole."""
+    name, target = format_for(path, picture), path.resolve()
+    draft = target.with_name(f".jaxpgkb-{os.getpid()}")
     try:
-        path.write_bytes(file.getvalue())
-    except OSError as error:
-        raise ValueError(f"{path} cannot be written: {error.strerror}.") from None
+        if target.exists() and not target.is_file():
+            raise OSError("it is not a plain file")
+        draft.write_bytes(_encoded(picture, name))
+        draft.replace(target)
+    except Exception as error:  # each codec has classes of its own
+        raise ValueError(f"{path} cannot be written: {_cause(error)}.") from None
+    finally:
+        if os.path.exists(draft):
+            draft.unlink()

@@ -1,12 +1,20 @@
 """What every format is read into."""
 
 import importlib.util
+import io
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
+from PIL import Image, ImageCms
+
+from ..encoding import Gamma
 
 Values = Shaped[np.ndarray, "*stack rows columns bands"]
+
+_MID_GREY = 128
+_SRGB_LIGHTNESS = 136, 137, 138
+"""CIE lightness, in 255ths, of that value in sRGB or at a gamma of 2.2."""
 
 
 class Picture(NamedTuple):
@@ -24,13 +32,29 @@ class Picture(NamedTuple):
     """The arguments of `tifffile.imwrite` that do so for a TIFF."""
     missing: float | None = None
     """The value that stands for no datum."""
-    voxel: tuple[float, float, float] = (1, 1, 1)
-    """Its depth, height and width, in one unit."""
+    voxel: tuple[float, ...] = (np.nan, np.nan, np.nan)
+    """Its depth, height and width in one unit; NaN if the file does not say."""
+    in_microns: bool = False
+    gamma: Gamma | None = None
+    """The transfer curve that the file states, apart from any in the profile."""
 
     @property
     def bands(self) -> list[int]:
         """All but alpha."""
         return [band for band in range(self.values.shape[-1]) if band != self.alpha]
+
+
+def stated_gamma(picture: Picture) -> Gamma | None:
+    """For a profile, the power that gives mid grey its lightness."""
+    try:
+        profile = ImageCms.ImageCmsProfile(io.BytesIO(picture.profile or b""))
+        grey = Image.new("L", (1, 1), _MID_GREY).convert("RGB" if len(picture.bands) == 3 else "L")
+        lab: Any = ImageCms.profileToProfile(grey, profile, ImageCms.createProfile("LAB"), outputMode="LAB")
+    except (OSError, ImageCms.PyCMSError):
+        return picture.gamma
+    lightness = lab.getpixel((0, 0))[0]
+    power = 3 * np.log((lightness / 2.55 + 16) / 116) / np.log(_MID_GREY / 255)
+    return "srgb" if lightness in _SRGB_LIGHTNESS else round(float(power), 1)
 
 
 def upright(values: Values, orientation: int) -> Values:

@@ -1,7 +1,9 @@
 """From a picture to the arrays that `deblur` takes, and back."""
 
+import itertools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,6 +18,8 @@ _UNNAMED = "QI"
 _NAMES = {"Z": "depth", "C": "channel", "T": "time", "S": "band"}
 _MOST_LOST = 0.01
 """The share of all the light that may be clipped to keep a deep dtype."""
+_JUMP, _FEWEST_AT_EDGE = 5, 20
+"""The factor by which data jump at the edge of a blank region, and the fewest data there that can show it."""
 
 
 def kernels_of(picture: Picture, psf: Picture) -> tuple[np.ndarray, list[int]]:
@@ -49,10 +53,34 @@ def _layout(picture: Picture) -> str:
     return ", ".join(f"{axis} {n}" for axis, n in zip(picture.axes, picture.values.shape, strict=True) if n > 1)
 
 
+def _holes(picture: Picture) -> Bool[np.ndarray, "..."]:
+    data = picture.values[..., picture.bands]
+    if picture.missing is None:
+        return np.zeros(data.shape, bool)
+    with np.errstate(over="ignore"):
+        return np.isnan(data) | (data == (data.dtype.type if data.dtype.kind == "f" else float)(picture.missing))
+
+
+def has_blank_zeros(picture: Picture) -> bool:
+    """Whether the data jump from their zeros by far more than they vary next to that, as no blurred scene can."""
+    data, jumps, beyond = picture.values[..., picture.bands], [], []
+    for axis, way in itertools.product(range(data.ndim - 1), (1, -1)):
+        v = np.moveaxis(data, axis, 0)[::way]
+        at_edge = (v[:-2] == 0) & (v[1:-1] > 0)
+        jumps.append(v[1:-1][at_edge].astype(float))
+        beyond.append(np.abs(v[2:][at_edge] - jumps[-1]))
+    jump, variation = np.concatenate(jumps), np.concatenate(beyond)
+    if len(jump) < _FEWEST_AT_EDGE or not np.any(variation > 0):
+        return False
+    # The lower quartiles are those of the background.
+    return bool(np.quantile(jump, 0.25) > _JUMP * max(np.nanquantile(variation, 0.25), variation[variation > 0].min()))
+
+
 def restored(picture: Picture, psf: Picture | None, restore: Restore) -> Float[np.ndarray, "..."]:
     """Its bands but for alpha. The samples that share a kernel are restored together."""
     data = picture.values[..., picture.bands]
-    seen = np.isfinite(data) & (data != picture.missing)
+    holes = _holes(picture)
+    seen = np.isfinite(data) & ~holes
     if picture.alpha is not None:  # what lies under a transparent pixel is arbitrary
         seen &= picture.values[..., [picture.alpha]] > 0
     kernels, spanned = (np.ones((data.ndim) * (1,)), []) if psf is None else kernels_of(picture, psf)
@@ -65,7 +93,14 @@ def restored(picture: Picture, psf: Picture | None, restore: Restore) -> Float[n
         images, observed, result = (v[shared] for v in views)
         images, observed = (v.reshape(-1, *v.shape[-space:]) for v in (images, observed))
         result[...] = restore(images, observed, None if psf is None else kernels[index]).reshape(result.shape)
-    return np.where(data == picture.missing, data, x)
+    return np.where(holes, data, x)
+
+
+def _beside(value: float, dtype: np.dtype) -> Any:
+    """The next number of this dtype, towards the middle of its range."""
+    if dtype.kind == "f":
+        return np.nextafter(dtype.type(value), dtype.type(value == 0))
+    return np.nan_to_num(value) + (1 if value <= 0 else -1)
 
 
 def holding(picture: Picture, x: Float[np.ndarray, "..."], format_name: str) -> Picture:
@@ -86,4 +121,7 @@ def holding(picture: Picture, x: Float[np.ndarray, "..."], format_name: str) -> 
         rounded = np.clip(rounded, low, high)
     values = picture.values.astype(dtype)
     values[..., picture.bands] = rounded
+    if picture.missing is not None:  # a value that has landed on it would be a new hole
+        new = _holes(picture._replace(values=values)) & ~_holes(picture)
+        values[..., picture.bands] = np.where(new, _beside(picture.missing, values.dtype), values[..., picture.bands])
     return picture._replace(values=values)

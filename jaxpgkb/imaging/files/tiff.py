@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,18 @@ _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
 _IMAGEJ_LAYOUT = "ImageJ", "images", "channels", "slices", "frames", "hyperstack"
 _NO_DATA = 42113
 _GEOTIFF = 33550, 33922, 34264, 34735, 34736, 34737, _NO_DATA
+_ALPHAS = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
+_MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "inch": 25400.0}
+_MICRONS |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
+_LOST = re.compile(
+    r"[Mm]issing|corrupted (file|tag list)|page offset|offset to|failed to re(ad \d+ files|shape)|incompletely"
+)
+"""tifffile logs a page that is lost in one of these ways, and goes on. Its other warnings are about metadata."""
 
 
 def _refuse(record: logging.LogRecord) -> bool:
-    """tifffile only logs a page that is lost. A damaged tag does no harm."""
-    if record.levelno >= logging.WARNING and "TiffTag" not in record.getMessage():
-        raise ValueError(f"it is damaged or incomplete: {record.getMessage()}")
+    if _LOST.search(message := record.getMessage()) and "TiffTag" not in message:
+        raise ValueError(f"it is damaged or incomplete: {message}")
     return False
 
 
@@ -59,34 +66,50 @@ def _read(file: Any, path: Path) -> Picture:
     arguments = _metadata(file, page) | {
         "axes": axes,
         "photometric": PHOTOMETRIC.RGB if is_rgb else page.photometric,
-        "extrasamples": extras or None,
+        "extrasamples": [kind * (kind in _ALPHAS) for kind in extras] or None,
         "resolution": page.resolution[:: -1 if orientation in (5, 6, 7, 8) else 1],
         "resolutionunit": page.resolutionunit,
         "compression": None if page.compression == COMPRESSION.NONE else "zlib",
         "extratags": [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in page.tags if tag.code in _GEOTIFF],
     }
-    alphas = (values.shape[-1] - len(extras) + i for i, kind in enumerate(extras) if kind != EXTRASAMPLE.UNSPECIFIED)
+    alphas = (values.shape[-1] - len(extras) + i for i, kind in enumerate(extras) if kind in _ALPHAS)
     picture = Picture(
         values,
         "".join(axes[i] for i in order),
         next(alphas, None),
         page.iccprofile,
         tiff=arguments,
-        missing=page.nodata if _NO_DATA in page.tags else None,
-        voxel=_voxel(arguments),
+        missing=_no_data(page),
+        **_voxel(arguments),
     )
     return picture._replace(values=_positive(picture))
 
 
-def _voxel(arguments: dict[str, Any]) -> tuple[float, float, float]:
-    """A cube, unless all three sizes are given in one unit."""
+def _no_data(page: Any) -> float | None:
+    """From the tag's own text, since tifffile reports 0 for a number that it cannot cast."""
+    try:
+        return float(page.tags.valueof(_NO_DATA, "").replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _voxel(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The `voxel` and `in_microns` of a picture."""
     known, (across, down) = arguments["metadata"], arguments["resolution"]
-    if "spacing" in known and "zunit" not in known and "imagej" in arguments:
-        sizes = [abs(known["spacing"]) * down, 1, down / across]
+    if "imagej" in arguments:
+        unit = known.get("unit", "pixel")
+        units = [known.get("zunit", unit), known.get("yunit", unit), unit]
+        # ImageJ leaves out a spacing of 1.
+        sizes = [abs(known.get("spacing", 1 if unit in _MICRONS else 0)), down and 1 / down, across and 1 / across]
     else:
-        units = {known.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"}
-        sizes = [known.get(f"PhysicalSize{axis}", 0) * (len(units) == 1) for axis in "ZYX"]
-    return (sizes[0], sizes[1], sizes[2]) if min(sizes) > 0 else (1, 1, 1)
+        units = [known.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
+        sizes = [known.get(f"PhysicalSize{axis}", 0) for axis in "ZYX"]
+    in_microns = set(units) <= _MICRONS.keys()
+    factors = [_MICRONS[unit] if in_microns else len(set(units)) == 1 for unit in units]
+    return {
+        "voxel": tuple(size * f or np.nan for size, f in zip(sizes, factors, strict=True)),
+        "in_microns": in_microns,
+    }
 
 
 def _positive(picture: Picture) -> Values:
@@ -103,7 +126,9 @@ def _positive(picture: Picture) -> Values:
 def _metadata(file: Any, page: Any) -> dict[str, Any]:
     """The sizes of a voxel and of a step in time, and the names and colours of channels."""
     if file.is_ome:
-        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        # The text may describe the images of other files too, or leave it all to another.
+        images = np.ravel(tifffile.xml2dict(file.ome_metadata)["OME"].get("Image", {"Pixels": {}}))
+        pixels = images[0]["Pixels"]
         kept = {name: v for name, v in pixels.items() if name.startswith(("PhysicalSize", "TimeIncrement"))}
         channels = [{k: v for k, v in c.items() if k != "ID"} for c in np.ravel(pixels.get("Channel", []))]
         return {"ome": True, "metadata": kept | ({"Channel": channels} if channels else {})}
