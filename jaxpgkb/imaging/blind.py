@@ -43,6 +43,8 @@ _ZOOM, _FIRST_SIDE = 1.5, 5
 """The factor from one level to the next, and the largest kernel that starts from a point."""
 _FEWEST_LEVELS = 3
 """Below the full size. With fewer, lambda starts too low for a small kernel to move away from a point."""
+_STARTS, _CHOICE = (0.4, 1.0, 2.5), 2
+"""The factors on lambda that are tried on the small levels, and the last of those levels."""
 _ROUNDS, _IMAGE_ONLY = 25, 3
 """On each level; and those of them that only sharpen x, which starts as b."""
 _LAMBDA, _PER_LEVEL, _AT_START = 2e-3, 3.5, 4.0
@@ -99,17 +101,28 @@ def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kerne
     b = jnp.atleast_3d(image / magnitude(image)).mean(2)
     b = ((b - b.mean()) / safe_divisor(b.std())).astype(jnp.float32)
     levels = max(math.ceil(math.log(side / _FIRST_SIDE, _ZOOM)), _FEWEST_LEVELS)
-    k = point = jnp.ones((1, 1), b.dtype)
-    for level in range(levels, -1, -1):
-        small = jax.image.resize(b, [round(n / _ZOOM**level) for n in b.shape], "linear")
-        k = _resampled(k, math.ceil(side / _ZOOM**level) | 1, _ZOOM)
-        lam = jnp.maximum(_LAMBDA * _PER_LEVEL**level, _NOISE * _noise_std(small) ** 2)
-        k = _alternate(small, k, lam, _FAINT if level else _FAINT_AT_END)
+    point = jnp.ones((1, 1), b.dtype)
+
+    def descend(k: Kernel, through: range, factor: Scalar | float) -> Kernel:
+        for level in through:
+            small, k = _shrunk(b, level), _resampled(k, math.ceil(side / _ZOOM**level) | 1, _ZOOM)
+            lam = jnp.maximum(_LAMBDA * _PER_LEVEL**level, _NOISE * _noise_std(small) ** 2)
+            k = _alternate(small, k, factor * lam, _FAINT if level else _FAINT_AT_END)
+        return k
+
+    # A wrong turn is taken on the small levels, where it costs little to try several.
+    starts = lax.map(lambda factor: descend(point, range(levels, _CHOICE - 1, -1), factor), np.float32(_STARTS))
+    scores = lax.map(functools.partial(_log_likelihood, _shrunk(b, _CHOICE)), starts)
+    k = descend(starts[jnp.argmax(scores)], range(_CHOICE - 1, -1, -1), 1.0)
     k, point = _resampled(k, side, 1), _resampled(point, side, 1)
     gain = _log_likelihood(b, k) - _log_likelihood(b, point)
     varies = jnp.any(image != image[0, 0])  # else b is rounding, magnified
     better = varies & (gain > _BETTER) & (jnp.max(local_sum(k)) < _SOFT)
     return jnp.where(jnp.isnan(gain), jnp.nan, jnp.where(better, k, point)).astype(image.dtype), better
+
+
+def _shrunk(b: Image, level: int) -> Image:
+    return jax.image.resize(b, [round(n / _ZOOM**level) for n in b.shape], "linear")
 
 
 def _alternate(b: Image, k: Kernel, lam: Scalar, faint: float) -> Kernel:
