@@ -56,6 +56,9 @@ class GCV(ProbingRule):
     ranked by their values times lam^(-guard / 20 m). `guard=0` turns all this off, for textbook GCV. `key` seeds the
     estimate of dof, and `probes` fixes the number of vectors in it.
 
+    For few `Poisson` counts it holds a fifth of the data out instead, and minimises their deviance. `key` and `probes`
+    then serve the folds too.
+
     Reference: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979.
     """
 
