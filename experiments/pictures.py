@@ -6,7 +6,7 @@ import itertools
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +24,11 @@ from jaxpgkb.imaging import command
 from .common import gallery, options, table, timed
 
 Rows = Iterator[list[Any]]
+Case = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 PHOTOGRAPHS = ["camera", "astronaut", "coffee", "chelsea", "rocket"]
+_SIZES = 23, 27, 35
+"""Those that `estimate_psf` is told, which overstate the blur by 4 to 10 pixels. Each takes its own compilation."""
 
 
 def photograph(name: str, side: int) -> np.ndarray:
@@ -47,7 +50,7 @@ def psnr(x: np.ndarray, sharp: np.ndarray) -> float:
     return max(score(scipy.ndimage.shift(inside, np.add(whole, part), order=1)) for part in parts)
 
 
-def _shaken(data: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _shaken(data: Path) -> Iterator[Case]:
     """A picture, its kernel, and the sharp scene. The two scenes take turns."""
     file = np.load(data / "shake.npz")
     for k, scene in itertools.product(range(8), range(2)):
@@ -70,15 +73,34 @@ def known(data: Path, _: Path) -> Rows:
         yield _summary(f"`shake.npz`, kernel known, {name}", found)
 
 
+def _estimated(cases: Iterable[Case]) -> Iterator[tuple[np.ndarray, float, float, float, bool]]:
+    """For each: the kernel, the PSNR, its gain on the data, the seconds, and whether there was a warning."""
+    for b, truth, sharp in cases:
+        size = next(size for size in _SIZES if size >= len(truth) + 4)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            psf, seconds = timed(lambda b=b, size=size: pg.estimate_psf(b, size), 1, warm=False)
+            score = psnr(pg.deblur(b, psf).x, sharp)
+        yield psf, score, score - psnr(b, sharp), seconds, bool(caught)
+
+
 def blind(data: Path, out: Path) -> Rows:
-    found, kernels = [], {}
-    for i, (b, truth, sharp) in enumerate(_shaken(data)):
-        psf, seconds = timed(lambda b=b, size=len(truth) + 4: pg.estimate_psf(b, size), 1, warm=False)
-        score = psnr(pg.deblur(b, psf, throw=False).x, sharp)
-        found.append((score, score - psnr(b, sharp), seconds))
-        kernels |= {f"kernel {i // 2 + 1}": np.pad(truth, 2), f"{i // 2 + 1}, scene {i % 2 + 1}: {score:.1f} dB": psf}
-    gallery(out / "blind.png", kernels, 6)
-    yield _summary("`shake.npz`, by `estimate_psf` with the size overstated by 4", found)
+    real = list(_shaken(data))
+    sets = {
+        "`shake.npz`": real,
+        "the same, transposed": [(b.T, psf.T, sharp.T) for b, psf, sharp in real],
+        "20 simulated shakes": simulated_shakes(1, 20),
+    }
+    for name, cases in sets.items():
+        kernels, scores, gains, seconds, warned = zip(*_estimated(cases), strict=True)
+        if cases is real:
+            pairs = {}
+            for i, (psf, score) in enumerate(zip(kernels, scores, strict=True)):
+                pairs |= {f"kernel {i // 2 + 1}": real[i][1], f"{i // 2 + 1}, scene {i % 2 + 1}: {score:.1f} dB": psf}
+            gallery(out / "blind.png", pairs, 6)
+        least = min(gain for gain, warning in zip(gains, warned, strict=True) if not warning)
+        found = f"{np.mean(scores):.2f} dB; at least {least:.1f} over the data, but for {sum(warned)} with a warning"
+        yield [f"{name}, by `estimate_psf`", f"{found}; {np.median(seconds):.1f} s"]
 
 
 def shake_kernel(rng: np.random.Generator, side: int) -> np.ndarray:
@@ -90,7 +112,7 @@ def shake_kernel(rng: np.random.Generator, side: int) -> np.ndarray:
     return np.float32(kernel / kernel.sum())
 
 
-def simulated_shakes(seed: int, count: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def simulated_shakes(seed: int, count: int) -> Iterator[Case]:
     """As `_shaken`, with kernels of 19 to 31 pixels, 1% noise and 8 bits."""
     rng = np.random.default_rng(seed)
     for i in range(count):
@@ -98,25 +120,6 @@ def simulated_shakes(seed: int, count: int) -> Iterator[tuple[np.ndarray, np.nda
         scene = photograph(PHOTOGRAPHS[i % len(PHOTOGRAPHS)], 255 + len(psf) - 1)
         b = scipy.signal.fftconvolve(scene, psf, "valid") + 0.01 * rng.standard_normal((255, 255))
         yield np.float32(np.rint(255 * b) / 255), psf, scene[2 * (slice(len(psf) // 2, -(len(psf) // 2)),)]
-
-
-def blind_worst(data: Path, _: Path) -> Rows:
-    sets = {
-        "`shake.npz`, transposed": [tuple(v.T for v in case) for case in _shaken(data)],
-        "20 simulated shakes": list(simulated_shakes(1, 20)),
-    }
-    for name, cases in sets.items():
-        gains, warned = [], 0
-        for b, truth, sharp in cases:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                x = pg.deblur(b, pg.estimate_psf(b, len(truth) + 4)).x
-            warned += bool(caught)
-            gains += [] if caught else [psnr(x, sharp) - psnr(b, sharp)]
-        yield [
-            name,
-            f"{np.mean(gains):.1f} dB over the data, and at least {min(gains):.1f}; {warned} more had a warning",
-        ]
 
 
 def through_camera(scene: np.ndarray, psf: np.ndarray, in_light: bool, rng: np.random.Generator) -> Image.Image:
@@ -200,7 +203,7 @@ def bead(data: Path, out: Path) -> Rows:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (known, blind, blind_worst, encoding, clipped, bead)}
+    parts = {f.__name__: f for f in (known, blind, encoding, clipped, bead)}
     args = options(__doc__, list(parts))
     jax.config.update("jax_enable_x64", False)
     for name in args.only:

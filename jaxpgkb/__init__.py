@@ -2,6 +2,7 @@
 
 from . import plot, problems
 from .curves.base import Curve
+from .error_bars import Posterior, posterior
 from .imaging.blind import estimate_psf
 from .imaging.deblur import deblur
 from .imaging.psf import clean_psf
@@ -28,7 +29,6 @@ from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
 from .operators.terms import Term
 from .operators.wavelet import Wavelet
-from .posterior import Posterior, posterior
 from .preconditioners.options import CG, Direct
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
@@ -36,9 +36,9 @@ from .rules.gcv import GCV, WGCV
 from .rules.known import UPRE, Discrepancy, Fixed, SecantUpdate
 from .rules.lcurve import LCurve
 from .solution import Solution
-from .solve import bidiagonalize, solve
 from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
+from .solving import bidiagonalize, solve
 from .status import SolveError, SolveWarning, Status
 
 __all__ = [

@@ -23,12 +23,24 @@ _RTOL_IF_CONVERGED = 1e-4
 
 @final
 class DataConsistency(eqx.Module):
-    """`layer(A, b, z)` is the x that minimises |Ax - b|^2 + lam |x - z|^2, as in MoDL.
+    """The data step of an unrolled network, as in MoDL.
 
-    With `steps`, it is that many steps of CG from z, and the gradient is that of those steps. Without, x - z has a
-    relative error of at most `rtol`, and so has the solve for the gradient, which needs no memory for the steps.
+    `layer(A, b, z)` is the x that minimises |Ax - b|^2 + lam |x - z|^2, as a bare array like z. A is any linear map
+    that `solve` takes. The layer checks shapes and no values, so a NaN passes through, and nothing in it stops
+    `jax.export` or the persistent cache.
 
-    Its one trainable array is `log_lam`. It checks shapes and no values, so a NaN passes through.
+    Args:
+        lam: its first value. The one trainable array is `log_lam`, and `layer.lam` reads it.
+        steps: so many steps of CG from z. The gradient is that of those steps, and takes a few arrays like x for each.
+            With None, the solve and its gradient go on to `rtol`, with no memory for the steps.
+        rtol: the relative error of x - z, if `steps` is None.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        x = pg.DataConsistency(0.05, steps=8)(p.A, p.b, jnp.zeros(64))
+        assert p.error(x) < 0.3
+        ```
 
     Reference: H. K. Aggarwal, M. P. Mani and M. Jacob, IEEE Trans. Med. Imaging 38(2), 2019.
     """

@@ -28,13 +28,27 @@ def tune(
     key: PRNGKeyArray | None = None,
     progress: bool = True,
 ) -> tuple[PyTree, Float[Array, " steps"]]:
-    """Minimise `loss(params)` over the floating-point arrays of any pytree.
+    """Minimise a loss over the floating-point arrays of any pytree.
 
-    Returns the best parameters seen and the loss at each step. The default optimizer is Adam with steps that
-    fall from 0.1 to 0.01, which suits logarithms of alpha, lam or a width. If `key` is given, the loss is
-    called as `loss(params, key)` with a new key at each step, and since such losses cannot be compared, the
-    last parameters count as the best. A non-finite loss or gradient, or a failed solve, ends the loop with a
-    warning.
+    A loss or gradient that is not finite, or a failed solve, ends the loop with a warning.
+
+    Args:
+        loss: maps `params` to a number.
+        params: where to start. Use the logarithm of anything that must stay positive.
+        optimizer: one of optax's. The default is Adam with steps that fall from 0.1 to 0.01, which suits logarithms.
+        steps: how many to take.
+        key: if given, the loss is called as `loss(params, key)` with a new key at each step. Such losses cannot be
+            compared, so the last parameters count as the best.
+        progress: whether to show a bar.
+
+    Returns:
+        The best parameters seen, and the loss at each step.
+
+    Example:
+        ```python
+        best, losses = pg.tune(lambda x: (x - 1) ** 2, jnp.zeros(()), progress=False)
+        assert abs(best - 1) < 0.05
+        ```
     """
     steps = count("steps", steps)
     optimizer = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1)))

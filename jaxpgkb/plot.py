@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .curves.base import Curve
+from .error_bars import Posterior
 from .factorisations.dense import DenseGSVD
 from .model.diagnosis import correlation
 from .model.fidelity import Fidelity
@@ -19,7 +20,6 @@ from .operators.forward.convolution import Convolution
 from .operators.penalty import as_penalty
 from .operators.trees import ravel, shape_of
 from .plumbing.arrays import Scalar
-from .posterior import Posterior
 from .rules.base import ParameterRule
 from .rules.gcv import GCV
 from .solution import Solution

@@ -41,19 +41,24 @@ class Solution(eqx.Module):
     """The answer and how it was reached. For a stack, each field has an entry per sample."""
 
     x: Vector
+    """With the shape, or the pytree, that A takes."""
     lam: Float[Array, "*batch"]
+    """Lambda; 0 from `SPR`, and a vector for `Penalties`."""
     steps: Int[Array, "*batch"]
+    """Outer steps; 1 for a direct solve. With `LCurve` in `SPR`, the step chosen."""
     residual_norm: Float[Array, "*batch"]
     """|weights * (Ax - b)|."""
     criterion: Float[Array, "*batch"]
     """The rule's objective at `lam`."""
     status: Status
+    """How the solve ended."""
     history: History
+    """`residual_norm`, `penalty_norm`, `lam` and `x` at each step. Step k is in row k - 1; unused rows are NaN."""
     engine: str = eqx.field(static=True, default="pgkb")
     """The name of the engine that ran."""
     curve: Curve | None = None
     """What the rule of `Tikhonov` saw, if it needed a curve. From pgkb and split it holds only near `lam`, and from
-    a large transform to about 1%."""
+    a large transform to about 1%. `rule.criterion(curve, lam)` is the rule's value at another lambda."""
     dof: Float[Array, "*batch"] | None = None
     """The degrees of freedom of the fit. It and `noise_std` are NaN if the solve had no need of a trace."""
     noise_std: Float[Array, "*batch"] | None = None

@@ -3,16 +3,21 @@
 import ast
 import graphlib
 import importlib.util
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxpgkb as pg
 from jaxpgkb.status import Code
 
-ROOT = Path(__file__).parent.parent
-PAGES = {page: page.read_text(encoding="utf-8") for page in sorted([*ROOT.glob("[RC]*.md"), *ROOT.glob("docs/*.md")])}
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = {
+    page: page.read_text(encoding="utf-8") for page in sorted([*ROOT.glob("[RC]*.md"), *ROOT.glob("docs/**/*.md")])
+}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]], ids=lambda page: page.name)
@@ -23,8 +28,18 @@ def test_examples(page):
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), namespace)
     assert namespace["pg"] is pg
     if page.name == "README.md":
-        assert namespace["restore"](5.0).engine == "pgkb"
-        assert namespace["p"].error(namespace["sol"].x) < 0.5 * namespace["p"].error(namespace["p"].b)
+        for name in ("sol", "learned"):
+            assert namespace[name].ok and (namespace[name].x - namespace["truth"]).std() < 0.1
+
+
+DOCSTRINGS = {name: inspect.getdoc(getattr(pg, name)) for name in pg.__all__}
+
+
+@pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if "```python" in text])
+def test_examples_in_docstrings(name):
+    (code,) = re.findall(r"```python\n(.*?) *```", DOCSTRINGS[name], re.DOTALL)
+    assert "assert" in code
+    exec(textwrap.dedent(code), {"pg": pg, "jax": jax, "jnp": jax.numpy})
 
 
 def test_links_lead_somewhere_and_every_name_is_documented():
@@ -32,13 +47,14 @@ def test_links_lead_somewhere_and_every_name_is_documented():
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
-            headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", PAGES.get(target.resolve(), ""), re.MULTILINE)
             assert anchor in ["", *(re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings)], (
                 page,
                 anchor,
             )
     words = set(re.findall(r"\w+", " ".join(PAGES.values())))
-    assert {*pg.__all__, *(code.name.lower() for code in Code)} <= words
+    assert {code.name.lower() for code in Code} <= words
+    assert set(pg.__all__) == set(re.findall(r"^::: jaxpgkb\.(\w+)$", "\n".join(PAGES.values()), re.MULTILINE))
 
 
 def imports():
@@ -61,7 +77,7 @@ def imports():
 def test_imports_point_one_way():
     order = (
         "plumbing status curves solution operators model krylov rules preconditioners derivatives"
-        " estimators factorisations minimisers choice solvers solve posterior layer problems learning plot"
+        " estimators factorisations minimisers choice solvers solving error_bars layer problems learning plot"
         " imaging __init__ __main__"
     )
     level, graph = {name: i for i, name in enumerate(order.split())}, imports()

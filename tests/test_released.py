@@ -1,6 +1,6 @@
-"""Programs and files of the releases 74404a1 and e4c19ed keep working.
+"""Programs and files of the releases 74404a1, e4c19ed and c25d34e keep working.
 
-`released/` holds the examples of the first manual, and `released/e4c19ed/` those that the second added or changed.
+`released/` holds the examples of the first manual, and its folders those of later ones that have left the manual.
 Never edit them, but to take out what `CHANGELOG.md` says is gone.
 """
 
@@ -115,7 +115,7 @@ def test_the_leaves_that_each_release_stored():
 
     assert_same(eqx.tree_deserialise_leaves(RELEASED / "e4c19ed.eqx", stored.second(3.0)), stored.second(2.0))
 
-    like = stored.first(3.0)  # the step in docs/operators.md
+    like = stored.first(3.0)  # the step in docs/reference/penalties.md
     centre = like[0].factor.centre
 
     def all_but_centre(file, leaf):

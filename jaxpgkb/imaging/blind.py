@@ -28,9 +28,9 @@ from ..plumbing.internals import compiler_options
 from ..plumbing.limits import count
 from ..preconditioners.options import CG
 from ..rules.known import Fixed
-from ..solve import solve
 from ..solvers.compiling import is_eager
 from ..solvers.tikhonov import Tikhonov
+from ..solving import solve
 from ..status import SolveWarning
 from .deblur import MOST_CHANNELS
 from .psf import local_sum, middle
@@ -70,10 +70,17 @@ _DECAYS = 1.0, 1.25, 1.5
 
 
 def estimate_psf(image: Any, size: int) -> Kernel:
-    """The blur of a photograph, such as a camera's shake, as a kernel of at most `size` pixels a side for `deblur`.
+    """Find the blur of a photograph, such as a camera's shake, as a kernel for `deblur`.
 
-    The blur must be the same all over, and the scene must have sharp edges. Colours, on the last axis, are averaged.
-    If no kernel explains the image better than a point, it returns a point and warns. It has no derivative.
+    The blur must be the same all over, and the scene must have sharp edges. If no kernel explains the image better than
+    a point, or 85% of the best one lies in 3 x 3 pixels, it returns a point and warns. It has no derivative.
+
+    Args:
+        image: of shape (rows, columns), or with colours on a last axis, which are averaged.
+        size: the most pixels that the blur spans, up to a third of the shorter side. Overstate it by a few.
+
+    Returns:
+        A square kernel with an odd side, which sums to 1. It may be off centre by a pixel or two.
     """
     image, side = stop_gradient(as_array("image", image)), (count("size", size) - 1) // 2 * 2 + 1
     if jnp.iscomplexobj(image) or not (image.ndim == 2 or (image.ndim == 3 and image.shape[2] <= MOST_CHANNELS)):

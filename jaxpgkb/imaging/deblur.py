@@ -17,9 +17,9 @@ from ..operators.penalties.learned import LearnedPenalty
 from ..operators.penalty import Penalty
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
 from ..solution import Solution
-from ..solve import solve
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
+from ..solving import solve
 from ..status import SolveWarning
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling
@@ -40,19 +40,38 @@ def deblur(
     boundary: Any = "unknown",
     **options: Any,
 ) -> Solution:
-    """Undo the blur `psf` in an image whose scene runs past its frame. `x` has the image's shape and scale.
+    """Undo the blur `psf` in an image whose scene runs past its frame.
+
+    It is `solve` with `Convolution(psf, shape, "unknown")`, cropped to the frame.
+
+    A datum at the level of `saturation` only says that the truth is no lower. "auto" looks in each channel for a
+    greatest value that at least 4 data hold, over twice as many as hold the next, and under a quarter of all. That may
+    be a white patch, so such data are let go only where the prediction clears them by three of their steps, or by 1% of
+    the range.
 
     Args:
-        image: integers or floats. Colours go on the last axis and a stack on the first; each has its own lambda.
-        psf: the blur, with its centre in the middle. It is scaled to sum to 1.
+        image: integers or floats. Up to four colours go on the last axis, and a stack on the first. Each has its own
+            lambda.
+        psf: the blur, with one axis for each that it acts on, and its centre in the middle. It is scaled to sum to 1.
         solver: as in `solve`.
-        penalty: makes M from a shape, which is that of the scene: larger than the image by the blur.
-            Or one that takes any shape: a `Regularizer`, a `Denoiser`, or `LearnedPenalty.pretrained()`.
-        prior_mean, bounds: as in `solve`. Arrays have the image's shape, and are continued beyond its edge.
-        saturation: a datum at this level or above only says that the truth is no lower. "auto" finds a ceiling that
-            the data pile up against, and None turns that off.
+        penalty: makes M from a shape, which is larger than the image by the blur. Or one that takes any shape: a
+            `Regularizer`, a `Denoiser`, or `LearnedPenalty.pretrained()`.
+        prior_mean: as in `solve`. An array has the image's shape, and is continued beyond its edge.
+        bounds: likewise.
+        saturation: the level at which the data are clipped, "auto", or None. A number needs `Tikhonov` and no `whiten`.
+            For a traced image and a quadratic penalty, "auto" compiles two solves and None only one.
         boundary: as in `Convolution`. "periodic" is much faster if the kernel is large, and right if the rim is dark.
         options: the other keywords of `solve`.
+
+    Returns:
+        A `Solution`, whose x has the image's shape and scale.
+
+    Example:
+        ```python
+        p = pg.problems.snapshot(48, radius=2)
+        sol = pg.deblur(p.b, pg.problems.disc_psf(2))
+        assert p.error(sol.x) < p.error(p.b) / 2
+        ```
     """
     image, psf = as_array("image", image), _normalised(psf)
     if image.ndim < psf.ndim:

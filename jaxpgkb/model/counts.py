@@ -20,9 +20,22 @@ _DIM = 0.1
 class Poisson(Noise):
     """Counts: b has the mean A x + `background`, and the variance `gain` times that mean, plus `read_noise` squared.
 
-    All are in the units of b, so `gain` is what one count adds to b. The misfit is the deviance, which is near the
-    sum of r^2 / variance. Read noise counts as further background, as in D. L. Snyder, A. M. Hammoud and R. L. White,
-    J. Opt. Soc. Am. A 10(5), 1993.
+    The misfit is the deviance, which is near the sum of r^2 / variance. A mean below a thousandth of the mean datum is
+    given the variance of that. It adds no bound on x. Read noise counts as further background, as in D. L. Snyder, A.
+    M. Hammoud and R. L. White, J. Opt. Soc. Am. A 10(5), 1993.
+
+    Args:
+        gain: what one count adds to b. With no read noise, a wrong one only rescales lambda.
+        background: a number or an array like b, in its units. Give an offset here, and do not subtract it from b.
+        read_noise: its standard deviation, in the units of b.
+
+    Example:
+        ```python
+        t = jnp.linspace(0, 1, 100)
+        counts = jax.random.poisson(jax.random.key(0), 20 * jnp.sin(3 * t))
+        sol = pg.solve(pg.Identity(100), counts, pg.GradientPenalty(100, 2), noise=pg.Poisson())
+        assert jnp.abs(sol.x - 20 * jnp.sin(3 * t)).mean() < 1.5
+        ```
     """
 
     gain: Scalar

@@ -86,10 +86,12 @@ class Outliers(Noise):
     """Heavy tails: Student's t with 4 degrees of freedom, at a scale s that is estimated from the residual.
 
     The misfit is 4 s^2 sum log(1 + r^2 / (4 s^2)), which is |r|^2 where r is small. It is not convex, so the start
-    matters. s is a smooth median of |r|, scaled to be the deviation of Gaussian noise.
+    matters, and a jump in x can move by a sample or two. s is a smooth median of |r|, scaled to be the deviation of
+    Gaussian noise.
 
-    `side` is "above" or "below" if the outliers lie only on that side of the fit, as peaks do on a baseline. The misfit
-    on the other side is then |r|^2.
+    Args:
+        side: "above" or "below" if the outliers lie only on that side of the fit, as peaks do on a baseline. The misfit
+            on the other side is then |r|^2.
 
     Reference: K. L. Lange, R. J. A. Little and J. M. G. Taylor, J. Amer. Statist. Assoc. 84, 1989.
     """

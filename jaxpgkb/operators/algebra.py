@@ -76,7 +76,11 @@ class _RowScaled(Product):
 
 @final
 class Identity(Diagonal):
-    """A for denoising and smoothing: the data are x itself, of `shape`."""
+    """A for denoising and smoothing: the data are x itself.
+
+    Args:
+        shape: that of x.
+    """
 
     def __init__(self, shape: Any) -> None:
         super().__init__(shape)

@@ -26,10 +26,23 @@ from .trees import ravel, shape_of, unravel
 class NonLinear(Function):
     """A forward model f, in place of A in `solve` and `posterior`. `model @ x` is f(x).
 
-    f is a JAX function of an x of `shape`, and the arrays that it closes over are differentiated. With `jacobian`, both
-    functions take NumPy arrays and run on the host. `jacobian(x)` then returns an array, a SciPy sparse matrix or a
-    `LinearOperator`, with a row for each datum and a column for each unknown, in C order. `shape` may be a
-    pytree, as in `as_operator`.
+    The start is `x0`, else `prior_mean`, else zero. `max_steps` (100 by default), `steps`, `history` and `progress`
+    count the steps of Gauss-Newton. `SPR`, `Hybrid` and a `LearnedPenalty` are refused, and so is a sum or product with
+    a model: put that inside f.
+
+    Args:
+        f: a JAX function of x. The arrays that it closes over are differentiated.
+        shape: that of x. It may be a pytree, as in `as_operator`.
+        jacobian: if given, both functions take NumPy arrays and run on the host. It returns an array, a SciPy sparse
+            matrix or a `LinearOperator`, with a row for each datum and a column for each unknown, in C order.
+
+    Example:
+        ```python
+        t = jnp.linspace(0, 1, 40)
+        b = jnp.exp(t) + 0.02 * jax.random.normal(jax.random.key(0), (40,))
+        sol = pg.solve(pg.NonLinear(jnp.exp, 40), b, pg.GradientPenalty(40))
+        assert jnp.abs(sol.x - t).max() < 0.05
+        ```
     """
 
     _call: ClassVar[str] = "NonLinear(f, shape)"

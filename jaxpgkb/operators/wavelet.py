@@ -22,9 +22,13 @@ from .transforms import Transform
 class Wavelet(Operator):
     """An orthogonal wavelet transform with periodic edges, in 1, 2 or 3 dimensions.
 
-    `name` is that of an orthogonal wavelet in PyWavelets, and `levels` defaults to as many as its filters fit. The
-    output is laid out as by `pywt.coeffs_to_array` of `pywt.wavedecn(x, name, "periodization", levels)`. A side that
-    is no multiple of 2^levels is padded with zeros first. The output is then larger than x, and W'W is still I.
+    The output is laid out as by `pywt.coeffs_to_array` of `pywt.wavedecn(x, name, "periodization", levels)`. A side
+    that is no multiple of 2^levels is padded with zeros first. The output is then larger than x, and W'W is still I.
+
+    Args:
+        shape: that of x.
+        name: that of an orthogonal wavelet in PyWavelets.
+        levels: by default, as many as its filters fit.
     """
 
     name: str = eqx.field(static=True)

@@ -18,11 +18,14 @@ from .stationary import Jacobi, Stationary
 
 @final
 class CG(eqx.Module):
-    """Inner solves by preconditioned conjugate gradients, on `jax.scipy.sparse.linalg.cg`.
+    """Solve with G = A'A + lam M by preconditioned conjugate gradients, on `jax.scipy.sparse.linalg.cg`.
 
-    `rtol` is the relative residual: by default 1e-6 in `SPR` and `Hybrid` (1e-4 in float32), and 0.1 in
-    `Tikhonov`. `preconditioner` is "auto", None, or a function that approximates r -> G^-1 r. Under
-    differentiation both limits give way to ones tight enough for a right gradient.
+    Under differentiation both limits give way to ones tight enough for a right gradient.
+
+    Args:
+        rtol: the relative residual: by default 1e-6 in `SPR` and `Hybrid` (1e-4 in float32), and 0.1 in `Tikhonov`.
+        max_steps: the most iterations in one solve.
+        preconditioner: "auto", None, or a function on arrays like x that approximates r -> G^-1 r.
     """
 
     rtol: Any

@@ -20,7 +20,12 @@ class Evidence(ProbingRule):
     """Restricted maximum likelihood, for white noise of variance s^2 and a Gaussian x of precision lam M / s^2.
 
     The prior is flat on the null space of M, and s is profiled out. `Solution.criterion` is minus the log likelihood
-    per datum, with all that depends on A and M, so it is a loss as it stands. `key` and `probes` are as in `GCV`.
+    per datum, with all that depends on A and M, so it is a loss as it stands. It undersmooths an x that is much
+    smoother than M expects.
+
+    Args:
+        key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
+        probes: their number, if it should not be the automatic one.
 
     Reference: H. D. Patterson and R. Thompson, Biometrika 58(3), 1971; G. Wahba, Ann. Statist. 13(4), 1985.
     """

@@ -49,15 +49,16 @@ _CHANCE_DOF = 12
 
 @final
 class GCV(ProbingRule):
-    """Minimise m |Ax - b|^2 / (m - dof)^2, with safeguards against its collapse to a tiny lambda.
+    """Generalised cross-validation, the default rule: minimise m |Ax - b|^2 / (m - dof)^2, with safeguards.
 
-    On coloured noise, lambda stops above the minimum, where x'Mx begins to outgrow dof; see `_slopes`. On few data, the
-    criterion is multiplied by exp(guard atan(dof / 12) / m) (1 + (guard / (8 (m - dof)))^2)^2, and rival minima are
-    ranked by their values times lam^(-guard / 20 m). `guard=0` turns all this off, for textbook GCV. `key` seeds the
-    estimate of dof, and `probes` fixes the number of vectors in it.
+    m is the number of data, and dof that of the degrees of freedom in the fit. The safeguards keep lambda from
+    collapsing on coloured noise or few data. For few `Poisson` counts it holds a fifth of the data out instead, and
+    minimises their deviance. The manual's page on the method has the formulas.
 
-    For few `Poisson` counts it holds a fifth of the data out instead, and minimises their deviance. `key` and `probes`
-    then serve the folds too.
+    Args:
+        guard: the strength of the safeguard for few data. 0 turns off that and the one for colour, for textbook GCV.
+        key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
+        probes: their number, if it should not be the automatic one.
 
     Reference: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979.
     """
@@ -178,13 +179,14 @@ def _wgcv(curve: Curve, omega: Any, lam: Scalar) -> Scalar:
 
 @final
 class WGCV(HybridRule):
-    """Minimise |By - beta e_1|^2 / (k + 1 - omega dof)^2 on the projected problem, at each step k.
+    """For `Hybrid`: minimise |By - beta e_1|^2 / (k + 1 - omega dof)^2 on the projected problem, at each step k.
 
-    `omega=None` adapts the weight, and 1 is plain projected GCV. It stops when the unweighted value has
-    changed, for five steps, by less than 1e-6 of its value at step 2.
+    It stops when the unweighted value has changed, for five steps, by less than 1e-6 of its value at step 2. As k nears
+    m that function lets lambda collapse, so the adaptive rule never goes below the lambda that `GCV()` would choose on
+    the same subspace. It oversmooths images.
 
-    As k nears m that function lets lambda collapse, so the adaptive rule never goes below the lambda that
-    `GCV()` would choose on the same subspace.
+    Args:
+        omega: the weight. None adapts it, and 1 is plain projected GCV.
 
     Reference: J. Chung, J. G. Nagy and D. P. O'Leary, Electron. Trans. Numer. Anal. 28, 2008.
     """

@@ -20,9 +20,12 @@ WINDOW = 5
 
 @final
 class Fixed(ParameterRule, HybridRule):
-    """Use the given `lam`, or one for each of `Penalties`.
+    """Use a given lambda, in `Tikhonov` or `Hybrid`.
 
     The criterion is |Ax - b|^2 + lam x'Mx. `Hybrid` stops once x stops changing.
+
+    Args:
+        lam: one number, or a vector with one for each of `Penalties`.
     """
 
     lam: Scalar
@@ -76,9 +79,16 @@ class _NoiseRule(Rule):
 
 @final
 class Discrepancy(_NoiseRule, ParameterRule, StoppingRule):
-    """Fit the data down to |Ax - b| = tau * noise_norm, where `noise_norm` is the 2-norm of the whole noise.
+    """Fit the data down to |Ax - b| = tau * noise_norm, in `Tikhonov` or `SPR`.
 
-    The criterion is |Ax - b| - tau * noise_norm. Reference: V. A. Morozov, Soviet Math. Dokl. 7, 1966.
+    The criterion is the difference of the two. It needs no dof, so it is several times cheaper than `GCV`. It
+    oversmooths a little, and fails badly if the noise is understated.
+
+    Args:
+        noise_norm: the 2-norm of the whole weighted noise.
+        tau: a factor of safety on it.
+
+    Reference: V. A. Morozov, Soviet Math. Dokl. 7, 1966.
     """
 
     needs_trace: ClassVar[bool] = False
@@ -112,10 +122,14 @@ class _Secant(NamedTuple):
 
 @final
 class SecantUpdate(_NoiseRule, HybridRule):
-    """Move lambda by one secant step a time towards |Ax - b| = tau * noise_norm.
+    """For `Hybrid`: move lambda by one secant step a time towards |Ax - b| = tau * noise_norm.
 
-    It starts at 1, as in the paper, if the solver is given `alpha`; otherwise at the automatic alpha. It stops
-    when the target is within reach and the residual has changed by at most 0.1% for five steps.
+    It starts at 1, as in the paper, if the solver is given `alpha`; otherwise at the automatic alpha. It stops when the
+    target is within reach and the residual has changed by at most 0.1% for five steps.
+
+    Args:
+        noise_norm: the 2-norm of the whole weighted noise.
+        tau: a factor of safety on it.
 
     Reference: S. Gazzola and P. Novati, J. Comput. Appl. Math. 256, 2014.
     """
@@ -152,7 +166,12 @@ class SecantUpdate(_NoiseRule, HybridRule):
 class UPRE(ProbingRule):
     """Minimise the unbiased estimate of predictive risk, |Ax - b|^2 / m + noise_std^2 (2 dof / m - 1).
 
-    `noise_std` is the deviation of one (weighted) datum. Reference: C. L. Mallows, Technometrics 15, 1973.
+    Args:
+        noise_std: the deviation of one weighted datum.
+        key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
+        probes: their number, if it should not be the automatic one.
+
+    Reference: C. L. Mallows, Technometrics 15, 1973.
     """
 
     noise_std: Scalar

@@ -138,9 +138,23 @@ def _lagged_diffusivity(problem: Problem, one_pass: Callable[[System], _Pass], s
 class SPR(_Projection):
     """Minimise |Ax - b| over the pGKB subspace, and regularise by stopping early (Algorithm 3).
 
-    `rule` is `Discrepancy`, `LCurve`, or None for exactly `max_steps` steps. `alpha` is the shift in
-    G = A'A + alpha M: a smaller one takes fewer, coarser steps. `lam` is reported as 0. The gradient is that
-    of the steps taken, in reverse mode.
+    `lam` is reported as 0. The gradient is that of the steps taken, in reverse mode.
+
+    Args:
+        rule: `Discrepancy`, `LCurve`, or None for exactly `max_steps` steps.
+        alpha: the shift in G = A'A + alpha M. A smaller one takes fewer, coarser steps. The default is |A|^2 over the
+            root mean square eigenvalue of M.
+        max_steps: the most steps, which are never more than there are data or unknowns.
+        inner: `CG()` or `Direct()`, to solve with G. The default is the second if A and M are small and not functions.
+        keep_iterates: whether to keep each x in `history.x`.
+        progress: whether to show a bar. It works inside `jit` too.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        sol = pg.solve(p.A, p.b, p.M, pg.SPR(pg.Discrepancy(p.noise_norm, 1.05)))
+        assert p.error(sol.x) < 0.3
+        ```
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
@@ -163,8 +177,16 @@ class SPR(_Projection):
 class Hybrid(_Projection):
     """Minimise |Ax - b|^2 + lam x'Mx over the pGKB subspace, with lam set anew at each step (Algorithm 4).
 
-    `rule` is `WGCV`, `SecantUpdate` or `Fixed`. The gradient is that of the steps taken, through the choice
-    of lam, in reverse mode.
+    The gradient is that of the steps taken, through the choice of lam, in reverse mode.
+
+    Args:
+        rule: `WGCV`, `SecantUpdate` or `Fixed`.
+        alpha: the shift in G = A'A + alpha M. A smaller one takes fewer, coarser steps. The default is |A|^2 over the
+            root mean square eigenvalue of M.
+        max_steps: the most steps, which are never more than there are data or unknowns.
+        inner: `CG()` or `Direct()`, to solve with G. The default is the second if A and M are small and not functions.
+        keep_iterates: whether to keep each x in `history.x`.
+        progress: whether to show a bar. It works inside `jit` too.
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """

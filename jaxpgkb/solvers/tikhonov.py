@@ -40,12 +40,26 @@ _ESTIMATE = 3
 
 @final
 class Tikhonov(Solver):
-    """Minimise |Ax - b|^2 + lam x'Mx to convergence, with lam chosen by `rule` for the whole problem.
+    """The default solver: minimise |Ax - b|^2 + lam x'Mx to convergence, with lam chosen for the whole problem.
 
-    `rule` is `GCV`, `Evidence`, `UPRE`, `Discrepancy`, `LCurve` or `Fixed`. The solve ends when the normal equations
-    hold to `rtol` (by default 1e-6, or 1e-5 in float32) and the estimated error in x is small too. `alpha`
-    is only the first lambda tried. `max_steps` defaults to 300, or 3000 for the split engine.
-    Derivatives come from the optimality conditions of x and lam, in forward and reverse mode.
+    Derivatives come from the optimality conditions of x and lam, in forward and reverse mode. `solver(A, b, M, ...)` is
+    the same call as `solve`.
+
+    Args:
+        rule: `GCV`, `Evidence`, `UPRE`, `Discrepancy`, `LCurve` or `Fixed`.
+        rtol: how well the normal equations must hold: by default 1e-6, or 1e-5 in float32. The estimated error in x
+            must be small too.
+        alpha: the first lambda tried. It changes only the time.
+        max_steps: by default 300, or 3000 if the problem is not quadratic.
+        inner: `CG()` or `Direct()`, to overrule the choice of an engine.
+        keep_iterates: whether to keep each x in `history.x`.
+        progress: whether to show a bar. It works inside `jit` too.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        assert pg.solve(p.A, p.b, p.M, pg.Tikhonov(pg.Fixed(0.5))).lam == 0.5
+        ```
 
     Reference: the pGKB process of H. Li, SIAM J. Sci. Comput. 46(4), 2024, with a moving shift.
     """

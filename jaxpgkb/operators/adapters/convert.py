@@ -72,13 +72,24 @@ def _apply_lineax(op: Any, x: Any) -> Any:
 
 
 def as_operator(obj: Any, shape: Any = None, adjoint: Callable[..., Any] | None = None) -> Operator:
-    """Wrap a linear map as an `Operator`.
+    """Wrap a linear map as an `Operator`. `solve` does this itself when it can tell the shapes.
 
-    `obj` is a dense array, a SciPy or JAX sparse matrix, a linear function or module, a lineax operator, or a
-    SciPy or PyLops `LinearOperator`. `shape` is that of its input: a function needs it, and a matrix then
-    acts on such arrays flattened in C order. A function's `adjoint` is derived unless it is given.
+    A function's dtype follows its input. The arrays that it closes over are differentiated, and may change without
+    recompiling. Wrap a sparse matrix once, outside `jit`, since that sorts its entries. A SciPy or PyLops operator is
+    called back on the host: gradients pass through it but not into it, and if it rounds to float32, so does the solve.
 
-    `shape` may be a dict of shapes, or any pytree of `jax.ShapeDtypeStruct`, and a function may return a pytree.
+    Args:
+        obj: a dense array; a SciPy or JAX sparse matrix; a linear function or module; a lineax operator on one array;
+            or a SciPy or PyLops `LinearOperator`.
+        shape: that of its input. A function needs it, and a matrix then acts on such arrays flattened in C order. It
+            may be a dict of shapes, or any pytree of `jax.ShapeDtypeStruct`, and a function may return a pytree.
+        adjoint: a function's adjoint, if it should not be derived.
+
+    Example:
+        ```python
+        integrate = pg.as_operator(jnp.cumsum, 3)
+        assert jnp.allclose(integrate.T @ jnp.ones(3), jnp.array([3, 2, 1]))
+        ```
     """
     if needs_shape(obj):
         if shape is None:
@@ -103,7 +114,11 @@ def named_operator(name: str, obj: Any, shape: Shape | None = None) -> Operator:
 
 
 def stack(*operators: Any) -> Operator:
-    """Several maps of one x as one map, whose output is theirs, flattened and joined in order."""
+    """Several maps of one x as one map, whose output is theirs, flattened and joined in order.
+
+    Args:
+        operators: operators or matrices whose inputs have one size.
+    """
     if not operators:
         raise ValueError("stack needs at least one operator.")
     return Stack([as_operator(op) for op in operators])
@@ -136,7 +151,11 @@ def _widened(dtype: Any, structure: Any, leaves: tuple[Any, ...]) -> Any:
 
 
 def check_adjoint(A: Any) -> None:
-    """Raise a ValueError unless A is linear and its adjoint satisfies Re y^H (A x) = Re (A^H y)^H x."""
+    """Raise a ValueError unless A is linear and its adjoint satisfies Re y^H (A x) = Re (A^H y)^H x.
+
+    Args:
+        A: an operator, or a matrix. Every solve makes a shorter test of the same.
+    """
     A = as_operator(A)
     dtype = result_dtype(A, jnp.result_type(float))
     x, y = pseudorandom(A.in_shape, dtype, 3), pseudorandom(A.in_shape, dtype, 4)

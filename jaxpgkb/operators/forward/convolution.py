@@ -25,14 +25,22 @@ _ROUNDING = 8
 
 @final
 class Convolution(Operator):
-    """Convolution with `psf`, by FFT, that gives a 1-, 2- or 3-dimensional array of `shape`.
+    """Convolution in 1, 2 or 3 dimensions, by FFT.
 
-    `boundary` says what lies beyond the edge. "zero" equals `scipy.signal.fftconvolve(x, psf, "same")`;
-    "periodic" and "reflect" equal `scipy.ndimage.convolve` with the modes "wrap" and "reflect". "unknown" suits
-    a scene that runs past the frame: x is larger than the data by the kernel's size less one, as in the mode
-    "valid", and `crop` gives its part under the data.
+    Args:
+        psf: the kernel, with as many axes as `shape`.
+        shape: that of the result, and of x unless the boundary is "unknown".
+        boundary: what lies beyond the edge. "zero" equals `scipy.signal.fftconvolve(x, psf, "same")`. "periodic" and
+            "reflect" equal `scipy.ndimage.convolve` with the modes "wrap" and "reflect", which centres a kernel of even
+            size one pixel later. "unknown" suits a scene that runs past the frame: x is larger than the data by the
+            kernel's size less one, as in the mode "valid", and `crop` gives its part under the data.
+        origin: the index of the kernel's tap at lag zero, for each axis or for all. 0 makes the kernel causal.
 
-    `origin` is the index of the kernel's tap at lag zero, for each axis or for all. 0 makes the kernel causal.
+    Example:
+        ```python
+        A = pg.Convolution(jnp.ones((3, 3)) / 9, (20, 30), "unknown")
+        assert A.in_shape == (22, 32) and A.crop(jnp.ones(A.in_shape)).shape == (20, 30)
+        ```
     """
 
     psf: Inexact[Array, "*kernel"]

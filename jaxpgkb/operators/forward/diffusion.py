@@ -33,8 +33,13 @@ def _dct1(x: Vector) -> Vector:
 class Diffusion(Operator):
     """The map from u(0) to u(time) under du/dt = laplacian(u) on the unit interval, square or cube.
 
-    `shape` counts the nodes, edges included, and the edges are insulated. The result is that of `steps`
-    Crank-Nicolson steps with linear finite elements and a lumped mass, computed in one go by cosine transform.
+    The edges are insulated. It uses linear finite elements with a lumped mass, and is computed in one go by cosine
+    transform.
+
+    Args:
+        shape: the nodes along each axis, edges included. The result has the same.
+        time: how long the heat spreads.
+        steps: those of the Crank-Nicolson method that it equals.
     """
 
     time: Scalar

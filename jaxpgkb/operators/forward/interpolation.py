@@ -22,10 +22,14 @@ _COARSE = 0.005
 
 @final
 class Interpolation(Operator):
-    """Multilinear interpolation, as by SciPy's `RegularGridInterpolator(axes, x)(points)`.
+    """From a grid to scattered points, as by SciPy's `RegularGridInterpolator(axes, x)(points)`.
 
-    `axes` has the coordinates along each axis of the grid, in strict order. `points` has a last axis with a coordinate
-    for each, which a grid of one axis does not need. Points may repeat, but must lie inside the grid.
+    Coordinates are taken in float64 unless they are traced, so map coordinates keep their digits.
+
+    Args:
+        axes: the coordinates along each axis of x, in strict order.
+        points: of shape (..., axes); a grid of one axis needs no last axis. They may repeat. One outside the grid is
+            refused, or gives NaN if it is traced.
     """
 
     cells: Int[Array, "*points"]

@@ -16,10 +16,13 @@ from ..transforms import Fourier, Transform, along
 
 @final
 class Sense(Operator):
-    """Cartesian MRI in 2 or 3 dimensions: coil c records `mask` times the centred unitary DFT of `coils[c]` x.
+    """Cartesian MRI in 2 or 3 dimensions: each coil records `mask` times the centred unitary DFT of x times its map.
 
-    `coils` has shape (coils, *image), and so has the output. `mask` has the image's shape, or broadcasts to that of
-    `coils`, with the centre of k-space in its middle. Where it is zero, `solve` does not count b as data.
+    Pass k-space whole. Where the mask is zero, `solve` does not count b as data, whatever it holds.
+
+    Args:
+        coils: the maps, of shape (coils, *image). The output has the same shape.
+        mask: of the image's shape, or one that broadcasts to that of `coils`. The centre of k-space is in its middle.
 
     Reference: K. P. Pruessmann, M. Weiger, M. B. Scheidegger and P. Boesiger, Magn. Reson. Med. 42(5), 1999.
     """

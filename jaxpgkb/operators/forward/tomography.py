@@ -31,12 +31,16 @@ _WIDEST_FOOTPRINT = 32
 class Radon(Operator):
     """Line integrals of an image, in pixels, as a sinogram of shape (detectors, angles).
 
-    `angles` are in degrees, or a count of them spread evenly over [0, 180). `detectors`, one pixel wide,
-    cover the diagonal by default. The geometry is that of `skimage.transform.radon(circle=False)`. `centre` is the
-    detector position of the axis of rotation, by default `detectors // 2`.
+    The geometry is that of `skimage.transform.radon(circle=False)`. Interpolating along a ray gives each pixel a
+    triangular footprint on the detector, so the exact adjoint is a gather too, and as fast.
 
-    Reference: P. M. Joseph, IEEE Trans. Med. Imaging 1(3), 1982. Interpolating along a ray gives each
-    pixel a triangular footprint on the detector, so the exact adjoint is a gather too, and as fast.
+    Args:
+        shape: that of the image.
+        angles: a vector in degrees, or a count of them spread evenly over 180.
+        detectors: their number. Each is one pixel wide, and by default they cover the diagonal.
+        centre: the detector position of the axis of rotation, by default `detectors // 2`.
+
+    Reference: P. M. Joseph, IEEE Trans. Med. Imaging 1(3), 1982.
     """
 
     angles: Float[Array, " angles"]
@@ -100,10 +104,18 @@ class Radon(Operator):
 class FanBeam(Operator):
     """Line integrals from a point source to a flat detector, as a sinogram of shape (detectors, angles).
 
-    `angles` are in degrees, or a count of them spread evenly over [0, 360). At 0 the source is below the image and
-    the cells run from left to right; both turn anticlockwise about the middle of the image, which is seen in the
-    middle of the detector. Both distances are from that axis. They, the widths of a `pixel` and of a `cell`, and
-    the integrals are all in one unit of length. Rays are traced as in `Radon`.
+    At angle 0 the source is below the image and the cells run from left to right. Both turn anticlockwise about the
+    middle of the image, which is seen in the middle of the detector. All lengths, and the integrals, are in one unit.
+    Rays are traced as in `Radon`.
+
+    Args:
+        shape: that of the image.
+        angles: a vector in degrees, or a count of them spread evenly over 360.
+        detectors: the number of cells.
+        source_distance: from the axis.
+        detector_distance: likewise.
+        pixel: the width of a pixel.
+        cell: that of a cell.
     """
 
     angles: Float[Array, " angles"]

@@ -111,8 +111,21 @@ class EdgePenalty(_Thresholded):
 class TotalVariation(EdgePenalty):
     """R(x) = 2 sum sqrt(|gradient x|^2 + beta^2), with forward differences and none across the edge.
 
-    `spacing` is the step along each axis, by which the differences are divided. `beta`, in the units of the gradient,
-    defaults to 1% of the standard deviation of a first estimate of x, over the least step.
+    It suits flat regions with sharp edges. `value(x)` is R, and `linearize(x)` the quadratic M that has its gradient at
+    x.
+
+    Args:
+        shape: that of x.
+        beta: in the units of the gradient. The default is 1% of the standard deviation of a first estimate of x, over
+            the least step. That estimate is one step of steepest descent, with a few wild entries clipped.
+        spacing: the step along each axis, by which the differences are divided.
+
+    Example:
+        ```python
+        step = 1.0 * (jnp.arange(100) > 50)
+        b = step + 0.1 * jax.random.normal(jax.random.key(0), (100,))
+        assert jnp.std(pg.solve(pg.Identity(100), b, pg.TotalVariation(100)).x - step) < 0.06
+        ```
     """
 
     beta: Scalar | None
@@ -132,9 +145,14 @@ class TotalVariation(EdgePenalty):
 
 @final
 class PeronaMalik(EdgePenalty):
-    """R(x) = threshold^2 sum log(1 + |gradient x|^2 / threshold^2). Not convex: solve finds a local minimum.
+    """R(x) = threshold^2 sum log(1 + |gradient x|^2 / threshold^2).
 
-    `spacing` is as in `TotalVariation`. `threshold` defaults to ten times its `beta`.
+    It keeps contrast better than `TotalVariation`. It is not convex, so `solve` finds a local minimum.
+
+    Args:
+        shape: that of x.
+        threshold: in the units of the gradient. The default is ten times the `beta` of `TotalVariation`.
+        spacing: the step along each axis, by which the differences are divided.
     """
 
     threshold: Scalar | None
@@ -155,9 +173,12 @@ class PeronaMalik(EdgePenalty):
 
 @final
 class Sparsity(_Thresholded):
-    """R(x) = 2 sum sqrt(|transform @ x|^2 + beta^2): a smoothed 1-norm of x itself, if there is no `transform`.
+    """R(x) = 2 sum sqrt(|transform @ x|^2 + beta^2), a smoothed 1-norm.
 
-    `beta`, in the units of `transform @ x`, defaults to 0.1% of its largest entry at a first estimate of x.
+    Args:
+        shape: that of x.
+        transform: an operator on x, such as `Wavelet`, or anything that `as_operator` takes. None is x itself.
+        beta: in the units of `transform @ x`. The default is 0.1% of its largest entry at a first estimate of x.
     """
 
     transform: Operator | None

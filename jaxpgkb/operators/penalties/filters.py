@@ -26,11 +26,14 @@ _BLANK = 1e-3
 class FilterPenalty(Hermitian):
     """x'Mx = the sum over `filters` of |weights| times the squared response, wherever the filter fits.
 
-    `filters` has shape (count, *window); the response at i is the sum of filter[j] * x[i + j]. `weights`
-    has `shape`, or one more leading axis with an entry per filter. M is positive semidefinite for any values.
+    The response at i is the sum over j of `filter[j] * x[i + j]`. M is positive semidefinite for any values.
 
-    With `overhang`, the blank margin of a filter may lie beyond the edge. Otherwise a difference that is padded to fill
-    its window would leave the border with no penalty.
+    Args:
+        filters: of shape (count, *window).
+        shape: that of x.
+        weights: of that shape, or with one more leading axis that has an entry per filter.
+        overhang: whether the blank margin of a filter, its taps with under 0.1% of its energy, may lie beyond the edge.
+            Otherwise a difference that is padded to fill its window would leave the border with no penalty.
     """
 
     filters: Float[Array, "count *window"]

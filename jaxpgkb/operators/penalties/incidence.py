@@ -20,9 +20,14 @@ from ..structure import Structure
 
 @final
 class Incidence(Operator):
-    """weights[e] * (x[i] - x[j]) for each row (i, j) of `edges`, where x has `size` entries.
+    """Differences along the edges of a graph: `weights[e] * (x[i] - x[j])` for each row (i, j) of `edges`.
 
     `gram` of it is smoothness on a mesh, a graph or a ring, and `Sparsity` with it as the transform is blockiness.
+
+    Args:
+        edges: integers from 0, of shape (count, 2).
+        size: the length of x.
+        weights: one number, or one for each edge.
     """
 
     ends: Int[Array, "2 edges"]

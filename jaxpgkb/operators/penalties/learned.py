@@ -43,12 +43,21 @@ def _differences() -> Float[Array, "8 3 3"]:
 class LearnedPenalty(Penalty):
     """A convolutional network that maps a first estimate of an image to a positive semidefinite M.
 
-    `model(image)` is a `FilterPenalty`: eight learned 3 x 3 filters, with weights that the network sets per pixel. The
-    image is divided by `scale` first, or by its own standard deviation if that is None. With `channels=3` it has
-    colours on its last axis, and M penalises brightness and two differences of colour.
+    `model(image)` is a `FilterPenalty`: eight learned 3 x 3 filters, with weights that the network sets per pixel.
 
-    If `noise_aware`, `model(image, noise_std)` measures the image against the noise instead. M then has no units, and
-    training can put the best lambda near 1 at every level of noise.
+    The model itself can serve as M too. Total variation then gives a first estimate and the level of the noise, which
+    is raised if the residual shows smooth errors. Two solves follow, each with the M that the network makes from the
+    one before. For a `noise_aware` model in grey, with `GCV`, these use the lambda that it was trained for, and `dof`,
+    `noise_std` and `criterion` are the first solve's. Otherwise the rule chooses lambda in the last.
+
+    Args:
+        width: the channels in each layer.
+        depth: the number of layers.
+        scale: what the image is divided by first. None is its own standard deviation.
+        key: seeds the first weights.
+        channels: 1, or 3 for colours on the last axis. M then penalises brightness and two differences of colour.
+        noise_aware: whether it is called as `model(image, noise_std)`, and measures the image against the noise. M then
+            has no units, and training can put the best lambda near 1 at every level of noise.
     """
 
     layers: list[eqx.nn.Conv2d]

@@ -58,11 +58,20 @@ def _called(name: str, fn: ArrayCallable, x: Vector) -> Any:
 
 @final
 class Regularizer(_FunctionPenalty):
-    """Minimise the misfit + lam fn(x), for any differentiable `fn` from x to a real number.
+    """Any differentiable penalty: minimise the misfit + lam fn(x).
 
-    `fn` is a JAX function, or an equinox or flax module. It may have biases. It need not be convex, and `solve` then
-    finds a local minimum. The arrays that it holds or closes over are differentiated. It is given x in the user's
-    units, in whatever shape or pytree A takes.
+    It may have biases. It need not be convex, and `solve` then finds a local minimum. It should be smooth.
+
+    Args:
+        fn: a JAX function, or an equinox or flax module, from x to a real number. It is given x in the user's units, in
+            whatever shape or pytree A takes. The arrays that it holds or closes over are differentiated.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        prior = pg.Regularizer(lambda x: jnp.sum(jnp.sqrt(jnp.diff(x) ** 2 + 0.1**2)))
+        assert p.error(pg.solve(p.A, p.b, prior).x) < 0.3
+        ```
     """
 
     _steepest: ClassVar[None] = None
@@ -88,10 +97,20 @@ class Regularizer(_FunctionPenalty):
 
 @final
 class Denoiser(_FunctionPenalty):
-    """Solve A'(Ax - b) + lam (x - fn(x)) = 0, where `fn` maps x to a cleaner x: regularisation by denoising.
+    """Regularisation by denoising: solve A'(Ax - b) + lam (x - fn(x)) = 0.
 
-    `fn` is as in `Regularizer`. Its Jacobian need not be symmetric, so this is a deep equilibrium layer too. The
-    iteration converges if `fn` brings no two images further apart. `value` is x'(x - fn(x)).
+    The Jacobian of `fn` need not be symmetric, so this is a deep equilibrium layer too. The iteration converges if `fn`
+    brings no two images further apart. `value` is x'(x - fn(x)).
+
+    Args:
+        fn: as in `Regularizer`, but from x to a cleaner x of the same shape.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        smooth = pg.Denoiser(lambda x: jnp.convolve(x, jnp.array([0.25, 0.5, 0.25]), "same"))
+        assert p.error(pg.solve(p.A, p.b, smooth).x) < 0.3
+        ```
 
     Reference: Y. Romano, M. Elad and P. Milanfar, SIAM J. Imaging Sci. 10(4), 2017.
     """

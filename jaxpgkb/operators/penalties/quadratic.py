@@ -75,11 +75,19 @@ def _gaps(spacing: Any, shape: Shape) -> tuple[Float[Array, " gaps"], ...]:
 
 @final
 class GradientPenalty(Hermitian):
-    """x'Mx = the sum over axes of `weights` times the squared forward differences of `order`.
+    """x'Mx = the sum over axes of `weights` times the squared forward differences. None crosses the edge.
 
-    No difference crosses the edge. `weights` has `shape` (entry i weighs the difference that starts at i),
-    or one more leading axis with an entry per direction. `spacing` has an entry per axis, a step or the
-    coordinates. With it the differences are divided ones, scaled to estimate the derivative.
+    Args:
+        shape: that of x.
+        order: that of the differences. 2 gives a smoother x.
+        weights: of that shape, where entry i weighs the difference that starts at i; or with one more leading axis that
+            has an entry per direction.
+        spacing: for each axis, a step or the coordinates. The differences then estimate the derivative.
+
+    Example:
+        ```python
+        assert pg.GradientPenalty(3).value(jnp.array([0.0, 1.0, 3.0])) == 5
+        ```
     """
 
     order: int = eqx.field(static=True)
@@ -177,7 +185,11 @@ class GradientPenalty(Hermitian):
 
 @final
 class Laplacian(Hermitian):
-    """The negative Laplacian with zeros beyond the edge, unscaled: in 2-D, the stencil 4, -1, -1, -1, -1."""
+    """The negative Laplacian with zeros beyond the edge, unscaled: in 2-D, the stencil 4, -1, -1, -1, -1.
+
+    Args:
+        shape: that of x.
+    """
 
     def __init__(self, shape: Any) -> None:
         super().__init__(shape)
@@ -208,8 +220,13 @@ class Laplacian(Hermitian):
 class MaternPenalty(Hermitian):
     """The precision of a Matern field: M = (I - length_scale^2 / (2 nu) laplacian)^(nu + d / 2).
 
-    nu is `smoothness` and d the number of axes. `length_scale` is in pixels: one number, or one per axis.
-    The edges reflect. Only the sizes of the two parameters count, so M stays positive definite in training.
+    d is the number of axes, and the edges reflect. Only the sizes of the two parameters count, so M stays positive
+    definite in training.
+
+    Args:
+        shape: that of x.
+        length_scale: in pixels: one number, or one per axis.
+        smoothness: nu.
     """
 
     length_scale: Float[Array, "..."]
@@ -295,8 +312,10 @@ class _GramOfFunction(Penalty):
 
 
 def gram(L: Any) -> Any:
-    """M = L^H L, the penalty |Lx|^2. L is an operator, or anything that `as_operator` takes.
+    """M = L^H L, the penalty |Lx|^2.
 
-    A bare function gets its shape from A. Wrap it in `as_operator` to have M as an operator.
+    Args:
+        L: an operator on x, or anything that `as_operator` takes. A bare function gets its shape from A; wrap it in
+            `as_operator` to have M as an operator.
     """
     return _GramOfFunction(ArrayCallable(L)) if needs_shape(L) else Gram(as_operator(L))

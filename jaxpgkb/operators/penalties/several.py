@@ -17,10 +17,17 @@ from .learned import LearnedPenalty
 
 @final
 class Penalties(Penalty):
-    """lam[0] x'M1 x + lam[1] x'M2 x + ..., for `Evidence` or `GCV` to choose the lambdas together, or `Fixed` to give.
+    """Several penalties, each with a lambda of its own, so that `Solution.lam` is a vector.
 
-    Each M is anything that `solve` takes. A lambda that wants to be infinite, or zero, stops where the dtype can tell
-    no difference.
+    `Evidence` or `GCV` chooses the lambdas together, and `Fixed` takes a vector. The search takes ten to forty solves
+    with their gradients, so keep to about eight parts.
+
+    A lambda that wants to be infinite is an answer: x then lies in that part's null space. The ratio of two lambdas,
+    each counted from where its part balances A, goes no further than 2e9 in an exact engine and 2e6 in the others; in
+    float32, 1e4 and 600. If the criterion still falls there, the status is `low_precision`.
+
+    Args:
+        parts: each is anything that `solve` takes as M, on the same x.
     """
 
     parts: tuple[Any, ...]

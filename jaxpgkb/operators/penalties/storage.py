@@ -57,10 +57,20 @@ def _build(description: dict[str, Any]) -> Any:
 
 
 def save(path: str | os.PathLike[str], penalty: Any) -> None:
-    """Write `penalty`, with all that `load` needs to rebuild it. A failure leaves any file at `path` as it was."""
+    """Write a penalty to one file, with all that `load` needs to rebuild it.
+
+    Args:
+        path: the file. A failure leaves any file there as it was.
+        penalty: a built-in one, or `Penalties` of them; but not `gram`, a sum, or `Sparsity` with a transform. Store
+            the network of a `Regularizer` or a `Denoiser` with its own library.
+    """
     write_archive(Path(path), _describe(penalty), penalty)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The penalty that `save` wrote. Its arrays keep their precision, except that 32-bit mode rounds float64."""
+    """The penalty that `save` wrote. Its arrays keep their precision, except that 32-bit mode rounds float64.
+
+    Args:
+        path: the file.
+    """
     return read_archive(path, _build)

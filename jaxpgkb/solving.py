@@ -30,25 +30,41 @@ from .status import Code, Status, flag, worst
 def solve(
     A: Any, b: Any, M: Any = None, solver: Solver = Tikhonov(), *, throw: bool = True, **options: Any
 ) -> Solution:
-    """Minimise |weights * (A x - b)|^2 + lam (x - prior_mean)^H M (x - prior_mean), choosing lam.
+    """Minimise |whiten (weights * (A x + C c - b))|^2 + lam R(x - prior_mean), and choose lam.
+
+    R is x'Mx, or any other penalty. The call is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`. A
+    new value of a number never recompiles.
+
+    Build A and M for one sample. Axes of b before or after that shape hold a stack, or colours. Each sample gets its
+    own lambda and status, and keeps its place in the result. If the axes could be read in two ways, the call is
+    refused: use `jax.vmap`.
 
     Args:
-        A: an operator, or anything that `as_operator` takes; or a `NonLinear` model.
-        b: the data. Extra axes before or after A's output (a stack, colours) are solved for separately.
-        M: a positive semidefinite operator or matrix, an edge penalty, `Penalties`, or None for the identity.
+        A: an operator from the shape of x to that of b; anything that `as_operator` takes; or a `NonLinear` model.
+        b: the data, real or complex. It may be a pytree, if A returns one.
+        M: a positive semidefinite operator or matrix on x; any other penalty; or None for the identity. If A is a plain
+            matrix, x takes the shape of M's input.
         solver: `Tikhonov`, `SPR` or `Hybrid`, with its rule for lam.
-        weights: one per datum. Zero masks a datum, even a NaN one.
-        prior_mean: what the penalty draws x towards.
-        bounds: (lower, upper) on x; each is a number, an array or None.
-        noise: `Outliers()` or `Poisson()`, if it is not Gaussian.
-        whiten: an operator W that makes the noise white. The misfit is |W (weights * (A x - b))|^2.
-        covariates: columns C, on a last axis added to b's shape. The model is A x + C c, with no penalty on c.
-        real: whether x is real although A or b is complex.
-        x0: where to start: an array, or an earlier `Solution`, which starts lam too. It changes only the time,
-            unless the model is not linear, the penalty is not convex or the rule has two minima.
         throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
+        weights: one real number, or an array like b. Zero masks a datum, whatever it holds.
+        prior_mean: what the penalty draws x towards: a number, or an array like x.
+        bounds: (lower, upper) on a real x. Each is a number, an array like x, or None. It needs `Tikhonov`.
+        noise: `Outliers()` or `Poisson()`, if the noise is not Gaussian.
+        whiten: an operator on arrays like b that makes the noise white. Not with `Poisson`.
+        covariates: the columns C, with b's shape and one more axis. Their coefficients c have no penalty and no bounds.
+        real: whether x is real although A or b is complex. A need then be linear only over the reals, as `rfft` is.
+        x0: where to start: an array like x, or an earlier `Solution`, which starts lam too. It changes only the time,
+            unless the model is not linear, the penalty is not convex or the rule has two minima.
 
-    It is jitted inside, and works under `jit`, `vmap`, `grad` and `lax.scan`.
+    Returns:
+        A `Solution`.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        sol = pg.solve(p.A, p.b, pg.GradientPenalty(64))
+        assert sol.ok and p.error(sol.x) < 0.3
+        ```
     """
     if not isinstance(solver, Solver):
         raise TypeError(
@@ -59,7 +75,7 @@ def solve(
 
 
 class Bidiagonalization(NamedTuple):
-    """A W[j] = sum over i of B[i, j] U[i]. U is orthonormal, and W is orthonormal in G = A'A + alpha M."""
+    """`A W[j]` = the sum over i of `B[i, j] U[i]`. U is orthonormal, and so is W in G = A'A + alpha M."""
 
     U: Inexact[Array, "k+1 *m"]
     W: Inexact[Array, "k *n"]
@@ -69,10 +85,21 @@ class Bidiagonalization(NamedTuple):
 def bidiagonalize(
     A: Any, b: Any, M: Any = None, *, alpha: Any = None, steps: int, inner: CG | Direct | None = None
 ) -> Bidiagonalization:
-    """Run `steps` steps of the preconditioned Golub-Kahan bidiagonalization (Algorithm 1).
+    """Run the preconditioned Golub-Kahan bidiagonalization by itself (Algorithm 1).
 
-    B is lower bidiagonal up to the error of the inner solves. If the Krylov space is exhausted early, the
-    remaining vectors and columns are zero.
+    B is lower bidiagonal up to the error of the inner solves. If the Krylov space is exhausted early, the remaining
+    vectors and columns are zero.
+
+    Args:
+        A: as in `solve`, but linear.
+        b: one sample.
+        M: as in `solve`, but quadratic.
+        alpha: as in `SPR`.
+        steps: their number, k.
+        inner: as in `SPR`.
+
+    Returns:
+        `U`, with k + 1 arrays like b on its first axis; `W`, with k like x; and `B`, of shape (k + 1, k).
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """

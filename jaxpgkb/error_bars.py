@@ -32,10 +32,13 @@ class Posterior(eqx.Module):
     """
 
     solution: Solution
+    """What `solve` would return."""
     noise_std: Float[Array, "*batch"]
     """The deviation of one weighted datum: as given, or |Ax - b| / sqrt(m - dof)."""
     dof: Float[Array, "*batch"]
+    """The degrees of freedom of the fit."""
     std: Float[Array, "*n"]
+    """The standard deviation of each unknown."""
     resolution: Float[Array, "*n"]
     """How much of a change in each true unknown shows in its own estimate: the diagonal of (A'A + lam M)^-1 A'A."""
     status: Status
@@ -114,10 +117,29 @@ def posterior(
 ) -> Posterior:
     """Solve, and say how far to trust x.
 
+    The error bars are exact if the engine is `transform` or `banded`, or there are up to 1,200 unknowns, or 2,048 for a
+    dense matrix. Otherwise they come from 61 more solves, or up to 8 times as many if there are gaps in the data or few
+    unknowns. `std` is then good to about 4%, and `resolution` on average over a few neighbours.
+
     Args:
-        A, b, M, solver, throw, options: as in `solve`. The solver is a `Tikhonov`.
+        A: as in `solve`.
+        b: likewise.
+        M: likewise, but not a `Denoiser` or a `LearnedPenalty`.
+        solver: a `Tikhonov`.
         noise_std: the deviation of one weighted datum, if it is known.
-        key: seeds the estimates of `std` and `resolution` of a large problem.
+        key: seeds the estimates for a large problem.
+        throw: as in `solve`. It acts on the status of the error bars too.
+        options: the other keywords of `solve`.
+
+    Returns:
+        A `Posterior`.
+
+    Example:
+        ```python
+        p = pg.problems.shaw(64)
+        low, high = pg.posterior(p.A, p.b, pg.GradientPenalty(64)).interval(0.95)
+        assert jnp.mean((low < p.x_true) & (p.x_true < high)) > 0.9
+        ```
     """
     if not isinstance(solver, Tikhonov):
         raise TypeError(f"posterior needs the minimiser, so its solver is Tikhonov(...), not {type(solver).__name__}.")
