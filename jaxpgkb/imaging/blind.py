@@ -118,7 +118,9 @@ def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kerne
         return k
 
     # A wrong turn is taken on the small levels, where it costs little to try several.
-    starts = lax.map(lambda factor: descend(point, range(levels, _CHOICE - 1, -1), factor), np.float32(_STARTS))
+    starts = lax.map(
+        lambda factor: descend(point, range(levels, _CHOICE - 1, -1), factor), np.array(_STARTS, np.float32)
+    )
     scores = lax.map(functools.partial(_log_likelihood, _shrunk(b, _CHOICE)), starts)
     k = descend(starts[jnp.argmax(scores)], range(_CHOICE - 1, -1, -1), 1.0)
     k, point = _resampled(k, side, 1), _resampled(point, side, 1)

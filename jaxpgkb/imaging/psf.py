@@ -156,7 +156,7 @@ def _sky(picture: Vector) -> _Sky:
     plane, axis = _plane(picture, rim), int(np.argmax(picture.shape))
     light, least = picture - plane, _ROUNDING * jnp.max(jnp.abs(picture))
     # Neither a smooth tail nor a symmetric one is noise. A fourth difference magnifies its variance 70 times.
-    bends = sum(c * jnp.roll(light, shift, axis) for shift, c in zip(range(-2, 3), (1, -4, 6, -4, 1), strict=True))
+    bends: Any = sum(c * jnp.roll(light, shift, axis) for shift, c in zip(range(-2, 3), (1, -4, 6, -4, 1), strict=True))
     noise_std = jnp.minimum(_deviation(bends[rim]) / 70**0.5, _deviation((light - jnp.flip(light))[rim]) / 2**0.5)
     scatter, height = _deviation(light[rim]), jnp.max(local_sum(light)) / 3**light.ndim
 
