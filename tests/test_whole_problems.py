@@ -2,7 +2,8 @@
 
 import pytest
 
-from experiments.whole_problems import ENGINES, layouts, trial
+import jaxpgkb as pg
+from experiments.whole_problems import ENGINES, draw, layouts, trial
 
 DRAWS = 8
 
@@ -23,3 +24,10 @@ def test_every_value_is_right_or_doubted(engine):
     assert {t.engine for t in trials} == {engine.split(",")[0]}
     assert not [t for t in trials if t.outcome == "wrong"]
     assert sum(t.outcome == "right" for t in trials) >= DRAWS / 2
+
+
+def test_a_residual_that_jumps_across_the_discrepancy_is_no_success():
+    layout = {"A": "blur", "M": "slopes", "n": 40, "rule": "Discrepancy", "field": "real", "bits": 64, "inner": None}
+    layout |= {"noise": "Outliers", "weights": True, "covariates": True}
+    problem = draw(dict.fromkeys(("bounds", "whiten", "prior_mean", "stack"), False) | layout, 136000)
+    assert pg.solve(*problem.arguments, throw=False, **problem.options).status == "no_root"

@@ -37,7 +37,7 @@ from ..plumbing.arrays import (
 )
 from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
-from ..status import Code, worst
+from ..status import Code, flag, worst
 from .base import Found, Strategy
 from .folds import Folds
 from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda, noise_gain
@@ -53,6 +53,8 @@ _ABOVE_IF_WARM, _ABOVE_IF_FOLDED = 1.5, 2
 """The rungs by which a climb starts above its first lambda. Below the answer, the score of few counts has no slope."""
 _SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
 """So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
+_MISSED = 0.05
+"""In log(lam), and far above any tolerance. A search that ends with a longer step to take has found no root."""
 _NEAR_IDENTITY = 0.5
 """The `noise_gain` above which A can reproduce a spike."""
 
@@ -95,8 +97,8 @@ class Climb(Strategy):
         curve, lam, hessian = ladder.curve(problem), ladder.lam, Hessian(self.preconditioner, self.aim.residual)
         if _needs_no_curve(rule):
             rate = log_derivative(lambda lam: rule.slope(curve, lam), lam)
-            found, log, lam = self._polished(problem, rule, found, log, ladder, rate)
-            code = worst(ladder.code, found.code)
+            found, log, lam, missed = self._polished(problem, rule, found, log, ladder, rate)
+            code = worst(ladder.code, found.code, flag(missed, rule.caution))
             return Found(found.x, lam, code, found.reached, found.settled, log, _OwnValues(hessian), ladder.next >= 0)
         dof = end.dof if self.rungs.signs is None else curve.dof(lam) * informative_share(problem, found)
         return Found(
@@ -184,8 +186,11 @@ class Climb(Strategy):
 
     def _polished(
         self, problem: Problem, rule: ParameterRule, found: Iterate, log: Log, ladder: Ladder, rate: Scalar
-    ) -> tuple[Iterate, Log, Scalar]:
-        """At the root of the rule's slope, by the secant method. `rate` estimates its derivative in log(lam)."""
+    ) -> tuple[Iterate, Log, Scalar, Flag]:
+        """At the root of the rule's slope, by the secant method. `rate` estimates its derivative in log(lam).
+
+        The last result says whether it missed. If the problem is not convex, the slope may jump across zero.
+        """
         descent = self.rungs.descent
         loosely = descent.minimiser.gradual and not descent.always_finishes
 
@@ -200,7 +205,9 @@ class Climb(Strategy):
             near_enough = jnp.maximum(self.aim.error if loosely else self.aim.error / 10, found.reached.error)
             return (found, log, lam, slope, rate), lam * jnp.exp(move), near_enough
 
-        return polish(look, (found, log, ladder.lam, jnp.zeros_like(rate), rate), ladder.lam)[0][:3]
+        start = found, log, ladder.lam, jnp.zeros_like(rate), rate
+        (found, log, lam, _, _), following = polish(look, start, ladder.lam)
+        return found, log, lam, jnp.abs(jnp.log(following / lam)) > _MISSED
 
 
 def _from_nearer_rung(old: _Climb, new: _Climb, lam: Scalar) -> _Climb:

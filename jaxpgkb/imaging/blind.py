@@ -45,6 +45,8 @@ _FEWEST_LEVELS = 3
 """Below the full size. With fewer, lambda starts too low for a small kernel to move away from a point."""
 _STARTS, _CHOICE = (0.4, 1.0, 2.5), 2
 """The factors on lambda that are tried on the small levels, and the last of those levels."""
+_LEAST_TO_CHOOSE = 9
+"""A kernel that is no wider on that level is too coarse for its likelihood to tell the better start."""
 _ROUNDS, _IMAGE_ONLY = 25, 3
 """On each level; and those of them that only sharpen x, which starts as b."""
 _LAMBDA, _PER_LEVEL, _AT_START = 2e-3, 3.5, 4.0
@@ -118,9 +120,8 @@ def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kerne
         return k
 
     # A wrong turn is taken on the small levels, where it costs little to try several.
-    starts = lax.map(
-        lambda factor: descend(point, range(levels, _CHOICE - 1, -1), factor), np.array(_STARTS, np.float32)
-    )
+    factors = np.array(_STARTS if side / _ZOOM**_CHOICE > _LEAST_TO_CHOOSE else [1], np.float32)
+    starts = lax.map(lambda factor: descend(point, range(levels, _CHOICE - 1, -1), factor), factors)
     scores = lax.map(functools.partial(_log_likelihood, _shrunk(b, _CHOICE)), starts)
     k = descend(starts[jnp.argmax(scores)], range(_CHOICE - 1, -1, -1), 1.0)
     k, point = _resampled(k, side, 1), _resampled(point, side, 1)

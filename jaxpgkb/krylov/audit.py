@@ -54,7 +54,7 @@ def correction(system: System, precondition: LinearMap, x: Vector, lam: Scalar) 
     def invert(rhs: Vector) -> Vector:
         return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)[0]
 
-    noise = system.restrict(pseudorandom(x.shape, x.dtype, 3))
+    noise = system.restrict(pseudorandom(x.shape, x.dtype, 3)) * (norm(x) > 0)  # an x of 0 has no rounding error
     dx, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
     # By chance the noise may nearly miss the weakest direction. The Rayleigh quotient still finds its eigenvalue.
     gain = jnp.maximum(norm(moved) / safe_divisor(jnp.abs(dot(moved, noise))), 1)
