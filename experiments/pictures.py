@@ -89,7 +89,7 @@ def blind(data: Path, out: Path) -> Rows:
     sets = {
         "`shake.npz`": real,
         "the same, transposed": [(b.T, psf.T, sharp.T) for b, psf, sharp in real],
-        "20 simulated shakes": simulated_shakes(1, 20),
+        "20 simulated shakes": simulated_shakes(2, 20),
     }
     for name, cases in sets.items():
         kernels, scores, gains, seconds, warned = zip(*_estimated(cases), strict=True)

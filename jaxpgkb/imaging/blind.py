@@ -43,10 +43,8 @@ _ZOOM, _FIRST_SIDE = 1.5, 5
 """The factor from one level to the next, and the largest kernel that starts from a point."""
 _FEWEST_LEVELS = 3
 """Below the full size. With fewer, lambda starts too low for a small kernel to move away from a point."""
-_STARTS, _CHOICE = (0.4, 1.0, 2.5), 2
-"""The factors on lambda that are tried on the small levels, and the last of those levels."""
-_LEAST_TO_CHOOSE = 9
-"""A kernel that is no wider on that level is too coarse for its likelihood to tell the better start."""
+_STARTS, _SMALL = (0.4, 1.0), 2
+"""The factors on lambda that are tried on the small levels, where a wrong turn is taken; and the last of those."""
 _ROUNDS, _IMAGE_ONLY = 25, 3
 """On each level; and those of them that only sharpen x, which starts as b."""
 _LAMBDA, _PER_LEVEL, _AT_START = 2e-3, 3.5, 4.0
@@ -63,8 +61,8 @@ _FAINT, _FAINT_AT_END = 0.015, 0.025
 """A tap is dropped if the mean around it is below this share of the peak: on the way, and on the last level."""
 _EXTENT = 0.1
 """The share of the peak above which a tap counts when the kernel is centred."""
-_BETTER = 0.01
-"""The log likelihood for each pixel that a kernel must gain over a point."""
+_BETTER, _CONVINCING = 0.01, 0.03
+"""The log likelihood for each pixel that a kernel must gain over a point; and to come with no warning."""
 _SOFT = 0.85
 """A kernel with this share in 3 x 3 taps is the softness that any lens gives to a sharp picture."""
 _DECAYS = 1.0, 1.25, 1.5
@@ -75,7 +73,8 @@ def estimate_psf(image: Any, size: int) -> Kernel:
     """Find the blur of a photograph, such as a camera's shake, as a kernel for `deblur`.
 
     The blur must be the same all over, and the scene must have sharp edges. If no kernel explains the image better than
-    a point, or 85% of the best one lies in 3 x 3 pixels, it returns a point and warns. It has no derivative.
+    a point, or 85% of the best one lies in 3 x 3 pixels, it returns a point and warns. It warns too of a kernel that is
+    only a little better. It has no derivative.
 
     Args:
         image: of shape (rows, columns), or with colours on a last axis, which are averaged.
@@ -91,12 +90,15 @@ def estimate_psf(image: Any, size: int) -> Kernel:
         raise ValueError(f"size must be from 3 to a third of the image's shorter side, but is {size}.")
     if is_concrete(image) and not jnp.all(jnp.isfinite(image)):
         raise ValueError("image must be finite. Pass a part of it that is.")
-    psf, better = _compiled(is_eager(image))(image, side)
+    psf, better, convincing = _compiled(is_eager(image))(image, side)
     if is_concrete(better) and not better:
         advice = (
             "No blur explains the image better than a point, so that is the estimate. It may be sharp already, lack "
             "edges, or have a blur that is wider than size or changes over the frame."
         )
+        warnings.warn(advice, SolveWarning, stacklevel=2)
+    elif is_concrete(convincing) and not convincing:
+        advice = "The kernel may be wrong: it explains the image little better than a point. Compare the results."
         warnings.warn(advice, SolveWarning, stacklevel=2)
     return psf
 
@@ -106,33 +108,33 @@ def _compiled(outermost: bool) -> Any:
     return jax.jit(_estimate, static_argnums=1, compiler_options=compiler_options(True) if outermost else None)
 
 
-def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kernel, Flag]:
+def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kernel, Flag, Flag]:
     b = jnp.atleast_3d(image / magnitude(image)).mean(2)
     b = ((b - b.mean()) / safe_divisor(b.std())).astype(jnp.float32)
     levels = max(math.ceil(math.log(side / _FIRST_SIDE, _ZOOM)), _FEWEST_LEVELS)
     point = jnp.ones((1, 1), b.dtype)
 
-    def descend(k: Kernel, through: range, factor: Scalar | float) -> Kernel:
-        for level in through:
-            small, k = _shrunk(b, level), _resampled(k, math.ceil(side / _ZOOM**level) | 1, _ZOOM)
+    def estimate(factor: Scalar) -> tuple[Kernel, Scalar]:
+        k = point
+        for level in range(levels, -1, -1):
+            small = jax.image.resize(b, [round(n / _ZOOM**level) for n in b.shape], "linear")
+            k = _resampled(k, math.ceil(side / _ZOOM**level) | 1, _ZOOM)
             lam = jnp.maximum(_LAMBDA * _PER_LEVEL**level, _NOISE * _noise_std(small) ** 2)
-            k = _alternate(small, k, factor * lam, _FAINT if level else _FAINT_AT_END)
-        return k
+            k = _alternate(small, k, lam * (factor if level >= _SMALL else 1), _FAINT if level else _FAINT_AT_END)
+        k = _resampled(k, side, 1)
+        return k, _log_likelihood(b, k)
 
-    # A wrong turn is taken on the small levels, where it costs little to try several.
-    factors = np.array(_STARTS if side / _ZOOM**_CHOICE > _LEAST_TO_CHOOSE else [1], np.float32)
-    starts = lax.map(lambda factor: descend(point, range(levels, _CHOICE - 1, -1), factor), factors)
-    scores = lax.map(functools.partial(_log_likelihood, _shrunk(b, _CHOICE)), starts)
-    k = descend(starts[jnp.argmax(scores)], range(_CHOICE - 1, -1, -1), 1.0)
-    k, point = _resampled(k, side, 1), _resampled(point, side, 1)
-    gain = _log_likelihood(b, k) - _log_likelihood(b, point)
+    # Each start goes to the end: on a small level, the likelihood favours the lower lambda even where that fails.
+    kernels, scores = lax.map(estimate, np.array(_STARTS, np.float32))
+    k, point = kernels[jnp.argmax(scores)], _resampled(point, side, 1)
+    gain = jnp.max(scores) - _log_likelihood(b, point)
     varies = jnp.any(image != image[0, 0])  # else b is rounding, magnified
     better = varies & (gain > _BETTER) & (jnp.max(local_sum(k)) < _SOFT)
-    return jnp.where(jnp.isnan(gain), jnp.nan, jnp.where(better, k, point)).astype(image.dtype), better
-
-
-def _shrunk(b: Image, level: int) -> Image:
-    return jax.image.resize(b, [round(n / _ZOOM**level) for n in b.shape], "linear")
+    return (
+        jnp.where(jnp.isnan(gain), jnp.nan, jnp.where(better, k, point)).astype(image.dtype),
+        better,
+        gain > _CONVINCING,
+    )
 
 
 def _alternate(b: Image, k: Kernel, lam: Scalar, faint: float) -> Kernel:
