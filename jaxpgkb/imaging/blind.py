@@ -130,11 +130,8 @@ def _estimate(image: Float[Array, "rows columns ..."], side: int) -> tuple[Kerne
     gain = jnp.max(scores) - _log_likelihood(b, point)
     varies = jnp.any(image != image[0, 0])  # else b is rounding, magnified
     better = varies & (gain > _BETTER) & (jnp.max(local_sum(k)) < _SOFT)
-    return (
-        jnp.where(jnp.isnan(gain), jnp.nan, jnp.where(better, k, point)).astype(image.dtype),
-        better,
-        gain > _CONVINCING,
-    )
+    psf = jnp.where(jnp.isnan(gain), jnp.nan, jnp.where(better, k, point))
+    return psf.astype(image.dtype), better, gain > _CONVINCING
 
 
 def _alternate(b: Image, k: Kernel, lam: Scalar, faint: float) -> Kernel:

@@ -89,9 +89,11 @@ def _shortened(linear: Request, lam: Vector, start: Point, goal: Point, t: Scala
         # (G + mu I) d = descent. Along the step, mu = (1 / t - 1) times the curvature would shorten it to t.
         size = safe_divisor(safe_norm(step))
         curvature = dot(step / size, G(step / size))
-        d = cg(lambda v: free * G(v) / curvature + (1 / t - 1) * v, free * descent / curvature, lambda r: r, *_ROUGHLY)[
-            0
-        ]
+
+        def shifted(v: Vector) -> Vector:
+            return free * G(v) / curvature + (1 / t - 1) * v
+
+        d, _ = cg(shifted, free * descent / curvature, lambda r: r, *_ROUGHLY)
         return where(jnp.isfinite(d), d, t * step)
 
     return where(t == 1, goal.x, start.x + when(t < _POOR, damped, t * step))

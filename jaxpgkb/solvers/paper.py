@@ -181,12 +181,11 @@ class Hybrid(_Projection):
 
     Args:
         rule: `WGCV`, `SecantUpdate` or `Fixed`.
-        alpha: the shift in G = A'A + alpha M. A smaller one takes fewer, coarser steps. The default is |A|^2 over the
-            root mean square eigenvalue of M.
-        max_steps: the most steps, which are never more than there are data or unknowns.
-        inner: `CG()` or `Direct()`, to solve with G. The default is the second if A and M are small and not functions.
-        keep_iterates: whether to keep each x in `history.x`.
-        progress: whether to show a bar. It works inside `jit` too.
+        alpha: as in `SPR`.
+        max_steps: likewise.
+        inner: likewise.
+        keep_iterates: likewise.
+        progress: likewise.
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """

@@ -1,13 +1,13 @@
 """Read and write a picture in any format. Every fault is a ValueError of one line."""
 
 import io
-import os
 import warnings
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from ...plumbing.drafts import draft_of
 from ..deblur import MOST_CHANNELS
 from . import flat, tiff
 from .picture import Picture, require_codecs
@@ -81,14 +81,10 @@ def _encoded(picture: Picture, name: str) -> bytes:
 def write(path: Path, picture: Picture) -> None:
     """All of it or nothing: a file of that name stays as it was unless the new one is whole."""
     name, target = format_for(path, picture), path.resolve()
-    draft = target.with_name(f".jaxpgkb-{os.getpid()}")
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a plain file")
-        draft.write_bytes(_encoded(picture, name))
-        draft.replace(target)
+        with draft_of(target) as draft:
+            draft.write_bytes(_encoded(picture, name))
     except Exception as error:  # each codec has classes of its own
         raise ValueError(f"{path} cannot be written: {_cause(error)}.") from None
-    finally:
-        if os.path.exists(draft):
-            draft.unlink()

@@ -5,7 +5,6 @@ Format 2 is a NumPy archive: `header` is JSON with the format, the class and its
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -16,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...plumbing.drafts import draft_of
+
 _FORMAT = 2
 _FORMAT_1 = b"\x93NUMPY"
 """How a file of format 1 begins."""
@@ -24,16 +25,10 @@ _FORMAT_1 = b"\x93NUMPY"
 def write_archive(path: Path, description: dict[str, Any], penalty: Any) -> None:
     header = json.dumps({"format": _FORMAT, "penalty": description})
     arrays: dict[str, Any] = {f"array{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(penalty))}
-    # Not in a temporary folder: on Windows the file would keep that folder's owner-only rights.
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, header=header, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with draft_of(path) as draft, draft.open("xb") as file:
+        np.savez(file, header=header, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read_archive(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -> Any:
