@@ -1,10 +1,7 @@
 """Speed, work and memory, each beside a peer in the same run. Times exclude compilation."""
 
 import itertools
-import json
 import resource
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +16,7 @@ from jaxpgkb.krylov.cg import jax_cg
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
 
-from .common import count_products, defocus, options, table, timed
+from .common import count_products, defocus, in_own_process, options, table, timed
 from .comparisons import numpy_spr
 from .peers import Deblur
 
@@ -133,22 +130,21 @@ def gradients(p: Problem) -> Rows:
     yield ["Value and gradient, 100 `SPR` steps", seconds, "", f"{memory:.2f} GB"]
 
 
-def measure_size(size: int) -> None:
-    """Print the time of the default solve and of an FFT, the error, and this process's peak memory."""
+def measure_size(size: int) -> tuple[float, float, float, float]:
+    """The time of the default solve and of an FFT, the error, and this process's peak memory."""
     jax.config.update("jax_enable_x64", True)
     image = jnp.tile(pg.problems.photograph(512), (size // 512, size // 512))
     p = pg.problems.observe(pg.Convolution(pg.problems.disc_psf(7), image.shape), image, noise=2e-3)
     solve = jax.jit(lambda p: pg.solve(p.A, p.b, p.M)).lower(p).compile()
     sol, seconds = timed(lambda: solve(p), 1, warm=False)
     fft = timed(lambda: jnp.fft.irfft2(jnp.fft.rfft2(image)), 20)[1]
-    print(json.dumps([seconds, fft, float(p.error(sol.x)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))
+    return seconds, fft, float(p.error(sol.x)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def scaling(_: Problem) -> Rows:
     first = None
     for size in (512, 2048):
-        program = f"from experiments.benchmark import measure_size; measure_size({size})"
-        seconds, fft, error, memory = json.loads(subprocess.check_output([sys.executable, "-c", program]))
+        seconds, fft, error, memory = in_own_process(measure_size, size)
         growth = f"; {seconds / first[0]:.0f} times as long, the FFT {fft / first[1]:.0f}" if first else ""
         first = first or (seconds, fft)
         yield [f"The default solve at {size} x {size}", seconds, error, f"peak {memory:.1f} GB{growth}"]

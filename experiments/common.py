@@ -26,6 +26,12 @@ def workers() -> concurrent.futures.Executor:
     return concurrent.futures.ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"))
 
 
+def in_own_process(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """What `fn` returns in a new process, which has compiled nothing and has its own peak of memory."""
+    with workers() as pool:
+        return pool.submit(fn, *arguments).result()
+
+
 def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
     """Parse --data, --out and the names of the `parts` to run, and turn on float64."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -1,8 +1,6 @@
 """The solver inside a program: its first call, a training step, a warm start and the persistent cache."""
 
 import itertools
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 import jaxpgkb as pg
 
 from .benchmark import distance
-from .common import compare, options, timed
+from .common import compare, in_own_process, options, timed
 
 Rows = Iterator[list[Any]]
 """The job, our seconds, the peer, its seconds, and a remark."""
@@ -31,8 +29,8 @@ def plain_cg(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, centre: Any = 0.0
     return jax.scipy.sparse.linalg.cg(lambda x: A.rmv(A.mv(x)) + lam * M.mv(x), rhs, tol=tol)[0]
 
 
-def first_call(job: str, size: int, cache: str | None = None) -> None:
-    """Print the seconds of the first call in this process, less those of the second."""
+def first_call(job: str, size: int, cache: str | None = None) -> float:
+    """The seconds of the first call in this process, less those of the second."""
     jax.config.update("jax_compilation_cache_dir", cache)
     p = pg.problems.observe(pg.Convolution(np.float32(PSF), (size, size)), pg.problems.photograph(size))
     batch, fixed = jnp.stack(4 * [p.b]), pg.Tikhonov(pg.Fixed(0.01))
@@ -56,12 +54,11 @@ def first_call(job: str, size: int, cache: str | None = None) -> None:
         "plain gradient": gradient(lambda b: plain_cg(p.A, b, p.M, 0.01)),
         "fixed gradient": gradient(lambda b: fixed(p.A, b, p.M, throw=False).x),
     }[job]
-    print(timed(run, 1, False)[1] - timed(run, 1, False)[1])
+    return timed(run, 1, False)[1] - timed(run, 1, False)[1]
 
 
 def _first(*arguments: Any) -> float:
-    program = f"from experiments.layer import first_call; first_call{arguments}"
-    return float(subprocess.check_output([sys.executable, "-c", program]))
+    return in_own_process(first_call, *arguments)
 
 
 def compilation() -> Rows:

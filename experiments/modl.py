@@ -3,9 +3,6 @@
 There are 8 coils, 5 rounds of 8 steps, and a batch of 4. The network is tiny, so that the layer takes most of the time.
 """
 
-import json
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +14,7 @@ import numpy as np
 
 import jaxpgkb as pg
 
-from .common import compare, options, timed
+from .common import compare, in_own_process, options, timed
 
 ROUNDS, STEPS, BATCH = 5, 8, 4
 
@@ -37,8 +34,8 @@ def by_hand(layer: pg.DataConsistency, A: pg.Sense, b: Any, z: Any) -> Any:
     return jax.scipy.sparse.linalg.cg(lambda x: A.rmv(A.mv(x)) + layer.lam * x, rhs, z, tol=0, maxiter=STEPS)[0]
 
 
-def measure(who: str, side: int) -> None:
-    """Print the seconds of the first call in this process less those of a later one, and the latter."""
+def measure(who: str, side: int) -> tuple[float, float]:
+    """The seconds of the first call in this process less those of a later one, and the latter."""
     step, A = by_hand if who == "theirs" else pg.DataConsistency.__call__, pg.Sense(*scanner(side))
     truth = jnp.stack(BATCH * [jnp.complex64(pg.problems.photograph(side))])
     data = jax.jit(jax.vmap(lambda x: A.mv(x)))(truth)
@@ -53,15 +50,12 @@ def measure(who: str, side: int) -> None:
 
     gradient = jax.jit(jax.grad(lambda *args: jnp.mean(jax.vmap(loss, (None, None, 0, 0))(*args))))
     first, later = (timed(lambda: gradient(model, A, data, truth), n, False)[1] for n in (1, 7 if side < 100 else 1))
-    print(json.dumps([first - later, later]))
+    return first - later, later
 
 
 def benchmark(side: int, repeats: int = 1) -> Iterator[list[Any]]:
-    def seconds(who: str) -> list[float]:
-        program = f"from experiments.modl import measure; measure({who!r}, {side})"
-        return json.loads(subprocess.check_output([sys.executable, "-c", program]))
-
-    ours, theirs = np.min([[seconds("ours"), seconds("theirs")] for _ in range(repeats)], 0).tolist()
+    runs = [[in_own_process(measure, who, side) for who in ("ours", "theirs")] for _ in range(repeats)]
+    ours, theirs = np.min(runs, 0).tolist()
     for job, *pair in zip(("Compiling a step of MoDL", "A step of MoDL"), ours, theirs, strict=True):
         yield [f"{job}, {side} x {side}", pair[0], "the same on `cg`", pair[1], ""]
 

@@ -8,7 +8,7 @@ import scipy.spatial
 
 import jaxpgkb as pg
 
-from .common import options, table, timed, workers
+from .common import in_own_process, options, table, timed
 
 Case = tuple[Any, np.ndarray, Any, np.ndarray]
 
@@ -44,8 +44,7 @@ def _measure(case: Any, size: int) -> list[Any]:
 def main() -> None:
     args, rows = options(__doc__), []
     for case, size in [(blocky, 10**4), (blocky, 10**5), (surface, 10**5), (surface, 10**6)]:
-        with workers() as pool:  # a new process has its own peak
-            rows.append(pool.submit(_measure, case, size).result())
+        rows.append(in_own_process(_measure, case, size))
         print(rows[-1], flush=True)
     table(args.out / "scattered.md", ["Case", "Size", "Engine", "Status", "Steps", "Error", "Seconds", "GB"], rows)
 

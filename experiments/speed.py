@@ -1,10 +1,7 @@
 """Jobs with structure, each beside the code that one would write by hand. Warm, with lambda chosen unless stated."""
 
 import itertools
-import json
 import resource
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -26,7 +23,7 @@ import whittaker_eilers
 import jaxpgkb as pg
 
 from .benchmark import distance
-from .common import compare, defocus, options, timed
+from .common import compare, defocus, in_own_process, options, timed
 from .peers import Deblur
 
 Rows = Iterator[list[Any]]
@@ -116,7 +113,7 @@ def stacks(_: Path | None) -> Rows:
         timed(lambda: [*map(bounded, few)])[1],
         "",
     ]
-    seconds, _, peak = _in_own_process("many")
+    seconds, _, peak = in_own_process(peak_of, many)
     yield ["50,000 of them, with compilation", seconds, "", "", f"the process peaks at {peak / 1e9:.1f} GB"]
 
 
@@ -136,21 +133,15 @@ def cube() -> Callable[[], Any]:
     return lambda: pg.solve(A, b, pg.GradientPenalty(shape))
 
 
-def peak_of(job: Callable[[], Callable[[], Any]]) -> None:
-    """Print the seconds of one call, and the bytes that the process had used at most before and after it."""
+def peak_of(job: Callable[[], Callable[[], Any]]) -> tuple[float, int, int]:
+    """The seconds of one call, and the bytes that the process had used at most before and after it."""
     run, before = job(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        json.dumps([timed(run, 1, False)[1], 1024 * before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
-    )
-
-
-def _in_own_process(job: str) -> list[float]:
-    program = f"from experiments.speed import *; peak_of({job})"
-    return json.loads(subprocess.check_output([sys.executable, "-c", program]))
+    seconds = timed(run, 1, False)[1]
+    return seconds, 1024 * before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def volume(_: Path | None) -> Rows:
-    seconds, before, peak = _in_own_process("cube")
+    seconds, before, peak = in_own_process(peak_of, cube)
     yield [
         "A 256^3 blur, float32, with compilation",
         seconds,

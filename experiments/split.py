@@ -4,9 +4,6 @@ Times are medians, and those of the parts are taken inside a compiled loop.
 """
 
 import itertools
-import json
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,7 +22,7 @@ from jaxpgkb.operators.forward.convolution import fast_grid
 from jaxpgkb.plumbing.internals import compiler_options
 
 from .benchmark import distance
-from .common import compare, gallery, options, timed
+from .common import compare, gallery, in_own_process, options, timed
 from .layer import plain_cg
 
 Rows = Iterator[list[Any]]
@@ -62,20 +59,16 @@ def photograph(*_: Any) -> Rows:
     yield ["`deblur`, 512 x 512", ours, "one real FFT and its inverse", pair, f"error {distance(sol.x, truth):.4f}"]
 
 
-def first_call(job: str) -> None:
-    """Print the seconds of the first call in this process, less those of the second."""
+def first_call(job: str) -> float:
+    """The seconds of the first call in this process, less those of the second."""
     b = jnp.asarray(blurred((512, 512))[1])
     A, M, plain = pg.Convolution(DISC, b.shape), pg.GradientPenalty(b.shape), jax.jit(plain_cg)
     run = {"plain": lambda: plain(A, b, M, 0.01), "deblur": lambda: pg.deblur(b, DISC)}[job]
-    print(timed(run, 1, False)[1] - timed(run, 1, False)[1])
-
-
-def _in_own_process(call: str) -> Any:
-    return json.loads(subprocess.check_output([sys.executable, "-c", f"from experiments.split import *; {call}"]))
+    return timed(run, 1, False)[1] - timed(run, 1, False)[1]
 
 
 def compilation(*_: Any) -> Rows:
-    ours, theirs = (_in_own_process(f"first_call({job!r})") for job in ("deblur", "plain"))
+    ours, theirs = (in_own_process(first_call, job) for job in ("deblur", "plain"))
     yield ["Compiling `deblur`", ours, "a jitted `cg`", theirs, ""]
 
 
