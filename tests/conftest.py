@@ -19,19 +19,14 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few that are garbage
 
 
-def pytest_addoption(parser):
-    parser.addoption("--share", metavar="K/N", default="0/1", help="of the slow tests, run only part K of N")
+collect_ignore = ["end_to_end"]  # those need a process with none of these settings
 
 
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     slow = set(Path(__file__).with_name("slow.txt").read_text().splitlines())
-    part, parts = map(int, config.getoption("share").split("/"))
-    marked = [item for item in items if f"{item.path.name}::{item.name}" in slow]
-    for item in marked:
-        item.add_marker("slow")
-    others = {item for i, item in enumerate(marked) if i % parts != part}
-    config.hook.pytest_deselected(items=list(others))
-    items[:] = [item for item in items if item not in others]
+    for item in items:
+        if f"{item.path.name}::{item.name}" in slow:
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

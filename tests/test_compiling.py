@@ -1,14 +1,10 @@
 """How calls are compiled and cached."""
 
 import gc
-import os
-import subprocess
-import sys
 import weakref
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -105,29 +101,3 @@ def test_only_the_latest_programs_are_kept():
 
     full = executables(range(1, 41))
     assert executables(range(41, 81)) == full
-
-
-SHIPPED = """
-import numpy as np
-from oracles import error, tikhonov
-import jaxpgkb as pg
-from jaxpgkb.plumbing.internals import compiler_options
-
-print(compiler_options())
-p = pg.problems.snapshot(48, radius=2)
-A, M = pg.Convolution(p.A.psf, (24, 24), "unknown"), pg.GradientPenalty((28, 28))
-sol = pg.solve(A, p.b[:24, :24], M)
-dense = [np.float64(v) for v in (A.to_dense(), p.b[:24, :24].ravel(), M.to_dense(), sol.lam)]
-assert sol.engine == "pgkb" and error(sol.x.ravel(), tikhonov(*dense)) < 1e-3
-sol = pg.deblur(p.b, p.A.psf)
-assert sol.engine == "split" and p.error(sol.x) < p.error(p.b) / 2
-"""
-
-
-def test_with_the_compiler_options_that_users_get():
-    """The suite's own XLA_FLAGS override ours, and only a new process is rid of them."""
-    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": os.pathsep.join(sys.path)}
-    done = subprocess.run([sys.executable, "-c", SHIPPED], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    if jaxlib.__version__.startswith("0.10."):
-        assert "xla_backend_optimization_level" in done.stdout

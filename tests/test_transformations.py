@@ -48,7 +48,7 @@ class Filters(pg.Term):
         return 1 / jnp.sqrt(size**2 + 1e-4)
 
 
-def test_a_training_loss_agrees_with_its_differences():
+def test_the_gradient_of_a_training_loss():
     A = pg.Convolution(DISC, PICTURE.shape, "periodic")
     b, start = A @ PICTURE + 0.02 * NOISE, np.array([[[1.0, -1], [0, 0]], [[1, 0], [-1, 0]], [[0, 0], [1, -1]]])
     direction = np.array([[[0, 0], [-1.0, 1]], [[0, 1], [0, -1]], [[-1, 1], [0, 0]]])
@@ -61,7 +61,7 @@ def test_a_training_loss_agrees_with_its_differences():
 
 
 @pytest.mark.parametrize(("kind", "dtype"), list(zip(slopes.KINDS, 3 * ["float32", "float64"], strict=False)))
-def test_edges_bounds_and_counts(kind, dtype):
+def test_gradients_with_edges_bounds_and_counts(kind, dtype):
     (found,) = slopes.run((kind, dtype), ["camera"])
     assert found.status == "success"
     assert_allclose(found.loss, found.loss_by_differences, rtol=0.1)
