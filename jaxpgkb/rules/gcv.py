@@ -19,7 +19,7 @@ from .base import HybridRule, ProbingRule
 from .known import WINDOW
 from .search import Verdict, minimise
 
-# The guard of the default rule. docs/method.md has its formulas, and says how these constants were fitted.
+# The guard of the default rule. docs/method.md has its formulas, and docs/results.md the data behind its constants.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
 """The factor of modified GCV: in the next components to be fitted, noise may have this many times its mean power."""
 _PRIOR, _PRIOR_IF_SMOOTH = 1.2, 0.55
