@@ -53,6 +53,13 @@ def scico_admm(b: np.ndarray, setting: Setting) -> ADMM:
     )
 
 
+def from_start(admm: ADMM, x0: Any) -> Any:
+    """SCICO compiles each operator when it is first used, so a warm run must use the same solver again."""
+    admm.x, admm.u_list = x0, admm.u_init(x0)
+    admm.z_list, admm.z_list_old = admm.z_init(x0)
+    return admm.solve()
+
+
 def in_frame(x: Any) -> Any:
     return x[MARGIN : MARGIN + SHAPE[0], MARGIN : MARGIN + SHAPE[1]]
 
@@ -80,8 +87,8 @@ def rows() -> Iterator[list[Any]]:
     truth, b = blurred(SHAPE)
     sol, ours = median_time(lambda: pg.deblur(b, DISC))
     setting = quickest(b, truth, float(sol.lam), distance(sol.x, truth))
-    fresh = [scico_admm(b, setting) for _ in range(6)]  # so that setting up is not timed
-    x, theirs = median_time(lambda: fresh.pop().solve())
+    admm = scico_admm(b, setting)
+    x, theirs = median_time(functools.partial(from_start, admm, admm.x))
     errors = f"errors {distance(sol.x, truth):.4f} and {distance(in_frame(x), truth):.4f}; {setting}"
     yield ["`deblur`, lambda chosen", ours, "SCICO's ADMM", theirs, errors]
     known, ours = median_time(functools.partial(pg.deblur, b, DISC, pg.Tikhonov(pg.Fixed(sol.lam))))
