@@ -158,6 +158,22 @@ def test_heavy_smoothing_in_float32_has_its_gradient():
     assert max(map(error, single, double)) < 0.01
 
 
+def test_the_slope_of_a_swept_lambda_survives_float32():
+    t, rng = np.linspace(0, 1, 2000), np.random.default_rng(1)
+
+    def log_lam(y):
+        sol = pg.solve(pg.Identity(len(t)), y, pg.GradientPenalty(len(t), 2))
+        assert sol.engine == "banded" and sol.lam.dtype == y.dtype
+        return jnp.log(sol.lam)
+
+    gradient, value = jax.jit(jax.grad(log_lam)), jax.jit(log_lam)
+    for frequency, noise in zip((5, 15, 40, 5, 15, 40), (0.01, 0.01, 0.01, 0.1, 0.1, 0.1), strict=True):
+        y = np.sin(frequency * t) + noise * rng.standard_normal(len(t))
+        single = np.float64(gradient(np.float32(y)))
+        step = 1e-3 * noise * single / np.linalg.norm(single)
+        assert_allclose(single @ step, (value(y + step) - value(y - step)) / 2, rtol=0.01)
+
+
 def test_settings_are_not_among_the_arrays_that_one_would_train():
     def trained(solver):
         return jax.tree.leaves(eqx.filter(solver, eqx.is_inexact_array))

@@ -20,8 +20,11 @@ from .sweep import Banded, Sweep
 
 _WINDOW = 1.5
 """A local model reaches this many steps of the coarse table to each side."""
-_NEAR, _NEAR_POINTS = 0.6, 9
-"""The width in log(lam), and the size, of a table that gives derivatives at its middle."""
+_NEAR_POINTS = 9
+"""The size of a table that gives derivatives at its middle."""
+_NEAR_WIDTH = 15.0
+"""Its width w in log(lam), over eps^(1 / points). A curvature loses eps / w^2 to rounding, and w^(points - 2) to
+interpolation. In float32 the two meet between w = 2 and 3."""
 
 
 class ExactBanded(Banded, Factorisation):
@@ -139,5 +142,6 @@ class _SweptCurve(Curve):
         return self._table(Chebyshev, lam * jnp.exp(-window), 2 * window, points), window, last_node
 
     def near(self, lam: Scalar) -> Curve:
-        low = stop_gradient(lam) * math.exp(-_NEAR / 2)
-        return self._table(Chebyshev, low, jnp.full_like(lam, _NEAR), _NEAR_POINTS)
+        width = _NEAR_WIDTH * eps(lam) ** (1 / _NEAR_POINTS)
+        low = stop_gradient(lam) * math.exp(-width / 2)
+        return self._table(Chebyshev, low, jnp.full_like(lam, width), _NEAR_POINTS)
