@@ -72,6 +72,8 @@ class Solution(eqx.Module):
         return self.status.code == Code.SUCCESS
 
     def __repr__(self) -> str:
+        if not all(map(eqx.is_array, (self.lam, self.steps, self.status.code))):  # as after `jax.tree.map`
+            return eqx.tree_pformat(self)
         types = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.x)
         fields = [f"x: {types}"]
         if all(map(is_concrete, (self.lam, self.steps, self.residual_norm))):

@@ -163,13 +163,13 @@ def test_only_the_logarithm_of_lambda_is_trained_in_nnx_too():
             self.layer = nnx.Param(pg.DataConsistency(0.1, 3))
 
         def __call__(self):
-            return jnp.sum((A @ self.layer.value(A, b, Z) - b) ** 2)
+            return jnp.sum((A @ self.layer.get_value()(A, b, Z) - b) ** 2)
 
     layer, model = pg.DataConsistency(0.1), Model()
     assert jax.tree.leaves(eqx.filter(layer, eqx.is_array)) == jax.tree.leaves(layer) == [layer.log_lam]
     optimizer = nnx.Optimizer(model, optax.adam(1.0), wrt=nnx.Param)
     nnx.jit(lambda model, optimizer: optimizer.update(model, nnx.grad(lambda m: m())(model)))(model, optimizer)
-    assert_allclose(model.layer.value.lam, 0.1 / np.e, 1e-3)
+    assert_allclose(model.layer.get_value().lam, 0.1 / np.e, 1e-3)
 
 
 def test_what_the_layer_refuses():

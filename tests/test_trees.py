@@ -45,6 +45,7 @@ def test_every_argument_may_be_a_tree():
     L, lower = scipy.linalg.block_diag(difference(12), np.eye(12)), np.repeat([-np.inf, 0], 12)
     expected = bounded(w[:, None] * DENSE, w * (flat(DATA) - DENSE @ centre), L, 0.1, lower - centre, 0.8 - centre)
     assert error(flat(sol.x), expected + centre) < 1e-6 and "stars" in repr(sol)
+    assert "'stars': 2" in repr(jax.tree.map(jnp.ndim, sol))
     assert sol.x["stars"].shape == sol.history.x["stars"].shape[1:] == (3, 4)
     again = options | {"x0": sol, "bounds": {"sky": (None, 0.8), "stars": (0, 0.8)}}
     assert error(flat(pg.solve(PAIR, DATA, PENALTY, FIXED, **again).x), flat(sol.x)) < 1e-6

@@ -76,7 +76,8 @@ def in_reverse_mode(solve: Hoisted) -> Solution:
 
 @eqx.filter_custom_vjp
 def _reverse(solve: Hoisted) -> Solution:
-    return solve()
+    # JAX 0.7 returns a constant as a literal, which equinox does not count among the floats, as it does in `_forward`.
+    return jax.tree.map(jnp.asarray, solve())
 
 
 @_reverse.def_fwd
