@@ -76,7 +76,7 @@ def in_reverse_mode(solve: Hoisted) -> Solution:
 
 @eqx.filter_custom_vjp
 def _reverse(solve: Hoisted) -> Solution:
-    # JAX 0.7 returns a constant as a literal, which equinox does not count among the floats, as it does in `_forward`.
+    # The leaves must be arrays, as in `_forward`. JAX 0.7 returns a constant as a literal, which equinox sets apart.
     return jax.tree.map(jnp.asarray, solve())
 
 
