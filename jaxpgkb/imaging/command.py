@@ -15,8 +15,8 @@ from .. import plot, problems
 from ..status import SolveError
 from .deblur import deblur
 from .encoding import Gamma
-from .files import formats
-from .files.restoring import holding, restored
+from .files import figure, formats, storing
+from .files.restoring import restored
 from .job import Job
 
 _SMALLEST_DEMO = 16
@@ -87,20 +87,36 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
     picture = formats.read(args.image)
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in (args.image, args.psf)):
         raise ValueError(f"{output} is an input, and would be lost. Give another --output.")
+    formats.check_writable(output)
     if args.blind is not None and picture.axes != "YXS":
         raise ValueError("--blind takes one photograph, not a stack. Save each frame to a file of its own.")
     format_name, point = formats.format_for(output, picture), args.psf and formats.read(args.psf, coloured=False)
     job = Job(args, picture, point)
-    formats.write(output, holding(job.picture, restored(job.picture, point, job.restore), format_name))
+    x = restored(job.picture, point, job.restore)
+    too_fine = storing.rounding_loses(job.picture, x, job.counts)
+    picture, x = storing.with_alpha_for(format_name, job.picture, x)
+    if too_fine and not storing.holds_floats(format_name, picture):
+        unrounded = formats.unused_name(output.with_suffix(".npy"))
+        formats.write(unrounded, storing.in_floats(picture, x))
+        cause = f"Rounding to {picture.values.dtype} loses the result, and {output} cannot hold floats"
+        warnings.warn(f"{cause}. Use {unrounded}, which holds the result unrounded.", stacklevel=1)
+    formats.write(output, storing.holding(picture, x, format_name, too_fine))
 
 
 def _demonstrate(args: argparse.Namespace, output: Path) -> None:
     from matplotlib.figure import Figure
 
-    if any(value not in (None, False) for name, value in vars(args).items() if name not in _OF_THE_DEMO):
+    for_an_image = [value for name, value in vars(args).items() if name not in _OF_THE_DEMO]
+    if any(value is not None and value is not False for value in for_an_image):
         raise ValueError("That option needs an IMAGE to restore.")
     if args.size < _SMALLEST_DEMO or not 0 < args.noise < 1:
         raise ValueError(f"--size must be at least {_SMALLEST_DEMO}, and --noise between 0 and 1.")
+    formats.check_writable(output)
+    if args.output and output.exists() and not figure.is_signed(output):
+        raise ValueError(
+            f"{output} exists, and the demonstration would replace it. Give an IMAGE to restore, or another --output."
+        )
+    figure.check_suffix(output)
     jax.config.update("jax_enable_x64", not args.float32)
     problem: Any = problems.snapshot(args.size, noise=args.noise)
     start = time.perf_counter()
@@ -110,9 +126,9 @@ def _demonstrate(args: argparse.Namespace, output: Path) -> None:
     print(f"steps   {sol.steps}, by the {sol.engine} engine")
     print(f"time    {time.perf_counter() - start:.1f} s, with compilation")
 
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    plot.solution(sol, problem.b, ax=figure.subplots())
-    figure.savefig(output, dpi=110)
+    drawing = Figure(figsize=(7, 3.8), layout="constrained")
+    plot.solution(sol, problem.b, ax=drawing.subplots())
+    figure.write(output, drawing)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -121,14 +137,13 @@ def main(argv: list[str] | None = None) -> None:
     try:
         beside = args.image and args.image.parent / f"{args.image.stem}-deblurred{args.image.suffix}"
         output = args.output or beside or Path("jaxpgkb-demo.png")
-        if args.output and not output.parent.is_dir():
-            raise ValueError(f"--output: there is no folder {output.parent}")
+        existed = output.exists()
         (_restore if args.image else _demonstrate)(args, output)
     except MemoryError as error:
         parser.exit(2, f"error: The image is too large; crop it. {str(error).partition('memory.')[0]}memory.\n")
     except (ValueError, OSError, SolveError) as error:
         parser.exit(2, f"error: {error}\n")
-    print(f"saved   {output}")
+    print(f"saved   {output}" + (", which replaced a file of that name" if existed else ""))
 
 
 def console() -> None:

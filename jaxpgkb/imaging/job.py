@@ -20,7 +20,7 @@ from ..solvers.tikhonov import Tikhonov
 from .blind import estimate_psf
 from .deblur import deblur
 from .encoding import Encoding, in_light, misfit_of_light
-from .files.picture import Picture, stated_gamma
+from .files.picture import Picture, stated_gamma, white_of
 from .files.restoring import has_blank_zeros
 from .psf import cleaned, resampled
 from .saturation import ceiling
@@ -122,7 +122,7 @@ class Job:
 
     def _encoding(self, images: np.ndarray, seen: np.ndarray, psf: np.ndarray) -> Encoding:
         picture, dtype = self.picture, self.picture.values.dtype
-        white = 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+        white = white_of(dtype)
         if self.args.gamma is not None:
             return Encoding(self.args.gamma, white)
         encoding = Encoding(stated_gamma(picture) or ("srgb" if dtype == np.uint8 else 1), white)

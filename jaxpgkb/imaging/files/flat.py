@@ -1,6 +1,8 @@
 """PNG, JPEG and WebP, by Pillow; and by imagecodecs where Pillow would lose half of 16 bits."""
 
 import io
+import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +12,8 @@ import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin
 
 from ..encoding import Gamma
-from .picture import Picture, require_codecs, upright
+from . import exif
+from .picture import QUARTER_TURNS, Picture, require_codecs, upright
 
 _KEPT = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs"
 _CICP: dict[int, Gamma] = {1: 2.0, 4: 2.2, 5: 2.8, 6: 2.0, 8: 1.0, 13: "srgb", 14: 2.0, 15: 2.0}
@@ -18,6 +21,15 @@ _CICP: dict[int, Gamma] = {1: 2.0, 4: 2.2, 5: 2.8, 6: 2.0, 8: 1.0, 13: "srgb", 1
 _SIGNATURE, _HEADER = 8, 33
 """The bytes of a PNG before its first chunk, and before its second."""
 _OPTIONS: dict[str, Any] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True, "exact": True}}
+_INCHES_PER_METRE = 1 / 0.0254
+# A PNG's integers have 31 bits.
+_MOST_DOTS_PER_METRE = 2**31 - 1
+# The header of a JPEG has 16 bits for each density.
+_MOST_JPEG_DPI = 2**16 - 1
+# EXIF must fit in one segment of a JPEG, whose length has 16 bits and counts its own two bytes.
+_MOST_JPEG_EXIF_BYTES = 2**16 - 3
+# The header of a JPEG gives its density per inch or per centimetre with these units, and otherwise only a ratio.
+_JPEG_UNITS_OF_LENGTH = 1, 2
 
 
 def read(path: Path) -> Picture:
@@ -39,14 +51,31 @@ def read(path: Path) -> Picture:
         if image.mode == "L" and "transparency" in image.info:  # Pillow scales the values to 8 bits, but not the key
             image.info["transparency"] = int.from_bytes(chunks[b"tRNS"]) * 255 // (2**depth - 1)
         values = np.asarray(image if depth == 16 else image.convert(plain))
-    values = upright(np.atleast_3d(values), image.getexif().get(ExifTags.Base.Orientation, 1))
+    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    values = upright(np.atleast_3d(values), orientation)
+    tags = exif.upright_tags(image.getexif())
+    dpi = _dpi_in_header(image)
+    if dpi and orientation in QUARTER_TURNS:
+        dpi = dpi[::-1]
+    if b"pHYs" in chunks and orientation in QUARTER_TURNS:
+        across, down, unit = struct.unpack_from(">IIB", chunks[b"pHYs"])
+        chunks[b"pHYs"] = struct.pack(">IIB", down, across, unit)
     return Picture(
         values,
         alpha=None if values.shape[-1] % 2 else values.shape[-1] - 1,
         profile=None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile"),
         png=tuple((name, chunks[name]) for name in _KEPT if name in chunks),
         gamma=_gamma(image, chunks),
+        exif=tags,
+        dpi=dpi or exif.stated_dpi(tags),
     )
+
+
+def _dpi_in_header(image: Any) -> tuple[float, float] | None:
+    # For a JPEG whose header has no density, Pillow may report 72 dpi that the file does not state.
+    is_stated = image.format == "PNG" or image.info.get("jfif_unit") in _JPEG_UNITS_OF_LENGTH
+    dpi = image.info.get("dpi", (0, 0))
+    return dpi if is_stated and min(dpi) > 0 else None
 
 
 def _gamma(image: Any, chunks: dict[bytes, bytes]) -> Gamma | None:
@@ -71,16 +100,44 @@ def is_deep(picture: Picture) -> bool:
 
 
 def encoded(picture: Picture, name: str) -> bytes:
-    values, file, chunks = np.ascontiguousarray(picture.values), io.BytesIO(), picture.png
+    values, file = np.ascontiguousarray(picture.values), io.BytesIO()
     if is_deep(picture):
         import imagecodecs
 
         file.write(imagecodecs.png_encode(values))
-        chunks += ((b"iCCP", b"ICC Profile\0\0" + zlib.compress(picture.profile)),) if picture.profile else ()
     else:
         image = Image.fromarray(values[..., 0] if values.shape[-1] == 1 else values)
-        image.save(file, name, icc_profile=picture.profile, **_OPTIONS.get(name, {}))
+        options = {} if name == "PNG" else _OPTIONS[name] | _exif_and_dpi(picture, name)
+        image.save(file, name, icc_profile=picture.profile, **options)
     added = io.BytesIO()
-    for chunk in chunks if name == "PNG" else ():
+    for chunk in _added_chunks(picture).items() if name == "PNG" else ():
         PngImagePlugin.putchunk(added, *chunk)
     return file.getvalue()[:_HEADER] + added.getvalue() + file.getvalue()[_HEADER:]
+
+
+def _added_chunks(picture: Picture) -> dict[bytes, bytes]:
+    """The metadata of a PNG. They are added to the encoded file, since imagecodecs writes none."""
+    chunks = dict(picture.png)
+    if picture.profile and is_deep(picture):
+        chunks[b"iCCP"] = b"ICC Profile\0\0" + zlib.compress(picture.profile)
+    if picture.exif:
+        chunks[b"eXIf"] = exif.encoded(picture.exif).removeprefix(b"Exif\0\0")
+    if picture.dpi and max(picture.dpi) * _INCHES_PER_METRE <= _MOST_DOTS_PER_METRE:
+        across, down = (round(dots * _INCHES_PER_METRE) for dots in picture.dpi)
+        chunks.setdefault(b"pHYs", struct.pack(">IIB", across, down, 1))  # The unit 1 is the metre.
+    return chunks
+
+
+def _exif_and_dpi(picture: Picture, name: str) -> dict[str, Any]:
+    """Pillow's options for the metadata of a JPEG or a WebP."""
+    options: dict[str, Any] = {}
+    tags = picture.exif or {}
+    if picture.dpi and name == "JPEG" and max(picture.dpi) <= _MOST_JPEG_DPI:
+        options["dpi"] = picture.dpi
+    elif picture.dpi:  # Only EXIF can hold it.
+        tags = tags | exif.resolution_tags(picture.dpi)
+    record = exif.encoded(tags) if tags else b""
+    if name == "JPEG" and len(record) > _MOST_JPEG_EXIF_BYTES:
+        warnings.warn("The EXIF data are too long for a JPEG, and are left out. A PNG keeps them.", stacklevel=1)
+        return options
+    return options | {"exif": record}

@@ -1,13 +1,17 @@
 """Read and write a picture in any format. Every fault is a ValueError of one line."""
 
+import contextlib
 import io
+import itertools
+import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from ...plumbing.drafts import draft_of
+from ...plumbing.drafts import draft_of, refuse_read_only
 from ..deblur import MOST_CHANNELS
 from . import flat, tiff
 from .picture import Picture, require_codecs
@@ -78,13 +82,42 @@ def _encoded(picture: Picture, name: str) -> bytes:
     return file.getvalue()
 
 
-def write(path: Path, picture: Picture) -> None:
-    """All of it or nothing: a file of that name stays as it was unless the new one is whole."""
-    name, target = format_for(path, picture), path.resolve()
+@contextlib.contextmanager
+def _faults_of_writing(path: Path) -> Iterator[None]:
     try:
-        if target.exists() and not target.is_file():
-            raise OSError("it is not a plain file")
-        with draft_of(target) as draft:
-            draft.write_bytes(_encoded(picture, name))
-    except Exception as error:  # each codec has classes of its own
+        yield
+    except Exception as error:  # Each codec has classes of its own.
         raise ValueError(f"{path} cannot be written: {_cause(error)}.") from None
+
+
+def check_writable(path: Path) -> None:
+    """Refuse an output that cannot or must not be written, so that the user need not wait for a solve to learn it."""
+    with _faults_of_writing(path):
+        folder = path.resolve().parent
+        if not folder.is_dir():
+            raise OSError(f"there is no folder {folder}; make it, or give another --output")
+        if not os.access(folder, os.W_OK):
+            raise OSError("its folder is read-only; give another --output")
+        if path.exists() and not path.is_file():
+            raise OSError("it is not a plain file; give another --output")
+        refuse_read_only(path)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """A draft to write. A file at `path` stays as it was unless the draft is whole."""
+    check_writable(path)
+    with _faults_of_writing(path), draft_of(path) as draft:
+        yield draft
+
+
+def write(path: Path, picture: Picture) -> None:
+    name = format_for(path, picture)
+    with writing(path) as draft:
+        draft.write_bytes(_encoded(picture, name))
+
+
+def unused_name(path: Path) -> Path:
+    """`path`, with a number added if that is needed to replace no file."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(name for name in itertools.chain([path], numbered) if not os.path.lexists(name))

@@ -12,6 +12,9 @@ from ..encoding import Gamma
 
 Values = Shaped[np.ndarray, "*stack rows columns bands"]
 
+# These orientations of EXIF and TIFF exchange the rows with the columns.
+QUARTER_TURNS = 5, 6, 7, 8
+
 _MID_GREY = 128
 _SRGB_LIGHTNESS = 136, 137, 138
 """CIE lightness, in 255ths, of that value in sRGB or at a gamma of 2.2."""
@@ -37,11 +40,22 @@ class Picture(NamedTuple):
     in_microns: bool = False
     gamma: Gamma | None = None
     """The transfer curve that the file states, apart from any in the profile."""
+    premultiplied: bool = False
+    """Whether the colours are stored times their alpha."""
+    exif: dict[int, Any] | None = None
+    """The camera's record, as it applies to the upright picture."""
+    dpi: tuple[float, float] | None = None
+    """The dots per inch, across and down."""
 
     @property
     def bands(self) -> list[int]:
         """All but alpha."""
         return [band for band in range(self.values.shape[-1]) if band != self.alpha]
+
+
+def white_of(dtype: np.dtype) -> float:
+    """The value of white, and of an opaque alpha."""
+    return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
 
 
 def stated_gamma(picture: Picture) -> Gamma | None:
@@ -59,7 +73,7 @@ def stated_gamma(picture: Picture) -> Gamma | None:
 
 def upright(values: Values, orientation: int) -> Values:
     """Undo an orientation of EXIF and TIFF, from 1 to 8."""
-    values = values.swapaxes(-3, -2) if orientation in (5, 6, 7, 8) else values
+    values = values.swapaxes(-3, -2) if orientation in QUARTER_TURNS else values
     return np.flip(values, (-2,) * (orientation in (2, 3, 6, 7)) + (-3,) * (orientation in (3, 4, 7, 8)))
 
 

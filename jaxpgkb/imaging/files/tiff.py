@@ -5,18 +5,31 @@ import logging
 import re
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
+from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from . import flat
-from .picture import Picture, Values, require_codecs, upright
+from . import exif, flat
+from .picture import QUARTER_TURNS, Picture, Values, require_codecs, upright
 
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
 _IMAGEJ_LAYOUT = "ImageJ", "images", "channels", "slices", "frames", "hyperstack"
 _NO_DATA = 42113
-_GEOTIFF = 33550, 33922, 34264, 34735, 34736, 34737, _NO_DATA
+# GDAL keeps the scale, offset, unit and name of each band in this tag, as XML.
+_GDAL_METADATA = 42112
+# GDAL also keeps the least, greatest and mean values there, which a restoration makes false.
+_GDAL_STATISTICS = re.compile(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
+# These tags say what a stored value means.
+_CALIBRATION = _GDAL_METADATA, _NO_DATA
+# The rational polynomial coefficients of a satellite's camera.
+_RPC = 50844
+# These tags say where on the ground a pixel lies.
+_GEOREFERENCE = 33550, 33922, 34264, 34735, 34736, 34737, _RPC
+# The length of a TIFF's header. tifffile discards a tag that points to any smaller offset.
+_HEADER_BYTES = 8
 _ALPHAS = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
 _MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "inch": 25400.0}
 _MICRONS |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
@@ -54,7 +67,9 @@ def _read(file: Any, path: Path) -> Picture:
         if np.max(page.bitspersample) > 8 or len(file.pages) > 1:
             kind = f"{page.bitspersample}-bit {getattr(page.photometric, 'name', 'unknown')}"
             raise ValueError(f"its pages are {kind}; save them as grey or RGB")
-        return flat.read(path)  # Pillow turns palettes and inks into RGB
+        # Pillow turns palettes and inks into RGB, to which a calibration of the stored values does not apply.
+        georeference = {"extratags": _copied(page, _GEOREFERENCE)}
+        return flat.read(path)._replace(tiff=georeference, exif=_exif(file, page), dpi=_dpi(page))
     if page.compression not in (COMPRESSION.NONE, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE, COMPRESSION.PACKBITS):
         require_codecs(f"its compression, {getattr(page.compression, 'name', page.compression)},")
 
@@ -67,10 +82,10 @@ def _read(file: Any, path: Path) -> Picture:
         "axes": axes,
         "photometric": PHOTOMETRIC.RGB if is_rgb else page.photometric,
         "extrasamples": [kind * (kind in _ALPHAS) for kind in extras] or None,
-        "resolution": page.resolution[:: -1 if orientation in (5, 6, 7, 8) else 1],
+        "resolution": _upright_resolution(page),
         "resolutionunit": page.resolutionunit,
         "compression": None if page.compression == COMPRESSION.NONE else "zlib",
-        "extratags": [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in page.tags if tag.code in _GEOTIFF],
+        "extratags": _copied(page, _GEOREFERENCE + _CALIBRATION),
     }
     alphas = (values.shape[-1] - len(extras) + i for i, kind in enumerate(extras) if kind in _ALPHAS)
     picture = Picture(
@@ -80,9 +95,43 @@ def _read(file: Any, path: Path) -> Picture:
         page.iccprofile,
         tiff=arguments,
         missing=_no_data(page),
+        premultiplied=next((kind for kind in extras if kind in _ALPHAS), None) == EXTRASAMPLE.ASSOCALPHA,
+        exif=_exif(file, page),
+        dpi=_dpi(page),
         **_voxel(arguments),
     )
     return picture._replace(values=_positive(picture))
+
+
+def _copied(page: Any, codes: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    """The page's tags with these codes, as the `extratags` of tifffile."""
+    copies = []
+    for tag in (tag for tag in page.tags if tag.code in codes):
+        value = tag.value
+        if isinstance(value, str):  # tifffile writes text that is not ASCII only if it is given as bytes.
+            value = _GDAL_STATISTICS.sub("", value).encode()
+        copies.append((tag.code, tag.dtype, tag.count, value, True))
+    return copies
+
+
+def _exif(file: Any, page: Any) -> exif.Tags:
+    if file.is_bigtiff:  # EXIF is defined for offsets of 32 bits only.
+        return {}
+    record = Image.Exif()
+    record.endian = file.byteorder
+    record.load_from_fp(file.filehandle, page.offset)
+    return {tag: value for tag, value in exif.upright_tags(record).items() if tag in exif.CREDITS + exif.DIRECTORIES}
+
+
+def _upright_resolution(page: Any) -> tuple[float, float]:
+    is_turned = page.tags.valueof("Orientation", 1) in QUARTER_TURNS
+    return page.resolution[::-1] if is_turned else page.resolution
+
+
+def _dpi(page: Any) -> tuple[float, float] | None:
+    if "XResolution" not in page.tags:  # tifffile then reports 1 dot per inch.
+        return None
+    return exif.stated_dpi(exif.resolution_tags(_upright_resolution(page), page.resolutionunit))
 
 
 def _no_data(page: Any) -> float | None:
@@ -103,7 +152,7 @@ def _voxel(arguments: dict[str, Any]) -> dict[str, Any]:
         sizes = [abs(known.get("spacing", 1 if unit in _MICRONS else 0)), down and 1 / down, across and 1 / across]
     else:
         units = [known.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
-        sizes = [known.get(f"PhysicalSize{axis}", 0) for axis in "ZYX"]
+        sizes = [float(known.get(f"PhysicalSize{axis}", 0)) for axis in "ZYX"]
     in_microns = set(units) <= _MICRONS.keys()
     factors = [_MICRONS[unit] if in_microns else len(set(units)) == 1 for unit in units]
     return {
@@ -112,10 +161,20 @@ def _voxel(arguments: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _is_negative(arguments: dict[str, Any]) -> bool:
+    """Whether a larger stored value means less light.
+
+    ImageJ and GDAL measure the stored values as they are. To them WhiteIsZero only inverts the display.
+    """
+    is_calibrated = any(code in _CALIBRATION for code, *_ in arguments.get("extratags", ()))
+    only_for_display = "imagej" in arguments or is_calibrated
+    return arguments.get("photometric") == PHOTOMETRIC.MINISWHITE and not only_for_display
+
+
 def _positive(picture: Picture) -> Values:
     """Turns WhiteIsZero into its opposite, and back."""
     values = picture.values
-    if picture.tiff and picture.tiff["photometric"] == PHOTOMETRIC.MINISWHITE:
+    if _is_negative(picture.tiff or {}):
         values = values.copy()
         values[..., picture.bands] = (np.negative if values.dtype.kind == "f" else np.invert)(
             values[..., picture.bands]
@@ -126,12 +185,7 @@ def _positive(picture: Picture) -> Values:
 def _metadata(file: Any, page: Any) -> dict[str, Any]:
     """The sizes of a voxel and of a step in time, and the names and colours of channels."""
     if file.is_ome:
-        # The text may describe the images of other files too, or leave it all to another.
-        images = np.ravel(tifffile.xml2dict(file.ome_metadata)["OME"].get("Image", {"Pixels": {}}))
-        pixels = images[0]["Pixels"]
-        kept = {name: v for name, v in pixels.items() if name.startswith(("PhysicalSize", "TimeIncrement"))}
-        channels = [{k: v for k, v in c.items() if k != "ID"} for c in np.ravel(pixels.get("Channel", []))]
-        return {"ome": True, "metadata": kept | ({"Channel": channels} if channels else {})}
+        return {"ome": True, "metadata": _ome_metadata(file.ome_metadata)}
     if file.is_imagej:
         kept = {name: v for name, v in file.imagej_metadata.items() if name not in _IMAGEJ_LAYOUT}
         for name in (name for name in kept if name.endswith("unit")):  # ImageJ's own escapes, since a tag is ASCII
@@ -140,11 +194,38 @@ def _metadata(file: Any, page: Any) -> dict[str, Any]:
     return {"metadata": {k: v for k, v in (file.shaped_metadata or [{}])[0].items() if k not in ("shape", "truncated")}}
 
 
+def _ome_metadata(xml: str) -> dict[str, Any]:
+    """Every value stays text, since a channel's name may look like a number."""
+    # The XML may describe the images of other files too, or leave all description to another file.
+    pixels = ElementTree.fromstring(xml).find("{*}Image/{*}Pixels")
+    if pixels is None:
+        return {}
+    kept = {name: text for name, text in pixels.items() if name.startswith(("PhysicalSize", "TimeIncrement"))}
+    channels = [channel.attrib for channel in pixels.findall("{*}Channel")]
+    return {**kept, "Channel": channels} if channels else kept
+
+
+def holds_floats(picture: Picture) -> bool:
+    """ImageJ's RGB has 8 bits only."""
+    return "imagej" not in (picture.tiff or {}) or picture.values.shape[-1] == 1
+
+
+def for_floats(picture: Picture) -> Picture:
+    """The picture with tags that stay true when its integers become floats."""
+    arguments = picture.tiff or {}
+    # Floats cannot index a palette, and have no greatest value from which a negative could be subtracted.
+    needs_integers = arguments.get("photometric") == PHOTOMETRIC.PALETTE or _is_negative(arguments)
+    return picture._replace(tiff=arguments | {"photometric": PHOTOMETRIC.MINISBLACK}) if needs_integers else picture
+
+
 def encoded(picture: Picture) -> bytes:
     values, file, bands = _positive(picture), io.BytesIO(), picture.values.shape[-1]
     is_rgb = len(picture.bands) == 3
     extras = [EXTRASAMPLE.UNASSALPHA * (band == picture.alpha) for band in range(3 if is_rgb else 1, bands)]
-    arguments = dict(picture.tiff or {"photometric": "rgb" if is_rgb else "minisblack", "extrasamples": extras or None})
+    arguments: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack", "extrasamples": extras or None}
+    if picture.dpi:
+        arguments |= {"resolution": picture.dpi, "resolutionunit": exif.INCH}
+    arguments |= picture.tiff or {}
     axes = arguments.pop("axes", picture.axes)
     places = [picture.axes.index(axis) if axis in "YXS" else None for axis in axes]
     stack = iter(range(values.ndim))
@@ -154,5 +235,33 @@ def encoded(picture: Picture) -> bytes:
     else:
         arguments["planarconfig"] = "contig" if axes.endswith("S") else "separate"
     arguments["metadata"] = arguments.get("metadata", {}) | {"axes": axes}
-    tifffile.imwrite(file, values, iccprofile=picture.profile, **arguments)
+    tags = picture.exif or {}
+    if caption := tags.get(exif.Tag.ImageDescription):  # tifffile's own metadata would take the caption's tag.
+        arguments |= {"description": caption, "metadata": None}
+    arguments["extratags"] = [*arguments.get("extratags", ()), *_exif_entries(tags)]
+    tifffile.imwrite(file, values, byteorder="<", iccprofile=picture.profile, **arguments)
+    for group in exif.DIRECTORIES:
+        if tags.get(group):
+            _append_directory(file, group, tags[group])
     return file.getvalue()
+
+
+def _exif_entries(tags: exif.Tags) -> list[tuple[Any, ...]]:
+    """The `extratags` for EXIF. Each pointer to a directory is a placeholder, which `_append_directory` sets."""
+    texts = [(int(tag), "s", 0, tags[tag], True) for tag in exif.CREDITS if isinstance(tags.get(tag), str | bytes)]
+    # tifffile takes these pointers by name only.
+    pointers = [
+        (tifffile.TIFF.TAGS[group], "I", 1, _HEADER_BYTES, True) for group in exif.DIRECTORIES if tags.get(group)
+    ]
+    return [*texts, *pointers]
+
+
+def _append_directory(file: io.BytesIO, group: int, tags: exif.Tags) -> None:
+    """Add a directory of EXIF to the end of a TIFF, since tifffile writes none."""
+    end = file.seek(0, io.SEEK_END)
+    file.write(b"\0" * (end % 2))  # A directory must start at an even offset.
+    offset = file.tell()
+    file.write(exif.encoded_directory(tags, group, offset))
+    file.seek(0)
+    with tifffile.TiffFile(file) as written:
+        written.pages.first.tags[group].overwrite(offset)
