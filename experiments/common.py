@@ -32,13 +32,15 @@ def in_own_process(fn: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(fn, *arguments).result()
 
 
-def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
-    """Parse --data, --out and the names of the `parts` to run, and turn on float64."""
+def options(description: str | None, parts: Sequence[str] = (), seed: int | None = None) -> argparse.Namespace:
+    """Parse --data, --out, the names of the `parts` to run and any `seed`, and turn on float64."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of hubble.npz and the measured sets")
     parser.add_argument("--out", type=Path, default="results", help="where to write (default: %(default)s)")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    if seed is not None:
+        parser.add_argument("--seed", type=int, default=seed, help="of the random draw (default: %(default)s)")
     args = parser.parse_args()
     if args.data is not None and not args.data.is_dir():
         parser.error(f"--data: there is no folder {args.data}")

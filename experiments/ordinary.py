@@ -1,9 +1,10 @@
 """The default call on data as people have it: its error over that at the best lambda.
 
-The data come from SciPy and Pillow, or from exact line integrals, never from our operators. No constant was tuned on
-these images or signals.
+The data come from SciPy and Pillow, or from exact line integrals, never from our operators. The rule's constants were
+tuned on the draws with the seeds 3 to 8.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -122,9 +123,9 @@ def judge(A: Any, b: np.ndarray, M: Any, truth: np.ndarray) -> tuple[pg.Solution
     return sol, error(sol), least
 
 
-def run(group: tuple[int, tuple[str, str, str]]) -> list[Result]:
+def run(seed: int, group: tuple[int, tuple[str, str, str]]) -> list[Result]:
     jax.config.update("jax_enable_x64", True)
-    rng, (kind, penalty, dtype), results = np.random.default_rng([2, group[0]]), group[1], []
+    rng, (kind, penalty, dtype), results = np.random.default_rng([seed, group[0]]), group[1], []
     for noise in itertools.islice(itertools.cycle(NOISES[kind]), COUNTS[kind]):
         case, A, b, truth = draw(rng, kind, noise, dtype)
         quadratic = pg.GradientPenalty(A.in_shape)
@@ -145,10 +146,10 @@ def summary(label: str, results: list[Result]) -> list[Any]:
 
 
 def main() -> None:
-    args = options(__doc__)
+    args = options(__doc__, seed=2)
     groups = enumerate(itertools.product(NOISES, ("total variation", "quadratic"), ("float32", "float64")))
     with workers() as pool:
-        results = list(itertools.chain(*pool.map(run, groups)))
+        results = list(itertools.chain(*pool.map(functools.partial(run, args.seed), groups)))
     rows = [summary(noise, [r for r in results if r.noise == noise]) for noise in dict.fromkeys(NOISES["photograph"])]
     rows.append(summary("all but white", [r for r in results if r.noise != "white"]))
     header = [

@@ -39,6 +39,7 @@ class Code(enum.IntEnum):
     NO_ROOT = enum.auto()
     FLAT_CRITERION = enum.auto()
     OUTLYING_DATA = enum.auto()
+    NOT_SMOOTH = enum.auto()
     SHARED_NULL_SPACE = enum.auto()
     STEPS_NOT_SETTLED = enum.auto()
     LINE_SEARCH_STALLED = enum.auto()
@@ -58,6 +59,7 @@ class Code(enum.IntEnum):
     NONFINITE_A = enum.auto()
     NONFINITE_START = enum.auto()
     BAD_COVARIATES = enum.auto()
+    NO_DATA = enum.auto()
     NONFINITE_PRIOR_MEAN = enum.auto()
     NONFINITE_B = enum.auto()
     NONFINITE_WEIGHTS = enum.auto()
@@ -75,9 +77,14 @@ MESSAGES = {
     'scene runs past the frame, use deblur, or Convolution(..., boundary="unknown").',
     Code.OUTLYING_DATA: "A few data lie far from the fit, as hot pixels do, and have spoilt lambda and x. Pass "
     "noise=Outliers(), or mask them with weights.",
+    Code.NOT_SMOOTH: "The Regularizer has a corner at x, where the iteration stalls, so x may be several percent from "
+    "the minimiser. Write sqrt(v**2 + beta**2) for abs(v), and softplus for relu; or use TotalVariation, Sparsity or a "
+    "Term, which allow a sharp corner.",
     Code.BAD_COUNTS: "Poisson needs a positive gain, and counts that are not negative. Do not subtract a background "
     "from b: pass it as background. If b has read noise, pass read_noise.",
     Code.BAD_COVARIATES: "covariates has non-finite values (NaN or inf), or a column that depends on the others.",
+    Code.NO_DATA: "There are no data: every weight is zero, or A or its mask is. Check that the mask is true where a "
+    "datum was measured, and not where it is missing.",
     Code.LOW_PRECISION: "Rounding error has left x short of its tolerance. Use float64 arrays after "
     f"{X64_ADVICE}. Or, in Tikhonov, raise rtol; in SPR or Hybrid, take fewer steps or an alpha nearer lambda.",
     Code.INEXACT_ERROR_BARS: "std and the samples cannot be trusted where x is least certain: A'A + lam M is too "

@@ -51,6 +51,9 @@ _MARGIN, _CHEAP_MARGIN = 1.01, 2.9
 """The rungs wanted on each side of the choice. The spline needs one; cheap ones also step over a ripple."""
 _ABOVE_IF_WARM, _ABOVE_IF_FOLDED = 1.5, 2
 """The rungs by which a climb starts above its first lambda. Below the answer, the score of few counts has no slope."""
+_ABOVE_FOR_BLACK_BOX = 2
+"""With few counts, a `Regularizer` starts this many points higher still. Its first lambda comes from its curvature on
+small changes, and is about a fifth of that for the same penalty as a `Term`."""
 _SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
 """So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
 _MISSED = 0.05
@@ -100,7 +103,8 @@ class Climb(Strategy):
             found, log, lam, missed = self._polished(problem, rule, found, log, ladder, rate)
             code = worst(ladder.code, found.code, flag(missed, rule.caution))
             return Found(found.x, lam, code, found.reached, found.settled, log, _OwnValues(hessian), ladder.next >= 0)
-        dof = end.dof if self.rungs.signs is None else curve.dof(lam) * informative_share(problem, found)
+        share = informative_share(problem, found)
+        dof = end.dof if self.rungs.signs is None else curve.dof(lam) * share
         return Found(
             x=found.x,
             lam=lam,
@@ -108,7 +112,7 @@ class Climb(Strategy):
             reached=found.reached,
             settled=found.settled,
             log=log,
-            local=_FourRungs(hessian, self.rungs, ladder, log.max_steps),
+            local=_FourRungs(hessian, self.rungs, ladder, share, log.max_steps),
             short_of_choice=ladder.next >= 0,
             curve=curve,
             near=curve,
@@ -130,7 +134,7 @@ class Climb(Strategy):
             lam = self._smooth_lambda(problem.system, lam)
         above: Any = _ABOVE_IF_WARM * warm
         if self._folded is not None and not warm:
-            above = _ABOVE_IF_FOLDED * self._folded
+            above = (_ABOVE_IF_FOLDED + _ABOVE_FOR_BLACK_BOX * problem.has_black_box) * self._folded
         ladder = self._ladder(first, gain, lam, above)
         return _Climb(self.rungs.start(problem, self.rungs.first_x(problem), lam), log, ladder, lam, literal(False))
 
@@ -229,7 +233,13 @@ class _FourRungs(Local):
 
     rungs: Rungs
     ladder: Ladder
+    share: Scalar | float
+    """The `informative_share` at the choice."""
     max_steps: int = eqx.field(static=True)
+
+    def dof(self, problem: Problem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
+        factors = self.rungs.factors
+        return curve.dof(lam) * self.share if factors is None else factors.dof(problem.on_active_set(x), lam)
 
     def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         ladder = self.ladder

@@ -39,6 +39,10 @@ class Local(eqx.Module):
         """The curve near lam, as a function of problems near this one."""
         return None
 
+    def dof(self, problem: Problem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
+        """The one that the solution reports, where x is the minimiser."""
+        return curve.dof(lam)
+
 
 class Series(Local):
     """The curve of a quadratic problem, by the expansion of `model.expansion`."""

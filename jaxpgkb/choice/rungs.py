@@ -105,7 +105,7 @@ class Rungs(eqx.Module):
         signs = jnp.concatenate([jnp.zeros_like(self.signs[:1]), self.signs])
         start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
         (iterates, log, lead, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
-        dof = problem.system.size - jnp.sum(estimates) / len(self.signs)
+        dof = problem.system.signs - problem.fidelity.column_count - jnp.sum(estimates) / len(self.signs)
         return Solved(iterates, log, _rung(problem, lam, lead, dof), dof, lead.residual)
 
 

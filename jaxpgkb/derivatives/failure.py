@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..plumbing.arrays import Flag, Vector, where, without_debug_checks
+from ..plumbing.arrays import Flag, Vector, solver_settings, where
 from ..plumbing.closures import Hoisted
 from ..plumbing.internals import no_forward_mode
 from ..solution import Solution
@@ -49,7 +49,7 @@ def in_any_mode(solve: Hoisted) -> Solution:
 
 
 @in_any_mode.def_jvp
-@without_debug_checks()
+@solver_settings()
 def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
     moves = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
     floats, linear, rest = jax.linearize(*_split(primals[0], moves), has_aux=True)

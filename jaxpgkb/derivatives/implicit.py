@@ -11,7 +11,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..plumbing.arrays import T, directional_derivative, without_debug_checks
+from ..plumbing.arrays import T, directional_derivative, solver_settings
 
 
 class Condition(eqx.Module):
@@ -32,7 +32,7 @@ def root(condition: Condition, z: T) -> T:
 
 
 @root.def_jvp
-@without_debug_checks()
+@solver_settings()
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     condition, z = primals[0], root(*primals)
     change = directional_derivative(lambda condition: condition(z), condition, tangents[0])
@@ -53,7 +53,7 @@ def _deferred(inputs: Any, value: Any, *, fn: Any) -> Any:
 
 
 @_deferred.def_jvp
-@without_debug_checks()
+@solver_settings()
 def _deferred_jvp(primals: Any, tangents: Any, *, fn: Any) -> tuple[Any, Any]:
     inputs, value = primals[0], _deferred(*primals, fn=fn)
     return value, directional_derivative(fn(inputs, value), inputs, tangents[0])

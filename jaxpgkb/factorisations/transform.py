@@ -95,8 +95,8 @@ class Diagonalised(Factorisation):
 
     def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
         self = self.refit(system)
-        gram, penalty, rounding = self.gram.ravel(), self.penalty.ravel(), rounding_of_zero(lam)
-        rounding *= not system.M.structure().definite
+        gram, penalty = self.gram.ravel(), self.penalty.ravel()
+        rounding = where(system.M._is_definite(), 0, literal(rounding_of_zero(lam), lam.dtype))
         null = penalty <= where(jnp.arange(gram.size) == 0, rounding, rounding**2) * largest(penalty)
         ratio = gram / where(null, 1, lam * penalty)
         return jnp.sum(jnp.log(where(null, safe_divisor(gram), 1 + ratio))), jnp.sum(null, dtype=lam.dtype)

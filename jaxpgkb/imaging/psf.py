@@ -134,7 +134,8 @@ def _plane(picture: Vector, rim: Bool[np.ndarray, "*n"]) -> Vector:
     def refit(_: Any, c: Vector) -> Vector:
         r = values - jnp.sum(design * c, 1)
         weights = 1 / (1 + (r / safe_divisor(3 * _deviation(r) + eps(r) * magnitude(r))) ** 2)
-        return jnp.linalg.pinv(weights[:, None] * design) @ (weights * values)
+        with jax.default_matmul_precision("highest"):
+            return jnp.linalg.pinv(weights[:, None] * design) @ (weights * values)
 
     return level + jnp.sum(basis * lax.fori_loop(0, _REFITS, refit, jnp.zeros(len(grid), picture.dtype)), -1)
 

@@ -29,7 +29,9 @@ def ceiling(b: Any, axes: tuple[int, ...] | None = None, xp: Any = jnp) -> tuple
     below = xp.max(xp.where(b < top, b, bottom), axes, keepdims=True)
     piled, next_level = (xp.sum(b == level, axes, keepdims=True) for level in (top, below))
     found = (piled > xp.maximum(_PILE * next_level, _FEWEST - 1)) & (piled < b.size // top.size // _PAGE)
-    return xp.where(found, top, xp.inf), xp.minimum(_RIPPLE * (top - bottom), _RIPPLE_STEPS * (top - below))
+    # The gap below the ceiling is a step of the data only if several data share its lower end, unlike at a star.
+    step = (top - below) * (next_level > 1)
+    return xp.where(found, top, xp.inf), xp.minimum(_RIPPLE * (top - bottom), _RIPPLE_STEPS * step)
 
 
 class Saturated(Noise):

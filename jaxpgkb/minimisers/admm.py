@@ -71,6 +71,9 @@ _WIDEST = 4.0
 _MULTIPLIER_POWER = 0.75
 """The power of a change in lambda that the multipliers of the data follow. At 1 they stay in balance with the rest, and
 at 0 they keep the residual."""
+_LARGEST_GROWTH = 40
+"""The multipliers of the data and the bounds follow lambda up by at most this factor. They are residuals, which level
+off, so after a long jump a larger factor would throw x far from the data."""
 
 
 class Copies(NamedTuple):
@@ -236,8 +239,11 @@ class ADMM(Minimiser):
     def _rescaled(self, problem: Problem, old: _Memory, lam: Scalar) -> _Memory:
         """For a new rho and lambda. v - E x is a multiplier over rho, and the multipliers follow lambda."""
         rho, change = self._rho(problem, old.scales, lam), lam / old.lam
-        factors = jax.tree.map(lambda old, new: old / new * change, old.rho, rho)
-        factors = factors._replace(data=old.rho.data / rho.data * change**_MULTIPLIER_POWER)
+        limited = jnp.minimum(change, _LARGEST_GROWTH)
+        growth = Copies(
+            limited**_MULTIPLIER_POWER, len(rho.features) * (change,), None if rho.bounded is None else limited
+        )
+        factors = jax.tree.map(lambda old, new, growth: old / new * growth, old.rho, rho, growth)
         Ex = _copies(problem, old.point.x, old.point.fit)
         v = jax.tree.map(lambda v, Ex, factor: Ex + factor * (v - Ex), old.point.v, Ex, factors)
         return old._replace(point=old.point._replace(v=v), rho=rho, lam=lam)

@@ -78,6 +78,10 @@ class Minimiser(eqx.Module):
     @abc.abstractmethod
     def step(self, problem: Problem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
 
+    def checked(self, problem: Problem, lam: Scalar, last: Iterate, state: Any, effort: "Effort") -> Iterate:
+        """The `last` iterate, with any fault that its steps could not show."""
+        return last
+
 
 class Effort(NamedTuple):
     """How long to go on."""
@@ -124,7 +128,7 @@ def converge(
     state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
     zero = literal(0, lam.dtype)
     end = lax.while_loop(unfinished, advance, _Run(start, state, log, zero, literal(_FAR, lam.dtype)))
-    return end.iterate, end.log, end.length
+    return minimiser.checked(problem, lam, end.iterate, end.state, effort), end.log, end.length
 
 
 def _up_to_tolerance(

@@ -108,9 +108,14 @@ class FirstOrder(Minimiser):
         self, problem: Problem, old: Iterate, new: Point, step: Vector, progress: Progress, stalled: Flag | bool
     ) -> tuple[Iterate, Progress]:
         """The iterate at `new`, which the method reached by proposing this `step`."""
-        x = new.x
-        size = safe_divisor(jnp.maximum(norm(x - mean(x)), eps(x) ** _ROUNDING * norm(x)))
-        error = jnp.maximum(norm(x - progress.average), norm(step)) / size
+        prior, x = problem.prior, new.x
+        assert prior is not None and prior.spread is not None
+
+        def length(v: Vector) -> Scalar:
+            return norm(v * (prior.unit / prior.spread))  # type: ignore[operator]
+
+        size = safe_divisor(jnp.maximum(length(x - mean(x)), eps(x) ** _ROUNDING * length(prior.uncentred(x))))
+        error = jnp.maximum(length(x - progress.average), length(step)) / size
         residual = norm(new.restriction(problem)(new.descent)) / problem.system.gradient_norm
         finite = jnp.isfinite(new.value + norm(new.gradient))
         # The entries of b are at most 1, so a larger x would lose them in its own rounding.
@@ -121,6 +126,6 @@ class FirstOrder(Minimiser):
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
         settled = rounded | stalled | (code != Code.SUCCESS)
         # The residual is found again, since a product with A is cheap beside the memory to carry it.
-        verdict = {"change": norm(x - old.x) / size, "reached": reached, "settled": settled}
+        verdict = {"change": length(x - old.x) / size, "reached": reached, "settled": settled}
         iterate = old.moved_to(problem, x)._replace(code=worst(old.code, code), **verdict)
         return iterate, progress.after(x, error)

@@ -13,8 +13,25 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, clip, dot, entry, eps, literal, put, where
-from .base import Iterate
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Vector,
+    clip,
+    dot,
+    entry,
+    eps,
+    literal,
+    norm,
+    pseudorandom,
+    put,
+    when,
+    where,
+)
+from ..status import Code, Outcome, flag, worst
+from .base import Effort, Iterate
 from .first_order import FirstOrder, Point, State
 
 _DEPTH = 3
@@ -27,6 +44,15 @@ _LENGTHENING = 2
 """The factor on the next step, after one along which the objective did not curve upwards."""
 _ROUNDING = 30
 """The error of the penalty's value, in multiples of eps times that value."""
+_UNBALANCED = 0.1
+"""At a minimiser the gradients of the misfit and of R cancel. A share this large that is left calls for a look at R."""
+_SHORT_STEP, _LONG_STEP = 1e-3, 1e-2
+"""Two steps along white noise, beside the spread of x. The first is about as long as the tolerance."""
+_CORNER = 0.5
+"""The gradient of a smooth R answers the short step with a tenth of its answer to the long one. At a corner it jumps,
+and the answers are alike."""
+_FAR = 3
+"""An x that is this many times the first estimate away from it has been magnified, or pushed there by R."""
 
 
 class _Pairs(NamedTuple):
@@ -83,6 +109,31 @@ class LBFGS(FirstOrder):
         pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
         new, progress = self._judged(problem, old, there, direction, state.progress, stalled)
         return new, State(there, state.preconditioner, progress, pairs)
+
+    def checked(self, problem: Problem, lam: Scalar, last: Iterate, state: State, effort: Effort) -> Iterate:
+        """The steps also come to rest at a corner of R, and far out where an R of the wrong sign meets the misfit."""
+        here, estimate = state.here, problem.first_estimate
+        unbalanced = norm(here.restriction(problem)(here.descent)) > _UNBALANCED * lam * norm(here.gradient)
+        far = norm(here.x - estimate) > _FAR * norm(estimate)
+        final = problem.valid & last.settled & ~jnp.logical_or(effort.rough, effort.follows)
+
+        def examine() -> Outcome:
+            short, long = _responses(problem, here)
+            corner = unbalanced & (norm(short) > _CORNER * norm(long))
+            concave = far & (dot(pseudorandom(long.shape, long.dtype), long) < 0)
+            return worst(flag(corner, Code.NOT_SMOOTH), flag(concave, Code.DIVERGED))
+
+        fault = when(final & (unbalanced | far), examine, literal(Code.SUCCESS))
+        return last._replace(code=worst(last.code, fault))
+
+
+def _responses(problem: Problem, here: Point) -> tuple[Vector, ...]:
+    """The changes in the gradient of R, for a short and a long step along white noise."""
+    prior = problem.prior
+    assert prior is not None and prior.spread is not None
+    noise = prior.spread / prior.unit * pseudorandom(here.x.shape, here.x.dtype)
+    lengths = literal([_SHORT_STEP, _LONG_STEP], here.x.dtype)
+    return jnp.unstack(lax.map(lambda t: prior.gradient(here.x + t * noise) - here.gradient, lengths))
 
 
 def _line_search(problem: Problem, lam: Scalar, here: Point, direction: Vector) -> tuple[Point, Flag]:

@@ -78,7 +78,9 @@ class Circulant(LinearStep):
         return jnp.fft.irfftn(spectrum, self.grid)[*map(slice, shape)]
 
     def __call__(self, system: System, lam: Scalar) -> Stepper:
-        H, symbol = self.transfer, jnp.abs(jnp.asarray(system.M.symbol(Fourier(self.grid)))).astype(lam.dtype)
+        H, M, basis = self.transfer, system.M, Fourier(self.grid)
+        symbol = M.eigenvalues(basis) if M._is_diagonal_in(basis) else M.symbol(basis)
+        symbol = jnp.abs(jnp.asarray(symbol)).astype(lam.dtype)
         inverse = 1 / (abs2(H) + lam * half_spectrum(symbol, self.grid) + eps(lam) ** 2)
 
         def step(y: Vector, r: Vector) -> tuple[Vector, Vector, Scalar]:

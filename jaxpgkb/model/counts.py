@@ -1,5 +1,6 @@
 """Poisson noise."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from ..plumbing.arrays import Flag, Scalar, Vector, clip, rsqrt, safe_divisor, s
 from ..plumbing.final import final
 from ..plumbing.limits import number
 from .noise import Noise
+from .observed import neighbours
 
 _DARKEST = 1e-3
 """Of the mean datum. A smaller prediction is given this variance, which keeps the weights finite with no bound on x."""
@@ -65,9 +67,16 @@ class Poisson(Noise):
 
 
 def _roughness(counts: Vector, observed: Any) -> Scalar:
-    """The mean of |a - b| / (a + b) over neighbours, where two zeros count as 1."""
-    n = jnp.abs(counts if observed is None else where(observed, counts, jnp.nan)).ravel()
-    return jnp.nanmean(where(n[1:] + n[:-1] == 0, 1, jnp.abs(n[1:] - n[:-1]) / (n[1:] + n[:-1])))
+    """The mean of |a - b| / (a + b) over neighbours, where two zeros count as 1.
+
+    Noise adds as much along every axis, so the axis with the least has the least of the signal in it.
+    """
+
+    def along(axis: int) -> Scalar:
+        a, b = neighbours(jnp.abs(counts), observed, axis)
+        return jnp.nanmean(where(a + b == 0, 1, jnp.abs(a - b) / (a + b)).ravel())
+
+    return functools.reduce(jnp.fmin, map(along, range(counts.ndim)))
 
 
 class Counts(Noise):

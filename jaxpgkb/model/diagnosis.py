@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..operators.base import Operator
-from ..operators.forward.convolution import Convolution
 from ..plumbing.arrays import Scalar, Vector, abs2, dot, literal, magnitude, norm, safe_divisor, where
 from ..status import Code, Outcome, flag, worst
 from .problem import Problem
@@ -78,9 +77,9 @@ def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
     if problem.fidelity.gaussian:
         spiky = matters & (system.size * dot(squares, squares) > _KURTOSIS * misfit * misfit)
         # A tiny lambda can fit a hot pixel, and leave no sign of it in the residual.
-        if isinstance(A, Convolution):
+        if (kernel := A._kernel()) is not None:
             # Under a mask, most neighbours may be missing.
             seen = 1.0 if system.observed is None else system.signs / system.b.size
-            spiky |= sharing(system.b) < ISOLATED * seen * sharing(A.psf / magnitude(A.psf))
+            spiky |= sharing(system.b) < ISOLATED * seen * sharing(kernel / magnitude(kernel))
         code = where(spiky & (code == Code.SUCCESS), literal(Code.OUTLYING_DATA), code)
     return code

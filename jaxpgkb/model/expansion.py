@@ -25,7 +25,7 @@ def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"])
         return combine(u.reshape(count, -1).conj(), w.reshape(count, -1).T).real
 
     # phi = sum over i and j of d^(i+j) (r_i'r_j + lam0 (1 - d) v_i'M v_j), where r_0 = A v_0 - b and r_i = A v_i
-    residuals = jax.vmap(system.A.mv)(v) - jnp.tensordot(first, system.b, 0)
+    residuals = jax.vmap(system.A.mv)(v) - jnp.tensordot(first, system.b, 0, precision="highest")
     penalties = products(v, lam * jax.vmap(system.M.mv)(v))
     if system.linear_term is not None and system.constant_term is not None:
         cross = jnp.outer(first, coefficients(v, lam * system.linear_term).real)

@@ -1,13 +1,14 @@
 """The data's side of the problem: weights, whitening, covariates and the noise model, folded into A and b."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Inexact
 
 from ..operators.algebra import Diagonal
 from ..operators.base import Known, Operator
@@ -21,6 +22,7 @@ from ..plumbing.arrays import (
     combine,
     dot,
     eps,
+    literal,
     norm,
     put,
     safe_divisor,
@@ -28,8 +30,10 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
+from ..status import Code, Outcome, flag, worst
 from .noise import IGNORED, Noise
-from .request import Arrays, observed_data
+from .observed import Mask, empty_rows, is_filler, neighbours, unmasked
+from .request import Arrays
 
 Columns = Inexact[Array, "columns *m"]
 
@@ -116,8 +120,10 @@ class Fidelity(eqx.Module):
     b: Vector
     columns: Columns | None
     noise: Noise | None
-    observed: Bool[Array, "*m"] | None
-    """The data that are not masked; None for all."""
+    observed: Mask | None
+    """The data that count; None for all."""
+    masked: bool = eqx.field(static=True)
+    """Whether the user gave weights or a mask."""
     size: Scalar
     """The number of data, less that of the covariates."""
     data: Vector
@@ -131,27 +137,40 @@ class Fidelity(eqx.Module):
     unit: Scalar | float = 1.0
     held: tuple[Flag, Vector] | None = None
     """While the flag is true, these stand for the weights of the noise model."""
-    left_out: Bool[Array, "*m"] | None = None
+    left_out: Mask | None = None
     """The data that cross-validation holds out."""
 
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
         weights: Any = arrays.weights
-        b, columns, observed = arrays.b, arrays.covariates, observed_data(A, weights)
-        unweighted = A if whiten is None and columns is None else None
-        size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
-        if noise is not None:
-            b, noise = b - noise.background_of(b), noise.for_data(b, observed)
+        data, columns, observed = arrays.b, arrays.covariates, unmasked(A, weights)
+        unweighted, masked = A if whiten is None and columns is None else None, observed is not None
+        b = data if noise is None else data - noise.background_of(data)
         b = b if arrays.offset is None else b - arrays.offset
+        if A.structure().may_have_empty_rows:
+            # Where a Jacobian has an empty row, the model may only be flat there, and b is still a datum.
+            empty = empty_rows(A, columns, b) & (True if observed is None else observed)
+            unmeasured = empty & ((data == 0) | is_filler(b, empty) if arrays.offset is None else b == 0)
+            observed = ~unmeasured if observed is None else observed & ~unmeasured
+            data, b = where(unmeasured, 0, data), where(unmeasured, 0, b)
+        size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
+        noise = noise and noise.for_data(data, observed)
         for op in (None if weights is None else Diagonal(A.out_shape, weights), whiten):
             if op is not None:
                 A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)
-        data, weights = arrays.b, 1.0 if weights is None else weights
+        weights = 1.0 if weights is None else weights
         rounding = _rounding(data, weights, observed) if noise is not None and noise.has_scale else None
-        if whiten is not None:
-            observed, size, data, weights = None, jnp.minimum(size, b.size), b, 1.0
+        if whiten is not None:  # It may spread a datum over several rows, but it makes no new data.
+            observed, data, weights = ~(empty_rows(A, columns, b) & (b == 0)), b, 1.0
+            size = jnp.minimum(size, jnp.sum(observed, dtype=size.dtype))
         size = size if columns is None else size - len(columns)
-        return Fidelity(A, b, columns, noise, observed, size, data, weights, rounding, unweighted)
+        return Fidelity(A, b, columns, noise, observed, masked, size, data, weights, rounding, unweighted)
+
+    def fault(self) -> Outcome:
+        codes = [] if self.observed is None else [flag(self.size + self.column_count == 0, Code.NO_DATA)]
+        if (covariates := self.covariates(None)) is not None:
+            codes.append(flag(~covariates.independent, Code.BAD_COVARIATES))
+        return functools.reduce(worst, codes) if codes else literal(Code.SUCCESS)
 
     @property
     def gaussian(self) -> bool:
@@ -220,7 +239,7 @@ class Fidelity(eqx.Module):
             return 1.0
         return safe_divisor(jnp.mean(self.shares(residual), dtype=self.size.dtype, where=self.observed))
 
-    def deviance(self, residual: Vector, among: Bool[Array, "*m"]) -> Scalar:
+    def deviance(self, residual: Vector, among: Mask) -> Scalar:
         """That of some of the data, for the `residual` of b, and in the units of its square."""
         assert self.noise is not None
         each = self.noise.deviances(self.data, self._prediction(self.unit * residual))
@@ -253,10 +272,10 @@ class Fidelity(eqx.Module):
         return refit(weights)
 
 
-def _rounding(data: Vector, weights: Vector | float, observed: Bool[Array, "*m"] | None) -> Scalar:
+def _rounding(data: Vector, weights: Vector | float, observed: Mask | None) -> Scalar:
     """step / sqrt(12), the error of rounding to the data's least step. The residual of a flat area omits it."""
-    data = stop_gradient(data) if observed is None else where(observed, stop_gradient(data), jnp.nan)
-    steps = jnp.abs(jnp.diff(data.ravel()))
+    pairs = (neighbours(stop_gradient(data), observed, axis) for axis in range(data.ndim))
+    steps = jnp.concatenate([jnp.abs(datum - before).ravel() for datum, before in pairs])
     least = jnp.min(where(steps > 0, steps, jnp.inf), initial=jnp.inf)
     weight = stop_gradient(jnp.mean(jnp.abs(weights))).astype(least.dtype)
     return where(least < jnp.inf, least, 0) * weight / 12**0.5

@@ -12,11 +12,22 @@ from jax import lax
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
 from ..operators.black_box import BlackBox, Evaluation, Jacobian
-from ..operators.penalties.edges import spread
 from ..operators.penalty import Penalty
 from ..operators.sites import Features, Newton, site_sizes
 from ..operators.terms import Term
-from ..plumbing.arrays import Scalar, T, Vector, dot, literal, norm, safe_divisor, safe_norm, stop_gradient, where
+from ..plumbing.arrays import (
+    Scalar,
+    T,
+    Vector,
+    dot,
+    literal,
+    norm,
+    only_derivative,
+    safe_divisor,
+    safe_norm,
+    stop_gradient,
+    where,
+)
 
 Fluxes = tuple[Features, ...]
 """For each term, the dual variable of `Term.newton`."""
@@ -30,7 +41,10 @@ def total(parts: Iterable[T]) -> T:
 
 
 class Prior(eqx.Module):
-    """(`root` / `unit`)^2 R(`unit` x), where R is the sum of the first three fields. All gradients are halved."""
+    """(`root` / `unit`)^2 R(`unit` (x + `offset`)), where R is the sum of the first three fields.
+
+    All gradients are halved.
+    """
 
     terms: tuple[Term, ...]
     rest: Operator | None
@@ -38,25 +52,32 @@ class Prior(eqx.Module):
     boxes: tuple[BlackBox, ...]
     unit: Scalar
     root: Scalar
-    spread: Scalar | None
-    """That of the user's x, if there are `boxes`."""
+    spread: Vector | None
+    """That of the user's x, or of each entry's leaf, if there are `boxes`."""
+    offset: Vector | None
+    """None if R ignores it by its structure. The terms and the quadratic part ignore it but for their derivatives."""
 
     @staticmethod
-    def of(M: Penalty, estimate: Vector, unit: Scalar) -> "Prior":
+    def of(M: Penalty, estimate: Vector, unit: Scalar, offset: Vector | None, spread: Vector | None) -> "Prior":
         """With the defaults that follow from an `estimate` of our x."""
         x = unit * estimate
         parts = M.scaled_to(x)._summands
         terms = tuple(part for part in parts if isinstance(part, Term))
+        if offset is not None:
+            terms = tuple(term if term.flat else term._about(unit * offset) for term in terms)
         rest = next((part.linearize(x) for part in parts if part._is_quadratic), None)
         boxes = tuple(part for part in parts if isinstance(part, BlackBox))
-        return Prior(terms, rest, boxes, unit, literal(1, unit.dtype), spread(x) if boxes else None)
+        return Prior(terms, rest, boxes, unit, literal(1, unit.dtype), spread, offset)
+
+    def uncentred(self, x: Vector) -> Vector:
+        return x if self.offset is None else x + self.offset
 
     @property
     def has_objective(self) -> bool:
         return all(box.steepest is None for box in self.boxes)
 
     def in_users_units(self) -> "Prior":
-        return dataclasses.replace(self, unit=jnp.ones_like(self.unit), root=jnp.ones_like(self.unit))
+        return dataclasses.replace(self, unit=jnp.ones_like(self.unit), root=jnp.ones_like(self.unit), offset=None)
 
     def _with_rest(self, models: Iterable[Operator]) -> Operator:
         return total([*models] if self.rest is None else [*models, self.rest])
@@ -70,7 +91,7 @@ class Prior(eqx.Module):
         self, x = stop_gradient((self, x))
         assert self.spread is not None
         pairs = zip(self.boxes, [there.gradient for there in known] if known else len(self.boxes) * [None], strict=True)
-        return [box.stand_in(self.unit * x, gradient, _FINE * self.spread) for box, gradient in pairs]
+        return [box.stand_in(self.unit * self.uncentred(x), gradient, _FINE * self.spread) for box, gradient in pairs]
 
     def users_model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
         """`model`, without the `root`."""
@@ -89,7 +110,8 @@ class Prior(eqx.Module):
         terms = [model.operator() for model in self._newton_models(x, fluxes)]
         boxes = self._stand_ins(x)
         if exact:
-            boxes = [Jacobian(box.evaluate, self.unit * x, M) for box, M in zip(self.boxes, boxes, strict=True)]
+            at = self.unit * self.uncentred(x)
+            boxes = [Jacobian(box.evaluate, at, M) for box, M in zip(self.boxes, boxes, strict=True)]
         return Congruent(self._with_rest([*terms, *boxes]), self.root)
 
     def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:
@@ -98,18 +120,27 @@ class Prior(eqx.Module):
 
     def evaluate_boxes(self, x: Vector) -> tuple[Evaluation, ...]:
         """In the user's units. This is the costly part, so callers keep it."""
-        return tuple(box.evaluate(self.unit * x) for box in self.boxes)
+        return tuple(box.evaluate(self.unit * self.uncentred(x)) for box in self.boxes)
 
     def _box_gradients(self, x: Vector, known: tuple[Evaluation, ...] | None) -> list[Vector]:
         return [self.root * (self.root / self.unit * there.gradient) for there in known or self.evaluate_boxes(x)]
 
     def _of_rest(self, x: Vector) -> list[Scalar]:
-        return [] if self.rest is None else [dot(x, Congruent(self.rest, self.root).mv(x))]
+        if self.rest is None:
+            return []
+        product = self._product(self.rest, x)
+        value = dot(x, product)
+        return [value] if self.offset is None else [value + only_derivative(dot(self.offset, product))]
+
+    def _product(self, M: Operator, x: Vector) -> Vector:
+        """M (x + offset), in our units."""
+        M = Congruent(M, self.root)
+        return M.mv(x) if self.offset is None else M.mv(x) + only_derivative(M.mv(self.offset))
 
     def gradient(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Vector:
         parts = self._box_gradients(x, known)
         if self.terms or self.rest is not None:
-            parts.append(Congruent(self._with_rest(self._lagged(x)), self.root).mv(x))
+            parts.append(self._product(self._with_rest(self._lagged(x)), x))
         return total(parts)
 
     def value(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Scalar:
@@ -134,5 +165,5 @@ class Prior(eqx.Module):
             scaled = self.root * (size / self.unit)
             return dot(scaled, term.weight(size) * scaled)
 
-        of_boxes = [jnp.abs(dot(x, gradient)) for gradient in self._box_gradients(x, None)]
+        of_boxes = [jnp.abs(dot(self.uncentred(x), gradient)) for gradient in self._box_gradients(x, None)]
         return total([*map(of_term, self.terms), *self._of_rest(x), *of_boxes])

@@ -15,7 +15,10 @@ from .system import System
 
 
 class Problem(eqx.Module):
-    """The user's problem in (x - `centre`) / `x_unit`. If it is not quadratic, `system` is its first model."""
+    """The user's problem in (x - `centre`) / (`x_unit` `leaf_units`).
+
+    If it is not quadratic, `system` is its first model.
+    """
 
     system: System
     fidelity: Fidelity
@@ -24,6 +27,7 @@ class Problem(eqx.Module):
     bounds: tuple[Vector, Vector] | None
     centre: Vector | None
     """The prior mean, plus any constant offset."""
+    leaf_units: Vector | None
     x_unit: Scalar
     lam_unit: Scalar
     """The user's lambda over ours. It is 1, so that rules see the user's, unless that is too extreme for the dtype."""
@@ -85,6 +89,7 @@ class Problem(eqx.Module):
         return dataclasses.replace(self, fidelity=dataclasses.replace(self.fidelity, left_out=left_out))
 
     def unscaled(self, x: Vector) -> Vector:
+        x = x if self.leaf_units is None else self.leaf_units * x
         return self.x_unit * x if self.centre is None else self.x_unit * x + self.centre
 
     def start(self) -> Vector:

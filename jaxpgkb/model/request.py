@@ -36,16 +36,21 @@ from ..plumbing.arrays import (
     is_concrete,
     join,
     real_dtype,
+    solver_settings,
     split,
     stop_gradient,
     where,
-    without_debug_checks,
 )
 from ..plumbing.closures import without_mesh
+from ..plumbing.limits import require_memory
 from ..solution import Solution
 from .counts import Poisson
 from .noise import Noise
+from .observed import unmasked
 from .stacks import kept_split, map_in_chunks
+
+_FEWEST_VECTORS = 4
+"""Those of CG, which no solve can do without."""
 
 
 class Arrays(eqx.Module):
@@ -226,14 +231,6 @@ def _start(x0: Any, M: Penalty, fitted: Callable[..., Vector], samples: Shape) -
     return x, jnp.broadcast_to(stop_gradient(lam), samples)
 
 
-def observed_data(A: Operator, weights: Vector | None, later_axes: int = 0) -> Bool[Array, "..."] | None:
-    """The data that A samples and no weight masks; None for all. A stack may have `later_axes` after a sample's."""
-    masks = [] if weights is None else [weights != 0]
-    if (sampled := A._sampled()) is not None:
-        masks.append(sampled.reshape(*A.out_shape, *later_axes * [1]))
-    return functools.reduce(jnp.logical_and, masks) if masks else None
-
-
 def _without_masked(arrays: Arrays, observed: Bool[Array, "..."] | None, earlier_axes: int) -> Arrays:
     """With zeros in place of the masked data, so that no later code can see what they held."""
     if observed is None:
@@ -258,7 +255,7 @@ def _misfit(A: Operator, whiten: Any, noise: Any) -> Operator | None:
     return conform(whiten, A.out_shape, A.out_shape if whiten.shape[0] == A.shape[0] else whiten.out_shape)
 
 
-@without_debug_checks()
+@solver_settings()
 def read(
     A: Any,
     b: Any,
@@ -281,6 +278,8 @@ def read(
     if models_in((None if is_model(A) else A, M, whiten)):
         raise TypeError(MISPLACED)
     A, M, x_shape = _operators(A.for_data(b_shape, real) if is_model(A) else A, b, b_shape, M, prior_mean)
+    what, remedy = f"A solve for an x of shape {x_shape}", "Use a coarser grid, or solve it in tiles."
+    require_memory(what, _FEWEST_VECTORS * A.shape[1], b.dtype, remedy, jax.device_count())
     if isinstance(b_shape, TreeShape) and isinstance(A.out_shape, TreeShape) and not same_shape(b_shape, A.out_shape):
         raise ValueError(f"b is a pytree of shape {b_shape}, but A gives {A.out_shape}.")
     if b.size == A.shape[0] and b.shape[1:] in ((), (1,)):  # flat, or a column
@@ -302,7 +301,7 @@ def read(
         None if covariates is None else _covariates(covariates, b.shape, stack),
         *_start(x0, M, like_x, around[0] + around[1]),
     )
-    arrays = _without_masked(arrays, observed_data(A, arrays.weights, stack[1]), stack[0])
+    arrays = _without_masked(arrays, unmasked(A, arrays.weights, stack[1]), stack[0])
     A = kept_split(A, b, stack)
     structures = A.structure(), M._structure()
     plain_weights = weights is not None and not isinstance(b_shape, TreeShape)
@@ -338,11 +337,6 @@ def _dtype(maps: Any, *arrays: Any) -> Any:
     return dtype
 
 
-def _on_parts(known: Structure) -> Structure:
-    """What stays true of an operator in real form."""
-    return Structure(known.opaque, known.dense, known.semidefinite, known.flat, definite=known.definite)
-
-
 def _typed(request: Request, real: bool) -> Request:
     """The request in one dtype, which is real if x is, or if a penalty needs it to be."""
     arrays, maps = request.arrays, (request.A, request.M, request.whiten)
@@ -355,7 +349,10 @@ def _typed(request: Request, real: bool) -> Request:
         of_data = _dtype((request.A, request.whiten), arrays.b, arrays.prior_mean, arrays.covariates)
         if jnp.issubdtype(dtype, jnp.complexfloating) and not jnp.issubdtype(of_data, jnp.complexfloating):
             M, dtype = bind(request.M, dtype)._for_complex_data(real), real_dtype(dtype)
-            maps, structures = (request.A, M, request.whiten), (request.structures[0], _on_parts(request.structures[1]))
+            maps, structures = (
+                (request.A, M, request.whiten),
+                (request.structures[0], request.structures[1].in_real_form()),
+            )
             request = dataclasses.replace(request, M=M, structures=structures)
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
     if is_complex and isinstance(request.noise, Poisson):
@@ -391,7 +388,7 @@ def _with_x_in_parts(request: Request, dtype: Any) -> Request:
         return dataclasses.replace(sample.arrays, prior_mean=prior_mean, x0=x0)
 
     (A, M), whiten = bind((request.A, request.M), dtype), bind(request.whiten, real_dtype(dtype))
-    structures = request.structures[0], _on_parts(request.structures[1])
+    structures = request.structures[0], request.structures[1].in_real_form()
     changes = {"structures": structures, "whiten": whiten, "split": True, "arrays": request.map(in_parts)}
     return dataclasses.replace(request, A=OfParts(A), M=M._for_complex_data(False), **changes)  # type: ignore[arg-type]
 
@@ -411,7 +408,7 @@ def _in_real_form(request: Request, real: bool) -> Request:
     M = request.M._for_complex_data(real)
     whiten = request.whiten and RealForm(request.whiten, True)
     a, m = request.structures
-    structures = Structure(a.opaque, a.dense), _on_parts(m)
+    structures = Structure.of_parts(a), m.in_real_form()
     A, arrays = RealForm(request.A, not real), request.map(in_parts)
     changes = {"structures": structures, "whiten": whiten, "split": not real, "complex_data": True}
     return dataclasses.replace(request, A=A, M=M, arrays=arrays, **changes)  # type: ignore[arg-type]

@@ -25,13 +25,15 @@ class System(eqx.Module):
     unit: Scalar
     """What b was divided by."""
     observed: Bool[Array, "*m"] | None
-    """The data that are not masked; None for all."""
+    """The data that count; None for all."""
     size: Scalar
     """How many there are, less those that covariates use up."""
     rhs_norm: Scalar
     """|A'b|."""
     m_norm: Scalar
     """An estimate of the root mean square eigenvalue of M."""
+    masked: bool = eqx.field(static=True, default=False)
+    """Whether the user gave weights or a mask, so that the data may have gaps."""
     free: Bool[Array, "*n"] | None = None
     linear_term: Vector | None = None
     constant_term: Scalar | None = None

@@ -33,6 +33,7 @@ class Diagonal(Hermitian):
             band=(0, 0) if signal else None,
             order=0 if signal else None,
             stencil=jnp.ndim(self.values) == 0,
+            convolution=jnp.ndim(self.values) == 0,
         )
 
     def differences(self) -> Differences:
@@ -49,6 +50,9 @@ class Diagonal(Hermitian):
 
     def symbol(self, transform: Transform) -> Known:
         return jnp.mean(jnp.asarray(self.values))
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return jnp.all(jnp.asarray(self.values) > 0)
 
     def _has_root(self) -> Flag | bool:
         return jnp.all(jnp.asarray(self.values) >= 0)
@@ -116,6 +120,9 @@ class Congruent(Hermitian):
 
     def _ignores_only_constants(self) -> Flag | bool:
         return self.op._ignores_only_constants()
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return self.op._is_definite(on)
 
     def _has_root(self) -> Flag | bool:
         return self.op._has_root()

@@ -70,14 +70,13 @@ class Operator(eqx.Module):
         """The outputs that are measured, if the others are only there to fill the array."""
         return None
 
+    def _kernel(self) -> Vector | None:
+        """Its taps up to a factor, if it is a blur."""
+        return None
+
     def _unknown_boundary_taps(self) -> Known:
         """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
         return None
-
-    @property
-    def _is_isometry(self) -> bool:
-        """Whether A^H A = I."""
-        return False
 
     def _roundings(self) -> list[Flag]:
         """For each part that was built from traced coordinates, whether those had lost too many digits."""
@@ -86,6 +85,13 @@ class Operator(eqx.Module):
     def _ignores_only_constants(self) -> Flag | bool:
         """Whether, as M, it is known to have no other null vector."""
         return False
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        """Whether, as M, it is known to have no null vector; or, given one block's constant, not to vanish `on` that.
+
+        The answer may depend on the signs of its numbers.
+        """
+        return self.structure().definite
 
     def _is_indefinite(self) -> Flag | None:
         """Whether x'Mx < 0 for some x, if a Hermitian operator can tell that without products."""
@@ -115,8 +121,11 @@ class Operator(eqx.Module):
 
     def gram_symbol(self, transform: Transform) -> Known:
         """The same for A^H A."""
-        symbol = self.symbol(transform)
+        symbol = self.eigenvalues(transform) if self._is_diagonal_in(transform) else self.symbol(transform)
         return None if symbol is None else abs2(symbol)
+
+    def _is_diagonal_in(self, transform: Transform) -> bool:
+        return type(transform) in self.structure().transforms and transform.shape == self.in_shape
 
     @property
     def explicit(self) -> bool:
@@ -277,7 +286,7 @@ class Scaled(Operator):
     op: Operator
 
     def structure(self) -> Structure:
-        return self.op.structure()._replace(semidefinite=False)
+        return self.op.structure().scaled()
 
     def differences(self) -> Differences:
         return self.op.differences().times(self.factor.real)
@@ -307,7 +316,13 @@ class Scaled(Operator):
         return self.op._sampled()
 
     def _ignores_only_constants(self) -> Flag | bool:
-        return self.op._ignores_only_constants()
+        return both(self.op._ignores_only_constants(), self.factor.real > 0)
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return both(self.op._is_definite(on), self.factor.real > 0)
+
+    def _kernel(self) -> Vector | None:
+        return self.op._kernel()
 
     def _unknown_boundary_taps(self) -> Known:
         return None if jnp.iscomplexobj(self.factor) else times_known(self.factor, self.op._unknown_boundary_taps())
@@ -333,17 +348,10 @@ class Sum(Operator):
         self.left, self.right = (conform(op, self.in_shape, self.out_shape) for op in (left, right))
 
     def structure(self) -> Structure:
-        a, b = self.left.structure(), self.right.structure()
-        orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
-        return Structure.of_parts(a, b)._replace(
-            semidefinite=a.semidefinite and b.semidefinite,
-            flat=a.flat and b.flat,
-            definite=a.definite or b.definite,
-            transforms=a.transforms & b.transforms,
-            band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
-            order=orders[1] if orders and orders[0] == 0 else None,
-            stencil=a.stencil and b.stencil,
-        )
+        return self.left.structure().plus(self.right.structure())
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return self.left._is_definite(on) | self.right._is_definite(on)
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return self.left.eigenvalues(transform) + self.right.eigenvalues(transform)
@@ -380,9 +388,7 @@ class Product(Operator):
         self.left, self.right = conform(left, right.out_shape, left.out_shape), right
 
     def structure(self) -> Structure:
-        a, b = self.left.structure(), self.right.structure()
-        band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
-        return Structure.of_parts(a, b)._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
+        return self.left.structure().after(self.right.structure())
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return self.left.eigenvalues(transform) * self.right.eigenvalues(transform)

@@ -58,7 +58,7 @@ class BlackBox(Penalty):
         return self.evaluate(x).value
 
     def _wrapped(
-        self, shape: Shape, steepest: Callable[[Vector], Vector], wrapper: Callable[..., Evaluation], *arguments: Any
+        self, shape: Shape, steepest: Callable[[Vector], Any], wrapper: Callable[..., Evaluation], *arguments: Any
     ) -> "BlackBox":
         evaluate = Partial(wrapper, self.evaluate, *arguments)
         return BlackBox(evaluate, shape, jax.tree.map(steepest, self.steepest), self.source)
@@ -67,7 +67,9 @@ class BlackBox(Penalty):
         return self._wrapped(self.shape, lambda slope: factor * slope, _multiplied, factor)
 
     def _of_leaf(self, leaf: Operator) -> Penalty:
-        return self._wrapped(leaf.in_shape, lambda slope: leaf.rmv(jnp.full(self.shape, slope)), _composed, leaf)
+        return self._wrapped(
+            leaf.in_shape, lambda slope: leaf.gram_diagonal(jnp.full(self.shape, slope)), _composed, leaf
+        )
 
     def _for_complex_data(self, real: bool) -> Penalty:
         return self if real else self._wrapped((2, *self.shape), lambda slope: slope, _on_parts)
@@ -76,7 +78,7 @@ class BlackBox(Penalty):
         traced = Hoisted(self.evaluate, jax.ShapeDtypeStruct(self.shape, dtype), source=self.source)
         return BlackBox(traced, self.shape, cast(self.steepest, dtype))
 
-    def stand_in(self, x: Vector, gradient: Vector | None, size: Scalar) -> Operator:
+    def stand_in(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:
         """A semidefinite M that is like the Jacobian of the `gradient` at x, for changes of this `size`.
 
         Given that `gradient`, it takes one evaluation. It takes no second derivative: that of a kink is zero, or huge.

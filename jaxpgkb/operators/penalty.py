@@ -90,7 +90,7 @@ class Penalty(eqx.Module):
         raise NotImplementedError
 
     def _of_leaf(self, leaf: Operator) -> "Penalty":
-        """R(`leaf` x), where that operator takes one array from a ravelled pytree."""
+        """R(`leaf` x), where that operator takes one array from a ravelled pytree, or is a diagonal."""
         raise NotImplementedError
 
     def _for_complex_data(self, real: bool) -> "Penalty":

@@ -1,4 +1,8 @@
-"""What may be exactly true of an operator."""
+"""What may be exactly true of an operator, and which of those claims survive arithmetic.
+
+A claim picks an algorithm before any value is known, so it must hold whatever values the operator's arrays take. What
+depends on a value, such as the sign of a factor, is asked of the operator at run time.
+"""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +35,44 @@ class Structure(NamedTuple):
     definite: bool = False
     """As M, it has no null space, however small its least eigenvalue is beside its largest."""
     nullity: int | None = None
-    """The dimension of its null space, if it knows that."""
+    """The dimension of its null space, if it knows that and is not zero."""
+    convolution: bool = False
+    """It is a convolution with one kernel, which may be a single tap."""
+
+    @property
+    def may_have_empty_rows(self) -> bool:
+        return not (self.convolution or self.transforms)
+
+    def scaled(self) -> "Structure":
+        """That of any multiple, by a factor that may be zero, negative or complex."""
+        return self._replace(semidefinite=False, definite=False)
+
+    def plus(self, other: "Structure") -> "Structure":
+        a, b = self, other
+        orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
+        return Structure.of_parts(a, b)._replace(
+            semidefinite=a.semidefinite and b.semidefinite,
+            flat=a.flat and b.flat,
+            definite=(a.definite and b.semidefinite) or (b.definite and a.semidefinite),
+            transforms=a.transforms & b.transforms,
+            band=a.band and b.band and (max(a.band[0], b.band[0]), max(a.band[1], b.band[1])),
+            order=orders[1] if orders and orders[0] == 0 else None,
+            stencil=a.stencil and b.stencil,
+        )
+
+    def after(self, first: "Structure") -> "Structure":
+        """That of the product which applies `first` first."""
+        a, b = self, first
+        band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
+        return Structure.of_parts(a, b)._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
+
+    def gram(self) -> "Structure":
+        """That of L^H L, if this is the structure of L."""
+        return Structure.of_parts(self)._replace(flat=self.flat, transforms=self.transforms, nullity=self.nullity)
+
+    def in_real_form(self) -> "Structure":
+        """That of the same map on real and imaginary parts."""
+        return Structure(self.opaque, self.dense, self.semidefinite, self.flat, definite=self.definite)
 
     @staticmethod
     def of_parts(*parts: "Structure") -> "Structure":

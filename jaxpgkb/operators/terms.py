@@ -19,6 +19,7 @@ from ..plumbing.arrays import (
     join,
     magnitude,
     mean,
+    only_derivative,
     pseudorandom,
     real_dtype,
     safe_divisor,
@@ -70,7 +71,7 @@ class Term(Penalty):
         return Weighted(self, weights)
 
     def _gram(self, dtype: Any) -> Operator:
-        """K'K."""
+        """K'K, or an operator that is nowhere less."""
         return self.quadratic(jnp.ones_like(self.features(jnp.zeros(self.in_shape, dtype))))
 
     def _potential(self, size: Sites) -> Sites:
@@ -130,6 +131,10 @@ class Term(Penalty):
     def _times(self, factor: Scalar) -> "Term":
         return _Scaled(self.in_shape, self, factor)
 
+    def _about(self, offset: Vector) -> "Term":
+        """R(`offset` + x), for an offset that has no features. A change in K may give it some."""
+        return _AboutOffset(self.in_shape, self, only_derivative(self.features(offset)))
+
     def _of_leaf(self, leaf: Operator) -> "Term":
         return _OfLeaf(leaf.in_shape, self, leaf)
 
@@ -188,17 +193,11 @@ class _Wrapper(Term):
         return self._holding(self.term._traced(inner.dtype))
 
 
-class _Scaled(_Wrapper):
-    factor: Scalar
+class _SameMap(_Wrapper):
+    """A wrapper that leaves K as it is."""
 
     def adjoint(self, flux: Features) -> Vector:
         return self.term.adjoint(flux)
-
-    def weight(self, size: Sites) -> Sites:
-        return self.factor * self.term.weight(size)
-
-    def _potential(self, size: Sites) -> Sites:
-        return self.factor * self.term._potential(size)
 
     def quadratic(self, weights: Features) -> Operator:
         return self.term.quadratic(weights)
@@ -207,8 +206,32 @@ class _Scaled(_Wrapper):
         return self.term._gram(dtype)
 
 
+class _AboutOffset(_SameMap):
+    image: Features
+    """K times the offset, which is zero but for its derivative."""
+
+    def features(self, x: Vector) -> Features:
+        return self.term.features(x) + self.image
+
+
+class _Scaled(_SameMap):
+    factor: Scalar
+
+    def weight(self, size: Sites) -> Sites:
+        return self.factor * self.term.weight(size)
+
+    def _potential(self, size: Sites) -> Sites:
+        return self.factor * self.term._potential(size)
+
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(nullity=None)  # The factor may be zero.
+
+
 class _OfLeaf(_Wrapper):
     leaf: Operator
+
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(nullity=None)
 
     def _inner(self, x: Vector) -> Vector:
         return self.leaf.mv(x)

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from typing import Any
 
@@ -182,6 +183,11 @@ class Cosine(Transform):
         the real and imaginary parts of V[k] exp(-i pi k / 2n). Scaling them by d[k] and d[n - k] maps V[k] to
         p V[k] + q exp(i pi k / n) V[-k], where p and q are the half sum and half difference of the two d.
         """
+        if math.prod(self.shape) == 1:  # XLA fails on a batch of transforms of length 1.
+            return functools.partial(jnp.multiply, symbol)
+        if jnp.iscomplexobj(symbol):  # The formulas above are for a real d.
+            real, imaginary = self.multiplier(symbol.real), self.multiplier(symbol.imag)
+            return lambda x: real(x) + 1j * imaginary(x)
         ndim, half = len(self.shape), self.shape[-1] // 2 + 1
         orders, twiddles = self._orders(), self._phases(1, symbol)
         terms = {}

@@ -10,12 +10,13 @@ import numpy as np
 import pywt
 from jax import lax
 
-from ..plumbing.arrays import Shape, Vector
+from ..plumbing.arrays import Shape, Vector, combine, mean
 from ..plumbing.final import final
 from ..plumbing.limits import count
 from .base import Known, Operator
 from .inputs import as_shape
-from .transforms import Transform
+from .structure import Structure
+from .transforms import Transform, along
 
 
 @final
@@ -70,34 +71,90 @@ class Wavelet(Operator):
         sums = _weighted_sums(np.concatenate(weights, 1), c, np.concatenate([index, index + half]))
         return sums.swapaxes(0, 1).reshape(c.shape)
 
-    def _level(self, step: Callable[[Vector], Vector], x: Vector, level: int) -> Vector:
-        """`step` along each axis of the corner that holds the low band of the level before."""
-        corner: Shape = tuple(max(n >> level, 1) for n in self.out_shape)
-        block = x[*map(slice, corner)]
-        for n in corner:
-            block = jnp.moveaxis(step(block) if n > 1 else block, 0, -1)
-        return lax.dynamic_update_slice(x, block, x.ndim * [0], allow_negative_indices=False)
-
     def mv(self, x: Vector) -> Vector:
         x = jnp.pad(x, [(0, m - n) for m, n in zip(self.out_shape, self.in_shape, strict=True)])
         for level in range(self.levels):
-            x = self._level(self._analyse, x, level)
+            x = _in_corner(self._analyse, x, _low_band(self.out_shape, level))
         return x
 
     def rmv(self, y: Vector) -> Vector:
         for level in reversed(range(self.levels)):
-            y = self._level(self._synthesise, y, level)
+            y = _in_corner(self._synthesise, y, _low_band(self.out_shape, level))
         return y[*map(slice, self.in_shape)]
-
-    @property
-    def _is_isometry(self) -> bool:
-        return True
 
     def gram_diagonal(self, weights: Vector) -> Known:
         return jnp.full(self.in_shape, jnp.mean(weights))
 
     def gram_symbol(self, transform: Transform) -> Known:
         return jnp.ones(())
+
+
+class WaveletDetails(Operator):
+    """The wavelet coefficients that `Sparsity` penalises. K'K is the identity, except that K ignores a constant.
+
+    Padding would put an edge at the end of x, as high as its offset. So where a level has an odd length, a reflection
+    turns its constant into that of one entry fewer, and the last entry is set aside as a detail.
+    """
+
+    wavelet: Wavelet
+
+    def __init__(self, wavelet: Wavelet) -> None:
+        self.in_shape, self.out_shape, self.wavelet = wavelet.in_shape, wavelet.in_shape, wavelet
+
+    def structure(self) -> Structure:
+        return Structure(flat=True, nullity=1)
+
+    def _analyse(self, x: Vector) -> Vector:
+        if len(x) % 2 == 0:
+            return self.wavelet._analyse(x)
+        x = _reflected(x)
+        return jnp.concatenate([self.wavelet._analyse(x[:-1]), x[-1:]])
+
+    def _synthesise(self, c: Vector) -> Vector:
+        if len(c) % 2 == 0:
+            return self.wavelet._synthesise(c)
+        return _reflected(jnp.concatenate([self.wavelet._synthesise(c[:-1]), c[-1:]]))
+
+    def _without_constant(self, c: Vector) -> Vector:
+        coarse = c[*map(slice, _low_band(self.out_shape, self.wavelet.levels))]
+        return lax.dynamic_update_slice(c, coarse - mean(coarse), c.ndim * [0], allow_negative_indices=False)
+
+    def mv(self, x: Vector) -> Vector:
+        for level in range(self.wavelet.levels):
+            x = _in_corner(self._analyse, x, _low_band(self.out_shape, level))
+        return self._without_constant(x)
+
+    def rmv(self, y: Vector) -> Vector:
+        y = self._without_constant(y)
+        for level in reversed(range(self.wavelet.levels)):
+            y = _in_corner(self._synthesise, y, _low_band(self.out_shape, level))
+        return y
+
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return self.wavelet.gram_diagonal(weights)
+
+    def gram_symbol(self, transform: Transform) -> Known:
+        return self.wavelet.gram_symbol(transform)
+
+
+def _low_band(shape: Shape, levels: int) -> Shape:
+    return tuple(max(n >> levels, 1) for n in shape)
+
+
+def _reflected(x: Vector) -> Vector:
+    """Householder's reflection along the first axis that maps (1, ..., 1, 1) to a multiple of (1, ..., 1, 0)."""
+    n = len(x)
+    normal = np.full(n, n**-0.5) - np.append(np.full(n - 1, (n - 1) ** -0.5), 0)
+    normal = (normal / np.linalg.norm(normal)).astype(x.dtype)
+    return x - 2 * along(0, x.ndim, normal) * combine(normal, x)
+
+
+def _in_corner(step: Callable[[Vector], Vector], x: Vector, corner: Shape) -> Vector:
+    """`step` along each axis of the corner that holds the low band of the level before."""
+    block = x[*map(slice, corner)]
+    for n in corner:
+        block = jnp.moveaxis(step(block) if n > 1 else block, 0, -1)
+    return lax.dynamic_update_slice(x, block, x.ndim * [0], allow_negative_indices=False)
 
 
 def _weighted_sums(weights: np.ndarray, x: Vector, index: np.ndarray) -> Vector:

@@ -218,6 +218,11 @@ def stop_gradient(tree: T) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
+def only_derivative(x: Vector) -> Vector:
+    """Zero, with the derivative of x."""
+    return x - stop_gradient(x)
+
+
 @jax.custom_jvp
 def _constant(*arrays: Array) -> tuple[Array, ...]:
     return arrays
@@ -263,9 +268,14 @@ def _each_sample(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool
 
 
 @contextlib.contextmanager
-def without_debug_checks() -> Iterator[None]:
-    """Suspends JAX's debugging checks. Our code broadcasts ranks, and uses NaN for unused rows of a history."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+def solver_settings() -> Iterator[None]:
+    """JAX's settings while a solve is traced.
+
+    The debugging checks are off, since our code broadcasts ranks and uses NaN for the unused rows of a history. Matrix
+    products have full precision unless the user chose another: CG cannot converge on an A that is rounded to TF32.
+    """
+    precision = jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
+    with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"), precision:
         yield
 
 

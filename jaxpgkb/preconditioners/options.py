@@ -20,7 +20,9 @@ from .stationary import Jacobi, Stationary
 class CG(eqx.Module):
     """Solve with G = A'A + lam M by preconditioned conjugate gradients, on `jax.scipy.sparse.linalg.cg`.
 
-    Under differentiation both limits give way to ones tight enough for a right gradient.
+    The two limits hold for each inner solve. `Tikhonov` goes on to the minimiser whatever they are, in more steps if
+    they are loose; on a problem that is not quadratic, it uses only the preconditioner. Under differentiation both
+    limits give way to ones tight enough for a right gradient.
 
     Args:
         rtol: the relative residual: by default 1e-6 in `SPR` and `Hybrid` (1e-4 in float32), and 0.1 in `Tikhonov`.
@@ -45,6 +47,10 @@ class CG(eqx.Module):
         self.rtol = None if rtol is None else setting("rtol", rtol, zero=True)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
         self.function = ArrayCallable(preconditioner) if callable(preconditioner) else None
+
+    @property
+    def has_limits(self) -> bool:
+        return self.rtol is not None or self.max_steps is not None
 
     def prepare(self, system: System, varying: bool = False) -> Preconditioner:
         """`varying` says that A will change from pass to pass."""

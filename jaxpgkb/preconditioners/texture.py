@@ -29,7 +29,7 @@ def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
 
 def is_uniform(system: System) -> bool:
     """Whether neither the data nor M have weights, so that the term is not needed."""
-    return system.observed is None and bool(system.M.structure().transforms)
+    return not system.masked and bool(system.M.structure().transforms)
 
 
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..curves.base import Curve, log_derivative
@@ -22,7 +23,7 @@ from .search import Verdict, minimise
 # The guard of the default rule. docs/method.md has its formulas, and docs/results.md the data behind its constants.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
 """The factor of modified GCV: in the next components to be fitted, noise may have this many times its mean power."""
-_PRIOR, _PRIOR_IF_SMOOTH = 1.2, 0.55
+_PRIOR, _PRIOR_IF_SMOOTH = 1.0, 0.55
 """Those components are noise once their penalty is this many times the mean for each degree of freedom so far."""
 _SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
 """A fit with less dof / m and dof is smooth. Slowly drifting noise has most of its power there."""
@@ -36,13 +37,16 @@ _MODEL_ERROR, _WHITE = 1.5, -0.15
 good fit leaves of white noise."""
 _GRID = 0.5
 """With a `Term`, in tomography: that share, for the error of the grid at edges."""
-_FAINT = 1.8
+_FAINT = 2.4
 """With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
-_LEAST_SIGNAL = 2 * _FAINT
+_LEAST_SIGNAL = 3.6
 """With a black box, whose penalty may be small whatever the signal: the least power that a fit is credited with."""
 _DENOISING = 0.1
 """With a black box, where A is the identity: the least that the factor exceeds 1 by. A smooth prior blurs every edge a
 little, which GCV takes for noise, and so it would choose to change almost nothing."""
+_STANDARD_ERRORS = 2
+"""d components of noise have a power of d variances, give or take sqrt(2 d). The next components to be fitted must
+stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
@@ -97,10 +101,10 @@ class GCV(ProbingRule):
         own = Verdict(self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook)
         if (held_out := curve.held_out(lam)) is None:
             return own
-        # Bounds alone can hold the noise back, as with beads, and the score then falls for ever. So a factor of e in
-        # lambda has to gain the share of one datum.
-        rate = log_derivative(lambda lam: jnp.log(curve.held_out(lam)[1]), lam)  # type: ignore[index]
-        return select(held_out[0], Verdict(held_out[1], rate - 1 / curve.size), own)
+        # A factor e in lambda frees d degrees of freedom, which move the score by the share of sqrt(d) data by chance.
+        # It has to gain more than that, and at least one datum's share: with beads, the score falls for ever.
+        rate, dof_rate = log_derivative(lambda lam: (jnp.log(curve.held_out(lam)[1]), curve.dof(lam)), lam)  # type: ignore[index]
+        return select(held_out[0], Verdict(held_out[1], rate - jnp.sqrt(1 + jnp.abs(dof_rate)) / curve.size), own)
 
     def _slopes(self, curve: Curve, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar, Scalar]:
         """The curve's quantities, and the slope with and without the allowance for colour.
@@ -145,7 +149,11 @@ class GCV(ProbingRule):
             wanted = jnp.minimum(wanted, modified(1 + _DENOISING * curve.noise_gain**2))
         if curve.discretised and not curve.quadratic:
             wanted = jnp.minimum(wanted, modified(_GRID * signal))
-        return quantities, where(self.guard > 0, clip(wanted, least, textbook), textbook), textbook
+        # Each degree of freedom is charged twice the variance, so one standard error raises the factor by 1 / sqrt(2 d).
+        guarded = clip(wanted, least, textbook) - _STANDARD_ERRORS * charge * lax.rsqrt(
+            2 * jnp.abs(dof_rate) + eps(lam)
+        )
+        return quantities, where(self.guard > 0, guarded, textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.verdict(curve, lam).slope

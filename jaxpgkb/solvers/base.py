@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from ..derivatives.failure import in_any_mode, in_reverse_mode
+from ..model.observed import unmasked
 from ..model.pose import pose
 from ..model.problem import Problem
-from ..model.request import Request, observed_data, read, takes_keywords
+from ..model.request import Request, read, takes_keywords
 from ..operators.forward.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
@@ -75,6 +76,11 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> "Solver":
         """The solver for the estimates from which a `LearnedPenalty` makes its M."""
+
+    @property
+    def _may_scale_leaves(self) -> bool:
+        """Whether the answer, and the work, are free of the units in which the leaves of x are given."""
+        return False
 
     def admit(self, request: Request) -> None:
         """Refuse, before any work, a request that this solver cannot meet."""
@@ -149,7 +155,7 @@ def _solve_by_values(request: Request, solver: Solver) -> Solution:
 
     noise, b, weights = request.noise, request.arrays.b, request.arrays.weights
     if noise is not None and noise.gaussian and (request.M._is_quadratic or request.M._is_learned):
-        plain = jnp.logical_not(noise.for_data(b, observed_data(request.A, weights)).reweights)
+        plain = jnp.logical_not(noise.for_data(b, unmasked(request.A, weights)).reweights)
         return either(plain, solve(dataclasses.replace(request, noise=None)), lambda: _solve_sample(request, solver))
     if solver.minimises and symmetry_matters(request, solver.rule, solver.inner):
         symmetric = request.with_bases(request.bases_of_a[1])
@@ -169,7 +175,7 @@ def _solve_sample(request: Request, solver: Solver) -> Solution:
 
 def _solve_one(request: Request, solver: Solver) -> Solution:
     """One b, with a fixed M that has one lambda."""
-    problem, code = pose(request, remove_offset=solver.minimises)
+    problem, code = pose(request, solver.minimises, solver._may_scale_leaves)
     code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
     problem = dataclasses.replace(problem, valid=code == Code.SUCCESS)
     answer = solver.in_units_of(problem.lam_unit).run(problem, request)

@@ -9,7 +9,7 @@ import jax
 
 from ..model.request import Request
 from ..operators.adapters.host import with_handles
-from ..plumbing.arrays import is_concrete, without_debug_checks
+from ..plumbing.arrays import is_concrete, solver_settings
 from ..plumbing.internals import compiler_options
 from .plan import compile_quickly
 
@@ -33,7 +33,7 @@ def is_eager(arguments: Any) -> bool:
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
     """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
     outermost = is_eager((request, args))
-    with with_handles(request, outermost) as (request, wait), without_debug_checks():
+    with with_handles(request, outermost) as (request, wait), solver_settings():
         arrays, rest = eqx.partition((request, *args), eqx.is_array)
         types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]

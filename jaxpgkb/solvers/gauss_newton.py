@@ -166,10 +166,11 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
         run, request, linear, solution.lam, here, found.goal, found.mixed, state.length, ~arrived & (fault == 0)
     )
     arrived |= at_its_limit(request, trial) & ~found.cooled
-    ends = arrived | ~trial.accepted | (steps == len(state.history.lam))
-    converged = arrived | (ends & (where(trial.accepted, error, change) <= required.error))
+    spent = steps == len(state.history.lam)
+    ends = arrived | ~trial.accepted | spent
+    converged = ~spent & (arrived | (~trial.accepted & (change <= required.error)))
     fault |= flag(jacobian_is_wrong(run, request, linear, here, ends & (fault == 0)), Code.WRONG_JACOBIAN)
-    caution = flag(ends & ~converged, where(trial.accepted, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
+    caution = flag(ends & ~converged, where(spent, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
 
     point, lam = select(trial.accepted, trial.point, here), solution.lam.ravel()[0]
     norms = select(trial.accepted, trial.norms, found.norms)

@@ -93,10 +93,11 @@ def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
             lam = root(Choice(judge.slope, curve, here.chosen), found.lam)
         if found.criterion is not None:
             criterion = judge.score(curve, lam)
+        x = local.minimiser(problem, lam, found.x)
         if found.dof is not None:
-            fitted = curve.dof(lam)
+            fitted = local.dof(problem, curve, lam, x)
             dof = fitted, curve.size - fitted
-        return Optimum(local.minimiser(problem, lam, found.x), lam, criterion, dof)
+        return Optimum(x, lam, criterion, dof)
 
     return optimum
 

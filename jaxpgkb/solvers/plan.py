@@ -34,10 +34,9 @@ from ..minimisers.newton import Newton
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import System
-from ..operators.algebra import Diagonal
 from ..operators.base import all_built_in
-from ..operators.forward.convolution import Convolution, fast_grid
-from ..operators.penalties.edges import EdgePenalty, TotalVariation
+from ..operators.forward.convolution import fast_grid
+from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..plumbing.arrays import Flag, Scalar, eps, is_single
 from ..plumbing.closures import Hoisted
@@ -117,7 +116,7 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
 
 def compile_quickly(request: Request) -> bool:
     """False only for a large split problem whose A is no FFT: its many products repay a slower compilation."""
-    return request.quadratic or request.A.shape[1] <= _CHEAP or isinstance(request.A, Convolution | Diagonal)
+    return request.quadratic or request.A.shape[1] <= _CHEAP or request.structures[0].convolution
 
 
 def is_cheap(problem: Problem) -> bool:
@@ -259,7 +258,7 @@ def _iterative_descent(
     system, a = problem.system, problem.structures[0]
     # ADMM's estimate of its error holds to three digits, if the data have no gaps, and A and the penalty are ours.
     more_digits = rtol_given or is_cheap(problem) or not (problem.reweighted or is_single(system.b))
-    in_doubt = system.observed is not None or a.opaque or bool(a.transforms and not all_built_in(system.A))
+    in_doubt = system.masked or a.opaque or bool(a.transforms and not all_built_in(system.A))
     in_doubt |= any(term._is_users for term in problem.terms)
     checked = more_digits or in_doubt
     # It can be slow where few unknowns are free, or the problem is not convex.
@@ -329,7 +328,7 @@ def _for_quadratic(
 
     preconditioner = _preconditioner(problem, inner)
     # CG that the user cuts short needs a subspace to make up for it.
-    if rule.known is not None and inner.max_steps is None:
+    if rule.known is not None and not inner.has_limits:
         fixed = Given(Hoisted(preconditioner.at(rule.known), system.zeros()))
         refinement = Refinement(aim, fixed)
         if is_cheap(problem) and not rtol_given:
@@ -363,7 +362,7 @@ def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | No
         return None
     if is_cheap(problem):
         return jnp.bool_(True)
-    if problem.system.observed is None and not problem.structures[0].opaque:
+    if not (problem.system.masked or problem.structures[0].opaque):
         return None
     # An error in a gap in the data can hide in the rounding, or after a restart from short inner solves.
     faint = found.lam < eps(found.lam) ** _FAINT * problem.system.scale
@@ -372,13 +371,16 @@ def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | No
 
 def may_share_null_space(problem: Problem, request: Request, strategy: Strategy) -> Flag | bool:
     """Whether A and M could vanish together on more than constants, with nothing else to find that out."""
-    m = problem.structures[1]
+    (m, n), M, structure = request.A.shape, problem.system.M, problem.structures[1]
     found_otherwise = isinstance(strategy, Exact) or (is_cheap(problem) and problem.quadratic)
-    sees_all = isinstance(request.A, Convolution | Diagonal) and request.arrays.weights is None
-    connected = (m.flat and m.nullity == 1) or any(isinstance(term, EdgePenalty) for term in problem.terms)
-    if found_otherwise or sees_all or connected or m.definite or problem.has_black_box:
+    # A blur hides no x of small support, unless x runs past the frame. It hides no polynomial of low degree either.
+    sees_all = request.structures[0].convolution and not problem.system.masked
+    sees_all &= m == n or structure.nullity is not None
+    connected = structure.flat and structure.nullity == 1
+    connected |= any(term._structure().nullity == 1 for term in problem.terms)
+    if found_otherwise or sees_all or connected or structure.definite or problem.has_black_box:
         return False
-    return jnp.logical_not(problem.system.M._ignores_only_constants())
+    return jnp.logical_not(M._ignores_only_constants() | M._is_definite())
 
 
 def preconditioner_for(problem: Problem, inner: CG | Direct | None) -> Preconditioner:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -94,12 +95,21 @@ class Tikhonov(Solver):
                 f"{type(self.rule).__name__} needs the normalising constant of the prior, which a Regularizer or a "
                 "Denoiser does not have. Use GCV, the default rule."
             )
+        if isinstance(self.inner, CG) and self.inner.has_limits and not request.quadratic:
+            advice = "CG's rtol and max_steps apply only to a quadratic problem. Give them to Tikhonov instead."
+            warnings.warn(advice, stacklevel=5)
         if request.M._lambda_shape and not self.rule._takes_several_lambdas:
             raise ValueError(f"{type(self.rule).__name__} cannot choose the lambdas of Penalties. Use Evidence or GCV.")
 
     def valid(self) -> Any:
         lam = self.rule.known
         return super().valid() & (lam is None or lam > 0) & (self.rtol is None or self.rtol > 0)
+
+    @property
+    def _may_scale_leaves(self) -> bool:
+        # A likelihood is flat on the null space of M in the user's units, and a user's preconditioner acts in those.
+        own_preconditioner = isinstance(self.inner, CG) and self.inner.function is not None
+        return not (self.rule._is_likelihood or own_preconditioner)
 
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
         return Tikhonov(rule, rtol=rtol)._with(audits=rtol is None)
@@ -151,7 +161,8 @@ class Tikhonov(Solver):
     def _judged(self, problem: Problem, strategy: Strategy, found: Found) -> tuple[Vector, Outcome]:
         """x after any audit, and the outcome."""
         rtol = stop_gradient(self.rtol)
-        x, code = found.x, _outcome(found, required(problem, rtol), rtol is not None, problem.system.scale)
+        spent = (found.log.steps_left <= 0) & (not isinstance(strategy, Exact))
+        x, code = found.x, _outcome(found, required(problem, rtol), rtol is not None, problem.system.scale, spent)
         if found.review is not None:
             code = where(code == Code.SUCCESS, found.review(), code)
         wanted = needs_audit(problem, strategy, found) if self.audits else None
@@ -187,8 +198,8 @@ def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
         nullity = traces.nullity(system)
     else:
         nullity = jnp.full_like(system.unit, known)
-    known = 0 if structure.definite else known
-    return nullity, flag(known is not None and jnp.abs(nullity - known) > 0.5, Code.LOW_PRECISION)
+    expected = where(system.M._is_definite(), 0, nullity if known is None else literal(known, nullity.dtype))
+    return nullity, flag(jnp.abs(nullity - expected) > 0.5, Code.LOW_PRECISION)
 
 
 def _audit(problem: Problem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
@@ -202,14 +213,15 @@ def _audit(problem: Problem, found: Found, code: Outcome, allowed: Any) -> tuple
     return where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
 
 
-def _outcome(found: Found, required: Tolerance, rtol_given: bool, scale: Scalar) -> Outcome:
+def _outcome(found: Found, required: Tolerance, rtol_given: bool, scale: Scalar, spent: Flag) -> Outcome:
+    """A solve that has `spent` its steps was stopped by their limit, however small its last step was."""
     met = (found.reached.over(required) <= 1) & jnp.logical_not(found.short_of_choice)
-    at_floor = found.settled & (found.log.steps_left > 0)
+    at_floor = found.settled & ~spent
     # Where rounding ends the solve, the residual says nothing of x, and counts only if the user has set rtol.
     tolerable = found.reached.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
     if rtol_given:
         tolerable &= found.reached.residual <= required.residual
     # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
     runaway = (found.code != Code.SUCCESS) & (jnp.abs(jnp.log(found.lam / scale)) > -0.5 * math.log(eps(scale)))
-    unfinished = ~(at_floor | met | runaway)
+    unfinished = ~(at_floor | (met & ~spent) | runaway)
     return worst(found.code, flag(at_floor & ~tolerable, Code.LOW_PRECISION), flag(unfinished, Code.NO_CONVERGENCE))

@@ -1,5 +1,6 @@
 """JAX functions as operators."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ...plumbing.arrays import Shape, T, Vector, cast
 from ...plumbing.closures import Hoisted, without_mesh
+from ...plumbing.limits import require_memory
 from ..base import Operator
 from ..transforms import by_parts
 from ..trees import TreeShape, ravel, shape_of, unravel
@@ -67,11 +69,13 @@ class Function(Operator):
 
     def _output(self) -> Any:
         fn: Any = self.fn
+        size, default = math.prod(self.in_shape), jnp.result_type(float)
+        require_memory(f"An x of shape {self.in_shape}", size, np.float32, "Use a coarser grid.", jax.device_count())
         try:
             try:
-                return jax.eval_shape(lambda x: fn.result(x), jnp.zeros(self.in_shape))
+                return jax.eval_shape(lambda x: fn.result(x), jax.ShapeDtypeStruct(self.in_shape, default))
             except (TypeError, ValueError):  # some layers, and what jax.linearize returns, take only one dtype
-                return jax.eval_shape(lambda x: fn.result(x), jnp.zeros(self.in_shape, jnp.float32))
+                return jax.eval_shape(lambda x: fn.result(x), jax.ShapeDtypeStruct(self.in_shape, np.float32))
         except jax.errors.JAXTypeError as error:
             message = f"JAX cannot trace this function. Write it with jax.numpy, or {self._for_numpy}."
             raise TypeError(message) from error
@@ -89,7 +93,7 @@ class Function(Operator):
         if dtype.kind != "c":
             return False
         try:
-            jax.eval_shape(lambda x: self.fn.on_tree(x), jnp.zeros(self.in_shape, dtype))  # type: ignore[union-attr]
+            jax.eval_shape(lambda x: self.fn.on_tree(x), jax.ShapeDtypeStruct(self.in_shape, dtype))  # type: ignore[union-attr]
         except (TypeError, ValueError):
             return True
         return False

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White
-from ..base import Hermitian, Known, Operator
+from ..base import Hermitian, Known, Operator, both
 from ..penalty import Penalty, Sum, as_summand
 from ..structure import Structure
 from ..trees import TreeShape, is_tree, shape_of
@@ -27,9 +27,12 @@ class Leaf(Operator):
     def rmv(self, y: Vector) -> Vector:
         return jnp.pad(y.ravel(), (self.start, self.shape[1] - self.start - y.size))
 
+    def gram_diagonal(self, weights: Vector) -> Known:
+        return self.rmv(weights)
+
 
 class OfLeaf(Hermitian):
-    """M on one leaf, and zero on the rest."""
+    """M on one leaf, and zero on the rest. `leaf` may also be a diagonal, which changes the units of x."""
 
     M: Operator
     leaf: Operator
@@ -47,7 +50,10 @@ class OfLeaf(Hermitian):
 
     def diagonal(self) -> Known:
         known = self.M.diagonal()
-        return None if known is None else self.leaf.rmv(jnp.broadcast_to(known, self.leaf.out_shape))
+        return None if known is None else self.leaf.gram_diagonal(jnp.broadcast_to(known, self.leaf.out_shape))
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return on is not None and both(self.M._is_definite(), jnp.any(self.leaf.mv(on) != 0))
 
     def _has_root(self) -> Flag | bool:
         return self.M._has_root()

@@ -59,6 +59,9 @@ class OnParts(Hermitian):
     def mv(self, x: Vector) -> Vector:
         return split(self.op.mv(join(x)))
 
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return self.op._is_definite(None if on is None else join(on))
+
     def _has_root(self) -> Flag | bool:
         return self.op._has_root()
 
@@ -79,6 +82,9 @@ class RealPart(Operator):
 
     def mv(self, x: Vector) -> Vector:
         return self.op.mv(x + 0j).real
+
+    def _is_definite(self, on: Vector | None = None) -> Flag | bool:
+        return self.op._is_definite(on)
 
     def _has_root(self) -> Flag | bool:
         return self.op._has_root()

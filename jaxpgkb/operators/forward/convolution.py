@@ -74,11 +74,12 @@ class Convolution(Operator):
 
     def structure(self) -> Structure:
         if self._local:
-            return Structure()
+            return Structure(convolution=True)
         exact = (Fourier,) if self.boundary == "periodic" else (Cosine,) * (self.boundary == "reflect" and self._even())
         before, after = self.psf.shape[0] - 1 - self.origin[0], self.origin[0]
         bands = {"zero": (before, after), "reflect": 2 * (max(before, after),), "unknown": (0, before + after)}
-        return Structure(transforms=frozenset(exact), band=bands.get(self.boundary) if self.psf.ndim == 1 else None)  # type: ignore[arg-type]
+        band = bands.get(self.boundary) if self.psf.ndim == 1 else None
+        return Structure(transforms=frozenset(exact), band=band, convolution=True)  # type: ignore[arg-type]
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return transform.response(self.psf, self.origin)
@@ -194,6 +195,9 @@ class Convolution(Operator):
     def bases(self) -> tuple[type[Transform], ...]:
         # The cosine basis does not join opposite edges, so it is the better one for every other boundary.
         return () if self._local else (Fourier,) if self.boundary == "periodic" else (Cosine,)
+
+    def _kernel(self) -> Vector:
+        return self.psf
 
     def _unknown_boundary_taps(self) -> Known:
         return self.psf if self.boundary == "unknown" and not (self._local or jnp.iscomplexobj(self.psf)) else None

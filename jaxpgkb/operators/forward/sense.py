@@ -82,4 +82,4 @@ class Sense(Operator):
         fft = functools.partial(jnp.fft.fftn, axes=self._axes)
         squares = jnp.broadcast_to(self.mask**2, self.out_shape).astype(self.coils.real.dtype)
         lags = fft(jnp.fft.ifftshift(squares, self._axes)) * fft(abs2(fft(self.coils))).conj()
-        return jnp.fft.ifftn(jnp.sum(lags, 0)).real / self.shape[1] ** 2
+        return jnp.fft.ifftn(jnp.sum(lags, 0)).real / float(self.shape[1]) ** 2

@@ -18,6 +18,7 @@ from ..inputs import as_shape, as_tree_shape
 from ..sites import Features, Sites
 from ..structure import Structure
 from ..terms import Term
+from ..wavelet import Wavelet, WaveletDetails
 from .quadratic import GradientPenalty, Gram
 
 _OUTLYING, _ROUNDS = 6, 12
@@ -78,6 +79,9 @@ class EdgePenalty(_Thresholded):
 
     spacing: Float[Array, " axes"] | None = eqx.field(default=None, kw_only=True)
     flat: ClassVar[bool] = True
+
+    def _structure(self) -> Structure:
+        return Structure(flat=True, nullity=1)
 
     def _per_step(self, values: Features) -> Features:
         """Each axis's `values` over its step."""
@@ -175,6 +179,8 @@ class PeronaMalik(EdgePenalty):
 class Sparsity(_Thresholded):
     """R(x) = 2 sum sqrt(|transform @ x|^2 + beta^2), a smoothed 1-norm.
 
+    With a `Wavelet`, R ignores a constant in x: the mean of the coarsest band is left out, and x is not padded.
+
     Args:
         shape: that of x.
         transform: an operator on x, such as `Wavelet`, or anything that `as_operator` takes. None is x itself.
@@ -194,17 +200,25 @@ class Sparsity(_Thresholded):
         self.transform = transform
 
     @property
+    def _map(self) -> Operator | None:
+        """K."""
+        return WaveletDetails(self.transform) if isinstance(self.transform, Wavelet) else self.transform
+
+    @property
     def flat(self) -> bool:  # type: ignore[override]
-        return self.transform is not None and self.transform.structure().flat
+        return self._map is not None and self._map.structure().flat
 
     def _structure(self) -> Structure:
-        return Structure(opaque=self.transform is not None and self.transform.structure().opaque, flat=self.flat)
+        return Structure(opaque=self._map is not None and self._map.structure().opaque, flat=self.flat)
 
     def _typical(self, x: Vector) -> Scalar:
         return safe_divisor(jnp.max(sqrt(abs2(self.features(x) / magnitude(x))))) * magnitude(x)
 
     def features(self, x: Vector) -> Features:
-        return (x if self.transform is None else self.transform.mv(x))[None]
+        return (x if self._map is None else self._map.mv(x))[None]
+
+    def adjoint(self, flux: Features) -> Vector:
+        return self._map.rmv(flux[0]) if isinstance(self._map, WaveletDetails) else super().adjoint(flux)
 
     def weight(self, size: Sites) -> Sites:
         return _smoothed_absolute(size, self.beta)
@@ -213,12 +227,12 @@ class Sparsity(_Thresholded):
         return 2 * jnp.hypot(size, self.beta)  # type: ignore[arg-type]
 
     def quadratic(self, weights: Features) -> Operator:
-        if self.transform is None:
+        if self._map is None:
             return Diagonal(self.in_shape, weights.reshape(self.in_shape))
-        sites = self.transform.out_shape
-        return Gram(Diagonal(sites, sqrt(weights.reshape(sites))) @ self.transform)
+        sites = self._map.out_shape
+        return Gram(Diagonal(sites, sqrt(weights.reshape(sites))) @ self._map)
 
     def _gram(self, dtype: Any) -> Operator:
         return (
-            Diagonal(self.in_shape) if self.transform is None or self.transform._is_isometry else Gram(self.transform)
+            Diagonal(self.in_shape) if self._map is None or isinstance(self._map, WaveletDetails) else Gram(self._map)
         )

@@ -273,9 +273,7 @@ class Gram(Hermitian):
         self.factor = factor
 
     def structure(self) -> Structure:
-        return self.factor.structure()._replace(
-            semidefinite=False, definite=False, band=None, order=None, stencil=False
-        )
+        return self.factor.structure().gram()
 
     def eigenvalues(self, transform: Transform) -> Vector:
         return abs2(self.factor.eigenvalues(transform))

@@ -60,7 +60,7 @@ def save(path: str | os.PathLike[str], penalty: Any) -> None:
     """Write a penalty to one file, with all that `load` needs to rebuild it.
 
     Args:
-        path: the file. A failure leaves any file there as it was.
+        path: the file. A failure leaves any file there as it was, and one that is read-only is refused.
         penalty: a built-in one, or `Penalties` of them; but not `gram`, a sum, or `Sparsity` with a transform. Store
             the network of a `Regularizer` or a `Denoiser` with its own library.
     """
