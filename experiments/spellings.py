@@ -205,6 +205,8 @@ def is_possible(case: Case) -> bool:
     needs_gaussian_mixture = case.spelling in ("whitening by hand", "a phase") or case.operator == "MRI"
     if case.noise == "Poisson" and needs_gaussian_mixture:
         return False
+    if case.operator == "tomography" and case.shape in LARGE:  # Such a case would take minutes.
+        return False
     if case.spelling == "the transposed image":
         return case.operator not in ("tomography", "signal")
     return case.spelling != "a Term's value" or case.penalty in ("total variation", "wavelets")

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.ndimage
 
 import jaxpgkb as pg
@@ -52,6 +53,8 @@ ENGINES = {
 """The levels of each option that each engine takes. The rule "GCV" is the textbook's."""
 _SIZES = (500, 520, 1190, 1210, 2040, 2060)
 """On both sides of the thresholds in `plan`. At these sizes `plan` picks the engine."""
+_ROUGH_SHARE = 0.3
+"""The size of a draw from the prior, beside the smooth part of x that it is added to."""
 _DRAWS, _DRAWS_IF_REWEIGHTED, _DRAWS_IF_LARGE = 50, 20, 2
 
 TOLERANCES = {
@@ -73,12 +76,13 @@ def _pairs(layout: Layout) -> set[Any]:
 
 
 def _adjusted(engine: str, layout: Layout) -> Layout:
-    """With what else it takes to reach the engine."""
+    """With what else it takes to reach the engine, and to have a lambda that the data determine."""
+    if engine == "transform":  # If A and M are both the identity, no rule can tell signal from noise.
+        alike = (layout["A"], layout["M"]) == ("identity", "none")
+        return layout | {"n": 96, "from_prior": True, "A": "reflect" if alike else layout["A"]}
     if engine == "banded":
-        return layout | {
-            "n": 520 if layout["A"] == "blur" else 40,
-            "weights": layout["weights"] or layout["M"] == "sum",
-        }
+        weights = layout["weights"] or layout["M"] == "sum"
+        return layout | {"n": 520 if layout["A"] == "blur" else 96, "from_prior": True, "weights": weights}
     if engine == "split, reweighted" and layout["noise"] is None:
         return layout | {"M": "total variation"}
     return layout
@@ -162,10 +166,19 @@ def draw(layout: Layout, seed: int) -> Draw:
     (A, matrix), (M, L, nullity) = _forward(layout["A"], n, rng, cast, is_complex), _penalty(layout["M"], n, rng, cast)
     m, unit = len(matrix), 10 ** rng.uniform(-3, 3)
     shape = scipy.ndimage.gaussian_filter1d(white(n), rng.uniform(1, n / 15))
-    shape = (shape if layout["field"] == "complex" else shape.real) / np.std(shape)
+    shape, least_noise = shape / np.std(shape), 0.0
+    if layout.get("from_prior"):
+        # These engines have an A near the identity. Unless noise swamps a good share of the components, the criterion
+        # truly falls all the way to lam = 0, and there is no lambda to check.
+        root = np.linalg.pinv(L)
+        root *= _ROUGH_SHARE * n**0.5 / np.linalg.norm(root)
+        shape = shape + root @ white(len(L))
+        least_noise = np.quantile(scipy.linalg.svdvals(matrix @ root), rng.uniform(0.6, 0.8))
+    shape = shape if layout["field"] == "complex" else shape.real
     offset = rng.choice([0, 3, 300]) * (nullity > 0 or layout["prior_mean"])
     x, keywords = unit * (shape + offset), {}
     sigma = 10 ** rng.uniform(-2.5, -0.7) * unit * np.linalg.norm(matrix @ shape) / m**0.5
+    sigma = max(sigma, unit * least_noise)
     weights, W, clean = np.ones(m), np.eye(m), matrix @ x
     if layout["weights"]:
         weights, start = rng.uniform(0.5, 2, m), rng.integers(m)

@@ -29,6 +29,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture
+def in_32_bits():
+    """JAX as users start it."""
+    jax.config.update("jax_enable_x64", False)
+
+
 @pytest.fixture(autouse=True)
 def in_64_bits_afterwards():
     """Some experiments change the precision."""

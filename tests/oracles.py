@@ -43,8 +43,10 @@ def default_slopes(A, b, M, lam):
 
     (*_, d, ratio), (textbook, growth, gain, _) = values(np.log([lam])), finite_difference(values, np.log([lam]), 1e-2)
     smooth, loss = 1 / (1 + (20 * d / m) ** 2 + (d / 50) ** 2), -gain[0]
-    prior = 2 * (1.2 - 0.65 * smooth) * ratio * loss / d - growth[0]
-    return textbook[0], prior, textbook[0] - 2 * (2 + 6 * smooth) * loss**3 / (loss**2 + 1.5**2) / (m - d)
+    u = 1 / (1 + (60 / d) ** 4) / (1 + (loss * m / (0.55 * d * (m - d))) ** 8)
+    prior = 2 * (0.55 * smooth + (1 - smooth) * (1.2 - 0.35 * u)) * ratio * loss / d - growth[0]
+    charge = 2 * loss**3 / (loss**2 + 1.5**2) / (m - d)
+    return np.array([textbook[0], prior, textbook[0] - (2 + 6 * smooth) * charge]) - u * (2 / loss) ** 0.5 * charge
 
 
 def default_lambda(A, b, M, low=1e-5, high=1e3):

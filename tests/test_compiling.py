@@ -29,13 +29,6 @@ def equations(jaxpr):
     return total
 
 
-@pytest.fixture
-def in_32_bits():
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
-
-
 @pytest.mark.parametrize(
     ("call", "limits"), [("Fixed", (1200, 2000)), ("default", (2500, 5500)), ("deblur", (3000, 7000))], ids=str
 )

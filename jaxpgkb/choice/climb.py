@@ -42,7 +42,7 @@ from .base import Found, Strategy
 from .folds import Folds
 from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda, noise_gain
 from .local import CurveOf, Local
-from .rungs import Rung, Rungs, informative_share
+from .rungs import Rung, Rungs, informative_share, is_overdetermined
 from .search import polish
 
 _REACH = {False: 1.25, True: 1.0}
@@ -123,9 +123,10 @@ class Climb(Strategy):
     def _folded(self) -> Flag | None:
         return self.rungs.wanted if isinstance(self.rungs, Folds) else None
 
-    def _ladder(self, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
+    def _ladder(self, problem: Problem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
         gradual = self.rungs.descent.minimiser.gradual
-        return Ladder.start(first, RUNG if gradual else CHEAP_RUNG, gain, self._folded, _REACH[gradual], lam, above)
+        values, step = 4 + is_overdetermined(problem), RUNG if gradual else CHEAP_RUNG
+        return Ladder.start(values, first, step, gain, self._folded, _REACH[gradual], lam, above)
 
     def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
         first, gain, warm = first_lambda(problem), noise_gain(problem.system), problem.x0 is not None
@@ -135,7 +136,7 @@ class Climb(Strategy):
         above: Any = _ABOVE_IF_WARM * warm
         if self._folded is not None and not warm:
             above = (_ABOVE_IF_FOLDED + _ABOVE_FOR_BLACK_BOX * problem.has_black_box) * self._folded
-        ladder = self._ladder(first, gain, lam, above)
+        ladder = self._ladder(problem, first, gain, lam, above)
         return _Climb(self.rungs.start(problem, self.rungs.first_x(problem), lam), log, ladder, lam, literal(False))
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
@@ -160,7 +161,9 @@ class Climb(Strategy):
         weights = where(sharing(b) < ISOLATED, problem.fidelity.noise_weights(b), 1)
 
         def fit(turn: Index, old: _Climb) -> _Climb:
-            ladder = self._ladder(old.ladder.first, old.ladder.gain, old.ladder.lam, -old.done.astype(jnp.int32))
+            ladder = self._ladder(
+                problem, old.ladder.first, old.ladder.gain, old.ladder.lam, -old.done.astype(jnp.int32)
+            )
             plain = problem.holding(turn == 0, weights)
             return self._once(plain, rule, old._replace(ladder=ladder, done=literal(False)))
 

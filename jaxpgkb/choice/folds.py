@@ -22,7 +22,7 @@ from ..estimators.probes import random_bits
 from ..minimisers.base import Iterate
 from ..minimisers.log import Log
 from ..model.problem import Problem
-from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, safe_divisor, where
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, put, safe_divisor, where
 from .rungs import Attach, Rung, Rungs, Solved
 
 FOLDS = 5
@@ -85,4 +85,4 @@ class Folds(Rungs):
 
 def _with_score(rung: Rung, score: Scalar) -> Rung:
     """Counts are independent, so it can take the place of the correlation."""
-    return jnp.append(rung[:3], jnp.log(score + jnp.finfo(score.dtype).tiny ** 0.5))
+    return put(rung, 3, jnp.log(score + jnp.finfo(score.dtype).tiny ** 0.5))

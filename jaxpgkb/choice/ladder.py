@@ -68,17 +68,19 @@ def noise_gain(system: System) -> Scalar:
 
 
 class LadderCurve(Spline):
-    """Its `logs` have one more column, with the last value of each `Rung`."""
+    """Its `logs` have further columns, with the later values of each `Rung`."""
 
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
-    discretised: bool = eqx.field(static=True, default=False)
     quadratic: bool = eqx.field(static=True, default=True)
     black_box: bool = eqx.field(static=True, default=False)
     independent: bool = eqx.field(static=True, default=False)
+    robust: bool = eqx.field(static=True, default=False)
     folded: Flag | None = None
 
     @staticmethod
-    def through(problem: Problem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs 4"]) -> "LadderCurve":
+    def through(
+        problem: Problem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs values"]
+    ) -> "LadderCurve":
         system, noise = problem.system, problem.fidelity.noise
         values = jnp.maximum(rungs[:, :3], np.array([0, 0, _FEWEST_DOF], rungs.dtype))
         return LadderCurve(
@@ -88,15 +90,18 @@ class LadderCurve(Spline):
             width=ladder.step * (len(rungs) - 1),
             logs=jnp.concatenate([Spline.logarithms(system.size, values), rungs[:, 3:]], 1),
             noise_gain=ladder.gain,
-            discretised=problem.structures[0].discretised and system.A.shape[0] > system.A.shape[1],
             quadratic=problem.prior is None,
             black_box=problem.has_black_box,
             independent=noise is not None and noise.independent,
+            robust=problem.fidelity.has_scale,
             folded=ladder.folded,
         )
 
     def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
         return None if self.folded is None else (self.folded, jnp.exp(entry(self.interpolated(lam), 4)))
+
+    def kurtosis(self, lam: Scalar) -> Scalar | None:
+        return jnp.exp(entry(self.interpolated(lam), 5)) if self.logs.shape[1] > 5 else None
 
     def with_correlation(self, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar]:
         row = self.interpolated(lam)
@@ -112,7 +117,7 @@ class Ladder(NamedTuple):
     """The `noise_gain` of A."""
     folded: Flag | None
     """Whether the rungs hold data out; None if they cannot."""
-    rungs: Float[Array, "rungs 4"]
+    rungs: Float[Array, "rungs values"]
     """Those beyond the solved ones repeat the nearest."""
     low: Index
     high: Index
@@ -125,11 +130,18 @@ class Ladder(NamedTuple):
 
     @staticmethod
     def start(
-        first: Scalar, step: float, gain: Scalar, folded: Flag | None, reach: float, lam: Scalar, above: Any
+        values: int,
+        first: Scalar,
+        step: float,
+        gain: Scalar,
+        folded: Flag | None,
+        reach: float,
+        lam: Scalar,
+        above: Any,
     ) -> "Ladder":
-        """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam."""
+        """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam. Each has so many `values`."""
         half, zero = math.ceil(-reach * math.log(eps(lam)) / step), literal(0)
-        rungs = jnp.ones((2 * half + 1, 4), lam.dtype)
+        rungs = jnp.ones((2 * half + 1, values), lam.dtype)
         ladder = Ladder(first, literal(step, lam.dtype), gain, folded, rungs, zero, zero, zero, lam, zero)
         j = clip(jnp.rint(ladder.rung_of(lam) + above).astype(jnp.int32), 3, 2 * half)
         return ladder._replace(low=j, high=j, next=j)
@@ -185,8 +197,8 @@ class _End(NamedTuple):
     """Whether the penalty is negligible at this end, and falls towards it."""
 
     @staticmethod
-    def of(problem: Problem, rungs: Float[Array, "rungs 4"], j: Index, inward: int) -> "_End":
-        (misfit, penalty, dof, _), inner = jnp.unstack(entry(rungs, j)), entry(entry(rungs, j + inward), 1)
+    def of(problem: Problem, rungs: Float[Array, "rungs values"], j: Index, inward: int) -> "_End":
+        (misfit, penalty, dof, *_), inner = jnp.unstack(entry(rungs, j)), entry(entry(rungs, j + inward), 1)
         return _End(misfit, dof, ~(penalty * problem.system.size > _NEGLIGIBLE * misfit) & (penalty <= inner))
 
 

@@ -27,7 +27,22 @@ from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.diagnosis import mean_correlation
 from ..model.problem import Problem
-from ..plumbing.arrays import Index, Scalar, Vector, dot, eps, literal, norm, row, select, stop_gradient, where, write
+from ..plumbing.arrays import (
+    Index,
+    Scalar,
+    Vector,
+    abs2,
+    dot,
+    eps,
+    literal,
+    norm,
+    row,
+    safe_divisor,
+    select,
+    stop_gradient,
+    where,
+    write,
+)
 from ..preconditioners.cholesky import Cholesky
 
 _NUDGE = 0.3
@@ -35,8 +50,9 @@ _NUDGE = 0.3
 _LEAST_NUDGE = 0.7
 """The power of eps below which e would be lost in the rounding of b."""
 
-Rung = Float[Array, "4"]
-"""The misfit, the penalty, dof, and the correlation between neighbours in the residual; or the score of `Folds`."""
+Rung = Float[Array, " values"]
+"""The misfit, the penalty, dof, and the correlation between neighbours in the residual, or the score of `Folds`. If the
+problem `is_overdetermined`, the logarithm of the residual's kurtosis follows."""
 Attach = Callable[[Problem, Iterate], Iterate]
 """Gives a minimiser its derivatives."""
 
@@ -115,6 +131,12 @@ def _residual_dof(problem: Problem, lead: Iterate, p: Vector, change: Vector, e:
         # Where no counts are expected, x follows the nudge, though there is no noise for it to follow.
         shares = problem.fidelity.shares(problem.system.unit * lead.residual)
         change = shares * change + (1 - shares) * e * p
+    elif problem.fidelity.has_scale:
+        # An outlier is never fitted, yet says little of the noise. Counted in full, it would let the scale collapse.
+        assert lead.weights is not None
+        shares, squares = problem.fidelity.shares(problem.system.unit * lead.residual), lead.weights**2 * p * p
+        weights = squares * dot(shares * p, p) / safe_divisor(dot(squares, p * p))
+        change = weights * change + (1 - shares) * e * p
     return dot(p, change) / e
 
 
@@ -126,7 +148,17 @@ def _rung(problem: Problem, lam: Scalar, found: Iterate, dof: Scalar) -> Rung:
     """The first three values are scaled up as if every datum could show noise."""
     residual = found.standardised
     values = jnp.stack([dot(residual, residual), lam * problem.penalty(found.x), dof])
-    return jnp.append(values / informative_share(problem, found), mean_correlation(problem.system, residual))
+    values = jnp.append(values / informative_share(problem, found), mean_correlation(problem.system, residual))
+    if not is_overdetermined(problem):
+        return values
+    squares = abs2(residual) / safe_divisor(dot(residual, residual))
+    return jnp.append(values, jnp.log(safe_divisor(problem.system.signs * dot(squares, squares))))
+
+
+def is_overdetermined(problem: Problem) -> bool:
+    """Whether the data outnumber the unknowns of a penalty with edges, so that x cannot fit the error of its grid."""
+    m, n = problem.system.A.shape
+    return m > n and problem.prior is not None
 
 
 def informative_share(problem: Problem, found: Iterate) -> Scalar | float:

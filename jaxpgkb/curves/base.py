@@ -93,6 +93,11 @@ class Curve(eqx.Module):
         """True if the noise is known to be independent from one datum to the next."""
         return False
 
+    @property
+    def robust(self) -> bool:
+        """True if the noise model takes its scale from the median residual."""
+        return False
+
     def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
         """Whether data were left out of the fits, and the deviance of one of those, over unit^2. None if never."""
         return None
@@ -102,10 +107,9 @@ class Curve(eqx.Module):
         """|A e|^2 / (|A|^2 |e|^2) for white e: 1 for the identity, and near 0 for a wide blur."""
         return 0.0
 
-    @property
-    def discretised(self) -> bool:
-        """Whether A's `Structure` says so, and the data outnumber the unknowns."""
-        return False
+    def kurtosis(self, lam: Scalar) -> Scalar | None:
+        """That of the residual, which is 3 for Gaussian noise. None unless the data outnumber the unknowns."""
+        return None
 
     def with_correlation(self, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar | float]:
         """`quantities`, and the correlation between neighbours in the residual."""

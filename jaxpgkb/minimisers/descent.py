@@ -11,10 +11,13 @@ from ..plumbing.arrays import Scalar, Vector, literal, where
 from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
 from .base import Effort, Iterate, Minimiser, converge
+from .first_order import FirstOrder
 from .log import Log
 
 _ROUGH_EFFORT = 0.045
 """The most steps of a gradual minimiser in a rough solve, times the tolerance on x: 15 by default."""
+_FROM_COLD = 4
+"""The factor on that for the first solve with a black box. Cut short, it would put a false minimum on the curve."""
 _MOST_STEPS = 100
 """In any rough solve, and before a `finisher` takes over."""
 
@@ -40,6 +43,8 @@ class Descent(eqx.Module):
         if rough is False:
             return Effort(whole)
         part = jnp.minimum(_ROUGH_EFFORT / aim.error, _MOST_STEPS) if self.minimiser.gradual else _MOST_STEPS
+        if isinstance(self.minimiser, FirstOrder):
+            part = where(log.steps == 0, _FROM_COLD * part, part)
         return Effort(where(rough, jnp.minimum(part, left), whole), rough)
 
     def run(

@@ -18,6 +18,8 @@ from .base import Iterate, Minimiser
 
 _LAG = 6
 """The average of the iterates lags by a share 1 / (1 + this) of the steps."""
+_FIRST_HORIZON = 20
+"""The first steps miss the slow components of the error. So at step k, the error is at least this many steps over k."""
 _ROUNDING = 0.4
 """The power of eps, beside x, below which rounding may be all that moves x, or that makes it vary."""
 _PATIENCE = 30
@@ -115,7 +117,9 @@ class FirstOrder(Minimiser):
             return norm(v * (prior.unit / prior.spread))  # type: ignore[operator]
 
         size = safe_divisor(jnp.maximum(length(x - mean(x)), eps(x) ** _ROUNDING * length(prior.uncentred(x))))
-        error = jnp.maximum(length(x - progress.average), length(step)) / size
+        horizon = jnp.maximum(_FIRST_HORIZON / (progress.steps + 1), 1)
+        error = jnp.maximum(length(x - progress.average), horizon * length(step)) / size
+        error = where(stalled, length(step) / size, error)  # Steps that reach the minimiser exactly stall too.
         residual = norm(new.restriction(problem)(new.descent)) / problem.system.gradient_norm
         finite = jnp.isfinite(new.value + norm(new.gradient))
         # The entries of b are at most 1, so a larger x would lose them in its own rounding.

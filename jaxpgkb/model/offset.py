@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from ..operators.base import Operator
 from ..operators.penalties.edges import spread
@@ -99,8 +99,9 @@ def find_offset(request: Request, fidelity: Fidelity) -> Offset | None:
     numbers, count = _block_numbers(request)
     gains = known_eigenvalues(fidelity.A, request.structures[0], b.dtype) if request.plain and count == 1 else None
 
-    def examine(constant: Vector, noise: Vector) -> tuple[Vector, Vector, Flag, Flag]:
-        """The images of one block's constant, without and with the covariates taken out; and what A and M see of it."""
+    def examine(constant: Vector, noise: Vector) -> tuple[Vector, Vector, Scalar, Flag, Flag]:
+        """For one block: the image of its constant; that image as the misfit sees it, and its length; whether to fit
+        the constant; and whether it is undetermined."""
         image = fidelity.A.mv(constant) if gains is None else constant * _of_constant(gains, b)
         seen = A.mv(constant) if fidelity.columns is not None or fidelity.noise is not None else held(image)
         usual = safe_norm(A.mv(noise) if gains is None else stop_gradient(gains))
@@ -110,23 +111,24 @@ def find_offset(request: Request, fidelity: Fidelity) -> Offset | None:
         if not is_flat(request):
             ignored = _ignores(request, constant, noise)
             fitted, unseen = fitted & ignored, unseen & ignored & (not request.black_boxes)
-        return image, seen, fitted, unseen
+        return image, seen, length, fitted, unseen
 
     ones, noise = jnp.ones(A.in_shape, b.dtype), pseudorandom(A.in_shape, b.dtype)
     if count == 1:
-        image, seen, fitted, unseen = examine(ones, noise)
-        size = safe_divisor(safe_norm(seen))
+        image, seen, length, fitted, unseen = examine(ones, noise)
+        size = safe_divisor(length)
         level = where(fitted, jnp.vdot(seen / size, b, precision="highest") / size, 0)
         return Offset(jnp.full(A.in_shape, level), level * image, unseen)
     blocks = literal(range(count))
-    images, seen, fitted, unseen = lax.map(lambda k: examine(ones * (numbers == k), noise * (numbers == k)), blocks)
-    levels = _fit(seen, fitted, b)
+    images, seen, lengths, fitted, unseen = lax.map(
+        lambda k: examine(ones * (numbers == k), noise * (numbers == k)), blocks
+    )
+    levels = _fit(seen, where(fitted, 1 / safe_divisor(lengths), 0), b)
     return Offset(levels[numbers], combine(levels, images), jnp.any(unseen))
 
 
-def _fit(columns: Inexact[Array, "k *m"], wanted: Bool[Array, " k"], b: Vector) -> Inexact[Array, " k"]:
-    """Least squares on the `wanted` columns. It is damped, since two leaves may give the data the same constant."""
-    scales = where(wanted, 1 / safe_divisor(lax.map(safe_norm, columns)), 0)
+def _fit(columns: Inexact[Array, "k *m"], scales: Float[Array, " k"], b: Vector) -> Inexact[Array, " k"]:
+    """Least squares on the columns times their `scales`. It is damped, since two leaves may add the same constant."""
     columns = scales[:, None] * columns.reshape(len(columns), -1)
     gram = combine(columns.conj(), columns.T) + _ROUNDING * eps(b) * np.eye(len(columns), dtype=b.dtype)
     return scales * lapack.solve(gram, coefficients(columns, b.ravel()))

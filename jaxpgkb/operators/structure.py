@@ -30,8 +30,6 @@ class Structure(NamedTuple):
     """On a signal: the order of its `differences`, if it is made of those."""
     stencil: bool = False
     """x'Mx sums the same squares wherever they fit, so its Fourier `symbol` on any larger grid bounds it from above."""
-    discretised: bool = False
-    """It takes integrals of a continuous object from a grid, and so errs at every edge in that object."""
     definite: bool = False
     """As M, it has no null space, however small its least eigenvalue is beside its largest."""
     nullity: int | None = None
@@ -77,11 +75,7 @@ class Structure(NamedTuple):
     @staticmethod
     def of_parts(*parts: "Structure") -> "Structure":
         """What is true of anything that is built from these."""
-        return Structure(
-            opaque=any(part.opaque for part in parts),
-            dense=any(part.dense for part in parts),
-            discretised=any(part.discretised for part in parts),
-        )
+        return Structure(opaque=any(part.opaque for part in parts), dense=any(part.dense for part in parts))
 
 
 class Differences(NamedTuple):

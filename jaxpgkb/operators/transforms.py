@@ -51,6 +51,12 @@ def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int, part
     return part(jnp.fft.fft(wrapped)[..., :count])
 
 
+@functools.lru_cache(8)
+def _turns(n: int, factor: float, dtype: np.dtype) -> np.ndarray:
+    """exp(i factor pi k / n). A solve asks for it many times, and for a long signal it is slow to compute."""
+    return np.exp(1j * factor * np.pi / n * np.arange(n)).astype(dtype)
+
+
 def half_spectrum(spectrum: Vector, grid: Shape) -> Vector:
     """The part that a real FFT on `grid` keeps. A number stays one."""
     return spectrum[..., : grid[-1] // 2 + 1] if spectrum.ndim else spectrum
@@ -164,7 +170,9 @@ class Cosine(Transform):
 
     def _phases(self, factor: float, like: Vector) -> list[np.ndarray]:
         """From NumPy: XLA would compute each anew for every entry that it multiplies."""
-        return [np.exp(1j * factor * w).astype(jnp.result_type(like, 1j)) for w in self.frequencies()]
+        return [
+            along(a, len(self.shape), _turns(n, factor, jnp.result_type(like, 1j))) for a, n in enumerate(self.shape)
+        ]
 
     def amplitudes(self, x: Vector) -> Float[Array, "..."]:
         if jnp.iscomplexobj(x):
@@ -190,6 +198,7 @@ class Cosine(Transform):
             return lambda x: real(x) + 1j * imaginary(x)
         ndim, half = len(self.shape), self.shape[-1] // 2 + 1
         orders, twiddles = self._orders(), self._phases(1, symbol)
+        inverses = [np.where(i % 2, len(i) - 1 - i // 2, i // 2) for i in map(np.arange, self.shape)]
         terms = {}
         for mirrored in itertools.product((False, True), repeat=ndim):
             d = jnp.broadcast_to(symbol, self.shape)
@@ -205,7 +214,7 @@ class Cosine(Transform):
                 # Only half of the last axis is held: to mirror it, conjugate and mirror the others.
                 axes = [a for a in range(ndim - 1) if mirrored[a] != mirrored[-1]]
                 total += factor * functools.reduce(_mirror, axes, V.conj() if mirrored[-1] else V)
-            return _reorder(jnp.fft.irfftn(total, self.shape), [np.argsort(o) for o in orders])
+            return _reorder(jnp.fft.irfftn(total, self.shape), inverses)
 
         return functools.partial(by_parts, apply)
 

@@ -10,13 +10,13 @@ import numpy as np
 import pywt
 from jax import lax
 
-from ..plumbing.arrays import Shape, Vector, combine, mean
+from ..plumbing.arrays import Shape, Vector, mean
 from ..plumbing.final import final
 from ..plumbing.limits import count
 from .base import Known, Operator
 from .inputs import as_shape
 from .structure import Structure
-from .transforms import Transform, along
+from .transforms import Transform
 
 
 @final
@@ -90,10 +90,10 @@ class Wavelet(Operator):
 
 
 class WaveletDetails(Operator):
-    """The wavelet coefficients that `Sparsity` penalises. K'K is the identity, except that K ignores a constant.
+    """The wavelet coefficients that `Sparsity` penalises. They ignore a constant, and K'K is at most the identity.
 
-    Padding would put an edge at the end of x, as high as its offset. So where a level has an odd length, a reflection
-    turns its constant into that of one entry fewer, and the last entry is set aside as a detail.
+    Padding would put an edge at the end of x, as high as its offset. So where a level has an odd length, the mean of
+    the last two entries takes their place, and their difference is set aside as a detail.
     """
 
     wavelet: Wavelet
@@ -107,13 +107,14 @@ class WaveletDetails(Operator):
     def _analyse(self, x: Vector) -> Vector:
         if len(x) % 2 == 0:
             return self.wavelet._analyse(x)
-        x = _reflected(x)
-        return jnp.concatenate([self.wavelet._analyse(x[:-1]), x[-1:]])
+        a, b = x[-2:-1], x[-1:]
+        return jnp.concatenate([self.wavelet._analyse(jnp.concatenate([x[:-2], (a + b) / 2])), (a - b) / 2**0.5])
 
     def _synthesise(self, c: Vector) -> Vector:
         if len(c) % 2 == 0:
             return self.wavelet._synthesise(c)
-        return _reflected(jnp.concatenate([self.wavelet._synthesise(c[:-1]), c[-1:]]))
+        x, detail = self.wavelet._synthesise(c[:-1]), c[-1:] / 2**0.5
+        return jnp.concatenate([x[:-1], x[-1:] / 2 + detail, x[-1:] / 2 - detail])
 
     def _without_constant(self, c: Vector) -> Vector:
         coarse = c[*map(slice, _low_band(self.out_shape, self.wavelet.levels))]
@@ -139,14 +140,6 @@ class WaveletDetails(Operator):
 
 def _low_band(shape: Shape, levels: int) -> Shape:
     return tuple(max(n >> levels, 1) for n in shape)
-
-
-def _reflected(x: Vector) -> Vector:
-    """Householder's reflection along the first axis that maps (1, ..., 1, 1) to a multiple of (1, ..., 1, 0)."""
-    n = len(x)
-    normal = np.full(n, n**-0.5) - np.append(np.full(n - 1, (n - 1) ** -0.5), 0)
-    normal = (normal / np.linalg.norm(normal)).astype(x.dtype)
-    return x - 2 * along(0, x.ndim, normal) * combine(normal, x)
 
 
 def _in_corner(step: Callable[[Vector], Vector], x: Vector, corner: Shape) -> Vector:

@@ -23,8 +23,12 @@ from .search import Verdict, minimise
 # The guard of the default rule. docs/method.md has its formulas, and docs/results.md the data behind its constants.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
 """The factor of modified GCV: in the next components to be fitted, noise may have this many times its mean power."""
-_PRIOR, _PRIOR_IF_SMOOTH = 1.0, 0.55
+_PRIOR = 1.2
 """Those components are noise once their penalty is this many times the mean for each degree of freedom so far."""
+_PRIOR_IF_SMOOTH = 0.55
+"""The same for a smooth fit."""
+_PRIOR_IF_MAGNIFIED = 0.85
+"""The same where the fit magnifies noise, so that too small a lambda costs far more than too large a one."""
 _SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
 """A fit with less dof / m and dof is smooth. Slowly drifting noise has most of its power there."""
 _FEW = 1.5
@@ -36,9 +40,15 @@ _MODEL_ERROR, _WHITE = 1.5, -0.15
 """With a `Term`: the share of the signal's power that counts as noise, for each unit of correlation above that which a
 good fit leaves of white noise."""
 _GRID = 0.5
-"""With a `Term`, in tomography: that share, for the error of the grid at edges."""
-_FAINT = 2.4
+"""With a `Term` and more data than unknowns, as in tomography: that share, for the error of the grid at edges."""
+_GAUSSIAN_KURTOSIS = 3.3
+"""What a good fit leaves of Gaussian noise. The error of the grid sits in a few data, and so shows as more."""
+_FAINT = 1.8
 """With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
+_FAINT_IF_COLOURED = 3.0
+"""The same if the residual is correlated, behind a blur that magnifies whatever noise is fitted."""
+_ONSET_OF_COLOUR = 0.05
+"""The first gives way to the second as the correlation goes from minus this to plus this."""
 _LEAST_SIGNAL = 3.6
 """With a black box, whose penalty may be small whatever the signal: the least power that a fit is credited with."""
 _DENOISING = 0.1
@@ -47,6 +57,11 @@ little, which GCV takes for noise, and so it would choose to change almost nothi
 _STANDARD_ERRORS = 2
 """d components of noise have a power of d variances, give or take sqrt(2 d). The next components to be fitted must
 stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""
+_MAGNIFYING_RATE = 0.55
+"""The log odds of dof / m fall with log(lam) at a rate of 1 if A and M are alike, and at least 0.5 in denoising. A
+slower fall shows that A hides fine detail, so that the fit magnifies noise."""
+_MAGNIFYING_DOF = 60
+"""A fit with fewer degrees of freedom is left to the guard for few data."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
@@ -133,27 +148,33 @@ class GCV(ProbingRule):
             """The slope if each degree of freedom is charged `factor` times as much."""
             return textbook - (factor - 1) * charge
 
+        highest = textbook
         least = modified(_COLOUR + curve.noise_gain * (_MILD - _COLOUR))
         if curve.independent:
             wanted = textbook if curve.quadratic else signal / _FAINT - 1
             least = modified(1 + curve.noise_gain * (_MILD - 1))
         elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
             smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
-            prior = _PRIOR + smooth * (_PRIOR_IF_SMOOTH - _PRIOR)
+            magnified = _magnification(dof, residual_dof, dof_rate)
+            prior = _PRIOR + magnified * (_PRIOR_IF_MAGNIFIED - _PRIOR)
+            prior += smooth * (_PRIOR_IF_SMOOTH - prior)
             wanted = 2 * prior * signal * dof_rate / residual_dof - growth
             least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
+            # A degree of freedom is charged twice the variance, so a standard error adds 1 / sqrt(2 d) to the factor.
+            chance = _STANDARD_ERRORS * magnified * lax.rsqrt(2 * jnp.abs(dof_rate) + eps(lam)) * charge
+            wanted, least, highest = wanted - chance, least - chance, highest - chance
         else:  # an inexact A leaves an error in proportion to the signal, which shows as correlation
             excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(correlation - _WHITE, 0) * signal
-            wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / _FAINT - 1)
+            colour = clip(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
+            faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * (1 - curve.noise_gain) * colour
+            wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / faint - 1)
         if curve.black_box:
             wanted = jnp.minimum(wanted, modified(1 + _DENOISING * curve.noise_gain**2))
-        if curve.discretised and not curve.quadratic:
-            wanted = jnp.minimum(wanted, modified(_GRID * signal))
-        # Each degree of freedom is charged twice the variance, so one standard error raises the factor by 1 / sqrt(2 d).
-        guarded = clip(wanted, least, textbook) - _STANDARD_ERRORS * charge * lax.rsqrt(
-            2 * jnp.abs(dof_rate) + eps(lam)
-        )
-        return quantities, where(self.guard > 0, guarded, textbook), textbook
+        if curve.robust:  # The median residual collapses once x can pass through half of the data.
+            wanted = jnp.minimum(wanted, modified(1 + (dof / residual_dof / 2) ** 2))
+        if (kurtosis := curve.kurtosis(lam)) is not None:
+            wanted = jnp.minimum(wanted, modified(jnp.minimum(_GRID * signal, 1 + kurtosis - _GAUSSIAN_KURTOSIS)))
+        return quantities, where(self.guard > 0, clip(wanted, least, highest), textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.verdict(curve, lam).slope
@@ -172,6 +193,13 @@ class GCV(ProbingRule):
         # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
         matters = (misfits[0] > 1e-4 * misfits[-1]) & (misfits[-2] < misfits[0] / 2)
         return flag((never_worse & matters) | (curve.residual_dof(lam) < 1), Code.TOO_FEW_DATA)
+
+
+def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scalar:
+    """Near 1 if the fit magnifies noise, as in deblurring. Near 0 in denoising, where a larger lambda only blurs."""
+    odds_rate = jnp.abs(dof_rate / dof + dof_rate / residual_dof) + eps(dof)
+    is_ill_posed = lax.logistic(-8 * jnp.log(odds_rate / _MAGNIFYING_RATE))
+    return is_ill_posed * lax.logistic(4 * jnp.log(jnp.abs(dof) / _MAGNIFYING_DOF))
 
 
 class _Weighted(NamedTuple):

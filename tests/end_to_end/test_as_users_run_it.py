@@ -125,6 +125,17 @@ def test_counts_that_cannot_be_negative():
     assert np.median([error(x, 200 * truth) for x in sol.x]) < 0.1  # by chance, one draw can have twice the usual
 
 
+def test_a_scan_of_an_ordinary_size():
+    truth, (rows, columns) = np.asarray(pg.problems.photograph(256)), np.indices((256, 256)) / 256
+    coils = np.complex64([np.exp(-((rows - i) ** 2) - (columns - j) ** 2 + 2j * i * rows) for i, j in np.ndindex(2, 2)])
+    lines = np.arange(256)[:, None]
+    mask = (lines % 3 == 0) | (np.abs(lines - 128) < 12)
+    kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coils * truth, (1, 2)), norm="ortho"), (1, 2))
+    kspace = np.complex64(mask * (kspace + 0.01 * noise(*coils.shape)))
+    sol = pg.solve(pg.Sense(coils, mask), kspace, pg.TotalVariation(truth.shape))
+    assert error(sol.x, truth) < 0.06
+
+
 def test_a_non_linear_model():
     A, _, truth, D = two_bumps()
     b = A @ np.exp(truth) + 0.01 * noise(100)

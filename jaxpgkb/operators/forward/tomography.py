@@ -19,7 +19,6 @@ from ...plumbing.limits import count, number
 from ...plumbing.widths import in_turns, map_in_turns, widths
 from ..base import Known, Operator
 from ..inputs import as_array, as_shape
-from ..structure import Structure
 from ..transforms import Cosine, Transform
 
 _FULL_TURN_IN_RADIANS = 6.2832
@@ -91,9 +90,6 @@ class Radon(Operator):
 
     def gram_symbol(self, transform: Transform) -> Known:
         return len(self.angles) * _inverse_ramp(transform)
-
-    def structure(self) -> Structure:
-        return super().structure()._replace(discretised=True)
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
@@ -221,9 +217,6 @@ class FanBeam(Operator):
     def gram_symbol(self, transform: Transform) -> Known:
         rays_per_pixel = self.pixel / self.cell * (1 + self.detector_distance / self.source_distance)
         return len(self.angles) * rays_per_pixel * self.pixel**2 * _inverse_ramp(transform)
-
-    def structure(self) -> Structure:
-        return super().structure()._replace(discretised=True)
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:

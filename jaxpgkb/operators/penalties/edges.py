@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Scalar, Shape, Vector, abs2, literal, magnitude, mean, rsqrt, safe_divisor, sqrt
+from ...plumbing.arrays import Scalar, Shape, Vector, abs2, clip, literal, magnitude, mean, rsqrt, safe_divisor, sqrt
 from ...plumbing.final import final
 from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
@@ -30,14 +30,19 @@ _LEAST_SPREAD = 1e-6
 def spread(x: Vector) -> Scalar:
     """The standard deviation of x, unmoved by a few wild entries: Huber's proposal 2 (Ann. Math. Statist. 35, 1964)."""
     unit = magnitude(x)
+    x = x / unit
 
     def refine(carry: tuple[Vector, Scalar], _: None) -> tuple[tuple[Vector, Scalar], None]:
         # Clip x to centre +- _OUTLYING spread, and take the mean and the deviation of that.
-        offsets = x / unit - carry[0]
-        offsets *= jnp.minimum(_OUTLYING * carry[1] / safe_divisor(sqrt(abs2(offsets))), 1)
-        return (carry[0] + mean(offsets), sqrt(mean(abs2(offsets - mean(offsets))))), None
+        offsets, reach = x - carry[0], _OUTLYING * carry[1]
+        if jnp.iscomplexobj(x):
+            offsets *= jnp.minimum(reach / safe_divisor(sqrt(abs2(offsets))), 1)
+        else:
+            offsets = clip(offsets, -reach, reach)
+        shift = mean(offsets)
+        return (carry[0] + shift, sqrt(mean(abs2(offsets - shift)))), None
 
-    spread = lax.scan(refine, (mean(x / unit), jnp.ones_like(unit)), length=_ROUNDS)[0][1]
+    spread = lax.scan(refine, (mean(x), jnp.ones_like(unit)), length=_ROUNDS)[0][1]
     return unit * jnp.maximum(spread, _LEAST_SPREAD)
 
 
