@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from ..curves.base import Curve, log_derivative
 from ..curves.gsvd import GSVD
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Scalar, clip, eps, safe_divisor, select, stop_gradient, where
+from ..plumbing.arrays import Flag, Scalar, eps, safe_divisor, select, stop_gradient, where
 from ..plumbing.final import final
 from ..plumbing.limits import count, number
 from ..status import Code, Outcome, flag
@@ -138,43 +138,17 @@ class GCV(ProbingRule):
         of_scarcity = 4 * self.guard**2 / (self.guard**2 + (8 * residual_dof) ** 2)
         textbook = growth - (2 + of_scarcity) * rates[3] / residual_dof - of_chance * dof_rate
         textbook *= quantities[0] != 0
-        # The signal's power for each degree of freedom, over the residual's variance.
         signal = penalty / dof / (misfit / residual_dof)
         if curve.black_box:
             signal = jnp.maximum(signal, _LEAST_SIGNAL)
         charge = 2 * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
 
-        def modified(factor: Scalar | float) -> Scalar:
-            """The slope if each degree of freedom is charged `factor` times as much."""
-            return textbook - (factor - 1) * charge
-
-        highest = textbook
-        least = modified(_COLOUR + curve.noise_gain * (_MILD - _COLOUR))
-        if curve.independent:
-            wanted = textbook if curve.quadratic else signal / _FAINT - 1
-            least = modified(1 + curve.noise_gain * (_MILD - 1))
-        elif curve.quadratic:  # the prior expects each degree of freedom to add as much to x'Mx as those before it
-            smooth = 1 / (1 + (dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (dof / _SMOOTH_DOF) ** 2)
-            magnified = _magnification(dof, residual_dof, dof_rate)
-            prior = _PRIOR + magnified * (_PRIOR_IF_MAGNIFIED - _PRIOR)
-            prior += smooth * (_PRIOR_IF_SMOOTH - prior)
-            wanted = 2 * prior * signal * dof_rate / residual_dof - growth
-            least = modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
-            # A degree of freedom is charged twice the variance, so a standard error adds 1 / sqrt(2 d) to the factor.
-            chance = _STANDARD_ERRORS * magnified * lax.rsqrt(2 * jnp.abs(dof_rate) + eps(lam)) * charge
-            wanted, least, highest = wanted - chance, least - chance, highest - chance
-        else:  # an inexact A leaves an error in proportion to the signal, which shows as correlation
-            excess = _MODEL_ERROR * (1 - curve.noise_gain) * jnp.maximum(correlation - _WHITE, 0) * signal
-            colour = clip(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
-            faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * (1 - curve.noise_gain) * colour
-            wanted = jnp.minimum(modified(jnp.minimum(1 + excess, _MILD)), signal / faint - 1)
-        if curve.black_box:
-            wanted = jnp.minimum(wanted, modified(1 + _DENOISING * curve.noise_gain**2))
-        if curve.robust:  # The median residual collapses once x can pass through half of the data.
-            wanted = jnp.minimum(wanted, modified(1 + (dof / residual_dof / 2) ** 2))
-        if (kurtosis := curve.kurtosis(lam)) is not None:
-            wanted = jnp.minimum(wanted, modified(jnp.minimum(_GRID * signal, 1 + kurtosis - _GAUSSIAN_KURTOSIS)))
-        return quantities, where(self.guard > 0, clip(wanted, least, highest), textbook), textbook
+        slopes = _Slopes(textbook, charge, growth, signal, dof, residual_dof, dof_rate)
+        if curve.quadratic and not curve.independent:
+            guarded = _for_quadratic_penalty(curve, slopes)
+        else:
+            guarded = _for_edges_or_counts(curve, slopes, lam, correlation)
+        return quantities, where(self.guard > 0, guarded, textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.verdict(curve, lam).slope
@@ -193,6 +167,68 @@ class GCV(ProbingRule):
         # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
         matters = (misfits[0] > 1e-4 * misfits[-1]) & (misfits[-2] < misfits[0] / 2)
         return flag((never_worse & matters) | (curve.residual_dof(lam) < 1), Code.TOO_FEW_DATA)
+
+
+class _Slopes(NamedTuple):
+    """What the safeguards know at one lambda. Rates and slopes are in log(lam)."""
+
+    textbook: Scalar
+    charge: Scalar
+    """The part of that slope that is the price of the degrees of freedom."""
+    growth: Scalar
+    """The rate of log(misfit)."""
+    signal: Scalar
+    """The signal's power for each degree of freedom, over the residual's variance."""
+    dof: Scalar
+    residual_dof: Scalar
+    dof_rate: Scalar
+    """The rate at which dof falls."""
+
+    def modified(self, factor: Scalar | float) -> Scalar:
+        """The slope if each degree of freedom is charged `factor` times as much."""
+        return self.textbook - (factor - 1) * self.charge
+
+
+def _lesser(a: Any, b: Any) -> Scalar:
+    """`jnp.minimum`, whose derivative would take several times as long to compile."""
+    return where(a < b, a, b)
+
+
+def _between(value: Any, low: Any, high: Any) -> Scalar:
+    return _lesser(where(value < low, low, value), high)
+
+
+def _for_quadratic_penalty(curve: Curve, s: _Slopes) -> Scalar:
+    """The prior expects each degree of freedom to add as much to x'Mx as those before it."""
+    smooth = 1 / (1 + (s.dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (s.dof / _SMOOTH_DOF) ** 2)
+    magnified = _magnification(s.dof, s.residual_dof, s.dof_rate)
+    prior = _PRIOR + magnified * (_PRIOR_IF_MAGNIFIED - _PRIOR)
+    prior += smooth * (_PRIOR_IF_SMOOTH - prior)
+    wanted = 2 * prior * s.signal * s.dof_rate / s.residual_dof - s.growth
+    least = s.modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
+    # A degree of freedom is charged twice the variance, so a standard error adds 1 / sqrt(2 d) to the factor.
+    chance = _STANDARD_ERRORS * magnified * lax.rsqrt(2 * jnp.abs(s.dof_rate) + eps(s.dof))
+    return _between(wanted, least, s.textbook) - chance * s.charge
+
+
+def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
+    blur = 1 - curve.noise_gain
+    if curve.independent:  # Counts share no noise, so the residual's colour says nothing.
+        wanted = s.textbook if curve.quadratic else s.signal / _FAINT - 1
+        most = _MILD + blur * (1 - _MILD)
+    else:  # An inexact A leaves an error in proportion to the signal, which shows as correlation.
+        excess = _between(_MODEL_ERROR * blur * (correlation - _WHITE) * s.signal, 0, _MILD - 1)
+        colour = _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
+        faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * blur * colour
+        wanted = _lesser(s.modified(1 + excess), s.signal / faint - 1)
+        most = _MILD + blur * (_COLOUR - _MILD)
+    if curve.black_box:
+        wanted = _lesser(wanted, s.modified(1 + _DENOISING * curve.noise_gain**2))
+    if curve.robust:  # The median residual collapses once x can pass through half of the data.
+        wanted = _lesser(wanted, s.modified(1 + (s.dof / s.residual_dof / 2) ** 2))
+    if (kurtosis := curve.kurtosis(lam)) is not None:
+        wanted = _lesser(wanted, s.modified(_lesser(_GRID * s.signal, 1 + kurtosis - _GAUSSIAN_KURTOSIS)))
+    return _between(wanted, s.modified(most), s.textbook)
 
 
 def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scalar:

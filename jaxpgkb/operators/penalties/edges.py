@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Scalar, Shape, Vector, abs2, clip, literal, magnitude, mean, rsqrt, safe_divisor, sqrt
+from ...plumbing.arrays import Scalar, Shape, Vector, abs2, literal, magnitude, mean, rsqrt, safe_divisor, sqrt, where
 from ...plumbing.final import final
 from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
@@ -38,7 +38,7 @@ def spread(x: Vector) -> Scalar:
         if jnp.iscomplexobj(x):
             offsets *= jnp.minimum(reach / safe_divisor(sqrt(abs2(offsets))), 1)
         else:
-            offsets = clip(offsets, -reach, reach)
+            offsets = where(jnp.abs(offsets) > reach, jnp.sign(offsets) * reach, offsets)
         shift = mean(offsets)
         return (carry[0] + shift, sqrt(mean(abs2(offsets - shift)))), None
 
