@@ -110,7 +110,9 @@ class Oracle:
         modified = textbook - 2 * (2 + 6 * w) * d**3 / ((d**2 + 1.5**2) * (m - dof))
         u = 1 / (1 + (60 / dof) ** 4) / (1 + (d * m / (0.55 * dof * (m - dof))) ** 8)
         prior = 2 * (0.55 * w + (1 - w) * (1.2 - 0.35 * u)) * penalty / misfit * d / dof - growth
-        return np.clip(prior, modified, textbook) - 2 * u * (2 * d) ** 0.5 * d**2 / ((d**2 + 1.5**2) * (m - dof))
+        return np.clip(prior, modified, textbook) - 4 * u * (4 * d**2 + 1) ** -0.25 * d**3 / (
+            (d**2 + 1.5**2) * (m - dof)
+        )
 
     def nearest_choice(self, rule: str, lam: float, b: np.ndarray, noise_norm: float) -> float:
         """The rule's lambda within a factor of 3 of `lam`, or the end of that range."""

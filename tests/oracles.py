@@ -46,7 +46,10 @@ def default_slopes(A, b, M, lam):
     u = 1 / (1 + (60 / d) ** 4) / (1 + (loss * m / (0.55 * d * (m - d))) ** 8)
     prior = 2 * (0.55 * smooth + (1 - smooth) * (1.2 - 0.35 * u)) * ratio * loss / d - growth[0]
     charge = 2 * loss**3 / (loss**2 + 1.5**2) / (m - d)
-    return np.array([textbook[0], prior, textbook[0] - (2 + 6 * smooth) * charge]) - u * (2 / loss) ** 0.5 * charge
+    return (
+        np.array([textbook[0], prior, textbook[0] - (2 + 6 * smooth) * charge])
+        - 2 * u * (4 * loss**2 + 1) ** -0.25 * charge
+    )
 
 
 def default_lambda(A, b, M, low=1e-5, high=1e3):

@@ -118,12 +118,7 @@ def test_the_ladder_agrees_with_the_exact_curve_when_no_bound_is_met():
     assert_allclose(sol.lam, minimiser(lambda lam: gcv(A, b, M, lam)), rtol=0.2)  # a fifth of a rung
 
 
-BIASED = pytest.mark.xfail(
-    strict=True, reason="The slope is 19% off: ADMM leaves the rungs too rough for so small a beta."
-)
-
-
-@pytest.mark.parametrize("side", [26, pytest.param(50, marks=BIASED)], ids=["small", "large"])
+@pytest.mark.parametrize("side", [26, 50], ids=["small", "large"])
 def test_lambda_is_smooth_in_the_data_and_has_that_slope(side):
     truth = scipy.ndimage.gaussian_filter(blocks((side, side)), 0.7)
     noise = 0.05 * np.random.default_rng(0).standard_normal(truth.shape)

@@ -188,6 +188,11 @@ class _Slopes(NamedTuple):
         """The slope if each degree of freedom is charged `factor` times as much."""
         return self.textbook - (factor - 1) * self.charge
 
+    @property
+    def margin(self) -> Scalar:
+        """For chance. A degree of freedom costs two variances, so a standard error adds 1 / sqrt(2 d) to the factor."""
+        return _STANDARD_ERRORS * self.charge * (4 * self.dof_rate**2 + 1) ** -0.25
+
 
 def _lesser(a: Any, b: Any) -> Scalar:
     """`jnp.minimum`, whose derivative would take several times as long to compile."""
@@ -206,9 +211,7 @@ def _for_quadratic_penalty(curve: Curve, s: _Slopes) -> Scalar:
     prior += smooth * (_PRIOR_IF_SMOOTH - prior)
     wanted = 2 * prior * s.signal * s.dof_rate / s.residual_dof - s.growth
     least = s.modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
-    # A degree of freedom is charged twice the variance, so a standard error adds 1 / sqrt(2 d) to the factor.
-    chance = _STANDARD_ERRORS * magnified * lax.rsqrt(2 * jnp.abs(s.dof_rate) + eps(s.dof))
-    return _between(wanted, least, s.textbook) - chance * s.charge
+    return _between(wanted, least, s.textbook) - magnified * s.margin
 
 
 def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
@@ -220,7 +223,7 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
         excess = _between(_MODEL_ERROR * blur * (correlation - _WHITE) * s.signal, 0, _MILD - 1)
         colour = _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
         faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * blur * colour
-        wanted = _lesser(s.modified(1 + excess), s.signal / faint - 1)
+        wanted = _lesser(s.textbook - excess * s.charge, s.signal / faint - 1)
         most = _MILD + blur * (_COLOUR - _MILD)
     if curve.black_box:
         wanted = _lesser(wanted, s.modified(1 + _DENOISING * curve.noise_gain**2))
@@ -228,7 +231,8 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
         wanted = _lesser(wanted, s.modified(1 + (s.dof / s.residual_dof / 2) ** 2))
     if (kurtosis := curve.kurtosis(lam)) is not None:
         wanted = _lesser(wanted, s.modified(_lesser(_GRID * s.signal, 1 + kurtosis - _GAUSSIAN_KURTOSIS)))
-    return _between(wanted, s.modified(most), s.textbook)
+    guarded = _between(wanted, s.modified(most), s.textbook)
+    return guarded if curve.independent else guarded - blur * blur * s.margin
 
 
 def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scalar:

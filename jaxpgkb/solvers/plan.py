@@ -38,7 +38,7 @@ from ..operators.base import all_built_in
 from ..operators.forward.convolution import fast_grid
 from ..operators.penalties.edges import TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
-from ..plumbing.arrays import Flag, Scalar, eps, is_single
+from ..plumbing.arrays import Flag, Scalar, clip, eps, is_single
 from ..plumbing.closures import Hoisted
 from ..plumbing.widths import widths
 from ..preconditioners.base import Given, Preconditioner
@@ -64,6 +64,8 @@ _FOLDED_DATA = 2**15
 """Cross-validation takes as many folds as fit about this many data in all."""
 _AVERAGED = 2**14
 """Data, over which the errors that ADMM leaves average out. With fewer, it must go further for as smooth a lambda."""
+_POWER_FOR_LAMBDA = 1.5
+"""Below that size, ADMM's tolerance falls as this power of it if lambda is chosen."""
 _ERRATIC, _FINEST_FOR_BLACK_BOX = 3, 1e-5
 """The error that L-BFGS leaves is not smooth in the problem, so it goes this much further; but by default, no further
 than the second."""
@@ -234,9 +236,14 @@ def _gradual_aim(problem: Problem, aim: Tolerance, finest: Scalar | float) -> To
     return aim._replace(error=jnp.maximum(share * aim.error, finest))
 
 
-def _admm(problem: Problem, inner: CG, aim: Tolerance) -> ADMM:
+def _admm(problem: Problem, inner: CG, aim: Tolerance, chooses_lambda: bool) -> ADMM:
     """With a circulant for its linear solve, if one suits A without its weights."""
-    aim = _gradual_aim(problem, aim, FINEST)
+    usual = _gradual_aim(problem, aim, FINEST)
+    if chooses_lambda:  # On a small problem, more steps cost little, and lambda then follows its own derivative.
+        share = (max(problem.system.A.shape) / _AVERAGED) ** _POWER_FOR_LAMBDA
+        if share < 1:
+            usual = usual._replace(error=clip(share * aim.error, FINEST, usual.error))
+    aim = usual
     if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(problem.system.b):
         admm = ADMM.of(problem, aim, unweighted=True)
         if Circulant.suits(admm.A, (system := admm.system(problem, admm.scales)).M):
@@ -252,7 +259,7 @@ def _newton(problem: Problem, preconditioner: Preconditioner, aim: Tolerance, to
 
 
 def _iterative_descent(
-    problem: Problem, inner: CG, preconditioner: Preconditioner, aim: Tolerance, rtol_given: bool
+    problem: Problem, inner: CG, preconditioner: Preconditioner, aim: Tolerance, rtol_given: bool, chooses_lambda: bool
 ) -> Descent:
     """ADMM, followed by Newton's method where it may need that."""
     system, a = problem.system, problem.structures[0]
@@ -265,7 +272,7 @@ def _iterative_descent(
     plain = [type(term) for term in problem.terms] == [TotalVariation]
     plain &= problem.bounds is None and problem.fidelity.gaussian
     newton = None if plain and not checked else _newton(problem, preconditioner, aim, is_cheap(problem))
-    return Descent(_admm(problem, inner, aim), newton, checked)
+    return Descent(_admm(problem, inner, aim, chooses_lambda), newton, checked)
 
 
 def _rungs(problem: Problem, rule: ParameterRule, descent: Descent, factors: Cholesky | Banded | None) -> Rungs:
@@ -284,7 +291,7 @@ def _for_any_problem(
     if factors is None:
         inner = inner if isinstance(inner, CG) else CG()
         preconditioner = _preconditioner(problem, inner)
-        descent = _iterative_descent(problem, inner, preconditioner, aim, rtol_given)
+        descent = _iterative_descent(problem, inner, preconditioner, aim, rtol_given, rule.known is None)
     else:
         preconditioner, descent = factors, Descent(_newton(problem, factors, aim, to_the_end=True))
         factorise = _sweeps(factors.band, system.A.shape[1]) if isinstance(factors, Banded) else DenseGSVD
