@@ -213,11 +213,10 @@ def is_possible(case: Case) -> bool:
 
 
 def cases(seed: int) -> Iterator[Case]:
-    """Each spelling, penalty and noise model at one small and one large size; and then the huge ones."""
+    """Each spelling, penalty and noise model at one size, which is large for one case in four; then the huge ones."""
     rng = np.random.default_rng(seed)
-    for index, (triple, sizes) in enumerate(
-        itertools.product(itertools.product(SPELLINGS, PENALTIES, NOISES), (SMALL, LARGE))
-    ):
+    for index, triple in enumerate(itertools.product(SPELLINGS, PENALTIES, NOISES)):
+        sizes = SMALL if (index + seed) % 4 else LARGE
         shape = sizes[rng.integers(len(sizes))]
         candidates = (Case(*triple, str(kind), shape, 1000 * seed + index) for kind in rng.permutation(OPERATORS))
         yield from itertools.islice(filter(is_possible, candidates), 1)

@@ -156,3 +156,18 @@ def test_few_counts_with_a_regularizer():
     assert all(
         error(x, level * BLOB) < 0.7 for x in pg.solve(BLUR_OF_BLOB, b, pg.Regularizer(VARIATION.value), **COUNTS).x
     )
+
+
+def test_outliers_in_complex_data_are_judged_by_their_modulus():
+    """Real data that are cast to complex have a part with no noise, which must not shrink the scale."""
+    b = BLOB + 0.05 * noise(BLOB.shape) + 3 * (noise(BLOB.shape, 1) > 2)
+    A, phase = pg.Identity(BLOB.shape), np.complex64(np.exp(0.9j))
+    plain, turned = (pg.solve(A, np.complex64(c * b), VARIATION, noise=pg.Outliers()) for c in (1, phase))
+    assert error(turned.x, phase * plain.x) < 0.02 and error(plain.x, BLOB) < 0.1
+    with pytest.raises(ValueError, match="real data"):
+        pg.solve(A, phase * b, VARIATION, noise=pg.Outliers("above"))
+
+
+def test_outliers_leave_no_spikes_that_a_denoiser_would_keep():
+    outcome = compare(Case("the transposed image", "Denoiser", "Outliers", "reflecting blur", (20, 26), 1088))
+    assert outcome.statuses == ("success", "success") and outcome.disagreement < 0.05 and max(outcome.errors) < 0.5

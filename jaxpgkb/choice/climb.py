@@ -151,7 +151,8 @@ class Climb(Strategy):
 
     def _climbed(self, problem: Problem, rule: ParameterRule, start: _Climb) -> _Climb:
         noise = problem.fidelity.noise
-        if noise is None or not noise.starts_plain or problem.x0 is not None:
+        # A black box may not be convex, and would then keep the ripples that outliers leave in a least-squares fit.
+        if noise is None or not noise.starts_plain or problem.x0 is not None or problem.has_black_box:
             return self._once(problem, rule, start)
 
         # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits them, and unless

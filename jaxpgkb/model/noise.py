@@ -1,20 +1,21 @@
 """Noise that is not Gaussian, as weights on the data that depend on the fit."""
 
+import math
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..plumbing.arrays import Flag, Scalar, Vector, abs2, clip, eps, magnitude, rsqrt, safe_divisor, stop_gradient
+from ..plumbing.arrays import Flag, Scalar, Vector, abs2, clip, eps, join, magnitude, rsqrt, safe_divisor, stop_gradient
 from ..plumbing.final import final
 
 IGNORED = 1e-6
 """The factor on the weight of a datum that says nothing. A probe of the trace is divided by it, so it cannot be 0."""
 _FREEDOM = 4
 """Of Student's t: the usual choice, which loses under a tenth of the efficiency on Gaussian noise."""
-_HALFWAY = 0.3745
-"""The mean of z^2 / (z^2 + this) is 1/2 for a standard normal z."""
+_HALFWAY = {"real": 0.3745, "complex": 0.6101}
+"""The mean of |z|^2 / (|z|^2 + this) is 1/2 for a standard normal z."""
 _SCALE_STEPS = 16
 """Of Newton's method for that scale. Each moves its logarithm by at most 1."""
 
@@ -120,15 +121,41 @@ class Outliers(Noise):
         return rsqrt(1 + abs2(self._outward(residual) / scale) / _FREEDOM)  # type: ignore[operator]
 
     def scale(self, residual: Vector, observed: Any) -> Scalar:
+        halfway = _HALFWAY["complex" if jnp.iscomplexobj(residual) else "real"]
         unit = magnitude(residual)
         squares, share = abs2(residual / unit).ravel(), (jnp.ones_like(residual.real) * observed).ravel()
         squares, share = squares + eps(unit) ** 2, share / safe_divisor(jnp.sum(share))
 
-        # s solves mean(u) = 1/2, where u = r^2 / (r^2 + _HALFWAY s^2). Newton's method in log(s^2):
+        # s solves mean(u) = 1/2, where u = r^2 / (r^2 + halfway s^2). Newton's method in log(s^2):
         def newton(log_variance: Scalar, squares: Vector) -> Scalar:
-            u = squares / (squares + _HALFWAY * jnp.exp(log_variance))
+            u = squares / (squares + halfway * jnp.exp(log_variance))
             return log_variance + clip((jnp.sum(share * u) - 0.5) / safe_divisor(jnp.sum(share * u * (1 - u))), -2, 2)
 
         fixed = stop_gradient(squares)
         root = lax.fori_loop(0, _SCALE_STEPS, lambda _, v: newton(v, fixed), jnp.sum(share * jnp.log(fixed)))
         return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # these two carry the derivatives
+
+
+class OutliersInRealForm(Noise):
+    """`Outliers` for complex data whose real and imaginary parts are stacked.
+
+    Both parts of a datum get the weight of its modulus. Weighed apart, they would make the answer depend on the phase.
+    """
+
+    of_complex_data: Outliers
+    trusts_data: ClassVar[bool] = False
+    has_scale: ClassVar[bool] = True
+
+    @property
+    def starts_plain(self) -> bool:
+        return self.of_complex_data.starts_plain
+
+    def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
+        assert scale is not None
+        weights = self.of_complex_data.weights(join(residual), join(prediction), math.sqrt(2) * scale)
+        return jnp.broadcast_to(weights, residual.shape)
+
+    def scale(self, residual: Vector, observed: Any) -> Scalar:
+        """That of one part, which has half of the variance."""
+        either_part = jnp.any(jnp.broadcast_to(observed, residual.shape), axis=0)
+        return self.of_complex_data.scale(join(residual), either_part) / math.sqrt(2)

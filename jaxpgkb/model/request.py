@@ -45,7 +45,7 @@ from ..plumbing.closures import without_mesh
 from ..plumbing.limits import require_memory
 from ..solution import Solution
 from .counts import Poisson
-from .noise import Noise
+from .noise import Noise, Outliers, OutliersInRealForm
 from .observed import unmasked
 from .stacks import kept_split, map_in_chunks
 
@@ -357,6 +357,8 @@ def _typed(request: Request, real: bool) -> Request:
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
     if is_complex and isinstance(request.noise, Poisson):
         raise ValueError("Poisson counts are real, but A, b or M is complex.")
+    if is_complex and isinstance(request.noise, Outliers) and request.noise.side is not None:
+        raise ValueError("Outliers(side=...) needs real data, but A, b or M is complex. Leave out the side.")
     if is_complex and not real and arrays.bounds is not None:
         raise ValueError("bounds need a real x, but A, b or M is complex. If x is real, pass real=True.")
     if not real and any(f.only_real() for f in functions(request.A)):
@@ -410,5 +412,6 @@ def _in_real_form(request: Request, real: bool) -> Request:
     a, m = request.structures
     structures = Structure.of_parts(a), m.in_real_form()
     A, arrays = RealForm(request.A, not real), request.map(in_parts)
-    changes = {"structures": structures, "whiten": whiten, "split": not real, "complex_data": True}
+    noise = OutliersInRealForm(request.noise) if isinstance(request.noise, Outliers) else request.noise
+    changes = {"structures": structures, "whiten": whiten, "noise": noise, "split": not real, "complex_data": True}
     return dataclasses.replace(request, A=A, M=M, arrays=arrays, **changes)  # type: ignore[arg-type]
