@@ -2,9 +2,13 @@
 
 import argparse
 import concurrent.futures
+import inspect
 import io
 import multiprocessing
 import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -19,6 +23,9 @@ from PIL import Image
 
 import jaxpgkb as pg
 
+RELEASE = "7b4592c"
+"""The commit that `in_release` runs."""
+
 
 def workers() -> concurrent.futures.Executor:
     """A process for each core that we may use."""
@@ -30,6 +37,18 @@ def in_own_process(fn: Callable[..., Any], *arguments: Any) -> Any:
     """What `fn` returns in a new process, which has compiled nothing and has its own peak of memory."""
     with workers() as pool:
         return pool.submit(fn, *arguments).result()
+
+
+def in_release(fn: Callable[[], float]) -> float:
+    """What an experiment's `fn` returns with the package of the last release, which git takes from the history."""
+    root = Path(__file__).parents[1]
+    module = f"experiments.{Path(inspect.getfile(fn)).stem}"
+    program = f"from {module} import {fn.__name__}; print({fn.__name__}())"
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxpgkb"], cwd=root)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(root)])}
+        return float(subprocess.check_output([sys.executable, "-c", program], cwd=folder, env=environment))
 
 
 def options(description: str | None, parts: Sequence[str] = (), seed: int | None = None) -> argparse.Namespace:

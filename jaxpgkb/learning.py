@@ -13,10 +13,20 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
-from .plumbing.arrays import Index, Scalar
+from .plumbing.arrays import Flag, Index, Scalar
 from .plumbing.closures import Hoisted
+from .plumbing.flax_modules import refuse_shared_parameters, trainable
+from .plumbing.internals import compiler_options
 from .plumbing.limits import count
-from .status import SolveWarning
+from .status import MESSAGES, Code, SolveWarning
+
+_MOST_SKIPPED = 10
+"""So many random steps in a row that are not finite show that the parameters are at fault, and not the draws."""
+_OUT_OF_RANGE = "Lower the learning rate, or tune the logarithm of what must stay positive."
+_NO_GRADIENT = (
+    "the loss is finite, but its gradient is not. Either it uses a solve that failed with throw=False (read "
+    "sol.status, and mask by sol.ok), or a function has no finite derivative there, as sqrt and norm have none at 0."
+)
 
 
 def tune(
@@ -28,9 +38,10 @@ def tune(
     key: PRNGKeyArray | None = None,
     progress: bool = True,
 ) -> tuple[PyTree, Float[Array, " steps"]]:
-    """Minimise a loss over the floating-point arrays of any pytree.
+    """Minimise a loss over the floating-point arrays of any pytree. Of an nnx module, only each `Param` is trained.
 
-    A loss or gradient that is not finite, or a failed solve, ends the loop with a warning.
+    A loss or gradient that is not finite, or a failed solve, ends the loop with a warning that names the cause. With a
+    `key`, such a step is skipped instead, unless ten come in a row.
 
     Args:
         loss: maps `params` to a number.
@@ -42,7 +53,7 @@ def tune(
         progress: whether to show a bar.
 
     Returns:
-        The best parameters seen, and the loss at each step.
+        The best parameters seen, and the loss at each step that was not skipped.
 
     Example:
         ```python
@@ -51,55 +62,83 @@ def tune(
         ```
     """
     steps = count("steps", steps)
-    optimizer = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1)))
-    params = jax.tree.map(  # a plain float inside a module is a setting; outside, it is meant to be tuned
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1))
+    tuned, rest = _partition(params)
+
+    def objective(tuned: PyTree, i: Index) -> Scalar:
+        return loss(eqx.combine(tuned, rest), *([] if key is None else [jax.random.fold_in(key, i)]))
+
+    state = optimizer.init(tuned)
+    step = _compiled_step(objective, optax.with_extra_args_support(optimizer), tuned, state)
+    with tqdm(range(steps), desc="tune", unit="step", disable=not progress) as bar:
+        best, history = _descend(step, tuned, state, bar, random=key is not None)
+    return eqx.combine(best, rest), jnp.asarray(history)
+
+
+def _partition(params: PyTree) -> tuple[PyTree, PyTree]:
+    """What to tune, and the rest. A plain float inside a module is a setting; outside, it is meant to be tuned."""
+    refuse_shared_parameters(params)
+    params = jax.tree.map(
         lambda x: jnp.asarray(x, float) if isinstance(x, float) else x,
         params,
         is_leaf=lambda x: isinstance(x, eqx.Module),
     )
-    tuned, rest = eqx.partition(params, eqx.is_inexact_array)
+    tuned, rest = eqx.partition(params, trainable(params))
     if not jax.tree.leaves(tuned):
         raise ValueError("params holds no floating-point arrays to tune. Write 1.0, not 1.")
+    return tuned, rest
 
-    def step(tuned: PyTree, state: Any, i: Index) -> tuple[Scalar, Array, PyTree, Any]:
-        def objective(tuned: PyTree) -> Scalar:
-            return loss(eqx.combine(tuned, rest), *([] if key is None else [jax.random.fold_in(key, i)]))
 
-        value, grad = jax.value_and_grad(objective)(tuned)
-        descent = jax.tree.map(jnp.conj, grad)
-        updates, state = optimizer.update(descent, state, tuned, value=value, grad=descent, value_fn=objective)
+def _compiled_step(objective: Callable[..., Scalar], optimizer: Any, tuned: PyTree, state: Any) -> Callable[..., Any]:
+    def step(tuned: PyTree, state: Any, i: Index) -> tuple[Scalar, Flag, PyTree, Any]:
+        value, grad = jax.value_and_grad(objective)(tuned, i)
+        descent, value_fn = jax.tree.map(jnp.conj, grad), lambda tuned: objective(tuned, i)
+        updates, state = optimizer.update(descent, state, tuned, value=value, grad=descent, value_fn=value_fn)
         finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(g)) for g in jax.tree.leaves(grad)]))
         return value, finite, optax.apply_updates(tuned, updates), state
 
     # The arrays that the loss closes over become arguments. As constants, XLA would spend long on folding them.
-    state = optimizer.init(tuned)
-    run = functools.partial(jax.jit(lambda step, *args: step(*args)), Hoisted(step, tuned, state, np.int32(0)))
-    with tqdm(range(steps), desc="tune", unit="step", disable=not progress) as bar:
-        best, history = _descend(run, tuned, state, bar, comparable=key is None)
-    return eqx.combine(best, rest), jnp.asarray(history)
+    run = jax.jit(lambda step, *args: step(*args), compiler_options=compiler_options())
+    return functools.partial(run, Hoisted(step, tuned, state, np.int32(0)))
 
 
-def _descend(
-    step: Callable[..., Any], tuned: PyTree, state: Any, bar: Any, comparable: bool
-) -> tuple[PyTree, list[float]]:
-    best, least, history = tuned, np.inf, list[float]()
+def _failure_in(error: Exception) -> str | None:
+    """The message of the failed solve that raised this error from compiled code, if one did."""
+    return next((MESSAGES[code] for code in Code if code >= Code.NO_CONVERGENCE and MESSAGES[code] in str(error)), None)
+
+
+def _attempt(step: Callable[..., Any], tuned: PyTree, state: Any, i: int) -> tuple[float, PyTree, Any, str | None]:
+    """The loss, the next parameters and state, and what went wrong."""
+    try:
+        value, finite, following, new_state = jax.block_until_ready(step(tuned, state, np.int32(i)))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if i == 0:  # There is nothing to keep, and most likely the loss has a mistake in it.
+            raise
+        return np.nan, tuned, state, f"a solve failed. {_failure_in(error) or str(error).strip().splitlines()[-1]}"
+    if not np.isfinite(value):
+        advice = _OUT_OF_RANGE if i > 0 else "Check the data and the first parameters."
+        return np.nan, tuned, state, f"the loss is non-finite (NaN or inf). {advice}"
+    return (float(value), following, new_state, None) if finite else (float(value), tuned, state, _NO_GRADIENT)
+
+
+def _descend(step: Callable[..., Any], tuned: PyTree, state: Any, bar: Any, random: bool) -> tuple[PyTree, list[float]]:
+    best, least, history, skipped, in_a_row = tuned, np.inf, list[float](), list[str](), 0
     for i in bar:
-        try:
-            value, finite, following, state = jax.block_until_ready(step(tuned, state, np.int32(i)))
-            history += [float(value)] * bool(np.isfinite(value))
-            trouble = "loss" if not np.isfinite(value) else None if finite else "gradient"
-            trouble = trouble and f"the {trouble} is non-finite (NaN or inf)"
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not history:  # nothing to keep, and most likely a mistake in the loss
-                raise
-            trouble = f"a solve failed ({str(error).strip().splitlines()[-1]})"
+        value, following, state, trouble = _attempt(step, tuned, state, i)
+        in_a_row = in_a_row + 1 if trouble else 0
+        if trouble and random and in_a_row < _MOST_SKIPPED:
+            skipped.append(trouble)
+            continue
+        if np.isfinite(value):
+            history.append(value)
         if trouble:
-            advice = "Lower the learning rate, or tune the logarithm of what must stay positive."
-            message = f"tune stopped at step {i + 1}: {trouble}. It returns the best parameters so far. {advice}"
+            message = f"tune stopped at step {i + 1}: {trouble} It returns the best parameters so far."
             warnings.warn(message, SolveWarning, stacklevel=3)
-            break
-        bar.set_postfix(loss=f"{history[-1]:.5g}", refresh=False)
-        if not comparable or history[-1] < least:
-            best, least = tuned, history[-1]
+            return best, history
+        bar.set_postfix(loss=f"{value:.5g}", refresh=False)
+        if random or value < least:
+            best, least = tuned, value
         tuned = following
+    if skipped:
+        warnings.warn(f"tune skipped {len(skipped)} steps. In the last, {skipped[-1]}", stacklevel=3)
     return best, history

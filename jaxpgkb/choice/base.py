@@ -57,6 +57,10 @@ class Strategy(eqx.Module):
     def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         """`lam` is the known one, or the first to try."""
 
+    def within(self, steps: int) -> "Strategy":
+        """The same for a known lambda, held to a budget of steps in the solve and in its derivative."""
+        return self
+
     def traces(self, system: System) -> Traces:
         """For a rule that is a likelihood."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """A lambda that is given leaves nothing to choose."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
@@ -24,6 +25,7 @@ class Known(Strategy):
     aim: Tolerance
     descent: Descent
     preconditioner: Preconditioner
+    budget: int | None = eqx.field(static=True, default=None)
 
     @property
     def name(self) -> str:
@@ -32,13 +34,16 @@ class Known(Strategy):
     def storage(self, m: int, n: int) -> int:
         return self.descent.storage(m, n)
 
+    def within(self, steps: int) -> "Known":
+        return Known(self.aim, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
+
     def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         start = self.descent.start(problem, problem.start(), lam)
-        if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.gradual:
+        if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.gradual or self.budget:
             end, log, _ = self.descent.run(problem, lam, start, log)
         else:
             end, log = self._approached(problem, lam, start, log)
-        local = Local(Hessian(self.preconditioner, self.aim.residual))
+        local = Local(Hessian(self.preconditioner, self.aim.residual, self.budget))
         return Found(end.x, lam, end.code, end.reached, end.settled, log, local)
 
     def _approached(self, problem: Problem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:

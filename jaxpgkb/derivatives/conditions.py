@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..curves.base import Curve, log_derivative
 from ..krylov.anderson import anderson_solve
-from ..krylov.cg import linear_solve
+from ..krylov.cg import damped_solve, linear_solve
 from ..model.problem import Problem
 from ..plumbing.arrays import Flag, Scalar, Vector, safe_divisor, stop_gradient, where
 from ..plumbing.closures import Hoisted
@@ -26,6 +26,8 @@ class Hessian(eqx.Module):
     preconditioner: Preconditioner
     aim: Scalar
     """The relative residual of the solve for x."""
+    budget: int | None = eqx.field(static=True, default=None)
+    """The most steps of a solve whose result is accepted as it stands."""
 
     def rtol(self, looseness: float = _LOOSENESS) -> Scalar:
         return jnp.minimum(looseness * self.aim, _LOOSEST)
@@ -73,10 +75,13 @@ class Stationarity(Condition):
 
         def invert(rhs: Vector) -> Vector:
             rhs, rtol = model.restrict(rhs), self.hessian.rtol()
+            budget = self.hessian.budget
+            if preconditioner.exact:
+                return model.restrict(linear_solve(G, rhs, precondition, rtol, exact=True))
             if self.problem.has_objective:
-                return model.restrict(linear_solve(G, rhs, precondition, rtol, preconditioner.exact))
+                return model.restrict(damped_solve(G, rhs, precondition, rtol, budget))
             roughly = functools.partial(Given(Hoisted(precondition, x)).roughly, model, stop_gradient(self.lam))
-            return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, roughly))
+            return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, roughly, budget))
 
         dx = invert(change)
         if scale is None:

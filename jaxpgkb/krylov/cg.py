@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
@@ -37,6 +38,10 @@ _ATTAINABLE, _ACCEPTABLE = 4, 100
 """The residual that a checked solve aims for, and that it may be left with, in multiples of eps |G| |x|."""
 _NEAR_MISS = 10
 """A solve counts as good within this factor of its tolerance."""
+_DAMPING_GROWTH = 2
+"""The least factor on the damping from one run to the next."""
+_MOST_DAMPING = 1e6
+"""Beside the norm of G. Only products that are not finite drive the damping this far, and x is then NaN."""
 
 
 def step_limit(x: Vector) -> int:
@@ -50,6 +55,8 @@ class _Iteration(NamedTuple):
     p: Vector
     energy: Scalar
     """r'P r, for the r that made p."""
+    curvature: Scalar
+    """p'G p."""
     made: Index
 
 
@@ -61,14 +68,16 @@ def _step(G: LinearMap, precondition: LinearMap, old: _Iteration, divide: Any = 
     p = z + divide(energy, old.energy) * old.p
     # x += t p and r -= t G p, where t = r'P r / p'G p
     Gp = G(p)
-    t = divide(energy, dot(p, Gp))
-    return _Iteration(old.x + t * p, old.r - t * Gp, p, energy, old.made + 1)
+    curvature = dot(p, Gp)
+    t = divide(energy, curvature)
+    return _Iteration(old.x + t * p, old.r - t * Gp, p, energy, curvature, old.made + 1)
 
 
 def _start(rhs: Vector) -> tuple[_Iteration, Scalar]:
     """For `rhs` over its norm, whose square might not fit the dtype; and that norm."""
     size, zeros = safe_divisor(safe_norm(stop_gradient(rhs))), jnp.zeros_like(rhs)
-    return _Iteration(zeros, rhs / size, zeros, size / size, literal(0)), size
+    one = size / size
+    return _Iteration(zeros, rhs / size, zeros, one, one, literal(0)), size
 
 
 def cg(
@@ -99,7 +108,8 @@ def null_part(G: LinearMap, v: Vector, precondition: LinearMap, least: float, ma
         return (size > least**2) & (dot(rest, old.r) > eps(v) * size) & (old.made < max_steps)
 
     zeros = jnp.zeros_like(v)
-    start = _Iteration(zeros, G(v), zeros, norm(v), literal(0))
+    length = norm(v)
+    start = _Iteration(zeros, G(v), zeros, length, length, literal(0))
     return v - lax.while_loop(unfinished, functools.partial(_step, G, precondition), start).x
 
 
@@ -134,6 +144,60 @@ def linear_solve(
 
     on_pairs = _on_pairs(solve)
     return _join(lax.custom_linear_solve(_on_pairs(G), _split(rhs), lambda _, b: on_pairs(b), symmetric=True))
+
+
+def damped_solve(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, budget: int | None = None) -> Vector:
+    """(G + mu I)^-1 rhs for a G of norm about 1 that may be singular or indefinite, differentiable as G^-1 rhs.
+
+    mu is 0 unless CG meets a direction p along which G does not curve upwards, or runs out of steps. It then starts
+    again, with mu above twice the most negative p'G p / p'p so far. With a `budget`, it ends there instead, or after so
+    many steps.
+    """
+
+    def solve(rhs: Vector) -> Vector:
+        start, size = _start(rhs)
+        if budget is None:
+            return size * _with_restarts(G, precondition, start, rtol)
+        return size * _truncated(G, precondition, start, rtol, budget)
+
+    on_pairs = _on_pairs(solve)
+    return _join(lax.custom_linear_solve(_on_pairs(G), _split(rhs), lambda _, b: on_pairs(b), symmetric=True))
+
+
+def _while_convex(step: Callable[[_Iteration], _Iteration], start: _Iteration, rtol: Any, limit: int) -> _Iteration:
+    """A residual grows by at most the root of G's condition number, so one that grows too far shows a singular G."""
+
+    def unfinished(old: _Iteration) -> Flag:
+        square = dot(old.r, old.r)
+        return (square > rtol**2) & (square < 1 / eps(square)) & (old.curvature > 0) & (old.made < limit)
+
+    return lax.while_loop(unfinished, step, start)
+
+
+def _truncated(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: Any, budget: int) -> Vector:
+    """As in a truncated Newton method: the last iterate before negative curvature, or else the first direction."""
+
+    def step(old: _Iteration) -> _Iteration:
+        new = _step(G, precondition, old)
+        return new._replace(x=where(new.curvature > 0, new.x, where(old.made == 0, new.p, old.x)))
+
+    return _while_convex(step, start, rtol, budget).x
+
+
+def _with_restarts(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: Any) -> Vector:
+    limit = step_limit(start.x)
+
+    def attempt(last: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+        """x, and the damping of the next attempt, which is infinite if none is needed."""
+        mu = last[1]
+        end = _while_convex(functools.partial(_step, lambda p: G(p) + mu * p, precondition), start, rtol, limit)
+        solved = (end.curvature > 0) & (dot(end.r, end.r) <= rtol**2)
+        # mu = 2 (mu + shortfall), where the shortfall is -p'(G + mu I) p / p'p, or at least sqrt(eps)
+        shortfall, least = -end.curvature / dot(end.p, end.p), eps(mu) ** 0.5
+        raised = _DAMPING_GROWTH * (mu + where(shortfall > least, shortfall, least))
+        return end.x, where(solved, np.inf, raised)
+
+    return lax.while_loop(lambda last: last[1] < _MOST_DAMPING, attempt, (start.x, 0 * start.energy))[0]
 
 
 def jax_cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:

@@ -67,6 +67,10 @@ class Minimiser(eqx.Module):
         """The first `Iterate.memory`."""
         return None
 
+    def within(self, steps: int) -> "Minimiser":
+        """The same under a budget. A minimiser whose step is itself a loop has to bound that."""
+        return self
+
     def penalty(self, problem: Problem, x: Vector, state: Any) -> Scalar:
         """That of the last step, for the history."""
         return problem.penalty(x)

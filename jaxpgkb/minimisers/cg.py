@@ -1,5 +1,6 @@
 """A quadratic problem at a known lambda: preconditioned CG, and iterative refinement on the true residual."""
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -34,6 +35,11 @@ class Refinement(Minimiser):
     preconditioner: Preconditioner
     loosest: float = eqx.field(static=True, default=_CHECK)
     """The largest tolerance of a run after the first. If it is tiny, the length of such a run is the error."""
+    budget: int | None = eqx.field(static=True, default=None)
+    """If given, there is one run, of at most so many iterations."""
+
+    def within(self, steps: int) -> "Refinement":
+        return dataclasses.replace(self, budget=steps)
 
     def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
         system = problem.system
@@ -43,7 +49,8 @@ class Refinement(Minimiser):
     def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
         system = problem.system
         # x += s, where G s = r
-        s = self.preconditioner.approximate(system, lam, state.r, self._rtol(system, old, state), step_limit(old.x))
+        limit = self.budget or step_limit(old.x)
+        s = self.preconditioner.approximate(system, lam, state.r, self._rtol(system, old, state), limit)
         s_norm, later = norm(s), state.runs > 0
         # On mere rounding error, a breakdown or a step as long as x is the sign of a singular G.
         singular = later & ~(s_norm <= norm(old.x)) & (state.r_norm <= _floor(system, lam, old.x, state.runs))
@@ -64,13 +71,14 @@ class Refinement(Minimiser):
         failed = stalled & ~singular & (reached.residual > eps(lam) ** 0.25)
         indefinite = dot(x, gradient) < -definite_margin(x) * lam * system.m_norm * x_norm**2
         code = worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M))
-        new = Iterate(x, residual, None, s_norm / x_norm, reached, met | rounded | stalled | indefinite, code)
+        settled = met | rounded | stalled | indefinite | (self.budget is not None)
+        new = Iterate(x, residual, None, s_norm / x_norm, reached, settled, code)
         return new, _State(r, r_norm, inverse_norm, state.runs + 1)
 
     def _rtol(self, system: System, old: Iterate, state: _State) -> Scalar:
         """That of the next run."""
         excess = state.r_norm / system.gradient_norm / self.aim.residual
-        first = jnp.minimum(_MARGIN / _CHECK / excess, _CHECK)
+        first = jnp.minimum(_MARGIN / (1 if self.budget else _CHECK) / excess, _CHECK)
         excess = where(state.runs > 1, old.reached.over(self.aim), excess)
         later = jnp.minimum(_MARGIN / excess, self.loosest)
         return jnp.maximum(where(state.runs == 0, first, later), eps(excess))

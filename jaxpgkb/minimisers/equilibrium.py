@@ -11,12 +11,15 @@ from typing import ClassVar
 
 from ..krylov.anderson import Anderson
 from ..model.problem import Problem
-from ..plumbing.arrays import Scalar, Vector, dot
+from ..plumbing.arrays import Scalar, Vector, dot, norm
+from ..status import Code, flag, worst
 from .base import Iterate
 from .first_order import FirstOrder, Point, State
 
 _DEPTH = 5
 """The steps that it remembers."""
+_DRIFT = 2
+"""An x whose residual is this many times as long as the data, and that is still being repelled, will not come back."""
 
 
 class Equilibrium(FirstOrder):
@@ -35,4 +38,7 @@ class Equilibrium(FirstOrder):
         # Anderson's method would converge even to a fixed point that repels. Plain steps leave it, as they should.
         attracts = dot(there.x - here.x, here.descent - there.descent) > 0
         new, progress = self._judged(problem, old, there, step, state.progress, stalled=False)
+        drifts = ~attracts & (norm(new.residual) > _DRIFT * norm(problem.fidelity.b))
+        code = worst(new.code, flag(drifts, Code.DIVERGED))
+        new = new._replace(code=code, settled=new.settled | (code == Code.DIVERGED))
         return new, State(there, state.preconditioner, progress, state.past.after(image, step, attracts))

@@ -6,8 +6,10 @@ press against their bounds are held, and the path is clipped.
 Reference: J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 7.2.
 """
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -93,7 +95,11 @@ class _Pairs(NamedTuple):
 
 
 class LBFGS(FirstOrder):
+    budgeted: bool = eqx.field(static=True, default=False)
     engine: ClassVar[str] = "lbfgs"
+
+    def within(self, steps: int) -> "LBFGS":
+        return dataclasses.replace(self, budgeted=True)
 
     def _no_past(self, x: Vector) -> _Pairs:
         rows = jnp.zeros((_DEPTH, *x.shape), x.dtype)
@@ -112,6 +118,8 @@ class LBFGS(FirstOrder):
 
     def checked(self, problem: Problem, lam: Scalar, last: Iterate, state: State, effort: Effort) -> Iterate:
         """The steps also come to rest at a corner of R, and far out where an R of the wrong sign meets the misfit."""
+        if self.budgeted:
+            return last
         here, estimate = state.here, problem.first_estimate
         unbalanced = norm(here.restriction(problem)(here.descent)) > _UNBALANCED * lam * norm(here.gradient)
         far = norm(here.x - estimate) > _FAR * norm(estimate)

@@ -25,7 +25,7 @@ from ..plumbing.arrays import (
     sqrt,
     where,
 )
-from ..plumbing.closures import Hoisted
+from ..plumbing.closures import traced_for_loops
 from .algebra import Diagonal
 from .base import Hermitian, Known, Operator
 from .penalty import Penalty
@@ -75,7 +75,7 @@ class BlackBox(Penalty):
         return self if real else self._wrapped((2, *self.shape), lambda slope: slope, _on_parts)
 
     def _traced(self, dtype: Any) -> Penalty:
-        traced = Hoisted(self.evaluate, jax.ShapeDtypeStruct(self.shape, dtype), source=self.source)
+        traced = traced_for_loops(self.evaluate, jax.ShapeDtypeStruct(self.shape, dtype), source=self.source)
         return BlackBox(traced, self.shape, cast(self.steepest, dtype))
 
     def stand_in(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:

@@ -26,7 +26,7 @@ from ..plumbing.arrays import (
     sqrt,
     where,
 )
-from ..plumbing.closures import Hoisted
+from ..plumbing.closures import Hoisted, traced_for_loops
 from ..plumbing.final import is_built_in
 from ..status import MESSAGES, Code
 from .adapters.functions import functions
@@ -274,7 +274,7 @@ class _Traced(Term):
 
     def __init__(self, term: Term, dtype: Any) -> None:
         self.in_shape, self.is_flat = term.in_shape, term.flat
-        trace, x = functools.partial(Hoisted, source=type(term)), jax.ShapeDtypeStruct(term.in_shape, dtype)
+        trace, x = functools.partial(traced_for_loops, source=type(term)), jax.ShapeDtypeStruct(term.in_shape, dtype)
         features = trace(lambda x: term.features(x).astype(dtype), x)
         g = jax.eval_shape(lambda x: features(x), x)
         try:

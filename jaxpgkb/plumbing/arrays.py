@@ -93,10 +93,18 @@ def sqrt(x: Vector) -> Vector:
     return jnp.sqrt(jnp.maximum(x, 0))
 
 
-@sqrt.defjvp
-def _sqrt_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vector, Vector]:
-    root = sqrt(*primals)
-    return root, 0.5 / where(root == 0, np.inf, root) * tangents[0]
+@jax.custom_jvp
+def _root_of_squares(x: Vector) -> Vector:
+    """`sqrt` for an x that cannot be negative. It saves an equation in each of a program's many norms."""
+    return jnp.sqrt(x)
+
+
+def _root_change(change: Vector, root: Vector, _: Vector) -> Vector:
+    return 0.5 / where(root == 0, np.inf, root) * change
+
+
+sqrt.defjvps(_root_change)
+_root_of_squares.defjvps(_root_change)
 
 
 @jax.custom_jvp
@@ -133,7 +141,7 @@ def overflow_scale(x: Vector) -> Scalar | float:
 
 
 def norm(x: Vector) -> Scalar:
-    return sqrt(dot(x, x))
+    return _root_of_squares(dot(x, x))
 
 
 def safe_norm(x: Vector) -> Scalar:

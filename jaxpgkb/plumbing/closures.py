@@ -1,7 +1,8 @@
 """Functions with their closed-over arrays made explicit, so that jit and custom derivatives see them."""
 
+import functools
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,11 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, PyTree
 
 from .arrays import T
+from .convolutions import fast_convolution
+from .flax_modules import TRAINING_MODE, is_mutation_error
+from .forward_mode import with_forward_mode
 from .internals import ClosedJaxpr, Jaxpr, Literal, WrappedFun, eval_jaxpr
+from .rewriting import Rewrite, rewritten
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 """Their parameters hold functions that JAX makes anew at each tracing."""
@@ -68,21 +73,37 @@ class Hoisted(eqx.Module):
     """`fn` traced on arguments like `examples`: a pytree whose leaves are the arrays that it closed over.
 
     Given a `source`, tracings with the same program are one to jit. The source stands in for any custom derivative
-    rules, which cannot be compared.
+    rules, which cannot be compared. Each of the `rewrites` is applied to the program.
     """
 
     consts: list[Array]
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, fn: Callable[..., PyTree], *examples: PyTree, source: Hashable | None = None) -> None:
+    def __init__(
+        self,
+        fn: Callable[..., PyTree],
+        *examples: PyTree,
+        source: Hashable | None = None,
+        rewrites: Sequence[Rewrite] = (),
+    ) -> None:
         # The lambda defeats JAX's tracing cache, which would miss a variable that has been rebound.
         closed, out = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
         self.consts = [c if isinstance(c, jax.Array) else jax.numpy.asarray(c) for c in closed.consts]
-        self.program = _Program(closed.jaxpr, jax.tree.structure(out), source)
+        self.program = _Program(functools.reduce(rewritten, rewrites, closed.jaxpr), jax.tree.structure(out), source)
 
     def __call__(self, *args: PyTree) -> PyTree:
         out = eval_jaxpr(self.program.jaxpr, self.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.out_tree, out)
+
+
+def traced_for_loops(fn: Callable[..., PyTree], *examples: PyTree, source: Hashable | None = None) -> Hoisted:
+    """A user's function, as the loops of a solve run it: with fast convolutions, and both modes of differentiation."""
+    try:
+        return Hoisted(fn, *examples, source=source, rewrites=(fast_convolution, with_forward_mode))
+    except Exception as error:
+        if is_mutation_error(error):
+            raise ValueError(TRAINING_MODE) from error
+        raise
 
 
 def as_constant(work: Callable[[], T]) -> T:

@@ -2,6 +2,9 @@
 
 from typing import Any, NoReturn, TypeVar
 
+import equinox as eqx
+import jax
+
 Class = TypeVar("Class", bound=type)
 
 
@@ -20,3 +23,12 @@ def final(cls: Class) -> Class:
 
 def is_built_in(cls: type) -> bool:
     return cls.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def holds_subclass(tree: Any) -> bool:
+    """Whether any module in it is of a class that a user wrote."""
+
+    def is_users(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and not is_built_in(type(node))
+
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))

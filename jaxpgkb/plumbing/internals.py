@@ -7,8 +7,8 @@ import jax
 import jaxlib
 from equinox.internal import unvmap_any, unvmap_max, while_loop
 from jax.core import ShapedArray, Tracer, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
-from jax.extend.linear_util import WrappedFun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var
+from jax.extend.linear_util import WrappedFun, wrap_init
 from jax.interpreters import ad, batching, mlir
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Primitive",
     "ShapedArray",
     "Tracer",
+    "Var",
     "WrappedFun",
     "ad",
     "batching",
@@ -26,6 +27,7 @@ __all__ = [
     "unvmap_any",
     "unvmap_max",
     "while_loop",
+    "wrap_init",
 ]
 
 _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))

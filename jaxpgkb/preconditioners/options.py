@@ -8,7 +8,7 @@ import equinox as eqx
 from ..model.system import System
 from ..operators.adapters.functions import ArrayCallable
 from ..plumbing.arrays import Vector, stop_gradient
-from ..plumbing.closures import Hoisted
+from ..plumbing.closures import traced_for_loops
 from ..plumbing.final import final
 from ..plumbing.limits import count, setting
 from .base import Given, Preconditioner
@@ -57,7 +57,9 @@ class CG(eqx.Module):
         if self.automatic:
             return Stationary.of(stop_gradient(system), varying) if system.A.bases else Jacobi(stop_gradient(system))
         fn = self.function
-        return Given(None if fn is None else stop_gradient(Hoisted(lambda r: fn(r).astype(r.dtype), system.zeros())))
+        if fn is None:
+            return Given(None)
+        return Given(stop_gradient(traced_for_loops(lambda r: fn(r).astype(r.dtype), system.zeros())))
 
 
 @final

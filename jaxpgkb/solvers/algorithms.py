@@ -118,19 +118,23 @@ def spr(process: Process, rule: StoppingRule | None) -> tuple[Run, Index, Outcom
     return run, k_1, code
 
 
-def hybrid(process: Process, rule: HybridRule, mu_0: Scalar) -> tuple[Run, Index, Outcome]:
-    """Algorithm 4, hybrid regularization: the penalty on the subspace too, with a new mu at each step until k_2."""
+def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> tuple[Run, Index, Outcome]:
+    """Algorithm 4, hybrid regularization: the penalty on the subspace too, with a new mu at each step until k_2.
+
+    If it is `budgeted`, k_2 is the last step.
+    """
 
     def iterate(projected: Projected, _: Vector, past: Iterate) -> Iterate:
         memory, mu, criterion, stop = rule.update(row(past.memory, projected.steps - 1), projected)  # lines 4 to 15
         y, psi = projected.y(mu), sqrt(projected.misfit(mu))  # lines 7 and 10
-        return Iterate(y, psi, projected.seminorm(y), mu, criterion, jnp.zeros_like(mu) + stop, memory)
+        stop = jnp.zeros_like(mu) + (False if budgeted else stop)
+        return Iterate(y, psi, projected.seminorm(y), mu, criterion, stop, memory)
 
     known = rule.known
     run = process.run(iterate, 0 if known is None else known, rule.start(mu_0))
     k_2 = run.taken
     final = (run.iterates.stop[k_2] > 0) | (run.exhausted & rule.trusts_exhaustion)
-    return run, k_2, flag(~final, Code.STOP_NOT_MET)
+    return run, k_2, flag(~(final | budgeted), Code.STOP_NOT_MET)
 
 
 def audit_steps(

@@ -19,6 +19,8 @@ from ..operators.forward.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted
+from ..plumbing.convolutions import fast_convolution
+from ..plumbing.final import holds_subclass
 from ..plumbing.limits import count, number, require_memory_per_sample
 from ..preconditioners.options import CG, Direct
 from ..rules.base import ParameterRule, Rule
@@ -46,19 +48,33 @@ class Solver(eqx.Module):
     inner: CG | Direct | None
     keep_iterates: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    budgeted: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether `max_steps` was given as `steps`, so that running out of them is a success."""
     economies: ClassVar[str]
     """What a user can do to save memory."""
     minimises: ClassVar[bool] = False
     """Whether x is a minimiser, whatever the steps. Its derivative is then implicit, and an offset can be removed."""
 
     def __init__(
-        self, rule: Rule | None, alpha: Any, max_steps: int | None, inner: Any, keep_iterates: bool, progress: bool
+        self,
+        rule: Rule | None,
+        alpha: Any,
+        max_steps: int | None,
+        inner: Any,
+        keep_iterates: bool,
+        progress: bool,
+        steps: int | None = None,
     ) -> None:
+        if steps is not None and max_steps is not None:
+            raise ValueError("Give steps, whose result is accepted, or max_steps, at which a solve fails; not both.")
         if not isinstance(inner, CG | Direct | None):
             raise TypeError(f"inner must be CG(...), Direct() or None, not {inner!r}.")
         self.rule, self.inner, self.keep_iterates, self.progress = (rule, inner, bool(keep_iterates), bool(progress))
         self.alpha = None if alpha is None else number("alpha", alpha)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
+        self.budgeted = steps is not None
+        if steps is not None:
+            self.max_steps = count("steps", steps)
 
     @abc.abstractmethod
     def run(self, problem: Problem, request: Request) -> Answer:
@@ -140,9 +156,11 @@ def _compiled_step(fn: Any, *args: Any) -> Any:
 
 def _solve_stack(request: Request, solver: Solver) -> Solution:
     guarded = in_any_mode if solver.minimises else in_reverse_mode
+    # A user's functions were rewritten as they were traced. The methods of a subclass are first traced here.
+    rewrites = [fast_convolution] if request.M._is_learned or holds_subclass(request) else []
 
     def one(sample: Request) -> Solution:
-        return guarded(Hoisted(lambda: _solve_by_values(sample, solver)))
+        return guarded(Hoisted(lambda: _solve_by_values(sample, solver), rewrites=rewrites))
 
     return request.map(one, at_once=samples_at_once(request))
 

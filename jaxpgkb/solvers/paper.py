@@ -95,7 +95,7 @@ class _Projection(Solver):
         preconditioner = inner.prepare(stop_gradient(system))
         process = Process(system, alpha, inner_solve(system, alpha, inner, preconditioner, tight), steps, self.progress)
         mu_0 = alpha if self.alpha is None else jnp.ones_like(alpha)
-        run, k, code = hybrid(process, self.rule, mu_0) if self._hybrid else spr(process, self.rule)
+        run, k, code = hybrid(process, self.rule, mu_0, self.budgeted) if self._hybrid else spr(process, self.rule)
         past, found = run.iterates, row(run.iterates, k)
         x = combine(found.y, run.basis.W)  # line 17 of Algorithm 4
         code = worst(flag(past.residual_norm[0] > 0, code), jnp.max(run.reports.code), run.basis.check())
@@ -103,7 +103,7 @@ class _Projection(Solver):
         def audited(system: System, run: Run, x: Vector, lam: Scalar) -> Outcome:
             # Two endings of Algorithm 4 promise the minimiser over all x.
             precondition = preconditioner.at(lam) if self._hybrid else None
-            whole = run.exhausted | (self._hybrid and self.rule.known is not None)
+            whole = run.exhausted | (self._hybrid and self.rule.known is not None and not self.budgeted)
             return audit_steps(system, precondition, run, k, x, lam, whole)
 
         answer = stop_gradient((system, run, x, found.lam))
@@ -182,8 +182,9 @@ class Hybrid(_Projection):
     Args:
         rule: `WGCV`, `SecantUpdate` or `Fixed`.
         alpha: as in `SPR`.
-        max_steps: likewise.
-        inner: likewise.
+        steps: take exactly so many, with no stopping test, and accept the result.
+        max_steps: the most steps in which to meet the rule's stopping test; by default 200.
+        inner: as in `SPR`.
         keep_iterates: likewise.
         progress: likewise.
 
@@ -197,10 +198,11 @@ class Hybrid(_Projection):
         rule: HybridRule = WGCV(),
         *,
         alpha: Any = None,
-        max_steps: int = 200,
+        steps: int | None = None,
+        max_steps: int | None = None,
         inner: CG | Direct | None = None,
         keep_iterates: bool = False,
         progress: bool = False,
     ) -> None:
-        super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
+        super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress, steps)  # type: ignore[misc, arg-type]
         self._require_rule(HybridRule, "WGCV, SecantUpdate or Fixed")

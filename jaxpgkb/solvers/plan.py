@@ -351,13 +351,16 @@ def _for_quadratic(
     return PGKB(aim, Growth(inner, preconditioner, aim, rule.order), trace, rows)
 
 
-def plan(problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None) -> Strategy:
-    """The strategy of `Tikhonov`."""
+def plan(
+    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None, steps: int | None = None
+) -> Strategy:
+    """The strategy of `Tikhonov`, with any budget of `steps`."""
     single, given = is_single(problem.system.b), rtol is not None
     if not given and (is_cheap(problem) or (single and problem.quadratic)):  # float32 gradients need the extra digit
         rtol = jnp.full_like(problem.system.unit, _RTOL["single" if single else "double"][1])
     make = _for_quadratic if problem.quadratic else _for_black_box if problem.has_black_box else _for_any_problem
-    return make(problem, rule, inner, required(problem, rtol), given)
+    strategy = make(problem, rule, inner, required(problem, rtol), given)
+    return strategy if steps is None else strategy.within(steps)
 
 
 def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | None:

@@ -51,7 +51,9 @@ class Tikhonov(Solver):
         rtol: how well the normal equations must hold: by default 1e-6, or 1e-5 in float32. The estimated error in x
             must be small too.
         alpha: the first lambda tried. It changes only the time.
-        max_steps: by default 300, or 3000 if the problem is not quadratic.
+        steps: with `Fixed`, a budget for training: at most so many steps, whose result is accepted. The derivative is
+            the implicit one at that result, and its linear solve takes at most as many.
+        max_steps: the limit at which a solve fails: by default 300, or 3000 if the problem is not quadratic.
         inner: `CG()` or `Direct()`, to overrule the choice of an engine.
         keep_iterates: whether to keep each x in `history.x`.
         progress: whether to show a bar. It works inside `jit` too.
@@ -77,19 +79,27 @@ class Tikhonov(Solver):
         *,
         rtol: Any = None,
         alpha: Any = None,
+        steps: int | None = None,
         max_steps: int | None = None,
         inner: CG | Direct | None = None,
         keep_iterates: bool = False,
         progress: bool = False,
     ) -> None:
-        super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress)
+        super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress, steps)
         self.rtol = None if rtol is None else setting("rtol", rtol)
         self.alpha = None if alpha is None else setting("alpha", alpha)
         self._require_rule(ParameterRule, "GCV, Evidence, UPRE, Discrepancy, LCurve or Fixed")
+        if self.budgeted and rule.known is None:
+            raise ValueError(
+                f"steps cannot be combined with {type(rule).__name__}, which needs converged solves to choose lambda. "
+                "Write Tikhonov(Fixed(lam), steps=...), or Hybrid(steps=...)."
+            )
         if (lam := rule.known) is not None and is_concrete(lam) and not np.any(np.asarray(lam)):
             raise ValueError("Tikhonov needs lam above 0. For plain least squares, use SPR().")
 
     def admit(self, request: Request) -> None:
+        if self.budgeted and request.model is not None:
+            raise ValueError("steps cannot be combined with a NonLinear, whose derivative needs convergence. Drop it.")
         if request.black_boxes and self.rule._is_likelihood:
             raise ValueError(
                 f"{type(self.rule).__name__} needs the normalising constant of the prior, which a Regularizer or a "
@@ -116,7 +126,8 @@ class Tikhonov(Solver):
 
     def _strategy(self, problem: Problem) -> Strategy:
         self = stop_gradient(self)
-        return plan(problem.without_derivatives(), self.rule, self.inner, self.rtol)
+        budget = self.max_steps if self.budgeted else None
+        return plan(problem.without_derivatives(), self.rule, self.inner, self.rtol, budget)
 
     def run(self, problem: Problem, request: Request) -> Answer:
         """Find x and lambda with no derivatives; judge them; and then attach the derivatives of the optimum."""
@@ -132,8 +143,11 @@ class Tikhonov(Solver):
         searching = literal(True) if self.progress and rule.known is None else None
         log = Log(literal(0), history, searching, strategy.aim.error if self.progress else None, max_steps)
         found = strategy.run(fixed, stop_gradient(rule), stop_gradient(self._first_lambda(fixed)), log)
-        x, outcome = self._judged(fixed, strategy, found)
-        outcome = worst(outcome, self._uniqueness(fixed, request, strategy, found))
+        if self.budgeted and not isinstance(strategy, Exact):  # Only a fault in the input, or divergence, counts.
+            x, outcome = found.x, flag(found.code > Code.NO_CONVERGENCE, found.code)
+        else:
+            x, outcome = self._judged(fixed, strategy, found)
+            outcome = worst(outcome, self._uniqueness(fixed, request, strategy, found))
         found = stop_gradient(found._replace(x=x, review=None))
 
         optimum, normalisation = differentiable(problem, rule, strategy, found)

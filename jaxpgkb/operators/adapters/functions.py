@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...plumbing.arrays import Shape, T, Vector, cast
-from ...plumbing.closures import Hoisted, without_mesh
+from ...plumbing.closures import Hoisted, traced_for_loops, without_mesh
+from ...plumbing.flax_modules import is_module, refuse_training_mode
 from ...plumbing.limits import require_memory
 from ..base import Operator
 from ..transforms import by_parts
@@ -18,7 +19,7 @@ from ..trees import TreeShape, ravel, shape_of, unravel
 
 
 class ArrayCallable(eqx.Module):
-    """Any callable as a pytree of arrays alone."""
+    """Any callable as a pytree of arrays alone. An nnx module is held as it is, so that updates in place reach it."""
 
     arrays: Any
     rest: Any = eqx.field(static=True)
@@ -27,12 +28,12 @@ class ArrayCallable(eqx.Module):
 
     def __init__(self, fn: Callable[..., Any], shape: Shape = ()) -> None:
         self.shape = shape
-        self.arrays, rest = eqx.partition(fn, eqx.is_array)
+        self.arrays, rest = eqx.partition(fn, lambda v: eqx.is_array(v) or is_module(v), is_leaf=is_module)
         leaves, structure = jax.tree.flatten(rest)
         self.rest = tuple(leaves), structure
 
     def whole(self) -> Callable[..., Any]:
-        return eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]))
+        return eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]), is_leaf=is_module)
 
     def on_tree(self, x: Vector) -> Any:
         """Its result as it stands, for a ravelled argument."""
@@ -131,8 +132,9 @@ def _trace(op: Function, dtype: Any) -> Function:
     def trace(fn: Any, shape: Shape) -> Hoisted | None:
         if not isinstance(fn, ArrayCallable):
             return fn
+        refuse_training_mode(fn)
         with without_mesh():
-            return Hoisted(lambda x: fn(x).astype(dtype), jax.ShapeDtypeStruct(shape, dtype), source=fn.rest)
+            return traced_for_loops(lambda x: fn(x).astype(dtype), jax.ShapeDtypeStruct(shape, dtype), source=fn.rest)
 
     traced = trace(op.fn, op.in_shape), trace(op.adjoint, op.out_shape)
     return eqx.tree_at(lambda f: (f.fn, f.adjoint), op, traced, is_leaf=lambda x: x is None)

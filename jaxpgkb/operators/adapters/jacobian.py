@@ -4,10 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from ...plumbing.arrays import LinearMap, Vector, combine, join, split
+from ...plumbing.forward_mode import NO_SUCH_MODE
 from ...plumbing.limits import require_memory
-
-_NO_SUCH_MODE = AssertionError, NotImplementedError, TypeError, ValueError
-"""JAX has no one class for it."""
 
 
 def linearised(f: LinearMap, x: Vector) -> LinearMap:
@@ -17,7 +15,7 @@ def linearised(f: LinearMap, x: Vector) -> LinearMap:
             J = products(f, x)
             jax.eval_shape(lambda v, J=J: (pair := jax.vjp(J, v))[1](pair[0]), x)
             return J
-        except _NO_SUCH_MODE:
+        except NO_SUCH_MODE:
             continue
     return _by_entries(f, x)
 
@@ -40,6 +38,6 @@ def _by_entries(f: LinearMap, x: Vector) -> LinearMap:
     require_memory(f"The {y.size} x {parts.size} Jacobian of f", y.size * parts.size, parts.dtype, remedy)
     try:
         J = jax.jacrev(lambda v: into(f(back(v))))(parts)
-    except _NO_SUCH_MODE:
+    except NO_SUCH_MODE:
         J = jax.jacfwd(lambda v: into(f(back(v))))(parts)
     return lambda v: back(combine(J.reshape(*y.shape, -1), into(v).ravel()))

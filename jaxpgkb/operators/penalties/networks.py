@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from ...plumbing.arrays import Scalar, Shape, Vector, dot, real_dtype
 from ...plumbing.final import final
+from ...plumbing.flax_modules import refuse_training_mode
 from ..adapters.functions import ArrayCallable
 from ..base import Operator
 from ..black_box import BlackBox, Evaluation
@@ -37,6 +38,7 @@ class _FunctionPenalty(Penalty):
     def _evaluate(fn: ArrayCallable, x: Vector) -> Evaluation: ...
 
     def _on_shape(self, shape: Shape) -> Penalty:
+        refuse_training_mode(self.function)
         function, source = ArrayCallable(self.fn, shape), None
         with contextlib.suppress(TypeError):  # a flax module that is bound to its variables has no hash
             hash(function.rest)
@@ -48,7 +50,10 @@ def _called(name: str, fn: ArrayCallable, x: Vector) -> Any:
     try:
         return fn.on_tree(x)
     except jax.errors.JAXTypeError as error:
-        raise TypeError(f"JAX cannot trace the function of this {name}. Write it with jax.numpy.") from error
+        advice = "Write it with jax.numpy"
+        if name == "Denoiser":
+            advice += ', or run it on the host: lambda x: jax.pure_callback(fn, x, x, vmap_method="sequential")'
+        raise TypeError(f"JAX cannot trace the function of this {name}. {advice}.") from error
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"The function of this {name} does not take x, which has shape {fn.shape} and dtype {x.dtype}: {error}\n"
