@@ -54,8 +54,8 @@ def test_forward_mode_through_the_steps_says_what_to_use():
 def test_tune_hands_large_constants_to_the_compiler_as_arguments(monkeypatch):
     programs, jit = [], jax.jit
 
-    def spy(fn):
-        return lambda *args: programs.append(jit(fn).lower(*args).as_text()) or jit(fn)(*args)
+    def spy(fn, **options):
+        return lambda *args: programs.append(jit(fn).lower(*args).as_text()) or jit(fn, **options)(*args)
 
     monkeypatch.setattr("jaxpgkb.learning.jax.jit", spy)
     large = np.random.default_rng(0).random((200, 200))

@@ -40,7 +40,7 @@ from ..rules.base import ParameterRule
 from ..status import Code, flag, worst
 from .base import Found, Strategy
 from .folds import Folds
-from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda, noise_gain
+from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda_and_noise_gain
 from .local import CurveOf, Local
 from .rungs import Rung, Rungs, informative_share, is_overdetermined
 from .search import polish
@@ -129,7 +129,7 @@ class Climb(Strategy):
         return Ladder.start(values, first, step, gain, self._folded, _REACH[gradual], lam, above)
 
     def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
-        first, gain, warm = first_lambda(problem), noise_gain(problem.system), problem.x0 is not None
+        (first, gain), warm = first_lambda_and_noise_gain(problem), problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
@@ -259,13 +259,15 @@ class _FourRungs(Local):
                 solved = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)
                 return solved.iterates, solved.rung
 
-            lams = ladder._replace(first=first_lambda(problem)).lam_at(lowest + np.arange(4, dtype=np.int32))
+            first, gain = first_lambda_and_noise_gain(problem)
+            moved = ladder._replace(first=first, gain=gain)
+            lams = moved.lam_at(lowest + np.arange(4, dtype=np.int32))
             again = lax.scan(solve, start, lams, reverse=True)[1]
             # The values are the ladder's own, and their derivatives those of the new solves.
             rungs = lax.dynamic_slice_in_dim(ladder.rungs, lowest, 4, allow_negative_indices=False) + (
                 again - stop_gradient(again)
             )
-            return LadderCurve.through(problem, ladder, lams[0], rungs)
+            return LadderCurve.through(problem, moved, lams[0], rungs)
 
         return curve_of
 

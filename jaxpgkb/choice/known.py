@@ -14,7 +14,7 @@ from ..plumbing.arrays import Scalar
 from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
 from .base import Found, Strategy
-from .ladder import first_lambda
+from .ladder import first_lambda_and_noise_gain
 from .local import Local
 
 _STRIDE = 10
@@ -51,5 +51,5 @@ class Known(Strategy):
             lam = jnp.maximum(carry[2] / _STRIDE, goal)
             return *self.descent.run(problem, lam, *carry[:2])[:2], lam
 
-        above = jnp.maximum(first_lambda(problem), _STRIDE * goal)
+        above = jnp.maximum(first_lambda_and_noise_gain(problem)[0], _STRIDE * goal)
         return lax.while_loop(lambda carry: problem.valid & (carry[2] > goal), advance, (start, log, above))[:2]

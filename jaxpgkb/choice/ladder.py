@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..curves.table import Spline
 from ..model.problem import Problem
-from ..model.system import System, rough_norm
+from ..model.system import rough_norm
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -48,23 +48,21 @@ _EXACT = 0.7
 """The power of eps, beside |b|, at which a residual is that of data with no noise."""
 
 
-def first_lambda(problem: Problem) -> Scalar:
-    """Above most answers. The rungs move with it, so it is smooth in the problem, and scales as lambda does."""
+def first_lambda_and_noise_gain(problem: Problem) -> tuple[Scalar, Scalar]:
+    """A lambda above most answers, and the share of the power of white noise that passes through A.
+
+    Both are smooth in the problem, and the first scales as lambda does, since every lambda of the path moves with it.
+    """
     system = problem.system
     v = pseudorandom(system.A.in_shape, system.b.dtype)
-    a_norm = rough_norm(system.A, v)
+    a_norm, gain = rough_norm(system.A, v), jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
     if problem.prior is not None and problem.has_black_box:
-        share = _FIRST_IF_BLACK_BOX + _FIRST_IF_DENOISING * noise_gain(system) ** 2
-        return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v))
+        share = _FIRST_IF_BLACK_BOX + _FIRST_IF_DENOISING * gain**2
+        return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v)), gain
     # The entries of x are about |b| / (|A| sqrt(n)).
     b_norm = safe_divisor(norm(system.b))
     x = b_norm / (a_norm * v.size**0.5) * v
-    return _FIRST * b_norm**2 / safe_divisor(problem.homogeneous().penalty(x))
-
-
-def noise_gain(system: System) -> Scalar:
-    v = pseudorandom(system.A.in_shape, system.b.dtype)
-    return jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
+    return _FIRST * b_norm**2 / safe_divisor(problem.homogeneous().penalty(x)), gain
 
 
 class LadderCurve(Spline):

@@ -77,7 +77,8 @@ def in_reverse_mode(solve: Hoisted) -> Solution:
 @eqx.filter_custom_vjp
 def _reverse(solve: Hoisted) -> Solution:
     # The leaves must be arrays, as in `_forward`. JAX 0.7 returns a constant as a literal, which equinox sets apart.
-    return jax.tree.map(jnp.asarray, solve())
+    # And under vmap the same leaves must be batched, as `in_any_mode` explains.
+    return jax.tree.map(jnp.asarray, _with_stand_in(solve(), jnp.nan))
 
 
 @_reverse.def_fwd

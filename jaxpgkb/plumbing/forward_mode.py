@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.custom_derivatives import SymbolicZero
 
 from .internals import Var, eval_jaxpr
 
@@ -28,16 +29,21 @@ def with_forward_mode(eqn: Any) -> Any:
         return eval_jaxpr(alone, closed.consts, *args)
 
     both_modes = jax.custom_jvp(lambda *args: eval_jaxpr(body, closed.consts, *args))
-    both_modes.defjvp(lambda primals, tangents: _by_transposing(original, primals, tangents))
+    both_modes.defjvp(lambda primals, tangents: _by_transposing(original, primals, tangents), symbolic_zeros=True)
     (new,) = jax.make_jaxpr(lambda *args: both_modes(*args))(*(v.aval for v in eqn.invars)).eqns
     return eqn.replace(primitive=new.primitive, params=new.params)
 
 
 def _by_transposing(fn: Callable[..., list[Any]], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    moves = [eqx.is_inexact_array(v) for v in primals]
-    moving, still = eqx.partition(list(primals), moves)
+    # The rule may have closed over some of the arguments, so only those that change are differentiated.
+    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+    (moving, still), changes = eqx.partition(list(primals), moves), eqx.filter(list(tangents), moves)
+
+    def of_moving(moving: list[Any]) -> list[Any]:
+        return fn(*eqx.combine(moving, still))
+
     try:
-        results, pullback = jax.vjp(lambda moving: fn(*eqx.combine(moving, still)), moving)
-        return results, jax.linear_transpose(pullback, results)((eqx.filter(list(tangents), moves),))[0]
+        results, pullback = jax.vjp(of_moving, moving)
+        return results, jax.linear_transpose(pullback, results)((changes,))[0]
     except NO_SUCH_MODE:  # A rule that clips is not linear. Reverse mode can still use it as it stands.
-        return jax.jvp(fn, primals, tangents)
+        return jax.jvp(of_moving, (moving,), (changes,))

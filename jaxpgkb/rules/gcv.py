@@ -215,13 +215,14 @@ def _for_quadratic_penalty(curve: Curve, s: _Slopes) -> Scalar:
 
 
 def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
-    blur = 1 - curve.noise_gain
+    blur, kurtosis = 1 - curve.noise_gain, curve.kurtosis(lam)
     if curve.independent:  # Counts share no noise, so the residual's colour says nothing.
         wanted = s.textbook if curve.quadratic else s.signal / _FAINT - 1
         most = _MILD + blur * (1 - _MILD)
     else:  # An inexact A leaves an error in proportion to the signal, which shows as correlation.
         excess = _between(_MODEL_ERROR * blur * (correlation - _WHITE) * s.signal, 0, _MILD - 1)
-        colour = _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
+        # With more data than unknowns, a good fit leaves even white noise a little correlated.
+        colour = _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1) if kurtosis is None else 0
         faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * blur * colour
         wanted = _lesser(s.textbook - excess * s.charge, s.signal / faint - 1)
         most = _MILD + blur * (_COLOUR - _MILD)
@@ -229,7 +230,7 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
         wanted = _lesser(wanted, s.modified(1 + _DENOISING * curve.noise_gain**2))
     if curve.robust:  # The median residual collapses once x can pass through half of the data.
         wanted = _lesser(wanted, s.modified(1 + (s.dof / s.residual_dof / 2) ** 2))
-    if (kurtosis := curve.kurtosis(lam)) is not None:
+    if kurtosis is not None:
         wanted = _lesser(wanted, s.modified(_lesser(_GRID * s.signal, 1 + kurtosis - _GAUSSIAN_KURTOSIS)))
     guarded = _between(wanted, s.modified(most), s.textbook)
     return guarded if curve.independent else guarded - blur * blur * s.margin
