@@ -51,6 +51,14 @@ def test_forward_mode_through_the_steps_says_what_to_use():
         jax.jvp(lambda b: pg.SPR(max_steps=2)(A, b, M).x, (b,), (b,))
 
 
+def test_the_gradient_in_alpha_of_a_stack_is_the_sum_of_its_samples():
+    def loss(alpha, data):
+        return jnp.sum(pg.solve(A, data, M, pg.SPR(alpha=alpha, max_steps=3)).x ** 2)
+
+    stack, gradient = np.stack([b, b[::-1]]), jax.jit(jax.grad(loss))
+    assert_allclose(gradient(0.5, stack), sum(gradient(0.5, data) for data in stack), rtol=1e-6)
+
+
 def test_tune_hands_large_constants_to_the_compiler_as_arguments(monkeypatch):
     programs, jit = [], jax.jit
 

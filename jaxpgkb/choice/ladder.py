@@ -46,6 +46,9 @@ _NEGLIGIBLE = 0.01
 """A penalty that is below this share of one datum's misfit has no more effect, at either end."""
 _EXACT = 0.7
 """The power of eps, beside |b|, at which a residual is that of data with no noise."""
+_EXACT_IF_NOT_QUADRATIC = 1e-7
+"""That share of |b| is at least this for a penalty that is not quadratic. A closer fit would change x by far less than
+its tolerance, and would spend every degree of freedom inside the penalty's rounded corner."""
 
 
 def first_lambda_and_noise_gain(problem: Problem) -> tuple[Scalar, Scalar]:
@@ -168,7 +171,8 @@ class Ladder(NamedTuple):
         choice, bottom, top = self.rung_of(lam), _End.of(problem, rungs, low, 1), _End.of(problem, rungs, high, -1)
 
         # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
-        exact_fit = bottom.misfit <= eps(lam) ** (2 * _EXACT) * dot(problem.system.b, problem.system.b)
+        negligible = max(eps(lam) ** _EXACT, 0 if problem.prior is None else _EXACT_IF_NOT_QUADRATIC)
+        exact_fit = bottom.misfit <= negligible**2 * dot(problem.system.b, problem.system.b)
         many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
         noiseless = (exact_fit & many_left & (choice < low + 1.5)) | (top.misfit == 0)
         if self.folded is not None:  # the bounds alone hold the noise back
