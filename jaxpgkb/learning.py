@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from .plumbing.arrays import Flag, Index, Scalar
 from .plumbing.closures import Hoisted
-from .plumbing.flax_modules import refuse_shared_parameters, trainable
+from .plumbing.flax_modules import refuse_shared_parameters, refuse_training_mode, trainable
 from .plumbing.internals import compiler_options
 from .plumbing.limits import count
 from .status import MESSAGES, Code, SolveWarning
@@ -26,6 +26,10 @@ _OUT_OF_RANGE = "Lower the learning rate, or tune the logarithm of what must sta
 _NO_GRADIENT = (
     "the loss is finite, but its gradient is not. Either it uses a solve that failed with throw=False (read "
     "sol.status, and mask by sol.ok), or a function has no finite derivative there, as sqrt and norm have none at 0."
+)
+_NO_STATE = (
+    "params holds a network in training mode, but tune would not update the state of its Dropout or BatchNorm. Call "
+    "network.eval() first, or train it with nnx.Optimizer."
 )
 
 
@@ -39,6 +43,8 @@ def tune(
     progress: bool = True,
 ) -> tuple[PyTree, Float[Array, " steps"]]:
     """Minimise a loss over the floating-point arrays of any pytree. Of an nnx module, only each `Param` is trained.
+
+    Such a module must be in `eval()` mode, since the state of `Dropout` and `BatchNorm` would not be updated.
 
     A loss or gradient that is not finite, or a failed solve, ends the loop with a warning that names the cause. With a
     `key`, such a step is skipped instead, unless ten come in a row.
@@ -78,6 +84,7 @@ def tune(
 def _partition(params: PyTree) -> tuple[PyTree, PyTree]:
     """What to tune, and the rest. A plain float inside a module is a setting; outside, it is meant to be tuned."""
     refuse_shared_parameters(params)
+    refuse_training_mode(params, _NO_STATE)
     params = jax.tree.map(
         lambda x: jnp.asarray(x, float) if isinstance(x, float) else x,
         params,
@@ -107,8 +114,10 @@ def _failure_in(error: Exception) -> str | None:
     return next((MESSAGES[code] for code in Code if code >= Code.NO_CONVERGENCE and MESSAGES[code] in str(error)), None)
 
 
-def _attempt(step: Callable[..., Any], tuned: PyTree, state: Any, i: int) -> tuple[float, PyTree, Any, str | None]:
-    """The loss, the next parameters and state, and what went wrong."""
+def _attempt(
+    step: Callable[..., Any], tuned: PyTree, state: Any, i: int, moved: bool
+) -> tuple[float, PyTree, Any, str | None]:
+    """The loss, the next parameters and state, and what went wrong. `moved` says whether any step has been taken."""
     try:
         value, finite, following, new_state = jax.block_until_ready(step(tuned, state, np.int32(i)))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -116,7 +125,7 @@ def _attempt(step: Callable[..., Any], tuned: PyTree, state: Any, i: int) -> tup
             raise
         return np.nan, tuned, state, f"a solve failed. {_failure_in(error) or str(error).strip().splitlines()[-1]}"
     if not np.isfinite(value):
-        advice = _OUT_OF_RANGE if i > 0 else "Check the data and the first parameters."
+        advice = _OUT_OF_RANGE if moved else "Check the data and the first parameters."
         return np.nan, tuned, state, f"the loss is non-finite (NaN or inf). {advice}"
     return (float(value), following, new_state, None) if finite else (float(value), tuned, state, _NO_GRADIENT)
 
@@ -124,7 +133,7 @@ def _attempt(step: Callable[..., Any], tuned: PyTree, state: Any, i: int) -> tup
 def _descend(step: Callable[..., Any], tuned: PyTree, state: Any, bar: Any, random: bool) -> tuple[PyTree, list[float]]:
     best, least, history, skipped, in_a_row = tuned, np.inf, list[float](), list[str](), 0
     for i in bar:
-        value, following, state, trouble = _attempt(step, tuned, state, i)
+        value, following, state, trouble = _attempt(step, tuned, state, i, moved=bool(history))
         in_a_row = in_a_row + 1 if trouble else 0
         if trouble and random and in_a_row < _MOST_SKIPPED:
             skipped.append(trouble)
@@ -132,7 +141,9 @@ def _descend(step: Callable[..., Any], tuned: PyTree, state: Any, bar: Any, rand
         if np.isfinite(value):
             history.append(value)
         if trouble:
-            message = f"tune stopped at step {i + 1}: {trouble} It returns the best parameters so far."
+            repeated = f", after {in_a_row} bad steps in a row" if random else ""
+            returned = "the best parameters so far" if history else "the parameters as they were given"
+            message = f"tune stopped at step {i + 1}{repeated}: {trouble} It returns {returned}."
             warnings.warn(message, SolveWarning, stacklevel=3)
             return best, history
         bar.set_postfix(loss=f"{value:.5g}", refresh=False)

@@ -111,7 +111,8 @@ MESSAGES = {
     "Add a small multiple of the identity to M, or use float64.",
     Code.NO_CONVERGENCE: "The solve did not converge. Raise max_steps (the solver's, or CG's), raise rtol, "
     "or give CG a preconditioner. With Discrepancy, check that noise_norm is not too small. A Regularizer must be "
-    "smooth and bounded below, and a Denoiser must not amplify differences. "
+    "smooth and bounded below, and a Denoiser must not amplify differences: if yours does, take a few steps, with "
+    "Tikhonov(Fixed(lam), steps=8). "
     f"float32 may be too coarse: use float64 arrays after {X64_ADVICE}.",
     Code.DIVERGED: "The iteration diverges: x grows without bound. The Regularizer is unbounded below (check its "
     "sign), or the Denoiser amplifies differences between images (limit its Lipschitz constant to 1).",

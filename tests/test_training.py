@@ -130,6 +130,8 @@ def test_a_module_in_training_mode_is_refused(layer, closed_over):
     network = Network(layer(rngs=nnx.Rngs(0)))
     with pytest.raises(ValueError, match=r"eval\(\)"):
         pg.solve(A, b, pg.Regularizer((lambda x: network(x)) if closed_over else network), FIXED)
+    with pytest.raises(ValueError, match=r"eval\(\)"):
+        pg.tune(lambda network: network(b), network, progress=False)
 
 
 def test_tune_trains_only_parameters():
@@ -149,6 +151,11 @@ def test_a_regularizer_with_reverse_mode_only_has_a_gradient_and_error_bars():
         return gradient, pg.posterior(A, b, pg.Regularizer(fn), FIXED).std
 
     assert_allclose(results(reverse_only), results(rounded_variation), rtol=1e-5, atol=1e-8)
+
+
+def test_a_budget_that_ends_on_a_nearly_flat_direction_leaves_no_vast_gradient():
+    curvatures = jnp.array([1.0, -0.999])  # One step of plain CG has the length 2,800.
+    assert jnp.linalg.norm(damped_solve(lambda v: curvatures * v, jnp.ones(2), lambda v: v, 1e-6, budget=1)) < 2
 
 
 def test_a_denoiser_on_the_host(in_32_bits):
@@ -183,6 +190,12 @@ def test_tune_skips_a_random_step_that_is_not_finite():
     with pytest.warns(UserWarning, match="skipped"):
         t, losses = pg.tune(loss, 0.0, steps=80, key=jax.random.key(0), progress=False)
     assert abs(t - 1) < 0.05 and 50 < len(losses) < 80
+
+
+def test_tune_does_not_blame_the_learning_rate_if_no_draw_was_finite():
+    with pytest.warns(pg.SolveWarning, match="10 bad steps in a row.*Check the data.*as they were given"):
+        t, losses = pg.tune(lambda t, key: t * jnp.nan, 2.0, key=jax.random.key(0), progress=False)
+    assert t == 2 and len(losses) == 0
 
 
 def test_tune_does_not_blame_the_learning_rate_for_a_slope_that_is_not_finite():

@@ -164,33 +164,41 @@ def damped_solve(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, 
     return _join(lax.custom_linear_solve(_on_pairs(G), _split(rhs), lambda _, b: on_pairs(b), symmetric=True))
 
 
-def _while_convex(step: Callable[[_Iteration], _Iteration], start: _Iteration, rtol: Any, limit: int) -> _Iteration:
-    """A residual grows by at most the root of G's condition number, so one that grows too far shows a singular G."""
-
-    def unfinished(old: _Iteration) -> Flag:
-        square = dot(old.r, old.r)
-        return (square > rtol**2) & (square < 1 / eps(square)) & (old.curvature > 0) & (old.made < limit)
-
-    return lax.while_loop(unfinished, step, start)
-
-
 def _truncated(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: Any, budget: int) -> Vector:
-    """As in a truncated Newton method: the last iterate before negative curvature, or else the first direction."""
+    """As in a truncated Newton method, it ends before negative curvature, or else takes the first direction.
 
-    def step(old: _Iteration) -> _Iteration:
+    An iterate of CG is vast after a direction that is nearly flat. So the result y is a mean of the iterates, by the
+    minimal residual smoothing of L. Zhou and H. F. Walker, SIAM J. Sci. Comput. 15(2), 1994. Its residual is s.
+    """
+
+    def unfinished(carry: tuple[_Iteration, Vector, Vector]) -> Flag:
+        old, _, s = carry
+        return (dot(s, s) > rtol**2) & (old.curvature > 0) & (old.made < budget)
+
+    def step(carry: tuple[_Iteration, Vector, Vector]) -> tuple[_Iteration, Vector, Vector]:
+        old, y, s = carry
         new = _step(G, precondition, old)
-        return new._replace(x=where(new.curvature > 0, new.x, where(old.made == 0, new.p, old.x)))
+        # eta in [0, 1] minimises |s + eta (r - s)|;  y += eta (x - y)
+        change = new.r - s
+        eta = jnp.clip(-dot(s, change) / safe_divisor(dot(change, change)), 0, 1)
+        y = where(new.curvature > 0, y + eta * (new.x - y), where(old.made == 0, new.p, y))
+        return new, y, s + eta * change
 
-    return _while_convex(step, start, rtol, budget).x
+    return lax.while_loop(unfinished, step, (start, start.x, start.r))[1]
 
 
 def _with_restarts(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: Any) -> Vector:
     limit = step_limit(start.x)
 
+    def unfinished(old: _Iteration) -> Flag:
+        # A residual grows by at most the root of G's condition number, so one that grows too far shows a singular G.
+        square = dot(old.r, old.r)
+        return (square > rtol**2) & (square < 1 / eps(square)) & (old.curvature > 0) & (old.made < limit)
+
     def attempt(last: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
         """x, and the damping of the next attempt, which is infinite if none is needed."""
         mu = last[1]
-        end = _while_convex(functools.partial(_step, lambda p: G(p) + mu * p, precondition), start, rtol, limit)
+        end = lax.while_loop(unfinished, functools.partial(_step, lambda p: G(p) + mu * p, precondition), start)
         solved = (end.curvature > 0) & (dot(end.r, end.r) <= rtol**2)
         # mu = 2 (mu + shortfall), where the shortfall is -p'(G + mu I) p / p'p, or at least sqrt(eps)
         shortfall, least = -end.curvature / dot(end.p, end.p), eps(mu) ** 0.5

@@ -32,12 +32,12 @@ def is_mutation_error(error: Exception) -> bool:
     return type(error).__name__ == "TraceContextError"
 
 
-def refuse_training_mode(tree: Any) -> None:
+def refuse_training_mode(tree: Any, message: str = TRAINING_MODE) -> None:
     for module in filter(is_module, jax.tree.leaves(tree, is_leaf=is_module)):
         for _, layer in sys.modules["flax.nnx"].iter_graph(module):
             drops = _is_instance(layer, "Dropout") and not layer.deterministic and layer.rate > 0
             if drops or (_is_instance(layer, "BatchNorm") and not layer.use_running_average):
-                raise ValueError(TRAINING_MODE)
+                raise ValueError(message)
 
 
 def trainable(tree: Any) -> Any:
