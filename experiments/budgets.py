@@ -68,21 +68,24 @@ def half_quadratic_splitting(job: Job, denoise: Any, weight: float) -> Any:
     return z
 
 
+def eight_steps(job: Job, denoise: Any, lam: float) -> Any:
+    return job.solve(pg.Denoiser(denoise), pg.Tikhonov(pg.Fixed(lam), steps=8)).x
+
+
+def eight_steps_then_denoised(job: Job, denoise: Any, lam: float) -> Any:
+    return denoise(eight_steps(job, denoise, lam))
+
+
 def denoiser() -> Iterator[list[Any]]:
     """Each method has the one weight that is best for it in the mean."""
     for name, blur in ("6L", "blur, noise 0.01"), ("6M", "blur, noise 0.04"):
-        denoise = dncnn(name)
+        denoise = jax.jit(dncnn(name))
         cases = [(job, x) for k, x in enumerate(HELD_OUT) for job in jobs(x, k) if job.name == blur]
-        prior, compiled = pg.Denoiser(denoise), jax.jit(denoise)
-        methods = {
-            "steps=8": lambda job, lam, prior=prior: job.solve(prior, pg.Tikhonov(pg.Fixed(lam), steps=8)).x,
-            "half-quadratic splitting": lambda job, lam, D=compiled: half_quadratic_splitting(job, D, lam),
-        }
-        for method, restore in methods.items():
+        for restore in eight_steps, eight_steps_then_denoised, half_quadratic_splitting:
             weights = np.geomspace(0.005, 0.64, 8).tolist()
-            scores = {lam: np.mean([psnr(restore(job, lam), x) for job, x in cases]) for lam in weights}
+            scores = {lam: np.mean([psnr(restore(job, denoise, lam), x) for job, x in cases]) for lam in weights}
             best = max(scores, key=scores.get)
-            yield [f"DnCNN {name}, {blur}, by {method}", f"{scores[best]:.2f}", f"at {best:.2g}"]
+            yield [f"DnCNN {name}, {blur}, by {restore.__name__}", f"{scores[best]:.2f}", f"at {best:.2g}"]
 
 
 PARTS = {part.__name__: part for part in (training, sharp, denoiser)}
