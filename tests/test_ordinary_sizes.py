@@ -8,7 +8,7 @@ import pytest
 import jaxpgkb as pg
 
 SCAN, PHOTOGRAPH, VOLUME, SIGNAL = (320, 368), (4000, 3000), (256, 256, 256), (10_000_000,)
-ANGLES = np.linspace(0, np.pi, 720, dtype=np.float32)
+ANGLES = np.linspace(0, 180, 720, dtype=np.float32)
 
 OPERATORS = {
     "Sense": lambda: pg.Sense(jnp.ones((12, *SCAN), jnp.complex64), jnp.ones(SCAN, bool)),
