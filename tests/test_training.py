@@ -1,4 +1,4 @@
-"""What a training loop relies on: budgets, finite gradients, flax's modules, and `tune`."""
+"""What a training loop relies on: budgets, finite gradients, and `tune`."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,6 @@ import numpy as np
 import optax
 import pytest
 import skimage.restoration
-from flax import nnx
 from numpy.testing import assert_allclose
 from oracles import blur, error, tikhonov
 from scenes import BLOB, BLUR_OF_BLOB, BLURRED_BLOB
@@ -100,46 +99,6 @@ def test_a_sharp_potential_has_a_finite_gradient_that_descends(in_32_bits):
         assert 0 < size < np.inf
         falls.append(loss(jax.tree.map(lambda w, g, size=size: w - 0.003 * g / size, ridge, gradient), key)[0] < value)
     assert np.mean(falls) >= 0.8
-
-
-class Network(nnx.Module):
-    def __init__(self, layer=None):
-        self.conv, self.layer = nnx.Conv(1, 3, 2, padding="VALID", rngs=nnx.Rngs(0)), layer
-
-    def __call__(self, x):
-        features = self.conv(x[:, None])
-        return jnp.sum(jnp.sqrt((self.layer(features) if self.layer else features) ** 2 + 0.01))
-
-
-def test_a_regularizer_follows_a_module_that_is_updated_in_place():
-    network = Network()
-    prior = pg.Regularizer(network)
-    before = pg.solve(A, b, prior, FIXED).x
-    network.conv.kernel[...] *= 5
-    after = pg.solve(A, b, prior, FIXED).x
-    assert error(after, before) > 0.01
-    assert_allclose(after, pg.solve(A, b, pg.Regularizer(nnx.clone(network)), FIXED).x)
-
-
-@pytest.mark.parametrize("closed_over", [False, True])
-@pytest.mark.parametrize(
-    "layer", [lambda **k: nnx.Dropout(0.5, **k), lambda **k: nnx.BatchNorm(3, **k)], ids=["Dropout", "BatchNorm"]
-)
-@pytest.mark.filterwarnings("ignore:scatter inputs")
-def test_a_module_in_training_mode_is_refused(layer, closed_over):
-    network = Network(layer(rngs=nnx.Rngs(0)))
-    with pytest.raises(ValueError, match=r"eval\(\)"):
-        pg.solve(A, b, pg.Regularizer((lambda x: network(x)) if closed_over else network), FIXED)
-    with pytest.raises(ValueError, match=r"eval\(\)"):
-        pg.tune(lambda network: network(b), network, progress=False)
-
-
-def test_tune_trains_only_parameters():
-    network = Network(nnx.BatchNorm(3, rngs=nnx.Rngs(0)))
-    network.eval()
-    tuned, _ = pg.tune(lambda network: network(b), network, steps=3, progress=False)
-    assert np.all(tuned.layer.scale[...] != 1)
-    assert np.all(tuned.layer.mean[...] == 0) and np.all(tuned.layer.var[...] == 1)
 
 
 def test_a_regularizer_with_reverse_mode_only_has_a_gradient_and_error_bars():

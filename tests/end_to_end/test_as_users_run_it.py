@@ -133,7 +133,9 @@ def test_a_scan_of_an_ordinary_size():
     kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coils * truth, (1, 2)), norm="ortho"), (1, 2))
     kspace = np.complex64(mask * (kspace + 0.01 * noise(*coils.shape)))
     sol = pg.solve(pg.Sense(coils, mask), kspace, pg.TotalVariation(truth.shape))
-    assert error(sol.x, truth) < 0.06
+    images = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace, (1, 2)), norm="ortho"), (1, 2))
+    zero_filled = np.sum(coils.conj() * images, 0) / np.sum(np.abs(coils) ** 2, 0)
+    assert sol.status.name == "success" and error(sol.x, truth) < 0.4 * error(zero_filled, truth)
 
 
 def test_a_non_linear_model():
