@@ -127,7 +127,7 @@ class Job(NamedTuple):
         return pg.solve(self.A, self.b, M, solver, throw=False, **self.options, **options)
 
 
-def _halved(x: Any) -> Any:
+def halved(x: Any) -> Any:
     return x.reshape(len(x) // 2, 2, -1, 2).mean((1, 3))
 
 
@@ -145,7 +145,7 @@ def jobs(truth: np.ndarray, seed: int) -> Iterator[Job]:
     for deviation in (0.01, 0.04):
         blur = pg.Convolution(disc, shape, "reflect")
         yield job(f"blur, noise {deviation}", blur, scipy.ndimage.convolve(truth, disc), deviation)
-    yield job("half size", pg.as_operator(_halved, shape), _halved(truth), 0.01)
+    yield job("half size", pg.as_operator(halved, shape), halved(truth), 0.01)
     holed = job("60% missing", pg.Identity(shape), truth, 0.02)
     yield holed._replace(options={"weights": np.float32(rng.random(shape) < 0.4)})
 

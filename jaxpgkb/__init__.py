@@ -25,6 +25,7 @@ from .operators.penalties.incidence import Incidence
 from .operators.penalties.learned import LearnedPenalty
 from .operators.penalties.networks import Denoiser, Regularizer
 from .operators.penalties.quadratic import GradientPenalty, Laplacian, MaternPenalty, gram
+from .operators.penalties.ridge import RidgeNetwork
 from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
 from .operators.terms import Term
@@ -78,6 +79,7 @@ __all__ = [
     "Posterior",
     "Radon",
     "Regularizer",
+    "RidgeNetwork",
     "SecantUpdate",
     "Sense",
     "Solution",

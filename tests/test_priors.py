@@ -218,8 +218,10 @@ def test_a_tolerance_holds_for_the_residual_too():
 
 def test_vmap_over_the_weights_of_a_prior():
     biases = np.array([0.0, 0.05])
-    found = jax.jit(jax.vmap(lambda t: pg.solve(A, b, pg.Regularizer(lambda x: huber(x, t))).x))(biases)
-    assert error(found[1], pg.solve(A, b, pg.Regularizer(lambda x: huber(x, 0.05))).x) < 1e-6
+    # At the default tolerance, the steps of L-BFGS magnify a difference in rounding up to that tolerance.
+    solver = pg.Tikhonov(rtol=1e-9)
+    found = jax.jit(jax.vmap(lambda t: pg.solve(A, b, pg.Regularizer(lambda x: huber(x, t)), solver).x))(biases)
+    assert error(found[1], pg.solve(A, b, pg.Regularizer(lambda x: huber(x, 0.05)), solver).x) < 1e-6
 
 
 def test_deblur_takes_a_regularizer_for_a_sharded_stack():

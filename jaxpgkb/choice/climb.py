@@ -29,6 +29,7 @@ from ..plumbing.arrays import (
     entry,
     eps,
     literal,
+    put,
     row,
     safe_divisor,
     select,
@@ -42,6 +43,7 @@ from .base import Found, Strategy
 from .folds import Folds
 from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda_and_noise_gain
 from .local import CurveOf, Local
+from .one_way import FINE_STEP, next_turn
 from .rungs import Rung, Rungs, informative_share, is_overdetermined
 from .search import polish
 
@@ -71,6 +73,8 @@ class _Climb(NamedTuple):
     done: Flag
     last_lam: Scalar | None = None
     """That of `iterates`; None unless the last solve may start from the rung before."""
+    missing: Index | None = None
+    """As in `Turn`; None unless the path is followed one way."""
 
 
 class Climb(Strategy):
@@ -123,9 +127,15 @@ class Climb(Strategy):
     def _folded(self) -> Flag | None:
         return self.rungs.wanted if isinstance(self.rungs, Folds) else None
 
+    def _is_one_way(self, problem: Problem) -> bool:
+        """A rule that needs no dof finds the root of its slope by itself, and so has no use for a fine path."""
+        return problem.has_black_box and self.rungs.signs is not None
+
     def _ladder(self, problem: Problem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
         gradual = self.rungs.descent.minimiser.gradual
         values, step = 4 + is_overdetermined(problem), RUNG if gradual else CHEAP_RUNG
+        if self._is_one_way(problem):
+            step, above = FINE_STEP, above * (RUNG / FINE_STEP)
         return Ladder.start(values, first, step, gain, self._folded, _REACH[gradual], lam, above)
 
     def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
@@ -137,7 +147,11 @@ class Climb(Strategy):
         if self._folded is not None and not warm:
             above = (_ABOVE_IF_FOLDED + _ABOVE_FOR_BLACK_BOX * problem.has_black_box) * self._folded
         ladder = self._ladder(problem, first, gain, lam, above)
-        return _Climb(self.rungs.start(problem, self.rungs.first_x(problem), lam), log, ladder, lam, literal(False))
+        missing = literal(0) if self._is_one_way(problem) else None
+        return _Climb(self._first_iterates(problem, lam), log, ladder, lam, literal(False), missing=missing)
+
+    def _first_iterates(self, problem: Problem, lam: Scalar) -> Iterate:
+        return self.rungs.start(problem, self.rungs.first_x(problem), lam)
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
         """One at which few degrees of freedom are left. Near interpolation, the residual says nothing of the noise."""
@@ -185,10 +199,18 @@ class Climb(Strategy):
             wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_rung)
             iterates, log, rung, dof, _ = self.rungs.solve(wanted, lam, old.iterates, log, on_rung, on_rung)
             new = ladder.extended(problem, rule, entry(iterates.x, 0), rung, _CHEAP_MARGIN if cheap else _MARGIN)
-            ladder = ladder._replace(**select(on_rung, new.changing(), ladder.changing()))
-            return _from_nearer_rung(old, _Climb(iterates, log, ladder, dof, ~on_rung), lam)
+            if old.missing is None:
+                ladder = ladder._replace(**select(on_rung, new.changing(), ladder.changing()))
+                return _from_nearer_rung(old, _Climb(iterates, log, ladder, dof, ~on_rung), lam)
 
-        if problem.bounds is None or not self.rungs.descent.minimiser.gradual:
+            diverged = (entry(iterates.code, 0) == Code.DIVERGED) & (log.steps_left > 0)
+            turn = next_turn(ladder, new, problem, old.missing, on_rung, diverged)
+            iterates = select(turn.restarts, self._first_iterates(problem, lam), iterates)
+            done = ~(on_rung | turn.restarts)
+            return _from_nearer_rung(old, _Climb(iterates, log, turn.ladder, dof, done, missing=turn.missing), lam)
+
+        has_active_set = problem.bounds is not None and self.rungs.descent.minimiser.gradual
+        if not (has_active_set or self._is_one_way(problem)):
             return lax.while_loop(unfinished, advance, start)
         return lax.while_loop(unfinished, advance, start._replace(last_lam=start.ladder.lam))._replace(last_lam=None)
 
@@ -219,12 +241,19 @@ class Climb(Strategy):
 
 
 def _from_nearer_rung(old: _Climb, new: _Climb, lam: Scalar) -> _Climb:
-    """The last rung lies beyond the choice, and ADMM is slow to undo its active set. The one before is often nearer."""
+    """The last rung lies beyond the choice, and the one before is often nearer.
+
+    ADMM is slow to undo an active set, and a black box may never undo the noise that it has let through.
+    """
     if old.last_lam is None:
         return new
     before, after = (jnp.abs(jnp.log(v / new.ladder.lam)) for v in (old.last_lam, lam))
-    back = ~new.done & (new.ladder.next < 0) & (before < after)
-    return new._replace(iterates=select(back, old.iterates, new.iterates), last_lam=lam)
+    back = (old.ladder.next >= 0) & (new.ladder.next < 0) & ~new.done & (before < after)
+    if new.missing is None:
+        return new._replace(iterates=select(back, old.iterates, new.iterates), last_lam=lam)
+    # The minimisers of a black box remember nothing but x, so the other vectors of the last rung need not be kept.
+    x = where(back, entry(old.iterates.x, 0), entry(new.iterates.x, 0))
+    return new._replace(iterates=new.iterates._replace(x=put(new.iterates.x, 0, x)), last_lam=lam)
 
 
 def _needs_no_curve(rule: ParameterRule) -> bool:

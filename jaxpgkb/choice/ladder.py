@@ -28,6 +28,7 @@ from ..plumbing.arrays import (
     norm,
     pseudorandom,
     safe_divisor,
+    safe_norm,
     where,
 )
 from ..rules.base import ParameterRule
@@ -38,8 +39,8 @@ RUNG, CHEAP_RUNG = math.log(2.5), math.log(2.2)
 """The distance between rungs, in log(lam); and that where they are cheap. The spline's bias goes as its square."""
 _FIRST = 0.18
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
-_FIRST_IF_BLACK_BOX, _FIRST_IF_DENOISING = 0.3, 4.0
-"""The same, beside the lambda that balances A and its `stiffness`; and what is added as A nears the identity."""
+_FIRST_IF_BLACK_BOX = 2.5
+"""The same, beside the lambda that balances A and its `stiffness` times a bound on the noise's share of the data."""
 _FEWEST_DOF = 0.1
 """The curve interpolates logarithms, and a bound can take dof to zero."""
 _NEGLIGIBLE = 0.01
@@ -60,7 +61,9 @@ def first_lambda_and_noise_gain(problem: Problem) -> tuple[Scalar, Scalar]:
     v = pseudorandom(system.A.in_shape, system.b.dtype)
     a_norm, gain = rough_norm(system.A, v), jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
     if problem.prior is not None and problem.has_black_box:
-        share = _FIRST_IF_BLACK_BOX + _FIRST_IF_DENOISING * gain**2
+        # What the first estimate leaves of b bounds the noise, except for the `gain` of it that passes through A.
+        unexplained = safe_norm(system.b - system.A.mv(problem.first_estimate)) / safe_divisor(norm(system.b))
+        share = _FIRST_IF_BLACK_BOX * (gain + unexplained)
         return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v)), gain
     # The entries of x are about |b| / (|A| sqrt(n)).
     b_norm = safe_divisor(norm(system.b))
@@ -156,6 +159,9 @@ class Ladder(NamedTuple):
     def curve(self, problem: Problem) -> LadderCurve:
         return LadderCurve.through(problem, self, self.lam_at(0), self.rungs)
 
+    def may_rise(self, problem: Problem) -> Flag:
+        return (self.high < len(self.rungs) - 1) & ~_End.of(problem, self.rungs, self.high, -1).exhausted
+
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
         return {name: getattr(self, name) for name in self._fields[4:]}
@@ -165,6 +171,8 @@ class Ladder(NamedTuple):
         j, index = self.next, np.arange(len(self.rungs), dtype=np.int32)[:, None]
         low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
         rungs = where(clip(index, low, high) == j, rung, self.rungs)
+        if problem.has_black_box:  # Its path may have skipped a point.
+            rungs = where((j < index) & (index < self.low), (rung + entry(rungs, self.low)) / 2, rungs)
         self = self._replace(rungs=rungs, low=low, high=high)
         curve, highest = self.curve(problem), self.lam_at(high - 1)
         lam, code = rule.choose(curve, self.lam_at(low + 1), highest)

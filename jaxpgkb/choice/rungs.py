@@ -47,6 +47,8 @@ from ..preconditioners.cholesky import Cholesky
 
 _NUDGE = 0.3
 """e, over the root mean square of the residual."""
+_NUDGE_IF_BLACK_BOX = 0.15
+"""A trained prior answers sharply to more noise, so a larger e would bias dof upwards."""
 _LEAST_NUDGE = 0.7
 """The power of eps below which e would be lost in the rounding of b."""
 
@@ -107,7 +109,8 @@ class Rungs(eqx.Module):
         def column(carry: tuple[Iterate, Log, Iterate, Scalar], inputs: tuple[Index, Vector]) -> tuple[Any, Scalar]:
             # Column 0 has no signs. The rest repeat its steps, with its weights, so that their errors cancel.
             (iterates, log, lead, length), (j, p) = carry, inputs
-            e = _NUDGE * norm(lead.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_NUDGE
+            share = _NUDGE_IF_BLACK_BOX if problem.has_black_box else _NUDGE
+            e = share * norm(lead.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_NUDGE
             weights, follows = 1.0 if lead.weights is None else lead.weights, j > 0
             nudged = problem.nudged(e * p / weights).holding(follows, lead.weights)
             nudged = dataclasses.replace(nudged, valid=problem.valid & (on_rung | ~follows))

@@ -14,6 +14,7 @@ from ..operators.forward.convolution import Convolution
 from ..operators.inputs import as_array, fit
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.learned import LearnedPenalty
+from ..operators.penalties.ridge import RidgeNetwork
 from ..operators.penalty import Penalty
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
 from ..solution import Solution
@@ -83,6 +84,8 @@ def deblur(
     if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:  # the colours are one problem
         if not after or image.shape[-1] != penalty.channels:
             raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
+        psf, after = psf[..., None], 0
+    if isinstance(penalty, RidgeNetwork) and after and penalty._has_colours(image.shape[-psf.ndim - 1 :]):
         psf, after = psf[..., None], 0
     before = image.ndim - psf.ndim - after
     A = Convolution(psf, image.shape[before : before + psf.ndim], boundary)

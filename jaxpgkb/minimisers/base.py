@@ -18,6 +18,8 @@ from .log import Log
 _ROUGHNESS, _ROUGHNESS_IF_BOUNDED, _ROUGHNESS_IF_QUADRATIC = 10, 5, 2
 """A rough solve ends once a step changes the residual by this many times the tolerance on x. An active set settles
 slowly, and the rule for a quadratic M is sensitive. With looser values, lambda strays from its own derivative."""
+_ROUGHNESS_IF_BLACK_BOX = 4
+"""The path of a black box has short steps, so a looser solve would hardly move, and would lag behind its lambda."""
 _FAR = 1e6
 """Stands for a distance from the tolerance that is not known yet."""
 
@@ -147,6 +149,7 @@ def _up_to_tolerance(
     excess = new.reached.over(aim)
     roughness = _ROUGHNESS if problem.bounds is None else _ROUGHNESS_IF_BOUNDED
     roughness = _ROUGHNESS_IF_QUADRATIC if problem.prior is None else roughness
+    roughness = _ROUGHNESS_IF_BLACK_BOX if problem.has_black_box else roughness
     excess = where(effort.rough, jnp.minimum(excess, moved / (roughness * aim.error)), excess)
     # One step cannot show a rate of convergence.
     excess = where((run.length > 0) & jnp.logical_not(effort.follows), jnp.minimum(excess, _FAR), _FAR)

@@ -1,5 +1,6 @@
 """A penalty that is known only by evaluating it: what a `Regularizer` or a `Denoiser` becomes inside a solve."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ from ..plumbing.closures import traced_for_loops
 from .algebra import Diagonal
 from .base import Hermitian, Known, Operator
 from .penalty import Penalty
+from .structure import Structure
 from .transforms import Cosine, Transform
 
 _WINDOW = 100
@@ -53,30 +55,43 @@ class BlackBox(Penalty):
     between 0 and this."""
     source: Any = eqx.field(static=True, default=None)
     """As in `Hoisted`."""
+    scale_of: Callable[[Vector], Scalar] | None = None
+    """A pytree. If it is given, `evaluate` takes x in units of this function of an estimate, until `scaled_to`."""
+    flat: bool = eqx.field(static=True, default=False)
+    """Whether it is known to ignore a constant."""
 
     def value(self, x: Vector) -> Scalar:
-        return self.evaluate(x).value
+        return self.scaled_to(x).evaluate(x).value
 
-    def _wrapped(
-        self, shape: Shape, steepest: Callable[[Vector], Any], wrapper: Callable[..., Evaluation], *arguments: Any
-    ) -> "BlackBox":
-        evaluate = Partial(wrapper, self.evaluate, *arguments)
-        return BlackBox(evaluate, shape, jax.tree.map(steepest, self.steepest), self.source)
+    def scaled_to(self, x: Vector) -> "BlackBox":
+        if self.scale_of is None:
+            return self
+        return dataclasses.replace(self, evaluate=Partial(_rescaled, self.evaluate, self.scale_of(x)), scale_of=None)
+
+    def _structure(self) -> Structure:
+        return Structure(flat=self.flat)
 
     def _times(self, factor: Scalar) -> Penalty:
-        return self._wrapped(self.shape, lambda slope: factor * slope, _multiplied, factor)
+        steepest = None if self.steepest is None else factor * self.steepest
+        return dataclasses.replace(self, evaluate=Partial(_multiplied, self.evaluate, factor), steepest=steepest)
 
     def _of_leaf(self, leaf: Operator) -> Penalty:
-        return self._wrapped(
-            leaf.in_shape, lambda slope: leaf.gram_diagonal(jnp.full(self.shape, slope)), _composed, leaf
-        )
+        steepest = None if self.steepest is None else leaf.gram_diagonal(jnp.full(self.shape, self.steepest))
+        scale_of = self.scale_of and Partial(_scale_of_leaf, self.scale_of, leaf)
+        return BlackBox(Partial(_composed, self.evaluate, leaf), leaf.in_shape, steepest, self.source, scale_of)
 
     def _for_complex_data(self, real: bool) -> Penalty:
-        return self if real else self._wrapped((2, *self.shape), lambda slope: slope, _on_parts)
+        if real:
+            return self
+        evaluate, scale_of = (
+            Partial(_on_parts, self.evaluate),
+            self.scale_of and Partial(_scale_of_parts, self.scale_of),
+        )
+        return dataclasses.replace(self, evaluate=evaluate, shape=(2, *self.shape), scale_of=scale_of)
 
     def _traced(self, dtype: Any) -> Penalty:
         traced = traced_for_loops(self.evaluate, jax.ShapeDtypeStruct(self.shape, dtype), source=self.source)
-        return BlackBox(traced, self.shape, cast(self.steepest, dtype))
+        return dataclasses.replace(self, evaluate=traced, steepest=cast(self.steepest, dtype), source=None)
 
     def stand_in(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:
         """A semidefinite M that is like the Jacobian of the `gradient` at x, for changes of this `size`.
@@ -103,6 +118,20 @@ def _composed(evaluate: Evaluate, leaf: Operator, x: Vector) -> Evaluation:
 def _on_parts(evaluate: Evaluate, x: Vector) -> Evaluation:
     value, gradient = evaluate(join(x))
     return Evaluation(value, split(gradient))
+
+
+def _rescaled(evaluate: Evaluate, scale: Scalar, x: Vector) -> Evaluation:
+    """scale^2 R(x / scale), which has the units of x'x."""
+    value, gradient = evaluate(x / scale)
+    return Evaluation(scale * (scale * value), scale * gradient)
+
+
+def _scale_of_leaf(scale_of: Callable[[Vector], Scalar], leaf: Operator, x: Vector) -> Scalar:
+    return scale_of(leaf.mv(x))
+
+
+def _scale_of_parts(scale_of: Callable[[Vector], Scalar], x: Vector) -> Scalar:
+    return scale_of(join(x))
 
 
 def _local_ratio(top: Vector, bottom: Vector) -> Float[Array, "*n"]:

@@ -49,11 +49,12 @@ _FAINT_IF_COLOURED = 3.0
 """The same if the residual is correlated, behind a blur that magnifies whatever noise is fitted."""
 _ONSET_OF_COLOUR = 0.05
 """The first gives way to the second as the correlation goes from minus this to plus this."""
-_LEAST_SIGNAL = 3.6
-"""With a black box, whose penalty may be small whatever the signal: the least power that a fit is credited with."""
-_DENOISING = 0.1
-"""With a black box, where A is the identity: the least that the factor exceeds 1 by. A smooth prior blurs every edge a
-little, which GCV takes for noise, and so it would choose to change almost nothing."""
+_MAGNIFYING_GAIN = 0.1
+"""With a black box, colour counts only if A passes less than about this share of the power of white noise, as a blur
+does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
+_DENOISING = 0.04
+"""With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
+understates the noise by about this share, and the criterion is so flat there that textbook GCV would remove too little."""
 _STANDARD_ERRORS = 2
 """d components of noise have a power of d variances, give or take sqrt(2 d). The next components to be fitted must
 stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""
@@ -139,8 +140,6 @@ class GCV(ProbingRule):
         textbook = growth - (2 + of_scarcity) * rates[3] / residual_dof - of_chance * dof_rate
         textbook *= quantities[0] != 0
         signal = penalty / dof / (misfit / residual_dof)
-        if curve.black_box:
-            signal = jnp.maximum(signal, _LEAST_SIGNAL)
         charge = 2 * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
 
         slopes = _Slopes(textbook, charge, growth, signal, dof, residual_dof, dof_rate)
@@ -216,24 +215,34 @@ def _for_quadratic_penalty(curve: Curve, s: _Slopes) -> Scalar:
 
 def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
     blur, kurtosis = 1 - curve.noise_gain, curve.kurtosis(lam)
-    if curve.independent:  # Counts share no noise, so the residual's colour says nothing.
+    if curve.black_box:
+        # Its penalty says nothing of the signal's power, so the residual's correlation alone sets the factor.
+        magnifies = 1 / (1 + (curve.noise_gain / _MAGNIFYING_GAIN) ** 4)
+        excess = 0 if curve.independent else (_MILD - 1) * magnifies * _colour(correlation)
+        wanted = s.modified(1 + _DENOISING * curve.noise_gain**2 + excess)
+        most = _MILD + blur * ((1 if curve.independent else _COLOUR) - _MILD)
+    elif curve.independent:  # Counts share no noise, so the residual's colour says nothing.
         wanted = s.textbook if curve.quadratic else s.signal / _FAINT - 1
         most = _MILD + blur * (1 - _MILD)
     else:  # An inexact A leaves an error in proportion to the signal, which shows as correlation.
         excess = _between(_MODEL_ERROR * blur * (correlation - _WHITE) * s.signal, 0, _MILD - 1)
         # With more data than unknowns, a good fit leaves even white noise a little correlated.
-        colour = _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1) if kurtosis is None else 0
+        colour = _colour(correlation) if kurtosis is None else 0
         faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * blur * colour
         wanted = _lesser(s.textbook - excess * s.charge, s.signal / faint - 1)
         most = _MILD + blur * (_COLOUR - _MILD)
-    if curve.black_box:
-        wanted = _lesser(wanted, s.modified(1 + _DENOISING * curve.noise_gain**2))
     if curve.robust:  # The median residual collapses once x can pass through half of the data.
         wanted = _lesser(wanted, s.modified(1 + (s.dof / s.residual_dof / 2) ** 2))
     if kurtosis is not None:
-        wanted = _lesser(wanted, s.modified(_lesser(_GRID * s.signal, 1 + kurtosis - _GAUSSIAN_KURTOSIS)))
+        factor = 1 + kurtosis - _GAUSSIAN_KURTOSIS
+        wanted = _lesser(wanted, s.modified(factor if curve.black_box else _lesser(_GRID * s.signal, factor)))
     guarded = _between(wanted, s.modified(most), s.textbook)
     return guarded if curve.independent else guarded - blur * blur * s.margin
+
+
+def _colour(correlation: Scalar | float) -> Scalar:
+    """0 if the residual is what a good fit leaves of white noise, and 1 if it is plainly correlated."""
+    return _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
 
 
 def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scalar:

@@ -58,6 +58,8 @@ _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
 _CHEAP = 2048
 """Unknowns, up to which more digits and an audit cost less than compiling does."""
+_LARGE_FOR_BLACK_BOX = 2**15
+"""Unknowns, above which a network's evaluations take longer than compiling them well does."""
 _PROBED_DATA, _PROBED_DATA_SPLIT, _MOST_PROBES = 2**14, 2**12, 16
 """The probes hold about this many signs in all, which fixes the value of GCV to 2%, or on a ladder to 4%."""
 _FOLDED_DATA = 2**15
@@ -117,7 +119,12 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
 
 
 def compile_quickly(request: Request) -> bool:
-    """False only for a large split problem whose A is no FFT: its many products repay a slower compilation."""
+    """False only where many products repay a slower compilation.
+
+    That is so for a large split problem whose A is no FFT, and for a black box on a large picture.
+    """
+    if request.black_boxes and request.A.shape[1] > _LARGE_FOR_BLACK_BOX:
+        return False
     return request.quadratic or request.A.shape[1] <= _CHEAP or request.structures[0].convolution
 
 

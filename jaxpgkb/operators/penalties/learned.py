@@ -19,7 +19,7 @@ from ..structure import Structure
 from .archive import read_archive
 from .filters import FilterPenalty
 
-_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
 _SHARED_EDGES = np.array([[1, 0, 0], [0.3, 0.7, 0], [0.3, 0, 0.7]])
 """How the logarithms of their weights are mixed, since colour changes where brightness does."""
@@ -106,7 +106,7 @@ class LearnedPenalty(Penalty):
         if self.channels == 1:
             logs = self._log_weights(scaled)
         else:
-            opponent, mix = (v.astype(scaled.dtype) for v in (_OPPONENT, _SHARED_EDGES))
+            opponent, mix = (v.astype(scaled.dtype) for v in (OPPONENT, _SHARED_EDGES))
             logs = jnp.tensordot(mix, jax.vmap(self._log_weights)(jnp.tensordot(opponent, scaled, (1, 2))), 1)
             logs = jnp.broadcast_to(logs.reshape(-1, *image.shape[:2], 1), (3 * len(filters), *image.shape))
             filters = jnp.einsum("oc,fij->ofijc", opponent, filters).reshape(-1, 3, 3, 3)

@@ -12,6 +12,7 @@ from .edges import PeronaMalik, Sparsity, TotalVariation
 from .filters import FilterPenalty
 from .learned import LearnedPenalty
 from .quadratic import GradientPenalty, Laplacian, MaternPenalty
+from .ridge import RidgeNetwork
 from .several import Penalties
 
 _FIELDS = {
@@ -25,7 +26,7 @@ _FIELDS = {
     TotalVariation: ("beta",),
 }
 """The arguments, besides `shape`, that each class keeps under their own names."""
-_CLASSES = {kind.__name__: kind for kind in (*_FIELDS, LearnedPenalty, Penalties)}
+_CLASSES = {kind.__name__: kind for kind in (*_FIELDS, LearnedPenalty, Penalties, RidgeNetwork)}
 
 
 def _describe(penalty: Any) -> dict[str, Any]:
@@ -38,7 +39,7 @@ def _describe(penalty: Any) -> dict[str, Any]:
         )
     if kind is Penalties:
         return {"class": kind.__name__, "parts": [*map(_describe, penalty.parts)]}
-    if kind is LearnedPenalty:
+    if kind in (LearnedPenalty, RidgeNetwork):
         arguments = penalty.arguments()
         return {"class": kind.__name__, "arguments": arguments | {"scale": penalty.scale and float(penalty.scale)}}
     values = {name: getattr(penalty, name) for name in _FIELDS[kind]} | {"shape": penalty.in_shape}
