@@ -65,7 +65,8 @@ def _summary(name: str, found: list[tuple[float, float, float]]) -> list[Any]:
 
 
 def known(data: Path, _: Path) -> Rows:
-    for name, penalty in {"TotalVariation": pg.TotalVariation, "pretrained": pg.LearnedPenalty.pretrained()}.items():
+    pretrained = {kind.__name__: kind.pretrained() for kind in (pg.LearnedPenalty, pg.RidgeNetwork)}
+    for name, penalty in ({"TotalVariation": pg.TotalVariation} | pretrained).items():
         found = []
         for b, psf, sharp in _shaken(data):
             sol, seconds = timed(lambda b=b, psf=psf, M=penalty: pg.deblur(b, psf, penalty=M), 1, warm=False)

@@ -48,13 +48,17 @@ class Case(NamedTuple):
     x: Any
 
 
-def pyramid(name: str) -> list[np.ndarray]:
-    """Shrunk, which removes the photograph's own blur and noise."""
+def grey(name: str) -> np.ndarray:
     own = name in ("china", "flower")
     image = skimage.img_as_float(
         sklearn.datasets.load_sample_image(f"{name}.jpg") if own else getattr(skimage.data, name)()
     )
-    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
+    return skimage.color.rgb2gray(image) if image.ndim == 3 else image
+
+
+def pyramid(name: str) -> list[np.ndarray]:
+    """Shrunk, which removes the photograph's own blur and noise."""
+    image = grey(name)
     levels = [skimage.transform.rescale(image, factor, order=3) for factor in (0.8, 0.6, 0.45, 0.33)]
     return [level for level in levels if min(level.shape) > FRAME + 2 * REACH]
 

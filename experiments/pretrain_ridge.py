@@ -25,12 +25,13 @@ from jax import lax
 
 import jaxpgkb as pg
 
-from .pretrain import PHOTOGRAPHS, blur, pyramid
+from .pretrain import PHOTOGRAPHS, blur, grey
 from .trained import halved
 
 WALLPAPERS = {"aitzgorri": 2, "friends": 3, "life": 2, "picosdeeuropa": 3, "sunset": 1, "Picture_0B": 1}
 WALLPAPERS |= {"Picture_1A": 3, "Wine": 3, "seeding": 2}
 """With how often each is drawn."""
+WALLPAPER_WIDTHS = 300, 450, 700
 SCENE, SIDE, RIM = 100, 40, 3
 """The side of the square that sets the scale and lambda; that of the patch in its middle; and the part not scored."""
 JOBS = {"noise": 2, "blur": 3, "half size": 1, "mask": 2}
@@ -38,7 +39,7 @@ JOBS = {"noise": 2, "blur": 3, "half size": 1, "mask": 2}
 NOISE = {"noise": (0.015, 0.13), "blur": (0.003, 0.05), "half size": (0.004, 0.03), "mask": (0.005, 0.05)}
 STEPS = {"noise": 25, "blur": 40, "half size": 40, "mask": 40}
 """The budget of a solve."""
-TYPICAL_SLOPE = 0.04
+TYPICAL_SLOPE = 0.07
 """A scene whose differences are smaller is drawn less often, in proportion, since much of a photograph is sky."""
 CHECKPOINT_STEPS = 250
 
@@ -60,13 +61,19 @@ class Model(NamedTuple):
 
 
 def photographs(wallpapers: Path) -> list[tuple[np.ndarray, float]]:
-    """Each at several sizes, with its share of the draws."""
-    found = [(pyramid(name), share) for name, share in PHOTOGRAPHS.items()]
-    for name, share in WALLPAPERS.items():
-        picture = PIL.Image.open(next(wallpapers.glob(f"{name}_by_*.jpg"))).convert("F")
-        sizes = [(width, width * picture.height // picture.width) for width in (400, 600, 900)]
-        found.append(([np.asarray(picture.resize(size, PIL.Image.LANCZOS)) / 255 for size in sizes], share))
-    return [(level, share / len(levels)) for levels, share in found for level in levels]
+    """Each at several sizes, with its share of the draws. Lanczos's filter keeps them as sharp as a camera's own."""
+    found = []
+    for name, share in (PHOTOGRAPHS | WALLPAPERS).items():
+        if name in WALLPAPERS:
+            picture = PIL.Image.open(next(wallpapers.glob(f"{name}_by_*.jpg"))).convert("F")
+            widths = WALLPAPER_WIDTHS
+        else:
+            picture = PIL.Image.fromarray(np.float32(255 * grey(name)))
+            widths = [round(picture.width * factor) for factor in (1, 1, 0.7)]
+        for width in widths:
+            resized = picture.resize((width, width * picture.height // picture.width), PIL.Image.LANCZOS)
+            found.append((np.asarray(resized) / 255, share))
+    return found
 
 
 def draw_scene(rng: np.random.Generator, pictures: list[tuple[np.ndarray, float]]) -> np.ndarray:
@@ -160,7 +167,7 @@ def train(steps: int, filters: int, wallpapers: Path, checkpoint: Path) -> pg.Ri
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=12_000)
     parser.add_argument("--filters", type=int, default=32)
     parser.add_argument("--wallpapers", type=Path, default="/usr/share/backgrounds")
     parser.add_argument("--out", type=Path, default="results")

@@ -18,9 +18,10 @@ import jaxpgkb as pg
 
 from .common import options, table, workers
 
-KINDS = ("deblur", "denoising", "tomography, x >= 0", "counts, x >= 0", "quadratic, x >= 0")
+KINDS = ("deblur", "denoising", "tomography, x >= 0", "counts, x >= 0", "quadratic, x >= 0", "zero boundary")
 SCENES = ("camera", "coins", "page")
 SIDE, REACH, STEP = 48, 4, 0.01
+SIDES = {"zero boundary": 56}
 
 
 class Result(NamedTuple):
@@ -50,6 +51,8 @@ def draw(kind: str, name: str, rng: np.random.Generator, side: int = SIDE) -> tu
         x[REACH:-REACH, REACH:-REACH],
         scipy.signal.convolve(x, pg.problems.gaussian_psf(1.5, REACH), "valid"),
     )
+    if kind == "zero boundary":
+        blurred = scipy.signal.convolve(truth, pg.problems.gaussian_psf(1.5, REACH), "same")
     if "tomography" in kind:
         clean = skimage.transform.radon(truth, np.arange(0.0, 180, 6), circle=False)
         return truth, clean, 0.03 * clean.std() * rng.standard_normal(clean.shape), 1.0
@@ -68,6 +71,8 @@ def solver(kind: str) -> Callable[..., pg.Solution]:
             A = pg.Radon(shape, jnp.arange(0, 180, 6, t.dtype), len(clean))
             return pg.solve(A, clean + t * noise, pg.TotalVariation(shape), bounds=(0, None), throw=False)
         keywords: dict[str, Any] = {"bounds": (0, None)} if "x >= 0" in kind else {}
+        if kind == "zero boundary":
+            keywords["boundary"] = "zero"
         if "counts" in kind:
             keywords["noise"] = pg.Poisson(background=2)
         if "quadratic" in kind:
@@ -77,7 +82,7 @@ def solver(kind: str) -> Callable[..., pg.Solution]:
     return solve
 
 
-def run(job: tuple[str, str], scenes: tuple[str, ...] = SCENES, side: int = SIDE) -> list[Result]:
+def run(job: tuple[str, str], scenes: tuple[str, ...] = SCENES) -> list[Result]:
     jax.config.update("jax_enable_x64", True)
     (kind, dtype), results = job, []
 
@@ -87,7 +92,7 @@ def run(job: tuple[str, str], scenes: tuple[str, ...] = SCENES, side: int = SIDE
 
     values, gradients = jax.jit(outputs), jax.jit(jax.jacrev(outputs, has_aux=True))
     for i, name in enumerate(scenes):
-        *arrays, t = draw(kind, name, np.random.default_rng([KINDS.index(kind), i, len(name)]), side)
+        *arrays, t = draw(kind, name, np.random.default_rng([KINDS.index(kind), i, len(name)]), SIDES.get(kind, SIDE))
         log_t, *arrays = (np.asarray(v, dtype) for v in (np.log(t), *arrays))
         above, below = (values(np.asarray(log_t + h, dtype), *arrays)[0] for h in (STEP, -STEP))
         (found, status), expected = gradients(log_t, *arrays), (above - below) / (2 * STEP)

@@ -329,3 +329,16 @@ def test_a_failure_to_write_leaves_the_old_file(run, capsys, monkeypatch):
         run("a.npy --disc 1 --output b.npy")
     assert "b.npy cannot be written: No space" in capsys.readouterr().err
     assert Path("b.npy").read_text() == "old" and len(list(Path().iterdir())) == 2
+
+
+@pytest.mark.parametrize("shape", [(20, 24, 3), (20, 24)], ids=["colour", "grey"])
+def test_the_pretrained_penalty_gets_three_colours_as_one_problem(run, monkeypatch, shape):
+    def deblur(image, psf, solver, penalty, **_):
+        assert isinstance(penalty, pg.RidgeNetwork) and image.shape == (shape if len(shape) == 3 else (1, *shape, 1))
+        return types.SimpleNamespace(x=np.flip(image, -2), lam=1.0, steps=1)
+
+    monkeypatch.setattr(job, "deblur", deblur)
+    picture = values(shape, np.uint8)
+    Image.fromarray(picture).save("a.png")
+    run("a.png --disc 1 --pretrained --gamma 1")
+    assert_array_equal(Image.open("a-deblurred.png"), picture[:, ::-1])

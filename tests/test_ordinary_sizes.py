@@ -68,6 +68,10 @@ def test_a_penalty_that_takes_several_solves(penalty):
     assert traced(OPERATORS["Convolution"], penalty).size > 12_000_000
 
 
+def test_the_pretrained_ridge():
+    assert traced(OPERATORS["Convolution"], lambda _: pg.RidgeNetwork.pretrained()).size > 12_000_000
+
+
 @pytest.mark.parametrize("side", [100_000, 1_000_000])
 def test_an_x_that_memory_cannot_hold(side):
     with pytest.raises(MemoryError, match="coarser grid"):

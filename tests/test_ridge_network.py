@@ -112,7 +112,7 @@ def test_the_gradient_in_the_weights_and_in_the_data_and_training():
             jax.tree.map(lambda v, d: v + t[0] * d, network, change), t[1], pg.Tikhonov(pg.Fixed(1.0), rtol=1e-9)
         )
 
-    differences = [(moved(h)[0] - moved(-h)[0]) / 2e-3 for h in 1e-3 * np.eye(2)]
+    differences = [(moved(h)[0] - moved(-h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)]
     assert_allclose(moved(np.zeros(2))[1], differences, rtol=1e-3)
     losses = pg.tune(loss, network, optax.adam(0.05), 40, progress=False)[1]
     assert losses[-1] < 0.7 * losses[0]

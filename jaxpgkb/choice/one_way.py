@@ -39,7 +39,7 @@ class Turn(NamedTuple):
 
 
 def next_turn(old: Ladder, extended: Ladder, problem: Problem, missing: Index, on_path: Flag, diverged: Flag) -> Turn:
-    """What follows a solve, which was `on_path` or else at the rule's choice. `extended` has the values of that solve."""
+    """What follows a solve, which was `on_path` or else at the rule's choice. `extended` holds that solve's values."""
     diverged &= where(on_path, old.lam_at(old.next), old.lam) < _HOPELESS * old.first
     # A denoiser can diverge where A sees nothing, so slowly that the short solves of the path do not show it.
     retries = diverged & ~on_path

@@ -12,6 +12,8 @@ import jax
 import platformdirs
 
 from .. import plot, problems
+from ..operators.penalties.edges import TotalVariation
+from ..operators.penalties.ridge import RidgeNetwork
 from ..status import SolveError
 from .deblur import deblur
 from .encoding import Gamma
@@ -20,7 +22,7 @@ from .files.restoring import restored
 from .job import Job
 
 _SMALLEST_DEMO = 16
-_OF_THE_DEMO = "output", "float32", "size", "noise"
+_OF_THE_DEMO = "pretrained", "output", "float32", "size", "noise"
 
 
 def _positive(text: str) -> float:
@@ -58,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     noise.add_argument("--outliers", action="store_true", help="some values are far off, as at hot pixels")
     model.add_argument("--counts", action="store_true", help="its values count photons, and the result is not negative")
     noise.add_argument("--gain", type=_positive, metavar="VALUE", help="as --counts, where a photon adds this much")
-    model.add_argument("--pretrained", action="store_true", help="use the penalty that was trained on photographs")
+    model.add_argument("--pretrained", action="store_true", help="use the penalty for photographs: better, and slower")
     model.add_argument("--lam", type=_positive, metavar="VALUE", help="use this lambda (default: choose it)")
     guess = parser.add_argument_group("in place of what the files state, or what the command infers and prints")
     guess.add_argument("--gamma", type=_gamma, metavar="VALUE", help="the power that gives light: a number, or srgb")
@@ -120,7 +122,7 @@ def _demonstrate(args: argparse.Namespace, output: Path) -> None:
     jax.config.update("jax_enable_x64", not args.float32)
     problem: Any = problems.snapshot(args.size, noise=args.noise)
     start = time.perf_counter()
-    sol = deblur(problem.b, problem.A.psf)
+    sol = deblur(problem.b, problem.A.psf, penalty=RidgeNetwork.pretrained() if args.pretrained else TotalVariation)
     print(f"error   {problem.error(sol.x):.4f} (blurred: {problem.error(problem.b):.4f})")
     print(f"lambda  {sol.lam:.3g}, chosen by GCV")
     print(f"steps   {sol.steps}, by the {sol.engine} engine")

@@ -56,7 +56,8 @@ def deblur(
         psf: the blur, with one axis for each that it acts on, and its centre in the middle. It is scaled to sum to 1.
         solver: as in `solve`.
         penalty: makes M from a shape, which is larger than the image by the blur. Or one that takes any shape: a
-            `Regularizer`, a `Denoiser`, or `LearnedPenalty.pretrained()`.
+            `Regularizer`, a `Denoiser`, a `LearnedPenalty`, or `RidgeNetwork.pretrained()`, which is the one for
+            photographs. A `RidgeNetwork` takes three colours as one problem, with one lambda.
         prior_mean: as in `solve`. An array has the image's shape, and is continued beyond its edge.
         bounds: likewise.
         saturation: the level at which the data are clipped, "auto", or None. A number needs `Tikhonov` and no `whiten`.
@@ -85,7 +86,7 @@ def deblur(
         if not after or image.shape[-1] != penalty.channels:
             raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
         psf, after = psf[..., None], 0
-    if isinstance(penalty, RidgeNetwork) and after and penalty._has_colours(image.shape[-psf.ndim - 1 :]):
+    elif isinstance(penalty, RidgeNetwork) and after and penalty._has_colours(image.shape[-psf.ndim - 1 :]):
         psf, after = psf[..., None], 0
     before = image.ndim - psf.ndim - after
     A = Convolution(psf, image.shape[before : before + psf.ndim], boundary)

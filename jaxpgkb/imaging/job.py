@@ -13,7 +13,7 @@ from .. import problems
 from ..model.counts import Poisson
 from ..model.noise import Outliers
 from ..operators.penalties.edges import TotalVariation
-from ..operators.penalties.learned import LearnedPenalty
+from ..operators.penalties.ridge import RidgeNetwork
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solvers.tikhonov import Tikhonov
@@ -88,16 +88,21 @@ class Job:
             options["boundary"] = "periodic"
         solver = Tikhonov(Fixed(args.lam) if args.lam else GCV(), progress=self.picture.values.size >= _LONG_SOLVE)
 
+        # The pretrained penalty takes three colours as one problem. Otherwise each band is a sample of a stack, and a
+        # last axis of length 1 keeps a narrow image from being read as colours.
+        in_colour = args.pretrained and self.picture.axes == "YXS" and len(images) == 3
+
+        def arranged(bands: Any) -> Any:
+            return np.moveaxis(bands, 0, -1) if in_colour else bands[..., None]
+
         def solve(light: np.ndarray, weights: np.ndarray | None) -> Any:
-            # On the last axis, a single band keeps a narrow image from being read as colours.
-            return deblur(
-                light[..., None], psf, solver, weights=None if weights is None else weights[..., None], **options
-            )
+            return deblur(arranged(light), psf, solver, weights=jax.tree.map(arranged, weights), **options)
 
         sol = in_light(solve, encoding, images, seen)
         print(f"done at step {np.max(sol.steps)}", file=sys.stderr)
         _say("lambda", ", ".join(f"{lam:.3g}" for lam in np.ravel(sol.lam)))
-        return np.asarray(sol.x) if encoding.gamma == 1 else encoding.values(np.asarray(sol.x))
+        x = np.moveaxis(np.asarray(sol.x), -1, 0) if in_colour else np.asarray(sol.x)
+        return x if encoding.gamma == 1 else encoding.values(x)
 
     def _kernel(self, images: np.ndarray, point: np.ndarray | None) -> np.ndarray:
         args = self.args
@@ -150,7 +155,7 @@ class Job:
 
     def _penalty(self, ndim: int) -> Any:
         if ndim == 2:
-            return LearnedPenalty.pretrained() if self.args.pretrained else TotalVariation
+            return RidgeNetwork.pretrained() if self.args.pretrained else TotalVariation
         if self.args.pretrained:
             raise ValueError("--pretrained is for photographs, and takes no kernel with depth.")
         voxel = np.array(self.picture.voxel)

@@ -54,7 +54,7 @@ _MAGNIFYING_GAIN = 0.1
 does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
 _DENOISING = 0.04
 """With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
-understates the noise by about this share, and the criterion is so flat there that textbook GCV would remove too little."""
+understates the noise by about this share, and the criterion is so flat that textbook GCV removes too little."""
 _STANDARD_ERRORS = 2
 """d components of noise have a power of d variances, give or take sqrt(2 d). The next components to be fitted must
 stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""

@@ -86,7 +86,7 @@ class LearnedPenalty(Penalty):
 
     @staticmethod
     def pretrained(channels: int = 1) -> "LearnedPenalty":
-        """A noise-aware penalty for photographs, trained on many blurs, masks and levels of noise. See `deblur`."""
+        """A noise-aware penalty, trained on photographs with many blurs, masks and levels of noise."""
         with importlib.resources.as_file(importlib.resources.files("jaxpgkb") / "pretrained.npz") as path:
             return read_archive(path, lambda stored: LearnedPenalty(**stored["arguments"] | {"channels": channels}))
 
