@@ -109,14 +109,18 @@ def test_a_sum_with_a_regularizer_on_complex_data():
     assert error(pg.solve(A, data, penalty, FIXED).x, v[:32] + 1j * v[32:]) < 1e-4
 
 
-@pytest.mark.parametrize("second", [pg.Sparsity(60), pg.Regularizer(lambda x: absolute(x, 0.01))], ids=["term", "any"])
-def test_penalties_takes_any_number_of_terms(second):
+def test_penalties_takes_any_number_of_terms_or_a_regularizer():
     truth = np.where(np.abs(np.arange(60) - 20) < 6, 1.0, 0)
     data, edges = truth + 0.1 * np.random.default_rng(0).standard_normal(60), pg.TotalVariation(60)
-    sol = pg.solve(pg.Identity(60), data, pg.Penalties(edges, second), throw=False)
-    assert not sol.status.failed and error(sol.x, truth) < error(pg.solve(pg.Identity(60), data, edges).x, truth)
-    summed = sol.lam[0] * edges + sol.lam[1] * second
-    assert error(pg.solve(pg.Identity(60), data, summed, pg.Tikhonov(pg.Fixed(1))).x, sol.x) < 1e-3
+    errors = []
+    for second in pg.Sparsity(60), pg.Sparsity(60, beta=0.01), pg.Regularizer(lambda x: absolute(x, 0.01)):
+        sol = pg.solve(pg.Identity(60), data, pg.Penalties(edges, second), throw=False)
+        summed = sol.lam[0] * edges + sol.lam[1] * second
+        assert not sol.status.failed
+        assert error(pg.solve(pg.Identity(60), data, summed, pg.Tikhonov(pg.Fixed(1))).x, sol.x) < 1e-3
+        errors.append(error(sol.x, truth))
+    assert errors[0] < error(pg.solve(pg.Identity(60), data, edges).x, truth)
+    assert errors[2] < 1.1 * errors[1]  # These two are one penalty, written in two ways.
 
 
 def test_a_term_may_close_over_its_parameters():

@@ -53,9 +53,6 @@ _MARGIN, _CHEAP_MARGIN = 1.01, 2.9
 """The rungs wanted on each side of the choice. The spline needs one; cheap ones also step over a ripple."""
 _ABOVE_IF_WARM, _ABOVE_IF_FOLDED = 1.5, 2
 """The rungs by which a climb starts above its first lambda. Below the answer, the score of few counts has no slope."""
-_ABOVE_FOR_BLACK_BOX = 2
-"""With few counts, a `Regularizer` starts this many points higher still. Its first lambda comes from its curvature on
-small changes, and is about a fifth of that for the same penalty as a `Term`."""
 _SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
 """So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
 _MISSED = 0.05
@@ -145,7 +142,7 @@ class Climb(Strategy):
             lam = self._smooth_lambda(problem.system, lam)
         above: Any = _ABOVE_IF_WARM * warm
         if self._folded is not None and not warm:
-            above = (_ABOVE_IF_FOLDED + _ABOVE_FOR_BLACK_BOX * problem.has_black_box) * self._folded
+            above = _ABOVE_IF_FOLDED * self._folded
         ladder = self._ladder(problem, first, gain, lam, above)
         missing = literal(0) if self._is_one_way(problem) else None
         return _Climb(self._first_iterates(problem, lam), log, ladder, lam, literal(False), missing=missing)

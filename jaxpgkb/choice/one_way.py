@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from ..model.problem import Problem
 from ..plumbing.arrays import Flag, Index, Scalar, entry, safe_divisor, select, where
+from ..rules.gcv import MAGNIFYING_GAIN
 from .ladder import Ladder
 
 FINE_STEP = math.log(1.4)
@@ -54,6 +55,7 @@ def _redirected(ladder: Ladder, problem: Problem, solved: Index, missing: Index,
 
     # A path that began at or near a runaway is forgotten, since its values mean nothing.
     fits_most_data = (high == low) & (entry(entry(ladder.rungs, low), 2) > problem.system.size / 2)
+    fits_most_data &= ladder.gain < MAGNIFYING_GAIN  # With a mask or in denoising, that is no runaway.
     about_to_run_away = (high == low + 1) & (ratio < _FAR_BELOW)
     forgets = (fits_most_data | about_to_run_away | (diverged & (high == low))) & ladder.may_rise(problem)
 

@@ -49,7 +49,7 @@ _FAINT_IF_COLOURED = 3.0
 """The same if the residual is correlated, behind a blur that magnifies whatever noise is fitted."""
 _ONSET_OF_COLOUR = 0.05
 """The first gives way to the second as the correlation goes from minus this to plus this."""
-_MAGNIFYING_GAIN = 0.1
+MAGNIFYING_GAIN = 0.1
 """With a black box, colour counts only if A passes less than about this share of the power of white noise, as a blur
 does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
 _DENOISING = 0.04
@@ -217,7 +217,7 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
     blur, kurtosis = 1 - curve.noise_gain, curve.kurtosis(lam)
     if curve.black_box:
         # Its penalty says nothing of the signal's power, so the residual's correlation alone sets the factor.
-        magnifies = 1 / (1 + (curve.noise_gain / _MAGNIFYING_GAIN) ** 4)
+        magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
         excess = 0 if curve.independent else (_MILD - 1) * magnifies * _colour(correlation)
         wanted = s.modified(1 + _DENOISING * curve.noise_gain**2 + excess)
         most = _MILD + blur * ((1 if curve.independent else _COLOUR) - _MILD)
