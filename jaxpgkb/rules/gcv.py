@@ -52,6 +52,9 @@ _ONSET_OF_COLOUR = 0.05
 MAGNIFYING_GAIN = 0.1
 """With a black box, colour counts only if A passes less than about this share of the power of white noise, as a blur
 does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
+_COLOUR_IF_BLACK_BOX = 1.8
+"""The factor for a black box whose residual is plainly coloured. Far above the answer, a prior that is not convex has a
+nearly flat criterion, on which a larger factor would find false minima."""
 _DENOISING = 0.04
 """With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
 understates the noise by about this share, and the criterion is so flat that textbook GCV removes too little."""
@@ -218,7 +221,10 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
     if curve.black_box:
         # Its penalty says nothing of the signal's power, so the residual's correlation alone sets the factor.
         magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
-        excess = 0 if curve.independent else (_MILD - 1) * magnifies * _colour(correlation)
+        # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
+        of_noise = correlation + s.dof * s.residual_dof / curve.size**2
+        colour = 0 if curve.independent else _colour(of_noise - 2 * _ONSET_OF_COLOUR)
+        excess = (_COLOUR_IF_BLACK_BOX - 1) * magnifies * colour
         wanted = s.modified(1 + _DENOISING * curve.noise_gain**2 + excess)
         most = _MILD + blur * ((1 if curve.independent else _COLOUR) - _MILD)
     elif curve.independent:  # Counts share no noise, so the residual's colour says nothing.
