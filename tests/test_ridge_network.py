@@ -1,5 +1,6 @@
 """`RidgeNetwork`: its formula, its invariances, its training and its files."""
 
+import io
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ import scipy.fft
 import scipy.ndimage
 import skimage
 from numpy.testing import assert_allclose
+from PIL import Image
 
 import jaxpgkb as pg
 from jaxpgkb.operators.penalties import ridge
@@ -83,7 +85,21 @@ def test_the_pretrained_one_beats_total_variation_in_any_units_and_at_any_offset
 def test_colours_are_one_problem():
     truth, b = photograph(colour=True)
     sol = pg.deblur(b, PSF, penalty=PRETRAINED)
-    assert sol.lam.shape == () and np.linalg.norm(sol.x - truth) < 0.85 * np.linalg.norm(pg.deblur(b, PSF).x - truth)
+    apart = pg.deblur(np.moveaxis(b, -1, 0), PSF, penalty=PRETRAINED).x
+    errors = [np.linalg.norm(x - truth) for x in (sol.x, np.moveaxis(apart, 0, -1), pg.deblur(b, PSF).x)]
+    assert sol.lam.shape == () and errors == sorted(errors)
+
+
+def test_a_colour_jpeg_whose_colours_have_lost_their_noise():
+    truth, b = photograph(colour=True)
+    Image.fromarray(np.uint8(np.rint(255 * b))).save(file := io.BytesIO(), "jpeg", quality=92)
+    b = np.float32(Image.open(file)) / 255
+    errors = [np.linalg.norm(pg.deblur(b, PSF, penalty=M).x - truth) for M in (PRETRAINED, pg.TotalVariation)]
+    assert errors[0] < errors[1] < np.linalg.norm(b - truth)
+
+
+def test_a_constant_picture_is_left_alone():
+    assert_allclose(pg.deblur(np.full((64, 64), 200, np.float32), PSF, penalty=PRETRAINED).x, 200, rtol=1e-5)
 
 
 def test_a_complex_x_and_a_leaf_get_the_answer_of_a_real_one():
@@ -134,11 +150,12 @@ def test_a_stored_network_opens_with_the_value_that_it_had(tmp_path):
     [
         (lambda: pg.solve(np.eye(16), np.ones(16), PRETRAINED), "shape of x"),
         (lambda: pg.solve(pg.Identity((8, 8, 2)), np.ones((8, 8, 2)), PRETRAINED), "3 colours"),
+        (lambda: pg.deblur(np.ones((8, 8)), PSF, penalty=pg.RidgeNetwork), r"pretrained\(\)"),
         (lambda: pg.RidgeNetwork(ndim=4), "ndim"),
         (lambda: pg.RidgeNetwork(0), "filters"),
         (lambda: pg.RidgeNetwork(scale=-1), "scale"),
     ],
 )
 def test_bad_input(call, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         call()

@@ -17,16 +17,22 @@ from ..operators.penalties.learned import LearnedPenalty
 from ..operators.penalties.ridge import RidgeNetwork
 from ..operators.penalty import Penalty
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
+from ..rules.gcv import GCV
+from ..rules.known import Fixed
 from ..solution import Solution
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from ..status import SolveWarning
+from ..status import SolveWarning, Status, worst
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling
 
 MOST_CHANNELS = 4
 """A last axis that the kernel lacks holds colours if it is no longer than RGBA's."""
+_OF_EACH_COLOUR = "noise", "whiten", "covariates"
+"""These keywords say nothing of the mean of the colours, so lambda cannot then be chosen on that."""
+_COLOUR_OVER_GREY = 1.5
+"""The best lambda of a `RidgeNetwork` for three colours, over that for their mean, which has less noise."""
 
 
 def deblur(
@@ -57,7 +63,8 @@ def deblur(
         solver: as in `solve`.
         penalty: makes M from a shape, which is larger than the image by the blur. Or one that takes any shape: a
             `Regularizer`, a `Denoiser`, a `LearnedPenalty`, or `RidgeNetwork.pretrained()`, which is the one for
-            photographs. A `RidgeNetwork` takes three colours as one problem, with one lambda.
+            photographs. A `RidgeNetwork` takes three colours as one problem. `GCV` then chooses lambda on the
+            brightness, but in a stack, or with `noise`, `whiten` or `covariates`, it takes the colours apart.
         prior_mean: as in `solve`. An array has the image's shape, and is continued beyond its edge.
         bounds: likewise.
         saturation: the level at which the data are clipped, "auto", or None. A number needs `Tikhonov` and no `whiten`.
@@ -79,15 +86,22 @@ def deblur(
     if image.ndim < psf.ndim:
         raise ValueError(f"image has shape {image.shape}, with fewer axes than psf, of shape {psf.shape}.")
     takes_any_shape = isinstance(penalty, Penalty) and not penalty._x_shape
-    if not (takes_any_shape or callable(penalty)):
-        raise TypeError("penalty must make M from a shape: write TotalVariation, or lambda shape: ...")
+    if not (takes_any_shape or callable(penalty)) or penalty is RidgeNetwork or penalty is RidgeNetwork.pretrained:
+        raise TypeError(
+            "penalty must make M from a shape, as TotalVariation and lambda shape: ... do, or take any shape, as "
+            "RidgeNetwork.pretrained() does."
+        )
     after = int(image.ndim > psf.ndim and image.shape[-1] <= MOST_CHANNELS)
     if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:  # the colours are one problem
         if not after or image.shape[-1] != penalty.channels:
             raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
         psf, after = psf[..., None], 0
     elif isinstance(penalty, RidgeNetwork) and after and penalty._has_colours(image.shape[-psf.ndim - 1 :]):
-        psf, after = psf[..., None], 0
+        if not (isinstance(solver, Tikhonov) and isinstance(solver.rule, GCV)):
+            psf, after = psf[..., None], 0
+        elif image.ndim == 3 and all(options.get(name) is None for name in _OF_EACH_COLOUR):
+            keywords = {"penalty": penalty, "prior_mean": prior_mean, "bounds": bounds, "boundary": boundary}
+            return _with_lambda_from_brightness(image, psf, solver, keywords | {"saturation": saturation} | options)
     before = image.ndim - psf.ndim - after
     A = Convolution(psf, image.shape[before : before + psf.ndim], boundary)
     margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]] if boundary == "unknown" else [(0, 0)]
@@ -107,6 +121,18 @@ def deblur(
     sol = solve(A, image, M, solver, prior_mean=prior_mean, bounds=bounds, x0=x0, **options)
     iterates = None if sol.history.x is None else A.crop(sol.history.x)
     return dataclasses.replace(sol, x=A.crop(sol.x), history=dataclasses.replace(sol.history, x=iterates))
+
+
+def _with_lambda_from_brightness(image: Vector, psf: Vector, solver: Any, keywords: dict[str, Any]) -> Solution:
+    """A JPEG keeps next to no noise in the differences of colour, so GCV on all three would choose far too little."""
+    weights = keywords.get("weights")
+    if weights is not None:
+        weights = jnp.min(fit("weights", weights, image.shape, (0, 1)), -1, keepdims=True)
+    shared = {name: keywords[name] for name in ("penalty", "boundary", "throw") if name in keywords}
+
+    grey = deblur(jnp.mean(image, -1, keepdims=True), psf, solver, weights=weights, **shared)
+    found = deblur(image, psf, solver._with(rule=Fixed(_COLOUR_OVER_GREY * grey.lam[0])), **keywords)
+    return dataclasses.replace(found, status=Status(worst(found.status.code, grey.status.code[0])))
 
 
 def _with_saturation(level: Any, image: Vector, axes: tuple[int, ...], solver: Solver, options: dict[str, Any]) -> Any:

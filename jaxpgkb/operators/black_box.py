@@ -30,7 +30,6 @@ from ..plumbing.closures import traced_for_loops
 from .algebra import Diagonal
 from .base import Hermitian, Known, Operator
 from .penalty import Penalty
-from .structure import Structure
 from .transforms import Cosine, Transform
 
 _WINDOW = 100
@@ -57,8 +56,6 @@ class BlackBox(Penalty):
     """As in `Hoisted`."""
     scale_of: Callable[[Vector], Scalar] | None = None
     """A pytree. If it is given, `evaluate` takes x in units of this function of an estimate, until `scaled_to`."""
-    flat: bool = eqx.field(static=True, default=False)
-    """Whether it is known to ignore a constant."""
 
     def value(self, x: Vector) -> Scalar:
         return self.scaled_to(x).evaluate(x).value
@@ -67,9 +64,6 @@ class BlackBox(Penalty):
         if self.scale_of is None:
             return self
         return dataclasses.replace(self, evaluate=Partial(_rescaled, self.evaluate, self.scale_of(x)), scale_of=None)
-
-    def _structure(self) -> Structure:
-        return Structure(flat=self.flat)
 
     def _times(self, factor: Scalar) -> Penalty:
         steepest = None if self.steepest is None else factor * self.steepest

@@ -159,10 +159,11 @@ class RidgeNetwork(Penalty):
                 f"This RidgeNetwork takes an array with {self.ndim} axes{colours}, but x has shape {shape}. Give A the "
                 "shape of x, as in as_operator(A, shape), or build a RidgeNetwork with another ndim."
             )
-        return BlackBox(Partial(_evaluate, self), shape, None, RidgeNetwork, Partial(_scale, self), flat=True)
+        return BlackBox(Partial(_evaluate, self), shape, None, RidgeNetwork, Partial(_scale, self))
 
     def _components(self, x: Vector) -> Float[Array, "components *n"]:
         """The real arrays whose squared responses are summed."""
+        x = x - lax.stop_gradient(x[(0,) * self.ndim])  # The filters ignore a constant, but their rounding does not.
         if self._has_colours(x.shape):
             mix = _COLOUR_GAINS[:, None] * OPPONENT / math.sqrt(3)
             x = jnp.tensordot(mix.astype(x.real.dtype), x, (1, 2), precision="highest")
