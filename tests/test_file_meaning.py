@@ -123,7 +123,7 @@ def demo(run, monkeypatch):
     images = []
     problem = types.SimpleNamespace(b=RAMP, A=types.SimpleNamespace(psf=None), error=np.mean)
 
-    def deblur(image, psf):
+    def deblur(image, psf, penalty):
         images.append(image)
         return types.SimpleNamespace(x=image, lam=1.0, steps=1, engine="none")
 

@@ -77,6 +77,7 @@ class LadderCurve(Spline):
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
     quadratic: bool = eqx.field(static=True, default=True)
     black_box: bool = eqx.field(static=True, default=False)
+    denoiser: bool = eqx.field(static=True, default=False)
     independent: bool = eqx.field(static=True, default=False)
     robust: bool = eqx.field(static=True, default=False)
     folded: Flag | None = None
@@ -96,6 +97,7 @@ class LadderCurve(Spline):
             noise_gain=ladder.gain,
             quadratic=problem.prior is None,
             black_box=problem.has_black_box,
+            denoiser=not problem.has_objective,
             independent=noise is not None and noise.independent,
             robust=problem.fidelity.has_scale,
             folded=ladder.folded,

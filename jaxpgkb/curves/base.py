@@ -89,6 +89,11 @@ class Curve(eqx.Module):
         return False
 
     @property
+    def denoiser(self) -> bool:
+        """True if that is a `Denoiser`."""
+        return False
+
+    @property
     def independent(self) -> bool:
         """True if the noise is known to be independent from one datum to the next."""
         return False

@@ -52,8 +52,8 @@ _ONSET_OF_COLOUR = 0.05
 MAGNIFYING_GAIN = 0.1
 """With a black box, colour counts only if A passes less than about this share of the power of white noise, as a blur
 does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
-_COLOUR_IF_BLACK_BOX = 1.8
-"""The factor for a black box whose residual is plainly coloured. Far above the answer, a prior that is not convex has a
+_COLOUR_IF_REGULARIZER = 1.8
+"""The factor for a `Regularizer` whose residual is plainly coloured. Far above the answer, one that is not convex has a
 nearly flat criterion, on which a larger factor would find false minima."""
 _DENOISING = 0.04
 """With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
@@ -219,13 +219,7 @@ def _for_quadratic_penalty(curve: Curve, s: _Slopes) -> Scalar:
 def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
     blur, kurtosis = 1 - curve.noise_gain, curve.kurtosis(lam)
     if curve.black_box:
-        # Its penalty says nothing of the signal's power, so the residual's correlation alone sets the factor.
-        magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
-        # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
-        of_noise = correlation + s.dof * s.residual_dof / curve.size**2
-        colour = 0 if curve.independent else _colour(of_noise - 2 * _ONSET_OF_COLOUR)
-        excess = (_COLOUR_IF_BLACK_BOX - 1) * magnifies * colour
-        wanted = s.modified(1 + _DENOISING * curve.noise_gain**2 + excess)
+        wanted = s.modified(_factor_for_black_box(curve, s, correlation))
         most = _MILD + blur * ((1 if curve.independent else _COLOUR) - _MILD)
     elif curve.independent:  # Counts share no noise, so the residual's colour says nothing.
         wanted = s.textbook if curve.quadratic else s.signal / _FAINT - 1
@@ -244,6 +238,19 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
         wanted = _lesser(wanted, s.modified(factor if curve.black_box else _lesser(_GRID * s.signal, factor)))
     guarded = _between(wanted, s.modified(most), s.textbook)
     return guarded if curve.independent else guarded - blur * blur * s.margin
+
+
+def _factor_for_black_box(curve: Curve, s: _Slopes, correlation: Scalar | float) -> Scalar:
+    """Its penalty says nothing of the signal's power, so the residual's correlation alone shows colour."""
+    factor = 1 + _DENOISING * curve.noise_gain**2
+    if curve.independent:
+        return factor
+    magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
+    if curve.denoiser:  # A denoiser leaves some of the signal in the residual, which would pass for colour.
+        return factor + (_MILD - 1) * magnifies * _colour(correlation)
+    # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
+    of_noise = correlation + s.dof * s.residual_dof / curve.size**2
+    return factor + (_COLOUR_IF_REGULARIZER - 1) * magnifies * _colour(of_noise - 2 * _ONSET_OF_COLOUR)
 
 
 def _colour(correlation: Scalar | float) -> Scalar:
