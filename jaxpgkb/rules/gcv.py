@@ -58,6 +58,8 @@ nearly flat criterion, on which a larger factor would find false minima."""
 _DENOISING = 0.04
 """With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
 understates the noise by about this share, and the criterion is so flat that textbook GCV removes too little."""
+_DENOISING_IF_DENOISER = 0.1
+"""The same for a `Denoiser`. It blurs every edge a little, which GCV takes for noise."""
 _STANDARD_ERRORS = 2
 """d components of noise have a power of d variances, give or take sqrt(2 d). The next components to be fitted must
 stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""
@@ -240,9 +242,9 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
     return guarded if curve.independent else guarded - blur * blur * s.margin
 
 
-def _factor_for_black_box(curve: Curve, s: _Slopes, correlation: Scalar | float) -> Scalar:
+def _factor_for_black_box(curve: Curve, s: _Slopes, correlation: Scalar | float) -> Scalar | float:
     """Its penalty says nothing of the signal's power, so the residual's correlation alone shows colour."""
-    factor = 1 + _DENOISING * curve.noise_gain**2
+    factor = 1 + (_DENOISING_IF_DENOISER if curve.denoiser else _DENOISING) * curve.noise_gain**2
     if curve.independent:
         return factor
     magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
