@@ -4,6 +4,7 @@ import argparse
 import concurrent.futures
 import inspect
 import io
+import json
 import multiprocessing
 import os
 import subprocess
@@ -25,6 +26,7 @@ import jaxpgkb as pg
 
 RELEASE = "7b4592c"
 """The commit that `in_release` runs."""
+DISC = np.float32(pg.problems.disc_psf(4))
 
 
 def workers() -> concurrent.futures.Executor:
@@ -39,16 +41,21 @@ def in_own_process(fn: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(fn, *arguments).result()
 
 
-def in_release(fn: Callable[[], float]) -> float:
-    """What an experiment's `fn` returns with the package of the last release, which git takes from the history."""
+def in_release(fn: Callable[..., Any], *arguments: Any, commit: str = RELEASE) -> Any:
+    """What an experiment's `fn` returns with the package of a release, which git takes from the history.
+
+    The arguments and the result travel as JSON.
+    """
     root = Path(__file__).parents[1]
-    module = f"experiments.{Path(inspect.getfile(fn)).stem}"
-    program = f"from {module} import {fn.__name__}; print({fn.__name__}())"
+    module = ".".join(Path(inspect.getfile(fn)).relative_to(root).with_suffix("").parts)
+    call = f"{fn.__name__}(*json.loads(sys.argv[1]))"
+    program = f"import json, sys; from {module} import {fn.__name__}; print(json.dumps({call}))"
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxpgkb"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", commit, "jaxpgkb"], cwd=root)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(root)])}
-        return float(subprocess.check_output([sys.executable, "-c", program], cwd=folder, env=environment))
+        line = [sys.executable, "-c", program, json.dumps(arguments)]
+        return json.loads(subprocess.check_output(line, cwd=folder, env=environment).splitlines()[-1])
 
 
 def options(description: str | None, parts: Sequence[str] = (), seed: int | None = None) -> argparse.Namespace:
@@ -105,6 +112,32 @@ def timed(fn: Callable[[], Any], repeats: int = 3, warm: bool = True) -> tuple[A
         result = jax.block_until_ready(fn())
         times.append(time.perf_counter() - start)
     return result, min(times[warm:])
+
+
+def median_time(fn: Callable[[], Any], repeats: int = 5) -> tuple[Any, float]:
+    result, times = jax.block_until_ready(fn()), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(fn())
+        times.append(time.perf_counter() - start)
+    return result, float(np.median(times))
+
+
+def in_a_loop(step: Callable[[Any], Any], start: Any, repeats: int = 30) -> float:
+    """The seconds of one step, with no cost of dispatch."""
+    loop = jax.jit(lambda x: jax.lax.fori_loop(0, repeats, lambda _, x: step(x), x))
+    return median_time(lambda: loop(start))[1] / repeats
+
+
+def blurred(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The camera, mirrored to fill `shape`; and the same out of focus, with 1% noise."""
+    truth = np.pad(np.float32(skimage.data.camera() / 255), [(0, n - 512) for n in shape], "symmetric")
+    b = scipy.signal.oaconvolve(np.pad(truth, 4, "reflect"), DISC, "valid")
+    return truth, b + 0.01 * np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def distance(x: Any, reference: Any) -> float:
+    return float(np.linalg.norm(np.ravel(x) - np.ravel(reference)) / np.linalg.norm(reference))
 
 
 def table(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -16,6 +16,7 @@ from ..plumbing.arrays import Flag, Scalar, Vector
 from ..rules.base import ParameterRule
 from ..status import Outcome
 from .local import Local
+from .rungs import Counted
 
 
 class Found(NamedTuple):
@@ -59,6 +60,14 @@ class Strategy(eqx.Module):
 
     def within(self, steps: int) -> "Strategy":
         """The same for a known lambda, held to a budget of steps in the solve and in its derivative."""
+        return self
+
+    def to_within(self, problem: Problem, error: Scalar) -> "Strategy":
+        """The same for a known lambda, content with this relative `error` in x. Its derivative is no less exact."""
+        return self
+
+    def for_lambda_alone(self, counted: Counted) -> "Strategy":
+        """The same with sums over the `counted` data, and with x solved no further than the rule needs."""
         return self
 
     def traces(self, system: System) -> Traces:

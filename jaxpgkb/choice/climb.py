@@ -15,6 +15,7 @@ from ..estimators.base import Traces
 from ..estimators.probes import Probes
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
+from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.diagnosis import ISOLATED, sharing
 from ..model.expansion import own_curve
@@ -44,7 +45,7 @@ from .folds import Folds
 from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda_and_noise_gain
 from .local import CurveOf, Local
 from .one_way import FINE_STEP, next_turn
-from .rungs import Rung, Rungs, informative_share, is_overdetermined
+from .rungs import Counted, Rung, Rungs, informative_share, is_overdetermined
 from .search import polish
 
 _REACH = {False: 1.25, True: 1.0}
@@ -89,6 +90,15 @@ class Climb(Strategy):
     def storage(self, m: int, n: int) -> int:
         return (self.rungs.columns + 1) * self.rungs.descent.storage(m, n)
 
+    def for_lambda_alone(self, counted: Counted) -> "Climb":
+        descent = Descent(self.rungs.descent.minimiser)
+        return dataclasses.replace(self, rungs=dataclasses.replace(self.rungs, descent=descent, counted=counted))
+
+    @property
+    def _wants_x(self) -> bool:
+        """If False, the solve at the rule's choice is as rough as those before it."""
+        return self.rungs.counted is None
+
     def traces(self, system: System) -> Traces:
         if self.factorise is not None:
             return self.factorise(system)
@@ -111,7 +121,7 @@ class Climb(Strategy):
             lam=lam,
             code=worst(ladder.code, found.code),
             reached=found.reached,
-            settled=found.settled,
+            settled=found.settled if self._wants_x else ladder.next < 0,
             log=log,
             local=_FourRungs(hessian, self.rungs, ladder, share, log.max_steps),
             short_of_choice=ladder.next >= 0,
@@ -194,7 +204,8 @@ class Climb(Strategy):
             lam = where(on_rung, ladder.lam_at(ladder.next), ladder.lam)
             # Under vmap this runs for a finished sample too. It takes no steps, or the rest would wait.
             wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_rung)
-            iterates, log, rung, dof, _ = self.rungs.solve(wanted, lam, old.iterates, log, on_rung, on_rung)
+            rough = on_rung if self._wants_x else literal(True)
+            iterates, log, rung, dof, _ = self.rungs.solve(wanted, lam, old.iterates, log, rough, on_rung)
             new = ladder.extended(problem, rule, entry(iterates.x, 0), rung, _CHEAP_MARGIN if cheap else _MARGIN)
             if old.missing is None:
                 ladder = ladder._replace(**select(on_rung, new.changing(), ladder.changing()))

@@ -51,7 +51,10 @@ class Folds(Rungs):
 
     @property
     def _plain(self) -> Rungs:
-        return Rungs(self.descent, self.signs, self.factors)
+        return Rungs(self.descent, self.signs, self.factors, counted=self.counted)
+
+    def _scored(self, held: Bool[Array, "..."]) -> Bool[Array, "..."]:
+        return held if self.counted is None else held & self.counted.data
 
     def first_x(self, problem: Problem) -> Vector:
         """Flat. Any other has seen the data that are held out, and a rough solve would not forget them."""
@@ -74,12 +77,13 @@ class Folds(Rungs):
             k, held, start = inputs
             own = dataclasses.replace(problem, valid=problem.valid & (holds_out | (k == 0))).without(held & holds_out)
             found = self._plain.solve(own, lam, start, log, rough, on_rung & (k == 0), attach, silent=k > 0)
-            return found.log, (found.iterates, found.rung, found.dof, problem.fidelity.deviance(found.residual, held))
+            deviance = problem.fidelity.deviance(found.residual, self._scored(held))
+            return found.log, (found.iterates, found.rung, found.dof, deviance)
 
         by_fold = jax.tree.map(lambda v: v.reshape(count, -1, *v.shape[1:]), iterates)
         log, (by_fold, rungs, dofs, deviances) = lax.scan(fold, log, (literal(range(count)), self.folds, by_fold))
         iterates = jax.tree.map(lambda new, old: new.reshape(old.shape), by_fold, iterates)
-        score = jnp.sum(deviances) / safe_divisor(jnp.sum(self.folds, dtype=lam.dtype))
+        score = jnp.sum(deviances) / safe_divisor(jnp.sum(self._scored(self.folds), dtype=lam.dtype))
         return Solved(iterates, log, _with_score(entry(rungs, 0), score), entry(dofs, 0), entry(iterates.residual, 0))
 
 

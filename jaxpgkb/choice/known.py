@@ -1,5 +1,7 @@
 """A lambda that is given leaves nothing to choose."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +12,7 @@ from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.problem import Problem
-from ..plumbing.arrays import Scalar
+from ..plumbing.arrays import Scalar, where
 from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
 from .base import Found, Strategy
@@ -36,6 +38,15 @@ class Known(Strategy):
 
     def within(self, steps: int) -> "Known":
         return Known(self.aim, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
+
+    def to_within(self, problem: Problem, error: Scalar) -> "Known":
+        observed, descent = problem.fidelity.observed, self.descent
+        if not problem.fidelity.masked:
+            return dataclasses.replace(self, descent=Descent(descent.minimiser.to_within(error)))
+        # In a gap in the data x moves slowly, so short steps do not show that it has arrived.
+        has_gaps = ~jnp.all(observed)  # type: ignore[arg-type]
+        minimiser = descent.minimiser.to_within(where(has_gaps, 0, error))
+        return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, has_gaps))
 
     def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         start = self.descent.start(problem, problem.start(), lam)

@@ -18,7 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..estimators.probes import Signs
 from ..factorisations.sweep import Banded
@@ -59,6 +59,21 @@ Attach = Callable[[Problem, Iterate], Iterate]
 """Gives a minimiser its derivatives."""
 
 
+class Counted(NamedTuple):
+    """The part of a problem over which a rule's sums run. They are then scaled up to all the data."""
+
+    data: Bool[Array, "*m"]
+    sites: Bool[Array, "*n"]
+    """Those of the penalty's terms, which have to lie as the entries of x do."""
+
+    def weights(self, problem: Problem) -> tuple[Vector, Vector]:
+        """The factors on the data and on the sites."""
+        observed, dtype = problem.system.observed, problem.system.unit.dtype
+        count = jnp.sum(self.data if observed is None else self.data & observed, dtype=dtype)
+        factor = problem.system.signs / safe_divisor(count)
+        return factor * self.data, factor * self.sites
+
+
 class Solved(NamedTuple):
     iterates: Iterate
     log: Log
@@ -74,6 +89,8 @@ class Rungs(eqx.Module):
     signs: Signs | None
     factors: Cholesky | Banded | None
     """Where the Hessian is factorised, dof is its exact trace: a few data would need dozens of probes."""
+    counted: Counted | None = eqx.field(default=None, kw_only=True)
+    """None for the whole problem."""
 
     @property
     def columns(self) -> int:
@@ -117,7 +134,7 @@ class Rungs(eqx.Module):
             own = Effort(where(follows, length, effort.length), effort.rough, follows, silent)
             found, log, taken = self.descent.run(nudged, lam, row(iterates, j), log, own)
             iterates, found = write(iterates, j, found), attach(nudged, found._replace(memory=None))
-            residual_dof = _residual_dof(problem, lead, p, weights * (found.residual - lead.residual), e)
+            residual_dof = _residual_dof(problem, lead, p, weights * (found.residual - lead.residual), e, self.counted)
             lead = lead._replace(**select(follows, _answer(lead), _answer(found)))
             return (iterates, log, lead, where(follows, length, taken)), residual_dof
 
@@ -125,10 +142,12 @@ class Rungs(eqx.Module):
         start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
         (iterates, log, lead, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
         dof = problem.system.signs - problem.fidelity.column_count - jnp.sum(estimates) / len(self.signs)
-        return Solved(iterates, log, _rung(problem, lam, lead, dof), dof, lead.residual)
+        return Solved(iterates, log, _rung(problem, lam, lead, dof, self.counted), dof, lead.residual)
 
 
-def _residual_dof(problem: Problem, lead: Iterate, p: Vector, change: Vector, e: Scalar) -> Scalar:
+def _residual_dof(
+    problem: Problem, lead: Iterate, p: Vector, change: Vector, e: Scalar, counted: Counted | None
+) -> Scalar:
     """m - dof, from the `change` that a probe makes in the standardised residual."""
     if (noise := problem.fidelity.noise) is not None and noise.independent:
         # Where no counts are expected, x follows the nudge, though there is no noise for it to follow.
@@ -140,17 +159,20 @@ def _residual_dof(problem: Problem, lead: Iterate, p: Vector, change: Vector, e:
         shares, squares = problem.fidelity.shares(problem.system.unit * lead.residual), lead.weights**2 * p * p
         weights = squares * dot(shares * p, p) / safe_divisor(dot(squares, p * p))
         change = weights * change + (1 - shares) * e * p
-    return dot(p, change) / e
+    return dot(p if counted is None else counted.weights(problem)[0] * p, change) / e
 
 
 def _answer(iterate: Iterate) -> dict[str, Any]:
     return {"x": iterate.x, "residual": iterate.residual, "weights": iterate.weights}
 
 
-def _rung(problem: Problem, lam: Scalar, found: Iterate, dof: Scalar) -> Rung:
+def _rung(problem: Problem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None) -> Rung:
     """The first three values are scaled up as if every datum could show noise."""
-    residual = found.standardised
-    values = jnp.stack([dot(residual, residual), lam * problem.penalty(found.x), dof])
+    residual, of_sites = found.standardised, None
+    if counted is not None:
+        of_data, of_sites = counted.weights(problem)
+        residual = jnp.sqrt(of_data) * residual
+    values = jnp.stack([dot(residual, residual), lam * problem.penalty(found.x, of_sites), dof])
     values = jnp.append(values / informative_share(problem, found), mean_correlation(problem.system, residual))
     if not is_overdetermined(problem):
         return values

@@ -18,12 +18,12 @@ from ..operators.penalties.ridge import RidgeNetwork
 from ..operators.penalty import Penalty
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
 from ..rules.gcv import GCV
-from ..rules.known import Fixed
 from ..solution import Solution
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from ..status import SolveWarning, Status, worst
+from ..status import SolveWarning
+from .pilot import needs_pilot, solve_with_pilot
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling
 
@@ -31,8 +31,6 @@ MOST_CHANNELS = 4
 """A last axis that the kernel lacks holds colours if it is no longer than RGBA's."""
 _OF_EACH_COLOUR = "noise", "whiten", "covariates"
 """These keywords say nothing of the mean of the colours, so lambda cannot then be chosen on that."""
-_COLOUR_OVER_GREY = 1.5
-"""The best lambda of a `RidgeNetwork` for three colours, over that for their mean, which has less noise."""
 
 
 def deblur(
@@ -51,6 +49,11 @@ def deblur(
 
     It is `solve` with `Convolution(psf, shape, "unknown")`, cropped to the frame.
 
+    A large picture, from about 500 x 500, takes two short cuts if the penalty is `TotalVariation` or a pretrained one,
+    and the rule is `GCV` or `Fixed`. Lambda is chosen on a sample of tiles, from which `dof`, `noise_std`, `criterion`
+    and `curve` come too. And the solve stops once its error is small beside the noise in x. With `Tikhonov(rtol=...)`
+    it takes neither.
+
     A datum at the level of `saturation` only says that the truth is no lower. "auto" looks in each channel for a
     greatest value that at least 4 data hold, over twice as many as hold the next, and under a quarter of all. That may
     be a white patch, so such data are let go only where the prediction clears them by three of their steps, or by 1% of
@@ -64,7 +67,8 @@ def deblur(
         penalty: makes M from a shape, which is larger than the image by the blur. Or one that takes any shape: a
             `Regularizer`, a `Denoiser`, a `LearnedPenalty`, or `RidgeNetwork.pretrained()`, which is the one for
             photographs. A `RidgeNetwork` takes three colours as one problem. `GCV` then chooses lambda on the
-            brightness, but in a stack, or with `noise`, `whiten` or `covariates`, it takes the colours apart.
+            brightness, whose `noise_std` and `criterion` are returned. With `noise`, `whiten` or `covariates`, it takes
+            the colours apart.
         prior_mean: as in `solve`. An array has the image's shape, and is continued beyond its edge.
         bounds: likewise.
         saturation: the level at which the data are clipped, "auto", or None. A number needs `Tikhonov` and no `whiten`.
@@ -92,16 +96,8 @@ def deblur(
             "RidgeNetwork.pretrained() does."
         )
     after = int(image.ndim > psf.ndim and image.shape[-1] <= MOST_CHANNELS)
-    if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:  # the colours are one problem
-        if not after or image.shape[-1] != penalty.channels:
-            raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {image.shape}.")
+    if _joins_colours(penalty, image.shape[-psf.ndim - 1 :] if after else None, image.shape, solver, options):
         psf, after = psf[..., None], 0
-    elif isinstance(penalty, RidgeNetwork) and after and penalty._has_colours(image.shape[-psf.ndim - 1 :]):
-        if not (isinstance(solver, Tikhonov) and isinstance(solver.rule, GCV)):
-            psf, after = psf[..., None], 0
-        elif image.ndim == 3 and all(options.get(name) is None for name in _OF_EACH_COLOUR):
-            keywords = {"penalty": penalty, "prior_mean": prior_mean, "bounds": bounds, "boundary": boundary}
-            return _with_lambda_from_brightness(image, psf, solver, keywords | {"saturation": saturation} | options)
     before = image.ndim - psf.ndim - after
     A = Convolution(psf, image.shape[before : before + psf.ndim], boundary)
     margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]] if boundary == "unknown" else [(0, 0)]
@@ -114,25 +110,26 @@ def deblur(
     prior_mean = extend("prior_mean", prior_mean)
     x0 = options.pop("x0", None)
     x0 = dataclasses.replace(x0, x=extend("x0", x0.x)) if isinstance(x0, Solution) else extend("x0", x0)
-    M = penalty if takes_any_shape else penalty(A.in_shape)  # type: ignore[operator]
+    M: Any = penalty if takes_any_shape else penalty(A.in_shape)  # type: ignore[operator]
     if saturation is not None:
         axes = tuple(range(before, before + psf.ndim))
         options["noise"] = _with_saturation(saturation, image, axes, solver, options)
-    sol = solve(A, image, M, solver, prior_mean=prior_mean, bounds=bounds, x0=x0, **options)
+    options |= {"prior_mean": prior_mean, "bounds": bounds, "x0": x0}
+    sol = (solve_with_pilot if needs_pilot(A, image, M, solver, options) else solve)(A, image, M, solver, **options)
     iterates = None if sol.history.x is None else A.crop(sol.history.x)
     return dataclasses.replace(sol, x=A.crop(sol.x), history=dataclasses.replace(sol.history, x=iterates))
 
 
-def _with_lambda_from_brightness(image: Vector, psf: Vector, solver: Any, keywords: dict[str, Any]) -> Solution:
-    """A JPEG keeps next to no noise in the differences of colour, so GCV on all three would choose far too little."""
-    weights = keywords.get("weights")
-    if weights is not None:
-        weights = jnp.min(fit("weights", weights, image.shape, (0, 1)), -1, keepdims=True)
-    shared = {name: keywords[name] for name in ("penalty", "boundary", "throw") if name in keywords}
-
-    grey = deblur(jnp.mean(image, -1, keepdims=True), psf, solver, weights=weights, **shared)
-    found = deblur(image, psf, solver._with(rule=Fixed(_COLOUR_OVER_GREY * grey.lam[0])), **keywords)
-    return dataclasses.replace(found, status=Status(worst(found.status.code, grey.status.code[0])))
+def _joins_colours(penalty: Any, in_colour: Shape | None, shape: Shape, solver: Any, options: dict[str, Any]) -> bool:
+    """Whether the colours are one problem. `in_colour` is the shape of one picture, if its last axis holds colours."""
+    if isinstance(penalty, LearnedPenalty) and penalty.channels > 1:
+        if in_colour is None or in_colour[-1] != penalty.channels:
+            raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {shape}.")
+        return True
+    if not isinstance(penalty, RidgeNetwork) or in_colour is None or not penalty._has_colours(in_colour):
+        return False
+    chooses_on_brightness = isinstance(solver, Tikhonov) and isinstance(solver.rule, GCV)
+    return not chooses_on_brightness or all(options.get(name) is None for name in _OF_EACH_COLOUR)
 
 
 def _with_saturation(level: Any, image: Vector, axes: tuple[int, ...], solver: Solver, options: dict[str, Any]) -> Any:

@@ -81,12 +81,17 @@ class Extrapolation(NamedTuple):
         return Extrapolation(self.steps + 1, jnp.append(self.changes[1:], change), rho, least_rho)
 
     @property
+    def recent(self) -> Scalar:
+        """The last two changes. Early in a solve, each change is half of the one before, so this bounds the error."""
+        return self.changes[2] + self.changes[3]
+
+    @property
     def error(self) -> Scalar:
         """The larger of what is left of a geometric series, and of one that falls only as a power of the steps.
 
         A larger rho shortens the steps without bringing x any nearer, so the second is scaled up to undo that.
         """
-        earlier, recent = self.changes[0] + self.changes[1], self.changes[2] + self.changes[3]
+        earlier, recent = self.changes[0] + self.changes[1], self.recent
         horizon = jnp.minimum(self.steps / _POWER * self.rho / self.least_rho, _HORIZON)
         return jnp.maximum(recent + remaining(recent, earlier), horizon * self.changes[3])
 

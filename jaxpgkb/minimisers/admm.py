@@ -16,6 +16,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -57,6 +58,9 @@ _ITERATIONS = 3
 """In a step. Looking at the result, and changing rho, cost about as much as one more."""
 _THRESHOLD = 0.16
 """The first proximal map of a term halves features of this size, relative to those of white noise as large as x."""
+_EARLY_SHARE = 0.1
+"""A solve that stops early starts with this share of that rho. Edges form fastest at a small rho, and flat regions at a
+large one, so a rho that rises serves both: on photographs, five steps then do as much as fifteen."""
 _BOUNDS = 0.3
 """The first rho for the bounds, beside the rest of the penalty."""
 _DATA, _DATA_IF_BOUNDED, _DATA_IF_NOISE = 1.4, 2.8, 0.5
@@ -120,6 +124,8 @@ class ADMM(Minimiser):
     """The least scale at which each term's proximal map has one value. Below 0 if the term is convex."""
     linear_step: Any = None
     """The `LinearStep`, which `plan` makes from `system`."""
+    stops_early: bool = eqx.field(static=True, default=False)
+    """Whether it is content with an error as large as the noise in x."""
     gradual: ClassVar[bool] = True
 
     @staticmethod
@@ -150,6 +156,9 @@ class ADMM(Minimiser):
         scales = Copies(jnp.ones_like(rms), features, None if problem.bounds is None else _BOUNDS * whole)
         return ADMM(aim, A * rms, weights / rms, rest, grams, (rest_norm, norms), scales, least)
 
+    def to_within(self, error: Scalar) -> "ADMM":
+        return dataclasses.replace(super().to_within(error), stops_early=True)  # type: ignore[return-value, call-arg]
+
     def system(self, problem: Problem, scales: Copies) -> System:
         """That of the linear solve, whose matrix is A'A + lam / rho.data M."""
         parts = [self.rest, *map(operator.mul, self.grams, scales.features)]
@@ -174,7 +183,10 @@ class ADMM(Minimiser):
         fit = self._with_covariates(fit, lambda: problem.fidelity.b / safe_divisor(self.weights) - fit)
         movement = jax.tree.map(lambda scale: jnp.zeros(2, scale.dtype), self.scales._replace(data=None))
         point = _Point(x, fit, _copies(problem, x, fit))
-        return _Memory(point, self.scales, movement, self._rho(problem, self.scales, lam), lam)
+        scales = self.scales
+        if self.stops_early:
+            scales = scales._replace(features=tuple(_EARLY_SHARE * scale for scale in scales.features))
+        return _Memory(point, scales, movement, self._rho(problem, scales, lam), lam)
 
     def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> Extrapolation:
         return Extrapolation.start(lam)
@@ -206,7 +218,7 @@ class ADMM(Minimiser):
             change = jnp.maximum(change, norm(point.x - before.point.x))
         change /= safe_divisor(norm(x))
         state = state.after(change, system.m_norm)
-        reached = Tolerance(jnp.zeros_like(lam), state.error)
+        reached = Tolerance(jnp.zeros_like(lam), state.recent if self.stops_early else state.error)
         residual = fidelity.b - self.weights * point.fit
         # Until the fit and its copy agree, either may stray to where the weights are huge.
         omega = jax.tree.map(jnp.minimum, omega, fidelity.noise_weights(residual))

@@ -1,6 +1,7 @@
 """What a minimiser is, and the one loop that drives any of them."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -72,6 +73,10 @@ class Minimiser(eqx.Module):
     def within(self, steps: int) -> "Minimiser":
         """The same under a budget. A minimiser whose step is itself a loop has to bound that."""
         return self
+
+    def to_within(self, error: Scalar) -> "Minimiser":
+        """The same, content with this relative `error` in x if that is more than its own tolerance."""
+        return dataclasses.replace(self, aim=self.aim._replace(error=jnp.fmax(self.aim.error, error)))
 
     def penalty(self, problem: Problem, x: Vector, state: Any) -> Scalar:
         """That of the last step, for the history."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Scalar, Vector, literal, where
+from ..plumbing.arrays import Flag, Scalar, Vector, literal, select, where
 from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
 from .base import Effort, Iterate, Minimiser, converge
@@ -26,7 +26,7 @@ class Descent(eqx.Module):
     minimiser: Minimiser
     finisher: Minimiser | None = None
     """It takes over where the first has not settled, unless the solve is rough."""
-    always_finishes: bool = eqx.field(static=True, default=False)
+    always_finishes: Flag | bool = False
     """Whether it checks the first even so."""
 
     def storage(self, m: int, n: int) -> int:
@@ -60,9 +60,10 @@ class Descent(eqx.Module):
         unsettled = {"settled": literal(False), "reached": Tolerance(unknown, unknown)}
         found, log, length = converge(self.minimiser, problem, lam, start._replace(**unsettled), log, effort)
         if self.finisher is not None:
-            found = found._replace(**unsettled) if self.always_finishes else found
+            always: Any = self.always_finishes
+            found = found._replace(**select(always, unsettled, {name: getattr(found, name) for name in unsettled}))
             # A solve that follows another is finished only if that one needs it always.
-            skips = effort.rough if self.always_finishes else jnp.logical_or(effort.rough, effort.follows)
+            skips = jnp.logical_or(effort.rough, jnp.logical_and(effort.follows, jnp.logical_not(always)))
             rest = Effort(where(skips, 0, log.steps_left), follows=effort.follows, silent=effort.silent)
             found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
         return found, log, length

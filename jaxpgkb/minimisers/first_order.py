@@ -20,6 +20,9 @@ _LAG = 6
 """The average of the iterates lags by a share 1 / (1 + this) of the steps."""
 _FIRST_HORIZON = 20
 """The first steps miss the slow components of the error. So at step k, the error is at least this many steps over k."""
+_EARLY_SHARE = 0.1
+"""A solve that stops early goes on to this share of the noise in x. Its edges sharpen slowly, and at the full noise a
+photograph was up to 5 dB short of its converged result."""
 _ROUNDING = 0.4
 """The power of eps, beside x, below which rounding may be all that moves x, or that makes it vary."""
 _PATIENCE = 30
@@ -91,6 +94,9 @@ class FirstOrder(Minimiser):
     strict: bool = eqx.field(static=True)
     """Whether the residual must meet its tolerance, as well as the error."""
     gradual: ClassVar[bool] = True
+
+    def to_within(self, error: Scalar) -> Minimiser:
+        return super().to_within(_EARLY_SHARE * error)
 
     def penalty(self, problem: Problem, x: Vector, state: State) -> Scalar:
         return jnp.abs(dot(state.here.x, state.here.gradient))

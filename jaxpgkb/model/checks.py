@@ -48,6 +48,9 @@ _CURVATURE_STEPS = 20
 
 def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Scalar, Outcome]:
     """An estimate of the norm of A, and its faults. `gains` are its eigenvalues, if a transform gives them."""
+    if gains is None and (taps := A._unknown_boundary_taps()) is not None:
+        # A is a part of a circulant, and has nearly its norm.
+        gains = jnp.fft.rfftn(cast(taps, dtype), [2 * k for k in taps.shape])
     if gains is not None:
         a_norm = magnitude(gains)
         return a_norm, flag(~jnp.isfinite(mean(abs2(gains / a_norm))), Code.NONFINITE_A)

@@ -157,13 +157,13 @@ class Prior(eqx.Module):
         response = where(jnp.isfinite(above - below), above - below, 0)
         return safe_divisor(safe_norm(response) / norm(2 * change))
 
-    def energy(self, x: Vector) -> Scalar:
+    def energy(self, x: Vector, site_weights: Vector | None = None) -> Scalar:
         """The size of x'`gradient`, which is x'Mx if R is quadratic. Unlike R itself, it has no arbitrary constant."""
 
         def of_term(term: Term) -> Scalar:
             size = site_sizes(term.features(self.unit * x))
             scaled = self.root * (size / self.unit)
-            return dot(scaled, term.weight(size) * scaled)
+            return dot(scaled if site_weights is None else site_weights * scaled, term.weight(size) * scaled)
 
         of_boxes = [jnp.abs(dot(self.uncentred(x), gradient)) for gradient in self._box_gradients(x, None)]
         return total([*map(of_term, self.terms), *self._of_rest(x), *of_boxes])

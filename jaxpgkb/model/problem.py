@@ -99,9 +99,11 @@ class Problem(eqx.Module):
         trusts_data = self.fidelity.noise is None or self.fidelity.noise.trusts_data
         return self.clip(self.first_estimate if trusts_data else self.system.zeros())
 
-    def penalty(self, x: Vector) -> Scalar:
-        """x'Mx, or what rules take for it."""
-        return self.system.penalty(x, self.system.penalty_gradient(x)) if self.prior is None else self.prior.energy(x)
+    def penalty(self, x: Vector, site_weights: Vector | None = None) -> Scalar:
+        """x'Mx, or what rules take for it. The sites of a `Term` may have weights in that sum."""
+        if self.prior is None:
+            return self.system.penalty(x, self.system.penalty_gradient(x))
+        return self.prior.energy(x, site_weights)
 
     def weighted_at(self, x: Vector, scale: Scalar | None = None) -> System:
         if self.fidelity.noise is None:

@@ -142,11 +142,12 @@ class Solver(eqx.Module):
         if request.simulated and is_eager((request, solver)):
             solution = iterate(_solve_sample, request, solver, Runner(python_while_loop, _compiled_step))
         else:
-            solution = compiled(_solve_stack, _layout, request, solver)
+            solution = compiled(_solve_stack, layout_of_solution, request, solver)
         return raise_or_warn(solution, solution.status) if throw else solution
 
 
-def _layout(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
+def layout_of_solution(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
+    """A `Layout`."""
     return dataclasses.replace(jax.tree.map(lambda _: batch, solution), x=x)
 
 

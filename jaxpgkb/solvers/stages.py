@@ -11,7 +11,8 @@ from ..model.pose import pose
 from ..model.request import Request
 from ..operators.adapters.quadratic import Quadratic
 from ..operators.penalties.edges import TotalVariation
-from ..plumbing.arrays import Scalar, Vector, cast, clip, norm, safe_divisor, stop_gradient
+from ..plumbing.arrays import Scalar, Shape, Vector, cast, clip, norm, safe_divisor, stop_gradient
+from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solution import Solution
@@ -37,14 +38,31 @@ def effective_noise(noise_std: Scalar, correlation: Scalar, dof_share: Scalar) -
     return noise_std * jnp.exp(_COLOUR * (clip(correlation + dof_share, 0, 1) - _WHITE))
 
 
+def is_calibrated(model: Any, rule: Any) -> bool:
+    """A noise-aware penalty is trained for lambda = 1, in grey. GCV would take less wherever the noise is not white."""
+    return model.noise_aware and model.channels == 1 and isinstance(rule, GCV)
+
+
+def first_penalty(shape: Shape, dtype: Any) -> TotalVariation:
+    return cast(TotalVariation(shape, spacing=[1, 1, _APART] if len(shape) == 3 else None), dtype)
+
+
 def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     model: Any = request.M
     shape, dtype = request.A.in_shape, request.arrays.b.dtype
-    # A noise-aware penalty is trained for lambda = 1, in grey. GCV would take less wherever the noise is not white.
-    calibrated = model.noise_aware and model.channels == 1 and isinstance(solver.rule, GCV)
-    edges = cast(TotalVariation(shape, spacing=[1, 1, _APART] if len(shape) == 3 else None), dtype)
+    calibrated, edges = is_calibrated(model, solver.rule), first_penalty(shape, dtype)
     rough = dataclasses.replace(request, M=edges, structures=(request.structures[0], edges._structure()))
-    first = solve(rough, cast(solver._for_estimates(solver.rule if calibrated else GCV(), None), dtype))
+    pilot = getattr(solver, "pilot", None)
+
+    def estimator(rule: ParameterRule, rtol: float | None) -> Any:
+        plain = cast(solver._for_estimates(rule, rtol), dtype)
+        return plain if pilot is None else plain._with(pilot=pilot)
+
+    if pilot is None:
+        first = solve(rough, estimator(solver.rule if calibrated else GCV(), None))
+    else:
+        first = solve(rough, estimator(Fixed(pilot.lam), None))
+        first = dataclasses.replace(first, dof=pilot.dof, noise_std=pilot.noise_std)
     problem, assumed = pose(stop_gradient(rough))[0], stop_gradient(first)
     assert assumed.noise_std is not None and assumed.dof is not None
     system, x = problem.system, assumed.x if problem.centre is None else assumed.x - problem.centre
@@ -59,7 +77,7 @@ def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
         return solve(dataclasses.replace(request, M=Quadratic(model(x, noise_std)), arrays=arrays), solver)
 
     trained = cast(Fixed(gain**2), dtype)
-    early = cast(solver._for_estimates(trained, _ROUGH), dtype) if model.noise_aware else solver
+    early = estimator(trained, _ROUGH) if model.noise_aware else solver
     x = lax.scan(lambda x, _: (stage(x, early).x, None), first.x, length=STAGES - 1)[0]
     if not calibrated:
         return stage(x, solver)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..choice.base import Found, Strategy
 from ..choice.exact import Exact
+from ..choice.rungs import Counted
 from ..factorisations.base import Factorisation
 from ..krylov.audit import TOLERABLE_SINGLE, audit, correction, has_null_vector
 from ..minimisers.accuracy import Tolerance
@@ -28,6 +29,7 @@ from ..solution import History
 from ..status import Code, Outcome, flag, worst
 from .base import Solver
 from .optimum import differentiable
+from .pilot import Pilot
 from .plan import is_cheap, may_share_null_space, needs_audit, plan, preconditioner_for, required
 from .result import Answer
 
@@ -70,6 +72,10 @@ class Tikhonov(Solver):
     rtol: Any
     audits: bool = eqx.field(static=True, default=True, repr=False)
     """False for a rough solve inside another, whose answer is only a step."""
+    counted: Counted | None = eqx.field(default=None, repr=False)
+    """If given, this is a pilot solve: it only chooses lambda, by the sums over these data."""
+    pilot: Pilot | None = eqx.field(default=None, repr=False)
+    """What a pilot solve has found."""
     minimises: ClassVar[bool] = True
     economies: ClassVar[str] = "Drop keep_iterates, solve fewer samples at once, use float32, or solve it in tiles."
 
@@ -86,6 +92,7 @@ class Tikhonov(Solver):
         progress: bool = False,
     ) -> None:
         super().__init__(rule, alpha, max_steps, inner, keep_iterates, progress, steps)
+        self.counted = self.pilot = None
         self.rtol = None if rtol is None else setting("rtol", rtol)
         self.alpha = None if alpha is None else setting("alpha", alpha)
         self._require_rule(ParameterRule, "GCV, Evidence, UPRE, Discrepancy, LCurve or Fixed")
@@ -127,7 +134,28 @@ class Tikhonov(Solver):
     def _strategy(self, problem: Problem) -> Strategy:
         self = stop_gradient(self)
         budget = self.max_steps if self.budgeted else None
-        return plan(problem.without_derivatives(), self.rule, self.inner, self.rtol, budget)
+        problem = problem.without_derivatives()
+        strategy = plan(problem, self.rule, self.inner, self.rtol, budget)
+        if self.counted is not None:
+            return strategy.for_lambda_alone(self.counted)
+        tolerance = self._loose_tolerance(problem)
+        return strategy if tolerance is None else strategy.to_within(problem, tolerance)
+
+    def _loose_tolerance(self, problem: Problem) -> Scalar | None:
+        return None if self.pilot is None else self.pilot.tolerance(problem)
+
+    def _required(self, problem: Problem) -> Tolerance:
+        """What success requires of x."""
+        usual = required(problem, stop_gradient(self.rtol))
+        enough = jnp.inf if self.counted is not None else self._loose_tolerance(problem)
+        return usual if enough is None else usual._replace(error=jnp.fmax(usual.error, enough))
+
+    @property
+    def _examines_residual(self) -> bool:
+        """The residual of a pilot solve has gaps, so that of the solve which follows is examined in its place."""
+        if self.pilot is not None:
+            return self.pilot.chose_lambda
+        return self.rule.assumes_white and self.counted is None
 
     def run(self, problem: Problem, request: Request) -> Answer:
         """Find x and lambda with no derivatives; judge them; and then attach the derivatives of the optimum."""
@@ -160,7 +188,7 @@ class Tikhonov(Solver):
             curve=found.curve,
             dof=optimum.dof,
             normalisation=normalisation,
-            diagnosed=rule.assumes_white,
+            diagnosed=self._examines_residual,
         )
 
     def _first_lambda(self, problem: Problem) -> Scalar:
@@ -176,7 +204,7 @@ class Tikhonov(Solver):
         """x after any audit, and the outcome."""
         rtol = stop_gradient(self.rtol)
         spent = (found.log.steps_left <= 0) & (not isinstance(strategy, Exact))
-        x, code = found.x, _outcome(found, required(problem, rtol), rtol is not None, problem.system.scale, spent)
+        x, code = found.x, _outcome(found, self._required(problem), rtol is not None, problem.system.scale, spent)
         if found.review is not None:
             code = where(code == Code.SUCCESS, found.review(), code)
         wanted = needs_audit(problem, strategy, found) if self.audits else None

@@ -23,12 +23,16 @@ from .quadratic import GradientPenalty, Gram
 
 _OUTLYING, _ROUNDS = 6, 12
 """Values more than so many deviations out count as only that far, and the deviation is found anew so often."""
+_ENOUGH_ENTRIES = 2**20
+"""A larger x is thinned out first. This many entries fix its spread to a tenth of a percent."""
 _LEAST_SPREAD = 1e-6
 """Of the largest entry. An x that varies less is constant, but for rounding."""
 
 
 def spread(x: Vector) -> Scalar:
     """The standard deviation of x, unmoved by a few wild entries: Huber's proposal 2 (Ann. Math. Statist. 35, 1964)."""
+    if x.size >= 2 * _ENOUGH_ENTRIES:
+        x = lax.slice_in_dim(x, None, None, x.size // _ENOUGH_ENTRIES, int(np.argmax(x.shape)))
     unit = magnitude(x)
     x = x / unit
 
@@ -144,6 +148,10 @@ class TotalVariation(EdgePenalty):
     def __init__(self, shape: Any, beta: Any = None, spacing: Any = None) -> None:
         self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
         self.spacing = _steps(spacing, self.in_shape)
+
+    def _resized(self, shape: Shape) -> "TotalVariation":
+        """The same penalty for an x of another shape."""
+        return TotalVariation(shape, self.beta, None if self.spacing is None else list(self.spacing))
 
     def weight(self, size: Sites) -> Sites:
         return _smoothed_absolute(size, self.beta)

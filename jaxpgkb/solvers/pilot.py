@@ -1,0 +1,27 @@
+"""What passes between a pilot solve, which chooses lambda on a part of the data, and the solve on all of them."""
+
+import equinox as eqx
+
+from ..model.problem import Problem
+from ..plumbing.arrays import Scalar, norm, safe_divisor, stop_gradient
+
+
+class Pilot(eqx.Module):
+    """What the pilot solve found, in the user's units."""
+
+    lam: Scalar
+    noise_std: Scalar
+    dof: Scalar
+    """An estimate for all the data."""
+    noise_in_x: Scalar | None
+    """The root mean square of the noise that passes into x. The solve stops once its error is small beside that noise.
+    None leaves the tolerance as it is."""
+    chose_lambda: bool = eqx.field(static=True)
+    """False if the user gave lambda. The residual then need not be noise, and is not examined."""
+
+    def tolerance(self, problem: Problem) -> Scalar | None:
+        """The noise in x relative to x, as the minimisers measure their error."""
+        if self.noise_in_x is None:
+            return None
+        x = problem.first_estimate
+        return stop_gradient(self.noise_in_x / problem.x_unit * x.size**0.5 / safe_divisor(norm(x)))
