@@ -17,8 +17,7 @@ import jaxpgkb as pg
 from jaxpgkb.plumbing.arrays import cast
 from jaxpgkb.solvers.compiling import _program
 
-from .benchmark import distance
-from .common import options, table
+from .common import distance, options, table
 
 OFF = {
     "minimisers.accuracy._FORGETTING": (1, "blurs in float32"),

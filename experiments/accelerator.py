@@ -20,12 +20,10 @@ import jaxpgkb as pg
 from jaxpgkb.operators.forward.convolution import fast_grid
 from jaxpgkb.plumbing.internals import compiler_options
 
-from .benchmark import distance
-from .common import compare, options, table
-from .layer import plain_cg
+from .common import DISC, blurred, compare, distance, in_a_loop, median_time, options, table
 from .modl import benchmark, scanner
 from .priors import smoothed_variation
-from .split import DISC, blurred, in_a_loop, median_time
+from .speed.by_hand import plain_cg
 
 SHAPE, BETA, PSF = (28, 26), 0.02, np.float32(pg.problems.gaussian_psf(1.0, 3))
 WORST_X, WORST_GRADIENT = 5e-3, 2e-2

@@ -18,9 +18,7 @@ from scico.optimize.admm import ADMM, CircularConvolveSolver
 import jaxpgkb as pg
 from jaxpgkb.operators.forward.convolution import fast_grid
 
-from .benchmark import distance
-from .common import compare, in_own_process, options, timed
-from .split import DISC, blurred, median_time
+from .common import DISC, blurred, compare, distance, in_own_process, median_time, options, timed
 
 SHAPE, MARGIN = (512, 512), len(DISC) // 2
 _MOST_STEPS, _RUNS = 40, 3

@@ -16,17 +16,13 @@ from jaxpgkb.krylov.cg import jax_cg
 from jaxpgkb.model.pose import pose
 from jaxpgkb.model.request import read
 
-from .common import count_products, defocus, in_own_process, options, table, timed
+from .common import count_products, defocus, distance, in_own_process, options, table, timed
 from .comparisons import numpy_spr
 from .peers import Deblur
 
 Problem = pg.problems.Problem
 Rows = Iterator[list[Any]]
 """What was run, seconds, relative error, and a remark."""
-
-
-def distance(x: Any, reference: Any) -> float:
-    return float(np.linalg.norm(np.ravel(x) - np.ravel(reference)) / np.linalg.norm(reference))
 
 
 def ratio(theirs: float, ours: float) -> str:

@@ -1,6 +1,6 @@
 """`deblur` on large pictures, beside the last release, which chose lambda on every pixel and solved to convergence.
 
-In float32, with simulated blur and noise. The size of the sample was set on the same scenes, with other blurs and noise.
+In float32, with simulated blur and noise. The sample was sized on the same scenes, with other blurs and noise.
 The release has no `RidgeNetwork`, so that is set beside `solve`, which works as the release's `deblur` did.
 """
 

@@ -3,7 +3,7 @@
 There are 8 coils, 5 rounds of 8 steps, and a batch of 4. The network is tiny, so that the layer takes most of the time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxpgkb as pg
 
-from .common import compare, in_own_process, options, timed
+from .common import in_own_process, timed
 
 ROUNDS, STEPS, BATCH = 5, 8, 4
 
@@ -34,9 +34,8 @@ def by_hand(layer: pg.DataConsistency, A: pg.Sense, b: Any, z: Any) -> Any:
     return jax.scipy.sparse.linalg.cg(lambda x: A.rmv(A.mv(x)) + layer.lam * x, rhs, z, tol=0, maxiter=STEPS)[0]
 
 
-def measure(who: str, side: int) -> tuple[float, float]:
-    """The seconds of the first call in this process less those of a later one, and the latter."""
-    step, A = by_hand if who == "theirs" else pg.DataConsistency.__call__, pg.Sense(*scanner(side))
+def training_step(step: Callable[..., Any], side: int) -> Callable[[], Any]:
+    A = pg.Sense(*scanner(side))
     truth = jnp.stack(BATCH * [jnp.complex64(pg.problems.photograph(side))])
     data = jax.jit(jax.vmap(lambda x: A.mv(x)))(truth)
     model = eqx.nn.Conv2d(2, 2, 3, padding=1, key=jax.random.key(0)), pg.DataConsistency(0.05, STEPS)
@@ -49,7 +48,13 @@ def measure(who: str, side: int) -> tuple[float, float]:
         return jnp.mean(jnp.abs(jax.lax.scan(one_round, A.rmv(b), length=ROUNDS)[0] - truth) ** 2)
 
     gradient = jax.jit(jax.grad(lambda *args: jnp.mean(jax.vmap(loss, (None, None, 0, 0))(*args))))
-    first, later = (timed(lambda: gradient(model, A, data, truth), n, False)[1] for n in (1, 7 if side < 100 else 1))
+    return lambda: gradient(model, A, data, truth)
+
+
+def measure(who: str, side: int) -> tuple[float, float]:
+    """The seconds of the first call in this process less those of a later one, and the latter."""
+    run = training_step(by_hand if who == "theirs" else pg.DataConsistency.__call__, side)
+    first, later = (timed(run, n, False)[1] for n in (1, 7 if side < 100 else 1))
     return first - later, later
 
 
@@ -58,12 +63,3 @@ def benchmark(side: int, repeats: int = 1) -> Iterator[list[Any]]:
     ours, theirs = np.min(runs, 0).tolist()
     for job, *pair in zip(("Compiling a step of MoDL", "A step of MoDL"), ours, theirs, strict=True):
         yield [f"{job}, {side} x {side}", pair[0], "the same on `cg`", pair[1], ""]
-
-
-def main() -> None:
-    args = options(__doc__, ["64", "256"])
-    compare(args.out / "modl.md", [row for side in args.only for row in benchmark(int(side), 2)])
-
-
-if __name__ == "__main__":
-    main()

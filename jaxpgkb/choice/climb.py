@@ -285,12 +285,12 @@ class _FourRungs(Local):
     def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         ladder = self.ladder
         lowest = clip(ladder.rung_of(ladder.lam).astype(jnp.int32) - 1, ladder.low, ladder.high - 3)
-        start = self.rungs.start(problem, x, lam)
+        start, loose = self.rungs.start(problem, x, lam), self.hessian_for_lambda
 
         def curve_of(problem: Problem) -> Curve:
             def solve(iterates: Iterate, lam: Scalar) -> tuple[Iterate, Rung]:
                 def attach(problem: Problem, found: Iterate) -> Iterate:
-                    return found.moved_to(problem, self.minimiser(problem, lam, found.x))
+                    return found.moved_to(problem, loose.minimiser(problem, lam, found.x))
 
                 log = Log.silent(self.max_steps, steps=1)
                 solved = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)

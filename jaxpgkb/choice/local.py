@@ -1,5 +1,6 @@
 """x and the curve as functions of the problem, near an answer. Only derivatives evaluate them."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from ..plumbing.arrays import Flag, Index, Scalar, Vector, literal
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..rules.base import ParameterRule
 
-_SERIES_LOOSENESS = 300
+_LOOSENESS_FOR_LAMBDA = 300
 """How much looser than the solve for x are those for the terms that only move lambda."""
 
 CurveOf = Callable[[Problem], Curve]
@@ -34,6 +35,10 @@ class Local(eqx.Module):
 
     def minimiser(self, problem: Problem, lam: Scalar, x: Vector) -> Vector:
         return self.hessian.minimiser(problem, lam, x)
+
+    @property
+    def hessian_for_lambda(self) -> Hessian:
+        return dataclasses.replace(self.hessian, aim=_LOOSENESS_FOR_LAMBDA * self.hessian.aim)
 
     def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf | None:
         """The curve near lam, as a function of problems near this one."""
@@ -74,7 +79,7 @@ class Series(Local):
         """v_j = (G^-1 lam M)^j v_0, for x and for each probe. The slope of dof needs one term fewer."""
         if order == 0:
             return starts[:, None]
-        rtol = self.hessian.rtol(_SERIES_LOOSENESS)
+        rtol = self.hessian_for_lambda.rtol(1)
 
         def column(pair: tuple[Vector, Flag]) -> Vector:
             start, is_data = pair

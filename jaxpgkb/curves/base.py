@@ -132,6 +132,11 @@ class Curve(eqx.Module):
         """How many lambdas a search can afford to try. This is about four a decade."""
         return 129
 
+    @property
+    def fine_points(self) -> int:
+        """How many it tries within one step of those. With as many, the search is compiled only once."""
+        return self.points
+
     def extremes(self) -> tuple[Scalar, Scalar]:
         """The least and greatest squared generalised singular values. The curve hardly changes beyond them."""
         raise NotImplementedError

@@ -25,6 +25,9 @@ from .base import Curve
 PerMode = Float[Array, "*k"]
 Coordinates = Inexact[Array, "*k"]
 
+_FINE_POINTS = 33
+"""A search on a whole factorisation fixes lambda to nine digits with these. Each point costs a sum over all the modes,
+and unlike those of the first grid, the samples of a stack do not share them."""
 _ROUNDING = 30
 """In multiples of eps |b|: a smaller residual is rounding."""
 
@@ -124,8 +127,8 @@ class Fit(eqx.Module):
     def terms(self, lam: Scalar) -> tuple[Scalar, Scalar]:
         """The misfit and the penalty."""
         kept, lost = self.modes.filters(lam)
-        power = abs2(self.data) * lost
-        return self.floor + dot(power, lost), dot(power, kept)
+        power = abs2(self.data)
+        return self.floor + dot(power, lost * lost), dot(power, lost * kept)
 
 
 class Trace(eqx.Module):
@@ -170,6 +173,10 @@ class Spectrum(Curve):
     @property
     def anchor(self) -> Scalar | None:
         return self.accurate_near
+
+    @property
+    def fine_points(self) -> int:
+        return _FINE_POINTS if self.accurate_near is None else self.points
 
     def extremes(self) -> tuple[Scalar, Scalar]:
         return self.fit.modes.extremes()

@@ -58,7 +58,7 @@ def _layout(A: Convolution, M: Any, solver: Tikhonov) -> Layout | None:
         return None
     # Only these penalties are known to be the same all over the picture. A quadratic one has faster engines.
     is_network = isinstance(M, RidgeNetwork) or (isinstance(M, LearnedPenalty) and M.noise_aware)
-    in_grey = A.psf.ndim == 2 and (is_network or isinstance(M, TotalVariation))
+    in_grey = A.psf.ndim == 2 and (is_network or (isinstance(M, TotalVariation) and M.weights is None))
     in_colour = A.psf.shape[2:] == (1,) and A.out_shape[2] == 3 and is_network and getattr(M, "ndim", 2) == 2
     return Layout.of(A.out_shape[:2], A.psf.shape[:2]) if in_grey or in_colour else None
 

@@ -37,6 +37,7 @@ from ..plumbing.arrays import (
     Vector,
     clip,
     eps,
+    literal,
     mean,
     norm,
     pseudorandom,
@@ -56,6 +57,8 @@ _RELAXATION = 1.8
 """Nearly 2, which would be twice as fast as 1 but need not converge."""
 _ITERATIONS = 3
 """In a step. Looking at the result, and changing rho, cost about as much as one more."""
+_RECOUNT = 4
+"""The steps after which a linear solve that iterates finds out anew how many iterations it needs."""
 _THRESHOLD = 0.16
 """The first proximal map of a term halves features of this size, relative to those of white noise as large as x."""
 _EARLY_SHARE = 0.1
@@ -94,6 +97,8 @@ class _Point(NamedTuple):
     fit: Vector
     """A x + C c, kept so that it costs no product."""
     v: Copies
+    linear_iterations: Index | None
+    """As in `Step`."""
 
 
 class _Memory(NamedTuple):
@@ -182,7 +187,7 @@ class ADMM(Minimiser):
         fit = self.A.mv(x)
         fit = self._with_covariates(fit, lambda: problem.fidelity.b / safe_divisor(self.weights) - fit)
         movement = jax.tree.map(lambda scale: jnp.zeros(2, scale.dtype), self.scales._replace(data=None))
-        point = _Point(x, fit, _copies(problem, x, fit))
+        point = _Point(x, fit, _copies(problem, x, fit), literal(0) if self.linear_step.iterates else None)
         scales = self.scales
         if self.stops_early:
             scales = scales._replace(features=tuple(_EARLY_SHARE * scale for scale in scales.features))
@@ -209,7 +214,10 @@ class ADMM(Minimiser):
             new, image_norm = self._advance(problem, point, z, lam, rho, solve)
             return new, omega, norm(w * (new.fit - point.fit)) / safe_divisor(image_norm)
 
-        point, omega, weight_of_step = lax.fori_loop(0, _ITERATIONS, iteration, (before.point, lagged, lam))
+        point = before.point
+        if point.linear_iterations is not None:
+            point = point._replace(linear_iterations=where(state.steps % _RECOUNT == 0, 0, point.linear_iterations))
+        point, omega, weight_of_step = lax.fori_loop(0, _ITERATIONS, iteration, (point, lagged, lam))
         memory = self._balanced(problem, before, point, weight_of_step, _ADAPTATION * _DECAY**state.steps)
         # The copy for the bounds lies exactly on those that hold it.
         x = point.x if problem.bounds is None else problem.clip(point.v.bounded)
@@ -235,11 +243,11 @@ class ADMM(Minimiser):
             parts.append(own_rho / rho.data * term.adjoint(own_gap))
         if gap.bounded is not None:
             parts.append(rho.bounded / rho.data * gap.bounded)
-        dx, image, image_norm = solve(gap.data, functools.reduce(operator.add, parts))
-        x, fit = old.x + dx, self._with_covariates(old.fit + image, lambda: gap.data)
+        step = solve(gap.data, functools.reduce(operator.add, parts), old.linear_iterations)
+        x, fit = old.x + step.dx, self._with_covariates(old.fit + step.image, lambda: gap.data)
         # v += relaxation (E x - z)
         v = jax.tree.map(lambda v, Ex, z: v + _RELAXATION * (Ex - z), old.v, _copies(problem, x, fit), z)
-        return _Point(x, fit, v), image_norm
+        return _Point(x, fit, v, step.iterations), step.image_norm
 
     def _with_covariates(self, fit: Vector, rest: Callable[[], Vector]) -> Vector:
         """`fit`, plus what they can fit of the `rest`."""

@@ -16,9 +16,11 @@ from ..status import Code, Outcome
 from .accuracy import Tolerance
 from .log import Log
 
-_ROUGHNESS, _ROUGHNESS_IF_BOUNDED, _ROUGHNESS_IF_QUADRATIC = 10, 5, 2
-"""A rough solve ends once a step changes the residual by this many times the tolerance on x. An active set settles
-slowly, and the rule for a quadratic M is sensitive. With looser values, lambda strays from its own derivative."""
+_ROUGHNESS = 10
+"""A rough solve ends once a step changes the residual by this many times the tolerance on x. With a looser value,
+lambda strays from its own derivative."""
+_ROUGHNESS_IF_QUADRATIC = 2
+"""The same with a quadratic M, whose rule is more sensitive."""
 _ROUGHNESS_IF_BLACK_BOX = 4
 """The path of a black box has short steps, so a looser solve would hardly move, and would lag behind its lambda."""
 _FAR = 1e6
@@ -152,8 +154,7 @@ def _up_to_tolerance(
     old, residual = run.iterate, new.standardised
     moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
     excess = new.reached.over(aim)
-    roughness = _ROUGHNESS if problem.bounds is None else _ROUGHNESS_IF_BOUNDED
-    roughness = _ROUGHNESS_IF_QUADRATIC if problem.prior is None else roughness
+    roughness = _ROUGHNESS_IF_QUADRATIC if problem.prior is None else _ROUGHNESS
     roughness = _ROUGHNESS_IF_BLACK_BOX if problem.has_black_box else roughness
     excess = where(effort.rough, jnp.minimum(excess, moved / (roughness * aim.error)), excess)
     # One step cannot show a rate of convergence.

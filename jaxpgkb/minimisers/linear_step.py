@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,17 +28,33 @@ from ..plumbing.arrays import (
     literal,
     norm,
     safe_divisor,
+    where,
 )
 from ..preconditioners.base import Preconditioner
 
-_ROUGH_GAIN, _ROUGH_STEPS = 0.3, 8
-"""CG ends once an iteration gains under this share of all so far, or after so many."""
+_ROUGH_GAIN = 0.3
+"""CG ends once an iteration gains under this share of all so far."""
+_ROUGH_STEPS = 8
+"""The most iterations of CG."""
 
-Stepper = Callable[[Vector, Vector], tuple[Vector, Vector, Scalar]]
-"""Maps (y, r) to a rough dx = G^-1 (A'y + r), to A dx, and to the norm of A dx as its model of G has it."""
+
+class Step(NamedTuple):
+    dx: Vector
+    image: Vector
+    """A dx."""
+    image_norm: Scalar
+    """The norm of A dx, as the model of G has it."""
+    iterations: Index | None
+    """How many the next solves should take; None if the solve does not iterate."""
+
+
+Stepper = Callable[[Vector, Vector, Index | None], Step]
+"""Maps (y, r) to a rough dx = G^-1 (A'y + r), in so many iterations. With 0, it finds out how many are worth while."""
 
 
 class LinearStep(eqx.Module):
+    iterates: ClassVar[bool] = False
+
     @abc.abstractmethod
     def __call__(self, system: System, lam: Scalar) -> Stepper: ...
 
@@ -83,22 +99,27 @@ class Circulant(LinearStep):
         symbol = jnp.abs(jnp.asarray(symbol)).astype(lam.dtype)
         inverse = 1 / (abs2(H) + lam * half_spectrum(symbol, self.grid) + eps(lam) ** 2)
 
-        def step(y: Vector, r: Vector) -> tuple[Vector, Vector, Scalar]:
+        def step(y: Vector, r: Vector, _: Index | None) -> Step:
             # dx = P^-1 (H'y + r), and its image H dx
             if H.ndim == 0:
                 dx = self._window(inverse * jnp.fft.rfftn(H * y + r, self.grid), r.shape)
-                return dx, H * dx, norm(H * dx)
+                return Step(dx, H * dx, norm(H * dx), None)
             spectrum = inverse * (H.conj() * jnp.fft.rfftn(y, self.grid) + jnp.fft.rfftn(r, self.grid))
             image = self._window(H * spectrum, self.grid)
-            return self._window(spectrum, r.shape), image[*map(slice, y.shape)], norm(image)
+            return Step(self._window(spectrum, r.shape), image[*map(slice, y.shape)], norm(image), None)
 
         return step
 
 
 class RoughCG(LinearStep):
-    """A few iterations of CG. They keep A dx, so that k of them take k pairs of products and not k + 1."""
+    """A few iterations of CG. They keep A dx, so that k of them take k pairs of products and not k + 1.
+
+    Only an iteration that gains little shows that CG may end. The next solves have nearly the same G, so they leave
+    that iteration out. With a good preconditioner, that halves the products.
+    """
 
     preconditioner: Preconditioner
+    iterates: ClassVar[bool] = True
 
     def __call__(self, system: System, lam: Scalar) -> Stepper:
         return functools.partial(_rough_cg, system, lam, self.preconditioner.refit(system).at(lam))
@@ -115,9 +136,7 @@ class _Rough(NamedTuple):
     made: Index
 
 
-def _rough_cg(
-    system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector
-) -> tuple[Vector, Vector, Scalar]:
+def _rough_cg(system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector, iterations: Any) -> Step:
     A, M = system.A, system.M
 
     def iterate(old: _Rough) -> _Rough:
@@ -132,8 +151,9 @@ def _rough_cg(
         return _Rough(old.dx + length * p, old.image + length * Ap, p, energy, gain, old.total + gain, old.made + 1)
 
     def unfinished(cg: _Rough) -> Flag:
-        return (cg.made == 0) | ((cg.gain > _ROUGH_GAIN * cg.total) & (cg.made < _ROUGH_STEPS))
+        gains = (cg.made == 0) | ((cg.gain > _ROUGH_GAIN * cg.total) & (cg.made < _ROUGH_STEPS))
+        return where(iterations > 0, cg.made < iterations, gains)
 
     zeros, zero = jnp.zeros_like(r), jnp.zeros_like(lam)
     end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, literal(0)))
-    return end.dx, end.image, norm(end.image)
+    return Step(end.dx, end.image, norm(end.image), where(iterations > 0, iterations, jnp.maximum(end.made - 1, 1)))

@@ -23,6 +23,7 @@ from ..plumbing.arrays import (
     pseudorandom,
     real_dtype,
     safe_divisor,
+    split,
     sqrt,
     where,
 )
@@ -31,6 +32,7 @@ from ..plumbing.final import is_built_in
 from ..status import MESSAGES, Code
 from .adapters.functions import functions
 from .adapters.leaves import OfLeaf
+from .adapters.real_form import OnParts, RealPart
 from .base import Operator, transpose
 from .inputs import as_array, ravel_stack
 from .penalty import Penalty, shape_mismatch
@@ -128,6 +130,11 @@ class Term(Penalty):
     def _is_users(self) -> bool:
         return not is_built_in(type(self))
 
+    @property
+    def _unwrapped(self) -> "Term":
+        """The term that the user built."""
+        return self
+
     def _times(self, factor: Scalar) -> "Term":
         return _Scaled(self.in_shape, self, factor)
 
@@ -168,6 +175,10 @@ class _Wrapper(Term):
 
     def _structure(self) -> Structure:
         return self.term._structure()._replace(flat=self.flat)
+
+    @property
+    def _unwrapped(self) -> Term:
+        return self.term._unwrapped
 
     def _inner(self, x: Vector) -> Vector:
         """What the other term sees of x."""
@@ -264,6 +275,24 @@ class _OnParts(_Wrapper):
     def features(self, x: Vector) -> Features:
         g = super().features(x)
         return jnp.concatenate([g.real, g.imag])
+
+    def adjoint(self, flux: Features) -> Vector:
+        if self._structure().opaque:  # Its features need be linear only over the reals.
+            return super().adjoint(flux)
+        x = self.term.adjoint(lax.complex(*jnp.split(flux, 2)))
+        return split(x) if self.splits_input else x.real
+
+    def _in_real_form(self, op: Operator) -> Operator:
+        return OnParts(op) if self.splits_input else RealPart(op.in_shape, op.out_shape, op)
+
+    def quadratic(self, weights: Features) -> Operator:
+        x = jax.ShapeDtypeStruct(self.in_shape, weights.dtype)
+        if self._structure().opaque or weights.ndim == jax.eval_shape(self.features, x).ndim:
+            return super().quadratic(weights)  # The two parts of a feature may have different weights.
+        return self._in_real_form(self.term.quadratic(weights))
+
+    def _gram(self, dtype: Any) -> Operator:
+        return super()._gram(dtype) if self._structure().opaque else self._in_real_form(self.term._gram(dtype))
 
 
 class _Traced(Term):

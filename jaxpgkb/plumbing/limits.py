@@ -11,6 +11,8 @@ import numpy as np
 
 from .arrays import Flag, Scalar, is_concrete
 
+_ALWAYS_AVAILABLE = 2**22
+"""Bytes. Reading the limits on memory would take a tenth of the time of a solve that needs fewer."""
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -68,8 +70,10 @@ def _address_space_in_use() -> int:
 
 
 def require_memory(what: str, numbers: int, dtype: Any, remedy: str, devices: int = 1) -> None:
-    needed, available = numbers * np.dtype(dtype).itemsize, available_bytes(devices)
-    if isinstance(needed, int) and needed > available:  # an exported size may be a symbol
+    needed = numbers * np.dtype(dtype).itemsize
+    if not isinstance(needed, int) or needed < _ALWAYS_AVAILABLE:  # An exported size may be a symbol.
+        return
+    if needed > (available := available_bytes(devices)):
         raise MemoryError(
             f"{what} needs {needed / 1e9:,.1f} GB, but there are {available / 1e9:,.1f} GB of memory. {remedy}"
         )

@@ -1,6 +1,7 @@
 """Generalised cross-validation, of the whole problem and of the projected one."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from ..curves.base import Curve, log_derivative
 from ..curves.gsvd import GSVD
 from ..krylov.projected import Projected
-from ..plumbing.arrays import Flag, Scalar, eps, safe_divisor, select, stop_gradient, where
+from ..plumbing.arrays import Flag, Scalar, eps, literal, safe_divisor, select, stop_gradient, when, where
 from ..plumbing.final import final
 from ..plumbing.limits import count, number
 from ..status import Code, Outcome, flag
@@ -162,15 +163,15 @@ class GCV(ProbingRule):
 
     def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         # If no closer fit scores worse without the guard, then the guard alone has called the residual noise.
-        def plain(lam: Scalar) -> tuple[Scalar, Scalar]:
-            return GCV(guard=0).objective(curve, lam), curve.misfit(lam)
+        def never_worse() -> Flag:
+            lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
+            values = jax.vmap(functools.partial(GCV(guard=0).objective, curve))(lams)
+            return jnp.nanmax(values) <= values[0] * (1 + 100 * eps(lam))
 
-        lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
-        values, misfits = jax.vmap(plain)(jnp.append(lams, lam / eps(lam) ** 0.5))
-        never_worse = jnp.nanmax(values[:-1]) <= values[0] * (1 + 100 * eps(lam))
         # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
-        matters = (misfits[0] > 1e-4 * misfits[-1]) & (misfits[-2] < misfits[0] / 2)
-        return flag((never_worse & matters) | (curve.residual_dof(lam) < 1), Code.TOO_FEW_DATA)
+        least, misfit, most = jax.vmap(curve.misfit)(jnp.stack([low, lam, lam / eps(lam) ** 0.5]))
+        matters = (misfit > 1e-4 * most) & (least < misfit / 2)
+        return flag(when(matters, never_worse, literal(False)) | (curve.residual_dof(lam) < 1), Code.TOO_FEW_DATA)
 
 
 class _Slopes(NamedTuple):

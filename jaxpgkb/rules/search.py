@@ -40,13 +40,11 @@ def minimise(
     rivals are ranked by their values times lam^-lean. On a curve that is true only near its `anchor`, the minimum is
     the first one downhill from there.
     """
-    points = curve.points
-    index = np.arange(points, dtype=low.dtype)
 
-    def narrow(grid: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], Any]:
-        """From a grid in log(lam), the one that fills the step with the minimum."""
-        start, step = grid
-        logs = start + step * index
+    def narrow(interval: tuple[Scalar, Scalar], points: int) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Flag]]:
+        """From the start and the width of an interval in log(lam), the step of its grid that holds the minimum."""
+        start, step = interval[0], interval[1] / (points - 1)
+        logs = start + step * np.arange(points, dtype=low.dtype)
         verdicts = jax.vmap(fn)(jnp.exp(logs))
         falling, minima = _minima(verdicts.slope)
         i, flat = _best_step(verdicts, minima, step, lean)
@@ -54,11 +52,15 @@ def minimise(
             i = where(jnp.isnan(curve.anchor), i, _downhill(falling, minima, logs < jnp.log(curve.anchor)))
         inside, before = (i > 0) & (i < points), jnp.maximum(i - 1, 0).astype(low.dtype)
         root = start + step * (before + inside * _crossing(verdicts.slope, before))
-        return (start + step * before, step * inside / (points - 1)), (root, inside & ~flat)
+        return (start + step * before, step * inside), (root, inside & ~flat)
 
-    start = jnp.log(low)
-    roots, inside = lax.scan(narrow, (start, (jnp.log(high) - start) / (points - 1)), length=2)[1]
-    return jnp.exp(entry(roots, 1)), entry(inside, 0)
+    whole = jnp.log(low), jnp.log(high) - jnp.log(low)
+    if curve.fine_points == curve.points:
+        roots, inside = lax.scan(lambda interval, _: narrow(interval, curve.points), whole, length=2)[1]
+        return jnp.exp(entry(roots, 1)), entry(inside, 0)
+    step, (_, inside) = narrow(whole, curve.points)
+    root, _ = narrow(step, curve.fine_points)[1]
+    return jnp.exp(root), inside
 
 
 def _minima(slopes: OnGrid) -> tuple[Bool[Array, " points+2"], OnSteps]:

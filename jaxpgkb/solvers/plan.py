@@ -36,8 +36,10 @@ from ..model.request import Request
 from ..model.system import System
 from ..operators.base import all_built_in
 from ..operators.forward.convolution import fast_grid
-from ..operators.penalties.edges import TotalVariation
+from ..operators.forward.sense import Sense
+from ..operators.penalties.edges import Sparsity, TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
+from ..operators.trees import TreeShape
 from ..plumbing.arrays import Flag, Scalar, clip, eps, is_single
 from ..plumbing.closures import Hoisted
 from ..plumbing.widths import widths
@@ -125,7 +127,8 @@ def compile_quickly(request: Request) -> bool:
     """
     if request.black_boxes and request.A.shape[1] > _LARGE_FOR_BLACK_BOX:
         return False
-    return request.quadratic or request.A.shape[1] <= _CHEAP or request.structures[0].convolution
+    by_fft = request.structures[0].convolution or isinstance(getattr(request.A, "op", None), Sense)
+    return request.quadratic or request.A.shape[1] <= _CHEAP or by_fft
 
 
 def is_cheap(problem: Problem) -> bool:
@@ -272,11 +275,14 @@ def _iterative_descent(
     system, a = problem.system, problem.structures[0]
     # ADMM's estimate of its error holds to three digits, if the data have no gaps, and A and the penalty are ours.
     more_digits = rtol_given or is_cheap(problem) or not (problem.reweighted or is_single(system.b))
-    in_doubt = system.masked or a.opaque or bool(a.transforms and not all_built_in(system.A))
+    # The preconditioner knows an operator's own mask, as that of `Sense`, but not the gaps that weights leave.
+    has_weights = jnp.ndim(problem.fidelity.weights) > 0 or problem.fidelity.unweighted is None
+    in_doubt = (system.masked and has_weights) or a.opaque or bool(a.transforms and not all_built_in(system.A))
     in_doubt |= any(term._is_users for term in problem.terms)
     checked = more_digits or in_doubt
     # It can be slow where few unknowns are free, or the problem is not convex.
-    plain = [type(term) for term in problem.terms] == [TotalVariation]
+    kinds = {type(term._unwrapped) for term in problem.terms}
+    plain = kinds in ({TotalVariation}, {TotalVariation, Sparsity}) and not isinstance(system.A.in_shape, TreeShape)
     plain &= problem.bounds is None and problem.fidelity.gaussian
     newton = None if plain and not checked else _newton(problem, preconditioner, aim, is_cheap(problem))
     return Descent(_admm(problem, inner, aim, chooses_lambda), newton, checked)

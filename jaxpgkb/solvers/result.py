@@ -15,6 +15,7 @@ from ..curves.base import Curve, Normalisation, Rescaled
 from ..model.diagnosis import diagnose
 from ..model.problem import Problem
 from ..model.request import Request
+from ..operators.trees import TreeShape
 from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
 from ..solution import History, Solution
 from ..status import MESSAGES, Code, Outcome, SolveError, SolveWarning, Status, flag, worst
@@ -70,6 +71,8 @@ def in_users_units(request: Request, problem: Problem, answer: Answer) -> Soluti
 
 def with_trees(request: Request, solution: Solution) -> Solution:
     """With x as the pytree that the user gave, if it is one."""
+    if not isinstance(request.x_shape, TreeShape):
+        return solution
     history = dataclasses.replace(solution.history, x=request.unravel(solution.history.x, 1))
     return dataclasses.replace(solution, x=request.unravel(solution.x), history=history)
 

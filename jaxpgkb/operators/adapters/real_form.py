@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...plumbing.arrays import Flag, Vector, White, join, split
-from ..base import Hermitian, Known, Operator
+from ..base import Hermitian, Known, Operator, all_built_in
 from ..transforms import Transform
 
 
@@ -23,6 +23,12 @@ class RealForm(Operator):
 
     def mv(self, x: Vector) -> Vector:
         return split(self.op.mv(join(x) if self.splits_input else x + 0j))
+
+    def rmv(self, y: Vector) -> Vector:
+        if not all_built_in(self.op) or self.op.structure().opaque:
+            return super().rmv(y)
+        x = self.op.rmv(join(y))
+        return split(x) if self.splits_input else x.real
 
     def _sampled(self) -> Bool[Array, "*m"] | None:
         return jax.tree.map(lambda sampled: jnp.stack(2 * [sampled]), self.op._sampled())

@@ -8,13 +8,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Scalar, Shape, Vector, abs2, literal, magnitude, mean, rsqrt, safe_divisor, sqrt, where
+from ...plumbing.arrays import (
+    Scalar,
+    Shape,
+    Vector,
+    abs2,
+    is_concrete,
+    literal,
+    magnitude,
+    mean,
+    rsqrt,
+    safe_divisor,
+    sqrt,
+    where,
+)
 from ...plumbing.final import final
 from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
 from ..base import Operator, conform
-from ..inputs import as_shape, as_tree_shape
+from ..inputs import as_array, as_shape, as_tree_shape
 from ..sites import Features, Sites
 from ..structure import Structure
 from ..terms import Term
@@ -122,7 +135,7 @@ class EdgePenalty(_Thresholded):
 
 @final
 class TotalVariation(EdgePenalty):
-    """R(x) = 2 sum sqrt(|gradient x|^2 + beta^2), with forward differences and none across the edge.
+    """R(x) = 2 sum weights sqrt(|gradient x|^2 + beta^2), with forward differences and none across the edge.
 
     It suits flat regions with sharp edges. `value(x)` is R, and `linearize(x)` the quadratic M that has its gradient at
     x.
@@ -132,6 +145,7 @@ class TotalVariation(EdgePenalty):
         beta: in the units of the gradient. The default is 1% of the standard deviation of a first estimate of x, over
             the least step. That estimate is one step of steepest descent, with a few wild entries clipped.
         spacing: the step along each axis, by which the differences are divided.
+        weights: a factor on each pixel's term, in an array like x. It can be differentiated.
 
     Example:
         ```python
@@ -142,22 +156,40 @@ class TotalVariation(EdgePenalty):
     """
 
     beta: Scalar | None
+    weights: Float[Array, "*n"] | None
     _threshold_field: ClassVar[str] = "beta"
     _fraction: ClassVar[float] = 0.01
 
-    def __init__(self, shape: Any, beta: Any = None, spacing: Any = None) -> None:
+    def __init__(self, shape: Any, beta: Any = None, spacing: Any = None, *, weights: Any = None) -> None:
         self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
         self.spacing = _steps(spacing, self.in_shape)
+        self.weights = None if weights is None else _pixel_weights(weights, self.in_shape)
+
+    def _structure(self) -> Structure:
+        return super()._structure() if self.weights is None else Structure(flat=True)  # A weight may be zero.
 
     def _resized(self, shape: Shape) -> "TotalVariation":
-        """The same penalty for an x of another shape."""
+        """The same penalty for an x of another shape. It must have no weights."""
         return TotalVariation(shape, self.beta, None if self.spacing is None else list(self.spacing))
 
+    def _weighted(self, values: Sites) -> Sites:
+        return values if self.weights is None else self.weights.astype(values.dtype) * values
+
     def weight(self, size: Sites) -> Sites:
-        return _smoothed_absolute(size, self.beta)
+        return self._weighted(_smoothed_absolute(size, self.beta))
 
     def _potential(self, size: Sites) -> Sites:
-        return 2 * jnp.hypot(size, self.beta)  # type: ignore[arg-type]
+        return self._weighted(2 * jnp.hypot(size, self.beta))  # type: ignore[arg-type]
+
+
+def _pixel_weights(weights: Any, shape: Shape) -> Float[Array, "*n"]:
+    weights = as_array("weights", weights)
+    if weights.shape not in ((), shape) or jnp.iscomplexobj(weights):
+        raise ValueError(f"weights must be real, with x's shape {shape}, but is {weights.dtype}{list(weights.shape)}.")
+    if is_concrete(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
+        raise ValueError("weights must be finite and not negative. Pass a network's output through softplus or exp.")
+    # A traced weight that is negative becomes NaN, which a solve reports.
+    return where(weights < 0, np.nan, weights)
 
 
 @final
