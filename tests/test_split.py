@@ -243,3 +243,23 @@ def test_one_huge_column_does_not_pass_for_rounding_error():
     sol = pg.solve(matrix, data, L.T @ L, pg.Tikhonov(pg.Fixed(1e-6)), bounds=(0, None))
     assert sol.ok and sol.engine == "split"
     assert error(sol.x, scipy.optimize.nnls(np.r_[matrix, 1e-3 * L], np.r_[data, np.zeros(39)])[0]) < 1e-5
+
+
+def test_weighted_total_variation_is_the_minimiser_and_has_its_gradient():
+    rng, shape = np.random.default_rng(0), (48, 48)
+    data, weights = blocks(shape) + 0.1 * rng.standard_normal(shape), rng.uniform(0.2, 2, shape)
+
+    def denoised(weights):
+        M = pg.TotalVariation(shape, 0.01, weights=weights)
+        return pg.solve(pg.Identity(shape), data, M, pg.Tikhonov(pg.Fixed(0.1), rtol=1e-9)).x
+
+    def objective(x):
+        down, along = (jnp.diff(x, axis=a, append=jnp.take(x, np.array([-1]), a)) for a in (0, 1))
+        return jnp.sum((x - data) ** 2 + 0.2 * weights * jnp.sqrt(down**2 + along**2 + 0.01**2))
+
+    assert error(denoised(weights), descended(objective, data)) < 1e-4
+    loss = jax.jit(jax.value_and_grad(lambda power: jnp.sum(denoised(weights**power) ** 2)))
+    assert_allclose(loss(1.0)[1], (loss(1.001)[0] - loss(0.999)[0]) / 0.002, rtol=1e-3)
+    for bad in -weights, weights[0]:
+        with pytest.raises(ValueError, match="weights must be"):
+            pg.TotalVariation(shape, weights=bad)

@@ -46,7 +46,7 @@ class Known(Strategy):
         # In a gap in the data x moves slowly, so short steps do not show that it has arrived.
         has_gaps = ~jnp.all(observed)  # type: ignore[arg-type]
         minimiser = descent.minimiser.to_within(where(has_gaps, 0, error))
-        return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, has_gaps))
+        return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, in_doubt=has_gaps))
 
     def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         start = self.descent.start(problem, problem.start(), lam)

@@ -133,9 +133,10 @@ class Curve(eqx.Module):
         return 129
 
     @property
-    def fine_points(self) -> int:
-        """How many it tries within one step of those. With as many, the search is compiled only once."""
-        return self.points
+    def fine_points(self) -> int | None:
+        """The size of two further grids, each within a step of the last. None stands for one as large as the first,
+        with which the search is compiled only once."""
+        return None
 
     def extremes(self) -> tuple[Scalar, Scalar]:
         """The least and greatest squared generalised singular values. The curve hardly changes beyond them."""

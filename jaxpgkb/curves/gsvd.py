@@ -25,9 +25,9 @@ from .base import Curve
 PerMode = Float[Array, "*k"]
 Coordinates = Inexact[Array, "*k"]
 
-_FINE_POINTS = 33
-"""A search on a whole factorisation fixes lambda to nine digits with these. Each point costs a sum over all the modes,
-and unlike those of the first grid, the samples of a stack do not share them."""
+_FINE_POINTS = 17
+"""For a search on a whole factorisation. Each point costs a sum over all the modes, and the samples of a stack share
+only those of the first grid."""
 _ROUNDING = 30
 """In multiples of eps |b|: a smaller residual is rounding."""
 
@@ -175,8 +175,8 @@ class Spectrum(Curve):
         return self.accurate_near
 
     @property
-    def fine_points(self) -> int:
-        return _FINE_POINTS if self.accurate_near is None else self.points
+    def fine_points(self) -> int | None:
+        return _FINE_POINTS if self.accurate_near is None else None
 
     def extremes(self) -> tuple[Scalar, Scalar]:
         return self.fit.modes.extremes()

@@ -153,6 +153,7 @@ def console() -> None:
     # So that the next image of the same size need not wait for the compiler. JAX's own settings win.
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxpgkb"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     main()

@@ -159,13 +159,13 @@ def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | 
     # A LearnedPenalty starts from total variation. That is also the quickest way to the noise alone.
     by_edges = isinstance(M, LearnedPenalty) or (isinstance(M, RidgeNetwork) and not chooses)
     first_M = first_penalty(part.b.shape, part.b.dtype) if by_edges else M
-    chooser = solver if chooses else Tikhonov()
+    chooser = (solver if chooses else Tikhonov())._with(examines_residual=by_brightness)
     found = part.choose_lambda(first_M, chooser)
     assert found.dof is not None and found.noise_std is not None
     dof_share = found.dof / jnp.sum(part.observed, dtype=part.b.dtype)
     dof = dof_share * jnp.sum(whole.observed, dtype=part.b.dtype)
     noise_in_x = None if layout is None else stop_gradient(_noise_in_x(part, found.noise_std, dof_share))
-    solver = solver._with(pilot=Pilot(found.lam, found.noise_std, dof, noise_in_x, chooses))
+    solver = solver._with(pilot=Pilot(found.lam, found.noise_std, dof, noise_in_x))
     request = request if layout is None else _started_at_the_data(request, whole)
     if not chooses:
         return solver.answer(request, throw=False)
@@ -179,7 +179,8 @@ def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | 
         solver = solver._with(rule=Fixed(found.lam))
     elif not is_calibrated(M, solver.rule):
         solver = solver._with(rule=Fixed(part.choose_lambda(M, chooser).lam))
-    solution = solver.answer(request, throw=False)
+    # A hot pixel may lie outside the sample, so the whole residual is examined. But that of a JPEG's colours is smooth.
+    solution = solver._with(examines_residual=not by_brightness).answer(request, throw=False)
     status = Status(worst(solution.status.code, found.status.code))
     return dataclasses.replace(
         solution, status=status, dof=dof, noise_std=found.noise_std, criterion=found.criterion, curve=found.curve

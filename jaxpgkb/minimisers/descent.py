@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.problem import Problem
-from ..plumbing.arrays import Flag, Scalar, Vector, literal, select, where
+from ..plumbing.arrays import Flag, Scalar, Vector, literal, where
 from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
 from .base import Effort, Iterate, Minimiser, converge
@@ -26,8 +26,10 @@ class Descent(eqx.Module):
     minimiser: Minimiser
     finisher: Minimiser | None = None
     """It takes over where the first has not settled, unless the solve is rough."""
-    always_finishes: Flag | bool = False
+    always_finishes: bool = eqx.field(static=True, default=False)
     """Whether it checks the first even so."""
+    in_doubt: Flag | None = None
+    """The same, where only the values of the problem can tell."""
 
     def storage(self, m: int, n: int) -> int:
         """How many numbers an iterate holds, with ADMM's copies."""
@@ -60,10 +62,10 @@ class Descent(eqx.Module):
         unsettled = {"settled": literal(False), "reached": Tolerance(unknown, unknown)}
         found, log, length = converge(self.minimiser, problem, lam, start._replace(**unsettled), log, effort)
         if self.finisher is not None:
-            always: Any = self.always_finishes
-            found = found._replace(**select(always, unsettled, {name: getattr(found, name) for name in unsettled}))
+            found = found._replace(**unsettled) if self.always_finishes else found
+            found = found if self.in_doubt is None else found._replace(settled=found.settled & ~self.in_doubt)
             # A solve that follows another is finished only if that one needs it always.
-            skips = jnp.logical_or(effort.rough, jnp.logical_and(effort.follows, jnp.logical_not(always)))
+            skips = effort.rough if self.always_finishes else jnp.logical_or(effort.rough, effort.follows)
             rest = Effort(where(skips, 0, log.steps_left), follows=effort.follows, silent=effort.silent)
             found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
         return found, log, length

@@ -34,6 +34,8 @@ from ..preconditioners.base import Preconditioner
 
 _ROUGH_GAIN = 0.3
 """CG ends once an iteration gains under this share of all so far."""
+_NEEDLESS_GAIN = 0.15
+"""If its last iteration gains under this share, the next solves leave that iteration out."""
 _ROUGH_STEPS = 8
 """The most iterations of CG."""
 
@@ -114,8 +116,8 @@ class Circulant(LinearStep):
 class RoughCG(LinearStep):
     """A few iterations of CG. They keep A dx, so that k of them take k pairs of products and not k + 1.
 
-    Only an iteration that gains little shows that CG may end. The next solves have nearly the same G, so they leave
-    that iteration out. With a good preconditioner, that halves the products.
+    Only an iteration that gains little shows that CG may end. The next solves have nearly the same G, so they may
+    leave that iteration out. With a good preconditioner, that halves the products.
     """
 
     preconditioner: Preconditioner
@@ -156,4 +158,5 @@ def _rough_cg(system: System, lam: Scalar, precondition: LinearMap, y: Vector, r
 
     zeros, zero = jnp.zeros_like(r), jnp.zeros_like(lam)
     end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, literal(0)))
-    return Step(end.dx, end.image, norm(end.image), where(iterations > 0, iterations, jnp.maximum(end.made - 1, 1)))
+    needed = end.made - ((end.made > 1) & (end.gain < _NEEDLESS_GAIN * end.total))
+    return Step(end.dx, end.image, norm(end.image), where(iterations > 0, iterations, needed))

@@ -68,7 +68,9 @@ def pose(request: Request, remove_offset: bool = False, scale_leaves: bool = Fal
 
     # A is scaled to a norm of 1, and b to entries of at most 1.
     a_structure = variables.structures[0] if request.plain else A.structure()
-    a_norm, a_fault = measure_operator(*stop_gradient((A, known_eigenvalues(A, a_structure, b.dtype))), b.dtype)
+    # Clipped data start with weights of 1, which must not change the way in which the norm is found.
+    measured = variables.fidelity.A if fidelity.gaussian and fidelity.columns is None else A
+    a_norm, a_fault = measure_operator(*stop_gradient((measured, known_eigenvalues(A, a_structure, b.dtype))), b.dtype)
     unit = size = magnitude(b)
     if bounds is not None:  # They may force on x a size that has nothing to do with b.
         unit = jnp.maximum(size, a_norm * stop_gradient(jnp.max(jnp.abs(clip(0, *bounds)))))

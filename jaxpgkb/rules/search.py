@@ -54,13 +54,15 @@ def minimise(
         root = start + step * (before + inside * _crossing(verdicts.slope, before))
         return (start + step * before, step * inside), (root, inside & ~flat)
 
-    whole = jnp.log(low), jnp.log(high) - jnp.log(low)
-    if curve.fine_points == curve.points:
-        roots, inside = lax.scan(lambda interval, _: narrow(interval, curve.points), whole, length=2)[1]
+    def twice(interval: tuple[Scalar, Scalar], points: int) -> tuple[Scalar, Flag]:
+        roots, inside = lax.scan(lambda interval, _: narrow(interval, points), interval, length=2)[1]
         return jnp.exp(entry(roots, 1)), entry(inside, 0)
+
+    whole = jnp.log(low), jnp.log(high) - jnp.log(low)
+    if curve.fine_points is None:
+        return twice(whole, curve.points)
     step, (_, inside) = narrow(whole, curve.points)
-    root, _ = narrow(step, curve.fine_points)[1]
-    return jnp.exp(root), inside
+    return twice(step, curve.fine_points)[0], inside
 
 
 def _minima(slopes: OnGrid) -> tuple[Bool[Array, " points+2"], OnSteps]:

@@ -16,8 +16,6 @@ class Pilot(eqx.Module):
     noise_in_x: Scalar | None
     """The root mean square of the noise that passes into x. The solve stops once its error is small beside that noise.
     None leaves the tolerance as it is."""
-    chose_lambda: bool = eqx.field(static=True)
-    """False if the user gave lambda. The residual then need not be noise, and is not examined."""
 
     def tolerance(self, problem: Problem) -> Scalar | None:
         """The noise in x relative to x, as the minimisers measure their error."""

@@ -72,6 +72,8 @@ class Tikhonov(Solver):
     rtol: Any
     audits: bool = eqx.field(static=True, default=True, repr=False)
     """False for a rough solve inside another, whose answer is only a step."""
+    examines_residual: bool | None = eqx.field(static=True, default=None, repr=False)
+    """Whether to give a caution if the residual is not noise. None leaves that to the rule."""
     counted: Counted | None = eqx.field(default=None, repr=False)
     """If given, this is a pilot solve: it only chooses lambda, by the sums over these data."""
     pilot: Pilot | None = eqx.field(default=None, repr=False)
@@ -150,13 +152,6 @@ class Tikhonov(Solver):
         enough = jnp.inf if self.counted is not None else self._loose_tolerance(problem)
         return usual if enough is None else usual._replace(error=jnp.fmax(usual.error, enough))
 
-    @property
-    def _examines_residual(self) -> bool:
-        """The residual of a pilot solve has gaps, so that of the solve which follows is examined in its place."""
-        if self.pilot is not None:
-            return self.pilot.chose_lambda
-        return self.rule.assumes_white and self.counted is None
-
     def run(self, problem: Problem, request: Request) -> Answer:
         """Find x and lambda with no derivatives; judge them; and then attach the derivatives of the optimum."""
         strategy, rule = self._strategy(problem), self.rule
@@ -188,7 +183,7 @@ class Tikhonov(Solver):
             curve=found.curve,
             dof=optimum.dof,
             normalisation=normalisation,
-            diagnosed=self._examines_residual,
+            diagnosed=rule.assumes_white if self.examines_residual is None else self.examines_residual,
         )
 
     def _first_lambda(self, problem: Problem) -> Scalar:
