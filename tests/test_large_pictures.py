@@ -57,6 +57,13 @@ def test_a_given_lambda_stops_at_the_same_x_and_rtol_converges():
     assert error(converged, whole(b, exact)[1]) < 1e-6 < 1e-3 < error(sol.x, converged) < 0.02
 
 
+def test_a_detailed_prior_mean_is_not_sampled():
+    b, truth = observed(CAMERA)
+    sol = pg.deblur(b, PSF, prior_mean=np.round(20 * truth) / 20)
+    assert sol.curve.size == b.size
+    assert_allclose(sol.noise_std, 0.01, rtol=0.05)
+
+
 def test_units_and_a_stack_do_not_change_a_large_picture():
     b, other = observed(CAMERA)[0], observed(mostly_blank())[0]
     x = pg.deblur(b, PSF).x

@@ -62,7 +62,8 @@ def deblur(
     Args:
         image: integers or floats. Up to four colours go on the last axis, and a stack on the first. Each has its own
             lambda.
-        psf: the blur, with one axis for each that it acts on, and its centre in the middle. It is scaled to sum to 1.
+        psf: the blur, with one axis for each that it acts on, and its centre at index size // 2. It is scaled to
+            sum to 1.
         solver: as in `solve`.
         penalty: makes M from a shape, which is larger than the image by the blur. Or one that takes any shape: a
             `Regularizer`, a `Denoiser`, a `LearnedPenalty`, or `RidgeNetwork.pretrained()`, which is the one for

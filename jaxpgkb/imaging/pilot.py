@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..choice.rungs import Counted
 from ..model.noise import Noise
@@ -30,7 +29,6 @@ from ..solvers.base import layout_of_solution
 from ..solvers.compiling import compiled
 from ..solvers.pilot import Pilot
 from ..solvers.result import raise_or_warn
-from ..solvers.stages import first_penalty, is_calibrated
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
 from ..status import Status, worst
@@ -49,18 +47,23 @@ def needs_pilot(A: Convolution, image: Vector, M: Any, solver: Any, options: dic
     if jnp.iscomplexobj(A.psf) or any(options.get(name) is not None for name in ("whiten", "covariates")):
         return False
     by_brightness = isinstance(M, RidgeNetwork) and M._has_colours(A.out_shape) and A.psf.shape[-1] == 1
-    return (by_brightness and solver.rule.known is None) or _layout(A, M, solver) is not None
+    return (by_brightness and solver.rule.known is None) or _layout(A, M, solver, options) is not None
 
 
-def _layout(A: Convolution, M: Any, solver: Tikhonov) -> Layout | None:
+def _layout(A: Convolution, M: Any, solver: Tikhonov, options: dict[str, Any]) -> Layout | None:
     """That of the sample; None if the problem has to be solved whole, or is too small to gain."""
     if solver.rtol is not None or solver.inner is not None or solver.budgeted:
         return None
+    if options.get("prior_mean") is not None:  # The detail of the data would say nothing of that in x - prior_mean.
+        return None
     # Only these penalties are known to be the same all over the picture. A quadratic one has faster engines.
-    is_network = isinstance(M, RidgeNetwork) or (isinstance(M, LearnedPenalty) and M.noise_aware)
-    in_grey = A.psf.ndim == 2 and (is_network or (isinstance(M, TotalVariation) and M.weights is None))
-    in_colour = A.psf.shape[2:] == (1,) and A.out_shape[2] == 3 and is_network and getattr(M, "ndim", 2) == 2
-    return Layout.of(A.out_shape[:2], A.psf.shape[:2]) if in_grey or in_colour else None
+    if isinstance(M, RidgeNetwork):
+        suits = M.ndim == 2 and A.psf.shape[2:] in ((), (1,))
+    elif isinstance(M, LearnedPenalty):  # Any other needs a lambda of its own, which gaps would make slow to find.
+        suits = M.noise_aware and A.psf.ndim == 2
+    else:
+        suits = isinstance(M, TotalVariation) and M.weights is None and A.psf.ndim == 2
+    return Layout.of(A.out_shape[:2], A.psf.shape[:2]) if suits and A.psf.ndim > 1 else None
 
 
 def solve_with_pilot(
@@ -70,7 +73,7 @@ def solve_with_pilot(
     request = read(A, image, M, **options)
     solver.admit(request)
     solver = cast(solver, request.arrays.b.dtype)
-    solution = compiled(_solve_stack, layout_of_solution, request, M, solver, _layout(A, M, solver))
+    solution = compiled(_solve_stack, layout_of_solution, request, M, solver, _layout(A, M, solver, options))
     return raise_or_warn(solution, solution.status, stacklevel=4) if throw else solution
 
 
@@ -112,24 +115,18 @@ class _Picture(NamedTuple):
         return _Picture(psf, self.boundary, self.noise, b, weights, prior_mean, bounds, counted)
 
     def sampled(self, layout: Layout) -> "_Picture":
-        grey = self.brightness() if self.b.ndim == 3 else self
-        sample = Sample.of(layout, stop_gradient(grey.b), grey.observed)
-        b, weights, prior_mean, bounds = jax.tree.map(sample.take, (self.b, self.weights, self.prior_mean, self.bounds))
-
-        def in_each_colour(mask: Vector) -> Vector:
-            return lax.broadcast_in_dim(mask, b.shape, (0, 1))
-
-        weights = where(in_each_colour(sample.has_data), 1 if weights is None else weights, 0).astype(b.dtype)
-        cores = in_each_colour(layout.near_cores(0))
-        return _Picture(self.psf, "unknown", self.noise, b, weights, prior_mean, bounds, cores)
+        """For a picture in grey."""
+        sample = Sample.of(layout, stop_gradient(self.b), self.observed)
+        b, weights, bounds = jax.tree.map(sample.take, (self.b, self.weights, self.bounds))
+        weights = where(sample.has_data, 1 if weights is None else weights, 0).astype(b.dtype)
+        return _Picture(self.psf, "unknown", self.noise, b, weights, None, bounds, layout.near_cores(0))
 
     def level(self) -> Scalar:
         return jnp.mean(self.b, where=self.observed)
 
     def spread(self) -> Scalar:
         """About that of the first estimate of x, which is flat where there are no data."""
-        centred = self if self.prior_mean is None else self._replace(b=self.b - self.prior_mean)
-        return spread(where(self.observed, centred.b - centred.level(), 0))
+        return spread(where(self.observed, self.b - self.level(), 0))
 
     @property
     def A(self) -> Convolution:
@@ -158,7 +155,7 @@ def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | 
 
     # A LearnedPenalty starts from total variation. That is also the quickest way to the noise alone.
     by_edges = isinstance(M, LearnedPenalty) or (isinstance(M, RidgeNetwork) and not chooses)
-    first_M = first_penalty(part.b.shape, part.b.dtype) if by_edges else M
+    first_M = TotalVariation(part.b.shape) if by_edges else M
     chooser = (solver if chooses else Tikhonov())._with(examines_residual=by_brightness)
     found = part.choose_lambda(first_M, chooser)
     assert found.dof is not None and found.noise_std is not None
@@ -177,8 +174,6 @@ def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | 
         solver = solver._with(rule=Fixed(factor * found.lam))
     elif isinstance(M, TotalVariation):
         solver = solver._with(rule=Fixed(found.lam))
-    elif not is_calibrated(M, solver.rule):
-        solver = solver._with(rule=Fixed(part.choose_lambda(M, chooser).lam))
     # A hot pixel may lie outside the sample, so the whole residual is examined. But that of a JPEG's colours is smooth.
     solution = solver._with(examines_residual=not by_brightness).answer(request, throw=False)
     status = Status(worst(solution.status.code, found.status.code))
@@ -203,8 +198,7 @@ def _noise_in_x(picture: _Picture, noise_std: Scalar, dof_share: Scalar) -> Scal
         weights = weights * picture.noise.for_data(picture.b, picture.observed).first_weights(picture.b)
     variance = noise_std**2 * jnp.sum(picture.observed) / jnp.sum(jnp.square(weights))
     # variance of x = variance of b * the sum of 1 / gain^2 over the dof largest gains / the number of all
-    psf = picture.psf.reshape(picture.psf.shape[:2])
-    grid = [max(_FREQUENCIES, 2 * k) for k in psf.shape]
-    gains = jnp.sort(abs2(jnp.fft.fft2(psf, grid)).ravel(), descending=True)
+    grid = [max(_FREQUENCIES, 2 * k) for k in picture.psf.shape]
+    gains = jnp.sort(abs2(jnp.fft.fft2(picture.psf, grid)).ravel(), descending=True)
     fitted = jnp.clip(dof_share * gains.size - jnp.arange(gains.size, dtype=gains.dtype), 0, 1)
     return jnp.sqrt(variance * jnp.mean(fitted / safe_divisor(gains)))

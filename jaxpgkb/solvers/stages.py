@@ -11,7 +11,7 @@ from ..model.pose import pose
 from ..model.request import Request
 from ..operators.adapters.quadratic import Quadratic
 from ..operators.penalties.edges import TotalVariation
-from ..plumbing.arrays import Scalar, Shape, Vector, cast, clip, norm, safe_divisor, stop_gradient
+from ..plumbing.arrays import Scalar, Vector, cast, clip, norm, safe_divisor, stop_gradient
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
@@ -38,19 +38,12 @@ def effective_noise(noise_std: Scalar, correlation: Scalar, dof_share: Scalar) -
     return noise_std * jnp.exp(_COLOUR * (clip(correlation + dof_share, 0, 1) - _WHITE))
 
 
-def is_calibrated(model: Any, rule: Any) -> bool:
-    """A noise-aware penalty is trained for lambda = 1, in grey. GCV would take less wherever the noise is not white."""
-    return model.noise_aware and model.channels == 1 and isinstance(rule, GCV)
-
-
-def first_penalty(shape: Shape, dtype: Any) -> TotalVariation:
-    return cast(TotalVariation(shape, spacing=[1, 1, _APART] if len(shape) == 3 else None), dtype)
-
-
 def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     model: Any = request.M
     shape, dtype = request.A.in_shape, request.arrays.b.dtype
-    calibrated, edges = is_calibrated(model, solver.rule), first_penalty(shape, dtype)
+    # A noise-aware penalty is trained for lambda = 1, in grey. GCV would take less wherever the noise is not white.
+    calibrated = model.noise_aware and model.channels == 1 and isinstance(solver.rule, GCV)
+    edges = cast(TotalVariation(shape, spacing=[1, 1, _APART] if len(shape) == 3 else None), dtype)
     rough = dataclasses.replace(request, M=edges, structures=(request.structures[0], edges._structure()))
     pilot = getattr(solver, "pilot", None)
 
