@@ -112,7 +112,7 @@ PROGRAMS: dict[str, tuple[Callable[[int], Pair], int, int]] = {
     "`posterior`, unknowns": (error_bars, 100, 1000),
     "Two lambdas by `Evidence`, unknowns": (two_lambdas, 60, 300),
     "The gradient in the weights of M": (gradient_in_weights, 72, 320),
-    "The gradient of `deblur`": (gradient_of_deblur, 100, 300),
+    "The gradient of `deblur`": (gradient_of_deblur, 100, 240),
     "Training weighted total variation": (weighted_variation, 48, 160),
     "Training with `DataConsistency`": (unrolled_network, 48, 160),
 }

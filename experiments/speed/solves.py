@@ -189,7 +189,7 @@ SOLVES: dict[str, tuple[Callable[[int], Solve], int, int]] = {
     "MRI, wavelets and total variation": (mri, 64, 192),
     "Counts in a volume": (counts, 24, 60),
     "`Outliers`": (outliers, 72, 320),
-    "`Sparsity`, points": (spikes, 1000, 100_000),
+    "`Sparsity`, points": (spikes, 1000, 30_000),
     "`Regularizer`": (regularizer, 72, 320),
     "`RidgeNetwork`": (ridge_network, 72, 240),
     "`Denoiser`": (denoiser, 72, 320),
