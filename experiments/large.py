@@ -22,7 +22,7 @@ from .common import DISC, blurred, compressed, in_own_process, in_release, optio
 Case = tuple[str, np.ndarray, np.ndarray, np.ndarray]
 """A name, the data, the kernel and the true picture."""
 SIZES = {"TotalVariation": [(512, 512), (1000, 1500), (3000, 4000)]}
-SIZES |= {name: [(512, 512), (1000, 1500)] for name in ("RidgeNetwork", "LearnedPenalty")}
+SIZES |= {"RidgeNetwork": [(1000, 1500)], "LearnedPenalty": [(512, 512), (1000, 1500)]}
 
 
 def _grey(name: str) -> np.ndarray:

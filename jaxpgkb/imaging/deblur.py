@@ -49,7 +49,7 @@ def deblur(
 
     It is `solve` with `Convolution(psf, shape, "unknown")`, cropped to the frame.
 
-    A large picture, from about 420 x 420, takes two short cuts if the penalty is `TotalVariation` or a pretrained one,
+    A large picture takes two short cuts if the penalty is `TotalVariation` or a pretrained one,
     and the rule is `GCV` or `Fixed`. Lambda is chosen on a sample of tiles, from which `dof`, `noise_std`, `criterion`
     and `curve` come too. And the solve stops once its error is small beside the noise in x. With `Tikhonov(rtol=...)`
     it takes neither.

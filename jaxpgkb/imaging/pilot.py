@@ -63,7 +63,10 @@ def _layout(A: Convolution, M: Any, solver: Tikhonov, options: dict[str, Any]) -
         suits = M.noise_aware and A.psf.ndim == 2
     else:
         suits = isinstance(M, TotalVariation) and M.weights is None and A.psf.ndim == 2
-    return Layout.of(A.out_shape[:2], A.psf.shape[:2]) if suits and A.psf.ndim > 1 else None
+    if not suits or A.psf.ndim < 2:
+        return None
+    # On a JPEG, the criterion for a RidgeNetwork is so flat that the smallest sample can miss its minimum.
+    return Layout.of(A.out_shape[:2], A.psf.shape[:2], may_be_small=not isinstance(M, RidgeNetwork))
 
 
 def solve_with_pilot(

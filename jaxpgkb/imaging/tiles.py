@@ -30,7 +30,7 @@ _CORE_IN_KERNELS = 2
 """The least side of a core, in widths of the kernel."""
 _LEAST_HALO = 10
 """The width of a halo, in pixels, unless the kernel is wider. With 4, lambda was up to twice too large."""
-_USUAL_SHARE = 0.2
+_USUAL_SHARE = 0.15
 """A sample grows to this share of the picture, where it costs about half as much as the solve on the whole."""
 _LARGEST_SHARE = 0.55
 """A sample with a larger share of the picture would save too little to repay the time that it takes to compile."""
@@ -47,11 +47,15 @@ class Layout(eqx.Module):
     gap: int = eqx.field(static=True)
 
     @staticmethod
-    def of(shape: Shape, kernel: Shape) -> "Layout | None":
-        """The layout for a picture and a kernel of these shapes; None if the picture is too small to gain by one."""
+    def of(shape: Shape, kernel: Shape, may_be_small: bool = True) -> "Layout | None":
+        """The layout for a picture and a kernel of these shapes; None if the picture is too small to gain by one.
+
+        Unless it `may_be_small`, the smallest size is passed over.
+        """
         width = max(kernel)
         halo, least_core = max(_LEAST_HALO, width), _BLOCK * math.ceil(_CORE_IN_KERNELS * width / _BLOCK)
         layouts = [Layout(across, max(core, least_core), halo, width - 1) for across, core in _SIZES]
+        layouts = layouts if may_be_small else layouts[1:]
         layouts = [layout for layout in layouts if layout.core <= min(shape)]
         pixels = math.prod(shape)
         if not layouts or layouts[0].side ** 2 > _LARGEST_SHARE * pixels:
