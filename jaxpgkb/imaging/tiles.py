@@ -23,12 +23,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..plumbing.arrays import Shape, Vector, magnitude, safe_divisor, where
 
-_SIZES = [(5, 36), (5, 64), (6, 64), (7, 64)]
+_SIZES = [(5, 40), (5, 64), (6, 64), (7, 64)]
 """The tiles along each side of a sample, and the pixels along each side of a core, from the smallest sample to the
 largest. The smallest finds lambda to about 12%, which costs a photograph up to 0.3 dB."""
 _CORE_IN_KERNELS = 2
 """The least side of a core, in widths of the kernel."""
-_LEAST_HALO = 10
+_LEAST_HALO = 12
 """The width of a halo, in pixels, unless the kernel is wider. With 4, lambda was up to twice too large."""
 _USUAL_SHARE = 0.15
 """A sample grows to this share of the picture, where it costs about half as much as the solve on the whole."""
