@@ -9,12 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.ndimage
 import skimage
 
 import jaxpgkb as pg
 
-from .common import gallery, options, table, timed
+from .common import gallery, options, table
 from .learned import degrade, held_out_blurs, load
 from .learned import psnr as psnr_in_frame
 from .trained import psnr
@@ -55,15 +54,7 @@ def mri(data: Path, out: Path) -> Rows:
     yield ["`mri.npz`, relative error on held-out samples", errors[0], "needs real data", errors[1]]
 
 
-def seconds(*_: Path) -> Rows:
-    psf, scene = np.float32(pg.problems.disc_psf(3)), np.float32(skimage.data.astronaut().mean(-1) / 255)
-    b = np.float32(scipy.ndimage.convolve(scene, psf) + 0.01 * np.random.default_rng(0).standard_normal(scene.shape))
-    penalties = pg.TotalVariation, pg.LearnedPenalty.pretrained(), pg.RidgeNetwork.pretrained()
-    found = [timed(lambda M=M: pg.deblur(b, psf, penalty=M), 2) for M in penalties]
-    yield ["`deblur` at 512 x 512, seconds", *(f"{duration:.2f}" for _, duration in found)]
-
-
-PARTS = {part.__name__: part for part in (colour, tomography, mri, seconds)}
+PARTS = {part.__name__: part for part in (colour, tomography, mri)}
 
 
 def main() -> None:

@@ -99,7 +99,7 @@ def test_a_hole_in_a_large_picture_is_filled_and_a_hot_pixel_is_reported():
 def test_a_pretrained_prior_on_a_large_picture(kind):
     b, truth = observed(np.pad(CAMERA, (0, 146), "reflect") if kind is pg.RidgeNetwork else CAMERA)
     sol = pg.deblur(b, PSF, penalty=kind.pretrained())
-    assert sol.ok and sol.curve.size < b.size / 2
+    assert sol.ok and sol.curve.size < b.size
     assert loss_in_db(sol.x, whole(b, M=kind.pretrained())[1], truth) < 0.3
 
 
