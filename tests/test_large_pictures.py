@@ -95,12 +95,18 @@ def test_a_hole_in_a_large_picture_is_filled_and_a_hot_pixel_is_reported():
     assert pg.deblur(b, PSF, throw=False).status == "outlying_data"
 
 
-@pytest.mark.parametrize("kind", [pg.RidgeNetwork, pg.LearnedPenalty])
-def test_a_pretrained_prior_on_a_large_picture(kind):
-    b, truth = observed(np.pad(CAMERA, (0, 146), "reflect") if kind is pg.RidgeNetwork else CAMERA)
-    sol = pg.deblur(b, PSF, penalty=kind.pretrained())
+def test_a_learned_penalty_on_a_large_picture():
+    (b, truth), M = observed(CAMERA), pg.LearnedPenalty.pretrained()
+    sol = pg.deblur(b, PSF, penalty=M)
+    assert sol.ok and sol.curve.size < b.size / 2
+    assert loss_in_db(sol.x, whole(b, M=M)[1], truth) < 0.3
+
+
+def test_a_ridge_network_on_a_large_picture_beats_total_variation():
+    b, truth = observed(np.pad(CAMERA, (0, 146), "reflect"))
+    sol = pg.deblur(b, PSF, penalty=pg.RidgeNetwork.pretrained())
     assert sol.ok and sol.curve.size < b.size
-    assert loss_in_db(sol.x, whole(b, M=kind.pretrained())[1], truth) < 0.3
+    assert loss_in_db(sol.x, pg.deblur(b, PSF).x, truth) < -0.2
 
 
 @pytest.mark.parametrize("seed", range(4))
