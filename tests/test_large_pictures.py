@@ -102,8 +102,16 @@ def test_a_learned_penalty_on_a_large_picture():
     assert loss_in_db(sol.x, whole(b, M=M)[1], truth) < 0.3
 
 
+def test_a_learned_penalty_fills_a_hole_in_a_large_picture():
+    (b, _), M = observed(CAMERA), pg.LearnedPenalty.pretrained()
+    weights, hole = np.ones_like(b), np.s_[200:225, 200:240]
+    weights[hole] = 0
+    sol, (_, x) = pg.deblur(b * weights, PSF, penalty=M, weights=weights), whole(b, M=M, weights=weights)
+    assert sol.curve.size < b.size / 2 and error(sol.x[hole], x[hole]) < 0.05
+
+
 def test_a_ridge_network_on_a_large_picture_beats_total_variation():
-    b, truth = observed(np.pad(CAMERA, (0, 146), "reflect"))
+    b, truth = observed(CAMERA)
     sol = pg.deblur(b, PSF, penalty=pg.RidgeNetwork.pretrained())
     assert sol.ok and sol.curve.size < b.size
     assert loss_in_db(sol.x, pg.deblur(b, PSF).x, truth) < -0.2

@@ -98,6 +98,15 @@ def test_a_colour_jpeg_whose_colours_have_lost_their_noise():
     assert errors[0] < errors[1] < np.linalg.norm(b - truth)
 
 
+def test_a_jpeg_whose_noise_is_left_only_at_low_frequencies():
+    truth, psf = skimage.data.moon()[150:270, 150:270] / 255, np.float32(pg.problems.gaussian_psf(1.5, 6))
+    b = scipy.ndimage.convolve(truth, psf) + 0.004 * np.random.default_rng(0).standard_normal(truth.shape)
+    Image.fromarray(np.uint8(np.rint(255 * b))).save(file := io.BytesIO(), "jpeg", quality=85)
+    b = np.float32(Image.open(file)) / 255
+    errors = [np.linalg.norm(pg.deblur(b, psf, penalty=M).x - truth) for M in (PRETRAINED, pg.TotalVariation)]
+    assert errors[0] < min(errors[1], np.linalg.norm(b - truth))
+
+
 def test_a_constant_picture_is_left_alone():
     assert_allclose(pg.deblur(np.full((64, 64), 200, np.float32), PSF, penalty=PRETRAINED).x, 200, rtol=1e-5)
 

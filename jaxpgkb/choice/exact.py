@@ -46,7 +46,7 @@ class Exact(Strategy):
             if min(system.A.shape) <= _FEW_DATA and not swept:  # there it would take a sweep for each lambda
                 review = functools.partial(rule.review, curve, lam, low)
         else:
-            code, near = defect, curve.near(lam)
+            code, near = defect, curve.at(lam)
         x, reached, singular = factors.minimiser(system, curve, lam)
         code, reached = worst(code, defect, singular, self._false_structure(system, x, lam)), Tolerance(*reached)
 

@@ -165,6 +165,10 @@ class Curve(eqx.Module):
         """A curve that is cheap to evaluate, and agrees with this one near lam."""
         return self
 
+    def at(self, lam: Scalar) -> "Curve":
+        """A curve that is cheap to evaluate, and has this one's values at lam, though perhaps not its derivatives."""
+        return self.near(lam)
+
 
 Polynomial = Float[Array, " degree"]
 """Coefficients of the powers of 1 - lam / centre, lowest first."""

@@ -145,3 +145,6 @@ class _SweptCurve(Curve):
         width = _NEAR_WIDTH * eps(lam) ** (1 / _NEAR_POINTS)
         low = stop_gradient(lam) * math.exp(-width / 2)
         return self._table(Chebyshev, low, jnp.full_like(lam, width), _NEAR_POINTS)
+
+    def at(self, lam: Scalar) -> Curve:
+        return Chebyshev.of(self, lam, jnp.ones_like(lam), self.values(lam)[None])

@@ -49,10 +49,10 @@ def deblur(
 
     It is `solve` with `Convolution(psf, shape, "unknown")`, cropped to the frame.
 
-    A large picture takes two short cuts if the penalty is `TotalVariation` or a pretrained one,
-    and the rule is `GCV` or `Fixed`. Lambda is chosen on a sample of tiles, from which `dof`, `noise_std`, `criterion`
-    and `curve` come too. And the solve stops once its error is small beside the noise in x. With `Tikhonov(rtol=...)`
-    it takes neither.
+    A large picture takes two short cuts if the rule is `GCV` or `Fixed`, and the penalty is `TotalVariation`, a
+    `RidgeNetwork` or the grey pretrained `LearnedPenalty`. Lambda is chosen on a sample of tiles, from which `dof`,
+    `noise_std`, `criterion` and `curve` come too. And the solve stops once its error is small beside the noise in x.
+    With `Tikhonov(rtol=...)`, `prior_mean`, `whiten` or `covariates` it takes neither.
 
     A datum at the level of `saturation` only says that the truth is no lower. "auto" looks in each channel for a
     greatest value that at least 4 data hold, over twice as many as hold the next, and under a quarter of all. That may

@@ -65,8 +65,7 @@ def _layout(A: Convolution, M: Any, solver: Tikhonov, options: dict[str, Any]) -
         suits = isinstance(M, TotalVariation) and M.weights is None and A.psf.ndim == 2
     if not suits or A.psf.ndim < 2:
         return None
-    # On a JPEG, the criterion for a RidgeNetwork is so flat that the smallest sample can miss its minimum.
-    return Layout.of(A.out_shape[:2], A.psf.shape[:2], may_be_small=not isinstance(M, RidgeNetwork))
+    return Layout.of(A.out_shape[:2], A.psf.shape[:2])
 
 
 def solve_with_pilot(

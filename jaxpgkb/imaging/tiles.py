@@ -47,15 +47,11 @@ class Layout(eqx.Module):
     gap: int = eqx.field(static=True)
 
     @staticmethod
-    def of(shape: Shape, kernel: Shape, may_be_small: bool = True) -> "Layout | None":
-        """The layout for a picture and a kernel of these shapes; None if the picture is too small to gain by one.
-
-        Unless it `may_be_small`, the smallest size is passed over.
-        """
+    def of(shape: Shape, kernel: Shape) -> "Layout | None":
+        """The layout for a picture and a kernel of these shapes; None if the picture is too small to gain by one."""
         width = max(kernel)
         halo, least_core = max(_LEAST_HALO, width), _BLOCK * math.ceil(_CORE_IN_KERNELS * width / _BLOCK)
         layouts = [Layout(across, max(core, least_core), halo, width - 1) for across, core in _SIZES]
-        layouts = layouts if may_be_small else layouts[1:]
         layouts = [layout for layout in layouts if layout.core <= min(shape)]
         pixels = math.prod(shape)
         if not layouts or layouts[0].side ** 2 > _LARGEST_SHARE * pixels:

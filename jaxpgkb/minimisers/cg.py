@@ -10,7 +10,7 @@ from ..krylov.cg import step_limit
 from ..model.checks import definite_margin
 from ..model.problem import Problem
 from ..model.system import System
-from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, select, where
 from ..preconditioners.base import Preconditioner
 from ..status import Code, flag, worst
 from .accuracy import PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
@@ -40,11 +40,11 @@ class Refinement(Minimiser):
     """The largest tolerance of a run after the first. If it is tiny, the length of such a run is the error."""
     budget: int | None = eqx.field(static=True, default=None)
     """If given, there is one run, of at most so many iterations."""
-    stops_early: bool = eqx.field(static=True, default=False)
-    """Whether there is one short run, from a start that is already within the noise in x."""
+    stops_early: Flag | None = None
+    """Whether there is one short run, from a start that is already within the noise in x. None means never."""
 
     def to_within(self, error: Scalar) -> "Refinement":
-        return dataclasses.replace(self, stops_early=True)
+        return dataclasses.replace(self, stops_early=error > 0)
 
     def within(self, steps: int) -> "Refinement":
         return dataclasses.replace(self, budget=steps)
@@ -79,19 +79,20 @@ class Refinement(Minimiser):
         failed = stalled & ~singular & (reached.residual > eps(lam) ** 0.25)
         indefinite = dot(x, gradient) < -definite_margin(x) * lam * system.m_norm * x_norm**2
         code = worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M))
-        settled = met | rounded | stalled | indefinite | (self.budget is not None or self.stops_early)
-        new = Iterate(x, residual, None, s_norm / x_norm, self.aim if self.stops_early else reached, settled, code)
+        settled = met | rounded | stalled | indefinite | (self.budget is not None)
+        if self.stops_early is not None:
+            settled, reached = settled | self.stops_early, select(self.stops_early, self.aim, reached)
+        new = Iterate(x, residual, None, s_norm / x_norm, reached, settled, code)
         return new, _State(r, r_norm, inverse_norm, state.runs + 1)
 
     def _rtol(self, system: System, old: Iterate, state: _State) -> Scalar:
         """That of the next run."""
-        if self.stops_early:
-            return jnp.full_like(state.r_norm, _EARLY_REDUCTION)
         excess = state.r_norm / system.gradient_norm / self.aim.residual
         first = jnp.minimum(_MARGIN / (1 if self.budget else _CHECK) / excess, _CHECK)
         excess = where(state.runs > 1, old.reached.over(self.aim), excess)
         later = jnp.minimum(_MARGIN / excess, self.loosest)
-        return jnp.maximum(where(state.runs == 0, first, later), eps(excess))
+        usual = jnp.maximum(where(state.runs == 0, first, later), eps(excess))
+        return usual if self.stops_early is None else where(self.stops_early, _EARLY_REDUCTION, usual)
 
 
 def _floor(system: System, lam: Scalar, x: Vector, runs: Index) -> Scalar:

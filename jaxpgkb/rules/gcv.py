@@ -53,9 +53,14 @@ _ONSET_OF_COLOUR = 0.05
 MAGNIFYING_GAIN = 0.1
 """With a black box, colour counts only if A passes less than about this share of the power of white noise, as a blur
 does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
-_COLOUR_IF_REGULARIZER = 1.8
-"""The factor for a `Regularizer` whose residual is plainly coloured. Far above the answer, one that is not convex has a
-nearly flat criterion, on which a larger factor would find false minima."""
+_COLOUR_IF_REGULARIZER = 4
+"""The largest factor for a `Regularizer`, which a smooth JPEG needs. Far above the answer, the signal makes the
+residual correlated and the criterion is nearly flat, so a factor without a limit would find false minima there."""
+_COLOUR_IF_DETAILED = 1.8
+"""The largest factor for a `Regularizer` whose fit is detailed. The next components to be fitted then lie at middle
+frequencies, where correlated noise has less power than at low ones. The value suits real camera shake."""
+_DETAILED_SHARE = 0.3
+"""A fit is detailed once dof / m reaches this share."""
 _DENOISING = 0.04
 """With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
 understates the noise by about this share, and the criterion is so flat that textbook GCV removes too little."""
@@ -223,7 +228,8 @@ def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Sca
     blur, kurtosis = 1 - curve.noise_gain, curve.kurtosis(lam)
     if curve.black_box:
         wanted = s.modified(_factor_for_black_box(curve, s, correlation))
-        most = _MILD + blur * ((1 if curve.independent else _COLOUR) - _MILD)
+        behind_blur = 1 if curve.independent else _COLOUR if curve.denoiser else _COLOUR_IF_REGULARIZER
+        most = _MILD + blur * (behind_blur - _MILD)
     elif curve.independent:  # Counts share no noise, so the residual's colour says nothing.
         wanted = s.textbook if curve.quadratic else s.signal / _FAINT - 1
         most = _MILD + blur * (1 - _MILD)
@@ -253,7 +259,13 @@ def _factor_for_black_box(curve: Curve, s: _Slopes, correlation: Scalar | float)
         return factor + (_MILD - 1) * magnifies * _colour(correlation)
     # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
     of_noise = correlation + s.dof * s.residual_dof / curve.size**2
-    return factor + (_COLOUR_IF_REGULARIZER - 1) * magnifies * _colour(of_noise - 2 * _ONSET_OF_COLOUR)
+    # Autoregressive noise with the correlation c along both axes has ((1 + c) / (1 - c))^2 times its mean power at low
+    # frequencies. Those are the ones that pass the blur.
+    c = _between(of_noise - _ONSET_OF_COLOUR, 0, 1 - _ONSET_OF_COLOUR)
+    power = ((1 + c) / (1 - c)) ** 2
+    detail = _lesser(s.dof / curve.size / _DETAILED_SHARE, 1)
+    most = _COLOUR_IF_REGULARIZER + detail * (_COLOUR_IF_DETAILED - _COLOUR_IF_REGULARIZER)
+    return factor + magnifies * (_lesser(power, most) - 1)
 
 
 def _colour(correlation: Scalar | float) -> Scalar:
