@@ -26,7 +26,10 @@ photograph was up to 5 dB short of its converged result."""
 _ROUNDING = 0.4
 """The power of eps, beside x, below which rounding may be all that moves x, or that makes it vary."""
 _PATIENCE = 30
-"""So many steps that gain nothing show that it is."""
+"""The iteration has stagnated once so many steps have not lowered the estimate of the error."""
+_SLACK_IF_STAGNANT = 4.5
+"""A stagnant iteration ends within this many times the default tolerance. Where A sees little of x and the penalty is
+flat, as in the margin of a blurred picture, x can creep for thousands of steps along a nearly level valley."""
 
 
 class Point(NamedTuple):
@@ -132,9 +135,10 @@ class FirstOrder(Minimiser):
         runaway = norm(x) > x.size**0.5 / eps(x)
         code = where(runaway, literal(Code.DIVERGED), flag(~finite, Code.NONFINITE_M))
         reached = Tolerance(residual * self.strict, error)
-        rounded = (progress.idle >= _PATIENCE) & (error < eps(x) ** _ROUNDING)
+        tolerable = jnp.maximum(eps(x) ** _ROUNDING, 0 if self.strict else _SLACK_IF_STAGNANT * self.aim.error)
+        stagnant = (progress.idle >= _PATIENCE) & (error < tolerable)
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
-        settled = rounded | stalled | (code != Code.SUCCESS)
+        settled = stagnant | stalled | (code != Code.SUCCESS)
         # The residual is found again, since a product with A is cheap beside the memory to carry it.
         verdict = {"change": length(x - old.x) / size, "reached": reached, "settled": settled}
         iterate = old.moved_to(problem, x)._replace(code=worst(old.code, code), **verdict)
