@@ -51,6 +51,7 @@ nav:
       - nonlinear.md
       - photographs.md
       - microscopy.md
+      - mri.md
       - statuses.md
       - scale.md
       - migrating.md
@@ -65,6 +66,7 @@ nav:
       - notebooks/8-a-microscope-stack.md
       - notebooks/9-train-a-regulariser.md
       - notebooks/10-tune-a-prior-from-the-data.md
+      - notebooks/11-learn-a-map-of-weights.md
   - Reference:
       - reference/solve.md
       - reference/solvers.md

@@ -18,10 +18,11 @@ import skimage.transform
 import jaxpgkb as pg
 
 from .common import options, table, workers
+from .scans import radial
 
 PENALTIES = "quadratic", "total variation", "wavelets", "Regularizer", "Denoiser"
 NOISES = "Gaussian", "Outliers", "Poisson"
-OPERATORS = "reflecting blur", "unknown boundary", "identity", "tomography", "signal", "MRI"
+OPERATORS = "reflecting blur", "unknown boundary", "identity", "tomography", "signal", "MRI", "MRI by rows", "spokes"
 SMALL = (20, 25), (20, 26), (34, 35), (33, 37), (44, 46), (45, 46)
 """On both sides of the plan's thresholds of 512, 1,200 and 2,048 unknowns."""
 LARGE = (63, 65), (64, 66), (126, 130), (128, 130), (180, 182), (181, 183)
@@ -101,6 +102,12 @@ def operator(kind: str, shape: tuple[int, int], rng: np.random.Generator, transp
     coils = [
         np.exp(-((rows - i) ** 2) - (columns - j) ** 2 + 1j * (i * rows + j * columns)) for i, j in np.ndindex(2, 2)
     ]
+    if kind == "spokes":
+        points = radial(max(shape), max(shape) // 2)
+        return pg.Sense(turned(np.complex64(coils)) / 8, points=points[:, ::-1] if transposed else points)
+    if kind == "MRI by rows":  # Each row is a frame, with a mask of its own.
+        mask = (rng.random(shape) < 0.4) | (np.abs(np.arange(shape[1]) - shape[1] // 2) < 3)
+        return pg.Sense(turned(np.complex64(coils)), turned(mask), axes=0 if transposed else 1)
     lines = (rng.random(shape[0]) < 0.4) | (np.abs(np.arange(shape[0]) - shape[0] // 2) < 3)
     return pg.Sense(turned(np.complex64(coils)), turned(np.broadcast_to(lines[:, None], shape)))
 
@@ -158,7 +165,8 @@ def _phase(p: Problem, case: Case, rng: np.random.Generator) -> tuple[Problem, P
 
 def _transposed(p: Problem, case: Case, rng: np.random.Generator) -> tuple[Problem, Problem]:
     A = operator(case.operator, case.shape, np.random.default_rng(case.seed), transposed=True)
-    return p, Problem(A, p.b.swapaxes(-2, -1), penalty(case.penalty, A.in_shape), p.options, lambda x: x.T)
+    b = p.b if case.operator == "spokes" else p.b.swapaxes(-2, -1)
+    return p, Problem(A, b, penalty(case.penalty, A.in_shape), p.options, lambda x: x.T)
 
 
 def _offset(p: Problem, case: Case, rng: np.random.Generator) -> tuple[Problem, Problem]:
@@ -187,6 +195,12 @@ def _value_of_term(p: Problem, case: Case, rng: np.random.Generator) -> tuple[Pr
     return p._replace(M=term), p._replace(M=pg.Regularizer(term.value))
 
 
+def _weights_on_penalty(p: Problem, *_: Any) -> tuple[Problem, Problem]:
+    shape = p.A.in_shape
+    weights, axes = np.full(shape, 7, np.float32), range(-1, -len(shape) - 1, -1)
+    return p, p._replace(M=pg.TotalVariation(shape, weights=weights, axes=tuple(axes)))
+
+
 SPELLINGS = {
     "A as a function": _as_function,
     "1.0 * A": _times_one,
@@ -198,17 +212,20 @@ SPELLINGS = {
     "units for one leaf": _leaf_units,
     "weights of 1": _weights_of_one,
     "a Term's value": _value_of_term,
+    "equal weights on the penalty": _weights_on_penalty,
 }
 
 
 def is_possible(case: Case) -> bool:
-    needs_gaussian_mixture = case.spelling in ("whitening by hand", "a phase") or case.operator == "MRI"
+    needs_gaussian_mixture = case.spelling in ("whitening by hand", "a phase") or case.operator in OPERATORS[-3:]
     if case.noise == "Poisson" and needs_gaussian_mixture:
         return False
     if case.operator == "tomography" and case.shape in LARGE:  # Such a case would take minutes.
         return False
     if case.spelling == "the transposed image":
         return case.operator not in ("tomography", "signal")
+    if case.spelling == "equal weights on the penalty":
+        return case.penalty == "total variation"
     return case.spelling != "a Term's value" or case.penalty in ("total variation", "wavelets")
 
 

@@ -16,6 +16,7 @@ from .operators.base import Operator
 from .operators.forward.convolution import Convolution
 from .operators.forward.diffusion import Diffusion
 from .operators.forward.interpolation import Interpolation
+from .operators.forward.nufft import NUFFT
 from .operators.forward.sense import Sense
 from .operators.forward.tomography import FanBeam, Radon
 from .operators.nonlinear import NonLinear
@@ -45,6 +46,7 @@ from .status import SolveError, SolveWarning, Status
 __all__ = [
     "CG",
     "GCV",
+    "NUFFT",
     "SPR",
     "UPRE",
     "WGCV",

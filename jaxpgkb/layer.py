@@ -101,7 +101,7 @@ class _NormalEquations(Condition):
     rtol: float = eqx.field(static=True)
 
     def G(self, d: Vector) -> Vector:
-        return self.A.rmv(self.A.mv(d)) + self.lam * d
+        return self.A._normal(d) + self.lam * d
 
     def __call__(self, d: Vector) -> Vector:
         return self.rhs - self.G(d)

@@ -87,6 +87,7 @@ PENALTIES = [
     pg.LearnedPenalty(width=3, depth=2, scale=255, channels=3, key=jax.random.key(3)),
     pg.Penalties(pg.GradientPenalty(6, 2, 3.0, [np.arange(6.0) ** 2]), pg.TotalVariation(6, 0.2), pg.Identity(6)),
     pg.Sparsity(6),
+    pg.TotalVariation((2, 3, 4), spacing=2.0, weights=np.ones((3, 1)), axes=(0, -1)),
 ]
 
 

@@ -12,6 +12,9 @@ ANGLES = np.linspace(0, 180, 720, dtype=np.float32)
 
 OPERATORS = {
     "Sense": lambda: pg.Sense(jnp.ones((12, *SCAN), jnp.complex64), jnp.ones(SCAN, bool)),
+    "Sense of frames": lambda: pg.Sense(jnp.ones((12, *SCAN), jnp.complex64), jnp.ones((30, 320, 1)), axes=(1, 2)),
+    "Sense at points": lambda: pg.Sense(jnp.ones((12, *SCAN), jnp.complex64), points=jnp.zeros((400, 640, 2))),
+    "NUFFT": lambda: pg.NUFFT(VOLUME, jnp.zeros((*SIGNAL, 3))),
     "Convolution": lambda: pg.Convolution(jnp.ones((15, 15)), PHOTOGRAPH, "unknown"),
     "Convolution of a volume": lambda: pg.Convolution(jnp.ones((9, 9, 9)), VOLUME, "periodic"),
     "Identity": lambda: pg.Identity(SIGNAL),
@@ -27,6 +30,7 @@ OPERATORS = {
 PENALTIES = {
     "quadratic": pg.GradientPenalty,
     "total variation": pg.TotalVariation,
+    "weights and axes": lambda shape: pg.TotalVariation(shape, weights=jnp.ones(shape), axes=0),
     "wavelets": lambda shape: pg.Sparsity(shape, pg.Wavelet(shape, "haar", 1)),
     "Regularizer": lambda shape: pg.Regularizer(lambda x: jnp.sum(jnp.abs(jnp.diff(x)) ** 2)),
     "Denoiser": lambda shape: pg.Denoiser(lambda x: x / 2),

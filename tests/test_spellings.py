@@ -30,6 +30,7 @@ PART_OF_THE_SWEEP = [
     Case("units for one leaf", "total variation", "Gaussian", "reflecting blur", (20, 26), 8),
     Case("weights of 1", "quadratic", "Gaussian", "signal", (20, 26), 9),
     Case("a Term's value", "wavelets", "Gaussian", "identity", (20, 26), 10),
+    Case("equal weights on the penalty", "total variation", "Gaussian", "spokes", (33, 37), 11),
 ]
 assert [case.spelling for case in PART_OF_THE_SWEEP] == list(SPELLINGS)
 

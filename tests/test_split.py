@@ -260,6 +260,32 @@ def test_weighted_total_variation_is_the_minimiser_and_has_its_gradient():
     assert error(denoised(weights), descended(objective, data)) < 1e-4
     loss = jax.jit(jax.value_and_grad(lambda power: jnp.sum(denoised(weights**power) ** 2)))
     assert_allclose(loss(1.0)[1], (loss(1.001)[0] - loss(0.999)[0]) / 0.002, rtol=1e-3)
-    for bad in -weights, weights[0]:
+    for bad in -weights, weights[1:]:
         with pytest.raises(ValueError, match="weights must be"):
             pg.TotalVariation(shape, weights=bad)
+
+
+def test_total_variation_along_some_axes_with_steps_and_weights():
+    rng, shape = np.random.default_rng(0), (6, 20, 20)
+    data, weights = blocks(shape) + 0.1 * rng.standard_normal(shape), rng.uniform(0.2, 2, shape[1:])
+    in_time = pg.TotalVariation(shape, 0.02, [2.0, 9.0, 9.0], axes=0)
+    M = in_time + 0.3 * pg.TotalVariation(shape, 0.02, weights=weights, axes=(-1, 1))
+
+    def value(x):
+        time, down, along = (jnp.diff(x, axis=a, append=jnp.take(x, np.array([-1]), a)) for a in range(3))
+        return 2 * jnp.sum(jnp.hypot(time / 2, 0.02) + 0.3 * weights * jnp.sqrt(down**2 + along**2 + 0.02**2))
+
+    assert_allclose(M.value(data), value(data))
+    assert_allclose(2 * (M.linearize(data) @ data), jax.grad(value)(data), atol=1e-10)
+    sol = pg.solve(pg.Identity(shape), data, M, pg.Tikhonov(pg.Fixed(0.1)))
+    expected = descended(lambda x: jnp.sum((x - data) ** 2) + 0.1 * value(x), data)
+    assert sol.engine == "split" and error(sol.x, expected) < 1e-3
+
+
+def test_a_frame_that_nothing_ties_down_gets_a_caution():
+    weights, M = np.ones((3, 30, 30)), pg.TotalVariation((3, 30, 30), axes=(1, 2))
+    weights[1] = 0
+    sol = pg.solve(
+        pg.Identity(M.in_shape), blocks(M.in_shape), M, pg.Tikhonov(pg.Fixed(0.1)), weights=weights, throw=False
+    )
+    assert sol.status == "shared_null_space"

@@ -140,6 +140,6 @@ class FirstOrder(Minimiser):
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
         settled = stagnant | stalled | (code != Code.SUCCESS)
         # The residual is found again, since a product with A is cheap beside the memory to carry it.
-        verdict = {"change": length(x - old.x) / size, "reached": reached, "settled": settled}
-        iterate = old.moved_to(problem, x)._replace(code=worst(old.code, code), **verdict)
+        iterate = old.moved_to(problem, x)._replace(change=length(x - old.x) / size, reached=reached)
+        iterate = iterate._replace(code=worst(old.code, code), settled=settled)
         return iterate, progress.after(x, error)

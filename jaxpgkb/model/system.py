@@ -69,7 +69,7 @@ class System(eqx.Module):
 
     def normal(self, x: Vector, lam: Scalar) -> Vector:
         """G x, where G = A'A + lam M."""
-        return self.restrict(self.A.rmv(self.A.mv(x)) + lam * self.M.mv(x))
+        return self.restrict(self.A._normal(x) + lam * self.M.mv(x))
 
     def normal_norm(self, lam: Scalar) -> Scalar:
         return 1 + lam * self.m_norm

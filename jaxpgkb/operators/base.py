@@ -48,6 +48,10 @@ class Operator(eqx.Module):
         _, transpose = jax.vjp(product, jnp.zeros(self.in_shape, y.dtype))
         return transpose(y.conj())[0].conj()
 
+    def _normal(self, x: Vector) -> Vector:
+        """A^H A x, which an operator may find faster than by its two products."""
+        return self.rmv(self.mv(x))
+
     def structure(self) -> Structure:
         """What is exactly true of it. The default claims only what follows from its parts."""
         own = Structure(opaque=not self.explicit, dense=self.stored)
@@ -69,6 +73,10 @@ class Operator(eqx.Module):
     def _sampled(self) -> Bool[Array, "*m"] | None:
         """The outputs that are measured, if the others are only there to fill the array."""
         return None
+
+    def _is_by_fft(self) -> bool:
+        """Whether FFTs take most of the time of a product, so that compiling it with more care would gain little."""
+        return bool(self._parts()) and all(part._is_by_fft() for part in self._parts())
 
     def _kernel(self) -> Vector | None:
         """Its taps up to a factor, if it is a blur."""
@@ -300,6 +308,10 @@ class Scaled(Operator):
     def rmv(self, y: Vector) -> Vector:
         return self.factor.conj() * self.op.rmv(y)
 
+    def _normal(self, x: Vector) -> Vector:
+        # The factor's square might not fit the dtype, so it is applied once on each side.
+        return self.factor.conj() * self.op._normal(self.factor * x)
+
     def diagonal(self) -> Known:
         return times_known(self.factor.real, self.op.diagonal())
 
@@ -443,6 +455,9 @@ class Reshaped(Operator):
 
     def rmv(self, y: Vector) -> Vector:
         return self.op.rmv(y.reshape(self.op.out_shape)).reshape(self.in_shape)
+
+    def _normal(self, x: Vector) -> Vector:
+        return self.op._normal(x.reshape(self.op.in_shape)).reshape(self.in_shape)
 
     def _sampled(self) -> Bool[Array, "*m"] | None:
         return jax.tree.map(lambda sampled: sampled.reshape(self.out_shape), self.op._sampled())

@@ -58,6 +58,16 @@ def as_shape(shape: Any) -> Shape:
     return tuple(int(n) for n in sizes)
 
 
+def as_axes(axes: Any, shape: Shape) -> tuple[int, ...]:
+    """Some axes of `shape`, counted from 0, in the order given. None means all of them."""
+    ndim = len(shape)
+    given = range(ndim) if axes is None else np.ravel(axes).tolist()
+    valid = all(type(axis) is int and -ndim <= axis < ndim for axis in given)
+    if not (valid and given and len({axis % ndim for axis in given}) == len(given)):
+        raise ValueError(f"axes must be one or more different axes of x, whose shape is {shape}, but is {axes!r}.")
+    return tuple(axis % ndim for axis in given)
+
+
 def _is_one_shape(spec: Any) -> bool:
     sizes = spec if isinstance(spec, tuple | list) else [spec]
     return hasattr(spec, "dtype") or all(isinstance(n, numbers.Number) for n in sizes)

@@ -52,6 +52,11 @@ class Penalty(eqx.Module):
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "Penalty":
+        if np.ndim(factor) > 0:
+            raise ValueError(
+                "A penalty is scaled by one number. For a factor on each pixel, give it weights, as in "
+                "TotalVariation(shape, weights=w). To try several numbers, use jax.vmap."
+            )
         return Multiple(number("The factor on a penalty", factor, zero=True), as_summand(self))
 
     __rmul__ = __mul__

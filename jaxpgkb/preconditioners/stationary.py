@@ -72,15 +72,11 @@ class Stationary(Preconditioner):
     def of(system: System, varying: bool = False) -> "Stationary":
         A, like = system.A, system.zeros()
         transforms = tuple(basis(A.in_shape) for basis in A.bases)
-
-        def gram(x: Vector) -> Vector:
-            return A.rmv(A.mv(x))
-
         diagonal = _gram_diagonal(system)
-        symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(gram, like, transforms)
+        symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(A._normal, like, transforms)
 
         v, average = pseudorandom(A.in_shape, like.dtype), mean(diagonal)
-        truth = gram(v)
+        truth = A._normal(v)
         errors = [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
         # The Fourier basis joins opposite edges, so it is taken only if it halves the error of the cosine basis.
         choice = (errors[-1] < errors[0] / 2).astype(jnp.int32)

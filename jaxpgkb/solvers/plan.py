@@ -36,7 +36,6 @@ from ..model.request import Request
 from ..model.system import System
 from ..operators.base import all_built_in
 from ..operators.forward.convolution import fast_grid
-from ..operators.forward.sense import Sense
 from ..operators.penalties.edges import Sparsity, TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..operators.trees import TreeShape
@@ -127,8 +126,8 @@ def compile_quickly(request: Request) -> bool:
     """
     if request.black_boxes and request.A.shape[1] > _LARGE_FOR_BLACK_BOX:
         return False
-    by_fft = request.structures[0].convolution or isinstance(getattr(request.A, "op", None), Sense)
-    return request.quadratic or request.A.shape[1] <= _CHEAP or by_fft
+    structure = request.structures[0]
+    return request.quadratic or request.A.shape[1] <= _CHEAP or structure.convolution or request.A._is_by_fft()
 
 
 def is_cheap(problem: Problem) -> bool:

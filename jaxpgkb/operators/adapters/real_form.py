@@ -21,14 +21,25 @@ class RealForm(Operator):
         self.in_shape, self.out_shape = (2,) * splits_input + op.in_shape, (2, *op.out_shape)
         self.op, self.splits_input = op, splits_input
 
+    @property
+    def _is_complex_linear(self) -> bool:
+        return all_built_in(self.op) and not self.op.structure().opaque
+
+    def _joined(self, x: Vector) -> Vector:
+        return join(x) if self.splits_input else x + 0j
+
+    def _real(self, x: Vector) -> Vector:
+        """The adjoint of `_joined`."""
+        return split(x) if self.splits_input else x.real
+
     def mv(self, x: Vector) -> Vector:
-        return split(self.op.mv(join(x) if self.splits_input else x + 0j))
+        return split(self.op.mv(self._joined(x)))
 
     def rmv(self, y: Vector) -> Vector:
-        if not all_built_in(self.op) or self.op.structure().opaque:
-            return super().rmv(y)
-        x = self.op.rmv(join(y))
-        return split(x) if self.splits_input else x.real
+        return self._real(self.op.rmv(join(y))) if self._is_complex_linear else super().rmv(y)
+
+    def _normal(self, x: Vector) -> Vector:
+        return self._real(self.op._normal(self._joined(x))) if self._is_complex_linear else super()._normal(x)
 
     def _sampled(self) -> Bool[Array, "*m"] | None:
         return jax.tree.map(lambda sampled: jnp.stack(2 * [sampled]), self.op._sampled())

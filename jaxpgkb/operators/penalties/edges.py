@@ -27,7 +27,7 @@ from ...plumbing.limits import number
 from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
 from ..base import Operator, conform
-from ..inputs import as_array, as_shape, as_tree_shape
+from ..inputs import as_array, as_axes, as_shape, as_tree_shape
 from ..sites import Features, Sites
 from ..structure import Structure
 from ..terms import Term
@@ -87,7 +87,7 @@ class _Thresholded(Term):
         return eqx.tree_at(lambda p: getattr(p, self._threshold_field), self, threshold, is_leaf=lambda v: v is None)
 
 
-def _steps(spacing: Any, shape: Shape) -> Float[Array, " axes"] | None:
+def _steps(spacing: Any, shape: Shape) -> Float[Array, " ndim"] | None:
     if spacing is None:
         return None
     steps = spacing if isinstance(spacing, tuple | list) or np.ndim(spacing) else len(shape) * [spacing]
@@ -97,37 +97,51 @@ def _steps(spacing: Any, shape: Shape) -> Float[Array, " axes"] | None:
 
 
 class EdgePenalty(_Thresholded):
-    """A gradient penalty whose weights fall where x is steep."""
+    """A gradient penalty whose weights fall where x is steep. It has one feature for each of its `axes`."""
 
-    spacing: Float[Array, " axes"] | None = eqx.field(default=None, kw_only=True)
+    spacing: Float[Array, " ndim"] | None = eqx.field(default=None, kw_only=True)
+    axes: tuple[int, ...] = eqx.field(static=True, kw_only=True)
     flat: ClassVar[bool] = True
 
+    @property
+    def _unweighted(self) -> GradientPenalty:
+        return GradientPenalty(self.in_shape, axes=self.axes)
+
     def _structure(self) -> Structure:
-        return Structure(flat=True, nullity=1)
+        return Structure(flat=True, nullity=self._unweighted.structure().nullity)
+
+    def _own_steps(self, like: Vector) -> Float[Array, " axes"]:
+        assert self.spacing is not None
+        return self.spacing[np.array(self.axes)].astype(like.real.dtype)
 
     def _per_step(self, values: Features) -> Features:
         """Each axis's `values` over its step."""
         if self.spacing is None:
             return values
-        return values / self.spacing.astype(values.real.dtype).reshape(-1, *len(self.in_shape) * [1])
+        return values / self._own_steps(values).reshape(-1, *len(self.in_shape) * [1])
 
     def _typical(self, x: Vector) -> Scalar:
-        return spread(x) if self.spacing is None else spread(x) / jnp.min(self.spacing).astype(x.real.dtype)
+        return spread(x) if self.spacing is None else spread(x) / jnp.min(self._own_steps(x))
 
     def features(self, x: Vector) -> Features:
         def differences(axis: int) -> Vector:
             after = [(0, int(a == axis), 0) for a in range(x.ndim)]
             return lax.pad(jnp.diff(x, axis=axis), literal(0, x.dtype), after)
 
-        return self._per_step(jnp.stack([differences(axis) for axis in range(x.ndim)]))
+        return self._per_step(jnp.stack([differences(axis) for axis in self.axes]))
 
     def adjoint(self, flux: Features) -> Vector:
-        each = jnp.unstack(self._per_step(flux))
-        inner = GradientPenalty(self.in_shape).spread(lambda a, _: lax.slice_in_dim(each[a], 0, -1, axis=a))
-        return inner if max(self.in_shape) > 1 else jnp.zeros_like(each[0])
+        each = dict(zip(self.axes, jnp.unstack(self._per_step(flux)), strict=True))
+        if all(self.in_shape[axis] == 1 for axis in self.axes):
+            return jnp.zeros(self.in_shape, flux.dtype)
+        return self._unweighted.spread(lambda axis, _: lax.slice_in_dim(each[axis], 0, -1, axis=axis))
 
     def quadratic(self, weights: Features) -> GradientPenalty:
-        return GradientPenalty(self.in_shape, weights=self._per_step(self._per_step(weights)))
+        weights, ndim = self._per_step(self._per_step(weights)), len(self.in_shape)
+        if weights.ndim > ndim > len(self.axes):  # GradientPenalty has a row of weights for every axis.
+            each = dict(zip(self.axes, jnp.unstack(weights), strict=True))
+            weights = jnp.stack([each.get(axis, jnp.zeros_like(weights[0])) for axis in range(ndim)])
+        return GradientPenalty(self.in_shape, weights=weights, axes=self.axes)
 
     def _gram(self, dtype: Any) -> Operator:
         return self.quadratic(jnp.ones((), dtype))
@@ -144,8 +158,10 @@ class TotalVariation(EdgePenalty):
         shape: that of x.
         beta: in the units of the gradient. The default is 1% of the standard deviation of a first estimate of x, over
             the least step. That estimate is one step of steepest descent, with a few wild entries clipped.
-        spacing: the step along each axis, by which the differences are divided.
-        weights: a factor on each pixel's term, in an array like x. It can be differentiated.
+        spacing: the step along each axis of x, by which the differences are divided.
+        weights: a factor on each pixel's term, in an array that broadcasts to x. It can be differentiated.
+        axes: those along which differences are taken; by default all. For frames, `axes=0` couples them in time, and
+            `axes=(1, 2)` treats each alone. Add the two to have both.
 
     Example:
         ```python
@@ -160,9 +176,12 @@ class TotalVariation(EdgePenalty):
     _threshold_field: ClassVar[str] = "beta"
     _fraction: ClassVar[float] = 0.01
 
-    def __init__(self, shape: Any, beta: Any = None, spacing: Any = None, *, weights: Any = None) -> None:
+    def __init__(
+        self, shape: Any, beta: Any = None, spacing: Any = None, *, weights: Any = None, axes: Any = None
+    ) -> None:
         self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
         self.spacing = _steps(spacing, self.in_shape)
+        self.axes = tuple(sorted(as_axes(axes, self.in_shape)))
         self.weights = None if weights is None else _pixel_weights(weights, self.in_shape)
 
     def _structure(self) -> Structure:
@@ -170,7 +189,7 @@ class TotalVariation(EdgePenalty):
 
     def _resized(self, shape: Shape) -> "TotalVariation":
         """The same penalty for an x of another shape. It must have no weights."""
-        return TotalVariation(shape, self.beta, None if self.spacing is None else list(self.spacing))
+        return TotalVariation(shape, self.beta, None if self.spacing is None else list(self.spacing), axes=self.axes)
 
     def _weighted(self, values: Sites) -> Sites:
         return values if self.weights is None else self.weights.astype(values.dtype) * values
@@ -184,8 +203,13 @@ class TotalVariation(EdgePenalty):
 
 def _pixel_weights(weights: Any, shape: Shape) -> Float[Array, "*n"]:
     weights = as_array("weights", weights)
-    if weights.shape not in ((), shape) or jnp.iscomplexobj(weights):
-        raise ValueError(f"weights must be real, with x's shape {shape}, but is {weights.dtype}{list(weights.shape)}.")
+    fits = weights.ndim <= len(shape) and all(
+        n in (1, m) for n, m in zip(weights.shape[::-1], shape[::-1], strict=False)
+    )
+    if not fits or jnp.iscomplexobj(weights):
+        raise ValueError(
+            f"weights must be real, and broadcast to x's shape {shape}, but is {weights.dtype}{list(weights.shape)}."
+        )
     if is_concrete(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
         raise ValueError("weights must be finite and not negative. Pass a network's output through softplus or exp.")
     # A traced weight that is negative becomes NaN, which a solve reports.
@@ -210,7 +234,7 @@ class PeronaMalik(EdgePenalty):
 
     def __init__(self, shape: Any, threshold: Any = None, spacing: Any = None) -> None:
         self.in_shape = as_shape(shape)
-        self.spacing = _steps(spacing, self.in_shape)
+        self.spacing, self.axes = _steps(spacing, self.in_shape), as_axes(None, self.in_shape)
         self.threshold = None if threshold is None else number("threshold", threshold)
 
     def weight(self, size: Sites) -> Sites:

@@ -18,7 +18,7 @@ from ...plumbing.limits import count, number
 from ..adapters.convert import as_operator, named_operator, needs_shape
 from ..adapters.functions import ArrayCallable
 from ..base import Hermitian, Known, Operator
-from ..inputs import as_array
+from ..inputs import as_array, as_axes
 from ..penalty import Penalty, as_penalty
 from ..structure import Differences, Structure
 from ..transforms import Cosine, Transform, along
@@ -83,6 +83,8 @@ class GradientPenalty(Hermitian):
         weights: of that shape, where entry i weighs the difference that starts at i; or with one more leading axis that
             has an entry per direction.
         spacing: for each axis, a step or the coordinates. The differences then estimate the derivative.
+        axes: those along which differences are taken; by default all. `spacing` and the directions in `weights` still
+            have an entry for each axis of x.
 
     Example:
         ```python
@@ -93,9 +95,13 @@ class GradientPenalty(Hermitian):
     order: int = eqx.field(static=True)
     weights: Float[Array, "..."] | None
     gaps: tuple[Float[Array, " gaps"], ...] | None
+    axes: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, shape: Any, order: int = 1, weights: Any = None, spacing: Any = None) -> None:
+    def __init__(
+        self, shape: Any, order: int = 1, weights: Any = None, spacing: Any = None, *, axes: Any = None
+    ) -> None:
         super().__init__(shape)
+        self.axes = tuple(sorted(as_axes(axes, self.in_shape)))
         self.order = count("order", order)
         self.weights = checked_weights(weights, self.in_shape, len(self.in_shape))
         self.gaps = None if spacing is None else _gaps(spacing, self.in_shape)
@@ -103,18 +109,23 @@ class GradientPenalty(Hermitian):
     def structure(self) -> Structure:
         uniform = self.order == 1 and self.gaps is None and (self.weights is None or self.weights.ndim == 0)
         per_axis = self.weights is None or self.weights.ndim == 0 or self.weights.shape[1:] == len(self.in_shape) * (1,)
+        has_known_nullity = self.weights is None and self._joins_all_entries
         return Structure(
             semidefinite=self.weights is None,
             flat=True,
             transforms=frozenset([Cosine] if uniform else []),
             order=self.order if len(self.in_shape) == 1 and self.in_shape[0] > self.order else None,
             stencil=self.gaps is None and per_axis,
-            nullity=math.prod(min(self.order, n) for n in self.in_shape) if self.weights is None else None,
+            nullity=math.prod(min(self.order, n) for n in self.in_shape) if has_known_nullity else None,
         )
+
+    @property
+    def _joins_all_entries(self) -> bool:
+        return all(axis in self.axes or n == 1 for axis, n in enumerate(self.in_shape))
 
     def _directions(self) -> list[tuple[int, Any]]:
         """Each axis that has differences, with their weights."""
-        axes = [a for a, n in enumerate(self.in_shape) if n > self.order]
+        axes = [a for a in self.axes if self.in_shape[a] > self.order]
         if self.weights is None:
             return [(a, 1.0) for a in axes]
         if self.weights.ndim == 0:
@@ -124,7 +135,9 @@ class GradientPenalty(Hermitian):
         return [(a, lax.slice_in_dim(jnp.broadcast_to(each[a], self.in_shape), 0, -self.order, axis=a)) for a in axes]
 
     def _ignores_only_constants(self) -> Flag | bool:
-        return self.order == 1 and jnp.all(jnp.array([jnp.all(weights > 0) for _, weights in self._directions()]))
+        if self.order > 1 or not self._joins_all_entries:
+            return False
+        return jnp.all(jnp.array([jnp.all(weights > 0) for _, weights in self._directions()]))
 
     def _is_indefinite(self) -> Flag:
         return jnp.any(jnp.array([jnp.any(weights < 0) for _, weights in self._directions()]))
@@ -153,7 +166,8 @@ class GradientPenalty(Hermitian):
             v = functools.reduce(lambda v, span: _over(jnp.diff(v, axis=axis), span), self._spans(axis), x)
             return v if self.weights is None else weights * v
 
-        return self.spread(flux) if max(self.in_shape) > self.order else jnp.zeros_like(x)
+        has_differences = any(self.in_shape[axis] > self.order for axis in self.axes)
+        return self.spread(flux) if has_differences else jnp.zeros_like(x)
 
     def _has_root(self) -> Flag | bool:
         return self.weights is None or ~self._is_indefinite()

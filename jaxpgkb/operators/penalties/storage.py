@@ -17,13 +17,13 @@ from .several import Penalties
 
 _FIELDS = {
     FilterPenalty: ("filters", "weights", "overhang"),
-    GradientPenalty: ("order", "weights"),
+    GradientPenalty: ("order", "weights", "axes"),
     Identity: (),
     Laplacian: (),
     MaternPenalty: ("length_scale", "smoothness"),
     PeronaMalik: ("threshold",),
     Sparsity: ("beta",),
-    TotalVariation: ("beta",),
+    TotalVariation: ("beta", "weights", "axes"),
 }
 """The arguments, besides `shape`, that each class keeps under their own names."""
 _CLASSES = {kind.__name__: kind for kind in (*_FIELDS, LearnedPenalty, Penalties, RidgeNetwork)}
