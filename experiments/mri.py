@@ -64,7 +64,7 @@ def quality(out: Path) -> None:
         coupling = f"{min(gains):.1f} to {max(gains):.1f}" if gains else ""
         rows.append([kind, f"{min(errors):.3f} to {max(errors):.3f}", *(f"{v:.2f}" for v in worst), coupling])
         print(*rows[-1], flush=True)
-    gallery(out / "mri.png", pictures, vmin=0, vmax=1)
+    gallery(out / "scans.png", pictures, vmin=0, vmax=1)
     table(out / "mri.md", ["Scan", "Error", "Worst excess", "For the pixel means", "Frames apart"], rows)
 
 

@@ -22,7 +22,8 @@ from .scans import radial
 
 PENALTIES = "quadratic", "total variation", "wavelets", "Regularizer", "Denoiser"
 NOISES = "Gaussian", "Outliers", "Poisson"
-OPERATORS = "reflecting blur", "unknown boundary", "identity", "tomography", "signal", "MRI", "MRI by rows", "spokes"
+OPERATORS = "reflecting blur", "unknown boundary", "identity", "tomography", "signal", "MRI"
+MORE_MRI = "MRI by rows", "spokes"
 SMALL = (20, 25), (20, 26), (34, 35), (33, 37), (44, 46), (45, 46)
 """On both sides of the plan's thresholds of 512, 1,200 and 2,048 unknowns."""
 LARGE = (63, 65), (64, 66), (126, 130), (128, 130), (180, 182), (181, 183)
@@ -217,7 +218,7 @@ SPELLINGS = {
 
 
 def is_possible(case: Case) -> bool:
-    needs_gaussian_mixture = case.spelling in ("whitening by hand", "a phase") or case.operator in OPERATORS[-3:]
+    needs_gaussian_mixture = case.spelling in ("whitening by hand", "a phase") or case.operator in ("MRI", *MORE_MRI)
     if case.noise == "Poisson" and needs_gaussian_mixture:
         return False
     if case.operator == "tomography" and case.shape in LARGE:  # Such a case would take minutes.
@@ -230,7 +231,10 @@ def is_possible(case: Case) -> bool:
 
 
 def cases(seed: int) -> Iterator[Case]:
-    """Each spelling, penalty and noise model at one size, which is large for one case in four; then the huge ones."""
+    """Each spelling, penalty and noise model at one size, which is large for one case in four.
+
+    The huge cases follow, and then each spelling with each further kind of MRI.
+    """
     rng = np.random.default_rng(seed)
     for index, triple in enumerate(itertools.product(SPELLINGS, PENALTIES, NOISES)):
         sizes = SMALL if (index + seed) % 4 else LARGE
@@ -239,6 +243,10 @@ def cases(seed: int) -> Iterator[Case]:
         yield from itertools.islice(filter(is_possible, candidates), 1)
     for spelling, shape in itertools.product(("A as a function", "a mask inside A"), HUGE):
         yield Case(spelling, "quadratic", "Gaussian", "reflecting blur", shape, seed)
+    for index, (spelling, kind) in enumerate(itertools.product(SPELLINGS, MORE_MRI)):
+        shape = SMALL[rng.integers(len(SMALL))]
+        candidates = (Case(spelling, str(p), "Gaussian", kind, shape, seed + index) for p in rng.permutation(PENALTIES))
+        yield from itertools.islice(filter(is_possible, candidates), 1)
 
 
 class Outcome(NamedTuple):
