@@ -95,7 +95,8 @@ class NUFFT(Operator):
     """The Fourier transform of x at any points: y_j = sum_p x_p exp(-2 pi i points_j . (p - shape // 2)) / sqrt(n).
 
     The sum is over the n pixels p. At points on the grid, it is the centred unitary DFT of `Sense`. Its relative error
-    is about 1e-5 in float32, and 1e-9 in float64. A solve needs no density compensation.
+    is about 1e-9 in float64. In float32 it is about 2e-5, and passes 1e-4 on an axis of over 2,000 pixels, as the
+    points themselves are rounded. A solve needs no density compensation.
 
     Args:
         shape: that of x, with 1 to 3 axes.

@@ -39,13 +39,13 @@ class Sense(Operator):
 
     Args:
         coils: the maps, of shape (coils, *image).
-        mask: true where k-space was sampled, with its centre in the middle. With no `axes`, it broadcasts to the shape
-            of `coils`. With them, x has the shape that `coils[0]` and the mask broadcast to, so either may change from
-            frame to frame.
+        mask: true where k-space was sampled, with its centre in the middle. Other numbers multiply k-space. With no
+            `axes`, it broadcasts to the shape of `coils`. With them it has no axis for the coils, and x has the shape
+            that `coils[0]` and the mask broadcast to, so either may change from frame to frame.
         axes: those of x that are transformed; by default all, so that maps of (coils, slices, rows, columns) mean a
             3-D scan. For slices that were excited one by one, or for frames, pass `axes=(-2, -1)`.
-        points: in place of a mask, as in `NUFFT`. With `axes`, which must then be the last ones, the points may have
-            the shape (frames, samples, ndim), and b has the shape (coils, frames, samples).
+        points: in place of a mask, as in `NUFFT`. With `axes`, which must then be the last ones, the leading axes of
+            the points are carried too: points of (frames, samples, ndim) give a b of (coils, frames, samples).
 
     Example:
         ```python
@@ -192,8 +192,8 @@ def _shape_under_mask(maps: Shape, mask: Shape, transforms_all: bool) -> Shape:
         joint = None
     if joint is None or 0 in joint or (transforms_all and joint != maps):
         raise ValueError(
-            f"{_LAYOUT} The mask must broadcast against one image, but the shapes are {maps} and {mask}. Move the "
-            "coils to the first axis."
+            f"The mask must broadcast against one image, but coils has shape {maps} and mask {mask}. Put the coils on "
+            f"the first axis, and give a trajectory as points=... . {_LAYOUT if transforms_all else ''}".strip()
         )
     return maps[1:] if transforms_all else joint
 

@@ -62,8 +62,8 @@ def save(path: str | os.PathLike[str], penalty: Any) -> None:
 
     Args:
         path: the file. A failure leaves any file there as it was, and one that is read-only is refused.
-        penalty: a built-in one, or `Penalties` of them; but not `gram`, a sum, or `Sparsity` with a transform. Store
-            the network of a `Regularizer` or a `Denoiser` with its own library.
+        penalty: a built-in one, or `Penalties` of them; but not `gram`, a sum, a multiple, or `Sparsity` with a
+            transform. Store the network of a `Regularizer` or a `Denoiser` with its own library.
     """
     write_archive(Path(path), _describe(penalty), penalty)
 
