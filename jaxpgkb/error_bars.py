@@ -66,7 +66,7 @@ class Posterior(eqx.Module):
     @property
     def covariance(self) -> Operator:
         """An operator on arrays shaped like x. Each product is a solve."""
-        return _Covariance(self)
+        return _CovarianceOperator(self)
 
     def sample(self, key: PRNGKeyArray, n: int = 1) -> Inexact[Array, "samples *n"]:
         """`n` draws, on a first axis. One that crosses a bound is reflected in it."""
@@ -86,7 +86,7 @@ class Posterior(eqx.Module):
         return self._request.unravel(low), self._request.unravel(high)
 
 
-class _Covariance(Hermitian):
+class _CovarianceOperator(Hermitian):
     posterior: Posterior
 
     def __init__(self, posterior: Posterior) -> None:

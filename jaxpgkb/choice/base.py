@@ -10,7 +10,7 @@ from ..curves.base import Curve
 from ..estimators.base import Traces
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import Flag, Scalar, Vector
 from ..rules.base import ParameterRule
@@ -55,14 +55,14 @@ class Strategy(eqx.Module):
         """What `Solution.engine` says."""
 
     @abc.abstractmethod
-    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         """`lam` is the known one, or the first to try."""
 
     def within(self, steps: int) -> "Strategy":
         """The same for a known lambda, held to a budget of steps in the solve and in its derivative."""
         return self
 
-    def to_within(self, problem: Problem, error: Scalar) -> "Strategy":
+    def to_within(self, problem: ScaledProblem, error: Scalar) -> "Strategy":
         """The same for a known lambda, content with this relative `error` in x. Its derivative is no less exact."""
         return self
 

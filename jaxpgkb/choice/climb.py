@@ -19,7 +19,7 @@ from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.diagnosis import ISOLATED, sharing
 from ..model.expansion import own_curve
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
@@ -44,7 +44,7 @@ from .base import Found, Strategy
 from .folds import Folds
 from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda_and_noise_gain
 from .local import CurveOf, Local
-from .one_way import FINE_STEP, next_turn
+from .one_way import FINE_STEP, next_move
 from .rungs import Counted, Rung, Rungs, informative_share, is_overdetermined
 from .search import polish
 
@@ -72,7 +72,7 @@ class _Climb(NamedTuple):
     last_lam: Scalar | None = None
     """That of `iterates`; None unless the last solve may start from the rung before."""
     missing: Index | None = None
-    """As in `Turn`; None unless the path is followed one way."""
+    """As in `NextMove`; None unless the path is followed one way."""
 
 
 class Climb(Strategy):
@@ -105,7 +105,7 @@ class Climb(Strategy):
         assert self.rungs.signs is not None
         return Probes(self.rungs.signs, Hessian(self.preconditioner.refit(system), self.aim.residual))
 
-    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         end = self._climbed(problem, rule, self._start(problem, lam, log))
         ladder, found, log = end.ladder, row(end.iterates, 0), end.log
         curve, lam, hessian = ladder.curve(problem), ladder.lam, Hessian(self.preconditioner, self.aim.residual)
@@ -134,18 +134,18 @@ class Climb(Strategy):
     def _folded(self) -> Flag | None:
         return self.rungs.wanted if isinstance(self.rungs, Folds) else None
 
-    def _is_one_way(self, problem: Problem) -> bool:
+    def _is_one_way(self, problem: ScaledProblem) -> bool:
         """A rule that needs no dof finds the root of its slope by itself, and so has no use for a fine path."""
         return problem.has_black_box and self.rungs.signs is not None
 
-    def _ladder(self, problem: Problem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
+    def _ladder(self, problem: ScaledProblem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
         gradual = self.rungs.descent.minimiser.gradual
         values, step = 4 + is_overdetermined(problem), RUNG if gradual else CHEAP_RUNG
         if self._is_one_way(problem):
             step, above = FINE_STEP, above * (RUNG / FINE_STEP)
         return Ladder.start(values, first, step, gain, self._folded, _REACH[gradual], lam, above)
 
-    def _start(self, problem: Problem, given: Scalar, log: Log) -> _Climb:
+    def _start(self, problem: ScaledProblem, given: Scalar, log: Log) -> _Climb:
         (first, gain), warm = first_lambda_and_noise_gain(problem), problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
@@ -157,7 +157,7 @@ class Climb(Strategy):
         missing = literal(0) if self._is_one_way(problem) else None
         return _Climb(self._first_iterates(problem, lam), log, ladder, lam, literal(False), missing=missing)
 
-    def _first_iterates(self, problem: Problem, lam: Scalar) -> Iterate:
+    def _first_iterates(self, problem: ScaledProblem, lam: Scalar) -> Iterate:
         return self.rungs.start(problem, self.rungs.first_x(problem), lam)
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
@@ -170,7 +170,7 @@ class Climb(Strategy):
 
         return lax.while_loop(rough, lambda there: _STRIDE * there, lam)
 
-    def _climbed(self, problem: Problem, rule: ParameterRule, start: _Climb) -> _Climb:
+    def _climbed(self, problem: ScaledProblem, rule: ParameterRule, start: _Climb) -> _Climb:
         noise = problem.fidelity.noise
         # A black box may not be convex, and would then keep the ripples that outliers leave in a least-squares fit.
         if noise is None or not noise.starts_plain or problem.x0 is not None or problem.has_black_box:
@@ -191,7 +191,7 @@ class Climb(Strategy):
 
         return lax.fori_loop((start.ladder.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
 
-    def _once(self, problem: Problem, rule: ParameterRule, start: _Climb) -> _Climb:
+    def _once(self, problem: ScaledProblem, rule: ParameterRule, start: _Climb) -> _Climb:
         """Rough solves on the rungs that the ladder asks for, and then an accurate one at the rule's choice."""
         cheap = not (self.rungs.descent.minimiser.gradual or _needs_no_curve(rule))
 
@@ -212,7 +212,7 @@ class Climb(Strategy):
                 return _from_nearer_rung(old, _Climb(iterates, log, ladder, dof, ~on_rung), lam)
 
             diverged = (entry(iterates.code, 0) == Code.DIVERGED) & (log.steps_left > 0)
-            turn = next_turn(ladder, new, problem, old.missing, on_rung, diverged)
+            turn = next_move(ladder, new, problem, old.missing, on_rung, diverged)
             iterates = select(turn.restarts, self._first_iterates(problem, lam), iterates)
             done = ~(on_rung | turn.restarts)
             return _from_nearer_rung(old, _Climb(iterates, log, turn.ladder, dof, done, missing=turn.missing), lam)
@@ -223,7 +223,7 @@ class Climb(Strategy):
         return lax.while_loop(unfinished, advance, start._replace(last_lam=start.ladder.lam))._replace(last_lam=None)
 
     def _polished(
-        self, problem: Problem, rule: ParameterRule, found: Iterate, log: Log, ladder: Ladder, rate: Scalar
+        self, problem: ScaledProblem, rule: ParameterRule, found: Iterate, log: Log, ladder: Ladder, rate: Scalar
     ) -> tuple[Iterate, Log, Scalar, Flag]:
         """At the root of the rule's slope, by the secant method. `rate` estimates its derivative in log(lam).
 
@@ -278,18 +278,18 @@ class _FourRungs(Local):
     """The `informative_share` at the choice."""
     max_steps: int = eqx.field(static=True)
 
-    def dof(self, problem: Problem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
+    def dof(self, problem: ScaledProblem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
         factors = self.rungs.factors
         return curve.dof(lam) * self.share if factors is None else factors.dof(problem.on_active_set(x), lam)
 
-    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+    def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         ladder = self.ladder
         lowest = clip(ladder.rung_of(ladder.lam).astype(jnp.int32) - 1, ladder.low, ladder.high - 3)
         start, loose = self.rungs.start(problem, x, lam), self.hessian_for_lambda
 
-        def curve_of(problem: Problem) -> Curve:
+        def curve_of(problem: ScaledProblem) -> Curve:
             def solve(iterates: Iterate, lam: Scalar) -> tuple[Iterate, Rung]:
-                def attach(problem: Problem, found: Iterate) -> Iterate:
+                def attach(problem: ScaledProblem, found: Iterate) -> Iterate:
                     return found.moved_to(problem, loose.minimiser(problem, lam, found.x))
 
                 log = Log.silent(self.max_steps, steps=1)
@@ -312,7 +312,7 @@ class _FourRungs(Local):
 class _OwnCurve(Curve):
     """The values of the minimiser, at its own lambda."""
 
-    problem: Problem
+    problem: ScaledProblem
     x: Vector
     hessian: Hessian
 
@@ -331,5 +331,5 @@ class _OwnCurve(Curve):
 
 
 class _OwnValues(Local):
-    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+    def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         return lambda problem: _OwnCurve(problem.system.unit, problem.system.size, problem, x, self.hessian)

@@ -73,7 +73,7 @@ class Column(NamedTuple):
         return self.gsvd.expand(jnp.stack([y, -modes.damping(lam) * y / modes.eigenvalues(lam)]))
 
 
-class Turn(NamedTuple):
+class StepContext(NamedTuple):
     """The circumstances of one column at one step."""
 
     k: Index
@@ -95,7 +95,7 @@ class Growth(eqx.Module):
     order: int = eqx.field(static=True)
     """The rule's. Above 1, its lambda depends on dx / dlog(lam)."""
 
-    def step(self, system: System, basis: Basis, old: Column, kept: Vector, turn: Turn) -> tuple[Basis, Column]:
+    def step(self, system: System, basis: Basis, old: Column, kept: Vector, turn: StepContext) -> tuple[Basis, Column]:
         """Row k of the basis, which is blank if the column has converged."""
         k, lam = turn.k, turn.lam
         r, reached, unconverged = self._assess(system, basis, old, turn)
@@ -130,7 +130,7 @@ class Growth(eqx.Module):
 
         return lax.scan(residual, system.zeros(), (combine(y, basis.W), combine(misfits, basis.U)))[1]
 
-    def _assess(self, system: System, basis: Basis, old: Column, turn: Turn) -> tuple[Vector, Tolerance, Flag]:
+    def _assess(self, system: System, basis: Basis, old: Column, turn: StepContext) -> tuple[Vector, Tolerance, Flag]:
         """The residual to work on next, the accuracy of x, and whether any work is needed."""
         lam, aim = turn.lam, self.aim
         residuals, norms = self._residuals(system, basis, old, lam)

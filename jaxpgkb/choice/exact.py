@@ -9,7 +9,7 @@ from ..factorisations.base import Factorisation
 from ..factorisations.dense import DenseGSVD
 from ..minimisers.accuracy import Tolerance, rounding_floor
 from ..minimisers.log import Log
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..operators.base import all_built_in
 from ..plumbing.arrays import Scalar, Vector, literal, norm
@@ -36,7 +36,7 @@ class Exact(Strategy):
     def traces(self, system: System) -> Traces:
         return self.factors
 
-    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         system, factors, review = problem.system, self.factors, None
         curve, defect = factors.curve(system)
         swept = isinstance(factors, ExactBanded)

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ..estimators.probes import random_bits
 from ..minimisers.base import Iterate
 from ..minimisers.log import Log
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, put, safe_divisor, where
 from .rungs import Attach, Rung, Rungs, Solved
 
@@ -31,7 +31,7 @@ FOLDS = 5
 Masks = Bool[Array, "folds *m"]
 
 
-def draw_folds(count: int, problem: Problem, key: PRNGKeyArray | None) -> Masks:
+def draw_folds(count: int, problem: ScaledProblem, key: PRNGKeyArray | None) -> Masks:
     """So many of the folds, each true at the data that it holds out."""
     system = problem.system
     fold = random_bits(system.b.shape, key) % np.uint32(FOLDS)
@@ -56,13 +56,13 @@ class Folds(Rungs):
     def _scored(self, held: Bool[Array, "..."]) -> Bool[Array, "..."]:
         return held if self.counted is None else held & self.counted.data
 
-    def first_x(self, problem: Problem) -> Vector:
+    def first_x(self, problem: ScaledProblem) -> Vector:
         """Flat. Any other has seen the data that are held out, and a rough solve would not forget them."""
         return where(self.wanted, problem.clip(problem.system.zeros()), problem.start())
 
     def solve(
         self,
-        problem: Problem,
+        problem: ScaledProblem,
         lam: Scalar,
         iterates: Iterate,
         log: Log,

@@ -11,7 +11,7 @@ from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, where
 from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
@@ -39,7 +39,7 @@ class Known(Strategy):
     def within(self, steps: int) -> "Known":
         return Known(self.aim, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
 
-    def to_within(self, problem: Problem, error: Scalar) -> "Known":
+    def to_within(self, problem: ScaledProblem, error: Scalar) -> "Known":
         observed, descent = problem.fidelity.observed, self.descent
         if not problem.fidelity.masked:
             return dataclasses.replace(self, descent=Descent(descent.minimiser.to_within(error)))
@@ -48,7 +48,7 @@ class Known(Strategy):
         minimiser = descent.minimiser.to_within(where(has_gaps, 0, error))
         return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, in_doubt=has_gaps))
 
-    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         start = self.descent.start(problem, problem.start(), lam)
         if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.gradual or self.budget:
             end, log, _ = self.descent.run(problem, lam, start, log)
@@ -57,7 +57,7 @@ class Known(Strategy):
         local = Local(Hessian(self.preconditioner, self.aim.residual, self.budget))
         return Found(end.x, lam, end.code, end.reached, end.settled, log, local)
 
-    def _approached(self, problem: Problem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
+    def _approached(self, problem: ScaledProblem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
         def advance(carry: tuple[Iterate, Log, Scalar]) -> tuple[Iterate, Log, Scalar]:
             lam = jnp.maximum(carry[2] / _STRIDE, goal)
             return *self.descent.run(problem, lam, *carry[:2])[:2], lam

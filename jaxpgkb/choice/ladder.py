@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..curves.table import Spline
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import rough_norm
 from ..plumbing.arrays import (
     Flag,
@@ -52,7 +52,7 @@ _EXACT_IF_NOT_QUADRATIC = 1e-7
 its tolerance, and would spend every degree of freedom inside the penalty's rounded corner."""
 
 
-def first_lambda_and_noise_gain(problem: Problem) -> tuple[Scalar, Scalar]:
+def first_lambda_and_noise_gain(problem: ScaledProblem) -> tuple[Scalar, Scalar]:
     """A lambda above most answers, and the share of the power of white noise that passes through A.
 
     Both are smooth in the problem, and the first scales as lambda does, since every lambda of the path moves with it.
@@ -84,7 +84,7 @@ class LadderCurve(Spline):
 
     @staticmethod
     def through(
-        problem: Problem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs values"]
+        problem: ScaledProblem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs values"]
     ) -> "LadderCurve":
         system, noise = problem.system, problem.fidelity.noise
         values = jnp.maximum(rungs[:, :3], np.array([0, 0, _FEWEST_DOF], rungs.dtype))
@@ -158,17 +158,17 @@ class Ladder(NamedTuple):
     def rung_of(self, lam: Scalar) -> Scalar:
         return jnp.log(lam / self.first) / self.step + len(self.rungs) // 2
 
-    def curve(self, problem: Problem) -> LadderCurve:
+    def curve(self, problem: ScaledProblem) -> LadderCurve:
         return LadderCurve.through(problem, self, self.lam_at(0), self.rungs)
 
-    def may_rise(self, problem: Problem) -> Flag:
+    def may_rise(self, problem: ScaledProblem) -> Flag:
         return (self.high < len(self.rungs) - 1) & ~_End.of(problem, self.rungs, self.high, -1).exhausted
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
         return {name: getattr(self, name) for name in self._fields[4:]}
 
-    def extended(self, problem: Problem, rule: ParameterRule, x: Vector, rung: Rung, margin: float) -> "Ladder":
+    def extended(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, rung: Rung, margin: float) -> "Ladder":
         """With the `next` rung, whose solution is x. It is finished once the choice has `margin` rungs on each side."""
         j, index = self.next, np.arange(len(self.rungs), dtype=np.int32)[:, None]
         low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
@@ -209,12 +209,12 @@ class _End(NamedTuple):
     """Whether the penalty is negligible at this end, and falls towards it."""
 
     @staticmethod
-    def of(problem: Problem, rungs: Float[Array, "rungs values"], j: Index, inward: int) -> "_End":
+    def of(problem: ScaledProblem, rungs: Float[Array, "rungs values"], j: Index, inward: int) -> "_End":
         (misfit, penalty, dof, *_), inner = jnp.unstack(entry(rungs, j)), entry(entry(rungs, j + inward), 1)
         return _End(misfit, dof, ~(penalty * problem.system.size > _NEGLIGIBLE * misfit) & (penalty <= inner))
 
 
-def _count_inside_bounds(problem: Problem, x: Vector) -> Scalar | float:
+def _count_inside_bounds(problem: ScaledProblem, x: Vector) -> Scalar | float:
     """In an exact fit nothing presses on the bounds, so dof counts the unknowns that lie on them, unlike this."""
     if problem.bounds is None:
         return math.inf

@@ -16,7 +16,7 @@ from ..estimators.probes import Fits, Probes
 from ..factorisations.banded import ExactBanded
 from ..factorisations.base import Factorisation
 from ..model.expansion import expand_objective
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, literal
 from ..plumbing.widths import map_in_turns, solves_at_once
@@ -25,7 +25,7 @@ from ..rules.base import ParameterRule
 _LOOSENESS_FOR_LAMBDA = 300
 """How much looser than the solve for x are those for the terms that only move lambda."""
 
-CurveOf = Callable[[Problem], Curve]
+CurveOf = Callable[[ScaledProblem], Curve]
 
 
 class Local(eqx.Module):
@@ -33,18 +33,18 @@ class Local(eqx.Module):
 
     hessian: Hessian
 
-    def minimiser(self, problem: Problem, lam: Scalar, x: Vector) -> Vector:
+    def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
         return self.hessian.minimiser(problem, lam, x)
 
     @property
     def hessian_for_lambda(self) -> Hessian:
         return dataclasses.replace(self.hessian, aim=_LOOSENESS_FOR_LAMBDA * self.hessian.aim)
 
-    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf | None:
+    def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf | None:
         """The curve near lam, as a function of problems near this one."""
         return None
 
-    def dof(self, problem: Problem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
+    def dof(self, problem: ScaledProblem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
         """The one that the solution reports, where x is the minimiser."""
         return curve.dof(lam)
 
@@ -59,13 +59,13 @@ class Series(Local):
     fits: Fits | None = None
     """dof comes from the first of these, or from the other two."""
 
-    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+    def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         order, starts = rule.order, x[None]
         if self.probes is not None and self.fits is not None:
             starts = jnp.concatenate([starts, self.probes.differentiable(problem.system, lam, self.fits)])
         terms = self._terms(problem.system, lam, starts, order)
 
-        def curve_of(problem: Problem) -> Curve:
+        def curve_of(problem: ScaledProblem) -> Curve:
             system, dof = problem.system, jnp.zeros(1, lam.dtype)
             if self.factors is not None:
                 dof = self.factors.dof_series(system, lam, max(order, 1))
@@ -117,8 +117,8 @@ class Swept(Local):
 
     factors: ExactBanded
 
-    def minimiser(self, problem: Problem, lam: Scalar, x: Vector) -> Vector:
+    def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
         return root(_SweptMinimiser(self.factors, problem.system, lam), x)
 
-    def curve(self, problem: Problem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
+    def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         return lambda problem: self.factors.refit(problem.system).curve(problem.system)[0].near(lam)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, Scalar, entry, safe_divisor, select, where
 from ..rules.gcv import MAGNIFYING_GAIN
 from .ladder import Ladder
@@ -31,7 +31,7 @@ _FAR_BELOW = 0.6
 """Below this `_gain_over_price`, x is about to run away."""
 
 
-class Turn(NamedTuple):
+class NextMove(NamedTuple):
     ladder: Ladder
     restarts: Flag
     """Whether the next solve begins at the first x."""
@@ -39,16 +39,20 @@ class Turn(NamedTuple):
     """How many points, from `next` downwards, lie between a restart and the older points."""
 
 
-def next_turn(old: Ladder, extended: Ladder, problem: Problem, missing: Index, on_path: Flag, diverged: Flag) -> Turn:
+def next_move(
+    old: Ladder, extended: Ladder, problem: ScaledProblem, missing: Index, on_path: Flag, diverged: Flag
+) -> NextMove:
     """What follows a solve, which was `on_path` or else at the rule's choice. `extended` holds that solve's values."""
     diverged &= where(on_path, old.lam_at(old.next), old.lam) < _HOPELESS * old.first
     # A denoiser can diverge where A sees nothing, so slowly that the short solves of the path do not show it.
     retries = diverged & ~on_path
     raised = old._replace(lam=where(retries, _RETREAT * old.lam, old.lam))
-    return select(on_path, _redirected(extended, problem, old.next, missing, diverged), Turn(raised, retries, missing))
+    return select(
+        on_path, _redirected(extended, problem, old.next, missing, diverged), NextMove(raised, retries, missing)
+    )
 
 
-def _redirected(ladder: Ladder, problem: Problem, solved: Index, missing: Index, diverged: Flag) -> Turn:
+def _redirected(ladder: Ladder, problem: ScaledProblem, solved: Index, missing: Index, diverged: Flag) -> NextMove:
     """Where to go after the point `solved`, which was the first of those that were `missing`."""
     low, high, ratio = ladder.low, ladder.high, _gain_over_price(ladder, problem)
     higher = jnp.minimum(high + _RESTART_POINTS, len(ladder.rungs) - 1)
@@ -69,10 +73,10 @@ def _redirected(ladder: Ladder, problem: Problem, solved: Index, missing: Index,
     following = where(is_filling, solved - 1, following)
     following = where(forgets | extends, higher, following)
     ladder = ladder._replace(low=where(forgets, higher, low), high=where(forgets, higher, high), next=following)
-    return Turn(ladder, forgets | extends, where(extends, higher - high, missing - 1))
+    return NextMove(ladder, forgets | extends, where(extends, higher - high, missing - 1))
 
 
-def _gain_over_price(ladder: Ladder, problem: Problem) -> Scalar:
+def _gain_over_price(ladder: Ladder, problem: ScaledProblem) -> Scalar:
     """The fall in log(misfit) over twice that in log(m - dof), between the lowest two points. GCV makes it 1."""
     (misfit, _, dof, *_), (misfit_above, _, dof_above, *_) = (
         jnp.unstack(entry(ladder.rungs, ladder.low + offset)) for offset in (0, 1)

@@ -28,14 +28,14 @@ from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, combine, entry, eps, literal, row, select, where
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..rules.base import ParameterRule
 from ..status import Code, Outcome, worst
 from .base import Found, Strategy
-from .column import KEPT, Column, Growth, Turn
+from .column import KEPT, Column, Growth, StepContext
 from .local import Series
 
 _RADIUS, _RADIUS_AFTER_RESTART = 10, 5
@@ -44,7 +44,7 @@ _UNSEEN = 100
 """The subspace shows only part of the spectrum, so the search reaches this factor beyond it."""
 
 
-class _State(NamedTuple):
+class _ProjectionState(NamedTuple):
     columns: Column
     lam: Scalar
     code: Outcome
@@ -75,39 +75,45 @@ class PGKB(Strategy):
         columns = 1 if self._probes is None else 1 + len(self._probes.z)
         return columns * (basis_size(m, n, self.rows) + KEPT * n)
 
-    def run(self, problem: Problem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         system, probes = problem.system, self._probes
         data = system.b[None] if probes is None else jnp.concatenate([system.b[None], probes.z])
         kept = jnp.zeros((len(data), KEPT, *system.A.in_shape), data.dtype)
         if problem.x0 is not None:
             kept = kept.at[0, 0].set(problem.x0)
 
-        def unfinished(carry: tuple[_State, Vector, Index]) -> Flag:
+        def unfinished(carry: tuple[_ProjectionState, Vector, Index]) -> Flag:
             state, _, restarts = carry
             spent = (state.code >= Code.NO_CONVERGENCE) | (restarts > 2 * log.max_steps)
             return problem.valid & ~(state.settled | spent)
 
-        def fill(carry: tuple[_State, Vector, Index]) -> tuple[_State, Vector, Index]:
+        def fill(carry: tuple[_ProjectionState, Vector, Index]) -> tuple[_ProjectionState, Vector, Index]:
             return *self._scan(problem, rule, data, *carry), carry[2] + 1
 
         columns = Column.start(data, self.rows, lam)
-        state = _State(columns, lam, literal(Code.SUCCESS), literal(rule.known is None), literal(False), log)
+        state = _ProjectionState(columns, lam, literal(Code.SUCCESS), literal(rule.known is None), literal(False), log)
         state, kept, _ = lax.while_loop(unfinished, fill, (state, kept, literal(0)))
         return self._found(system, rule, state, kept)
 
     def _scan(
-        self, problem: Problem, rule: ParameterRule, data: Vector, state: _State, kept: Vector, restarts: Index
-    ) -> tuple[_State, Vector]:
+        self,
+        problem: ScaledProblem,
+        rule: ParameterRule,
+        data: Vector,
+        state: _ProjectionState,
+        kept: Vector,
+        restarts: Index,
+    ) -> tuple[_ProjectionState, Vector]:
         """Fill the bases, whose first rows come from `kept`; and give the vectors to keep next."""
         system = problem.system
         given_rows = where(restarts > 0, KEPT, int(problem.x0 is not None))
 
-        def step(bases: Basis, state: _State, k: Index) -> tuple[Basis, _State, Report]:
+        def step(bases: Basis, state: _ProjectionState, k: Index) -> tuple[Basis, _ProjectionState, Report]:
             given, may_solve = k <= given_rows, state.log.steps_left > 0
 
             def grow(j: Index) -> tuple[Basis, Column]:
                 basis, vector = jax.tree.map(lambda a: entry(a, j, 1), bases), entry(entry(kept, j), k - 1)
-                turn = Turn(k, state.lam, restarts, j == 0, given, may_solve)
+                turn = StepContext(k, state.lam, restarts, j == 0, given, may_solve)
                 return self.growth.step(system, basis, row(state.columns, j), vector, turn)
 
             new, columns = map_in_turns(grow, np.arange(len(data), dtype=np.int32), solves_at_once(system.A.shape))
@@ -129,8 +135,8 @@ class PGKB(Strategy):
         return state._replace(code=code), jnp.concatenate([found, found[:, :1] - kept[:, :1]], 1)
 
     def _followed(
-        self, system: System, rule: ParameterRule, state: _State, asks: Flag, first: Flag, restarted: Flag
-    ) -> _State:
+        self, system: System, rule: ParameterRule, state: _ProjectionState, asks: Flag, first: Flag, restarted: Flag
+    ) -> _ProjectionState:
         """With lambda moved towards the rule's choice, as far as the subspace can be believed."""
         curve, lam = self._curve(system, state.columns), state.lam
         low, high = curve.extremes()
@@ -145,7 +151,7 @@ class PGKB(Strategy):
         short = allowed != wanted
         lam, code, short = select(asks, (allowed, code * ~short, short), (lam, state.code, state.short_of_choice))
         log = state.log.with_search(short)
-        return _State(state.columns, lam, code, short, state.settled & ~asks, log)
+        return _ProjectionState(state.columns, lam, code, short, state.settled & ~asks, log)
 
     def _curve(self, system: System, columns: Column) -> Spectrum:
         fit, trace = row(columns.fit, 0), None
@@ -155,7 +161,7 @@ class PGKB(Strategy):
             trace = Trace.estimated(jax.tree.map(lambda a: a[1:], columns.fit), system.signs - system.size)
         return Spectrum(system.unit, system.size, fit, trace)
 
-    def _found(self, system: System, rule: ParameterRule, state: _State, kept: Vector) -> Found:
+    def _found(self, system: System, rule: ParameterRule, state: _ProjectionState, kept: Vector) -> Found:
         curve, lam, code, review = self._curve(system, state.columns), state.lam, state.code, None
         hessian = Hessian(self.growth.preconditioner, self.aim.residual)
         if isinstance(self.trace, DenseGSVD):
@@ -180,7 +186,7 @@ class PGKB(Strategy):
         )
 
 
-def _logged(state: _State, stepped: Flag, bases: Basis, new: Basis, k: Index) -> Log:
+def _logged(state: _ProjectionState, stepped: Flag, bases: Basis, new: Basis, k: Index) -> Log:
     log, lam, fit, x = state.log, state.lam, row(state.columns.fit, 0), None
     if log.history is not None and log.history.x is not None:
         y = row(state.columns, 0).coefficients(lam)[0]

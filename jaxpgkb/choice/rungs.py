@@ -26,7 +26,7 @@ from ..minimisers.base import Effort, Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.diagnosis import mean_correlation
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import (
     Index,
     Scalar,
@@ -55,7 +55,7 @@ _LEAST_NUDGE = 0.7
 Rung = Float[Array, " values"]
 """The misfit, the penalty, dof, and the correlation between neighbours in the residual, or the score of `Folds`. If the
 problem `is_overdetermined`, the logarithm of the residual's kurtosis follows."""
-Attach = Callable[[Problem, Iterate], Iterate]
+Attach = Callable[[ScaledProblem, Iterate], Iterate]
 """Gives a minimiser its derivatives."""
 
 
@@ -66,7 +66,7 @@ class Counted(NamedTuple):
     sites: Bool[Array, "*n"]
     """Those of the penalty's terms, which have to lie as the entries of x do."""
 
-    def weights(self, problem: Problem) -> tuple[Vector, Vector]:
+    def weights(self, problem: ScaledProblem) -> tuple[Vector, Vector]:
         """The factors on the data and on the sites."""
         observed, dtype = problem.system.observed, problem.system.unit.dtype
         count = jnp.sum(self.data if observed is None else self.data & observed, dtype=dtype)
@@ -96,17 +96,17 @@ class Rungs(eqx.Module):
     def columns(self) -> int:
         return 1 if self.signs is None else 1 + len(self.signs)
 
-    def first_x(self, problem: Problem) -> Vector:
+    def first_x(self, problem: ScaledProblem) -> Vector:
         return problem.start()
 
-    def start(self, problem: Problem, x: Vector, lam: Scalar) -> Iterate:
+    def start(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Iterate:
         """An iterate for the data and for each probe."""
         one = self.descent.start(*stop_gradient((problem, x, lam)))
         return jax.tree.map(lambda v: lax.broadcast(v, [self.columns]), one)
 
     def solve(
         self,
-        problem: Problem,
+        problem: ScaledProblem,
         lam: Scalar,
         iterates: Iterate,
         log: Log,
@@ -146,7 +146,7 @@ class Rungs(eqx.Module):
 
 
 def _residual_dof(
-    problem: Problem, lead: Iterate, p: Vector, change: Vector, e: Scalar, counted: Counted | None
+    problem: ScaledProblem, lead: Iterate, p: Vector, change: Vector, e: Scalar, counted: Counted | None
 ) -> Scalar:
     """m - dof, from the `change` that a probe makes in the standardised residual."""
     if (noise := problem.fidelity.noise) is not None and noise.independent:
@@ -166,7 +166,7 @@ def _answer(iterate: Iterate) -> dict[str, Any]:
     return {"x": iterate.x, "residual": iterate.residual, "weights": iterate.weights}
 
 
-def _rung(problem: Problem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None) -> Rung:
+def _rung(problem: ScaledProblem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None) -> Rung:
     """The first three values are scaled up as if every datum could show noise."""
     residual, of_sites = found.standardised, None
     if counted is not None:
@@ -180,11 +180,11 @@ def _rung(problem: Problem, lam: Scalar, found: Iterate, dof: Scalar, counted: C
     return jnp.append(values, jnp.log(safe_divisor(problem.system.signs * dot(squares, squares))))
 
 
-def is_overdetermined(problem: Problem) -> bool:
+def is_overdetermined(problem: ScaledProblem) -> bool:
     """Whether the data outnumber the unknowns of a penalty with edges, so that x cannot fit the error of its grid."""
     m, n = problem.system.A.shape
     return m > n and problem.prior is not None
 
 
-def informative_share(problem: Problem, found: Iterate) -> Scalar | float:
+def informative_share(problem: ScaledProblem, found: Iterate) -> Scalar | float:
     return problem.fidelity.informative(problem.system.unit * found.residual)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ..curves.base import Curve, log_derivative
 from ..krylov.anderson import anderson_solve
 from ..krylov.cg import damped_solve, linear_solve
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, safe_divisor, stop_gradient, where
 from ..plumbing.closures import Hoisted
 from ..preconditioners.base import Given, Preconditioner
@@ -32,7 +32,7 @@ class Hessian(eqx.Module):
     def rtol(self, looseness: float = _LOOSENESS) -> Scalar:
         return jnp.minimum(looseness * self.aim, _LOOSEST)
 
-    def minimiser(self, problem: Problem, lam: Scalar, x: Vector) -> Vector:
+    def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
         """x, which minimises the problem at lam, as a function of both."""
         x = stop_gradient(x)
         condition = Stationarity(problem, lam, x, self)
@@ -42,7 +42,7 @@ class Hessian(eqx.Module):
 class Stationarity(Condition):
     """A'(b - A x) - lam M(x) x = 0, on the variables that no bound holds."""
 
-    problem: Problem
+    problem: ScaledProblem
     lam: Scalar
     found: Vector
     """The x that shows which those are."""

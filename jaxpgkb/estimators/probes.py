@@ -51,7 +51,7 @@ def draw_signs(count: int, system: System, key: PRNGKeyArray | None) -> Signs:
     return signs if system.observed is None else signs * system.observed
 
 
-class _Fit(Condition):
+class _ProbeEquations(Condition):
     """G x = A'z."""
 
     system: System
@@ -70,7 +70,7 @@ class _Fit(Condition):
         return dot(residual, residual) + dot(x, self.lam * self.system.M.mv(x))
 
 
-def _objective_at_fixed_x(inputs: tuple[_Fit, Vector], _: Scalar) -> Callable[[Any], Scalar]:
+def _objective_at_fixed_x(inputs: tuple[_ProbeEquations, Vector], _: Scalar) -> Callable[[Any], Scalar]:
     """The objective is stationary in x, so its first derivative takes no solve."""
     x = root(*inputs)
     return lambda inputs: inputs[0].objective(x)
@@ -80,9 +80,11 @@ class Probes(Traces):
     z: Signs
     hessian: Hessian
 
-    def _each(self, fn: Callable[[_Fit, Any], Any], system: System, lam: Scalar, fits: Fits | None = None) -> Any:
+    def _each(
+        self, fn: Callable[[_ProbeEquations, Any], Any], system: System, lam: Scalar, fits: Fits | None = None
+    ) -> Any:
         def one(pair: tuple[Vector, Any]) -> Any:
-            return fn(_Fit(system.homogeneous(), lam, pair[0], self.hessian), pair[1])
+            return fn(_ProbeEquations(system.homogeneous(), lam, pair[0], self.hessian), pair[1])
 
         return map_in_turns(one, (self.z, fits), solves_at_once(system.A.shape))
 
@@ -90,7 +92,7 @@ class Probes(Traces):
         system, lam = stop_gradient((system, lam))
         rtol = PROBE_LOOSENESS * self.hessian.aim
 
-        def fit(equation: _Fit, _: None) -> Vector:
+        def fit(equation: _ProbeEquations, _: None) -> Vector:
             rhs = system.restrict(system.A.rmv(equation.z))
             return self.hessian.preconditioner.approximate(system, lam, rhs, rtol, step_limit(rhs))
 
@@ -110,7 +112,7 @@ class Probes(Traces):
         return system.signs * np.eye(len(residual_dof), dtype=lam.dtype)[0] - residual_dof
 
     def _dof(self, system: System, lam: Scalar, fits: Fits) -> Scalar:
-        def least(equation: _Fit, x: Vector) -> Scalar:
+        def least(equation: _ProbeEquations, x: Vector) -> Scalar:
             return deferred(_objective_at_fixed_x, (equation, x), stop_gradient(equation).objective(x))
 
         return system.signs - jnp.mean(self._each(least, system, lam, fits))

@@ -84,7 +84,7 @@ def _solve_stack(request: Request, M: Penalty, solver: Tikhonov, layout: Layout 
     return request.map(lambda one: _solve_one(one, M, solver, layout), at_once=1)
 
 
-class _Picture(NamedTuple):
+class _Deblurring(NamedTuple):
     """A problem of deblurring. Its arrays, but for the kernel, have the shape of the data."""
 
     psf: Vector
@@ -98,30 +98,30 @@ class _Picture(NamedTuple):
     """The data over which the rule's sums run."""
 
     @staticmethod
-    def of(request: Request) -> "_Picture":
+    def of(request: Request) -> "_Deblurring":
         A, arrays = request.A, request.arrays
         assert isinstance(A, Convolution)
         prior_mean, bounds = jax.tree.map(A.crop, (arrays.prior_mean, arrays.bounds))
         everywhere = jnp.ones(arrays.b.shape, bool)
-        return _Picture(A.psf, A.boundary, request.noise, arrays.b, arrays.weights, prior_mean, bounds, everywhere)
+        return _Deblurring(A.psf, A.boundary, request.noise, arrays.b, arrays.weights, prior_mean, bounds, everywhere)
 
     @property
     def observed(self) -> Vector:
         return jnp.ones(self.b.shape, bool) if self.weights is None else self.weights != 0
 
-    def brightness(self) -> "_Picture":
+    def brightness(self) -> "_Deblurring":
         """The mean of the colours."""
         b, prior_mean, bounds = jax.tree.map(lambda v: jnp.mean(v, -1), (self.b, self.prior_mean, self.bounds))
         weights = None if self.weights is None else jnp.min(self.weights, -1)
         psf, counted = self.psf[..., 0], self.counted[..., 0]
-        return _Picture(psf, self.boundary, self.noise, b, weights, prior_mean, bounds, counted)
+        return _Deblurring(psf, self.boundary, self.noise, b, weights, prior_mean, bounds, counted)
 
-    def sampled(self, layout: Layout) -> "_Picture":
+    def sampled(self, layout: Layout) -> "_Deblurring":
         """For a picture in grey."""
         sample = Sample.of(layout, stop_gradient(self.b), self.observed)
         b, weights, bounds = jax.tree.map(sample.take, (self.b, self.weights, self.bounds))
         weights = where(sample.has_data, 1 if weights is None else weights, 0).astype(b.dtype)
-        return _Picture(self.psf, "unknown", self.noise, b, weights, None, bounds, layout.near_cores(0))
+        return _Deblurring(self.psf, "unknown", self.noise, b, weights, None, bounds, layout.near_cores(0))
 
     def level(self) -> Scalar:
         return jnp.mean(self.b, where=self.observed)
@@ -150,7 +150,7 @@ class _Picture(NamedTuple):
 
 
 def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | None) -> Solution:
-    whole, chooses = _Picture.of(request), solver.rule.known is None
+    whole, chooses = _Deblurring.of(request), solver.rule.known is None
     by_brightness = isinstance(M, RidgeNetwork) and whole.b.ndim == 3
     frame = whole.brightness() if by_brightness else whole
     part = frame if layout is None else frame.sampled(layout)
@@ -184,7 +184,7 @@ def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | 
     )
 
 
-def _started_at_the_data(request: Request, picture: _Picture) -> Request:
+def _started_at_the_data(request: Request, picture: _Deblurring) -> Request:
     """With the data, continued beyond the frame, as x0. From any other start, the margin is the last to converge."""
     if request.arrays.x0 is not None or not (picture.noise is None or picture.noise.trusts_data):
         return request
@@ -193,7 +193,7 @@ def _started_at_the_data(request: Request, picture: _Picture) -> Request:
     return dataclasses.replace(request, arrays=dataclasses.replace(request.arrays, x0=x0))
 
 
-def _noise_in_x(picture: _Picture, noise_std: Scalar, dof_share: Scalar) -> Scalar:
+def _noise_in_x(picture: _Deblurring, noise_std: Scalar, dof_share: Scalar) -> Scalar:
     """The root mean square of the noise that passes into x, if the fit were a truncated singular value expansion."""
     weights = picture.observed if picture.weights is None else picture.weights
     if picture.noise is not None:

@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.fidelity import Deflated
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System, typical_gain
 from ..operators.algebra import Congruent, Diagonal
 from ..operators.base import Operator
@@ -92,7 +92,7 @@ class Copies(NamedTuple):
     bounded: Any
 
 
-class _Point(NamedTuple):
+class _ADMMPoint(NamedTuple):
     x: Vector
     fit: Vector
     """A x + C c, kept so that it costs no product."""
@@ -102,7 +102,7 @@ class _Point(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    point: _Point
+    point: _ADMMPoint
     scales: Copies
     """rho, with what depends on lambda taken out. See `ADMM._rho`."""
     movement: Copies
@@ -134,7 +134,7 @@ class ADMM(Minimiser):
     gradual: ClassVar[bool] = True
 
     @staticmethod
-    def of(problem: Problem, aim: Tolerance, unweighted: bool) -> "ADMM":
+    def of(problem: ScaledProblem, aim: Tolerance, unweighted: bool) -> "ADMM":
         """If `unweighted`, the user's weights are left out of A, so that a transform can take it."""
         fidelity, system, prior = problem.fidelity, problem.system, problem.prior
         A, weights = (fidelity.unweighted, fidelity.weights) if unweighted else (fidelity.least_squares(None)[0], 1.0)
@@ -164,7 +164,7 @@ class ADMM(Minimiser):
     def to_within(self, error: Scalar) -> "ADMM":
         return dataclasses.replace(super().to_within(error), stops_early=True)  # type: ignore[return-value, call-arg]
 
-    def system(self, problem: Problem, scales: Copies) -> System:
+    def system(self, problem: ScaledProblem, scales: Copies) -> System:
         """That of the linear solve, whose matrix is A'A + lam / rho.data M."""
         parts = [self.rest, *map(operator.mul, self.grams, scales.features)]
         if scales.bounded is not None:
@@ -176,34 +176,36 @@ class ADMM(Minimiser):
         total = sum(map(operator.mul, scales.features, self.norms[1]), self.norms[0])
         return total if scales.bounded is None else total + scales.bounded
 
-    def _rho(self, problem: Problem, scales: Copies, lam: Scalar) -> Copies:
+    def _rho(self, problem: ScaledProblem, scales: Copies, lam: Scalar) -> Copies:
         factor = _DATA if problem.bounds is None else _DATA_IF_BOUNDED
         data = jnp.minimum(factor * jnp.sqrt(lam * self._m_norm(scales)), 1)
         if (noise := problem.fidelity.noise) is not None:
             data = where(noise.reweights, _DATA_IF_NOISE, data)
         return jax.tree.map(lambda scale: lam * scale, scales)._replace(data=scales.data * data)
 
-    def memory(self, problem: Problem, x: Vector, lam: Scalar) -> _Memory:
+    def memory(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> _Memory:
         fit = self.A.mv(x)
         fit = self._with_covariates(fit, lambda: problem.fidelity.b / safe_divisor(self.weights) - fit)
         movement = jax.tree.map(lambda scale: jnp.zeros(2, scale.dtype), self.scales._replace(data=None))
-        point = _Point(x, fit, _copies(problem, x, fit), literal(0) if self.linear_step.iterates else None)
+        point = _ADMMPoint(x, fit, _copies(problem, x, fit), literal(0) if self.linear_step.iterates else None)
         scales = self.scales
         if self.stops_early:
             scales = scales._replace(features=tuple(_EARLY_SHARE * scale for scale in scales.features))
         return _Memory(point, scales, movement, self._rho(problem, scales, lam), lam)
 
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> Extrapolation:
+    def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> Extrapolation:
         return Extrapolation.start(lam)
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: Extrapolation) -> tuple[Iterate, Extrapolation]:
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Extrapolation
+    ) -> tuple[Iterate, Extrapolation]:
         """A few iterations, and then a change of rho."""
         fidelity, before = problem.fidelity, self._rescaled(problem, old.memory, lam)
         system, rho = self.system(problem, before.scales), before.rho
         solve = self.linear_step(system, lam / rho.data)
         lagged = fidelity.noise_weights(fidelity.b - self.weights * before.point.fit)
 
-        def iteration(_: Index, carry: tuple[_Point, Any, Scalar]) -> tuple[_Point, Any, Scalar]:
+        def iteration(_: Index, carry: tuple[_ADMMPoint, Any, Scalar]) -> tuple[_ADMMPoint, Any, Scalar]:
             point, omega = carry[0], None
             if lagged is not None:
                 omega = fidelity.proximal_weights(
@@ -233,8 +235,8 @@ class ADMM(Minimiser):
         return Iterate(x, residual, omega, change, reached, old.settled, old.code, memory), state
 
     def _advance(
-        self, problem: Problem, old: _Point, z: Copies, lam: Scalar, rho: Copies, solve: Stepper
-    ) -> tuple[_Point, Scalar]:
+        self, problem: ScaledProblem, old: _ADMMPoint, z: Copies, lam: Scalar, rho: Copies, solve: Stepper
+    ) -> tuple[_ADMMPoint, Scalar]:
         """The last two lines of an iteration; and the last result of `solve`."""
         # (A'A + (lam M + rho K'K + rho I) / rho.data) dx = E' rho (2 z - v - E x) / rho.data - lam M x / rho.data
         gap = jax.tree.map(lambda z, v, Ex: 2 * z - v - Ex, z, old.v, _copies(problem, old.x, old.fit))
@@ -247,7 +249,7 @@ class ADMM(Minimiser):
         x, fit = old.x + step.dx, self._with_covariates(old.fit + step.image, lambda: gap.data)
         # v += relaxation (E x - z)
         v = jax.tree.map(lambda v, Ex, z: v + _RELAXATION * (Ex - z), old.v, _copies(problem, x, fit), z)
-        return _Point(x, fit, v, step.iterations), step.image_norm
+        return _ADMMPoint(x, fit, v, step.iterations), step.image_norm
 
     def _with_covariates(self, fit: Vector, rest: Callable[[], Vector]) -> Vector:
         """`fit`, plus what they can fit of the `rest`."""
@@ -256,7 +258,7 @@ class ADMM(Minimiser):
         y = rest()
         return fit + y - self.A.covariates.remove(y)
 
-    def _rescaled(self, problem: Problem, old: _Memory, lam: Scalar) -> _Memory:
+    def _rescaled(self, problem: ScaledProblem, old: _Memory, lam: Scalar) -> _Memory:
         """For a new rho and lambda. v - E x is a multiplier over rho, and the multipliers follow lambda."""
         rho, change = self._rho(problem, old.scales, lam), lam / old.lam
         limited = jnp.minimum(change, _LARGEST_GROWTH)
@@ -268,7 +270,9 @@ class ADMM(Minimiser):
         v = jax.tree.map(lambda v, Ex, factor: Ex + factor * (v - Ex), old.point.v, Ex, factors)
         return old._replace(point=old.point._replace(v=v), rho=rho, lam=lam)
 
-    def _balanced(self, problem: Problem, old: _Memory, new: _Point, weight_of_step: Scalar, power: Scalar) -> _Memory:
+    def _balanced(
+        self, problem: ScaledProblem, old: _Memory, new: _ADMMPoint, weight_of_step: Scalar, power: Scalar
+    ) -> _Memory:
         """Residual balancing (B. He, H. Yang and S. Wang, J. Optim. Theory Appl. 106, 2000), in a form with no units.
 
         rho tends to the movement of a multiplier over that of its copy. For the data that ratio is known: it is
@@ -292,13 +296,13 @@ class ADMM(Minimiser):
         return old._replace(point=new, scales=scales, movement=movement)
 
 
-def _copies(problem: Problem, x: Vector, fit: Vector | None) -> Copies:
+def _copies(problem: ScaledProblem, x: Vector, fit: Vector | None) -> Copies:
     """E x."""
     features = tuple(term.features(x) for term in problem.terms)
     return Copies(fit, features, None if problem.bounds is None else x)
 
 
-def _prox(problem: Problem, point: _Point, w: Vector, b: Vector, lam: Scalar, rho: Copies) -> Copies:
+def _prox(problem: ScaledProblem, point: _ADMMPoint, w: Vector, b: Vector, lam: Scalar, rho: Copies) -> Copies:
     """z, for the misfit |b - w z|^2."""
 
     def of_term(term: Term, v: Features, rho: Scalar) -> Features:

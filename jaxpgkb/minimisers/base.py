@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
 from ..status import Code, Outcome
 from .accuracy import Tolerance
@@ -43,7 +43,7 @@ class Iterate(NamedTuple):
     """What the minimiser carries from one lambda to the next."""
 
     @staticmethod
-    def at(problem: Problem, x: Vector) -> "Iterate":
+    def at(problem: ScaledProblem, x: Vector) -> "Iterate":
         """Before any step."""
         residual, far = jnp.zeros_like(problem.system.b), literal(np.inf, problem.system.unit.dtype)
         weights = None if problem.fidelity.noise is None else jnp.ones_like(residual.real)
@@ -53,7 +53,7 @@ class Iterate(NamedTuple):
     def standardised(self) -> Vector:
         return self.residual if self.weights is None else self.weights * self.residual
 
-    def moved_to(self, problem: Problem, x: Vector) -> "Iterate":
+    def moved_to(self, problem: ScaledProblem, x: Vector) -> "Iterate":
         """With this x, and the residual and weights that follow from it."""
         fitted = problem.fidelity.fit(x)
         return self._replace(x=x, residual=fitted.residual / problem.system.unit, weights=fitted.weights)
@@ -68,7 +68,7 @@ class Minimiser(eqx.Module):
     gradual: ClassVar[bool] = False
     """Whether it gains little in a step, and leaves it to `converge` to say when it has settled."""
 
-    def memory(self, problem: Problem, x: Vector, lam: Scalar) -> Any:
+    def memory(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Any:
         """The first `Iterate.memory`."""
         return None
 
@@ -80,18 +80,18 @@ class Minimiser(eqx.Module):
         """The same, content with this relative `error` in x if that is more than its own tolerance."""
         return dataclasses.replace(self, aim=self.aim._replace(error=jnp.fmax(self.aim.error, error)))
 
-    def penalty(self, problem: Problem, x: Vector, state: Any) -> Scalar:
+    def penalty(self, problem: ScaledProblem, x: Vector, state: Any) -> Scalar:
         """That of the last step, for the history."""
         return problem.penalty(x)
 
     @abc.abstractmethod
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> Any:
+    def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> Any:
         """What it carries from step to step at this lambda. `near` says whether x is near a minimiser."""
 
     @abc.abstractmethod
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
+    def step(self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
 
-    def checked(self, problem: Problem, lam: Scalar, last: Iterate, state: Any, effort: "Effort") -> Iterate:
+    def checked(self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: Any, effort: "Effort") -> Iterate:
         """The `last` iterate, with any fault that its steps could not show."""
         return last
 
@@ -109,7 +109,7 @@ class Effort(NamedTuple):
     """Whether to log none of its steps even so."""
 
 
-class _Run(NamedTuple):
+class _Loop(NamedTuple):
     iterate: Iterate
     state: Any
     log: Log
@@ -119,14 +119,14 @@ class _Run(NamedTuple):
 
 
 def converge(
-    minimiser: Minimiser, problem: Problem, lam: Scalar, start: Iterate, log: Log, effort: Effort
+    minimiser: Minimiser, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, effort: Effort
 ) -> tuple[Iterate, Log, Scalar]:
     """Steps from `start` until x has settled. It returns their number too."""
 
-    def unfinished(run: _Run) -> Flag:
+    def unfinished(run: _Loop) -> Flag:
         return problem.valid & ~run.iterate.settled & (run.length < effort.length)
 
-    def advance(run: _Run) -> _Run:
+    def advance(run: _Loop) -> _Loop:
         new, state = minimiser.step(problem, lam, run.iterate, run.state)
         share, excess = literal(1, lam.dtype), run.excess
         if minimiser.gradual:
@@ -136,16 +136,16 @@ def converge(
         counts = counts if effort.silent is False else counts & ~effort.silent
         residual = new.standardised
         entry = dot(residual, residual), lam * minimiser.penalty(problem, new.x, state), lam, new.x
-        return _Run(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)
+        return _Loop(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)
 
     state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
     zero = literal(0, lam.dtype)
-    end = lax.while_loop(unfinished, advance, _Run(start, state, log, zero, literal(_FAR, lam.dtype)))
+    end = lax.while_loop(unfinished, advance, _Loop(start, state, log, zero, literal(_FAR, lam.dtype)))
     return minimiser.checked(problem, lam, end.iterate, end.state, effort), end.log, end.length
 
 
 def _up_to_tolerance(
-    problem: Problem, aim: Tolerance, run: _Run, new: Iterate, effort: Effort
+    problem: ScaledProblem, aim: Tolerance, run: _Loop, new: Iterate, effort: Effort
 ) -> tuple[Iterate, Scalar, Scalar]:
     """The step, cut short where it meets the tolerance; its share; and its `excess`.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..krylov.cg import step_limit
 from ..model.checks import definite_margin
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, select, where
 from ..preconditioners.base import Preconditioner
@@ -25,7 +25,7 @@ _EARLY_REDUCTION = 0.03
 a tenth of it gains under 0.01 dB."""
 
 
-class _State(NamedTuple):
+class _RefinementState(NamedTuple):
     r: Vector
     """A'b - G x."""
     r_norm: Scalar
@@ -49,12 +49,14 @@ class Refinement(Minimiser):
     def within(self, steps: int) -> "Refinement":
         return dataclasses.replace(self, budget=steps)
 
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
+    def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> _RefinementState:
         system = problem.system
         r = system.A.rmv(system.b) if problem.x0 is None else system.descent(x, lam)
-        return _State(r, norm(r), InverseNorm(literal(0, lam.dtype)), literal(0))
+        return _RefinementState(r, norm(r), InverseNorm(literal(0, lam.dtype)), literal(0))
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: _RefinementState
+    ) -> tuple[Iterate, _RefinementState]:
         system = problem.system
         # x += s, where G s = r
         limit = self.budget or step_limit(old.x)
@@ -83,9 +85,9 @@ class Refinement(Minimiser):
         if self.stops_early is not None:
             settled, reached = settled | self.stops_early, select(self.stops_early, self.aim, reached)
         new = Iterate(x, residual, None, s_norm / x_norm, reached, settled, code)
-        return new, _State(r, r_norm, inverse_norm, state.runs + 1)
+        return new, _RefinementState(r, r_norm, inverse_norm, state.runs + 1)
 
-    def _rtol(self, system: System, old: Iterate, state: _State) -> Scalar:
+    def _rtol(self, system: System, old: Iterate, state: _RefinementState) -> Scalar:
         """That of the next run."""
         excess = state.r_norm / system.gradient_norm / self.aim.residual
         first = jnp.minimum(_MARGIN / (1 if self.budget else _CHECK) / excess, _CHECK)

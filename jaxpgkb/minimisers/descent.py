@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, literal, where
 from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
@@ -35,7 +35,7 @@ class Descent(eqx.Module):
         """How many numbers an iterate holds, with ADMM's copies."""
         return 3 * m + 4 * n if self.minimiser.gradual else 0
 
-    def start(self, problem: Problem, x: Vector, lam: Scalar) -> Iterate:
+    def start(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Iterate:
         return Iterate.at(problem, x)._replace(memory=self.minimiser.memory(problem, x, lam))
 
     def effort(self, log: Log, rough: Any = False) -> Effort:
@@ -50,13 +50,13 @@ class Descent(eqx.Module):
         return Effort(where(rough, jnp.minimum(part, left), whole), rough)
 
     def run(
-        self, problem: Problem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None = None
+        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None = None
     ) -> tuple[Iterate, Log, Scalar]:
         """x at lam, with no derivative; and the number of steps that the first minimiser took."""
         return as_constant(lambda: self._run(problem, lam, start, log, effort))
 
     def _run(
-        self, problem: Problem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None
+        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None
     ) -> tuple[Iterate, Log, Scalar]:
         effort, unknown = effort or self.effort(log), literal(np.inf, lam.dtype)
         unsettled = {"settled": literal(False), "reached": Tolerance(unknown, unknown)}

@@ -10,11 +10,11 @@ import dataclasses
 from typing import ClassVar
 
 from ..krylov.anderson import Anderson
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, Vector, dot, norm
 from ..status import Code, flag, worst
 from .base import Iterate
-from .first_order import FirstOrder, Point, State
+from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 
 _DEPTH = 5
 """The steps that it remembers."""
@@ -28,17 +28,19 @@ class Equilibrium(FirstOrder):
     def _no_past(self, x: Vector) -> Anderson:
         return Anderson.empty(_DEPTH, x)
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: State) -> tuple[Iterate, State]:
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState
+    ) -> tuple[Iterate, FirstOrderState]:
         here = state.here
         model = dataclasses.replace(problem.lagged_model(here.x), free=here.free(problem))
         correction = state.preconditioner.roughly(model, lam, model.restrict(here.descent))
         image = problem.clip(here.x + correction)
         step = image - here.x
-        there = Point.at(problem, lam, problem.clip(state.past.mixed(image, step)))
+        there = FirstOrderPoint.at(problem, lam, problem.clip(state.past.mixed(image, step)))
         # Anderson's method would converge even to a fixed point that repels. Plain steps leave it, as they should.
         attracts = dot(there.x - here.x, here.descent - there.descent) > 0
         new, progress = self._judged(problem, old, there, step, state.progress, stalled=False)
         drifts = ~attracts & (norm(new.residual) > _DRIFT * norm(problem.fidelity.b))
         code = worst(new.code, flag(drifts, Code.DIVERGED))
         new = new._replace(code=code, settled=new.settled | (code == Code.DIVERGED))
-        return new, State(there, state.preconditioner, progress, state.past.after(image, step, attracts))
+        return new, FirstOrderState(there, state.preconditioner, progress, state.past.after(image, step, attracts))

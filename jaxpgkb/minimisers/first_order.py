@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, literal, mean, norm, safe_divisor, where
 from ..plumbing.closures import Hoisted
 from ..preconditioners.base import Given, Preconditioner
@@ -32,7 +32,7 @@ _SLACK_IF_STAGNANT = 4.5
 flat, as in the margin of a blurred picture, x can creep for thousands of steps along a nearly level valley."""
 
 
-class Point(NamedTuple):
+class FirstOrderPoint(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
@@ -40,7 +40,7 @@ class Point(NamedTuple):
     descent: Vector
 
     @staticmethod
-    def at(problem: Problem, lam: Scalar, x: Vector, known: Any = None) -> "Point":
+    def at(problem: ScaledProblem, lam: Scalar, x: Vector, known: Any = None) -> "FirstOrderPoint":
         """The prior's boxes are evaluated, unless they are `known`."""
         prior, fitted = problem.prior, problem.fidelity.fit(x)
         assert prior is not None
@@ -48,16 +48,16 @@ class Point(NamedTuple):
         gradient = prior.gradient(x, known)
         # A'W^2 (b - A x - C c) - lam gradient
         descent = problem.fidelity.A.rmv(residual if fitted.weights is None else fitted.weights**2 * residual)
-        return Point(x, prior.value(x, known), gradient, descent - lam * gradient)
+        return FirstOrderPoint(x, prior.value(x, known), gradient, descent - lam * gradient)
 
-    def free(self, problem: Problem) -> Any:
+    def free(self, problem: ScaledProblem) -> Any:
         """The variables that do not press against a bound; None if there are no bounds."""
         if problem.bounds is None:
             return None
         lower, upper = problem.bounds
         return ((self.x > lower) | (self.descent > 0)) & ((self.x < upper) | (self.descent < 0))
 
-    def restriction(self, problem: Problem) -> LinearMap:
+    def restriction(self, problem: ScaledProblem) -> LinearMap:
         return dataclasses.replace(problem.system, free=self.free(problem)).restrict
 
 
@@ -83,8 +83,8 @@ class Progress(NamedTuple):
         return Progress(average, self.steps + 1, jnp.minimum(error, self.least), idle)
 
 
-class State(NamedTuple):
-    here: Point
+class FirstOrderState(NamedTuple):
+    here: FirstOrderPoint
     preconditioner: Given
     """For the quadratic model at the first point."""
     progress: Progress
@@ -101,22 +101,28 @@ class FirstOrder(Minimiser):
     def to_within(self, error: Scalar) -> Minimiser:
         return super().to_within(_EARLY_SHARE * error)
 
-    def penalty(self, problem: Problem, x: Vector, state: State) -> Scalar:
+    def penalty(self, problem: ScaledProblem, x: Vector, state: FirstOrderState) -> Scalar:
         return jnp.abs(dot(state.here.x, state.here.gradient))
 
     @abc.abstractmethod
     def _no_past(self, x: Vector) -> Any:
-        """The first `State.past`."""
+        """The first `FirstOrderState.past`."""
 
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> State:
+    def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> FirstOrderState:
         assert problem.prior is not None
         known = problem.prior.evaluate_boxes(x)
         preconditioner = self.preconditioner.refit(problem.lagged_model(x, known))
-        here = Point.at(problem, lam, x, known)
-        return State(here, Given(Hoisted(preconditioner.at(lam), x)), Progress.start(x), self._no_past(x))
+        here = FirstOrderPoint.at(problem, lam, x, known)
+        return FirstOrderState(here, Given(Hoisted(preconditioner.at(lam), x)), Progress.start(x), self._no_past(x))
 
     def _judged(
-        self, problem: Problem, old: Iterate, new: Point, step: Vector, progress: Progress, stalled: Flag | bool
+        self,
+        problem: ScaledProblem,
+        old: Iterate,
+        new: FirstOrderPoint,
+        step: Vector,
+        progress: Progress,
+        stalled: Flag | bool,
     ) -> tuple[Iterate, Progress]:
         """The iterate at `new`, which the method reached by proposing this `step`."""
         prior, x = problem.prior, new.x

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -34,7 +34,7 @@ from ..plumbing.arrays import (
 )
 from ..status import Code, Outcome, flag, worst
 from .base import Effort, Iterate
-from .first_order import FirstOrder, Point, State
+from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 
 _DEPTH = 3
 """The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
@@ -105,7 +105,9 @@ class LBFGS(FirstOrder):
         rows = jnp.zeros((_DEPTH, *x.shape), x.dtype)
         return _Pairs(rows, rows, jnp.zeros(_DEPTH, x.dtype), jnp.ones((), x.dtype), literal(0))
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: State) -> tuple[Iterate, State]:
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState
+    ) -> tuple[Iterate, FirstOrderState]:
         here, restrict, precondition = state.here, state.here.restriction(problem), state.preconditioner.at(lam)
         direction = restrict(state.past.direction(restrict(here.descent), precondition))
         there, found = _line_search(problem, lam, here, direction)
@@ -114,9 +116,11 @@ class LBFGS(FirstOrder):
         stalled = ~found & ~jnp.any(state.past.rho != 0)
         pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
         new, progress = self._judged(problem, old, there, direction, state.progress, stalled)
-        return new, State(there, state.preconditioner, progress, pairs)
+        return new, FirstOrderState(there, state.preconditioner, progress, pairs)
 
-    def checked(self, problem: Problem, lam: Scalar, last: Iterate, state: State, effort: Effort) -> Iterate:
+    def checked(
+        self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: FirstOrderState, effort: Effort
+    ) -> Iterate:
         """The steps also come to rest at a corner of R, and far out where an R of the wrong sign meets the misfit."""
         if self.budgeted:
             return last
@@ -135,7 +139,7 @@ class LBFGS(FirstOrder):
         return last._replace(code=worst(last.code, fault))
 
 
-def _responses(problem: Problem, here: Point) -> tuple[Vector, ...]:
+def _responses(problem: ScaledProblem, here: FirstOrderPoint) -> tuple[Vector, ...]:
     """The changes in the gradient of R, for a short and a long step along white noise."""
     prior = problem.prior
     assert prior is not None and prior.spread is not None
@@ -144,12 +148,14 @@ def _responses(problem: Problem, here: Point) -> tuple[Vector, ...]:
     return jnp.unstack(lax.map(lambda t: prior.gradient(here.x + t * noise) - here.gradient, lengths))
 
 
-def _line_search(problem: Problem, lam: Scalar, here: Point, direction: Vector) -> tuple[Point, Flag]:
+def _line_search(
+    problem: ScaledProblem, lam: Scalar, here: FirstOrderPoint, direction: Vector
+) -> tuple[FirstOrderPoint, Flag]:
     """A point on the clipped path that is better than `here`, and whether there is one. If not, it is `here`."""
 
-    def attempt(carry: tuple[Point, Flag, Scalar, Index]) -> tuple[Point, Flag, Scalar, Index]:
+    def attempt(carry: tuple[FirstOrderPoint, Flag, Scalar, Index]) -> tuple[FirstOrderPoint, Flag, Scalar, Index]:
         t, tries = carry[2] * (carry[3] < _MOST_TRIES - 1), carry[3]  # the last try returns to `here`
-        there = Point.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
+        there = FirstOrderPoint.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
         fall, change = 2 * dot(here.descent, there.x - here.x), _change(lam, here, there)
         # The minimum of the parabola that has the slope -fall at 0, and the value `change` at 1
         factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), *_SHORTENING)
@@ -159,7 +165,7 @@ def _line_search(problem: Problem, lam: Scalar, here: Point, direction: Vector) 
     return lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _MOST_TRIES), attempt, start)[:2]
 
 
-def _change(lam: Scalar, here: Point, there: Point) -> Scalar:
+def _change(lam: Scalar, here: FirstOrderPoint, there: FirstOrderPoint) -> Scalar:
     """That of the objective, by the trapezoid rule. The penalty's values correct it, where they have the digits."""
     s = there.x - here.x
     whole, of_penalty = -dot(s, here.descent + there.descent), lam * dot(s, here.gradient + there.gradient)

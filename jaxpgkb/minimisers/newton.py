@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..model.prior import Fluxes
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.system import System, rough_norm
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, pseudorandom, safe_divisor, where
 from ..preconditioners.base import Preconditioner
@@ -29,7 +29,7 @@ _OVERSHOOT = 0.5
 """A step is shortened if the objective rises at its end by this share of its fall at the start."""
 
 
-class _State(NamedTuple):
+class _NewtonState(NamedTuple):
     fluxes: Fluxes
     may_release: Flag
     """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
@@ -43,12 +43,14 @@ class Newton(Minimiser):
     max_steps: int = eqx.field(static=True)
     """These two are for CG on the Hessian."""
 
-    def begin(self, problem: Problem, lam: Scalar, x: Vector, near: Flag) -> _State:
+    def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> _NewtonState:
         """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
         fluxes = jax.tree.map(lambda f: f * near, problem.predicted_fluxes(x, None, x))
-        return _State(fluxes, literal(True), jnp.full_like(lam, jnp.inf))
+        return _NewtonState(fluxes, literal(True), jnp.full_like(lam, jnp.inf))
 
-    def step(self, problem: Problem, lam: Scalar, old: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: _NewtonState
+    ) -> tuple[Iterate, _NewtonState]:
         x, system = old.x, problem.newton_model(old.x, state.fluxes)
         descent, model = system.descent(x, lam), system
         if problem.bounds is not None:
@@ -80,7 +82,7 @@ class Newton(Minimiser):
         if problem.fidelity.noise is not None:
             settled |= (reached.error <= self.aim.error) & (norm(r) <= _reweighted_rounding(system, x))
         new = old.moved_to(problem, moved)._replace(change=change, reached=reached, settled=settled)
-        return new, _State(fluxes, whole, change)
+        return new, _NewtonState(fluxes, whole, change)
 
 
 def _reweighted_rounding(system: System, x: Vector) -> Scalar:
@@ -88,7 +90,7 @@ def _reweighted_rounding(system: System, x: Vector) -> Scalar:
     return eps(x) * rough_norm(system.A, pseudorandom(x.shape, x.dtype)) ** 2 * norm(x)
 
 
-def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
+def not_pressed(problem: ScaledProblem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
     """The variables that are free, or that only rounding could be holding at a bound."""
     assert problem.bounds is not None
     system, (lower, upper) = problem.system, problem.bounds
@@ -97,7 +99,7 @@ def not_pressed(problem: Problem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:
 
 
 def _projected_search(
-    problem: Problem, system: System, lam: Scalar, x: Vector, descent: Vector, step: Vector
+    problem: ScaledProblem, system: System, lam: Scalar, x: Vector, descent: Vector, step: Vector
 ) -> tuple[Vector, Flag]:
     """A point on the clipped path along `step` that is better than x, and whether it is the end."""
     end = problem.clip(x + step)
@@ -116,7 +118,7 @@ def _projected_search(
     return problem.clip(x + t * step), (t == 1) | (t <= _SHORTEST)
 
 
-def _shortened(problem: Problem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
+def _shortened(problem: ScaledProblem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
     """`goal`, or by a secant the best point before it. A model can understate the curvature."""
     fall, rise = dot(descent, goal - x), -dot(problem.descent(goal, lam), goal - x)
     overshot = (fall > 0) & (rise > _OVERSHOOT * fall)

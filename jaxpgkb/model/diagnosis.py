@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from ..operators.base import Operator
 from ..plumbing.arrays import Scalar, Vector, abs2, dot, literal, magnitude, norm, safe_divisor, where
 from ..status import Code, Outcome, flag, worst
-from .problem import Problem
+from .problem import ScaledProblem
 from .system import System
 
 _CORRELATED = 0.7
@@ -61,7 +61,7 @@ def sharing(v: Vector) -> Scalar:
     return functools.reduce(operator.add, pairs or [0.0]) / dot(peaks, peaks)
 
 
-def diagnose(A: Operator, problem: Problem, residual: Vector) -> Outcome:
+def diagnose(A: Operator, problem: ScaledProblem, residual: Vector) -> Outcome:
     system, residual = problem.system, residual / problem.system.unit
     squares, misfit = abs2(residual), dot(residual, residual)
     codes = [flag(c > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for c in _along_axes(residual, system.observed)]

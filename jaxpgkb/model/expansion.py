@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..curves.base import Expansion, Polynomial
 from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot, literal
-from .problem import Problem
+from .problem import ScaledProblem
 from .system import System
 
 
@@ -43,6 +43,6 @@ def curve_at(system: System, x: Vector, lam: Scalar, penalty: Scalar | None = No
     return Expansion(system.unit, system.size, lam, objective, literal([np.nan], lam.dtype))
 
 
-def own_curve(problem: Problem, x: Vector, lam: Scalar) -> Expansion:
+def own_curve(problem: ScaledProblem, x: Vector, lam: Scalar) -> Expansion:
     """The same for any problem, with the penalty as rules see it on a ladder."""
     return curve_at(problem.weighted_at(x), x, lam, problem.penalty(x))

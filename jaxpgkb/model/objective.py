@@ -19,7 +19,7 @@ _NODES = 8
 """Of a Gauss rule along a step. For a quadratic objective, one is exact."""
 
 
-class Point(NamedTuple):
+class ModelPoint(NamedTuple):
     x: Vector
     value: Vector
     """f(x)."""
@@ -42,7 +42,7 @@ class Objective(NamedTuple):
     """The noise model's."""
 
     @staticmethod
-    def of(linear: Request, lam: Vector, goal: Point) -> "Objective":
+    def of(linear: Request, lam: Vector, goal: ModelPoint) -> "Objective":
         """With the defaults of the penalty and the scale of the noise that this linearisation had at its `goal`."""
         (linear, lam), fidelity = linear.with_one_lambda(lam), misfit_of_values(linear)
         prior = None if linear.M._is_quadratic else pose(linear, remove_offset=True)[0].prior
@@ -53,12 +53,12 @@ class Objective(NamedTuple):
     def _penalty_gradient(self, x: Vector) -> Vector:
         return (self.penalty.gradient if isinstance(self.penalty, Prior) else self.penalty.mv)(x - self.centre)
 
-    def norms(self, point: Point) -> tuple[Scalar, Scalar]:
+    def norms(self, point: ModelPoint) -> tuple[Scalar, Scalar]:
         """That of the residual, and sqrt(x'Mx)."""
         penalty = dot(point.x - self.centre, self._penalty_gradient(point.x))
         return safe_norm(self.fidelity.fit(point.value).residual), sqrt(penalty)
 
-    def quadratic_model(self, J: Operator, point: Point) -> tuple[LinearMap, Vector]:
+    def quadratic_model(self, J: Operator, point: ModelPoint) -> tuple[LinearMap, Vector]:
         """The G of Gauss-Newton, with all weights frozen; and minus half the gradient."""
         fitted, x = self.fidelity.fit(point.value, self.scale), point.x - self.centre
         W = self.fidelity.least_squares(fitted.weights)[0]
@@ -66,7 +66,7 @@ class Objective(NamedTuple):
         descent = J.rmv(W.rmv(fitted.standardised)) - self.lam * self._penalty_gradient(point.x)
         return lambda v: J.rmv(W.rmv(W.mv(J.mv(v)))) + self.lam * M.mv(v), descent
 
-    def change(self, start: Point, end: Point) -> tuple[Scalar, Scalar]:
+    def change(self, start: ModelPoint, end: ModelPoint) -> tuple[Scalar, Scalar]:
         """The change and its rounding error, in multiples of the misfit at the start.
 
         As the integral of the gradient along straight lines in x and in f, it has none of the cancellation of a

@@ -1,4 +1,4 @@
-"""From one sample of a `Request` to a `Problem`: checked, centred, and scaled to about 1."""
+"""From one sample of a `Request` to a `ScaledProblem`: checked, centred, and scaled to about 1."""
 
 import dataclasses
 import math
@@ -29,7 +29,7 @@ from .checks import check_arrays, check_features, known_eigenvalues, measure_ope
 from .fidelity import Fidelity
 from .offset import Offset, find_offset, is_flat, leaf_spreads, leaf_units
 from .prior import Prior
-from .problem import Problem
+from .problem import ScaledProblem
 from .request import Request
 from .system import System
 
@@ -54,7 +54,7 @@ class _Variables(NamedTuple):
         return x if self.leaf_units is None else x / self.leaf_units
 
 
-def pose(request: Request, remove_offset: bool = False, scale_leaves: bool = False) -> tuple[Problem, Outcome]:
+def pose(request: Request, remove_offset: bool = False, scale_leaves: bool = False) -> tuple[ScaledProblem, Outcome]:
     """The problem, and what is wrong with the input. `offset` describes the two options."""
     arrays, whiten = request.arrays, request.whiten and request.whiten.prepared()
     fidelity = Fidelity.of(request.A.prepared(), arrays, whiten, request.noise)
@@ -84,7 +84,7 @@ def pose(request: Request, remove_offset: bool = False, scale_leaves: bool = Fal
     penalty = _scaled_penalty(request, variables, estimate, a_norm, x_unit)
     system = System(A, penalty.M, b, unit, fidelity.observed, fidelity.size, rhs_norm, penalty.norm, fidelity.masked)
     code = worst(code, a_fault, penalty.fault)
-    problem = Problem(
+    problem = ScaledProblem(
         system=dataclasses.replace(system, **penalty.offset_terms),
         fidelity=variables.fidelity.scaled(a_norm, unit),
         prior=penalty.prior,
@@ -170,7 +170,7 @@ def _scaled_penalty(
 
 
 def _lambda_units(a_norm: Scalar, m_norm: Scalar) -> tuple[Scalar, Scalar]:
-    """`Problem.lam_unit`; and the root of the factor on the user's M, which itself might not fit the dtype."""
+    """`ScaledProblem.lam_unit`; and the root of the factor on the user's M, which itself might not fit the dtype."""
     limit = _LAMBDA_RANGE * math.log(jnp.finfo(a_norm.dtype).max)
     log_scale = 2 * jnp.log(a_norm) - jnp.log(m_norm)
     excess = log_scale - clip(log_scale, -limit, limit)

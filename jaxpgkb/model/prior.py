@@ -1,4 +1,4 @@
-"""A penalty that is not quadratic, in the units of a `Problem`."""
+"""A penalty that is not quadratic, in the units of a `ScaledProblem`."""
 
 import dataclasses
 import functools
@@ -11,9 +11,9 @@ from jax import lax
 
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
-from ..operators.black_box import BlackBox, Evaluation, Jacobian
+from ..operators.black_box import BlackBox, BlackBoxHessian, Evaluation
 from ..operators.penalty import Penalty
-from ..operators.sites import Features, Newton, site_sizes
+from ..operators.sites import Features, QuadraticModel, site_sizes
 from ..operators.terms import Term
 from ..plumbing.arrays import (
     Scalar,
@@ -101,7 +101,7 @@ class Prior(eqx.Module):
         """A semidefinite M: that of lagged diffusivity, with a stand-in for each box. Their values may be `known`."""
         return Congruent(self.users_model(x, known), self.root)
 
-    def _newton_models(self, x: Vector, fluxes: Fluxes | None) -> list[Newton]:
+    def _newton_models(self, x: Vector, fluxes: Fluxes | None) -> list[QuadraticModel]:
         pairs = zip(self.terms, fluxes or len(self.terms) * [None], strict=True)
         return [term.newton(self.unit * x, flux) for term, flux in pairs]
 
@@ -111,7 +111,7 @@ class Prior(eqx.Module):
         boxes = self._stand_ins(x)
         if exact:
             at = self.unit * self.uncentred(x)
-            boxes = [Jacobian(box.evaluate, at, M) for box, M in zip(self.boxes, boxes, strict=True)]
+            boxes = [BlackBoxHessian(box.evaluate, at, M) for box, M in zip(self.boxes, boxes, strict=True)]
         return Congruent(self._with_rest([*terms, *boxes]), self.root)
 
     def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:

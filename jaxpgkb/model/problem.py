@@ -14,7 +14,7 @@ from .prior import Fluxes, Prior
 from .system import System
 
 
-class Problem(eqx.Module):
+class ScaledProblem(eqx.Module):
     """The user's problem in (x - `centre`) / (`x_unit` `leaf_units`).
 
     If it is not quadratic, `system` is its first model.
@@ -65,14 +65,14 @@ class Problem(eqx.Module):
         """False with a denoiser. `descent` is then the gradient of nothing, and its Jacobian is not symmetric."""
         return self.prior is None or self.prior.has_objective
 
-    def homogeneous(self) -> "Problem":
+    def homogeneous(self) -> "ScaledProblem":
         """Without the linear term of an offset, which is zero but for its derivative."""
         return dataclasses.replace(self, system=self.system.homogeneous())
 
-    def without_derivatives(self) -> "Problem":
+    def without_derivatives(self) -> "ScaledProblem":
         return stop_gradient(self.homogeneous())
 
-    def nudged(self, change: Vector) -> "Problem":
+    def nudged(self, change: Vector) -> "ScaledProblem":
         """With `change` added to the weighted data."""
         fidelity = dataclasses.replace(self.fidelity, b=self.fidelity.b + change)
         if fidelity.noise is not None:  # every model takes its b from there
@@ -80,11 +80,11 @@ class Problem(eqx.Module):
         system = dataclasses.replace(self.system, b=fidelity.least_squares(None)[1])
         return dataclasses.replace(self, fidelity=fidelity, system=system)
 
-    def holding(self, holds: Flag, weights: Vector | None) -> "Problem":
+    def holding(self, holds: Flag, weights: Vector | None) -> "ScaledProblem":
         """With these `weights` for those of the noise model, if it `holds` them."""
         return dataclasses.replace(self, fidelity=self.fidelity.holding(holds, weights))
 
-    def without(self, left_out: Bool[Array, "*m"]) -> "Problem":
+    def without(self, left_out: Bool[Array, "*m"]) -> "ScaledProblem":
         """With next to no weight on these data. It needs a noise model."""
         return dataclasses.replace(self, fidelity=dataclasses.replace(self.fidelity, left_out=left_out))
 

@@ -164,7 +164,7 @@ class _Resembling(Hermitian):
         return transform.multiplier(self.symbol(transform))(x)
 
 
-class Jacobian(Hermitian):
+class BlackBoxHessian(Hermitian):
     """Half the Hessian of a `BlackBox` at x. A preconditioner is told of its `stand_in`."""
 
     evaluate: Evaluate

@@ -20,7 +20,7 @@ from .trees import first_shape
 class Penalty(eqx.Module):
     """R(x), which is x'Mx or stands in its place. It supports `P + Q` and `c * P`.
 
-    `solve` first fits it to the shape of x. It is then a `Quadratic`, a `Term`, a `BlackBox`, or a `Sum` of those;
+    `solve` first fits it to the shape of x. It is then a `Quadratic`, a `Term`, a `BlackBox`, or a `PenaltySum` of those;
     or else `Penalties` or a `LearnedPenalty`, which take several solves.
     """
 
@@ -47,7 +47,7 @@ class Penalty(eqx.Module):
             if other == 0:  # as `sum` begins
                 return self
             raise TypeError("A constant changes no minimiser. For c |x|^2, add c * Identity(shape).")
-        return Sum((as_summand(self), as_summand(other)))
+        return PenaltySum((as_summand(self), as_summand(other)))
 
     __radd__ = __add__
 
@@ -149,7 +149,7 @@ class Multiple(Penalty):
         return self.part._on_shape(shape)._times(where(self.factor >= 0, self.factor, np.nan))
 
 
-class Sum(Penalty):
+class PenaltySum(Penalty):
     parts: tuple[Penalty, ...]
 
     @staticmethod
@@ -160,7 +160,7 @@ class Sum(Penalty):
         parts = [part for part in parts if not part._is_quadratic]
         if quadratic:
             parts.append(as_penalty(functools.reduce(operator.add, quadratic)))
-        return Sum(tuple(parts)) if len(parts) > 1 else parts[0]
+        return PenaltySum(tuple(parts)) if len(parts) > 1 else parts[0]
 
     def value(self, x: Any) -> Scalar:
         return functools.reduce(jnp.add, (part.value(x) for part in self.parts))
@@ -169,14 +169,14 @@ class Sum(Penalty):
         return functools.reduce(operator.add, (part.linearize(x) for part in self.parts))
 
     def scaled_to(self, x: Vector) -> Penalty:
-        return Sum(tuple(part.scaled_to(x) for part in self.parts))
+        return PenaltySum(tuple(part.scaled_to(x) for part in self.parts))
 
     @property
     def _x_shape(self) -> Shape:
         return first_shape(part._x_shape for part in self.parts)
 
     def _on_shape(self, shape: Shape) -> Penalty:
-        return Sum.of(part._on_shape(shape) for part in self.parts)
+        return PenaltySum.of(part._on_shape(shape) for part in self.parts)
 
     @property
     def _summands(self) -> tuple[Penalty, ...]:
@@ -186,16 +186,16 @@ class Sum(Penalty):
         return Structure(flat=all(part._structure().flat for part in self.parts))
 
     def _times(self, factor: Scalar) -> Penalty:
-        return Sum(tuple(part._times(factor) for part in self.parts))
+        return PenaltySum(tuple(part._times(factor) for part in self.parts))
 
     def _of_leaf(self, leaf: Operator) -> Penalty:
-        return Sum(tuple(part._of_leaf(leaf) for part in self.parts))
+        return PenaltySum(tuple(part._of_leaf(leaf) for part in self.parts))
 
     def _for_complex_data(self, real: bool) -> Penalty:
-        return Sum(tuple(part._for_complex_data(real) for part in self.parts))
+        return PenaltySum(tuple(part._for_complex_data(real) for part in self.parts))
 
     def _traced(self, dtype: Any) -> Penalty:
-        return Sum(tuple(part._traced(dtype) for part in self.parts))
+        return PenaltySum(tuple(part._traced(dtype) for part in self.parts))
 
 
 def shape_mismatch(own: Shape, wanted: Shape) -> ValueError:

@@ -61,7 +61,7 @@ def site_sizes(g: Features) -> Sites:
     return scale * sqrt(_fold(jnp.add, abs2(g / scale)))
 
 
-class Newton(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The Hessian at each site is weight * (I - (p q' + q p') / 2), where p is the dual variable.
 
     p = 0 gives lagged diffusivity and p = q Newton's method, which converges only from very near. Letting p follow
@@ -112,10 +112,10 @@ class Weighted(Hermitian):
 
 
 class _Coupled(Hermitian):
-    model: Newton
+    model: QuadraticModel
     uncoupled: Operator
 
-    def __init__(self, model: Newton, uncoupled: Operator) -> None:
+    def __init__(self, model: QuadraticModel, uncoupled: Operator) -> None:
         super().__init__(uncoupled.in_shape)
         self.model, self.uncoupled = model, uncoupled
 

@@ -36,7 +36,7 @@ from .adapters.real_form import OnParts, RealPart
 from .base import Operator, transpose
 from .inputs import as_array, ravel_stack
 from .penalty import Penalty, shape_mismatch
-from .sites import Features, Newton, Sites, Weighted, site_sizes
+from .sites import Features, QuadraticModel, Sites, Weighted, site_sizes
 from .structure import Structure
 
 _UNSEEN = 0.01
@@ -107,7 +107,7 @@ class Term(Penalty):
         """Half the Hessian of R at a real x, with any negative curvature set to zero."""
         return self.scaled_to(x).newton(x).operator()
 
-    def newton(self, x: Vector, flux: Features | None = None) -> "Newton":
+    def newton(self, x: Vector, flux: Features | None = None) -> "QuadraticModel":
         """The quadratic model at x. `flux` is what the last model predicted for weight * K x; by default, the truth."""
         g = self.features(x)
         size = site_sizes(g)
@@ -116,7 +116,7 @@ class Term(Penalty):
         fall = clip(-slope / safe_divisor(weight), 0, 1)
         q = g / safe_divisor(size) * sqrt(fall)
         p = q if flux is None else flux / safe_divisor(weight) / safe_divisor(size) * sqrt(fall)
-        return Newton(self, g, weight, p if flux is None else p / jnp.maximum(site_sizes(p), 1), q)
+        return QuadraticModel(self, g, weight, p if flux is None else p / jnp.maximum(site_sizes(p), 1), q)
 
     @property
     def _x_shape(self) -> Shape:
@@ -136,14 +136,14 @@ class Term(Penalty):
         return self
 
     def _times(self, factor: Scalar) -> "Term":
-        return _Scaled(self.in_shape, self, factor)
+        return _ScaledTerm(self.in_shape, self, factor)
 
     def _about(self, offset: Vector) -> "Term":
         """R(`offset` + x), for an offset that has no features. A change in K may give it some."""
         return _AboutOffset(self.in_shape, self, only_derivative(self.features(offset)))
 
     def _of_leaf(self, leaf: Operator) -> "Term":
-        return _OfLeaf(leaf.in_shape, self, leaf)
+        return _TermOfLeaf(leaf.in_shape, self, leaf)
 
     def _traced(self, dtype: Any) -> "Term":
         own = type(self)
@@ -157,7 +157,7 @@ class Term(Penalty):
 
     def _for_complex_data(self, real: bool) -> "Term":
         plain = real and not any(map(jnp.iscomplexobj, jax.tree.leaves(self))) and not functions(self)
-        return self if plain else _OnParts((2,) * (not real) + self.in_shape, self, not real)
+        return self if plain else _TermOnParts((2,) * (not real) + self.in_shape, self, not real)
 
 
 class _Wrapper(Term):
@@ -225,7 +225,7 @@ class _AboutOffset(_SameMap):
         return self.term.features(x) + self.image
 
 
-class _Scaled(_SameMap):
+class _ScaledTerm(_SameMap):
     factor: Scalar
 
     def weight(self, size: Sites) -> Sites:
@@ -238,7 +238,7 @@ class _Scaled(_SameMap):
         return super()._structure()._replace(nullity=None)  # The factor may be zero.
 
 
-class _OfLeaf(_Wrapper):
+class _TermOfLeaf(_Wrapper):
     leaf: Operator
 
     def _structure(self) -> Structure:
@@ -263,7 +263,7 @@ class _OfLeaf(_Wrapper):
         return OfLeaf(self.term._gram(dtype), self.leaf)
 
 
-class _OnParts(_Wrapper):
+class _TermOnParts(_Wrapper):
     """`term` on the parts of a complex x, or on a real x with complex features. Its Hessian is only real-linear."""
 
     splits_input: bool = eqx.field(static=True)

@@ -280,7 +280,7 @@ def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scala
     return is_ill_posed * lax.logistic(4 * jnp.log(jnp.abs(dof) / _MAGNIFYING_DOF))
 
 
-class _Weighted(NamedTuple):
+class _WGCVMemory(NamedTuple):
     omega_sum: Scalar
     reference: Scalar
     value: Scalar
@@ -317,10 +317,10 @@ class WGCV(HybridRule):
     def trusts_exhaustion(self) -> bool:
         return self.omega is None
 
-    def start(self, lam: Scalar) -> _Weighted:
-        return _Weighted(*4 * [jnp.zeros_like(lam)])
+    def start(self, lam: Scalar) -> _WGCVMemory:
+        return _WGCVMemory(*4 * [jnp.zeros_like(lam)])
 
-    def update(self, memory: _Weighted, problem: Projected) -> tuple[_Weighted, Scalar, Scalar, Flag]:
+    def update(self, memory: _WGCVMemory, problem: Projected) -> tuple[_WGCVMemory, Scalar, Scalar, Flag]:
         gsvd, k = problem.gsvd(), problem.steps
         spectrum, (low, high) = problem.spectrum(gsvd), gsvd.modes.extremes()
 
@@ -345,7 +345,7 @@ class WGCV(HybridRule):
         reference = where(k <= 2, value, memory.reference)
         steady_steps = where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.steady_steps + 1, 0)
         criterion = problem.unit * (problem.unit * _wgcv(problem, omega, lam))
-        return (_Weighted(omega_sum, reference, value, steady_steps), lam, criterion, steady_steps >= WINDOW)
+        return (_WGCVMemory(omega_sum, reference, value, steady_steps), lam, criterion, steady_steps >= WINDOW)
 
 
 def _as_root(lam: Scalar, slope: Scalar, rate: Scalar) -> Scalar:

@@ -37,7 +37,7 @@ from ..rules.base import HybridRule, StoppingRule
 from ..status import Code, Outcome, flag
 
 
-class Iterate(NamedTuple):
+class ProjectedIterate(NamedTuple):
     """x_k = W y, and what the rule made of it. Stacked, these are the rows of the scan beside the basis."""
 
     y: Square
@@ -49,9 +49,9 @@ class Iterate(NamedTuple):
     memory: Any
 
 
-class Run(NamedTuple):
+class PaperRun(NamedTuple):
     basis: Basis
-    iterates: Iterate
+    iterates: ProjectedIterate
     reports: Report
 
     @property
@@ -74,11 +74,16 @@ class Process(NamedTuple):
     steps: int
     show: bool
 
-    def run(self, iterate: Callable[[Projected, Vector, Iterate], Iterate], lam_0: Any = 0, memory: Any = None) -> Run:
+    def run(
+        self,
+        iterate: Callable[[Projected, Vector, ProjectedIterate], ProjectedIterate],
+        lam_0: Any = 0,
+        memory: Any = None,
+    ) -> PaperRun:
         """Call `iterate(projected problem, its least-squares solution, earlier iterates)` until it says to stop."""
         system, beta_1 = self.system, norm(self.system.b)
 
-        def step(rows: tuple[Basis, Rotations, Iterate], k: Index) -> tuple[Any, Report]:
+        def step(rows: tuple[Basis, Rotations, ProjectedIterate], k: Index) -> tuple[Any, Report]:
             basis, rotations, iterates = rows
             new, report = pgkb(system, self.alpha, self.solve, basis, k)  # line 2 of both
             rotation, independent = update(rotations, k, new.columns_of_H, beta_1)  # lines 3 and 4; line 12
@@ -92,22 +97,22 @@ class Process(NamedTuple):
         basis = Basis.start(system, system.b, self.steps)
         zeros = basis.m_sizes
         memories = write(jax.tree.map(lambda v: jnp.zeros((len(zeros), *jnp.shape(v)), zeros.dtype), memory), 0, memory)
-        iterates = Iterate(basis.H, put(zeros, 0, beta_1), zeros, put(zeros, 0, lam_0), zeros, zeros, memories)
+        iterates = ProjectedIterate(basis.H, put(zeros, 0, beta_1), zeros, put(zeros, 0, lam_0), zeros, zeros, memories)
         rows, reports = recurrence(step, (basis, Rotations.start(basis.H), iterates), jnp.bool_(True), self.show)
-        return Run(rows[0], rows[2], reports)
+        return PaperRun(rows[0], rows[2], reports)
 
 
-def spr(process: Process, rule: StoppingRule | None) -> tuple[Run, Index, Outcome]:
+def spr(process: Process, rule: StoppingRule | None) -> tuple[PaperRun, Index, Outcome]:
     """Algorithm 3, subspace projection regularization: least squares on the subspace, stopped early at k_1."""
     unit = process.system.unit
 
-    def iterate(projected: Projected, y: Vector, past: Iterate) -> Iterate:
+    def iterate(projected: Projected, y: Vector, past: ProjectedIterate) -> ProjectedIterate:
         k, phi_bar, size = projected.steps, projected.least_residual_norm, projected.seminorm(y)
         criterion, stop, zero = phi_bar, jnp.bool_(False), jnp.zeros_like(phi_bar)
         if rule is not None:  # line 5
             residuals, sizes = put(unit * past.residual_norm, k, phi_bar), unit * put(past.penalty_norm, k, size)
             criterion, stop = rule.score(phi_bar), rule.stop(residuals[1:], sizes[1:], k)
-        return Iterate(y, phi_bar / unit, size, zero, criterion, zero + stop, None)
+        return ProjectedIterate(y, phi_bar / unit, size, zero, criterion, zero + stop, None)
 
     run = process.run(iterate)
     if rule is None:
@@ -118,17 +123,17 @@ def spr(process: Process, rule: StoppingRule | None) -> tuple[Run, Index, Outcom
     return run, k_1, code
 
 
-def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> tuple[Run, Index, Outcome]:
+def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> tuple[PaperRun, Index, Outcome]:
     """Algorithm 4, hybrid regularization: the penalty on the subspace too, with a new mu at each step until k_2.
 
     If it is `budgeted`, k_2 is the last step.
     """
 
-    def iterate(projected: Projected, _: Vector, past: Iterate) -> Iterate:
+    def iterate(projected: Projected, _: Vector, past: ProjectedIterate) -> ProjectedIterate:
         memory, mu, criterion, stop = rule.update(row(past.memory, projected.steps - 1), projected)  # lines 4 to 15
         y, psi = projected.y(mu), sqrt(projected.misfit(mu))  # lines 7 and 10
         stop = jnp.zeros_like(mu) + (False if budgeted else stop)
-        return Iterate(y, psi, projected.seminorm(y), mu, criterion, stop, memory)
+        return ProjectedIterate(y, psi, projected.seminorm(y), mu, criterion, stop, memory)
 
     known = rule.known
     run = process.run(iterate, 0 if known is None else known, rule.start(mu_0))
@@ -138,7 +143,7 @@ def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> 
 
 
 def audit_steps(
-    system: System, precondition: LinearMap | None, run: Run, k: Index, x: Vector, lam: Scalar, whole: Flag
+    system: System, precondition: LinearMap | None, run: PaperRun, k: Index, x: Vector, lam: Scalar, whole: Flag
 ) -> Outcome:
     """Whether x, the iterate of step k, is what it claims to be. It may claim to minimise over the `whole` space."""
     error = refinement(system, run.basis, k, x, lam)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ..derivatives.failure import in_any_mode, in_reverse_mode
 from ..model.observed import unmasked
 from ..model.pose import pose
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request, read, takes_keywords
 from ..operators.forward.convolution import has_symmetric_kernels
 from ..plumbing import progress
@@ -77,10 +77,10 @@ class Solver(eqx.Module):
             self.max_steps = count("steps", steps)
 
     @abc.abstractmethod
-    def run(self, problem: Problem, request: Request) -> Answer:
+    def run(self, problem: ScaledProblem, request: Request) -> Answer:
         """Solve a checked problem, in its own units."""
 
-    def _within_memory(self, problem: Problem, request: Request, storage: int, max_steps: int) -> Problem:
+    def _within_memory(self, problem: ScaledProblem, request: Request, storage: int, max_steps: int) -> ScaledProblem:
         """The problem, unless solving it would take more memory than there is."""
         m, n = request.A.shape
         what, numbers = f"{type(self).__name__} on a {m} x {n} problem", storage + _WORK_VECTORS * n

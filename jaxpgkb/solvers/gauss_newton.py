@@ -21,7 +21,7 @@ from ..derivatives.failure import answers
 from ..derivatives.implicit import Condition, root
 from ..krylov.anderson import Anderson, anderson_solve
 from ..minimisers.accuracy import remaining
-from ..model.objective import Objective, Point, misfit_of_values
+from ..model.objective import ModelPoint, Objective, misfit_of_values
 from ..model.request import Request
 from ..plumbing import progress
 from ..plumbing.arrays import (
@@ -70,8 +70,8 @@ _LEAST_VARIATION = 0.01
 """A step is measured against the variation of x about its mean, or against this share of x if that is more."""
 
 
-class _State(NamedTuple):
-    point: Point
+class _GaussNewtonState(NamedTuple):
+    point: ModelPoint
     lam: Scalar
     fall: Scalar
     length: Scalar
@@ -90,7 +90,7 @@ class _State(NamedTuple):
 
 class _Proposal(NamedTuple):
     solution: Solution
-    goal: Point
+    goal: ModelPoint
     """Its x, and what the linearisation predicts there."""
     mixed: Vector
     change: Scalar
@@ -102,14 +102,14 @@ class _Proposal(NamedTuple):
     """Of the residual and the penalty, at the start of the step."""
 
 
-def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _Proposal:
+def _propose(linear: Request, solve: SolveOne, solver: Any, state: _GaussNewtonState) -> _Proposal:
     (x, value), misfit = state.point, misfit_of_values(linear)
     floor = state.fall * safe_norm(misfit.fit(value).standardised)
     if solver.rule.known is None:
         solver = solver._with(rule=Cooled(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
     solution = solve(linear.started_at(x, state.lam), solver)
     y = linear.ours(solution.x)
-    goal = Point(y, value + linear.A.mv(y - x))
+    goal = ModelPoint(y, value + linear.A.mv(y - x))
     z = y if linear.arrays.prior_mean is None else y - linear.arrays.prior_mean
     size = jnp.maximum(safe_norm(z - mean(z)), _LEAST_VARIATION * safe_norm(y))
     cooled = safe_norm(misfit.fit(goal.value).standardised) < _AT_FLOOR * floor
@@ -121,12 +121,12 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _State) -> _P
     )
 
 
-def _start(request: Request, solver: Any) -> _State:
+def _start(request: Request, solver: Any) -> _GaussNewtonState:
     arrays, zero = request.arrays, jnp.zeros((), request.arrays.b.dtype)
     x = next(v for v in (arrays.x0, arrays.prior_mean, jnp.full(request.A.in_shape, zero)) if v is not None)
     x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, literal(0)
-    return _State(
-        point=Point(x, request.A.mv(x)),
+    return _GaussNewtonState(
+        point=ModelPoint(x, request.A.mv(x)),
         lam=zero + jnp.nan if arrays.lam0 is None else arrays.lam0,
         fall=zero + _FALL,
         length=zero + 1,
@@ -141,7 +141,9 @@ def _start(request: Request, solver: Any) -> _State:
     )
 
 
-def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _State) -> tuple[_State, Solution]:
+def _step(
+    solve: SolveOne, request: Request, solver: Any, run: Runner, state: _GaussNewtonState
+) -> tuple[_GaussNewtonState, Solution]:
     here, steps, finite = state.point, state.steps + 1, jnp.all(jnp.isfinite(state.point.value))
     linear = request.linearised(where(finite, here.x, jnp.nan), here.value)
     (aim, required), inner = outer_tolerances(request, solver.rtol), solver._for_linear_steps()
@@ -178,7 +180,7 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
     if solver.progress:
         share = clip(jnp.log(change) / jnp.log(aim.error), 0, 1)
         progress.show(steps, share, misfit=norms[0] ** 2, lam=lam)
-    return _State(
+    return _GaussNewtonState(
         point=point,
         lam=lam,
         fall=where(trial.length < _SHORT, jnp.sqrt(state.fall), _FALL),
@@ -197,10 +199,10 @@ def _step(solve: SolveOne, request: Request, solver: Any, run: Runner, state: _S
 def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner()) -> Solution:
     """The answer, with no derivatives. If the steps do not converge, its x is the last point that they reached."""
 
-    def step(state: _State) -> tuple[_State, Solution]:
+    def step(state: _GaussNewtonState) -> tuple[_GaussNewtonState, Solution]:
         return _step(solve, request, solver, run, state)
 
-    def unfinished(carry: tuple[_State, Any]) -> Flag:
+    def unfinished(carry: tuple[_GaussNewtonState, Any]) -> Flag:
         return ~carry[0].converged & (carry[0].code == Code.SUCCESS)
 
     state, last = _start(request, solver), None

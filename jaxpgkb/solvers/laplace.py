@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from ..estimators.base import Covariance
 from ..model.checks import has_negative_curvature
 from ..model.pose import pose
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.algebra import Diagonal
@@ -40,7 +40,7 @@ class Laplace(NamedTuple):
     """Its covariance is noise_std^2 G^-1, where G is the Hessian of `system` at `lam`."""
 
     request: Request
-    problem: Problem
+    problem: ScaledProblem
     system: System
     lam: Scalar
     inverse: Covariance

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..krylov.cg import cg
-from ..model.objective import Objective, Point, misfit_of_values
+from ..model.objective import ModelPoint, Objective, misfit_of_values
 from ..model.request import Request
 from ..plumbing.arrays import (
     Flag,
@@ -65,7 +65,7 @@ def python_while_loop(unfinished: Callable[[T], Flag], body: Callable[[T], T], s
 
 
 class Trial(NamedTuple):
-    point: Point
+    point: ModelPoint
     length: Scalar
     """Its fraction of the step."""
     accepted: Flag
@@ -76,7 +76,7 @@ class Trial(NamedTuple):
     """Whether the whole step is short beside the error bars."""
 
 
-def _shortened(linear: Request, lam: Vector, start: Point, goal: Point, t: Scalar) -> Vector:
+def _shortened(linear: Request, lam: Vector, start: ModelPoint, goal: ModelPoint, t: Scalar) -> Vector:
     """The fraction t of the way to the `goal`; or if that is small, a step of Levenberg and Marquardt.
 
     Where f has corners, a search along one direction stalls, far above what damped steps reach.
@@ -99,9 +99,11 @@ def _shortened(linear: Request, lam: Vector, start: Point, goal: Point, t: Scala
     return where(t == 1, goal.x, start.x + when(t < _POOR, damped, t * step))
 
 
-def _judged(linear: Request, lam: Vector, start: Point, goal: Point, point: Point, t: Scalar, mixed: Flag) -> Trial:
+def _judged(
+    linear: Request, lam: Vector, start: ModelPoint, goal: ModelPoint, point: ModelPoint, t: Scalar, mixed: Flag
+) -> Trial:
     objective = Objective.of(linear, lam, goal)
-    ends = goal, Point(point.x, start.value + linear.A.mv(point.x - start.x)), point
+    ends = goal, ModelPoint(point.x, start.value + linear.A.mv(point.x - start.x)), point
     changes, roundings = lax.map(lambda end: objective.change(start, end), jax.tree.map(lambda *v: jnp.stack(v), *ends))
     (predicted, modelled, change), rounding = jnp.unstack(changes), roundings[0]
     wanted = _SUFFICIENT * where(t < _POOR, jnp.minimum(modelled, 0), t * predicted)
@@ -125,8 +127,8 @@ def line_search(
     request: Request,
     linear: Request,
     lam: Vector,
-    start: Point,
-    goal: Point,
+    start: ModelPoint,
+    goal: ModelPoint,
     first: Vector,
     last: Scalar,
     wanted: Flag,
@@ -140,7 +142,7 @@ def line_search(
         t, mixed = carry[0].following, carry[1]
         t = where((t < 1) & (last < _POOR), jnp.minimum(t, _GROWTH * last), t)
         x = request.clip(where(mixed, first, run.call(_shortened, linear, lam, start, goal, t)))
-        return run.call(_judged, linear, lam, start, goal, Point(x, request.A.mv(x)), t, mixed), jnp.bool_(False)
+        return run.call(_judged, linear, lam, start, goal, ModelPoint(x, request.A.mv(x)), t, mixed), jnp.bool_(False)
 
     def unfinished(carry: tuple[Trial, Flag]) -> Flag:
         trial = carry[0]
@@ -151,7 +153,7 @@ def line_search(
     return run.while_loop(unfinished, attempt, (untried, jnp.any(first != goal.x)))[0]
 
 
-def _test_direction(linear: Request, at: Point) -> Vector:
+def _test_direction(linear: Request, at: ModelPoint) -> Vector:
     """One that the data see well, so that a difference of f is accurate."""
     misfit = misfit_of_values(linear)
     J = misfit.A @ linear.A
@@ -161,7 +163,7 @@ def _test_direction(linear: Request, at: Point) -> Vector:
     return v * (_FIRST_CHANGE * size / safe_divisor(safe_norm(J.mv(v))))
 
 
-def _errors(linear: Request, at: Point, near: Point) -> Vector:
+def _errors(linear: Request, at: ModelPoint, near: ModelPoint) -> Vector:
     """Those of the linearisation at a point `near`, relative to the whole change that it predicts."""
     W, predicted = misfit_of_values(linear).A, linear.A.mv(near.x - at.x)
     return W.mv(near.value - at.value - predicted) / safe_norm(W.mv(predicted))
@@ -173,7 +175,7 @@ class _Check(NamedTuple):
     errors: Vector
 
 
-def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: Point, wanted: Flag) -> Flag:
+def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: ModelPoint, wanted: Flag) -> Flag:
     """Whether no finite difference of f agrees with it. If it is right, this usually takes one call of f.
 
     The steps go one way and then the other. At a corner of f, a slope between those two is as good as either.
@@ -183,7 +185,7 @@ def jacobian_is_wrong(run: Runner, request: Request, linear: Request, at: Point,
         back, shrunk = old.made % 2 == 1, jnp.asarray(_SHRINK, at.x.dtype) ** (old.made // 2)
         h = run.call(_test_direction, linear, at) / where(back, -shrunk, shrunk)
         x = request.clip(at.x + where(request.clip(at.x + h) == at.x, -h, h))
-        errors = run.call(_errors, linear, at, Point(x, request.A.mv(x)))
+        errors = run.call(_errors, linear, at, ModelPoint(x, request.A.mv(x)))
         # A wrong slope errs in opposite senses on the two sides, and a corner in the same sense.
         both_sides = back & jnp.any(request.clip(at.x - h) != at.x) & jnp.any(request.clip(at.x + h) != at.x)
         beyond = (errors * old.errors < 0) * jnp.minimum(jnp.abs(errors), jnp.abs(old.errors))

@@ -14,7 +14,7 @@ from ..curves.base import Curve, Expansion, Normalisation
 from ..derivatives.conditions import Choice
 from ..derivatives.implicit import deferred, root
 from ..model.expansion import curve_at
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 from ..plumbing.final import is_built_in
@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
 
 
 def differentiable(
-    problem: Problem, rule: ParameterRule, strategy: Strategy, found: Found
+    problem: ScaledProblem, rule: ParameterRule, strategy: Strategy, found: Found
 ) -> tuple[Optimum, Normalisation | None]:
     """What was `found`, with its derivatives; and the normalisation of a likelihood there."""
     criterion = None if found.near is None else _score(stop_gradient(rule), found.near, found.lam)
@@ -62,7 +62,7 @@ class _Judge(NamedTuple):
     score: Callable[[Curve, Scalar], Scalar]
 
 
-def _judge(problem: Problem, rule: ParameterRule, found: Found) -> _Judge:
+def _judge(problem: ScaledProblem, rule: ParameterRule, found: Found) -> _Judge:
     """A user's rule may close over traced arrays. A derivative sees them only if they are made explicit."""
     judge = _Judge(Partial(type(rule).slope, rule), Partial(_score, rule))
     if all(is_built_in(type(part)) for part in rule._parts()):
@@ -72,7 +72,7 @@ def _judge(problem: Problem, rule: ParameterRule, found: Found) -> _Judge:
 
 
 class _Inputs(NamedTuple):
-    problem: Problem
+    problem: ScaledProblem
     rule: ParameterRule
     judge: _Judge
     local: Local
@@ -102,7 +102,7 @@ def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
     return optimum
 
 
-def _likelihood(problem: Problem, strategy: Strategy, optimum: Optimum, found: Found) -> Expansion:
+def _likelihood(problem: ScaledProblem, strategy: Strategy, optimum: Optimum, found: Found) -> Expansion:
     """The curve at the optimum, with the `Normalisation` of the quadratic model there, in the user's units."""
     x, lam = optimum.x, optimum.lam
     system = dataclasses.replace(problem.newton_model(x), free=problem.free(x))

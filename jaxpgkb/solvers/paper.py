@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..krylov.basis import basis_size
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..model.system import System
 from ..plumbing.arrays import (
@@ -31,7 +31,7 @@ from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.gcv import WGCV
 from ..solution import History
 from ..status import Code, Outcome, flag, worst
-from .algorithms import Process, Run, audit_steps, hybrid, spr
+from .algorithms import PaperRun, Process, audit_steps, hybrid, spr
 from .base import Solver
 from .inner import inner_solve, is_differentiated, natural_alpha
 from .plan import default_inner
@@ -74,7 +74,7 @@ class _Projection(Solver):
         if request.arrays.bounds is not None:
             raise ValueError(f"{type(self).__name__} cannot honour bounds. Use Tikhonov(), the default solver.")
 
-    def run(self, problem: Problem, request: Request) -> Answer:
+    def run(self, problem: ScaledProblem, request: Request) -> Answer:
         steps = min(self.max_steps or 200, *problem.system.A.shape)
         problem = self._within_memory(problem, request, basis_size(*request.A.shape, steps), steps)
         inner, tight = self.inner or default_inner(problem.system), is_differentiated((problem, self))
@@ -100,7 +100,7 @@ class _Projection(Solver):
         x = combine(found.y, run.basis.W)  # line 17 of Algorithm 4
         code = worst(flag(past.residual_norm[0] > 0, code), jnp.max(run.reports.code), run.basis.check())
 
-        def audited(system: System, run: Run, x: Vector, lam: Scalar) -> Outcome:
+        def audited(system: System, run: PaperRun, x: Vector, lam: Scalar) -> Outcome:
             # Two endings of Algorithm 4 promise the minimiser over all x.
             precondition = preconditioner.at(lam) if self._hybrid else None
             whole = run.exhausted | (self._hybrid and self.rule.known is not None and not self.budgeted)
@@ -116,7 +116,7 @@ class _Projection(Solver):
         return _Pass(x, found.lam, found.criterion, code, k, history)
 
 
-def _lagged_diffusivity(problem: Problem, one_pass: Callable[[System], _Pass], start: _Pass) -> _Pass:
+def _lagged_diffusivity(problem: ScaledProblem, one_pass: Callable[[System], _Pass], start: _Pass) -> _Pass:
     """Solve afresh with the weights of the last x, until x stops changing. Reverse mode goes through every pass."""
 
     def reweight(carry: tuple[_Pass, Flag, Index]) -> tuple[_Pass, Flag, Index]:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, norm, safe_divisor, stop_gradient
 
 
@@ -17,7 +17,7 @@ class Pilot(eqx.Module):
     """The root mean square of the noise that passes into x. The solve stops once its error is small beside that noise.
     None leaves the tolerance as it is."""
 
-    def tolerance(self, problem: Problem) -> Scalar | None:
+    def tolerance(self, problem: ScaledProblem) -> Scalar | None:
         """The noise in x relative to x, as the minimisers measure their error."""
         if self.noise_in_x is None:
             return None

@@ -31,7 +31,7 @@ from ..minimisers.equilibrium import Equilibrium
 from ..minimisers.lbfgs import LBFGS
 from ..minimisers.linear_step import Circulant, RoughCG
 from ..minimisers.newton import Newton
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..model.system import System
 from ..operators.base import all_built_in
@@ -130,12 +130,12 @@ def compile_quickly(request: Request) -> bool:
     return request.quadratic or request.A.shape[1] <= _CHEAP or structure.convolution or request.A._is_by_fft()
 
 
-def is_cheap(problem: Problem) -> bool:
+def is_cheap(problem: ScaledProblem) -> bool:
     """Whether more accuracy, and an audit of the answer, cost too little to matter."""
     return problem.system.A.shape[1] <= _CHEAP
 
 
-def required(problem: Problem, rtol: Scalar | None) -> Tolerance:
+def required(problem: ScaledProblem, rtol: Scalar | None) -> Tolerance:
     """What success requires."""
     default = _RTOL["single" if is_single(problem.system.b) or problem.reweighted else "double"][0]
     return Tolerance.of(jnp.full_like(problem.system.unit, default) if rtol is None else rtol)
@@ -156,7 +156,7 @@ def solves_roughly(request: Request) -> bool:
     return request.quadratic and request.A.shape[1] > _CHEAP
 
 
-def _transform(problem: Problem) -> Transform | None:
+def _transform(problem: ScaledProblem) -> Transform | None:
     """The basis in which both A and M are diagonal, if there is one."""
     a, m = problem.structures
     basis = first_basis(a.transforms & m.transforms)
@@ -171,7 +171,7 @@ def symmetry_matters(request: Request, rule: ParameterRule, inner: CG | Direct |
     return opens_a_basis and estimated and request.quadratic and request.plain and not request.complex_data
 
 
-def _band(problem: Problem) -> tuple[int, int] | None:
+def _band(problem: ScaledProblem) -> tuple[int, int] | None:
     """The band of A, if it is short and M is made of differences."""
     (a, m), system = problem.structures, problem.system
     if a.band is None or m.order is None or jnp.iscomplexobj(system.b) or len(system.A.out_shape) > 1:
@@ -180,13 +180,13 @@ def _band(problem: Problem) -> tuple[int, int] | None:
     return a.band if max(sum(a.band), m.order) < _WIDEST_BAND and border <= _BORDER else None
 
 
-def _swept(problem: Problem) -> tuple[int, int] | None:
+def _swept(problem: ScaledProblem) -> tuple[int, int] | None:
     """`_band`, unless the problem is small and has a kernel. The dense engine is as quick, with more checks."""
     band = _band(problem)
     return None if band is None or (any(band) and _fits(problem.system, _DENSE)) else band
 
 
-def _structured(problem: Problem) -> functools.partial[Any] | None:
+def _structured(problem: ScaledProblem) -> functools.partial[Any] | None:
     """The means to factorise G by the structure of A and M, if there are any."""
     n = problem.system.A.shape[1]
     if (transform := _transform(problem)) is not None:
@@ -198,7 +198,7 @@ def _sweeps(band: tuple[int, int], n: int) -> functools.partial[Any]:
     return functools.partial(ExactBanded, band=band, table_size=next(p for size, p in _SWEEPS.items() if n <= size))
 
 
-def _has_unknown_boundary(problem: Problem) -> bool:
+def _has_unknown_boundary(problem: ScaledProblem) -> bool:
     """Whether A is a blur with an unknown boundary and no weights, and M knows its symbol on a larger grid."""
     A, M, grid = problem.system.A, problem.system.M, fast_grid(problem.system.A.in_shape)
     if (
@@ -211,7 +211,7 @@ def _has_unknown_boundary(problem: Problem) -> bool:
     return small and all(n in (1, size) for n, size in zip(jnp.shape(symbol)[::-1], grid[::-1], strict=False))
 
 
-def _preconditioner(problem: Problem, inner: CG) -> Preconditioner:
+def _preconditioner(problem: ScaledProblem, inner: CG) -> Preconditioner:
     if inner.automatic and (band := _band(problem)) is not None:
         return Banded(problem.system, band)
     if inner.automatic and _has_unknown_boundary(problem):
@@ -224,7 +224,9 @@ def _signs(system: System, rule: ParameterRule, total: int) -> Signs | None:
     return draw_signs(count, system, rule.probe_key()) if rule.needs_trace else None
 
 
-def _hessian_factors(problem: Problem, rule: ParameterRule, inner: CG | Direct | None) -> Cholesky | Banded | None:
+def _hessian_factors(
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None
+) -> Cholesky | Banded | None:
     """A factorisation that is cheap enough to make anew at every step, if there is one."""
     system, (a, _) = problem.system, problem.structures
     if not isinstance(inner, Direct):
@@ -240,12 +242,12 @@ def _hessian_factors(problem: Problem, rule: ParameterRule, inner: CG | Direct |
     return Cholesky(system, (problem.fidelity.noise is not None, problem.prior is not None))
 
 
-def _gradual_aim(problem: Problem, aim: Tolerance, finest: Scalar | float) -> Tolerance:
+def _gradual_aim(problem: ScaledProblem, aim: Tolerance, finest: Scalar | float) -> Tolerance:
     share = min(problem.system.A.shape[0] / _AVERAGED, 1) ** 0.5
     return aim._replace(error=jnp.maximum(share * aim.error, finest))
 
 
-def _admm(problem: Problem, inner: CG, aim: Tolerance, chooses_lambda: bool) -> ADMM:
+def _admm(problem: ScaledProblem, inner: CG, aim: Tolerance, chooses_lambda: bool) -> ADMM:
     """With a circulant for its linear solve, if one suits A without its weights."""
     usual = _gradual_aim(problem, aim, FINEST)
     if chooses_lambda:  # On a small problem, more steps cost little, and lambda then follows its own derivative.
@@ -261,14 +263,19 @@ def _admm(problem: Problem, inner: CG, aim: Tolerance, chooses_lambda: bool) -> 
     return dataclasses.replace(admm, linear_step=RoughCG(inner.prepare(admm.system(problem, admm.scales))))
 
 
-def _newton(problem: Problem, preconditioner: Preconditioner, aim: Tolerance, to_the_end: bool) -> Newton:
+def _newton(problem: ScaledProblem, preconditioner: Preconditioner, aim: Tolerance, to_the_end: bool) -> Newton:
     x = problem.first_estimate
     limits = (eps(x) ** 0.5, step_limit(x)) if to_the_end else (_NEWTON_RTOL, _NEWTON_STEPS)
     return Newton(aim, preconditioner, *limits)
 
 
 def _iterative_descent(
-    problem: Problem, inner: CG, preconditioner: Preconditioner, aim: Tolerance, rtol_given: bool, chooses_lambda: bool
+    problem: ScaledProblem,
+    inner: CG,
+    preconditioner: Preconditioner,
+    aim: Tolerance,
+    rtol_given: bool,
+    chooses_lambda: bool,
 ) -> Descent:
     """ADMM, followed by Newton's method where it may need that."""
     system, a = problem.system, problem.structures[0]
@@ -287,7 +294,7 @@ def _iterative_descent(
     return Descent(_admm(problem, inner, aim, chooses_lambda), newton, checked)
 
 
-def _rungs(problem: Problem, rule: ParameterRule, descent: Descent, factors: Cholesky | Banded | None) -> Rungs:
+def _rungs(problem: ScaledProblem, rule: ParameterRule, descent: Descent, factors: Cholesky | Banded | None) -> Rungs:
     noise, m = problem.fidelity.noise, problem.system.A.shape[0]
     signs = _signs(problem.system, rule, _PROBED_DATA_SPLIT) if factors is None else None
     if noise is None or not (noise.independent and rule._takes_held_out):
@@ -297,7 +304,7 @@ def _rungs(problem: Problem, rule: ParameterRule, descent: Descent, factors: Cho
 
 
 def _for_any_problem(
-    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
 ) -> Strategy:
     system, factors, factorise = problem.system, _hessian_factors(problem, rule, inner), None
     if factors is None:
@@ -313,7 +320,7 @@ def _for_any_problem(
 
 
 def _for_black_box(
-    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
 ) -> Strategy:
     """Its Hessian is not known, so a factorisation can only precondition."""
     system, noisy = problem.system, problem.fidelity.noise is not None
@@ -333,7 +340,7 @@ def _for_black_box(
 
 
 def _for_quadratic(
-    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
 ) -> Strategy:
     system = problem.system
     if inner is None and (factorise := _structured(problem)) is not None:
@@ -364,7 +371,11 @@ def _for_quadratic(
 
 
 def plan(
-    problem: Problem, rule: ParameterRule, inner: CG | Direct | None, rtol: Scalar | None, steps: int | None = None
+    problem: ScaledProblem,
+    rule: ParameterRule,
+    inner: CG | Direct | None,
+    rtol: Scalar | None,
+    steps: int | None = None,
 ) -> Strategy:
     """The strategy of `Tikhonov`, with any budget of `steps`."""
     single, given = is_single(problem.system.b), rtol is not None
@@ -375,7 +386,7 @@ def plan(
     return strategy if steps is None else strategy.within(steps)
 
 
-def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | None:
+def needs_audit(problem: ScaledProblem, strategy: Strategy, found: Found) -> Flag | None:
     """Whether to check x by iterative refinement; None for never."""
     factorised = isinstance(found.local.hessian.preconditioner, Cholesky | Banded)
     if isinstance(strategy, Exact) or problem.reweighted:
@@ -391,7 +402,7 @@ def needs_audit(problem: Problem, strategy: Strategy, found: Found) -> Flag | No
     return faint | (found.log.steps >= strategy.rows) if isinstance(strategy, PGKB) else faint
 
 
-def may_share_null_space(problem: Problem, request: Request, strategy: Strategy) -> Flag | bool:
+def may_share_null_space(problem: ScaledProblem, request: Request, strategy: Strategy) -> Flag | bool:
     """Whether A and M could vanish together on more than constants, with nothing else to find that out."""
     (m, n), M, structure = request.A.shape, problem.system.M, problem.structures[1]
     found_otherwise = isinstance(strategy, Exact) or (is_cheap(problem) and problem.quadratic)
@@ -405,17 +416,17 @@ def may_share_null_space(problem: Problem, request: Request, strategy: Strategy)
     return jnp.logical_not(M._ignores_only_constants() | M._is_definite())
 
 
-def preconditioner_for(problem: Problem, inner: CG | Direct | None) -> Preconditioner:
+def preconditioner_for(problem: ScaledProblem, inner: CG | Direct | None) -> Preconditioner:
     """One for any lambda."""
     return inner.prepare(problem.system) if isinstance(inner, Direct) else _preconditioner(problem, inner or CG())
 
 
-def factorises_for_ratios(problem: Problem, rule: ParameterRule) -> bool:
+def factorises_for_ratios(problem: ScaledProblem, rule: ParameterRule) -> bool:
     """Whether the search for the lambdas of `Penalties` should factorise, where one solve would iterate."""
     return problem.quadratic and rule.probe_count() is None and _fits(problem.system, _DENSE_COSTLY)
 
 
-def covariance(problem: Problem, lam: Scalar, inner: CG | Direct | None) -> Covariance:
+def covariance(problem: ScaledProblem, lam: Scalar, inner: CG | Direct | None) -> Covariance:
     """For a quadratic problem. One factorisation replaces dozens of solves, so it pays even if A is a function."""
     system = problem.system
     if inner is None and (kind := _structured(problem)) is not None:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..choice.exact import Exact
 from ..derivatives.implicit import Condition, root
 from ..model.pose import pose
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..plumbing import lapack
 from ..plumbing.arrays import (
@@ -63,7 +63,7 @@ def solve_given(solve: SolveOne, request: Request, solver: Any) -> Solution:
 def solve_jointly(solve: SolveOne, request: Request, solver: Any) -> Solution:
     """`solve` at the best ratios."""
 
-    def posed(lams: Vector) -> Problem:
+    def posed(lams: Vector) -> ScaledProblem:
         return pose(stop_gradient(request.with_one_lambda(lams)[0]), remove_offset=True)[0]
 
     def balancing_lambda(lams: Vector) -> Scalar:
@@ -95,14 +95,14 @@ def _for_all(found: Solution, weights: Float[Array, " parts"], code: Any) -> Sol
     return dataclasses.replace(found, lam=found.lam * weights, status=Status(code), history=history, curve=None)
 
 
-class _Point(NamedTuple):
+class _RatioPoint(NamedTuple):
     ratios: Ratios
     value: Scalar
     gradient: Ratios
 
 
-class _Descent(NamedTuple):
-    best: _Point
+class _QuasiNewtonState(NamedTuple):
+    best: _RatioPoint
     inverse_hessian: Float[Array, "parts-1 parts-1"]
     radius: Scalar
     step: Ratios
@@ -128,7 +128,7 @@ class _Search:
     def widest(self, ratios: Ratios) -> float:
         return _WIDEST[self.exact] * math.log(eps(ratios))
 
-    def pinned(self, point: _Point) -> Flag:
+    def pinned(self, point: _RatioPoint) -> Flag:
         return (jnp.abs(point.ratios) >= self.widest(point.ratios)) & (point.ratios * point.gradient <= 0)
 
     def run(self, inputs: Any) -> tuple[Ratios, Outcome]:
@@ -136,13 +136,13 @@ class _Search:
         zero = jnp.zeros_like(inputs[2][1:])
         enough = eps(zero) if self.exact else _ENOUGH
 
-        def unfinished(d: _Descent) -> Flag:
+        def unfinished(d: _QuasiNewtonState) -> Flag:
             steep = jnp.max(jnp.abs(d.best.gradient)) > _FLAT * eps(zero) ** 0.5
             return (d.made == 0) | (steep & (-dot(d.best.gradient, d.step) > enough) & (d.made < _MOST_STEPS))
 
-        def advance(d: _Descent) -> _Descent:
+        def advance(d: _QuasiNewtonState) -> _QuasiNewtonState:
             ratios = clip(d.best.ratios + d.step, -self.widest(zero), self.widest(zero))
-            new = _Point(ratios, *jax.value_and_grad(lambda r: self.loss(inputs, r))(ratios))
+            new = _RatioPoint(ratios, *jax.value_and_grad(lambda r: self.loss(inputs, r))(ratios))
             H = _updated(d.inverse_hessian, new.ratios - d.best.ratios, new.gradient - d.best.gradient)
             # Near the end the values differ by less than their noise, so the slopes decide.
             flatter = dot(new.gradient + d.best.gradient, d.step) < 0
@@ -151,11 +151,13 @@ class _Search:
             best, longest = select(better, new, d.best), jnp.max(jnp.abs(d.step))
             radius = where(better, jnp.minimum(2 * d.radius, _LONGEST_STEP), longest / 4)
             step = -combine(best.gradient * ~self.pinned(best), H) * ~self.pinned(best)
-            return _Descent(
+            return _QuasiNewtonState(
                 best, H, radius, step * jnp.minimum(radius / safe_divisor(jnp.max(jnp.abs(step))), 1), d.made + 1
             )
 
-        start = _Descent(_Point(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, literal(0))
+        start = _QuasiNewtonState(
+            _RatioPoint(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, literal(0)
+        )
         end = lax.while_loop(unfinished, advance, start)
         settled = (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
         # Towards an infinite ratio the loss levels off as exp(-ratio), so its slope is what is left to gain.

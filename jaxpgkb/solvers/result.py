@@ -13,7 +13,7 @@ from jax import lax
 
 from ..curves.base import Curve, Normalisation, Rescaled
 from ..model.diagnosis import diagnose
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..operators.trees import TreeShape
 from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
@@ -42,7 +42,7 @@ class Answer(NamedTuple):
     """Whether the residual should be white noise."""
 
 
-def in_users_units(request: Request, problem: Problem, answer: Answer) -> Solution:
+def in_users_units(request: Request, problem: ScaledProblem, answer: Answer) -> Solution:
     fitted, code, curve = problem.fidelity.fit(answer.x), answer.code, answer.curve
     if answer.diagnosed:
         caution = diagnose(*stop_gradient((request.A, problem, fitted.standardised)))
@@ -77,7 +77,7 @@ def with_trees(request: Request, solution: Solution) -> Solution:
     return dataclasses.replace(solution, x=request.unravel(solution.x), history=history)
 
 
-def _users_x(request: Request, problem: Problem, scaled: Vector) -> Vector:
+def _users_x(request: Request, problem: ScaledProblem, scaled: Vector) -> Vector:
     x, bounds = problem.unscaled(scaled), request.arrays.bounds
     if bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
         x = stop_gradient(clip(x, *bounds) - x) + x
@@ -86,7 +86,7 @@ def _users_x(request: Request, problem: Problem, scaled: Vector) -> Vector:
     return request.users(x)
 
 
-def _users_history(request: Request, problem: Problem, past: History) -> History:
+def _users_history(request: Request, problem: ScaledProblem, past: History) -> History:
     unit = problem.system.unit
     return History(
         unit * past.residual_norm,

@@ -17,7 +17,7 @@ from ..krylov.audit import TOLERABLE_SINGLE, audit, correction, has_null_vector
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..minimisers.newton import not_pressed
-from ..model.problem import Problem
+from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
 from ..plumbing.final import final
@@ -133,7 +133,7 @@ class Tikhonov(Solver):
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
         return Tikhonov(rule, rtol=rtol)._with(audits=rtol is None)
 
-    def _strategy(self, problem: Problem) -> Strategy:
+    def _strategy(self, problem: ScaledProblem) -> Strategy:
         self = stop_gradient(self)
         budget = self.max_steps if self.budgeted else None
         problem = problem.without_derivatives()
@@ -143,16 +143,16 @@ class Tikhonov(Solver):
         tolerance = self._loose_tolerance(problem)
         return strategy if tolerance is None else strategy.to_within(problem, tolerance)
 
-    def _loose_tolerance(self, problem: Problem) -> Scalar | None:
+    def _loose_tolerance(self, problem: ScaledProblem) -> Scalar | None:
         return None if self.pilot is None else self.pilot.tolerance(problem)
 
-    def _required(self, problem: Problem) -> Tolerance:
+    def _required(self, problem: ScaledProblem) -> Tolerance:
         """What success requires of x."""
         usual = required(problem, stop_gradient(self.rtol))
         enough = jnp.inf if self.counted is not None else self._loose_tolerance(problem)
         return usual if enough is None else usual._replace(error=jnp.fmax(usual.error, enough))
 
-    def run(self, problem: Problem, request: Request) -> Answer:
+    def run(self, problem: ScaledProblem, request: Request) -> Answer:
         """Find x and lambda with no derivatives; judge them; and then attach the derivatives of the optimum."""
         strategy, rule = self._strategy(problem), self.rule
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_SPLIT)
@@ -186,7 +186,7 @@ class Tikhonov(Solver):
             diagnosed=rule.assumes_white if self.examines_residual is None else self.examines_residual,
         )
 
-    def _first_lambda(self, problem: Problem) -> Scalar:
+    def _first_lambda(self, problem: ScaledProblem) -> Scalar:
         """NaN leaves it to the ladder."""
         if self.rule.known is not None:
             return self.rule.known
@@ -195,7 +195,7 @@ class Tikhonov(Solver):
             lam = _FIRST_LAMBDA * problem.system.scale if problem.quadratic else jnp.nan * problem.system.unit
         return lam if earlier is None else where(jnp.isfinite(earlier) & (earlier > 0), earlier, lam)
 
-    def _judged(self, problem: Problem, strategy: Strategy, found: Found) -> tuple[Vector, Outcome]:
+    def _judged(self, problem: ScaledProblem, strategy: Strategy, found: Found) -> tuple[Vector, Outcome]:
         """x after any audit, and the outcome."""
         rtol = stop_gradient(self.rtol)
         spent = (found.log.steps_left <= 0) & (not isinstance(strategy, Exact))
@@ -212,7 +212,7 @@ class Tikhonov(Solver):
         allowed = 0.0 if rtol is None else _ESTIMATE * required(problem, rtol).error
         return when(wanted, lambda: _audit(problem, found, code, allowed), (x, code))
 
-    def _uniqueness(self, problem: Problem, request: Request, strategy: Strategy, found: Found) -> Outcome:
+    def _uniqueness(self, problem: ScaledProblem, request: Request, strategy: Strategy, found: Found) -> Outcome:
         """A caution if A and M share a null space."""
         shared = literal(False) if problem.level_is_free is None else problem.level_is_free
         if (wanted := may_share_null_space(problem, request, strategy)) is not False:
@@ -227,7 +227,7 @@ class Tikhonov(Solver):
         return flag(shared, Code.SHARED_NULL_SPACE)
 
 
-def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
+def _nullity(problem: ScaledProblem, strategy: Strategy) -> tuple[Scalar, Outcome]:
     """The dimension of M's null space; and a caution if rounding confused small eigenvalues of M with zeros."""
     system, structure = problem.system, problem.structures[1]
     traces, known = strategy.traces(system), structure.nullity
@@ -239,7 +239,7 @@ def _nullity(problem: Problem, strategy: Strategy) -> tuple[Scalar, Outcome]:
     return nullity, flag(jnp.abs(nullity - expected) > 0.5, Code.LOW_PRECISION)
 
 
-def _audit(problem: Problem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
+def _audit(problem: ScaledProblem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
     """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
     system, x, lam, preconditioner = problem.system, found.x, found.lam, found.local.hessian.preconditioner
     if problem.bounds is not None:

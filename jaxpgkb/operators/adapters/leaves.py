@@ -11,7 +11,7 @@ from jax import lax
 
 from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White
 from ..base import Hermitian, Known, Operator, both
-from ..penalty import Penalty, Sum, as_summand
+from ..penalty import Penalty, PenaltySum, as_summand
 from ..structure import Structure
 from ..trees import TreeShape, is_tree, shape_of
 
@@ -96,4 +96,4 @@ class PerLeaf(Penalty):
             own = own or (1,)  # a single number
             return part._on_shape(own)._of_leaf(Leaf((math.prod(shape),), own, start))
 
-        return Sum.of(map(fitted, self._paired(shape), shape.starts, shape.shapes))
+        return PenaltySum.of(map(fitted, self._paired(shape), shape.starts, shape.shapes))

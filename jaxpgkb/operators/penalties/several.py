@@ -9,7 +9,7 @@ from ...plumbing.final import final
 from ..adapters.convert import as_operator, needs_shape
 from ..adapters.leaves import is_tree_of_penalties
 from ..base import Operator
-from ..penalty import Penalty, Sum, as_penalty
+from ..penalty import Penalty, PenaltySum, as_penalty
 from ..structure import Structure
 from ..trees import first_shape
 from .learned import LearnedPenalty
@@ -51,7 +51,7 @@ class Penalties(Penalty):
         return jnp.stack([part.value(x) for part in self._penalties])
 
     def linearize(self, x: Any) -> Operator:
-        return Sum(self._penalties).linearize(x)
+        return PenaltySum(self._penalties).linearize(x)
 
     @property
     def _is_quadratic(self) -> bool:
@@ -70,7 +70,7 @@ class Penalties(Penalty):
 
     @property
     def _summands(self) -> tuple[Penalty, ...]:
-        return Sum.of(self._penalties)._summands
+        return PenaltySum.of(self._penalties)._summands
 
     def _structure(self) -> Structure:
         return self._with_one_lambda(jnp.ones(len(self.parts)))[0]._structure()
@@ -83,4 +83,4 @@ class Penalties(Penalty):
 
     def _with_one_lambda(self, lam: Vector) -> tuple[Penalty, Scalar]:
         parts = (part._times(factor) for factor, part in zip(lam, self._penalties, strict=True))
-        return Sum.of(parts), jnp.ones_like(lam[0])
+        return PenaltySum.of(parts), jnp.ones_like(lam[0])
