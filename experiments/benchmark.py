@@ -13,7 +13,7 @@ import scipy.sparse
 
 import jaxpgkb as pg
 from jaxpgkb.krylov.cg import jax_cg
-from jaxpgkb.model.pose import pose
+from jaxpgkb.model.pose import normalise
 from jaxpgkb.model.request import read
 
 from .common import count_products, defocus, distance, in_own_process, options, table, timed
@@ -49,7 +49,7 @@ def paper(p: Problem) -> Rows:
 @eqx.filter_jit
 def known_lambda(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, rtol: Any) -> Any:
     """One solve by our own preconditioned CG."""
-    problem = pose(read(A, b, M))[0]
+    problem = normalise(read(A, b, M))[0]
     system, lam = problem.system, lam / problem.lam_unit
     precondition = pg.CG().prepare(system).at(lam)
     return problem.x_unit * jax_cg(lambda v: system.normal(v, lam), system.A.rmv(system.b), precondition, rtol, 5000)

@@ -154,7 +154,7 @@ def posterior(
     # A change in a kernel need not keep its symmetry, and the derivative of the covariance would show that.
     request = request.with_bases(request.bases_of_a[0])
     if request.simulated:  # once, so that no later product or sample calls it
-        request = request.linearised(request.ours(solution.x), reuse=True)
+        request = request.linearised(request.to_internal(solution.x), reuse=True)
     given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
     key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
     # The solve's own m - dof has no cancellation, and counts only the unknowns that no bound holds.

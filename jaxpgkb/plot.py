@@ -13,7 +13,7 @@ from .error_bars import Posterior
 from .factorisations.dense import DenseGSVD
 from .model.diagnosis import correlation
 from .model.fidelity import Fidelity
-from .model.pose import pose
+from .model.pose import normalise
 from .model.request import read
 from .operators.algebra import Identity
 from .operators.forward.convolution import Convolution
@@ -254,7 +254,7 @@ def filter_factors(
 ) -> "Axes":
     """The share of each generalised singular component of b that x fits, for any solver. Forms A and M."""
     request = read(A, b, _frozen(M, sol), weights=weights)
-    problem = pose(request)[0]
+    problem = normalise(request)[0]
     system = problem.system
     gsvd = DenseGSVD(system).gsvd
     data, fitted = (gsvd.fit(v.ravel()).data for v in (system.b, system.A.mv(sol.x / problem.x_unit)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact
 from .krylov.basis import Basis, basis_size
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
-from .model.pose import pose
+from .model.pose import normalise
 from .model.request import Request, read, takes_keywords
 from .operators.nonlinear import MISPLACED
 from .plumbing.arrays import Scalar, cast, stop_gradient
@@ -122,7 +122,7 @@ def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> tuple[Bidiagonalizati
 def _bidiagonalize(
     request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
 ) -> tuple[Bidiagonalization, Status]:
-    problem, code = pose(request)
+    problem, code = normalise(request)
     system, inner = problem.system, inner or default_inner(problem.system)
     alpha = natural_alpha(system) if alpha is None else alpha / problem.lam_unit
     solve = inner_solve(system, alpha, inner, inner.prepare(stop_gradient(system)), is_differentiated((system, alpha)))

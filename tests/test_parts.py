@@ -12,7 +12,7 @@ from jaxpgkb.curves.gsvd import GSVD, Trace
 from jaxpgkb.estimators.probes import draw_signs
 from jaxpgkb.krylov.cg import cg
 from jaxpgkb.minimisers.accuracy import InverseNorm
-from jaxpgkb.model.pose import pose
+from jaxpgkb.model.pose import normalise
 from jaxpgkb.model.request import read
 
 A, b, M = blur()
@@ -21,7 +21,7 @@ A, b, M = blur()
 @pytest.mark.parametrize("key", [None, jax.random.key(3)])
 def test_probes_estimate_the_trace_within_their_variance(key):
     count, pencil = 400, GSVD.of(jnp.asarray(A), jnp.asarray(M), jnp.float64(1))
-    trace = Trace.estimated(jax.vmap(pencil.fit)(draw_signs(count, pose(read(A, b, M))[0].system, key)))
+    trace = Trace.estimated(jax.vmap(pencil.fit)(draw_signs(count, normalise(read(A, b, M))[0].system, key)))
     for lam in (1e-4, 1e-1, 1e2):
         exact = dof(A, M, lam)
         assert abs(trace.terms(lam)[0] - exact) < 3 * np.sqrt(2 * exact / count)
@@ -31,7 +31,7 @@ def test_probes_estimate_the_trace_within_their_variance(key):
 def test_probes_are_signs_and_leave_out_masked_data():
     observed = np.arange(32) % 3 > 0
     assert_allclose(
-        np.abs(draw_signs(4, pose(read(A, b, M, weights=observed))[0].system, None)), np.tile(observed, (4, 1))
+        np.abs(draw_signs(4, normalise(read(A, b, M, weights=observed))[0].system, None)), np.tile(observed, (4, 1))
     )
 
 
@@ -51,7 +51,7 @@ def test_cg_says_whether_it_converged():
 
 def test_the_gain_turns_a_residual_into_an_error_and_remembers_the_worst():
     request = read(A, b, M)
-    system, lam = pose(request)[0].system, jnp.float64(1e-3)
+    system, lam = normalise(request)[0].system, jnp.float64(1e-3)
     values = np.linalg.eigvalsh(jax.jacobian(lambda x: system.normal(x, lam))(system.zeros()))
     gain = InverseNorm(jnp.float64(0))
     assert gain.estimate(system, lam) > 1 / values[0]  # with no evidence, nothing counts as accurate

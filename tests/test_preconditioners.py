@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from oracles import error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb.model.pose import pose
+from jaxpgkb.model.pose import normalise
 from jaxpgkb.model.request import read
 from jaxpgkb.preconditioners import stationary
 from jaxpgkb.preconditioners.unknown_boundary import UnknownBoundary
@@ -16,9 +16,9 @@ from jaxpgkb.preconditioners.unknown_boundary import UnknownBoundary
 rng = np.random.default_rng(0)
 
 
-def posed(A, M, **options):
+def normalised(A, M, **options):
     request = read(A, np.ones(A.out_shape), M, **options)
-    return jax.jit(lambda request: pose(request)[0])(request)
+    return jax.jit(lambda request: normalise(request)[0])(request)
 
 
 def spectrum(prepare, system, lam):
@@ -38,7 +38,7 @@ def spectrum(prepare, system, lam):
 @pytest.mark.parametrize(("taps", "shape"), [((5,), (40,)), ((5, 4), (14, 17)), ((3, 2, 3), (5, 6, 7))])
 def test_an_unknown_boundary_is_inverted_but_for_its_corners(taps, shape):
     A = pg.Convolution(rng.random(taps), shape, "unknown")
-    system = posed(A, None).system
+    system = normalised(A, None).system
     framed, plain = (
         spectrum(kind.of, system, 1e-3 * system.scale) for kind in (UnknownBoundary, stationary.Stationary)
     )
@@ -53,7 +53,7 @@ def test_it_serves_only_the_blur_itself():
     sol = pg.solve(A, b, M, solver)
     assert error(sol.x.ravel(), tikhonov(A.to_dense(), b.ravel(), M.to_dense(), 0.1)) < 1e-6
     for op, weights, kind in ((-2 * A, None, UnknownBoundary), (A, b.real > 0, stationary.Stationary)):
-        engine = jax.eval_shape(pg.Tikhonov()._strategy, posed(op, M, weights=weights))
+        engine = jax.eval_shape(pg.Tikhonov()._strategy, normalised(op, M, weights=weights))
         assert isinstance(engine.growth.preconditioner, kind)
 
 
@@ -61,7 +61,7 @@ def test_detail_is_freed_where_the_weights_are_low(monkeypatch):
     weights = np.ones((24, 24))
     weights[6:18, 6:18] = 1e-3
     A = pg.Convolution(pg.problems.gaussian_psf(1.5, 5), weights.shape, "reflect")
-    system = posed(A, pg.GradientPenalty(weights.shape, weights=weights)).system
+    system = normalised(A, pg.GradientPenalty(weights.shape, weights=weights)).system
     freed = spectrum(stationary.Stationary.of, system, 0.1 * system.scale)
     monkeypatch.setattr(stationary, "texture", lambda stiffness: lambda r: 0 * r)
     plain = spectrum(stationary.Stationary.of, system, 0.1 * system.scale)
@@ -84,7 +84,7 @@ def test_a_users_operator_may_have_a_field_called_kernel():
     "A", [pg.Radon((32, 32), 40), pg.FanBeam((32, 32), 60, 60, 30, 10, 0.5, 0.6)], ids=["radon", "fan"]
 )
 def test_the_ramp_gathers_the_spectrum_of_a_projector(A):
-    system = posed(A, pg.GradientPenalty(A.in_shape)).system
+    system = normalised(A, pg.GradientPenalty(A.in_shape)).system
     ramp, plain = (
         spectrum(kind, system, 1e-3 * system.scale) for kind in (stationary.Stationary.of, stationary.Jacobi)
     )

@@ -13,8 +13,8 @@ from oracles import blur, error, finite_difference, gcv, minimiser, minimum
 
 import jaxpgkb as pg
 from jaxpgkb.factorisations.sweep import Banded
-from jaxpgkb.minimisers.linear_step import Circulant, RoughCG
-from jaxpgkb.model.pose import pose
+from jaxpgkb.minimisers.linear_step import Circulant, TruncatedCG
+from jaxpgkb.model.pose import normalise
 from jaxpgkb.model.request import read
 from jaxpgkb.operators.sites import prox
 from jaxpgkb.preconditioners.cholesky import Cholesky
@@ -29,9 +29,9 @@ def blocks(shape, seed=0):
     return np.kron(coarse * (coarse > 0.4), np.ones(len(shape) * [6]))[*map(slice, shape)]
 
 
-def rungs_for(A, b, M, **options):
+def point_solver_for(A, b, M, **options):
     request = read(A, b, M, **options)
-    return jax.eval_shape(lambda: pg.Tikhonov()._strategy(pose(request, True)[0])).rungs
+    return jax.eval_shape(lambda: pg.Tikhonov()._strategy(normalise(request, True)[0])).points
 
 
 def variation(x, beta, steps=None):
@@ -55,8 +55,8 @@ def descended(objective, start, bounds=None):
         ((48, 47), "unknown", False, Circulant),
         ((13, 14, 15), "periodic", True, Circulant),
         ((2100,), "unknown", True, Circulant),
-        ((48, 47), "zero", False, RoughCG),
-        ((48, 47), "reflect", True, RoughCG),
+        ((48, 47), "zero", False, TruncatedCG),
+        ((48, 47), "reflect", True, TruncatedCG),
     ],
 )
 def test_admm_reaches_the_minimiser(shape, boundary, weighted, inverse):
@@ -66,7 +66,7 @@ def test_admm_reaches_the_minimiser(shape, boundary, weighted, inverse):
     data = np.asarray(op @ blocks(op.in_shape)) + 0.02 * rng.standard_normal(shape)
     weights = rng.uniform(0.5, 2, shape) * (rng.random(shape) > 0.1) if weighted else None
     penalty = pg.TotalVariation(op.in_shape, 0.01, steps)
-    assert type(rungs_for(op, data, penalty, weights=weights).descent.minimiser.linear_step) is inverse
+    assert type(point_solver_for(op, data, penalty, weights=weights).descent.minimiser.linear_step) is inverse
 
     def objective(x):
         return jnp.sum(((op @ x - data) * (weights if weighted else 1)) ** 2) + 0.005 * variation(x, 0.01, steps)
@@ -81,7 +81,7 @@ def test_admm_takes_counts_bounds_and_covariates():
     ramp = np.broadcast_to(np.linspace(0, 1, 46), (46, 46))
     counts = 1.0 * rng.poisson(np.abs(op @ (30 * blocks((46, 46)))) + 2 + 3 * ramp)
     options = {"noise": pg.Poisson(background=2), "bounds": (0, None), "covariates": ramp}
-    assert not rungs_for(op, counts, pg.TotalVariation((46, 46)), **options).descent.always_finishes
+    assert not point_solver_for(op, counts, pg.TotalVariation((46, 46)), **options).descent.always_finishes
     sol = pg.solve(op, counts, pg.TotalVariation((46, 46), 0.3), pg.Tikhonov(pg.Fixed(0.05)), **options)
 
     def objective(v):
@@ -94,8 +94,8 @@ def test_admm_takes_counts_bounds_and_covariates():
 
 def test_small_and_banded_problems_are_factorised():
     small, signal = (
-        rungs_for(A, b, pg.TotalVariation(32)),
-        rungs_for(pg.Identity(9000), np.ones(9000), pg.Sparsity(9000)),
+        point_solver_for(A, b, pg.TotalVariation(32)),
+        point_solver_for(pg.Identity(9000), np.ones(9000), pg.Sparsity(9000)),
     )
     assert (type(small.factors), type(signal.factors), small.signs, signal.signs) == (Cholesky, Banded, None, None)
 
@@ -135,7 +135,7 @@ def test_lambda_is_smooth_in_the_data_and_has_that_slope(side):
 def test_the_gradient_of_deblur_where_the_trace_is_estimated():
     p = pg.problems.snapshot(24, radius=1)
     A = pg.Convolution(p.A.psf, p.b.shape, "unknown")
-    assert rungs_for(A, p.b, pg.TotalVariation(A.in_shape)).signs is not None
+    assert point_solver_for(A, p.b, pg.TotalVariation(A.in_shape)).signs is not None
     noise = 0.02 * np.random.default_rng(0).standard_normal(p.b.shape)
 
     def outputs(t):

@@ -8,7 +8,7 @@ import pytest
 import pywt
 from numpy.testing import assert_allclose
 from oracles import blur, error, finite_difference, minimum, tikhonov
-from test_split import DISC, blocks, descended, rungs_for, variation
+from test_split import DISC, blocks, descended, point_solver_for, variation
 
 import jaxpgkb as pg
 from jaxpgkb.minimisers.admm import ADMM
@@ -85,7 +85,7 @@ def test_each_term_of_a_large_sum_is_split():
     blurring, W = pg.Convolution(DISC, (48, 48), "periodic"), pg.Wavelet((48, 48))
     data = blurring @ blocks((48, 48)) + 0.01 * np.random.default_rng(0).standard_normal((48, 48))
     penalty = pg.TotalVariation((48, 48), 0.01) + 0.5 * pg.Sparsity((48, 48), W, 0.01)
-    minimiser = rungs_for(blurring, data, penalty).descent.minimiser
+    minimiser = point_solver_for(blurring, data, penalty).descent.minimiser
     assert isinstance(minimiser, ADMM) and len(minimiser.grams) == 2
     sol = pg.solve(blurring, data, penalty)
 

@@ -8,8 +8,8 @@ import skimage
 import jaxpgkb as pg
 from experiments import trained, trained_priors
 from jaxpgkb.choice import one_way
-from jaxpgkb.choice.ladder import Ladder
-from jaxpgkb.model.pose import pose
+from jaxpgkb.choice.ladder import LambdaPath
+from jaxpgkb.model.pose import normalise
 from jaxpgkb.model.request import read
 
 TRUTH = np.float32(skimage.data.coins()[20:84, 20:84] / 255)
@@ -48,9 +48,9 @@ def test_a_path_that_begins_in_a_runaway_begins_again():
 
 
 def test_lambda_is_raised_if_the_solve_diverges_at_the_choice():
-    problem = pose(read(np.eye(4), np.arange(4.0), pg.Denoiser(lambda x: x / 2)))[0]
+    problem = normalise(read(np.eye(4), np.arange(4.0), pg.Denoiser(lambda x: x / 2)))[0]
     one = jnp.ones(())
-    path = Ladder.start(4, one, one_way.FINE_STEP, one, None, 1.0, one, 0)._replace(next=jnp.int32(-1))
+    path = LambdaPath.start(4, one, one_way.FINE_STEP, one, None, 1.0, one, 0)._replace(next=jnp.int32(-1))
     for diverged, lam in (True, 2.5), (False, 1):
         turn = one_way.next_turn(path, path, problem, jnp.int32(0), jnp.array(False), jnp.array(diverged))
-        assert turn.restarts == diverged and turn.ladder.lam == lam and turn.ladder.next == -1
+        assert turn.restarts == diverged and turn.path.lam == lam and turn.path.next == -1

@@ -26,8 +26,8 @@ class Found(NamedTuple):
     lam: Scalar
     code: Outcome
     """The rule's outcome, or a fault that the iteration met."""
-    reached: Tolerance
-    settled: Flag
+    accuracy: Tolerance
+    converged: Flag
     """Whether more steps at this lambda are pointless."""
     log: Log
     local: Local
@@ -40,14 +40,14 @@ class Found(NamedTuple):
     """A curve that is accurate at lambda. Without one, the criterion follows from x alone."""
     dof: tuple[Scalar, Scalar] | None = None
     """dof and m - dof, if they were found."""
-    review: Callable[[], Outcome] | None = None
+    few_data_caution: Callable[[], Outcome] | None = None
     """Gives any caution that the rule adds to a success."""
 
 
 class Strategy(eqx.Module):
     """`plan` makes one for each problem."""
 
-    aim: eqx.AbstractVar[Tolerance]
+    tolerance: eqx.AbstractVar[Tolerance]
 
     @property
     @abc.abstractmethod

@@ -42,10 +42,10 @@ from ..rules.base import ParameterRule
 from ..status import Code, flag, worst
 from .base import Found, Strategy
 from .folds import Folds
-from .ladder import CHEAP_RUNG, RUNG, Ladder, LadderCurve, first_lambda_and_noise_gain
+from .ladder import NEWTON_PATH_STEP, PATH_STEP, LambdaPath, PathCurve, first_lambda_and_noise_gain
 from .local import CurveOf, Local
 from .one_way import FINE_STEP, next_move
-from .rungs import Counted, Rung, Rungs, informative_share, is_overdetermined
+from .rungs import Counted, PointSolver, PointValues, informative_share, is_overdetermined
 from .search import polish
 
 _REACH = {False: 1.25, True: 1.0}
@@ -62,10 +62,10 @@ _NEAR_IDENTITY = 0.5
 """The `noise_gain` above which A can reproduce a spike."""
 
 
-class _Climb(NamedTuple):
+class _PathState(NamedTuple):
     iterates: Iterate
     log: Log
-    ladder: Ladder
+    path: LambdaPath
     dof: Scalar
     """That of the last solve."""
     done: Flag
@@ -75,9 +75,9 @@ class _Climb(NamedTuple):
     """As in `NextMove`; None unless the path is followed one way."""
 
 
-class Climb(Strategy):
-    aim: Tolerance
-    rungs: Rungs
+class PathFollowing(Strategy):
+    tolerance: Tolerance
+    points: PointSolver
     preconditioner: Preconditioner
     """For the Hessian."""
     factorise: Callable[[System], Traces] | None = eqx.field(static=True)
@@ -85,46 +85,46 @@ class Climb(Strategy):
 
     @property
     def name(self) -> str:
-        return self.rungs.descent.minimiser.engine
+        return self.points.descent.minimiser.engine
 
     def storage(self, m: int, n: int) -> int:
-        return (self.rungs.columns + 1) * self.rungs.descent.storage(m, n)
+        return (self.points.columns + 1) * self.points.descent.storage(m, n)
 
-    def for_lambda_alone(self, counted: Counted) -> "Climb":
-        descent = Descent(self.rungs.descent.minimiser)
-        return dataclasses.replace(self, rungs=dataclasses.replace(self.rungs, descent=descent, counted=counted))
+    def for_lambda_alone(self, counted: Counted) -> "PathFollowing":
+        descent = Descent(self.points.descent.minimiser)
+        return dataclasses.replace(self, points=dataclasses.replace(self.points, descent=descent, counted=counted))
 
     @property
     def _wants_x(self) -> bool:
         """If False, the solve at the rule's choice is as rough as those before it."""
-        return self.rungs.counted is None
+        return self.points.counted is None
 
     def traces(self, system: System) -> Traces:
         if self.factorise is not None:
             return self.factorise(system)
-        assert self.rungs.signs is not None
-        return Probes(self.rungs.signs, Hessian(self.preconditioner.refit(system), self.aim.residual))
+        assert self.points.signs is not None
+        return Probes(self.points.signs, Hessian(self.preconditioner.refit(system), self.tolerance.residual))
 
     def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
-        end = self._climbed(problem, rule, self._start(problem, lam, log))
-        ladder, found, log = end.ladder, row(end.iterates, 0), end.log
-        curve, lam, hessian = ladder.curve(problem), ladder.lam, Hessian(self.preconditioner, self.aim.residual)
+        end = self._followed(problem, rule, self._start(problem, lam, log))
+        path, found, log = end.path, row(end.iterates, 0), end.log
+        curve, lam, hessian = path.curve(problem), path.lam, Hessian(self.preconditioner, self.tolerance.residual)
         if _needs_no_curve(rule):
             rate = log_derivative(lambda lam: rule.slope(curve, lam), lam)
-            found, log, lam, missed = self._polished(problem, rule, found, log, ladder, rate)
-            code = worst(ladder.code, found.code, flag(missed, rule.caution))
-            return Found(found.x, lam, code, found.reached, found.settled, log, _OwnValues(hessian), ladder.next >= 0)
+            found, log, lam, missed = self._polished(problem, rule, found, log, path, rate)
+            code = worst(path.code, found.code, flag(missed, rule.caution))
+            return Found(found.x, lam, code, found.accuracy, found.converged, log, _OwnValues(hessian), path.next >= 0)
         share = informative_share(problem, found)
-        dof = end.dof if self.rungs.signs is None else curve.dof(lam) * share
+        dof = end.dof if self.points.signs is None else curve.dof(lam) * share
         return Found(
             x=found.x,
             lam=lam,
-            code=worst(ladder.code, found.code),
-            reached=found.reached,
-            settled=found.settled if self._wants_x else ladder.next < 0,
+            code=worst(path.code, found.code),
+            accuracy=found.accuracy,
+            converged=found.converged if self._wants_x else path.next < 0,
             log=log,
-            local=_FourRungs(hessian, self.rungs, ladder, share, log.max_steps),
-            short_of_choice=ladder.next >= 0,
+            local=_FourPoints(hessian, self.points, path, share, log.max_steps),
+            short_of_choice=path.next >= 0,
             curve=curve,
             near=curve,
             dof=(dof, problem.system.size - dof) if rule.needs_trace else None,
@@ -132,20 +132,20 @@ class Climb(Strategy):
 
     @property
     def _folded(self) -> Flag | None:
-        return self.rungs.wanted if isinstance(self.rungs, Folds) else None
+        return self.points.wanted if isinstance(self.points, Folds) else None
 
     def _is_one_way(self, problem: ScaledProblem) -> bool:
         """A rule that needs no dof finds the root of its slope by itself, and so has no use for a fine path."""
-        return problem.has_black_box and self.rungs.signs is not None
+        return problem.has_black_box and self.points.signs is not None
 
-    def _ladder(self, problem: ScaledProblem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> Ladder:
-        gradual = self.rungs.descent.minimiser.gradual
-        values, step = 4 + is_overdetermined(problem), RUNG if gradual else CHEAP_RUNG
+    def _new_path(self, problem: ScaledProblem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> LambdaPath:
+        first_order = self.points.descent.minimiser.first_order
+        values, step = 4 + is_overdetermined(problem), PATH_STEP if first_order else NEWTON_PATH_STEP
         if self._is_one_way(problem):
-            step, above = FINE_STEP, above * (RUNG / FINE_STEP)
-        return Ladder.start(values, first, step, gain, self._folded, _REACH[gradual], lam, above)
+            step, above = FINE_STEP, above * (PATH_STEP / FINE_STEP)
+        return LambdaPath.start(values, first, step, gain, self._folded, _REACH[first_order], lam, above)
 
-    def _start(self, problem: ScaledProblem, given: Scalar, log: Log) -> _Climb:
+    def _start(self, problem: ScaledProblem, given: Scalar, log: Log) -> _PathState:
         (first, gain), warm = first_lambda_and_noise_gain(problem), problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
@@ -153,27 +153,27 @@ class Climb(Strategy):
         above: Any = _ABOVE_IF_WARM * warm
         if self._folded is not None and not warm:
             above = _ABOVE_IF_FOLDED * self._folded
-        ladder = self._ladder(problem, first, gain, lam, above)
+        path = self._new_path(problem, first, gain, lam, above)
         missing = literal(0) if self._is_one_way(problem) else None
-        return _Climb(self._first_iterates(problem, lam), log, ladder, lam, literal(False), missing=missing)
+        return _PathState(self._first_iterates(problem, lam), log, path, lam, literal(False), missing=missing)
 
     def _first_iterates(self, problem: ScaledProblem, lam: Scalar) -> Iterate:
-        return self.rungs.start(problem, self.rungs.first_x(problem), lam)
+        return self.points.start(problem, self.points.first_x(problem), lam)
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
         """One at which few degrees of freedom are left. Near interpolation, the residual says nothing of the noise."""
-        if (factors := self.rungs.factors) is None:
+        if (factors := self.points.factors) is None:
             return lam
 
-        def rough(there: Scalar) -> Flag:
+        def has_many_dof(there: Scalar) -> Flag:
             return (factors.dof(system, there) > _SMOOTH_DOF + _SMOOTH_SHARE * system.size) & (there < lam / eps(lam))
 
-        return lax.while_loop(rough, lambda there: _STRIDE * there, lam)
+        return lax.while_loop(has_many_dof, lambda there: _STRIDE * there, lam)
 
-    def _climbed(self, problem: ScaledProblem, rule: ParameterRule, start: _Climb) -> _Climb:
+    def _followed(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
         noise = problem.fidelity.noise
         # A black box may not be convex, and would then keep the ripples that outliers leave in a least-squares fit.
-        if noise is None or not noise.starts_plain or problem.x0 is not None or problem.has_black_box:
+        if noise is None or not noise.starts_with_least_squares or problem.x0 is not None or problem.has_black_box:
             return self._once(problem, rule, start)
 
         # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits them, and unless
@@ -182,55 +182,53 @@ class Climb(Strategy):
         b = problem.fidelity.b
         weights = where(sharing(b) < ISOLATED, problem.fidelity.noise_weights(b), 1)
 
-        def fit(turn: Index, old: _Climb) -> _Climb:
-            ladder = self._ladder(
-                problem, old.ladder.first, old.ladder.gain, old.ladder.lam, -old.done.astype(jnp.int32)
-            )
+        def fit(turn: Index, old: _PathState) -> _PathState:
+            path = self._new_path(problem, old.path.first, old.path.gain, old.path.lam, -old.done.astype(jnp.int32))
             plain = problem.holding(turn == 0, weights)
-            return self._once(plain, rule, old._replace(ladder=ladder, done=literal(False)))
+            return self._once(plain, rule, old._replace(path=path, done=literal(False)))
 
-        return lax.fori_loop((start.ladder.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
+        return lax.fori_loop((start.path.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
 
-    def _once(self, problem: ScaledProblem, rule: ParameterRule, start: _Climb) -> _Climb:
+    def _once(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
         """Rough solves on the rungs that the ladder asks for, and then an accurate one at the rule's choice."""
-        cheap = not (self.rungs.descent.minimiser.gradual or _needs_no_curve(rule))
+        cheap = not (self.points.descent.minimiser.first_order or _needs_no_curve(rule))
 
-        def unfinished(climb: _Climb) -> Flag:
-            return problem.valid & ~climb.done
+        def unfinished(state: _PathState) -> Flag:
+            return problem.valid & ~state.done
 
-        def advance(old: _Climb) -> _Climb:
-            ladder, sound = old.ladder, entry(old.iterates.code, 0) == Code.SUCCESS
-            on_rung = (ladder.next >= 0) & (old.log.steps_left > 0) & sound
-            lam = where(on_rung, ladder.lam_at(ladder.next), ladder.lam)
+        def advance(old: _PathState) -> _PathState:
+            path, sound = old.path, entry(old.iterates.code, 0) == Code.SUCCESS
+            on_path = (path.next >= 0) & (old.log.steps_left > 0) & sound
+            lam = where(on_path, path.lam_at(path.next), path.lam)
             # Under vmap this runs for a finished sample too. It takes no steps, or the rest would wait.
-            wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_rung)
-            rough = on_rung if self._wants_x else literal(True)
-            iterates, log, rung, dof, _ = self.rungs.solve(wanted, lam, old.iterates, log, rough, on_rung)
-            new = ladder.extended(problem, rule, entry(iterates.x, 0), rung, _CHEAP_MARGIN if cheap else _MARGIN)
+            wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_path)
+            loose = on_path if self._wants_x else literal(True)
+            iterates, log, point, dof, _ = self.points.solve(wanted, lam, old.iterates, log, loose, on_path)
+            new = path.extended(problem, rule, entry(iterates.x, 0), point, _CHEAP_MARGIN if cheap else _MARGIN)
             if old.missing is None:
-                ladder = ladder._replace(**select(on_rung, new.changing(), ladder.changing()))
-                return _from_nearer_rung(old, _Climb(iterates, log, ladder, dof, ~on_rung), lam)
+                path = path._replace(**select(on_path, new.changing(), path.changing()))
+                return _from_nearer_point(old, _PathState(iterates, log, path, dof, ~on_path), lam)
 
             diverged = (entry(iterates.code, 0) == Code.DIVERGED) & (log.steps_left > 0)
-            turn = next_move(ladder, new, problem, old.missing, on_rung, diverged)
+            turn = next_move(path, new, problem, old.missing, on_path, diverged)
             iterates = select(turn.restarts, self._first_iterates(problem, lam), iterates)
-            done = ~(on_rung | turn.restarts)
-            return _from_nearer_rung(old, _Climb(iterates, log, turn.ladder, dof, done, missing=turn.missing), lam)
+            done = ~(on_path | turn.restarts)
+            return _from_nearer_point(old, _PathState(iterates, log, turn.path, dof, done, missing=turn.missing), lam)
 
-        has_active_set = problem.bounds is not None and self.rungs.descent.minimiser.gradual
+        has_active_set = problem.bounds is not None and self.points.descent.minimiser.first_order
         if not (has_active_set or self._is_one_way(problem)):
             return lax.while_loop(unfinished, advance, start)
-        return lax.while_loop(unfinished, advance, start._replace(last_lam=start.ladder.lam))._replace(last_lam=None)
+        return lax.while_loop(unfinished, advance, start._replace(last_lam=start.path.lam))._replace(last_lam=None)
 
     def _polished(
-        self, problem: ScaledProblem, rule: ParameterRule, found: Iterate, log: Log, ladder: Ladder, rate: Scalar
+        self, problem: ScaledProblem, rule: ParameterRule, found: Iterate, log: Log, path: LambdaPath, rate: Scalar
     ) -> tuple[Iterate, Log, Scalar, Flag]:
         """At the root of the rule's slope, by the secant method. `rate` estimates its derivative in log(lam).
 
         The last result says whether it missed. If the problem is not convex, the slope may jump across zero.
         """
-        descent = self.rungs.descent
-        loosely = descent.minimiser.gradual and not descent.always_finishes
+        descent = self.points.descent
+        loosely = descent.minimiser.first_order and not descent.always_finishes
 
         def look(seen: tuple[Iterate, Log, Scalar, Scalar, Scalar], lam: Scalar) -> tuple[Any, Scalar, Scalar]:
             old, log, old_lam, old_slope, rate = seen
@@ -239,24 +237,26 @@ class Climb(Strategy):
             # log(lam) -= slope / rate, where the rate is that of the secant, within a factor of 2 of the last
             secant = (slope - old_slope) / safe_divisor(jnp.log(lam / old_lam))
             rate = where(lam == old_lam, rate, clip(secant, rate / 2, 2 * rate))
-            move = clip(-slope / safe_divisor(rate), -RUNG, RUNG) * (ladder.code == Code.SUCCESS)
-            near_enough = jnp.maximum(self.aim.error if loosely else self.aim.error / 10, found.reached.error)
+            move = clip(-slope / safe_divisor(rate), -PATH_STEP, PATH_STEP) * (path.code == Code.SUCCESS)
+            near_enough = jnp.maximum(
+                self.tolerance.error if loosely else self.tolerance.error / 10, found.accuracy.error
+            )
             return (found, log, lam, slope, rate), lam * jnp.exp(move), near_enough
 
-        start = found, log, ladder.lam, jnp.zeros_like(rate), rate
-        (found, log, lam, _, _), following = polish(look, start, ladder.lam)
+        start = found, log, path.lam, jnp.zeros_like(rate), rate
+        (found, log, lam, _, _), following = polish(look, start, path.lam)
         return found, log, lam, jnp.abs(jnp.log(following / lam)) > _MISSED
 
 
-def _from_nearer_rung(old: _Climb, new: _Climb, lam: Scalar) -> _Climb:
+def _from_nearer_point(old: _PathState, new: _PathState, lam: Scalar) -> _PathState:
     """The last rung lies beyond the choice, and the one before is often nearer.
 
     ADMM is slow to undo an active set, and a black box may never undo the noise that it has let through.
     """
     if old.last_lam is None:
         return new
-    before, after = (jnp.abs(jnp.log(v / new.ladder.lam)) for v in (old.last_lam, lam))
-    back = (old.ladder.next >= 0) & (new.ladder.next < 0) & ~new.done & (before < after)
+    before, after = (jnp.abs(jnp.log(v / new.path.lam)) for v in (old.last_lam, lam))
+    back = (old.path.next >= 0) & (new.path.next < 0) & ~new.done & (before < after)
     if new.missing is None:
         return new._replace(iterates=select(back, old.iterates, new.iterates), last_lam=lam)
     # The minimisers of a black box remember nothing but x, so the other vectors of the last rung need not be kept.
@@ -269,42 +269,42 @@ def _needs_no_curve(rule: ParameterRule) -> bool:
     return not rule.needs_trace and rule.order <= 1
 
 
-class _FourRungs(Local):
+class _FourPoints(Local):
     """Near its choice, the spline depends on four rungs. They were rough, so they are solved again."""
 
-    rungs: Rungs
-    ladder: Ladder
+    points: PointSolver
+    path: LambdaPath
     share: Scalar | float
     """The `informative_share` at the choice."""
     max_steps: int = eqx.field(static=True)
 
     def dof(self, problem: ScaledProblem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
-        factors = self.rungs.factors
+        factors = self.points.factors
         return curve.dof(lam) * self.share if factors is None else factors.dof(problem.on_active_set(x), lam)
 
     def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
-        ladder = self.ladder
-        lowest = clip(ladder.rung_of(ladder.lam).astype(jnp.int32) - 1, ladder.low, ladder.high - 3)
-        start, loose = self.rungs.start(problem, x, lam), self.hessian_for_lambda
+        path = self.path
+        lowest = clip(path.index_of(path.lam).astype(jnp.int32) - 1, path.low, path.high - 3)
+        start, hessian = self.points.start(problem, x, lam), self.hessian_for_lambda
 
         def curve_of(problem: ScaledProblem) -> Curve:
-            def solve(iterates: Iterate, lam: Scalar) -> tuple[Iterate, Rung]:
+            def solve(iterates: Iterate, lam: Scalar) -> tuple[Iterate, PointValues]:
                 def attach(problem: ScaledProblem, found: Iterate) -> Iterate:
-                    return found.moved_to(problem, loose.minimiser(problem, lam, found.x))
+                    return found.moved_to(problem, hessian.minimiser(problem, lam, found.x))
 
                 log = Log.silent(self.max_steps, steps=1)
-                solved = self.rungs.solve(problem, lam, iterates, log, rough=False, attach=attach)
-                return solved.iterates, solved.rung
+                solved = self.points.solve(problem, lam, iterates, log, loose=False, attach=attach)
+                return solved.iterates, solved.point
 
             first, gain = first_lambda_and_noise_gain(problem)
-            moved = ladder._replace(first=first, gain=gain)
+            moved = path._replace(first=first, gain=gain)
             lams = moved.lam_at(lowest + np.arange(4, dtype=np.int32))
             again = lax.scan(solve, start, lams, reverse=True)[1]
             # The values are the ladder's own, and their derivatives those of the new solves.
-            rungs = lax.dynamic_slice_in_dim(ladder.rungs, lowest, 4, allow_negative_indices=False) + (
+            points = lax.dynamic_slice_in_dim(path.points, lowest, 4, allow_negative_indices=False) + (
                 again - stop_gradient(again)
             )
-            return LadderCurve.through(problem, moved, lams[0], rungs)
+            return PathCurve.through(problem, moved, lams[0], points)
 
         return curve_of
 

@@ -52,7 +52,7 @@ class Column(NamedTuple):
     gsvd: GSVD
     fit: Fit
     inverse_norm: InverseNorm
-    reached: Tolerance
+    accuracy: Tolerance
     """Before the latest step."""
     unconverged: Flag
     """Whether that missed the tolerance."""
@@ -91,14 +91,14 @@ class Growth(eqx.Module):
 
     inner: CG
     preconditioner: Preconditioner
-    aim: Tolerance
+    tolerance: Tolerance
     order: int = eqx.field(static=True)
     """The rule's. Above 1, its lambda depends on dx / dlog(lam)."""
 
     def step(self, system: System, basis: Basis, old: Column, kept: Vector, turn: StepContext) -> tuple[Basis, Column]:
         """Row k of the basis, which is blank if the column has converged."""
         k, lam = turn.k, turn.lam
-        r, reached, unconverged = self._assess(system, basis, old, turn)
+        r, accuracy, unconverged = self._assess(system, basis, old, turn)
         unconverged &= ~turn.given
         solves = unconverged & turn.may_solve
 
@@ -111,7 +111,7 @@ class Growth(eqx.Module):
 
         new, gsvd, inverse_norm = when(turn.given | solves, extend, (blank(basis), old.gsvd, old.inverse_norm))
         fit = gsvd.fit(old.beta * np.eye(len(gsvd.Z), dtype=r.dtype)[0])
-        return new, Column(old.beta, gsvd, fit, inverse_norm, reached, unconverged)
+        return new, Column(old.beta, gsvd, fit, inverse_norm, accuracy, unconverged)
 
     def _residuals(
         self, system: System, basis: Basis, old: Column, lam: Scalar
@@ -132,26 +132,26 @@ class Growth(eqx.Module):
 
     def _assess(self, system: System, basis: Basis, old: Column, turn: StepContext) -> tuple[Vector, Tolerance, Flag]:
         """The residual to work on next, the accuracy of x, and whether any work is needed."""
-        lam, aim = turn.lam, self.aim
+        lam, tolerance = turn.lam, self.tolerance
         residuals, norms = self._residuals(system, basis, old, lam)
         r_norm, x_norm, gradient_norm = jnp.unstack(entry(norms, 0))
         floor = rounding_floor(system, lam, old.beta, x_norm, turn.restarts)
         gain = old.inverse_norm.estimate(system, lam)
-        reached = Tolerance(r_norm / system.gradient_norm, gain * r_norm / safe_divisor(x_norm))
+        accuracy = Tolerance(r_norm / system.gradient_norm, gain * r_norm / safe_divisor(x_norm))
 
         # The factor by which each misses its tolerance
-        as_probe = reached.error / jnp.minimum(PROBE_LOOSENESS * aim.error, LARGEST_ERROR)
-        excess = where(turn.is_data, reached.over(aim), as_probe)
+        as_probe = accuracy.error / jnp.minimum(PROBE_LOOSENESS * tolerance.error, LARGEST_ERROR)
+        excess = where(turn.is_data, accuracy.over(tolerance), as_probe)
         excess = jnp.maximum(excess, r_norm / safe_divisor(PENALTY_RTOL * gradient_norm)) * (r_norm > floor)
         if self.order <= 1:
-            return entry(residuals, 0), reached, excess > 1
+            return entry(residuals, 0), accuracy, excess > 1
         r_norm, size, _ = jnp.unstack(entry(norms, 1))
-        allowed = jnp.minimum(_DERIVATIVE_LOOSENESS[min(self.order, 3)] * aim.error, _LOOSEST_DERIVATIVE)
+        allowed = jnp.minimum(_DERIVATIVE_LOOSENESS[min(self.order, 3)] * tolerance.error, _LOOSEST_DERIVATIVE)
         error = gain * r_norm / safe_divisor(jnp.maximum(size, _LEAST_DERIVATIVE * x_norm))
         of_derivative = where(turn.is_data & (r_norm > floor), error / allowed, 0)
         # x comes first. While lambda moves, the corrections to x span dx / dlog(lam) too.
-        for_derivative = (of_derivative > excess) & ((excess <= 1) | (reached.error < LARGEST_ERROR))
-        return entry(residuals, for_derivative.astype(np.int32)), reached, jnp.maximum(excess, of_derivative) > 1
+        for_derivative = (of_derivative > excess) & ((excess <= 1) | (accuracy.error < LARGEST_ERROR))
+        return entry(residuals, for_derivative.astype(np.int32)), accuracy, jnp.maximum(excess, of_derivative) > 1
 
     def _solve(self, system: System, r: Vector, inverse_norm: InverseNorm, lam: Scalar) -> tuple[Vector, InverseNorm]:
         rtol = _INNER_RTOL if self.inner.rtol is None else jnp.maximum(self.inner.rtol, 10 * eps(lam))

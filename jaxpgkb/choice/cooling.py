@@ -17,7 +17,7 @@ def _as_in_rule(name: str) -> Any:
     return property(lambda self: getattr(self.rule, name))
 
 
-class Cooled(ParameterRule):
+class Continuation(ParameterRule):
     """The larger of two lambdas: that of `rule`, and that at which the residual falls to the `floor`.
 
     Reference: M. Hanke, Inverse Problems 13, 1997.
@@ -31,10 +31,10 @@ class Cooled(ParameterRule):
     _is_likelihood, _takes_held_out = map(_as_in_rule, ("_is_likelihood", "_takes_held_out"))
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        (lam, code), (least, reached) = self.rule.choose(curve, low, high), self.floor.choose(curve, low, high)
+        (lam, code), (least, accuracy) = self.rule.choose(curve, low, high), self.floor.choose(curve, low, high)
         # With no root, the floor is either never met, or met by the null space of M alone.
-        raised = (least > lam) & ((reached == Code.SUCCESS) | (self.floor.slope(curve, least) < 0))
-        return where(raised, least, lam), where(raised, reached, code)
+        raised = (least > lam) & ((accuracy == Code.SUCCESS) | (self.floor.slope(curve, least) < 0))
+        return where(raised, least, lam), where(raised, accuracy, code)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return jnp.minimum(self.rule.slope(curve, lam), self.floor.slope(curve, lam))
@@ -45,8 +45,8 @@ class Cooled(ParameterRule):
     def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         return self.rule.reach(low, high)
 
-    def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
-        return self.rule.review(curve, lam, low)
+    def few_data_caution(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
+        return self.rule.few_data_caution(curve, lam, low)
 
     def valid(self) -> Any:
         return self.rule.valid()
@@ -58,10 +58,10 @@ class Cooled(ParameterRule):
         return self.rule.probe_count()
 
     def in_units_of(self, lam: Scalar) -> Self:
-        return eqx.tree_at(lambda cooled: cooled.rule, self, self.rule.in_units_of(lam))
+        return eqx.tree_at(lambda continued: continued.rule, self, self.rule.in_units_of(lam))
 
     def _parts(self) -> list[ParameterRule]:
         return self.rule._parts()
 
     def _with_nullity(self, nullity: Scalar) -> Self:
-        return eqx.tree_at(lambda cooled: cooled.rule, self, self.rule._with_nullity(nullity))
+        return eqx.tree_at(lambda continued: continued.rule, self, self.rule._with_nullity(nullity))

@@ -26,7 +26,7 @@ _FEW_DATA = 2048
 
 
 class Exact(Strategy):
-    aim: Tolerance
+    tolerance: Tolerance
     factors: Factorisation
 
     @property
@@ -37,33 +37,33 @@ class Exact(Strategy):
         return self.factors
 
     def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
-        system, factors, review = problem.system, self.factors, None
+        system, factors, few_data_caution = problem.system, self.factors, None
         curve, defect = factors.curve(system)
         swept = isinstance(factors, ExactBanded)
         if rule.known is None:
             low, high = curve.searchable(*rule.reach(*curve.extremes()))
             lam, code, near = search(rule, curve, low, high)
             if min(system.A.shape) <= _FEW_DATA and not swept:  # there it would take a sweep for each lambda
-                review = functools.partial(rule.review, curve, lam, low)
+                few_data_caution = functools.partial(rule.few_data_caution, curve, lam, low)
         else:
             code, near = defect, curve.at(lam)
-        x, reached, singular = factors.minimiser(system, curve, lam)
-        code, reached = worst(code, defect, singular, self._false_structure(system, x, lam)), Tolerance(*reached)
+        x, accuracy, singular = factors.minimiser(system, curve, lam)
+        code, accuracy = worst(code, defect, singular, self._false_structure(system, x, lam)), Tolerance(*accuracy)
 
         misfit, penalty, dof, residual_dof = near.quantities(lam)
-        hessian = Hessian(factors, self.aim.residual)
+        hessian = Hessian(factors, self.tolerance.residual)
         return Found(
             x=x,
             lam=lam,
             code=code,
-            reached=reached,
-            settled=literal(True),
-            log=log.after(literal(True), misfit, penalty, lam, x, reached.error),
+            accuracy=accuracy,
+            converged=literal(True),
+            log=log.after(literal(True), misfit, penalty, lam, x, accuracy.error),
             local=Swept(hessian, factors) if isinstance(factors, ExactBanded) else Series(hessian, curve.size, factors),
             curve=curve.summary(),
             near=near,
             dof=(dof, residual_dof),
-            review=review,
+            few_data_caution=few_data_caution,
         )
 
     def _false_structure(self, system: System, x: Vector, lam: Scalar) -> Outcome:

@@ -23,7 +23,7 @@ from ..minimisers.base import Iterate
 from ..minimisers.log import Log
 from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, put, safe_divisor, where
-from .rungs import Attach, Rung, Rungs, Solved
+from .rungs import Attach, PointSolver, PointValues, Solved
 
 FOLDS = 5
 """The usual number. With fewer data left to fit, lambda would suit another problem."""
@@ -39,7 +39,7 @@ def draw_folds(count: int, problem: ScaledProblem, key: PRNGKeyArray | None) -> 
     return folds if system.observed is None else folds & system.observed
 
 
-class Folds(Rungs):
+class Folds(PointSolver):
     """Each fold has iterates of its own. Only the first has its probes solved, and it alone runs unless `wanted`."""
 
     folds: Masks
@@ -50,8 +50,8 @@ class Folds(Rungs):
         return len(self.folds) * self._plain.columns
 
     @property
-    def _plain(self) -> Rungs:
-        return Rungs(self.descent, self.signs, self.factors, counted=self.counted)
+    def _plain(self) -> PointSolver:
+        return PointSolver(self.descent, self.signs, self.factors, counted=self.counted)
 
     def _scored(self, held: Bool[Array, "..."]) -> Bool[Array, "..."]:
         return held if self.counted is None else held & self.counted.data
@@ -66,27 +66,27 @@ class Folds(Rungs):
         lam: Scalar,
         iterates: Iterate,
         log: Log,
-        rough: Any,
-        on_rung: Any = True,
+        loose: Any,
+        on_path: Any = True,
         attach: Attach = lambda _, iterate: iterate,
         silent: Any = False,
     ) -> Solved:
-        holds_out, count = self.wanted & on_rung, len(self.folds)
+        holds_out, count = self.wanted & on_path, len(self.folds)
 
         def fold(log: Log, inputs: tuple[Index, Bool[Array, "*m"], Iterate]) -> tuple[Log, Any]:
             k, held, start = inputs
             own = dataclasses.replace(problem, valid=problem.valid & (holds_out | (k == 0))).without(held & holds_out)
-            found = self._plain.solve(own, lam, start, log, rough, on_rung & (k == 0), attach, silent=k > 0)
+            found = self._plain.solve(own, lam, start, log, loose, on_path & (k == 0), attach, silent=k > 0)
             deviance = problem.fidelity.deviance(found.residual, self._scored(held))
-            return found.log, (found.iterates, found.rung, found.dof, deviance)
+            return found.log, (found.iterates, found.point, found.dof, deviance)
 
         by_fold = jax.tree.map(lambda v: v.reshape(count, -1, *v.shape[1:]), iterates)
-        log, (by_fold, rungs, dofs, deviances) = lax.scan(fold, log, (literal(range(count)), self.folds, by_fold))
+        log, (by_fold, points, dofs, deviances) = lax.scan(fold, log, (literal(range(count)), self.folds, by_fold))
         iterates = jax.tree.map(lambda new, old: new.reshape(old.shape), by_fold, iterates)
         score = jnp.sum(deviances) / safe_divisor(jnp.sum(self._scored(self.folds), dtype=lam.dtype))
-        return Solved(iterates, log, _with_score(entry(rungs, 0), score), entry(dofs, 0), entry(iterates.residual, 0))
+        return Solved(iterates, log, _with_score(entry(points, 0), score), entry(dofs, 0), entry(iterates.residual, 0))
 
 
-def _with_score(rung: Rung, score: Scalar) -> Rung:
+def _with_score(point: PointValues, score: Scalar) -> PointValues:
     """Counts are independent, so it can take the place of the correlation."""
-    return put(rung, 3, jnp.log(score + jnp.finfo(score.dtype).tiny ** 0.5))
+    return put(point, 3, jnp.log(score + jnp.finfo(score.dtype).tiny ** 0.5))

@@ -24,7 +24,7 @@ _STRIDE = 10
 
 
 class Known(Strategy):
-    aim: Tolerance
+    tolerance: Tolerance
     descent: Descent
     preconditioner: Preconditioner
     budget: int | None = eqx.field(static=True, default=None)
@@ -37,7 +37,7 @@ class Known(Strategy):
         return self.descent.storage(m, n)
 
     def within(self, steps: int) -> "Known":
-        return Known(self.aim, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
+        return Known(self.tolerance, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
 
     def to_within(self, problem: ScaledProblem, error: Scalar) -> "Known":
         observed, descent = problem.fidelity.observed, self.descent
@@ -50,12 +50,12 @@ class Known(Strategy):
 
     def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         start = self.descent.start(problem, problem.start(), lam)
-        if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.gradual or self.budget:
+        if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.first_order or self.budget:
             end, log, _ = self.descent.run(problem, lam, start, log)
         else:
             end, log = self._approached(problem, lam, start, log)
-        local = Local(Hessian(self.preconditioner, self.aim.residual, self.budget))
-        return Found(end.x, lam, end.code, end.reached, end.settled, log, local)
+        local = Local(Hessian(self.preconditioner, self.tolerance.residual, self.budget))
+        return Found(end.x, lam, end.code, end.accuracy, end.converged, log, local)
 
     def _approached(self, problem: ScaledProblem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
         def advance(carry: tuple[Iterate, Log, Scalar]) -> tuple[Iterate, Log, Scalar]:

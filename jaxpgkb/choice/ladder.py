@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..curves.table import Spline
 from ..model.problem import ScaledProblem
-from ..model.system import rough_norm
+from ..model.system import estimated_norm
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -33,9 +33,9 @@ from ..plumbing.arrays import (
 )
 from ..rules.base import ParameterRule
 from ..status import Code, Outcome
-from .rungs import Rung
+from .rungs import PointValues
 
-RUNG, CHEAP_RUNG = math.log(2.5), math.log(2.2)
+PATH_STEP, NEWTON_PATH_STEP = math.log(2.5), math.log(2.2)
 """The distance between rungs, in log(lam); and that where they are cheap. The spline's bias goes as its square."""
 _FIRST = 0.18
 """The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
@@ -59,7 +59,7 @@ def first_lambda_and_noise_gain(problem: ScaledProblem) -> tuple[Scalar, Scalar]
     """
     system = problem.system
     v = pseudorandom(system.A.in_shape, system.b.dtype)
-    a_norm, gain = rough_norm(system.A, v), jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
+    a_norm, gain = estimated_norm(system.A, v), jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
     if problem.prior is not None and problem.has_black_box:
         # What the first estimate leaves of b bounds the noise, except for the `gain` of it that passes through A.
         unexplained = safe_norm(system.b - system.A.mv(problem.first_estimate)) / safe_divisor(norm(system.b))
@@ -71,8 +71,8 @@ def first_lambda_and_noise_gain(problem: ScaledProblem) -> tuple[Scalar, Scalar]
     return _FIRST * b_norm**2 / safe_divisor(problem.homogeneous().penalty(x)), gain
 
 
-class LadderCurve(Spline):
-    """Its `logs` have further columns, with the later values of each `Rung`."""
+class PathCurve(Spline):
+    """Its `logs` have further columns, with the later values of each `PointValues`."""
 
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
     quadratic: bool = eqx.field(static=True, default=True)
@@ -84,23 +84,23 @@ class LadderCurve(Spline):
 
     @staticmethod
     def through(
-        problem: ScaledProblem, ladder: "Ladder", lowest: Scalar, rungs: Float[Array, "rungs values"]
-    ) -> "LadderCurve":
+        problem: ScaledProblem, path: "LambdaPath", lowest: Scalar, points: Float[Array, "rungs values"]
+    ) -> "PathCurve":
         system, noise = problem.system, problem.fidelity.noise
-        values = jnp.maximum(rungs[:, :3], np.array([0, 0, _FEWEST_DOF], rungs.dtype))
-        return LadderCurve(
+        values = jnp.maximum(points[:, :3], np.array([0, 0, _FEWEST_DOF], points.dtype))
+        return PathCurve(
             unit=system.unit,
             size=system.size,
             low=lowest,
-            width=ladder.step * (len(rungs) - 1),
-            logs=jnp.concatenate([Spline.logarithms(system.size, values), rungs[:, 3:]], 1),
-            noise_gain=ladder.gain,
+            width=path.step * (len(points) - 1),
+            logs=jnp.concatenate([Spline.logarithms(system.size, values), points[:, 3:]], 1),
+            noise_gain=path.gain,
             quadratic=problem.prior is None,
             black_box=problem.has_black_box,
             denoiser=not problem.has_objective,
             independent=noise is not None and noise.independent,
             robust=problem.fidelity.has_scale,
-            folded=ladder.folded,
+            folded=path.folded,
         )
 
     def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
@@ -114,7 +114,7 @@ class LadderCurve(Spline):
         return jnp.unstack(jnp.exp(row))[:4], entry(row, 4)
 
 
-class Ladder(NamedTuple):
+class LambdaPath(NamedTuple):
     """Rung j has the lambda `first` exp(`step` (j - middle))."""
 
     first: Scalar
@@ -123,7 +123,7 @@ class Ladder(NamedTuple):
     """The `noise_gain` of A."""
     folded: Flag | None
     """Whether the rungs hold data out; None if they cannot."""
-    rungs: Float[Array, "rungs values"]
+    points: Float[Array, "rungs values"]
     """Those beyond the solved ones repeat the nearest."""
     low: Index
     high: Index
@@ -144,41 +144,43 @@ class Ladder(NamedTuple):
         reach: float,
         lam: Scalar,
         above: Any,
-    ) -> "Ladder":
+    ) -> "LambdaPath":
         """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam. Each has so many `values`."""
         half, zero = math.ceil(-reach * math.log(eps(lam)) / step), literal(0)
-        rungs = jnp.ones((2 * half + 1, values), lam.dtype)
-        ladder = Ladder(first, literal(step, lam.dtype), gain, folded, rungs, zero, zero, zero, lam, zero)
-        j = clip(jnp.rint(ladder.rung_of(lam) + above).astype(jnp.int32), 3, 2 * half)
-        return ladder._replace(low=j, high=j, next=j)
+        points = jnp.ones((2 * half + 1, values), lam.dtype)
+        path = LambdaPath(first, literal(step, lam.dtype), gain, folded, points, zero, zero, zero, lam, zero)
+        j = clip(jnp.rint(path.index_of(lam) + above).astype(jnp.int32), 3, 2 * half)
+        return path._replace(low=j, high=j, next=j)
 
-    def lam_at(self, rung: Any) -> Scalar:
-        return self.first * jnp.exp(self.step * (jnp.asarray(rung, self.first.dtype) - len(self.rungs) // 2))
+    def lam_at(self, point: Any) -> Scalar:
+        return self.first * jnp.exp(self.step * (jnp.asarray(point, self.first.dtype) - len(self.points) // 2))
 
-    def rung_of(self, lam: Scalar) -> Scalar:
-        return jnp.log(lam / self.first) / self.step + len(self.rungs) // 2
+    def index_of(self, lam: Scalar) -> Scalar:
+        return jnp.log(lam / self.first) / self.step + len(self.points) // 2
 
-    def curve(self, problem: ScaledProblem) -> LadderCurve:
-        return LadderCurve.through(problem, self, self.lam_at(0), self.rungs)
+    def curve(self, problem: ScaledProblem) -> PathCurve:
+        return PathCurve.through(problem, self, self.lam_at(0), self.points)
 
     def may_rise(self, problem: ScaledProblem) -> Flag:
-        return (self.high < len(self.rungs) - 1) & ~_End.of(problem, self.rungs, self.high, -1).exhausted
+        return (self.high < len(self.points) - 1) & ~_End.of(problem, self.points, self.high, -1).exhausted
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
         return {name: getattr(self, name) for name in self._fields[4:]}
 
-    def extended(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, rung: Rung, margin: float) -> "Ladder":
+    def extended(
+        self, problem: ScaledProblem, rule: ParameterRule, x: Vector, point: PointValues, margin: float
+    ) -> "LambdaPath":
         """With the `next` rung, whose solution is x. It is finished once the choice has `margin` rungs on each side."""
-        j, index = self.next, np.arange(len(self.rungs), dtype=np.int32)[:, None]
+        j, index = self.next, np.arange(len(self.points), dtype=np.int32)[:, None]
         low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
-        rungs = where(clip(index, low, high) == j, rung, self.rungs)
+        points = where(clip(index, low, high) == j, point, self.points)
         if problem.has_black_box:  # Its path may have skipped a point.
-            rungs = where((j < index) & (index < self.low), (rung + entry(rungs, self.low)) / 2, rungs)
-        self = self._replace(rungs=rungs, low=low, high=high)
+            points = where((j < index) & (index < self.low), (point + entry(points, self.low)) / 2, points)
+        self = self._replace(points=points, low=low, high=high)
         curve, highest = self.curve(problem), self.lam_at(high - 1)
         lam, code = rule.choose(curve, self.lam_at(low + 1), highest)
-        choice, bottom, top = self.rung_of(lam), _End.of(problem, rungs, low, 1), _End.of(problem, rungs, high, -1)
+        choice, bottom, top = self.index_of(lam), _End.of(problem, points, low, 1), _End.of(problem, points, high, -1)
 
         # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
         negligible = max(eps(lam) ** _EXACT, 0 if problem.prior is None else _EXACT_IF_NOT_QUADRATIC)
@@ -191,7 +193,7 @@ class Ladder(NamedTuple):
 
         # Grow towards the choice; or if the rule has found none, wherever the curve can still change.
         may_fall = (low > 0) & ~exact_fit & ~bottom.exhausted
-        may_rise = (high < len(rungs) - 1) & ~top.exhausted
+        may_rise = (high < len(points) - 1) & ~top.exhausted
         near_top, near_bottom, undecided = choice > high - margin, choice < low + margin, code != Code.SUCCESS
         wants_lower = near_bottom | (undecided & ~(near_top & may_rise))
         # A criterion that still falls at the top has a rival minimum above, which the rule has yet to see.
@@ -209,8 +211,8 @@ class _End(NamedTuple):
     """Whether the penalty is negligible at this end, and falls towards it."""
 
     @staticmethod
-    def of(problem: ScaledProblem, rungs: Float[Array, "rungs values"], j: Index, inward: int) -> "_End":
-        (misfit, penalty, dof, *_), inner = jnp.unstack(entry(rungs, j)), entry(entry(rungs, j + inward), 1)
+    def of(problem: ScaledProblem, points: Float[Array, "rungs values"], j: Index, inward: int) -> "_End":
+        (misfit, penalty, dof, *_), inner = jnp.unstack(entry(points, j)), entry(entry(points, j + inward), 1)
         return _End(misfit, dof, ~(penalty * problem.system.size > _NEGLIGIBLE * misfit) & (penalty <= inner))
 
 

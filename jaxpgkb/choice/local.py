@@ -38,7 +38,7 @@ class Local(eqx.Module):
 
     @property
     def hessian_for_lambda(self) -> Hessian:
-        return dataclasses.replace(self.hessian, aim=_LOOSENESS_FOR_LAMBDA * self.hessian.aim)
+        return dataclasses.replace(self.hessian, tolerance=_LOOSENESS_FOR_LAMBDA * self.hessian.tolerance)
 
     def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf | None:
         """The curve near lam, as a function of problems near this one."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, Scalar, entry, safe_divisor, select, where
 from ..rules.gcv import MAGNIFYING_GAIN
-from .ladder import Ladder
+from .ladder import LambdaPath
 
 FINE_STEP = math.log(1.4)
 """The distance between points, in log(lam). With a trained prior, one such step from the best lambda costs 0.5 dB."""
@@ -32,7 +32,7 @@ _FAR_BELOW = 0.6
 
 
 class NextMove(NamedTuple):
-    ladder: Ladder
+    path: LambdaPath
     restarts: Flag
     """Whether the next solve begins at the first x."""
     missing: Index
@@ -40,7 +40,7 @@ class NextMove(NamedTuple):
 
 
 def next_move(
-    old: Ladder, extended: Ladder, problem: ScaledProblem, missing: Index, on_path: Flag, diverged: Flag
+    old: LambdaPath, extended: LambdaPath, problem: ScaledProblem, missing: Index, on_path: Flag, diverged: Flag
 ) -> NextMove:
     """What follows a solve, which was `on_path` or else at the rule's choice. `extended` holds that solve's values."""
     diverged &= where(on_path, old.lam_at(old.next), old.lam) < _HOPELESS * old.first
@@ -52,34 +52,34 @@ def next_move(
     )
 
 
-def _redirected(ladder: Ladder, problem: ScaledProblem, solved: Index, missing: Index, diverged: Flag) -> NextMove:
+def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing: Index, diverged: Flag) -> NextMove:
     """Where to go after the point `solved`, which was the first of those that were `missing`."""
-    low, high, ratio = ladder.low, ladder.high, _gain_over_price(ladder, problem)
-    higher = jnp.minimum(high + _RESTART_POINTS, len(ladder.rungs) - 1)
+    low, high, ratio = path.low, path.high, _gain_over_price(path, problem)
+    higher = jnp.minimum(high + _RESTART_POINTS, len(path.points) - 1)
 
     # A path that began at or near a runaway is forgotten, since its values mean nothing.
-    fits_most_data = (high == low) & (entry(entry(ladder.rungs, low), 2) > problem.system.size / 2)
-    fits_most_data &= ladder.gain < MAGNIFYING_GAIN  # With a mask or in denoising, that is no runaway.
+    fits_most_data = (high == low) & (entry(entry(path.points, low), 2) > problem.system.size / 2)
+    fits_most_data &= path.gain < MAGNIFYING_GAIN  # With a mask or in denoising, that is no runaway.
     about_to_run_away = (high == low + 1) & (ratio < _FAR_BELOW)
-    forgets = (fits_most_data | about_to_run_away | (diverged & (high == low))) & ladder.may_rise(problem)
+    forgets = (fits_most_data | about_to_run_away | (diverged & (high == low))) & path.may_rise(problem)
 
     # Far above the answer, x sticks in local minima and the curve is rough. So only a choice at the top leads there.
     is_filling = missing > 1
-    wants_higher = ladder.next > high
-    extends = wants_higher & (ladder.rung_of(ladder.lam) > high - 1.5) & ~is_filling & ~forgets
+    wants_higher = path.next > high
+    extends = wants_higher & (path.index_of(path.lam) > high - 1.5) & ~is_filling & ~forgets
 
-    skips = (ladder.next == low - 1) & (low > 1) & (high > low) & (ratio > _FAR_ABOVE)
-    following = where(wants_higher, -1, ladder.next - skips)
+    skips = (path.next == low - 1) & (low > 1) & (high > low) & (ratio > _FAR_ABOVE)
+    following = where(wants_higher, -1, path.next - skips)
     following = where(is_filling, solved - 1, following)
     following = where(forgets | extends, higher, following)
-    ladder = ladder._replace(low=where(forgets, higher, low), high=where(forgets, higher, high), next=following)
-    return NextMove(ladder, forgets | extends, where(extends, higher - high, missing - 1))
+    path = path._replace(low=where(forgets, higher, low), high=where(forgets, higher, high), next=following)
+    return NextMove(path, forgets | extends, where(extends, higher - high, missing - 1))
 
 
-def _gain_over_price(ladder: Ladder, problem: ScaledProblem) -> Scalar:
+def _gain_over_price(path: LambdaPath, problem: ScaledProblem) -> Scalar:
     """The fall in log(misfit) over twice that in log(m - dof), between the lowest two points. GCV makes it 1."""
     (misfit, _, dof, *_), (misfit_above, _, dof_above, *_) = (
-        jnp.unstack(entry(ladder.rungs, ladder.low + offset)) for offset in (0, 1)
+        jnp.unstack(entry(path.points, path.low + offset)) for offset in (0, 1)
     )
     gain = (misfit_above - misfit) / safe_divisor(misfit_above + misfit)
     price = 2 * jnp.abs(dof - dof_above) / safe_divisor(2 * problem.system.size - dof - dof_above)

@@ -49,12 +49,12 @@ class _ProjectionState(NamedTuple):
     lam: Scalar
     code: Outcome
     short_of_choice: Flag
-    settled: Flag
+    converged: Flag
     log: Log
 
 
 class PGKB(Strategy):
-    aim: Tolerance
+    tolerance: Tolerance
     growth: Growth
     trace: DenseGSVD | Probes | None
     rows: int = eqx.field(static=True)
@@ -85,7 +85,7 @@ class PGKB(Strategy):
         def unfinished(carry: tuple[_ProjectionState, Vector, Index]) -> Flag:
             state, _, restarts = carry
             spent = (state.code >= Code.NO_CONVERGENCE) | (restarts > 2 * log.max_steps)
-            return problem.valid & ~(state.settled | spent)
+            return problem.valid & ~(state.converged | spent)
 
         def fill(carry: tuple[_ProjectionState, Vector, Index]) -> tuple[_ProjectionState, Vector, Index]:
             return *self._scan(problem, rule, data, *carry), carry[2] + 1
@@ -118,14 +118,14 @@ class PGKB(Strategy):
 
             new, columns = map_in_turns(grow, np.arange(len(data), dtype=np.int32), solves_at_once(system.A.shape))
             stepped = jnp.any(columns.unconverged) & may_solve
-            state = state._replace(columns=columns, settled=~(given | stepped))
+            state = state._replace(columns=columns, converged=~(given | stepped))
             if rule.known is None:
                 # Where no column had to grow, lambda is already the rule's choice on these very bases.
-                asks = where(state.settled, state.short_of_choice & may_solve, ~given | (k == KEPT))
+                asks = where(state.converged, state.short_of_choice & may_solve, ~given | (k == KEPT))
                 first = stepped & (state.log.steps == 0) & (problem.x0 is None)
                 state = self._followed(system, rule, state, asks, first, restarts > 0)
             state = state._replace(log=_logged(state, stepped, bases, new, k))
-            return new, state, Report(literal(True), state.settled, state.code)
+            return new, state, Report(literal(True), state.converged, state.code)
 
         bases, state, _ = scan(step, Basis.for_each(system, data, self.rows, restarts), state, literal(True))
         # x = W y, and likewise its derivative
@@ -151,7 +151,7 @@ class PGKB(Strategy):
         short = allowed != wanted
         lam, code, short = select(asks, (allowed, code * ~short, short), (lam, state.code, state.short_of_choice))
         log = state.log.with_search(short)
-        return _ProjectionState(state.columns, lam, code, short, state.settled & ~asks, log)
+        return _ProjectionState(state.columns, lam, code, short, state.converged & ~asks, log)
 
     def _curve(self, system: System, columns: Column) -> Spectrum:
         fit, trace = row(columns.fit, 0), None
@@ -162,11 +162,11 @@ class PGKB(Strategy):
         return Spectrum(system.unit, system.size, fit, trace)
 
     def _found(self, system: System, rule: ParameterRule, state: _ProjectionState, kept: Vector) -> Found:
-        curve, lam, code, review = self._curve(system, state.columns), state.lam, state.code, None
-        hessian = Hessian(self.growth.preconditioner, self.aim.residual)
+        curve, lam, code, few_data_caution = self._curve(system, state.columns), state.lam, state.code, None
+        hessian = Hessian(self.growth.preconditioner, self.tolerance.residual)
         if isinstance(self.trace, DenseGSVD):
             whole, defect = self.trace.curve(system)
-            review = functools.partial(rule.review, whole, lam, rule.reach(*whole.extremes())[0])
+            few_data_caution = functools.partial(rule.few_data_caution, whole, lam, rule.reach(*whole.extremes())[0])
             code, local = worst(code, defect), Series(hessian, curve.size, self.trace)
         else:
             local = Series(hessian, curve.size, probes=self.trace, fits=kept[1:, 0])
@@ -174,15 +174,15 @@ class PGKB(Strategy):
             x=kept[0, 0],
             lam=lam,
             code=code,
-            reached=row(state.columns.reached, 0),
-            settled=state.settled,
+            accuracy=row(state.columns.accuracy, 0),
+            converged=state.converged,
             log=state.log,
             local=local,
             short_of_choice=state.short_of_choice,
             curve=curve,
             near=curve,
             dof=None if curve.trace is None else curve.trace.terms(lam),
-            review=review,
+            few_data_caution=few_data_caution,
         )
 
 
@@ -191,4 +191,4 @@ def _logged(state: _ProjectionState, stepped: Flag, bases: Basis, new: Basis, k:
     if log.history is not None and log.history.x is not None:
         y = row(state.columns, 0).coefficients(lam)[0]
         x = combine(y, bases.W[:, 0]) + y[k] * new.W[0]
-    return log.after(stepped, *fit.terms(lam), lam, x, row(state.columns.reached.error, 0))
+    return log.after(stepped, *fit.terms(lam), lam, x, row(state.columns.accuracy.error, 0))

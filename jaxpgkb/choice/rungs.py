@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..estimators.probes import Signs
 from ..factorisations.sweep import Banded
-from ..minimisers.base import Effort, Iterate
+from ..minimisers.base import Budget, Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..model.diagnosis import mean_correlation
@@ -45,14 +45,14 @@ from ..plumbing.arrays import (
 )
 from ..preconditioners.cholesky import Cholesky
 
-_NUDGE = 0.3
+_PERTURBATION = 0.3
 """e, over the root mean square of the residual."""
-_NUDGE_IF_BLACK_BOX = 0.15
+_PERTURBATION_IF_BLACK_BOX = 0.15
 """A trained prior answers sharply to more noise, so a larger e would bias dof upwards."""
-_LEAST_NUDGE = 0.7
+_LEAST_PERTURBATION = 0.7
 """The power of eps below which e would be lost in the rounding of b."""
 
-Rung = Float[Array, " values"]
+PointValues = Float[Array, " values"]
 """The misfit, the penalty, dof, and the correlation between neighbours in the residual, or the score of `Folds`. If the
 problem `is_overdetermined`, the logarithm of the residual's kurtosis follows."""
 Attach = Callable[[ScaledProblem, Iterate], Iterate]
@@ -77,14 +77,14 @@ class Counted(NamedTuple):
 class Solved(NamedTuple):
     iterates: Iterate
     log: Log
-    rung: Rung
+    point: PointValues
     dof: Scalar
-    """Before `_rung` scales it."""
+    """Before `_point_values` scales it."""
     residual: Vector
     """That of the data, with its derivatives."""
 
 
-class Rungs(eqx.Module):
+class PointSolver(eqx.Module):
     descent: Descent
     signs: Signs | None
     factors: Cholesky | Banded | None
@@ -110,53 +110,60 @@ class Rungs(eqx.Module):
         lam: Scalar,
         iterates: Iterate,
         log: Log,
-        rough: Any,
-        on_rung: Any = True,
+        loose: Any,
+        on_path: Any = True,
         attach: Attach = lambda _, iterate: iterate,
         silent: Any = False,
     ) -> Solved:
-        """The probes are solved only `on_rung`. If `silent`, no step is logged."""
-        effort = self.descent.effort(log, rough)._replace(silent=silent)
+        """The probes are solved only `on_path`. If `silent`, no step is logged."""
+        budget = self.descent.budget(log, loose)._replace(silent=silent)
         if self.signs is None:
-            found, log, _ = self.descent.run(problem, lam, row(iterates, 0), log, effort)
+            found, log, _ = self.descent.run(problem, lam, row(iterates, 0), log, budget)
             iterates, found = jax.tree.map(lambda v: v[None], found), attach(problem, found)
             dof = jnp.ones_like(lam) if self.factors is None else self.factors.dof(problem.on_active_set(found.x), lam)
-            return Solved(iterates, log, _rung(problem, lam, found, dof), dof, found.residual)
+            return Solved(iterates, log, _point_values(problem, lam, found, dof), dof, found.residual)
 
         def column(carry: tuple[Iterate, Log, Iterate, Scalar], inputs: tuple[Index, Vector]) -> tuple[Any, Scalar]:
             # Column 0 has no signs. The rest repeat its steps, with its weights, so that their errors cancel.
-            (iterates, log, lead, length), (j, p) = carry, inputs
-            share = _NUDGE_IF_BLACK_BOX if problem.has_black_box else _NUDGE
-            e = share * norm(lead.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_NUDGE
-            weights, follows = 1.0 if lead.weights is None else lead.weights, j > 0
-            nudged = problem.nudged(e * p / weights).holding(follows, lead.weights)
-            nudged = dataclasses.replace(nudged, valid=problem.valid & (on_rung | ~follows))
-            own = Effort(where(follows, length, effort.length), effort.rough, follows, silent)
-            found, log, taken = self.descent.run(nudged, lam, row(iterates, j), log, own)
-            iterates, found = write(iterates, j, found), attach(nudged, found._replace(memory=None))
-            residual_dof = _residual_dof(problem, lead, p, weights * (found.residual - lead.residual), e, self.counted)
-            lead = lead._replace(**select(follows, _answer(lead), _answer(found)))
-            return (iterates, log, lead, where(follows, length, taken)), residual_dof
+            (iterates, log, unperturbed, length), (j, p) = carry, inputs
+            share = _PERTURBATION_IF_BLACK_BOX if problem.has_black_box else _PERTURBATION
+            e = share * norm(unperturbed.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_PERTURBATION
+            weights, is_perturbed = 1.0 if unperturbed.weights is None else unperturbed.weights, j > 0
+            perturbed = problem.perturbed(e * p / weights).holding(is_perturbed, unperturbed.weights)
+            perturbed = dataclasses.replace(perturbed, valid=problem.valid & (on_path | ~is_perturbed))
+            own = Budget(where(is_perturbed, length, budget.length), budget.loose, is_perturbed, silent)
+            found, log, taken = self.descent.run(perturbed, lam, row(iterates, j), log, own)
+            iterates, found = write(iterates, j, found), attach(perturbed, found._replace(memory=None))
+            residual_dof = _residual_dof(
+                problem, unperturbed, p, weights * (found.residual - unperturbed.residual), e, self.counted
+            )
+            unperturbed = unperturbed._replace(**select(is_perturbed, _answer(unperturbed), _answer(found)))
+            return (iterates, log, unperturbed, where(is_perturbed, length, taken)), residual_dof
 
         signs = jnp.concatenate([jnp.zeros_like(self.signs[:1]), self.signs])
         start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
-        (iterates, log, lead, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
+        (iterates, log, unperturbed, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
         dof = problem.system.signs - problem.fidelity.column_count - jnp.sum(estimates) / len(self.signs)
-        return Solved(iterates, log, _rung(problem, lam, lead, dof, self.counted), dof, lead.residual)
+        return Solved(
+            iterates, log, _point_values(problem, lam, unperturbed, dof, self.counted), dof, unperturbed.residual
+        )
 
 
 def _residual_dof(
-    problem: ScaledProblem, lead: Iterate, p: Vector, change: Vector, e: Scalar, counted: Counted | None
+    problem: ScaledProblem, unperturbed: Iterate, p: Vector, change: Vector, e: Scalar, counted: Counted | None
 ) -> Scalar:
     """m - dof, from the `change` that a probe makes in the standardised residual."""
     if (noise := problem.fidelity.noise) is not None and noise.independent:
         # Where no counts are expected, x follows the nudge, though there is no noise for it to follow.
-        shares = problem.fidelity.shares(problem.system.unit * lead.residual)
+        shares = problem.fidelity.shares(problem.system.unit * unperturbed.residual)
         change = shares * change + (1 - shares) * e * p
     elif problem.fidelity.has_scale:
         # An outlier is never fitted, yet says little of the noise. Counted in full, it would let the scale collapse.
-        assert lead.weights is not None
-        shares, squares = problem.fidelity.shares(problem.system.unit * lead.residual), lead.weights**2 * p * p
+        assert unperturbed.weights is not None
+        shares, squares = (
+            problem.fidelity.shares(problem.system.unit * unperturbed.residual),
+            unperturbed.weights**2 * p * p,
+        )
         weights = squares * dot(shares * p, p) / safe_divisor(dot(squares, p * p))
         change = weights * change + (1 - shares) * e * p
     return dot(p if counted is None else counted.weights(problem)[0] * p, change) / e
@@ -166,7 +173,9 @@ def _answer(iterate: Iterate) -> dict[str, Any]:
     return {"x": iterate.x, "residual": iterate.residual, "weights": iterate.weights}
 
 
-def _rung(problem: ScaledProblem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None) -> Rung:
+def _point_values(
+    problem: ScaledProblem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None
+) -> PointValues:
     """The first three values are scaled up as if every datum could show noise."""
     residual, of_sites = found.standardised, None
     if counted is not None:

@@ -24,13 +24,13 @@ class Hessian(eqx.Module):
     """The means to solve with the Hessian at a minimiser."""
 
     preconditioner: Preconditioner
-    aim: Scalar
+    tolerance: Scalar
     """The relative residual of the solve for x."""
     budget: int | None = eqx.field(static=True, default=None)
     """The most steps of a solve whose result is accepted as it stands."""
 
     def rtol(self, looseness: float = _LOOSENESS) -> Scalar:
-        return jnp.minimum(looseness * self.aim, _LOOSEST)
+        return jnp.minimum(looseness * self.tolerance, _LOOSEST)
 
     def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
         """x, which minimises the problem at lam, as a function of both."""
@@ -80,8 +80,10 @@ class Stationarity(Condition):
                 return model.restrict(linear_solve(G, rhs, precondition, rtol, exact=True))
             if self.problem.has_objective:
                 return model.restrict(damped_solve(G, rhs, precondition, rtol, budget))
-            roughly = functools.partial(Given(Hoisted(precondition, x)).roughly, model, stop_gradient(self.lam))
-            return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, roughly, budget))
+            solve_loosely = functools.partial(
+                Given(Hoisted(precondition, x)).solve_loosely, model, stop_gradient(self.lam)
+            )
+            return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, solve_loosely, budget))
 
         dx = invert(change)
         if scale is None:

@@ -17,7 +17,7 @@ from ..plumbing.closures import Hoisted
 from ..plumbing.internals import no_forward_mode
 from ..solution import Solution
 
-_STAND_IN = 0.739
+_PLACEHOLDER = 0.739
 """A value at which no loss is likely to be stationary, as one might be at 0 or 1."""
 
 
@@ -27,7 +27,7 @@ def answers(solution: Solution) -> tuple[Any, ...]:
     return tuple(v for v in (*found, solution.dof, solution.noise_std) if v is not None)
 
 
-def _with_stand_in(solution: Solution, value: float = _STAND_IN) -> Solution:
+def _with_placeholder(solution: Solution, value: float = _PLACEHOLDER) -> Solution:
     failed = solution.status.failed
     return eqx.tree_at(answers, solution, replace_fn=lambda v: where(failed & jnp.isnan(v), value, v))
 
@@ -45,7 +45,7 @@ def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
 @eqx.filter_custom_jvp
 def in_any_mode(solve: Hoisted) -> Solution:
     # This changes no value. JAX fails if, under vmap, a result is batched only in the rule for its derivative.
-    return _with_stand_in(solve(), jnp.nan)
+    return _with_placeholder(solve(), jnp.nan)
 
 
 @in_any_mode.def_jvp
@@ -66,7 +66,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
         )
 
     change = linear(jax.tree.map(lambda t: where(failed, 0, t), tangent))
-    return _with_stand_in(solution), eqx.tree_at(answers, change, replace_fn=with_nan_if_used)
+    return _with_placeholder(solution), eqx.tree_at(answers, change, replace_fn=with_nan_if_used)
 
 
 def in_reverse_mode(solve: Hoisted) -> Solution:
@@ -78,14 +78,14 @@ def in_reverse_mode(solve: Hoisted) -> Solution:
 def _reverse(solve: Hoisted) -> Solution:
     # The leaves must be arrays, as in `_forward`. JAX 0.7 returns a constant as a literal, which equinox sets apart.
     # And under vmap the same leaves must be batched, as `in_any_mode` explains.
-    return jax.tree.map(jnp.asarray, _with_stand_in(solve(), jnp.nan))
+    return jax.tree.map(jnp.asarray, _with_placeholder(solve(), jnp.nan))
 
 
 @_reverse.def_fwd
 def _forward(moves: Any, solve: Hoisted) -> tuple[Solution, Any]:
     floats, pullback, rest = jax.vjp(*_split(solve, moves), has_aux=True)
     solution = eqx.combine(floats, rest)
-    return _with_stand_in(solution), (pullback, floats, solution.status.failed)
+    return _with_placeholder(solution), (pullback, floats, solution.status.failed)
 
 
 @_reverse.def_bwd

@@ -90,7 +90,7 @@ class Probes(Traces):
 
     def _fits(self, system: System, lam: Scalar) -> Fits:
         system, lam = stop_gradient((system, lam))
-        rtol = PROBE_LOOSENESS * self.hessian.aim
+        rtol = PROBE_LOOSENESS * self.hessian.tolerance
 
         def fit(equation: _ProbeEquations, _: None) -> Vector:
             rhs = system.restrict(system.A.rmv(equation.z))

@@ -74,8 +74,8 @@ class DenseGSVD(Factorisation):
 
         x = self.gsvd.expand(curve.fit.y(lam)).reshape(system.A.in_shape)
         x, (residuals, corrections) = lax.scan(refine, x, length=_REFINEMENTS)
-        reached = residuals[-1] / system.gradient_norm, corrections[-1] / safe_divisor(norm(x))
-        return x, reached, literal(Code.SUCCESS)
+        accuracy = residuals[-1] / system.gradient_norm, corrections[-1] / safe_divisor(norm(x))
+        return x, accuracy, literal(Code.SUCCESS)
 
     def _projected(self, system: System, lam: Scalar) -> tuple[Square, Square, Square]:
         """Z, Z'A'AZ and Z'GZ. Z is constant, since an SVD has no safe derivative, but the other two have theirs."""

@@ -67,8 +67,8 @@ class Saturated(Noise):
         return self.inner is not None and self.inner.independent
 
     @property
-    def starts_plain(self) -> bool:
-        return self.inner is not None and self.inner.starts_plain
+    def starts_with_least_squares(self) -> bool:
+        return self.inner is not None and self.inner.starts_with_least_squares
 
     def for_data(self, b: Vector, observed: Any) -> "Saturated":
         inner, b = self.inner and self.inner.for_data(b, observed), stop_gradient(b)
@@ -99,9 +99,9 @@ class Saturated(Noise):
         assert self.inner is not None
         return self._where_needed(prediction, self.inner.deviances(b, prediction))
 
-    def is_dim(self) -> Flag:
+    def has_few_counts(self) -> Flag:
         assert self.inner is not None
-        return self.inner.is_dim()
+        return self.inner.has_few_counts()
 
     def shares(self, prediction: Vector) -> Vector:
         return self._where_needed(prediction, self.inner.shares(prediction) if self.inner else 1)

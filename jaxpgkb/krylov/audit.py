@@ -76,7 +76,9 @@ def has_null_vector(system: System, precondition: LinearMap) -> Flag:
     return (norm(rest) > _LEAST_PART) & is_null_vector(system, lam, rest)
 
 
-def audit(system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True, allowed: Any = 0.0) -> Outcome:
+def check_by_refinement(
+    system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True, allowed: Any = 0.0
+) -> Outcome:
     """The verdict on x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
     allowed = jnp.maximum(allowed, _TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE)
     fault = where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION)

@@ -37,9 +37,9 @@ class Tolerance(NamedTuple):
     def of(rtol: Scalar) -> "Tolerance":
         return Tolerance(rtol, jnp.minimum(jnp.minimum(jnp.sqrt(rtol), _ERROR_PER_RESIDUAL * rtol), LARGEST_ERROR))
 
-    def over(self, aim: "Tolerance") -> Scalar:
-        """By what factor this misses `aim`."""
-        return jnp.maximum(self.residual / aim.residual, self.error / aim.error)
+    def over(self, tolerance: "Tolerance") -> Scalar:
+        """By what factor this misses `tolerance`."""
+        return jnp.maximum(self.residual / tolerance.residual, self.error / tolerance.error)
 
 
 class InverseNorm(NamedTuple):

@@ -131,10 +131,10 @@ class ADMM(Minimiser):
     """The `LinearStep`, which `plan` makes from `system`."""
     stops_early: bool = eqx.field(static=True, default=False)
     """Whether it is content with an error as large as the noise in x."""
-    gradual: ClassVar[bool] = True
+    first_order: ClassVar[bool] = True
 
     @staticmethod
-    def of(problem: ScaledProblem, aim: Tolerance, unweighted: bool) -> "ADMM":
+    def of(problem: ScaledProblem, tolerance: Tolerance, unweighted: bool) -> "ADMM":
         """If `unweighted`, the user's weights are left out of A, so that a transform can take it."""
         fidelity, system, prior = problem.fidelity, problem.system, problem.prior
         A, weights = (fidelity.unweighted, fidelity.weights) if unweighted else (fidelity.least_squares(None)[0], 1.0)
@@ -159,7 +159,7 @@ class ADMM(Minimiser):
         features, least = (tuple(pair[i] for pair in first_scales) for i in (0, 1))
         whole = sum(map(operator.mul, features, norms), rest_norm)
         scales = Copies(jnp.ones_like(rms), features, None if problem.bounds is None else _BOUNDS * whole)
-        return ADMM(aim, A * rms, weights / rms, rest, grams, (rest_norm, norms), scales, least)
+        return ADMM(tolerance, A * rms, weights / rms, rest, grams, (rest_norm, norms), scales, least)
 
     def to_within(self, error: Scalar) -> "ADMM":
         return dataclasses.replace(super().to_within(error), stops_early=True)  # type: ignore[return-value, call-arg]
@@ -228,11 +228,11 @@ class ADMM(Minimiser):
             change = jnp.maximum(change, norm(point.x - before.point.x))
         change /= safe_divisor(norm(x))
         state = state.after(change, system.m_norm)
-        reached = Tolerance(jnp.zeros_like(lam), state.recent if self.stops_early else state.error)
+        accuracy = Tolerance(jnp.zeros_like(lam), state.recent if self.stops_early else state.error)
         residual = fidelity.b - self.weights * point.fit
         # Until the fit and its copy agree, either may stray to where the weights are huge.
         omega = jax.tree.map(jnp.minimum, omega, fidelity.noise_weights(residual))
-        return Iterate(x, residual, omega, change, reached, old.settled, old.code, memory), state
+        return Iterate(x, residual, omega, change, accuracy, old.converged, old.code, memory), state
 
     def _advance(
         self, problem: ScaledProblem, old: _ADMMPoint, z: Copies, lam: Scalar, rho: Copies, solve: Stepper

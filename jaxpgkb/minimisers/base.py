@@ -16,12 +16,12 @@ from ..status import Code, Outcome
 from .accuracy import Tolerance
 from .log import Log
 
-_ROUGHNESS = 10
+_LOOSENESS = 10
 """A rough solve ends once a step changes the residual by this many times the tolerance on x. With a looser value,
 lambda strays from its own derivative."""
-_ROUGHNESS_IF_QUADRATIC = 2
+_LOOSENESS_IF_QUADRATIC = 2
 """The same with a quadratic M, whose rule is more sensitive."""
-_ROUGHNESS_IF_BLACK_BOX = 4
+_LOOSENESS_IF_BLACK_BOX = 4
 """The path of a black box has short steps, so a looser solve would hardly move, and would lag behind its lambda."""
 _FAR = 1e6
 """Stands for a distance from the tolerance that is not known yet."""
@@ -35,8 +35,8 @@ class Iterate(NamedTuple):
     """Those of the noise model."""
     change: Scalar
     """The relative length of the last step."""
-    reached: Tolerance
-    settled: Flag
+    accuracy: Tolerance
+    converged: Flag
     """Whether more steps are pointless: x is accurate, or at the level of rounding."""
     code: Outcome
     memory: Any = None
@@ -62,10 +62,10 @@ class Iterate(NamedTuple):
 class Minimiser(eqx.Module):
     """Improves x at a given lambda."""
 
-    aim: Tolerance
+    tolerance: Tolerance
     engine: ClassVar[str] = "split"
     """What `Solution.engine` says."""
-    gradual: ClassVar[bool] = False
+    first_order: ClassVar[bool] = False
     """Whether it gains little in a step, and leaves it to `converge` to say when it has settled."""
 
     def memory(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Any:
@@ -78,7 +78,7 @@ class Minimiser(eqx.Module):
 
     def to_within(self, error: Scalar) -> "Minimiser":
         """The same, content with this relative `error` in x if that is more than its own tolerance."""
-        return dataclasses.replace(self, aim=self.aim._replace(error=jnp.fmax(self.aim.error, error)))
+        return dataclasses.replace(self, tolerance=self.tolerance._replace(error=jnp.fmax(self.tolerance.error, error)))
 
     def penalty(self, problem: ScaledProblem, x: Vector, state: Any) -> Scalar:
         """That of the last step, for the history."""
@@ -91,19 +91,19 @@ class Minimiser(eqx.Module):
     @abc.abstractmethod
     def step(self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
 
-    def checked(self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: Any, effort: "Effort") -> Iterate:
+    def checked(self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: Any, budget: "Budget") -> Iterate:
         """The `last` iterate, with any fault that its steps could not show."""
         return last
 
 
-class Effort(NamedTuple):
+class Budget(NamedTuple):
     """How long to go on."""
 
     length: Any
     """The most steps. For a gradual minimiser the last may be a fraction."""
-    rough: Any = False
+    loose: Any = False
     """Whether only the residual has to settle, as for a rule."""
-    follows: Any = False
+    is_perturbed: Any = False
     """Whether to take all of `length` and log none of it, so as to repeat the steps of another solve."""
     silent: Any = False
     """Whether to log none of its steps even so."""
@@ -119,33 +119,33 @@ class _Loop(NamedTuple):
 
 
 def converge(
-    minimiser: Minimiser, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, effort: Effort
+    minimiser: Minimiser, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget
 ) -> tuple[Iterate, Log, Scalar]:
     """Steps from `start` until x has settled. It returns their number too."""
 
     def unfinished(run: _Loop) -> Flag:
-        return problem.valid & ~run.iterate.settled & (run.length < effort.length)
+        return problem.valid & ~run.iterate.converged & (run.length < budget.length)
 
     def advance(run: _Loop) -> _Loop:
         new, state = minimiser.step(problem, lam, run.iterate, run.state)
         share, excess = literal(1, lam.dtype), run.excess
-        if minimiser.gradual:
-            new, share, excess = _up_to_tolerance(problem, minimiser.aim, run, new, effort)
+        if minimiser.first_order:
+            new, share, excess = _up_to_tolerance(problem, minimiser.tolerance, run, new, budget)
         # A step that only confirms x is not counted.
-        counts = jnp.logical_not(effort.follows) & (new.change > eps(lam) ** 0.75)
-        counts = counts if effort.silent is False else counts & ~effort.silent
+        counts = jnp.logical_not(budget.is_perturbed) & (new.change > eps(lam) ** 0.75)
+        counts = counts if budget.silent is False else counts & ~budget.silent
         residual = new.standardised
         entry = dot(residual, residual), lam * minimiser.penalty(problem, new.x, state), lam, new.x
-        return _Loop(new, state, run.log.after(counts, *entry, new.reached.error), run.length + share, excess)
+        return _Loop(new, state, run.log.after(counts, *entry, new.accuracy.error), run.length + share, excess)
 
     state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
     zero = literal(0, lam.dtype)
     end = lax.while_loop(unfinished, advance, _Loop(start, state, log, zero, literal(_FAR, lam.dtype)))
-    return minimiser.checked(problem, lam, end.iterate, end.state, effort), end.log, end.length
+    return minimiser.checked(problem, lam, end.iterate, end.state, budget), end.log, end.length
 
 
 def _up_to_tolerance(
-    problem: ScaledProblem, aim: Tolerance, run: _Loop, new: Iterate, effort: Effort
+    problem: ScaledProblem, tolerance: Tolerance, run: _Loop, new: Iterate, budget: Budget
 ) -> tuple[Iterate, Scalar, Scalar]:
     """The step, cut short where it meets the tolerance; its share; and its `excess`.
 
@@ -153,14 +153,14 @@ def _up_to_tolerance(
     """
     old, residual = run.iterate, new.standardised
     moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
-    excess = new.reached.over(aim)
-    roughness = _ROUGHNESS_IF_QUADRATIC if problem.prior is None else _ROUGHNESS
-    roughness = _ROUGHNESS_IF_BLACK_BOX if problem.has_black_box else roughness
-    excess = where(effort.rough, jnp.minimum(excess, moved / (roughness * aim.error)), excess)
+    excess = new.accuracy.over(tolerance)
+    roughness = _LOOSENESS_IF_QUADRATIC if problem.prior is None else _LOOSENESS
+    roughness = _LOOSENESS_IF_BLACK_BOX if problem.has_black_box else roughness
+    excess = where(budget.loose, jnp.minimum(excess, moved / (roughness * tolerance.error)), excess)
     # One step cannot show a rate of convergence.
-    excess = where((run.length > 0) & jnp.logical_not(effort.follows), jnp.minimum(excess, _FAR), _FAR)
+    excess = where((run.length > 0) & jnp.logical_not(budget.is_perturbed), jnp.minimum(excess, _FAR), _FAR)
     # The excess falls linearly along the step: excess(share) = 1
     share = where(excess > 1, 1, (run.excess - 1) / (run.excess - excess))
-    share = jnp.minimum(share, effort.length - run.length)
+    share = jnp.minimum(share, budget.length - run.length)
     x, residual, weights = jax.tree.map(lambda a, b: b + (1 - share) * (a - b), old[:3], new[:3])
-    return new._replace(x=x, residual=residual, weights=weights, settled=new.settled | ~(excess > 1)), share, excess
+    return new._replace(x=x, residual=residual, weights=weights, converged=new.converged | ~(excess > 1)), share, excess

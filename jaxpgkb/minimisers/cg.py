@@ -74,24 +74,24 @@ class Refinement(Minimiser):
 
         # The first run is ruled by the large eigenvalues of G, so it says nothing of |G^-1|.
         inverse_norm = state.inverse_norm.after(lam, state.r_norm, s_norm * later)
-        reached = Tolerance(r_norm / system.gradient_norm, inverse_norm.estimate(system, lam) * r_norm / x_norm)
-        met = (reached.over(self.aim) <= 1) & (r_norm <= PENALTY_RTOL * norm(gradient))
+        accuracy = Tolerance(r_norm / system.gradient_norm, inverse_norm.estimate(system, lam) * r_norm / x_norm)
+        met = (accuracy.over(self.tolerance) <= 1) & (r_norm <= PENALTY_RTOL * norm(gradient))
         rounded = later & (r_norm <= _floor(system, lam, x, state.runs + 1))
         stalled = broke | (later & ~(r_norm < state.r_norm / 2))
-        failed = stalled & ~singular & (reached.residual > eps(lam) ** 0.25)
+        failed = stalled & ~singular & (accuracy.residual > eps(lam) ** 0.25)
         indefinite = dot(x, gradient) < -definite_margin(x) * lam * system.m_norm * x_norm**2
         code = worst(flag(failed, Code.NO_CONVERGENCE), flag(indefinite, Code.INDEFINITE_M))
-        settled = met | rounded | stalled | indefinite | (self.budget is not None)
+        converged = met | rounded | stalled | indefinite | (self.budget is not None)
         if self.stops_early is not None:
-            settled, reached = settled | self.stops_early, select(self.stops_early, self.aim, reached)
-        new = Iterate(x, residual, None, s_norm / x_norm, reached, settled, code)
+            converged, accuracy = converged | self.stops_early, select(self.stops_early, self.tolerance, accuracy)
+        new = Iterate(x, residual, None, s_norm / x_norm, accuracy, converged, code)
         return new, _RefinementState(r, r_norm, inverse_norm, state.runs + 1)
 
     def _rtol(self, system: System, old: Iterate, state: _RefinementState) -> Scalar:
         """That of the next run."""
-        excess = state.r_norm / system.gradient_norm / self.aim.residual
+        excess = state.r_norm / system.gradient_norm / self.tolerance.residual
         first = jnp.minimum(_MARGIN / (1 if self.budget else _CHECK) / excess, _CHECK)
-        excess = where(state.runs > 1, old.reached.over(self.aim), excess)
+        excess = where(state.runs > 1, old.accuracy.over(self.tolerance), excess)
         later = jnp.minimum(_MARGIN / excess, self.loosest)
         usual = jnp.maximum(where(state.runs == 0, first, later), eps(excess))
         return usual if self.stops_early is None else where(self.stops_early, _EARLY_REDUCTION, usual)

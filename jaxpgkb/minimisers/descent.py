@@ -10,11 +10,11 @@ from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, literal, where
 from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
-from .base import Effort, Iterate, Minimiser, converge
+from .base import Budget, Iterate, Minimiser, converge
 from .first_order import FirstOrder
 from .log import Log
 
-_ROUGH_EFFORT = 0.045
+_LOOSE_BUDGET = 0.045
 """The most steps of a gradual minimiser in a rough solve, times the tolerance on x: 15 by default."""
 _FROM_COLD = 4
 """The factor on that for the first solve with a black box. Cut short, it would put a false minimum on the curve."""
@@ -33,39 +33,39 @@ class Descent(eqx.Module):
 
     def storage(self, m: int, n: int) -> int:
         """How many numbers an iterate holds, with ADMM's copies."""
-        return 3 * m + 4 * n if self.minimiser.gradual else 0
+        return 3 * m + 4 * n if self.minimiser.first_order else 0
 
     def start(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Iterate:
         return Iterate.at(problem, x)._replace(memory=self.minimiser.memory(problem, x, lam))
 
-    def effort(self, log: Log, rough: Any = False) -> Effort:
+    def budget(self, log: Log, loose: Any = False) -> Budget:
         """That of the first minimiser."""
-        left, aim = log.steps_left.astype(self.minimiser.aim.error.dtype), self.minimiser.aim
+        left, tolerance = log.steps_left.astype(self.minimiser.tolerance.error.dtype), self.minimiser.tolerance
         whole = left if self.finisher is None else jnp.minimum(_MOST_STEPS, left // 2)
-        if rough is False:
-            return Effort(whole)
-        part = jnp.minimum(_ROUGH_EFFORT / aim.error, _MOST_STEPS) if self.minimiser.gradual else _MOST_STEPS
+        if loose is False:
+            return Budget(whole)
+        part = jnp.minimum(_LOOSE_BUDGET / tolerance.error, _MOST_STEPS) if self.minimiser.first_order else _MOST_STEPS
         if isinstance(self.minimiser, FirstOrder):
             part = where(log.steps == 0, _FROM_COLD * part, part)
-        return Effort(where(rough, jnp.minimum(part, left), whole), rough)
+        return Budget(where(loose, jnp.minimum(part, left), whole), loose)
 
     def run(
-        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None = None
+        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget | None = None
     ) -> tuple[Iterate, Log, Scalar]:
         """x at lam, with no derivative; and the number of steps that the first minimiser took."""
-        return as_constant(lambda: self._run(problem, lam, start, log, effort))
+        return as_constant(lambda: self._run(problem, lam, start, log, budget))
 
     def _run(
-        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, effort: Effort | None
+        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget | None
     ) -> tuple[Iterate, Log, Scalar]:
-        effort, unknown = effort or self.effort(log), literal(np.inf, lam.dtype)
-        unsettled = {"settled": literal(False), "reached": Tolerance(unknown, unknown)}
-        found, log, length = converge(self.minimiser, problem, lam, start._replace(**unsettled), log, effort)
+        budget, unknown = budget or self.budget(log), literal(np.inf, lam.dtype)
+        unconverged = {"converged": literal(False), "accuracy": Tolerance(unknown, unknown)}
+        found, log, length = converge(self.minimiser, problem, lam, start._replace(**unconverged), log, budget)
         if self.finisher is not None:
-            found = found._replace(**unsettled) if self.always_finishes else found
-            found = found if self.in_doubt is None else found._replace(settled=found.settled & ~self.in_doubt)
+            found = found._replace(**unconverged) if self.always_finishes else found
+            found = found if self.in_doubt is None else found._replace(converged=found.converged & ~self.in_doubt)
             # A solve that follows another is finished only if that one needs it always.
-            skips = effort.rough if self.always_finishes else jnp.logical_or(effort.rough, effort.follows)
-            rest = Effort(where(skips, 0, log.steps_left), follows=effort.follows, silent=effort.silent)
+            skips = budget.loose if self.always_finishes else jnp.logical_or(budget.loose, budget.is_perturbed)
+            rest = Budget(where(skips, 0, log.steps_left), is_perturbed=budget.is_perturbed, silent=budget.silent)
             found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
         return found, log, length

@@ -33,7 +33,7 @@ class Equilibrium(FirstOrder):
     ) -> tuple[Iterate, FirstOrderState]:
         here = state.here
         model = dataclasses.replace(problem.lagged_model(here.x), free=here.free(problem))
-        correction = state.preconditioner.roughly(model, lam, model.restrict(here.descent))
+        correction = state.preconditioner.solve_loosely(model, lam, model.restrict(here.descent))
         image = problem.clip(here.x + correction)
         step = image - here.x
         there = FirstOrderPoint.at(problem, lam, problem.clip(state.past.mixed(image, step)))
@@ -42,5 +42,5 @@ class Equilibrium(FirstOrder):
         new, progress = self._judged(problem, old, there, step, state.progress, stalled=False)
         drifts = ~attracts & (norm(new.residual) > _DRIFT * norm(problem.fidelity.b))
         code = worst(new.code, flag(drifts, Code.DIVERGED))
-        new = new._replace(code=code, settled=new.settled | (code == Code.DIVERGED))
+        new = new._replace(code=code, converged=new.converged | (code == Code.DIVERGED))
         return new, FirstOrderState(there, state.preconditioner, progress, state.past.after(image, step, attracts))

@@ -44,7 +44,7 @@ class FirstOrderPoint(NamedTuple):
         """The prior's boxes are evaluated, unless they are `known`."""
         prior, fitted = problem.prior, problem.fidelity.fit(x)
         assert prior is not None
-        known, residual = known or prior.evaluate_boxes(x), fitted.residual / problem.system.unit
+        known, residual = known or prior.evaluate_black_boxes(x), fitted.residual / problem.system.unit
         gradient = prior.gradient(x, known)
         # A'W^2 (b - A x - C c) - lam gradient
         descent = problem.fidelity.A.rmv(residual if fitted.weights is None else fitted.weights**2 * residual)
@@ -96,7 +96,7 @@ class FirstOrder(Minimiser):
     preconditioner: Preconditioner
     strict: bool = eqx.field(static=True)
     """Whether the residual must meet its tolerance, as well as the error."""
-    gradual: ClassVar[bool] = True
+    first_order: ClassVar[bool] = True
 
     def to_within(self, error: Scalar) -> Minimiser:
         return super().to_within(_EARLY_SHARE * error)
@@ -110,7 +110,7 @@ class FirstOrder(Minimiser):
 
     def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> FirstOrderState:
         assert problem.prior is not None
-        known = problem.prior.evaluate_boxes(x)
+        known = problem.prior.evaluate_black_boxes(x)
         preconditioner = self.preconditioner.refit(problem.lagged_model(x, known))
         here = FirstOrderPoint.at(problem, lam, x, known)
         return FirstOrderState(here, Given(Hoisted(preconditioner.at(lam), x)), Progress.start(x), self._no_past(x))
@@ -140,12 +140,12 @@ class FirstOrder(Minimiser):
         # The entries of b are at most 1, so a larger x would lose them in its own rounding.
         runaway = norm(x) > x.size**0.5 / eps(x)
         code = where(runaway, literal(Code.DIVERGED), flag(~finite, Code.NONFINITE_M))
-        reached = Tolerance(residual * self.strict, error)
-        tolerable = jnp.maximum(eps(x) ** _ROUNDING, 0 if self.strict else _SLACK_IF_STAGNANT * self.aim.error)
+        accuracy = Tolerance(residual * self.strict, error)
+        tolerable = jnp.maximum(eps(x) ** _ROUNDING, 0 if self.strict else _SLACK_IF_STAGNANT * self.tolerance.error)
         stagnant = (progress.idle >= _PATIENCE) & (error < tolerable)
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
-        settled = stagnant | stalled | (code != Code.SUCCESS)
+        converged = stagnant | stalled | (code != Code.SUCCESS)
         # The residual is found again, since a product with A is cheap beside the memory to carry it.
-        iterate = old.moved_to(problem, x)._replace(change=length(x - old.x) / size, reached=reached)
-        iterate = iterate._replace(code=worst(old.code, code), settled=settled)
+        iterate = old.moved_to(problem, x)._replace(change=length(x - old.x) / size, accuracy=accuracy)
+        iterate = iterate._replace(code=worst(old.code, code), converged=converged)
         return iterate, progress.after(x, error)

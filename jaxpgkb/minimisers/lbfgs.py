@@ -33,7 +33,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..status import Code, Outcome, flag, worst
-from .base import Effort, Iterate
+from .base import Budget, Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 
 _DEPTH = 3
@@ -119,7 +119,7 @@ class LBFGS(FirstOrder):
         return new, FirstOrderState(there, state.preconditioner, progress, pairs)
 
     def checked(
-        self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: FirstOrderState, effort: Effort
+        self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: FirstOrderState, budget: Budget
     ) -> Iterate:
         """The steps also come to rest at a corner of R, and far out where an R of the wrong sign meets the misfit."""
         if self.budgeted:
@@ -127,7 +127,7 @@ class LBFGS(FirstOrder):
         here, estimate = state.here, problem.first_estimate
         unbalanced = norm(here.restriction(problem)(here.descent)) > _UNBALANCED * lam * norm(here.gradient)
         far = norm(here.x - estimate) > _FAR * norm(estimate)
-        final = problem.valid & last.settled & ~jnp.logical_or(effort.rough, effort.follows)
+        final = problem.valid & last.converged & ~jnp.logical_or(budget.loose, budget.is_perturbed)
 
         def examine() -> Outcome:
             short, long = _responses(problem, here)

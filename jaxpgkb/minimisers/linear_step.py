@@ -32,11 +32,11 @@ from ..plumbing.arrays import (
 )
 from ..preconditioners.base import Preconditioner
 
-_ROUGH_GAIN = 0.3
+_WORTHWHILE_GAIN = 0.3
 """CG ends once an iteration gains under this share of all so far."""
 _NEEDLESS_GAIN = 0.15
 """If its last iteration gains under this share, the next solves leave that iteration out."""
-_ROUGH_STEPS = 8
+_LOOSE_STEPS = 8
 """The most iterations of CG."""
 
 
@@ -65,7 +65,7 @@ class Circulant(LinearStep):
     """Where A is a convolution and M a stencil: four transforms, or two if A is a number.
 
     On a periodic grid that holds x, P = H'H + lam M has all of G's terms, and those that the edges cut off. So P - G is
-    semidefinite, and ADMM still converges if it steps by P^-1 in place of G^-1. With `RoughCG`, `deblur` is nearly
+    semidefinite, and ADMM still converges if it steps by P^-1 in place of G^-1. With `TruncatedCG`, `deblur` is nearly
     three times slower.
 
     Reference: E. K. Ryu, S. Ko and J.-H. Won, SIAM J. Sci. Comput. 42(1), 2020.
@@ -113,7 +113,7 @@ class Circulant(LinearStep):
         return step
 
 
-class RoughCG(LinearStep):
+class TruncatedCG(LinearStep):
     """A few iterations of CG. They keep A dx, so that k of them take k pairs of products and not k + 1.
 
     Only an iteration that gains little shows that CG may end. The next solves have nearly the same G, so they may
@@ -124,10 +124,10 @@ class RoughCG(LinearStep):
     iterates: ClassVar[bool] = True
 
     def __call__(self, system: System, lam: Scalar) -> Stepper:
-        return functools.partial(_rough_cg, system, lam, self.preconditioner.refit(system).at(lam))
+        return functools.partial(_truncated_cg, system, lam, self.preconditioner.refit(system).at(lam))
 
 
-class _Rough(NamedTuple):
+class _TruncatedState(NamedTuple):
     dx: Vector
     image: Vector
     direction: Vector
@@ -138,10 +138,10 @@ class _Rough(NamedTuple):
     made: Index
 
 
-def _rough_cg(system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector, iterations: Any) -> Step:
+def _truncated_cg(system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector, iterations: Any) -> Step:
     A, M = system.A, system.M
 
-    def iterate(old: _Rough) -> _Rough:
+    def iterate(old: _TruncatedState) -> _TruncatedState:
         # s = P (A'y + r - G dx);  p = s + (r's / its last value) p;  dx += (r's / p'Gp) p
         residual = A.rmv(y - old.image) + r - lam * M.mv(old.dx)
         s = precondition(residual)
@@ -150,13 +150,17 @@ def _rough_cg(system: System, lam: Scalar, precondition: LinearMap, y: Vector, r
         Ap = A.mv(p)
         length = energy / safe_divisor(dot(Ap, Ap) + lam * dot(p, M.mv(p)))
         gain = length * energy
-        return _Rough(old.dx + length * p, old.image + length * Ap, p, energy, gain, old.total + gain, old.made + 1)
+        return _TruncatedState(
+            old.dx + length * p, old.image + length * Ap, p, energy, gain, old.total + gain, old.made + 1
+        )
 
-    def unfinished(cg: _Rough) -> Flag:
-        gains = (cg.made == 0) | ((cg.gain > _ROUGH_GAIN * cg.total) & (cg.made < _ROUGH_STEPS))
+    def unfinished(cg: _TruncatedState) -> Flag:
+        gains = (cg.made == 0) | ((cg.gain > _WORTHWHILE_GAIN * cg.total) & (cg.made < _LOOSE_STEPS))
         return where(iterations > 0, cg.made < iterations, gains)
 
     zeros, zero = jnp.zeros_like(r), jnp.zeros_like(lam)
-    end = lax.while_loop(unfinished, iterate, _Rough(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, literal(0)))
+    end = lax.while_loop(
+        unfinished, iterate, _TruncatedState(zeros, jnp.zeros_like(y), zeros, zero, zero, zero, literal(0))
+    )
     needed = end.made - ((end.made > 1) & (end.gain < _NEEDLESS_GAIN * end.total))
     return Step(end.dx, end.image, norm(end.image), where(iterations > 0, iterations, needed))

@@ -19,7 +19,7 @@ class Log(eqx.Module):
     history: History | None
     searching: Flag | None
     """For the bar: whether lambda has yet to be found. None if it is given."""
-    aim: Scalar | None
+    tolerance: Scalar | None
     """For the bar: the tolerance on x. None for no bar."""
     max_steps: int = eqx.field(static=True)
 
@@ -37,8 +37,8 @@ class Log(eqx.Module):
     def after(self, counts: Flag, misfit: Scalar, penalty: Scalar, lam: Scalar, x: Any, error: Scalar) -> "Log":
         """With one more step, if it `counts`."""
         steps, history = self.steps + counts, self.history
-        if self.aim is not None:
-            progress.show(steps, self._share(jnp.log(error) / jnp.log(self.aim)))
+        if self.tolerance is not None:
+            progress.show(steps, self._share(jnp.log(error) / jnp.log(self.tolerance)))
         if history is not None:
             history = history.with_step(steps, counts, History(sqrt(misfit), sqrt(penalty / lam), lam, x))
         return dataclasses.replace(self, steps=steps, history=history)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool
 
 from ..model.prior import Fluxes
 from ..model.problem import ScaledProblem
-from ..model.system import System, rough_norm
+from ..model.system import System, estimated_norm
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, pseudorandom, safe_divisor, where
 from ..preconditioners.base import Preconditioner
 from .accuracy import Tolerance, remaining, rounding_floor
@@ -77,17 +77,17 @@ class Newton(Minimiser):
         stalled = state.may_release & rounded & (change >= state.change / 2)
         error = where(stalled, change, change + remaining(change, state.change))
         # While variables are kept from leaving their bounds, a short step says nothing.
-        reached = Tolerance(residual, where(state.may_release, error, jnp.inf))
-        settled = (reached.over(self.aim) <= 1) | stalled
+        accuracy = Tolerance(residual, where(state.may_release, error, jnp.inf))
+        converged = (accuracy.over(self.tolerance) <= 1) | stalled
         if problem.fidelity.noise is not None:
-            settled |= (reached.error <= self.aim.error) & (norm(r) <= _reweighted_rounding(system, x))
-        new = old.moved_to(problem, moved)._replace(change=change, reached=reached, settled=settled)
+            converged |= (accuracy.error <= self.tolerance.error) & (norm(r) <= _reweighted_rounding(system, x))
+        new = old.moved_to(problem, moved)._replace(change=change, accuracy=accuracy, converged=converged)
         return new, _NewtonState(fluxes, whole, change)
 
 
 def _reweighted_rounding(system: System, x: Vector) -> Scalar:
     """eps |A|^2 |x|, which is left in r. Where no counts are expected, the weights put |A| far above 1."""
-    return eps(x) * rough_norm(system.A, pseudorandom(x.shape, x.dtype)) ** 2 * norm(x)
+    return eps(x) * estimated_norm(system.A, pseudorandom(x.shape, x.dtype)) ** 2 * norm(x)
 
 
 def not_pressed(problem: ScaledProblem, x: Vector, lam: Scalar) -> Bool[Array, "*n"]:

@@ -14,7 +14,7 @@ from .observed import neighbours
 
 _DARKEST = 1e-3
 """Of the mean datum. A smaller prediction is given this variance, which keeps the weights finite with no bound on x."""
-_DIM = 0.1
+_FEW_COUNTS = 0.1
 """Counts are few if neighbours differ by over this share of their sum, in the mean. Noise alone does that at 30."""
 
 
@@ -52,7 +52,7 @@ class Poisson(Noise):
         shift = (self.read_noise / self.gain) ** 2
         counts = b / self.gain + shift
         usual = safe_divisor(jnp.mean(jnp.abs(counts), where=observed))
-        return Counts(self.gain, shift, usual, _roughness(stop_gradient(counts), observed) > _DIM)
+        return Counts(self.gain, shift, usual, _roughness(stop_gradient(counts), observed) > _FEW_COUNTS)
 
     def background_of(self, b: Vector) -> Vector:
         try:
@@ -118,7 +118,7 @@ class Counts(Noise):
         n, c = (jnp.maximum(self._in_counts(v), 0) + self.usual for v in (b, prediction))
         return 2 * (c - n - n * jnp.log1p((c - n) / n))
 
-    def is_dim(self) -> Flag:
+    def has_few_counts(self) -> Flag:
         return self.dim
 
     def shares(self, prediction: Vector) -> Vector:

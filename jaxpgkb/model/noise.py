@@ -28,7 +28,7 @@ class Noise(eqx.Module):
     has_scale: ClassVar[bool] = False
     """Whether it defines `scale`."""
     independent: ClassVar[bool] = False
-    """True for counts, which share no noise. Such a model defines `deviances` and `is_dim`."""
+    """True for counts, which share no noise. Such a model defines `deviances` and `has_few_counts`."""
     gaussian: ClassVar[bool] = False
     """True if each datum is fitted by least squares or not at all. ADMM then needs no help from Newton's method."""
 
@@ -42,7 +42,7 @@ class Noise(eqx.Module):
         return self
 
     @property
-    def starts_plain(self) -> bool:
+    def starts_with_least_squares(self) -> bool:
         """Whether a least-squares fit is a better start than a flat x, if A cannot make a spike."""
         return False
 
@@ -62,7 +62,7 @@ class Noise(eqx.Module):
         """How badly each datum was predicted."""
         raise NotImplementedError
 
-    def is_dim(self) -> Flag:
+    def has_few_counts(self) -> Flag:
         """Whether the counts are few."""
         raise NotImplementedError
 
@@ -107,7 +107,7 @@ class Outliers(Noise):
         self.side = side
 
     @property
-    def starts_plain(self) -> bool:
+    def starts_with_least_squares(self) -> bool:
         return self.side is None
 
     def _outward(self, residual: Vector) -> Vector:
@@ -147,8 +147,8 @@ class OutliersInRealForm(Noise):
     has_scale: ClassVar[bool] = True
 
     @property
-    def starts_plain(self) -> bool:
-        return self.of_complex_data.starts_plain
+    def starts_with_least_squares(self) -> bool:
+        return self.of_complex_data.starts_with_least_squares
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
         assert scale is not None

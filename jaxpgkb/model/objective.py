@@ -11,7 +11,7 @@ from ..operators.algebra import Identity
 from ..operators.base import Operator
 from ..plumbing.arrays import LinearMap, Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
 from .fidelity import Fidelity
-from .pose import pose
+from .pose import normalise
 from .prior import Prior
 from .request import Request
 
@@ -45,7 +45,7 @@ class Objective(NamedTuple):
     def of(linear: Request, lam: Vector, goal: ModelPoint) -> "Objective":
         """With the defaults of the penalty and the scale of the noise that this linearisation had at its `goal`."""
         (linear, lam), fidelity = linear.with_one_lambda(lam), misfit_of_values(linear)
-        prior = None if linear.M._is_quadratic else pose(linear, remove_offset=True)[0].prior
+        prior = None if linear.M._is_quadratic else normalise(linear, remove_offset=True)[0].prior
         penalty = linear.M.linearize(goal.x) if prior is None else prior.in_users_units()
         centre = 0.0 if linear.arrays.prior_mean is None else linear.arrays.prior_mean
         return Objective(fidelity, penalty, centre, lam, fidelity.fit(goal.value).scale)

@@ -97,7 +97,11 @@ def find_offset(request: Request, fidelity: Fidelity) -> Offset | None:
     held: Any = stop_gradient if quadratic else lambda tree: tree
     A, b = held(fidelity.least_squares(fidelity.first_weights()))
     numbers, count = _block_numbers(request)
-    gains = known_eigenvalues(fidelity.A, request.structures[0], b.dtype) if request.plain and count == 1 else None
+    gains = (
+        known_eigenvalues(fidelity.A, request.structures[0], b.dtype)
+        if request.is_least_squares and count == 1
+        else None
+    )
 
     def examine(constant: Vector, noise: Vector) -> tuple[Vector, Vector, Scalar, Flag, Flag]:
         """For one block: the image of its constant; that image as the misfit sees it, and its length; whether to fit

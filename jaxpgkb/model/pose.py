@@ -54,7 +54,9 @@ class _Variables(NamedTuple):
         return x if self.leaf_units is None else x / self.leaf_units
 
 
-def pose(request: Request, remove_offset: bool = False, scale_leaves: bool = False) -> tuple[ScaledProblem, Outcome]:
+def normalise(
+    request: Request, remove_offset: bool = False, scale_leaves: bool = False
+) -> tuple[ScaledProblem, Outcome]:
     """The problem, and what is wrong with the input. `offset` describes the two options."""
     arrays, whiten = request.arrays, request.whiten and request.whiten.prepared()
     fidelity = Fidelity.of(request.A.prepared(), arrays, whiten, request.noise)
@@ -67,7 +69,7 @@ def pose(request: Request, remove_offset: bool = False, scale_leaves: bool = Fal
     bounds, x0 = jax.tree.map(variables.of, (arrays.bounds, arrays.x0))
 
     # A is scaled to a norm of 1, and b to entries of at most 1.
-    a_structure = variables.structures[0] if request.plain else A.structure()
+    a_structure = variables.structures[0] if request.is_least_squares else A.structure()
     # Clipped data start with weights of 1, which must not change the way in which the norm is found.
     measured = variables.fidelity.A if fidelity.gaussian and fidelity.columns is None else A
     a_norm, a_fault = measure_operator(*stop_gradient((measured, known_eigenvalues(A, a_structure, b.dtype))), b.dtype)

@@ -49,11 +49,11 @@ class Prior(eqx.Module):
     terms: tuple[Term, ...]
     rest: Operator | None
     """The quadratic part."""
-    boxes: tuple[BlackBox, ...]
+    black_boxes: tuple[BlackBox, ...]
     unit: Scalar
     root: Scalar
     spread: Vector | None
-    """That of the user's x, or of each entry's leaf, if there are `boxes`."""
+    """That of the user's x, or of each entry's leaf, if there are `black_boxes`."""
     offset: Vector | None
     """None if R ignores it by its structure. The terms and the quadratic part ignore it but for their derivatives."""
 
@@ -66,15 +66,15 @@ class Prior(eqx.Module):
         if offset is not None:
             terms = tuple(term if term.flat else term._about(unit * offset) for term in terms)
         rest = next((part.linearize(x) for part in parts if part._is_quadratic), None)
-        boxes = tuple(part for part in parts if isinstance(part, BlackBox))
-        return Prior(terms, rest, boxes, unit, literal(1, unit.dtype), spread, offset)
+        black_boxes = tuple(part for part in parts if isinstance(part, BlackBox))
+        return Prior(terms, rest, black_boxes, unit, literal(1, unit.dtype), spread, offset)
 
     def uncentred(self, x: Vector) -> Vector:
         return x if self.offset is None else x + self.offset
 
     @property
     def has_objective(self) -> bool:
-        return all(box.steepest is None for box in self.boxes)
+        return all(box.steepest is None for box in self.black_boxes)
 
     def in_users_units(self) -> "Prior":
         return dataclasses.replace(self, unit=jnp.ones_like(self.unit), root=jnp.ones_like(self.unit), offset=None)
@@ -85,17 +85,21 @@ class Prior(eqx.Module):
     def _lagged(self, x: Vector) -> list[Operator]:
         return [term.linearize(self.unit * x) for term in self.terms]
 
-    def _stand_ins(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> list[Operator]:
-        if not self.boxes:
+    def _surrogates(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> list[Operator]:
+        if not self.black_boxes:
             return []
         self, x = stop_gradient((self, x))
         assert self.spread is not None
-        pairs = zip(self.boxes, [there.gradient for there in known] if known else len(self.boxes) * [None], strict=True)
-        return [box.stand_in(self.unit * self.uncentred(x), gradient, _FINE * self.spread) for box, gradient in pairs]
+        pairs = zip(
+            self.black_boxes,
+            [there.gradient for there in known] if known else len(self.black_boxes) * [None],
+            strict=True,
+        )
+        return [box.surrogate(self.unit * self.uncentred(x), gradient, _FINE * self.spread) for box, gradient in pairs]
 
     def users_model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
         """`model`, without the `root`."""
-        return self._with_rest([*self._lagged(x), *self._stand_ins(x, known)])
+        return self._with_rest([*self._lagged(x), *self._surrogates(x, known)])
 
     def model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
         """A semidefinite M: that of lagged diffusivity, with a stand-in for each box. Their values may be `known`."""
@@ -108,22 +112,24 @@ class Prior(eqx.Module):
     def curvature(self, x: Vector, fluxes: Fluxes | None = None, exact: bool = False) -> Operator:
         """The Hessian of `Term.newton`; and for each box its stand-in, or its own if that must be `exact`."""
         terms = [model.operator() for model in self._newton_models(x, fluxes)]
-        boxes = self._stand_ins(x)
+        black_boxes = self._surrogates(x)
         if exact:
             at = self.unit * self.uncentred(x)
-            boxes = [BlackBoxHessian(box.evaluate, at, M) for box, M in zip(self.boxes, boxes, strict=True)]
-        return Congruent(self._with_rest([*terms, *boxes]), self.root)
+            black_boxes = [
+                BlackBoxHessian(box.evaluate, at, M) for box, M in zip(self.black_boxes, black_boxes, strict=True)
+            ]
+        return Congruent(self._with_rest([*terms, *black_boxes]), self.root)
 
     def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:
         """What the model at x predicts for `moved`."""
         return tuple(model.flux(self.unit * moved) for model in self._newton_models(x, fluxes))
 
-    def evaluate_boxes(self, x: Vector) -> tuple[Evaluation, ...]:
+    def evaluate_black_boxes(self, x: Vector) -> tuple[Evaluation, ...]:
         """In the user's units. This is the costly part, so callers keep it."""
-        return tuple(box.evaluate(self.unit * self.uncentred(x)) for box in self.boxes)
+        return tuple(box.evaluate(self.unit * self.uncentred(x)) for box in self.black_boxes)
 
-    def _box_gradients(self, x: Vector, known: tuple[Evaluation, ...] | None) -> list[Vector]:
-        return [self.root * (self.root / self.unit * there.gradient) for there in known or self.evaluate_boxes(x)]
+    def _black_box_gradients(self, x: Vector, known: tuple[Evaluation, ...] | None) -> list[Vector]:
+        return [self.root * (self.root / self.unit * there.gradient) for there in known or self.evaluate_black_boxes(x)]
 
     def _of_rest(self, x: Vector) -> list[Scalar]:
         if self.rest is None:
@@ -138,14 +144,14 @@ class Prior(eqx.Module):
         return M.mv(x) if self.offset is None else M.mv(x) + only_derivative(M.mv(self.offset))
 
     def gradient(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Vector:
-        parts = self._box_gradients(x, known)
+        parts = self._black_box_gradients(x, known)
         if self.terms or self.rest is not None:
             parts.append(self._product(self._with_rest(self._lagged(x)), x))
         return total(parts)
 
     def value(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Scalar:
         values = [term.value(self.unit * x) for term in self.terms]
-        values += [there.value for there in known or self.evaluate_boxes(x)]
+        values += [there.value for there in known or self.evaluate_black_boxes(x)]
         scale = self.root / self.unit
         return total([scale * (scale * total(values)), *self._of_rest(x)])
 
@@ -165,5 +171,5 @@ class Prior(eqx.Module):
             scaled = self.root * (size / self.unit)
             return dot(scaled if site_weights is None else site_weights * scaled, term.weight(size) * scaled)
 
-        of_boxes = [jnp.abs(dot(self.uncentred(x), gradient)) for gradient in self._box_gradients(x, None)]
-        return total([*map(of_term, self.terms), *self._of_rest(x), *of_boxes])
+        of_black_boxes = [jnp.abs(dot(self.uncentred(x), gradient)) for gradient in self._black_box_gradients(x, None)]
+        return total([*map(of_term, self.terms), *self._of_rest(x), *of_black_boxes])

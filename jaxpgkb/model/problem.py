@@ -58,7 +58,7 @@ class ScaledProblem(eqx.Module):
 
     @property
     def has_black_box(self) -> bool:
-        return self.prior is not None and bool(self.prior.boxes)
+        return self.prior is not None and bool(self.prior.black_boxes)
 
     @property
     def has_objective(self) -> bool:
@@ -72,7 +72,7 @@ class ScaledProblem(eqx.Module):
     def without_derivatives(self) -> "ScaledProblem":
         return stop_gradient(self.homogeneous())
 
-    def nudged(self, change: Vector) -> "ScaledProblem":
+    def perturbed(self, change: Vector) -> "ScaledProblem":
         """With `change` added to the weighted data."""
         fidelity = dataclasses.replace(self.fidelity, b=self.fidelity.b + change)
         if fidelity.noise is not None:  # every model takes its b from there

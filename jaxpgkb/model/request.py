@@ -104,7 +104,7 @@ class Request(eqx.Module):
         return self.M._is_quadratic and self.arrays.bounds is None and self.noise is None
 
     @property
-    def plain(self) -> bool:
+    def is_least_squares(self) -> bool:
         """Whether the misfit is just |Ax - b|^2."""
         return all(v is None for v in (self.arrays.weights, self.arrays.covariates, self.whiten, self.noise))
 
@@ -128,11 +128,11 @@ class Request(eqx.Module):
 
         return map_in_chunks(one, self.stack, at_once)(self.arrays, *more)
 
-    def users(self, x: Vector) -> Vector:
+    def from_internal(self, x: Vector) -> Vector:
         """One sample's x, as the user knows it."""
         return join(x) if self.split else x
 
-    def ours(self, x: Vector) -> Vector:
+    def to_internal(self, x: Vector) -> Vector:
         return split(x) if self.split else x
 
     def clip(self, x: Vector) -> Vector:
@@ -154,7 +154,7 @@ class Request(eqx.Module):
     def linearised(self, x: Vector, value: Vector | None = None, reuse: bool = False) -> "Request":
         """One sample's problem with f(y) replaced by f(x) + J (y - x). `value` is f(x), if that is known."""
         assert self.model is not None
-        at = self.users(x).reshape(self.model.in_shape)
+        at = self.from_internal(x).reshape(self.model.in_shape)
         J = self.model.jacobian_at(at + 0j if self.complex_data else at, reuse)
         A = jax.tree.map(lambda op: J if is_model(op) else op, self.A, is_leaf=is_model)
         arrays = dataclasses.replace(self.arrays, offset=(self.A.mv(x) if value is None else value) - A.mv(x))

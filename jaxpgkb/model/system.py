@@ -100,7 +100,7 @@ def typical_gain(M: Operator, dtype: Any) -> Scalar:
     return safe_divisor(safe_norm(M.mv(v)) / norm(v))
 
 
-def rough_norm(A: Operator, v: Vector) -> Scalar:
+def estimated_norm(A: Operator, v: Vector) -> Scalar:
     """|A|, by one step of the power method from v; 1 if A is zero."""
     image = A.mv(v)
     return safe_divisor(norm(A.rmv(image)) / safe_divisor(norm(image)))
@@ -108,4 +108,4 @@ def rough_norm(A: Operator, v: Vector) -> Scalar:
 
 def balance(A: Operator, M: Operator, dtype: Any) -> Scalar:
     """|A|^2 / |M|, from one test vector. Unlike `System.scale`, it has its true derivative."""
-    return rough_norm(A, pseudorandom(A.in_shape, dtype)) ** 2 / typical_gain(M, dtype)
+    return estimated_norm(A, pseudorandom(A.in_shape, dtype)) ** 2 / typical_gain(M, dtype)

@@ -87,7 +87,7 @@ class BlackBox(Penalty):
         traced = traced_for_loops(self.evaluate, jax.ShapeDtypeStruct(self.shape, dtype), source=self.source)
         return dataclasses.replace(self, evaluate=traced, steepest=cast(self.steepest, dtype), source=None)
 
-    def stand_in(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:
+    def surrogate(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:
         """A semidefinite M that is like the Jacobian of the `gradient` at x, for changes of this `size`.
 
         Given that `gradient`, it takes one evaluation. It takes no second derivative: that of a kink is zero, or huge.
@@ -165,15 +165,15 @@ class _Resembling(Hermitian):
 
 
 class BlackBoxHessian(Hermitian):
-    """Half the Hessian of a `BlackBox` at x. A preconditioner is told of its `stand_in`."""
+    """Half the Hessian of a `BlackBox` at x. A preconditioner is told of its `surrogate`."""
 
     evaluate: Evaluate
     x: Vector
-    stand_in: Operator
+    surrogate: Operator
 
-    def __init__(self, evaluate: Evaluate, x: Vector, stand_in: Operator) -> None:
+    def __init__(self, evaluate: Evaluate, x: Vector, surrogate: Operator) -> None:
         super().__init__(x.shape)
-        self.evaluate, self.x, self.stand_in = evaluate, x, stand_in
+        self.evaluate, self.x, self.surrogate = evaluate, x, surrogate
 
     @property
     def explicit(self) -> bool:
@@ -183,7 +183,7 @@ class BlackBoxHessian(Hermitian):
         return jax.jvp(lambda x: self.evaluate(x).gradient, (self.x,), (v,))[1]
 
     def diagonal(self) -> Known:
-        return self.stand_in.diagonal()
+        return self.surrogate.diagonal()
 
     def symbol(self, transform: Transform) -> Known:
-        return self.stand_in.symbol(transform)
+        return self.surrogate.symbol(transform)

@@ -250,8 +250,8 @@ class _TermOfLeaf(_Wrapper):
     def scaled_to(self, x: Vector) -> Term:
         # The first estimate of a leaf that A does not see is zero, which would give its defaults no units.
         own = self.leaf.mv(x)
-        stand_in = _UNSEEN * magnitude(x) * pseudorandom(own.shape, own.dtype)
-        return self._holding(self.term.scaled_to(where(jnp.any(own != 0), own, stand_in)))
+        placeholder = _UNSEEN * magnitude(x) * pseudorandom(own.shape, own.dtype)
+        return self._holding(self.term.scaled_to(where(jnp.any(own != 0), own, placeholder)))
 
     def adjoint(self, flux: Features) -> Vector:
         return self.leaf.rmv(self.term.adjoint(flux))

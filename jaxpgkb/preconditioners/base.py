@@ -10,7 +10,7 @@ from ..model.system import System
 from ..plumbing.arrays import LinearMap, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 
-_ROUGH_RTOL, _ROUGH_STEPS = 0.03, 30
+_LOOSE_RTOL, _LOOSE_STEPS = 0.03, 30
 """For a solve inside an outer iteration, which makes up for the rest."""
 
 
@@ -37,8 +37,8 @@ class Preconditioner(eqx.Module):
         """G^-1 rhs by one unchecked run of CG."""
         return cg(lambda v: system.normal(v, lam), rhs, self.on_free(system, lam), rtol, max_steps)[0]
 
-    def roughly(self, system: System, lam: Scalar, rhs: Vector) -> Vector:
-        return self.approximate(system, lam, rhs, _ROUGH_RTOL, _ROUGH_STEPS)
+    def solve_loosely(self, system: System, lam: Scalar, rhs: Vector) -> Vector:
+        return self.approximate(system, lam, rhs, _LOOSE_RTOL, _LOOSE_STEPS)
 
     def correction(self, system: System, lam: Scalar, x: Vector, r: Vector, rtol: Any, max_steps: Any) -> Vector:
         """What x lacks of the minimiser, given its residual r."""

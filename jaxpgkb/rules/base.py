@@ -12,7 +12,7 @@ from ..curves.base import Curve, log_derivative
 from ..krylov.projected import Projected
 from ..plumbing.arrays import Flag, Index, Scalar, eps, literal
 from ..status import Code, Outcome, flag
-from .search import Verdict, minimise
+from .search import ScoreAndSlope, minimise
 
 Norms = Float[Array, " max_steps"]
 
@@ -96,8 +96,8 @@ class ParameterRule(Rule):
         """The optimality condition: it crosses zero upwards at the lambda wanted."""
         return log_derivative(lambda lam: self.objective(curve, lam), lam)
 
-    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
-        return Verdict(self.objective(curve, lam), self.slope(curve, lam))
+    def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
+        return ScoreAndSlope(self.objective(curve, lam), self.slope(curve, lam))
 
     def probe_key(self) -> PRNGKeyArray | None:
         """The key for estimating traces; None for the fixed default."""
@@ -120,15 +120,15 @@ class ParameterRule(Rule):
         margin = eps(low) ** 0.5
         return low * margin, high / margin
 
-    def lean(self, curve: Curve) -> Scalar | None:
+    def bias(self, curve: Curve) -> Scalar | None:
         """How far to favour the larger lambda among rival minima of a positive objective, as a power of lambda."""
         return None
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        lam, inside = minimise(functools.partial(self.verdict, curve), curve, low, high, self.lean(curve))
+        lam, inside = minimise(functools.partial(self.score_and_slope, curve), curve, low, high, self.bias(curve))
         return lam, flag(~inside, self.caution)
 
-    def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
+    def few_data_caution(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         """A caution about `lam`, if any. It is called only where the curve is exact all the way down to `low`."""
         return literal(Code.SUCCESS)
 

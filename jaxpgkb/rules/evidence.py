@@ -12,7 +12,7 @@ from ..plumbing.arrays import Scalar, safe_divisor
 from ..plumbing.final import final
 from ..plumbing.limits import count
 from .base import ProbingRule
-from .search import Verdict
+from .search import ScoreAndSlope
 
 
 @final
@@ -56,5 +56,5 @@ class Evidence(ProbingRule):
         excess = curve.residual_dof(lam) * penalty - (curve.dof(lam) - self.nullity) * misfit
         return excess / safe_divisor(misfit + penalty) / (2 * curve.size)
 
-    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
-        return Verdict(None, self.slope(curve, lam))
+    def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
+        return ScoreAndSlope(None, self.slope(curve, lam))

@@ -19,7 +19,7 @@ from ..plumbing.limits import count, number
 from ..status import Code, Outcome, flag
 from .base import HybridRule, ProbingRule
 from .known import WINDOW
-from .search import Verdict, minimise
+from .search import ScoreAndSlope, minimise
 
 # The guard of the default rule. docs/method.md has its formulas, and docs/results.md the data behind its constants.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
@@ -123,15 +123,17 @@ class GCV(ProbingRule):
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         return curve.unit * (curve.unit * self.objective(curve, lam))
 
-    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
+    def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
         (misfit, _, dof, residual_dof), guarded, textbook = self._slopes(curve, lam)
-        own = Verdict(self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook)
+        own = ScoreAndSlope(
+            self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook
+        )
         if (held_out := curve.held_out(lam)) is None:
             return own
         # A factor e in lambda frees d degrees of freedom, which move the score by the share of sqrt(d) data by chance.
         # It has to gain more than that, and at least one datum's share: with beads, the score falls for ever.
         rate, dof_rate = log_derivative(lambda lam: (jnp.log(curve.held_out(lam)[1]), curve.dof(lam)), lam)  # type: ignore[index]
-        return select(held_out[0], Verdict(held_out[1], rate - jnp.sqrt(1 + jnp.abs(dof_rate)) / curve.size), own)
+        return select(held_out[0], ScoreAndSlope(held_out[1], rate - jnp.sqrt(1 + jnp.abs(dof_rate)) / curve.size), own)
 
     def _slopes(self, curve: Curve, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar, Scalar]:
         """The curve's quantities, and the slope with and without the allowance for colour.
@@ -161,12 +163,12 @@ class GCV(ProbingRule):
         return quantities, where(self.guard > 0, guarded, textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
-        return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.verdict(curve, lam).slope
+        return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.score_and_slope(curve, lam).slope
 
-    def lean(self, curve: Curve) -> Scalar:
+    def bias(self, curve: Curve) -> Scalar:
         return self.guard / (20 * curve.size)
 
-    def review(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
+    def few_data_caution(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         # If no closer fit scores worse without the guard, then the guard alone has called the residual noise.
         def never_worse() -> Flag:
             lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
@@ -334,7 +336,7 @@ class WGCV(HybridRule):
 
         fixed = stop_gradient(omega)
         lam, inside = minimise(
-            lambda lam: Verdict(_wgcv(spectrum, fixed, lam), slope(spectrum, fixed, lam)), spectrum, low, high
+            lambda lam: ScoreAndSlope(_wgcv(spectrum, fixed, lam), slope(spectrum, fixed, lam)), spectrum, low, high
         )
         root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, fixed, v), lam))
         lam = where(inside, root, problem.with_derivative(gsvd, lam))

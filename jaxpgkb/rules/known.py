@@ -153,12 +153,12 @@ class SecantUpdate(_NoiseRule, HybridRule):
         steady_steps = where(steady & (least <= target), memory.steady_steps + 1, 0)
         # A residual that stays put far from the target has not settled: lambda is still on its way.
         near = jnp.abs(residual - target) <= 0.05 * target
-        settled = (steady_steps >= WINDOW) & near
+        converged = (steady_steps >= WINDOW) & near
         return (
             _Secant(lam * safe_divisor(ratio), residual, steady_steps),
             lam,
             problem.unit * (residual - target),
-            settled,
+            converged,
         )
 
 

@@ -11,7 +11,7 @@ from ..plumbing.arrays import Index, Scalar, safe_divisor, stop_gradient
 from ..plumbing.final import final
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
-from .search import Verdict
+from .search import ScoreAndSlope
 
 Points = Float[Array, "k 2"]
 Mask = Bool[Array, " k"]
@@ -37,11 +37,11 @@ class LCurve(ParameterRule, StoppingRule):
         ratio, growth = curve.penalty(lam) / misfit, log_derivative(curve.misfit, lam) / misfit
         return 2 * ratio * (ratio + 1 - ratio / safe_divisor(growth)) / (1 + ratio**2) ** 1.5
 
-    def verdict(self, curve: Curve, lam: Scalar) -> Verdict:
+    def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
         """Rival corners are ranked by curvature over |Ax - b| sqrt(x'Mx): a bend far from the origin is no corner."""
         growth = log_derivative(curve.misfit, lam)
         drag = (growth / safe_divisor(curve.penalty(lam)) - growth / safe_divisor(curve.misfit(lam))) / 2
-        return super().verdict(curve, lam)._replace(drag=drag)
+        return super().score_and_slope(curve, lam)._replace(drag=drag)
 
     def reach(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         return low, high  # beyond these the curve shrinks to a point, whose curvature means nothing

@@ -20,7 +20,7 @@ OnGrid = Float[Array, " points"]
 OnSteps = Bool[Array, " points+1"]
 
 
-class Verdict(NamedTuple):
+class ScoreAndSlope(NamedTuple):
     """A rule's criterion and its slope at one lambda."""
 
     value: Scalar | None
@@ -32,11 +32,11 @@ class Verdict(NamedTuple):
 
 
 def minimise(
-    fn: Callable[[Scalar], Verdict], curve: Curve, low: Scalar, high: Scalar, lean: Scalar | None = None
+    fn: Callable[[Scalar], ScoreAndSlope], curve: Curve, low: Scalar, high: Scalar, bias: Scalar | None = None
 ) -> tuple[Scalar, Flag]:
     """The least of the local minima in [low, high], and whether it is a true one inside the range.
 
-    Minima are found as upward zeros of the slope, since comparing values would give half the digits. With `lean`,
+    Minima are found as upward zeros of the slope, since comparing values would give half the digits. With `bias`,
     rivals are ranked by their values times lam^-lean. On a curve that is true only near its `anchor`, the minimum is
     the first one downhill from there.
     """
@@ -45,13 +45,13 @@ def minimise(
         """From the start and the width of an interval in log(lam), the step of its grid that holds the minimum."""
         start, step = interval[0], interval[1] / (points - 1)
         logs = start + step * np.arange(points, dtype=low.dtype)
-        verdicts = jax.vmap(fn)(jnp.exp(logs))
-        falling, minima = _minima(verdicts.slope)
-        i, flat = _best_step(verdicts, minima, step, lean)
+        scores = jax.vmap(fn)(jnp.exp(logs))
+        falling, minima = _minima(scores.slope)
+        i, flat = _best_step(scores, minima, step, bias)
         if curve.anchor is not None:
             i = where(jnp.isnan(curve.anchor), i, _downhill(falling, minima, logs < jnp.log(curve.anchor)))
         inside, before = (i > 0) & (i < points), jnp.maximum(i - 1, 0).astype(low.dtype)
-        root = start + step * (before + inside * _crossing(verdicts.slope, before))
+        root = start + step * (before + inside * _crossing(scores.slope, before))
         return (start + step * before, step * inside), (root, inside & ~flat)
 
     def twice(interval: tuple[Scalar, Scalar], points: int) -> tuple[Scalar, Flag]:
@@ -75,9 +75,9 @@ def _minima(slopes: OnGrid) -> tuple[Bool[Array, " points+2"], OnSteps]:
     return falling, falling[:-1] & ~falling[1:]
 
 
-def _best_step(verdicts: Any, minima: OnSteps, step: Scalar, lean: Scalar | None) -> tuple[Index, Flag]:
+def _best_step(scores: Any, minima: OnSteps, step: Scalar, bias: Scalar | None) -> tuple[Index, Flag]:
     """The step with the least minimum, and whether the criterion is flat."""
-    values, slopes, drags = verdicts
+    values, slopes, drags = scores
     values = step * (lax.cumsum(slopes) - slopes / 2) if values is None else values
     known = ~jnp.isnan(values)
     most, values = jnp.max(where(known, values, -np.inf)), where(known, values, np.inf)
@@ -87,12 +87,12 @@ def _best_step(verdicts: Any, minima: OnSteps, step: Scalar, lean: Scalar | None
     # rank = value lam^-lean exp(-integral of drag from lam up)
     drags = where(jnp.isfinite(drags), drags, 0)
     exponents = lax.cumsum(drags, reverse=True) - drags / 2
-    if lean is not None:
-        exponents += lean * np.arange(len(values), dtype=step.dtype)
+    if bias is not None:
+        exponents += bias * np.arange(len(values), dtype=step.dtype)
     both = jnp.stack([values * jnp.exp(-step * exponents), values])
     both = jnp.concatenate([both[:, :1], jnp.minimum(both[:, :-1], both[:, 1:]), both[:, -1:]], 1)
     ranks, plain = jnp.unstack(where(minima, jnp.minimum(both, jnp.finfo(step.dtype).max), np.inf))
-    # The upper end is arbitrarily far off, so `lean` and `drag` do not count for it.
+    # The upper end is arbitrarily far off, so `bias` and `drag` do not count for it.
     i = lax.argmin(ranks[:-1], 0, np.int32)
     return where(entry(plain, len(values)) < entry(plain, i), len(values), i), flat
 

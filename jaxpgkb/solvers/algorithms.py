@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..krylov.audit import audit, correction, refinement
+from ..krylov.audit import check_by_refinement, correction, refinement
 from ..krylov.basis import Basis
 from ..krylov.process import InnerSolve, Rotations, pgkb, update
 from ..krylov.projected import Projected
@@ -142,11 +142,11 @@ def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> 
     return run, k_2, flag(~(final | budgeted), Code.STOP_NOT_MET)
 
 
-def audit_steps(
+def check_steps(
     system: System, precondition: LinearMap | None, run: PaperRun, k: Index, x: Vector, lam: Scalar, whole: Flag
 ) -> Outcome:
     """Whether x, the iterate of step k, is what it claims to be. It may claim to minimise over the `whole` space."""
     error = refinement(system, run.basis, k, x, lam)
     if precondition is not None:
         error = when(whole, lambda: sum(correction(system, precondition, x + error, lam), error), error)
-    return audit(system, x, lam, error)
+    return check_by_refinement(system, x, lam, error)

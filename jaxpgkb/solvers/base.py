@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ..derivatives.failure import in_any_mode, in_reverse_mode
 from ..model.observed import unmasked
-from ..model.pose import pose
+from ..model.pose import normalise
 from ..model.problem import ScaledProblem
 from ..model.request import Request, read, takes_keywords
 from ..operators.forward.convolution import has_symmetric_kernels
@@ -194,7 +194,7 @@ def _solve_sample(request: Request, solver: Solver) -> Solution:
 
 def _solve_one(request: Request, solver: Solver) -> Solution:
     """One b, with a fixed M that has one lambda."""
-    problem, code = pose(request, solver.minimises, solver._may_scale_leaves)
+    problem, code = normalise(request, solver.minimises, solver._may_scale_leaves)
     code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
     problem = dataclasses.replace(problem, valid=code == Code.SUCCESS)
     answer = solver.in_units_of(problem.lam_unit).run(problem, request)

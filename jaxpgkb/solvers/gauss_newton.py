@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..choice.cooling import Cooled
+from ..choice.cooling import Continuation
 from ..derivatives.failure import answers
 from ..derivatives.implicit import Condition, root
 from ..krylov.anderson import Anderson, anderson_solve
@@ -45,7 +45,7 @@ from ..rules.known import Discrepancy
 from ..solution import History, Solution
 from ..status import Code, Outcome, Status, flag, worst
 from .line_search import Runner, at_its_limit, jacobian_is_wrong, line_search
-from .plan import outer_tolerances, solves_roughly
+from .plan import outer_tolerances, solves_loosely
 from .ratios import SolveOne
 
 _MAX_STEPS = 100
@@ -58,9 +58,9 @@ _DEPTH = 3
 """The steps that Anderson's method remembers. Older ones are from too far away."""
 _PATIENCE = 3
 """So many steps that are no shorter than the shortest show that f's own error is all that is left."""
-_FORCING, _ROUGHEST = 1e-3, 1e-3
+_FORCING, _LOOSEST_RTOL = 1e-3, 1e-3
 """The tolerance of a large linear solve, beside the length of the last step; and at most."""
-_ROUGH = 3
+_LOOSE_RTOL = 3
 """The last solve is within this factor of the tolerance."""
 _AT_FLOOR = 1.1
 """A residual within this factor of its floor was held there."""
@@ -94,7 +94,7 @@ class _Proposal(NamedTuple):
     """Its x, and what the linearisation predicts there."""
     mixed: Vector
     change: Scalar
-    cooled: Flag
+    continued: Flag
     """Whether lambda was held above the rule's."""
     blind: Flag
     """Whether the Jacobian is zero."""
@@ -106,18 +106,18 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _GaussNewtonS
     (x, value), misfit = state.point, misfit_of_values(linear)
     floor = state.fall * safe_norm(misfit.fit(value).standardised)
     if solver.rule.known is None:
-        solver = solver._with(rule=Cooled(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
+        solver = solver._with(rule=Continuation(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
     solution = solve(linear.started_at(x, state.lam), solver)
-    y = linear.ours(solution.x)
+    y = linear.to_internal(solution.x)
     goal = ModelPoint(y, value + linear.A.mv(y - x))
     z = y if linear.arrays.prior_mean is None else y - linear.arrays.prior_mean
     size = jnp.maximum(safe_norm(z - mean(z)), _LEAST_VARIATION * safe_norm(y))
-    cooled = safe_norm(misfit.fit(goal.value).standardised) < _AT_FLOOR * floor
-    mixed = where(cooled, y, state.past.mixed(y, y - x))
+    continued = safe_norm(misfit.fit(goal.value).standardised) < _AT_FLOOR * floor
+    mixed = where(continued, y, state.past.mixed(y, y - x))
     blind = safe_norm(misfit.A.mv(linear.A.mv(pseudorandom(x.shape, x.dtype)))) == 0
     change = safe_norm(y - x) / safe_divisor(size)
     return _Proposal(
-        solution, goal, mixed, change, cooled, blind, Objective.of(linear, solution.lam, goal).norms(state.point)
+        solution, goal, mixed, change, continued, blind, Objective.of(linear, solution.lam, goal).norms(state.point)
     )
 
 
@@ -137,7 +137,7 @@ def _start(request: Request, solver: Any) -> _GaussNewtonState:
         steps=none,
         code=none,
         converged=jnp.bool_(False),
-        history=History.empty(solver.max_steps or _MAX_STEPS, request.users(x), solver.keep_iterates),
+        history=History.empty(solver.max_steps or _MAX_STEPS, request.from_internal(x), solver.keep_iterates),
     )
 
 
@@ -146,11 +146,11 @@ def _step(
 ) -> tuple[_GaussNewtonState, Solution]:
     here, steps, finite = state.point, state.steps + 1, jnp.all(jnp.isfinite(state.point.value))
     linear = request.linearised(where(finite, here.x, jnp.nan), here.value)
-    (aim, required), inner = outer_tolerances(request, solver.rtol), solver._for_linear_steps()
+    (tolerance, required), inner = outer_tolerances(request, solver.rtol), solver._for_linear_steps()
     rough = jnp.bool_(False)
-    if solves_roughly(request):
-        rtol = jnp.maximum(jnp.minimum(_FORCING * state.change, _ROUGHEST), aim.residual)
-        inner, rough = inner._with(rtol=rtol, audits=False), rtol > _ROUGH * aim.residual
+    if solves_loosely(request):
+        rtol = jnp.maximum(jnp.minimum(_FORCING * state.change, _LOOSEST_RTOL), tolerance.residual)
+        inner, rough = inner._with(rtol=rtol, checks_by_refinement=False), rtol > _LOOSE_RTOL * tolerance.residual
     found = run.call(_propose, linear, solve, inner, state)
     solution, y, change = found.solution, found.goal.x, found.change
     fault = worst(
@@ -163,11 +163,11 @@ def _step(
 
     error = where(rough, jnp.inf, change + remaining(change, state.change))
     idle = where(change < state.least_change, 0, state.idle + 1)
-    arrived = (error <= aim.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
+    arrived = (error <= tolerance.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
     trial = line_search(
         run, request, linear, solution.lam, here, found.goal, found.mixed, state.length, ~arrived & (fault == 0)
     )
-    arrived |= at_its_limit(request, trial) & ~found.cooled
+    arrived |= at_its_limit(request, trial) & ~found.continued
     spent = steps == len(state.history.lam)
     ends = arrived | ~trial.accepted | spent
     converged = ~spent & (arrived | (~trial.accepted & (change <= required.error)))
@@ -176,9 +176,9 @@ def _step(
 
     point, lam = select(trial.accepted, trial.point, here), solution.lam.ravel()[0]
     norms = select(trial.accepted, trial.norms, found.norms)
-    entry = History(norms[0], norms[1], lam, request.users(point.x))
+    entry = History(norms[0], norms[1], lam, request.from_internal(point.x))
     if solver.progress:
-        share = clip(jnp.log(change) / jnp.log(aim.error), 0, 1)
+        share = clip(jnp.log(change) / jnp.log(tolerance.error), 0, 1)
         progress.show(steps, share, misfit=norms[0] ** 2, lam=lam)
     return _GaussNewtonState(
         point=point,
@@ -188,7 +188,7 @@ def _step(
         change=change,
         least_change=jnp.minimum(change, state.least_change),
         idle=idle,
-        past=state.past.after(y, y - here.x, ~found.cooled),
+        past=state.past.after(y, y - here.x, ~found.continued),
         steps=steps,
         code=worst(fault, caution),
         converged=converged & (fault == 0),
@@ -213,14 +213,14 @@ def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner
     state, last = run.while_loop(unfinished, lambda carry: step(carry[0]), (state, last))
     if solver.progress:
         progress.finish(state.steps)
-    reached = state.point.x, state.history.residual_norm[state.steps - 1]
+    accuracy = state.point.x, state.history.residual_norm[state.steps - 1]
     # Lambda changes from step to step, so steps that do not converge may end at a worse fit than they began with.
     at_first = first.x, safe_norm(misfit_of_values(request).fit(first.value).residual)
-    x, residual_norm = select((reached[1] > at_first[1]) & (solver.rule.known is None), at_first, reached)
-    reached = request.users(x), residual_norm
-    reached = jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), reached)
+    x, residual_norm = select((accuracy[1] > at_first[1]) & (solver.rule.known is None), at_first, accuracy)
+    accuracy = request.from_internal(x), residual_norm
+    accuracy = jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), accuracy)
     x, residual_norm, code = select(
-        state.converged, (last.x, last.residual_norm, last.status.code), (*reached, state.code)
+        state.converged, (last.x, last.residual_norm, last.status.code), (*accuracy, state.code)
     )
     changes = {"steps": state.steps, "status": Status(code), "history": state.history}
     return dataclasses.replace(last, x=x, residual_norm=residual_norm, **changes)
@@ -251,11 +251,11 @@ class _FixedPoint(Condition):
         return answers(self.solve(linear, self.solver._for_linear_steps()))
 
     def __call__(self, found: Any) -> Any:
-        return jax.tree.map(jnp.subtract, self._step(self.request.ours(found[0]), found[1]), found)
+        return jax.tree.map(jnp.subtract, self._step(self.request.to_internal(found[0]), found[1]), found)
 
     def response(self, found: Any, change: Any) -> Any:
         # dx = (dS / dx) dx + change
-        ours = self.request.ours
+        ours = self.request.to_internal
         along_x = jax.jit(jax.linearize(lambda x: self._step(x, found[1]), ours(found[0]))[1])
         rtol = _DERIVATIVE_RTOL * stop_gradient(outer_tolerances(self.request, self.solver.rtol)[0].residual)
         dx = anderson_solve(lambda v: v - ours(along_x(v)[0]), ours(change[0]), rtol)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..estimators.base import Covariance
 from ..model.checks import has_negative_curvature
-from ..model.pose import pose
+from ..model.pose import normalise
 from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..model.system import System
@@ -50,9 +50,9 @@ class Laplace(NamedTuple):
     @staticmethod
     def at(request: Request, mode: Vector, lam: Vector, given_std: Scalar, inner: Any) -> "Laplace":
         """`given_std` is the user's `noise_std`, or NaN."""
-        (request, lam), x = request.with_one_lambda(lam), request.ours(mode)
+        (request, lam), x = request.with_one_lambda(lam), request.to_internal(mode)
         request = request if request.model is None else request.linearised(x)
-        problem, bounds = pose(request, remove_offset=True)[0], request.arrays.bounds
+        problem, bounds = normalise(request, remove_offset=True)[0], request.arrays.bounds
         x, lam = (x if problem.centre is None else x - problem.centre) / problem.x_unit, lam / problem.lam_unit
         system, residual_norm = problem.newton_model(x), safe_norm(problem.fidelity.fit(x).standardised)
         if bounds is not None:
@@ -122,7 +122,7 @@ class Laplace(NamedTuple):
                 return jax.random.normal(next(fresh), shape, self.system.b.dtype)
 
             x = self.inverse.sample(self.system, self.lam, white)
-            return self._unit(noise_std) * self.request.users(self.system.restrict(x))
+            return self._unit(noise_std) * self.request.from_internal(self.system.restrict(x))
 
         return self.inverse.map_samples(self.system, sample, keys)
 

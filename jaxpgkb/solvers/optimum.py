@@ -39,7 +39,7 @@ def differentiable(
     optimum = stop_gradient(Optimum(found.x, found.lam, criterion, found.dof))
     # At a caution about lambda, it meets no condition.
     chosen = (found.code == Code.SUCCESS) | (found.code == Code.SHARED_NULL_SPACE)
-    inputs = _Inputs(problem, rule, _judge(problem, rule, found), found.local, chosen)
+    inputs = _Inputs(problem, rule, _rule_functions(problem, rule, found), found.local, chosen)
     optimum = deferred(_near, inputs, optimum)
     x, lam = optimum.x, optimum.lam
     if rule._is_likelihood:
@@ -55,26 +55,26 @@ def _score(rule: ParameterRule, curve: Curve, lam: Scalar) -> Scalar:
     return curve.misfit(lam) + curve.penalty(lam) if rule._is_likelihood else rule.criterion(curve, lam)
 
 
-class _Judge(NamedTuple):
+class _RuleFunctions(NamedTuple):
     """The rule's two functions of (curve, lam), as pytrees."""
 
     slope: Callable[[Curve, Scalar], Scalar]
     score: Callable[[Curve, Scalar], Scalar]
 
 
-def _judge(problem: ScaledProblem, rule: ParameterRule, found: Found) -> _Judge:
+def _rule_functions(problem: ScaledProblem, rule: ParameterRule, found: Found) -> _RuleFunctions:
     """A user's rule may close over traced arrays. A derivative sees them only if they are made explicit."""
-    judge = _Judge(Partial(type(rule).slope, rule), Partial(_score, rule))
+    functions = _RuleFunctions(Partial(type(rule).slope, rule), Partial(_score, rule))
     if all(is_built_in(type(part)) for part in rule._parts()):
-        return judge
+        return functions
     example = jax.eval_shape(lambda: (of := found.local.curve(problem, rule, found.x, found.lam)) and of(problem))
-    return judge if example is None else _Judge(*(Hoisted(fn, example, found.lam) for fn in judge))
+    return functions if example is None else _RuleFunctions(*(Hoisted(fn, example, found.lam) for fn in functions))
 
 
 class _Inputs(NamedTuple):
     problem: ScaledProblem
     rule: ParameterRule
-    judge: _Judge
+    functions: _RuleFunctions
     local: Local
     chosen: Flag
 
@@ -84,15 +84,15 @@ def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
     curve_of = local.curve(here.problem, here.rule, found.x, found.lam)
 
     def optimum(inputs: _Inputs) -> Optimum:
-        problem, judge, lam = inputs.problem, inputs.judge, inputs.rule.known
+        problem, functions, lam = inputs.problem, inputs.functions, inputs.rule.known
         if curve_of is None:
             assert lam is not None
             return Optimum(local.minimiser(problem, lam, found.x), lam, None, None)
         curve, criterion, dof = curve_of(problem), None, None
         if lam is None:
-            lam = root(Choice(judge.slope, curve, here.chosen), found.lam)
+            lam = root(Choice(functions.slope, curve, here.chosen), found.lam)
         if found.criterion is not None:
-            criterion = judge.score(curve, lam)
+            criterion = functions.score(curve, lam)
         x = local.minimiser(problem, lam, found.x)
         if found.dof is not None:
             fitted = local.dof(problem, curve, lam, x)

@@ -31,7 +31,7 @@ from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.gcv import WGCV
 from ..solution import History
 from ..status import Code, Outcome, flag, worst
-from .algorithms import PaperRun, Process, audit_steps, hybrid, spr
+from .algorithms import PaperRun, Process, check_steps, hybrid, spr
 from .base import Solver
 from .inner import inner_solve, is_differentiated, natural_alpha
 from .plan import default_inner
@@ -100,14 +100,14 @@ class _Projection(Solver):
         x = combine(found.y, run.basis.W)  # line 17 of Algorithm 4
         code = worst(flag(past.residual_norm[0] > 0, code), jnp.max(run.reports.code), run.basis.check())
 
-        def audited(system: System, run: PaperRun, x: Vector, lam: Scalar) -> Outcome:
+        def checked(system: System, run: PaperRun, x: Vector, lam: Scalar) -> Outcome:
             # Two endings of Algorithm 4 promise the minimiser over all x.
             precondition = preconditioner.at(lam) if self._hybrid else None
             whole = run.exhausted | (self._hybrid and self.rule.known is not None and not self.budgeted)
-            return audit_steps(system, precondition, run, k, x, lam, whole)
+            return check_steps(system, precondition, run, k, x, lam, whole)
 
         answer = stop_gradient((system, run, x, found.lam))
-        code = when((run.taken > 0) & (code == Code.SUCCESS), lambda: audited(*answer), code)
+        code = when((run.taken > 0) & (code == Code.SUCCESS), lambda: checked(*answer), code)
         iterates = combine(past.y, run.basis.W) if self.keep_iterates else None
         history = jax.tree.map(
             lambda v: where(run.reports.taken.reshape(-1, *(1,) * (v.ndim - 1)), v[1:], jnp.nan),
@@ -130,8 +130,8 @@ def _lagged_diffusivity(problem: ScaledProblem, one_pass: Callable[[System], _Pa
         return problem.valid & ~carry[1] & (carry[0].code < Code.NO_CONVERGENCE)
 
     carry = start, jnp.bool_(False), literal(0)
-    end, settled, _ = while_loop(unfinished, reweight, carry, max_steps=_PASSES, kind="checkpointed")
-    return end._replace(code=worst(end.code, flag(~settled, Code.PASSES_NOT_SETTLED)))
+    end, converged, _ = while_loop(unfinished, reweight, carry, max_steps=_PASSES, kind="checkpointed")
+    return end._replace(code=worst(end.code, flag(~converged, Code.PASSES_NOT_SETTLED)))
 
 
 @final

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..choice.base import Found, Strategy
-from ..choice.climb import Climb
+from ..choice.climb import PathFollowing
 from ..choice.column import Growth
 from ..choice.exact import Exact
 from ..choice.folds import Folds, draw_folds
 from ..choice.known import Known
 from ..choice.pgkb import PGKB
-from ..choice.rungs import Rungs
+from ..choice.rungs import PointSolver
 from ..derivatives.conditions import Hessian
 from ..estimators.base import Covariance
 from ..estimators.probes import Probes, Signs, draw_signs
@@ -29,7 +29,7 @@ from ..minimisers.cg import Refinement
 from ..minimisers.descent import Descent
 from ..minimisers.equilibrium import Equilibrium
 from ..minimisers.lbfgs import LBFGS
-from ..minimisers.linear_step import Circulant, RoughCG
+from ..minimisers.linear_step import Circulant, TruncatedCG
 from ..minimisers.newton import Newton
 from ..model.problem import ScaledProblem
 from ..model.request import Request
@@ -57,7 +57,7 @@ _DENSE_COSTLY = 1200
 """Unknowns, if the alternative is hundreds of iterative solves: for a determinant, error bars or several lambdas."""
 _DENSE_ENTRIES = 2**25
 """Entries of A, which may be tall."""
-_CHEAP = 2048
+_SMALL = 2048
 """Unknowns, up to which more digits and an audit cost less than compiling does."""
 _LARGE_FOR_BLACK_BOX = 2**15
 """Unknowns, above which a network's evaluations take longer than compiling them well does."""
@@ -127,12 +127,12 @@ def compile_quickly(request: Request) -> bool:
     if request.black_boxes and request.A.shape[1] > _LARGE_FOR_BLACK_BOX:
         return False
     structure = request.structures[0]
-    return request.quadratic or request.A.shape[1] <= _CHEAP or structure.convolution or request.A._is_by_fft()
+    return request.quadratic or request.A.shape[1] <= _SMALL or structure.convolution or request.A._is_by_fft()
 
 
-def is_cheap(problem: ScaledProblem) -> bool:
+def is_small(problem: ScaledProblem) -> bool:
     """Whether more accuracy, and an audit of the answer, cost too little to matter."""
-    return problem.system.A.shape[1] <= _CHEAP
+    return problem.system.A.shape[1] <= _SMALL
 
 
 def required(problem: ScaledProblem, rtol: Scalar | None) -> Tolerance:
@@ -145,15 +145,15 @@ def outer_tolerances(request: Request, rtol: Scalar | None) -> tuple[Tolerance, 
     """What Gauss-Newton aims for, and what its success requires."""
     b, reweighted = request.arrays.b, request.noise is not None or not request.M._is_quadratic
     default = _RTOL["single" if is_single(b) or reweighted else "double"][0]
-    cheap = request.A.shape[1] <= _CHEAP and not request.simulated
-    aim = _RTOL["single" if is_single(b) else "double"][1] if cheap else default
-    wanted, needed = (Tolerance.of(jnp.asarray(v if rtol is None else rtol, b.dtype)) for v in (aim, default))
+    cheap = request.A.shape[1] <= _SMALL and not request.simulated
+    tolerance = _RTOL["single" if is_single(b) else "double"][1] if cheap else default
+    wanted, needed = (Tolerance.of(jnp.asarray(v if rtol is None else rtol, b.dtype)) for v in (tolerance, default))
     return wanted, needed
 
 
-def solves_roughly(request: Request) -> bool:
+def solves_loosely(request: Request) -> bool:
     """Whether the early linear problems of Gauss-Newton are worth a looser tolerance."""
-    return request.quadratic and request.A.shape[1] > _CHEAP
+    return request.quadratic and request.A.shape[1] > _SMALL
 
 
 def _transform(problem: ScaledProblem) -> Transform | None:
@@ -168,7 +168,7 @@ def symmetry_matters(request: Request, rule: ParameterRule, inner: CG | Direct |
     a, m = request.structures
     opens_a_basis = bool(request.bases_of_a[1] & m.transforms) and not a.transforms & m.transforms
     estimated = rule.needs_trace and request.A.shape[1] > _DENSE and inner is None
-    return opens_a_basis and estimated and request.quadratic and request.plain and not request.complex_data
+    return opens_a_basis and estimated and request.quadratic and request.is_least_squares and not request.complex_data
 
 
 def _band(problem: ScaledProblem) -> tuple[int, int] | None:
@@ -242,45 +242,45 @@ def _hessian_factors(
     return Cholesky(system, (problem.fidelity.noise is not None, problem.prior is not None))
 
 
-def _gradual_aim(problem: ScaledProblem, aim: Tolerance, finest: Scalar | float) -> Tolerance:
+def _first_order_tolerance(problem: ScaledProblem, tolerance: Tolerance, finest: Scalar | float) -> Tolerance:
     share = min(problem.system.A.shape[0] / _AVERAGED, 1) ** 0.5
-    return aim._replace(error=jnp.maximum(share * aim.error, finest))
+    return tolerance._replace(error=jnp.maximum(share * tolerance.error, finest))
 
 
-def _admm(problem: ScaledProblem, inner: CG, aim: Tolerance, chooses_lambda: bool) -> ADMM:
+def _admm(problem: ScaledProblem, inner: CG, tolerance: Tolerance, chooses_lambda: bool) -> ADMM:
     """With a circulant for its linear solve, if one suits A without its weights."""
-    usual = _gradual_aim(problem, aim, FINEST)
+    usual = _first_order_tolerance(problem, tolerance, FINEST)
     if chooses_lambda:  # On a small problem, more steps cost little, and lambda then follows its own derivative.
         share = (max(problem.system.A.shape) / _AVERAGED) ** _POWER_FOR_LAMBDA
         if share < 1:
-            usual = usual._replace(error=clip(share * aim.error, FINEST, usual.error))
-    aim = usual
+            usual = usual._replace(error=clip(share * tolerance.error, FINEST, usual.error))
+    tolerance = usual
     if inner.automatic and problem.fidelity.unweighted is not None and not jnp.iscomplexobj(problem.system.b):
-        admm = ADMM.of(problem, aim, unweighted=True)
+        admm = ADMM.of(problem, tolerance, unweighted=True)
         if Circulant.suits(admm.A, (system := admm.system(problem, admm.scales)).M):
             return dataclasses.replace(admm, linear_step=Circulant.of(system))
-    admm = ADMM.of(problem, aim, unweighted=False)
-    return dataclasses.replace(admm, linear_step=RoughCG(inner.prepare(admm.system(problem, admm.scales))))
+    admm = ADMM.of(problem, tolerance, unweighted=False)
+    return dataclasses.replace(admm, linear_step=TruncatedCG(inner.prepare(admm.system(problem, admm.scales))))
 
 
-def _newton(problem: ScaledProblem, preconditioner: Preconditioner, aim: Tolerance, to_the_end: bool) -> Newton:
+def _newton(problem: ScaledProblem, preconditioner: Preconditioner, tolerance: Tolerance, to_the_end: bool) -> Newton:
     x = problem.first_estimate
     limits = (eps(x) ** 0.5, step_limit(x)) if to_the_end else (_NEWTON_RTOL, _NEWTON_STEPS)
-    return Newton(aim, preconditioner, *limits)
+    return Newton(tolerance, preconditioner, *limits)
 
 
 def _iterative_descent(
     problem: ScaledProblem,
     inner: CG,
     preconditioner: Preconditioner,
-    aim: Tolerance,
+    tolerance: Tolerance,
     rtol_given: bool,
     chooses_lambda: bool,
 ) -> Descent:
     """ADMM, followed by Newton's method where it may need that."""
     system, a = problem.system, problem.structures[0]
     # ADMM's estimate of its error holds to three digits, if the data have no gaps, and A and the penalty are ours.
-    more_digits = rtol_given or is_cheap(problem) or not (problem.reweighted or is_single(system.b))
+    more_digits = rtol_given or is_small(problem) or not (problem.reweighted or is_single(system.b))
     # The preconditioner knows an operator's own mask, as that of `Sense`, but not the gaps that weights leave.
     has_weights = jnp.ndim(problem.fidelity.weights) > 0 or problem.fidelity.unweighted is None
     in_doubt = (system.masked and has_weights) or a.opaque or bool(a.transforms and not all_built_in(system.A))
@@ -290,37 +290,39 @@ def _iterative_descent(
     kinds = {type(term._unwrapped) for term in problem.terms}
     plain = kinds in ({TotalVariation}, {TotalVariation, Sparsity}) and not isinstance(system.A.in_shape, TreeShape)
     plain &= problem.bounds is None and problem.fidelity.gaussian
-    newton = None if plain and not checked else _newton(problem, preconditioner, aim, is_cheap(problem))
-    return Descent(_admm(problem, inner, aim, chooses_lambda), newton, checked)
+    newton = None if plain and not checked else _newton(problem, preconditioner, tolerance, is_small(problem))
+    return Descent(_admm(problem, inner, tolerance, chooses_lambda), newton, checked)
 
 
-def _rungs(problem: ScaledProblem, rule: ParameterRule, descent: Descent, factors: Cholesky | Banded | None) -> Rungs:
+def _point_solver(
+    problem: ScaledProblem, rule: ParameterRule, descent: Descent, factors: Cholesky | Banded | None
+) -> PointSolver:
     noise, m = problem.fidelity.noise, problem.system.A.shape[0]
     signs = _signs(problem.system, rule, _PROBED_DATA_SPLIT) if factors is None else None
     if noise is None or not (noise.independent and rule._takes_held_out):
-        return Rungs(descent, signs, factors if rule.needs_trace else None)
+        return PointSolver(descent, signs, factors if rule.needs_trace else None)
     folds = draw_folds(rule.probe_count() or max(_FOLDED_DATA // m, 1), problem, rule.probe_key())
-    return Folds(descent, signs, factors, folds, noise.is_dim())
+    return Folds(descent, signs, factors, folds, noise.has_few_counts())
 
 
 def _for_any_problem(
-    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, tolerance: Tolerance, rtol_given: bool
 ) -> Strategy:
     system, factors, factorise = problem.system, _hessian_factors(problem, rule, inner), None
     if factors is None:
         inner = inner if isinstance(inner, CG) else CG()
         preconditioner = _preconditioner(problem, inner)
-        descent = _iterative_descent(problem, inner, preconditioner, aim, rtol_given, rule.known is None)
+        descent = _iterative_descent(problem, inner, preconditioner, tolerance, rtol_given, rule.known is None)
     else:
-        preconditioner, descent = factors, Descent(_newton(problem, factors, aim, to_the_end=True))
+        preconditioner, descent = factors, Descent(_newton(problem, factors, tolerance, to_the_end=True))
         factorise = _sweeps(factors.band, system.A.shape[1]) if isinstance(factors, Banded) else DenseGSVD
     if rule.known is not None:
-        return Known(aim, descent, preconditioner)
-    return Climb(aim, _rungs(problem, rule, descent, factors), preconditioner, factorise)
+        return Known(tolerance, descent, preconditioner)
+    return PathFollowing(tolerance, _point_solver(problem, rule, descent, factors), preconditioner, factorise)
 
 
 def _for_black_box(
-    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, tolerance: Tolerance, rtol_given: bool
 ) -> Strategy:
     """Its Hessian is not known, so a factorisation can only precondition."""
     system, noisy = problem.system, problem.fidelity.noise is not None
@@ -328,46 +330,46 @@ def _for_black_box(
         preconditioner: Preconditioner = Cholesky(system, (noisy, True))
     else:
         preconditioner = (inner or CG()).prepare(system, noisy)
-    own_aim = _gradual_aim(
-        problem, aim._replace(error=aim.error / _ERRATIC), 0.0 if rtol_given else _FINEST_FOR_BLACK_BOX
+    own_tolerance = _first_order_tolerance(
+        problem, tolerance._replace(error=tolerance.error / _ERRATIC), 0.0 if rtol_given else _FINEST_FOR_BLACK_BOX
     )
-    descent = Descent((LBFGS if problem.has_objective else Equilibrium)(own_aim, preconditioner, rtol_given))
+    descent = Descent((LBFGS if problem.has_objective else Equilibrium)(own_tolerance, preconditioner, rtol_given))
     if not rtol_given:  # the derivative need be no better than x
-        aim = required(problem, None)
+        tolerance = required(problem, None)
     if rule.known is not None:
-        return Known(aim, descent, preconditioner)
-    return Climb(aim, _rungs(problem, rule, descent, None), preconditioner, None)
+        return Known(tolerance, descent, preconditioner)
+    return PathFollowing(tolerance, _point_solver(problem, rule, descent, None), preconditioner, None)
 
 
 def _for_quadratic(
-    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, aim: Tolerance, rtol_given: bool
+    problem: ScaledProblem, rule: ParameterRule, inner: CG | Direct | None, tolerance: Tolerance, rtol_given: bool
 ) -> Strategy:
     system = problem.system
     if inner is None and (factorise := _structured(problem)) is not None:
-        return Exact(aim, factorise(system))
+        return Exact(tolerance, factorise(system))
     # An exact trace takes n products with A and M, even if they are functions, and the solution then comes free.
     limit = _DENSE_COSTLY if rule._is_likelihood and inner is None else _DENSE
     small_trace = rule.needs_trace and rule.probe_count() is None and _fits(system, limit)
     inner = inner or (Direct() if small_trace else default_inner(system))
     if isinstance(inner, Direct):
-        return Exact(aim, DenseGSVD(system))
+        return Exact(tolerance, DenseGSVD(system))
 
     preconditioner = _preconditioner(problem, inner)
     # CG that the user cuts short needs a subspace to make up for it.
     if rule.known is not None and not inner.has_limits:
         fixed = Given(Hoisted(preconditioner.at(rule.known), system.zeros()))
-        refinement = Refinement(aim, fixed)
-        if is_cheap(problem) and not rtol_given:
-            refinement = Refinement(aim, fixed, eps(system.b) ** 0.6)
-        return Known(aim, Descent(refinement), fixed)
+        refinement = Refinement(tolerance, fixed)
+        if is_small(problem) and not rtol_given:
+            refinement = Refinement(tolerance, fixed, eps(system.b) ** 0.6)
+        return Known(tolerance, Descent(refinement), fixed)
 
     trace: DenseGSVD | Probes | None = None
     if small_trace:
         trace = DenseGSVD(system)
     elif (signs := _signs(system, rule, _PROBED_DATA)) is not None:
-        trace = Probes(signs, Hessian(preconditioner, aim.residual))
+        trace = Probes(signs, Hessian(preconditioner, tolerance.residual))
     rows = next(rows for size, rows in _ROWS.items() if sum(system.A.shape) <= size)
-    return PGKB(aim, Growth(inner, preconditioner, aim, rule.order), trace, rows)
+    return PGKB(tolerance, Growth(inner, preconditioner, tolerance, rule.order), trace, rows)
 
 
 def plan(
@@ -379,21 +381,21 @@ def plan(
 ) -> Strategy:
     """The strategy of `Tikhonov`, with any budget of `steps`."""
     single, given = is_single(problem.system.b), rtol is not None
-    if not given and (is_cheap(problem) or (single and problem.quadratic)):  # float32 gradients need the extra digit
+    if not given and (is_small(problem) or (single and problem.quadratic)):  # float32 gradients need the extra digit
         rtol = jnp.full_like(problem.system.unit, _RTOL["single" if single else "double"][1])
     make = _for_quadratic if problem.quadratic else _for_black_box if problem.has_black_box else _for_any_problem
     strategy = make(problem, rule, inner, required(problem, rtol), given)
     return strategy if steps is None else strategy.within(steps)
 
 
-def needs_audit(problem: ScaledProblem, strategy: Strategy, found: Found) -> Flag | None:
+def needs_refinement_check(problem: ScaledProblem, strategy: Strategy, found: Found) -> Flag | None:
     """Whether to check x by iterative refinement; None for never."""
     factorised = isinstance(found.local.hessian.preconditioner, Cholesky | Banded)
     if isinstance(strategy, Exact) or problem.reweighted:
         return None
     if problem.bounds is not None and factorised and not is_single(found.lam):
         return None
-    if is_cheap(problem):
+    if is_small(problem):
         return jnp.bool_(True)
     if not (problem.system.masked or problem.structures[0].opaque):
         return None
@@ -405,7 +407,7 @@ def needs_audit(problem: ScaledProblem, strategy: Strategy, found: Found) -> Fla
 def may_share_null_space(problem: ScaledProblem, request: Request, strategy: Strategy) -> Flag | bool:
     """Whether A and M could vanish together on more than constants, with nothing else to find that out."""
     (m, n), M, structure = request.A.shape, problem.system.M, problem.structures[1]
-    found_otherwise = isinstance(strategy, Exact) or (is_cheap(problem) and problem.quadratic)
+    found_otherwise = isinstance(strategy, Exact) or (is_small(problem) and problem.quadratic)
     # A blur hides no x of small support, unless x runs past the frame. It hides no polynomial of low degree either.
     sees_all = request.structures[0].convolution and not problem.system.masked
     sees_all &= m == n or structure.nullity is not None
@@ -438,4 +440,4 @@ def covariance(problem: ScaledProblem, lam: Scalar, inner: CG | Direct | None) -
     precondition = _preconditioner(problem, inner).at(lam)
     if inner.automatic and system.A.bases and _band(problem) is None:  # sharded x and exact sweeps take no levels
         precondition = with_coarse_levels(precondition, lambda v: system.normal(v, lam), system.zeros())
-    return Sampled(Given(Hoisted(precondition, system.zeros())), system, lam, is_cheap(problem))
+    return Sampled(Given(Hoisted(precondition, system.zeros())), system, lam, is_small(problem))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..choice.exact import Exact
 from ..derivatives.implicit import Condition, root
-from ..model.pose import pose
+from ..model.pose import normalise
 from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..plumbing import lapack
@@ -63,15 +63,15 @@ def solve_given(solve: SolveOne, request: Request, solver: Any) -> Solution:
 def solve_jointly(solve: SolveOne, request: Request, solver: Any) -> Solution:
     """`solve` at the best ratios."""
 
-    def posed(lams: Vector) -> ScaledProblem:
-        return pose(stop_gradient(request.with_one_lambda(lams)[0]), remove_offset=True)[0]
+    def normalised(lams: Vector) -> ScaledProblem:
+        return normalise(stop_gradient(request.with_one_lambda(lams)[0]), remove_offset=True)[0]
 
     def balancing_lambda(lams: Vector) -> Scalar:
-        problem = posed(lams)
+        problem = normalised(lams)
         return problem.lam_unit * problem.system.scale
 
     balanced = lax.map(balancing_lambda, jnp.eye(request.M._lambda_shape[0], dtype=request.arrays.b.real.dtype))
-    first = posed(balanced)
+    first = normalised(balanced)
     if (
         solver.inner is None
         and not isinstance(solver._strategy(first), Exact)
@@ -159,10 +159,10 @@ class _Search:
             _RatioPoint(zero, zero[0], zero), jnp.diag(zero + 1), zero[0] + _LONGEST_STEP, zero, literal(0)
         )
         end = lax.while_loop(unfinished, advance, start)
-        settled = (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
+        converged = (end.made < _MOST_STEPS) & jnp.all(jnp.isfinite(end.best.gradient))
         # Towards an infinite ratio the loss levels off as exp(-ratio), so its slope is what is left to gain.
         cut_short = jnp.any(self.pinned(end.best) & (jnp.abs(end.best.gradient) > _SIGNIFICANT))
-        return end.best.ratios, worst(flag(~settled, Code.LAMBDAS_NOT_SETTLED), flag(cut_short, Code.LOW_PRECISION))
+        return end.best.ratios, worst(flag(~converged, Code.LAMBDAS_NOT_SETTLED), flag(cut_short, Code.LOW_PRECISION))
 
 
 def _updated(H: Any, s: Ratios, y: Ratios) -> Any:

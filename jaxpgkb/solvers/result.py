@@ -83,7 +83,7 @@ def _users_x(request: Request, problem: ScaledProblem, scaled: Vector) -> Vector
         x = stop_gradient(clip(x, *bounds) - x) + x
         for bound, ours in zip(bounds, problem.bounds, strict=True):
             x = where(scaled == ours, bound, x)
-    return request.users(x)
+    return request.from_internal(x)
 
 
 def _users_history(request: Request, problem: ScaledProblem, past: History) -> History:
@@ -92,7 +92,7 @@ def _users_history(request: Request, problem: ScaledProblem, past: History) -> H
         unit * past.residual_norm,
         unit / jnp.sqrt(problem.lam_unit) * past.penalty_norm,
         problem.lam_unit * past.lam,
-        None if past.x is None else jax.vmap(request.users)(problem.unscaled(past.x)),
+        None if past.x is None else jax.vmap(request.from_internal)(problem.unscaled(past.x)),
     )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..model.diagnosis import mean_correlation
-from ..model.pose import pose
+from ..model.pose import normalise
 from ..model.request import Request
 from ..operators.adapters.quadratic import Quadratic
 from ..operators.penalties.edges import TotalVariation
@@ -21,7 +21,7 @@ from .ratios import SolveOne
 
 STAGES = 2
 """As many as the pretrained penalty was trained for."""
-_ROUGH, _RTOL = 1e-3, 1e-4
+_LOOSE_RTOL, _RTOL = 1e-3, 1e-4
 """For an estimate that only sets weights; and for the answer, whose weights are themselves no better."""
 _APART = 1e3
 """A spacing that leaves the colours all but independent."""
@@ -56,7 +56,7 @@ def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
     else:
         first = solve(rough, estimator(Fixed(pilot.lam), None))
         first = dataclasses.replace(first, dof=pilot.dof, noise_std=pilot.noise_std)
-    problem, assumed = pose(stop_gradient(rough))[0], stop_gradient(first)
+    problem, assumed = normalise(stop_gradient(rough))[0], stop_gradient(first)
     assert assumed.noise_std is not None and assumed.dof is not None
     system, x = problem.system, assumed.x if problem.centre is None else assumed.x - problem.centre
     correlation = mean_correlation(system, problem.fidelity.fit(x / problem.x_unit).standardised / system.unit)
@@ -70,7 +70,7 @@ def solve_in_stages(solve: SolveOne, request: Request, solver: Any) -> Solution:
         return solve(dataclasses.replace(request, M=Quadratic(model(x, noise_std)), arrays=arrays), solver)
 
     trained = cast(Fixed(gain**2), dtype)
-    early = estimator(trained, _ROUGH) if model.noise_aware else solver
+    early = estimator(trained, _LOOSE_RTOL) if model.noise_aware else solver
     x = lax.scan(lambda x, _: (stage(x, early).x, None), first.x, length=STAGES - 1)[0]
     if not calibrated:
         return stage(x, solver)

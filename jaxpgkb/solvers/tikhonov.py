@@ -13,7 +13,7 @@ from ..choice.base import Found, Strategy
 from ..choice.exact import Exact
 from ..choice.rungs import Counted
 from ..factorisations.base import Factorisation
-from ..krylov.audit import TOLERABLE_SINGLE, audit, correction, has_null_vector
+from ..krylov.audit import TOLERABLE_SINGLE, check_by_refinement, correction, has_null_vector
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..minimisers.newton import not_pressed
@@ -30,7 +30,7 @@ from ..status import Code, Outcome, flag, worst
 from .base import Solver
 from .optimum import differentiable
 from .pilot import Pilot
-from .plan import is_cheap, may_share_null_space, needs_audit, plan, preconditioner_for, required
+from .plan import is_small, may_share_null_space, needs_refinement_check, plan, preconditioner_for, required
 from .result import Answer
 
 _MAX_STEPS, _MAX_STEPS_SPLIT = 300, 3000
@@ -70,7 +70,7 @@ class Tikhonov(Solver):
     """
 
     rtol: Any
-    audits: bool = eqx.field(static=True, default=True, repr=False)
+    checks_by_refinement: bool = eqx.field(static=True, default=True, repr=False)
     """False for a rough solve inside another, whose answer is only a step."""
     examines_residual: bool | None = eqx.field(static=True, default=None, repr=False)
     """Whether to give a caution if the residual is not noise. None leaves that to the rule."""
@@ -131,7 +131,7 @@ class Tikhonov(Solver):
         return not (self.rule._is_likelihood or own_preconditioner)
 
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> Solver:
-        return Tikhonov(rule, rtol=rtol)._with(audits=rtol is None)
+        return Tikhonov(rule, rtol=rtol)._with(checks_by_refinement=rtol is None)
 
     def _strategy(self, problem: ScaledProblem) -> Strategy:
         self = stop_gradient(self)
@@ -164,14 +164,14 @@ class Tikhonov(Solver):
 
         history = History.empty(max_steps, fixed.first_estimate, self.keep_iterates)
         searching = literal(True) if self.progress and rule.known is None else None
-        log = Log(literal(0), history, searching, strategy.aim.error if self.progress else None, max_steps)
+        log = Log(literal(0), history, searching, strategy.tolerance.error if self.progress else None, max_steps)
         found = strategy.run(fixed, stop_gradient(rule), stop_gradient(self._first_lambda(fixed)), log)
         if self.budgeted and not isinstance(strategy, Exact):  # Only a fault in the input, or divergence, counts.
             x, outcome = found.x, flag(found.code > Code.NO_CONVERGENCE, found.code)
         else:
             x, outcome = self._judged(fixed, strategy, found)
             outcome = worst(outcome, self._uniqueness(fixed, request, strategy, found))
-        found = stop_gradient(found._replace(x=x, review=None))
+        found = stop_gradient(found._replace(x=x, few_data_caution=None))
 
         optimum, normalisation = differentiable(problem, rule, strategy, found)
         return Answer(
@@ -200,17 +200,17 @@ class Tikhonov(Solver):
         rtol = stop_gradient(self.rtol)
         spent = (found.log.steps_left <= 0) & (not isinstance(strategy, Exact))
         x, code = found.x, _outcome(found, self._required(problem), rtol is not None, problem.system.scale, spent)
-        if found.review is not None:
-            code = where(code == Code.SUCCESS, found.review(), code)
-        wanted = needs_audit(problem, strategy, found) if self.audits else None
-        if not (isinstance(strategy, Exact) or is_cheap(problem)):
+        if found.few_data_caution is not None:
+            code = where(code == Code.SUCCESS, found.few_data_caution(), code)
+        wanted = needs_refinement_check(problem, strategy, found) if self.checks_by_refinement else None
+        if not (isinstance(strategy, Exact) or is_small(problem)):
             # lam M is lost in the rounding of A'A. An error where only M acts then leaves no residual to be seen by.
             code = worst(code, flag(found.lam < eps(x) * problem.system.scale, Code.LOW_PRECISION))
         if wanted is None:
             return x, code
         wanted &= (code == Code.SUCCESS) | (code == Code.LOW_PRECISION)
         allowed = 0.0 if rtol is None else _ESTIMATE * required(problem, rtol).error
-        return when(wanted, lambda: _audit(problem, found, code, allowed), (x, code))
+        return when(wanted, lambda: _refined_and_checked(problem, found, code, allowed), (x, code))
 
     def _uniqueness(self, problem: ScaledProblem, request: Request, strategy: Strategy, found: Found) -> Outcome:
         """A caution if A and M share a null space."""
@@ -239,25 +239,25 @@ def _nullity(problem: ScaledProblem, strategy: Strategy) -> tuple[Scalar, Outcom
     return nullity, flag(jnp.abs(nullity - expected) > 0.5, Code.LOW_PRECISION)
 
 
-def _audit(problem: ScaledProblem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
+def _refined_and_checked(problem: ScaledProblem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
     """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
     system, x, lam, preconditioner = problem.system, found.x, found.lam, found.local.hessian.preconditioner
     if problem.bounds is not None:
         system = dataclasses.replace(system, free=not_pressed(problem, x, lam))
         preconditioner = preconditioner.refit(system)
     dx, rounding = correction(system, preconditioner.on_free(system, lam), x, lam)
-    verdict = audit(system, x, lam, problem.clip(x + dx) - x + rounding, is_cheap(problem), allowed)
+    verdict = check_by_refinement(system, x, lam, problem.clip(x + dx) - x + rounding, is_small(problem), allowed)
     return where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
 
 
 def _outcome(found: Found, required: Tolerance, rtol_given: bool, scale: Scalar, spent: Flag) -> Outcome:
     """A solve that has `spent` its steps was stopped by their limit, however small its last step was."""
-    met = (found.reached.over(required) <= 1) & jnp.logical_not(found.short_of_choice)
-    at_floor = found.settled & ~spent
+    met = (found.accuracy.over(required) <= 1) & jnp.logical_not(found.short_of_choice)
+    at_floor = found.converged & ~spent
     # Where rounding ends the solve, the residual says nothing of x, and counts only if the user has set rtol.
-    tolerable = found.reached.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
+    tolerable = found.accuracy.error <= jnp.maximum(required.error, TOLERABLE_SINGLE)
     if rtol_given:
-        tolerable &= found.reached.residual <= required.residual
+        tolerable &= found.accuracy.residual <= required.residual
     # A rule that found no answer drives lambda to where nothing converges; it is the cause to report.
     runaway = (found.code != Code.SUCCESS) & (jnp.abs(jnp.log(found.lam / scale)) > -0.5 * math.log(eps(scale)))
     unfinished = ~(at_floor | (met & ~spent) | runaway)
