@@ -65,6 +65,8 @@ class Minimiser(eqx.Module):
     tolerance: Tolerance
     engine: ClassVar[str] = "split"
     """What `Solution.engine` says."""
+    cold_start_factor: ClassVar[int] = 1
+    """The factor on the iteration budget of the first loose solve on a path, which has no earlier x to start from."""
     first_order: ClassVar[bool] = False
     """Whether it gains little in a step, and leaves it to `converge` to say when it has settled."""
 

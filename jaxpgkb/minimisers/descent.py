@@ -11,13 +11,10 @@ from ..plumbing.arrays import Flag, Scalar, Vector, literal, where
 from ..plumbing.closures import as_constant
 from .accuracy import Tolerance
 from .base import Budget, Iterate, Minimiser, converge
-from .first_order import FirstOrder
 from .log import Log
 
 _LOOSE_BUDGET = 0.045
 """The most steps of a gradual minimiser in a rough solve, times the tolerance on x: 15 by default."""
-_FROM_COLD = 4
-"""The factor on that for the first solve with a black box. Cut short, it would put a false minimum on the curve."""
 _MOST_STEPS = 100
 """In any rough solve, and before a `finisher` takes over."""
 
@@ -45,8 +42,8 @@ class Descent(eqx.Module):
         if loose is False:
             return Budget(whole)
         part = jnp.minimum(_LOOSE_BUDGET / tolerance.error, _MOST_STEPS) if self.minimiser.first_order else _MOST_STEPS
-        if isinstance(self.minimiser, FirstOrder):
-            part = where(log.steps == 0, _FROM_COLD * part, part)
+        if (factor := self.minimiser.cold_start_factor) != 1:
+            part = where(log.steps == 0, factor * part, part)
         return Budget(where(loose, jnp.minimum(part, left), whole), loose)
 
     def run(

@@ -16,7 +16,7 @@ from ..status import Code, flag, worst
 from .base import Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 
-_DEPTH = 5
+_ANDERSON_DEPTH = 5
 """The steps that it remembers."""
 _DRIFT = 2
 """An x whose residual is this many times as long as the data, and that is still being repelled, will not come back."""
@@ -26,7 +26,7 @@ class Equilibrium(FirstOrder):
     engine: ClassVar[str] = "anderson"
 
     def _no_past(self, x: Vector) -> Anderson:
-        return Anderson.empty(_DEPTH, x)
+        return Anderson.empty(_ANDERSON_DEPTH, x)
 
     def step(
         self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState

@@ -97,6 +97,8 @@ class FirstOrder(Minimiser):
     strict: bool = eqx.field(static=True)
     """Whether the residual must meet its tolerance, as well as the error."""
     first_order: ClassVar[bool] = True
+    cold_start_factor: ClassVar[int] = 4
+    """If the first solve were cut short, it would put a false minimum on the curve."""
 
     def to_within(self, error: Scalar) -> Minimiser:
         return super().to_within(_EARLY_SHARE * error)

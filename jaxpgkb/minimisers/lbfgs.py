@@ -36,7 +36,7 @@ from ..status import Code, Outcome, flag, worst
 from .base import Budget, Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 
-_DEPTH = 3
+_LBFGS_DEPTH = 3
 """The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
 _SUFFICIENT = 1e-4
 """The share of its predicted gain that a step must make: Armijo's condition."""
@@ -44,7 +44,7 @@ _SHORTENING, _MOST_TRIES = (0.1, 0.5), 20
 """The range of the factor by which a step is shortened, and how often."""
 _LENGTHENING = 2
 """The factor on the next step, after one along which the objective did not curve upwards."""
-_ROUNDING = 30
+_VALUE_ROUNDING = 30
 """The error of the penalty's value, in multiples of eps times that value."""
 _UNBALANCED = 0.1
 """At a minimiser the gradients of the misfit and of R cancel. A share this large that is left calls for a look at R."""
@@ -81,12 +81,12 @@ class _Pairs(NamedTuple):
             i, alpha = pair
             return r + (alpha - entry(self.rho, i) * dot(entry(self.y, i), r)) * entry(self.s, i), None
 
-        oldest_first = (self.made + literal(range(_DEPTH))) % _DEPTH
+        oldest_first = (self.made + literal(range(_LBFGS_DEPTH))) % _LBFGS_DEPTH
         q, alphas = lax.scan(backward, descent, oldest_first, reverse=True)
         return lax.scan(forward, self.gamma * precondition(q), (oldest_first, alphas))[0]
 
     def after(self, s: Vector, y: Vector, precondition: LinearMap) -> "_Pairs":
-        curvature, i = dot(s, y), self.made % _DEPTH
+        curvature, i = dot(s, y), self.made % _LBFGS_DEPTH
         convex = curvature > 0
         # gamma = s'y / y'P y
         gamma = where(convex, curvature / dot(y, precondition(y)), _LENGTHENING * self.gamma)
@@ -102,8 +102,8 @@ class LBFGS(FirstOrder):
         return dataclasses.replace(self, budgeted=True)
 
     def _no_past(self, x: Vector) -> _Pairs:
-        rows = jnp.zeros((_DEPTH, *x.shape), x.dtype)
-        return _Pairs(rows, rows, jnp.zeros(_DEPTH, x.dtype), jnp.ones((), x.dtype), literal(0))
+        rows = jnp.zeros((_LBFGS_DEPTH, *x.shape), x.dtype)
+        return _Pairs(rows, rows, jnp.zeros(_LBFGS_DEPTH, x.dtype), jnp.ones((), x.dtype), literal(0))
 
     def step(
         self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState
@@ -169,5 +169,5 @@ def _change(lam: Scalar, here: FirstOrderPoint, there: FirstOrderPoint) -> Scala
     """That of the objective, by the trapezoid rule. The penalty's values correct it, where they have the digits."""
     s = there.x - here.x
     whole, of_penalty = -dot(s, here.descent + there.descent), lam * dot(s, here.gradient + there.gradient)
-    exact, rounding = lam * (there.value - here.value), lam * _ROUNDING * eps(lam) * jnp.abs(here.value)
+    exact, rounding = lam * (there.value - here.value), lam * _VALUE_ROUNDING * eps(lam) * jnp.abs(here.value)
     return whole + (clip(of_penalty, exact - rounding, exact + rounding) - of_penalty)
