@@ -11,8 +11,7 @@ from .model.request import Request, read
 from .operators.base import Operator, all_built_in
 from .operators.transforms import first_basis
 from .plumbing.arrays import Scalar, Vector, abs2, cast, eps, stop_gradient, where
-from .plumbing.final import final
-from .plumbing.limits import count, number, setting
+from .plumbing.limits import count, final, number, setting
 from .solvers.compiling import compiled
 
 _CONVERGED = 2 / 3

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from .plumbing.arrays import Flag, Index, Scalar
-from .plumbing.closures import Hoisted
-from .plumbing.flax_modules import refuse_shared_parameters, refuse_training_mode, trainable
+from .plumbing.closures import Hoisted, refuse_shared_parameters, refuse_training_mode, trainable
 from .plumbing.internals import compiler_options
 from .plumbing.limits import count
 from .status import MESSAGES, Code, SolveWarning

@@ -11,7 +11,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxpgkb as pg
-from jaxpgkb.plumbing.convolutions import with_fast_convolutions
+from jaxpgkb.plumbing.rewriting import with_fast_convolutions
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The rewrite is for a CPU.")
 SHAPE, FAST = (6, 7), "[b, 0, 1, f]x[0, 1, i, o]->[b, 0, 1, f]"

@@ -35,8 +35,8 @@ from ..plumbing.arrays import (
     sqrt,
     stop_gradient,
 )
+from ..plumbing.widths import scan_in_blocks
 from ..preconditioners.base import Preconditioner
-from .blocks import scan_in_blocks
 from .givens import Row, Triangle, plus
 
 

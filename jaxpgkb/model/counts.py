@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from ..operators.inputs import as_array
 from ..plumbing.arrays import Flag, Scalar, Vector, clip, rsqrt, safe_divisor, stop_gradient, where
-from ..plumbing.final import final
-from ..plumbing.limits import number
+from ..plumbing.limits import final, number
 from .noise import Noise
 from .observed import neighbours
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..plumbing.arrays import Flag, Scalar, Vector, abs2, clip, eps, join, magnitude, rsqrt, safe_divisor, stop_gradient
-from ..plumbing.final import final
+from ..plumbing.limits import final
 
 IGNORED = 1e-6
 """The factor on the weight of a datum that says nothing. A probe of the trace is divided by it, so it cannot be 0."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..plumbing.arrays import Flag, Shape, Vector, White, sqrt
-from ..plumbing.final import final
+from ..plumbing.limits import final
 from .base import Hermitian, Known, Operator, Product, conform, plus_known, times_known
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform

@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..plumbing.arrays import Flag, LinearMap, Scalar, Shape, Vector, White, abs2, dot, sqrt
-from ..plumbing.final import is_built_in
-from ..plumbing.limits import require_memory
+from ..plumbing.limits import is_built_in, require_memory
 from .inputs import as_array, as_shape, map_stack, ravel_stack, stack_axes
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from ..plumbing.arrays import Shape, Vector, cast, is_concrete
 from ..plumbing.closures import Hoisted
-from ..plumbing.final import final
+from ..plumbing.limits import final
 from .adapters.convert import named_operator
 from .adapters.functions import ArrayCallable, Function
 from .adapters.jacobian import linearised

@@ -28,7 +28,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..plumbing.closures import Hoisted, traced_for_loops
-from ..plumbing.final import is_built_in
+from ..plumbing.limits import is_built_in
 from ..status import MESSAGES, Code
 from .adapters.functions import functions
 from .adapters.leaves import OfLeaf

@@ -11,8 +11,7 @@ import pywt
 from jax import lax
 
 from ..plumbing.arrays import Shape, Vector, mean
-from ..plumbing.final import final
-from ..plumbing.limits import count
+from ..plumbing.limits import count, final
 from .base import Known, Operator
 from .inputs import as_shape
 from .structure import Structure

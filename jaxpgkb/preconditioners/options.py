@@ -9,8 +9,7 @@ from ..model.system import System
 from ..operators.adapters.functions import ArrayCallable
 from ..plumbing.arrays import Vector, stop_gradient
 from ..plumbing.closures import traced_for_loops
-from ..plumbing.final import final
-from ..plumbing.limits import count, setting
+from ..plumbing.limits import count, final, setting
 from .base import Given, Preconditioner
 from .cholesky import Cholesky
 from .stationary import Jacobi, Stationary

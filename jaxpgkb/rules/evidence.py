@@ -9,8 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..curves.base import Curve
 from ..plumbing.arrays import Scalar, safe_divisor
-from ..plumbing.final import final
-from ..plumbing.limits import count
+from ..plumbing.limits import count, final
 from .base import ProbingRule
 from .search import ScoreAndSlope
 

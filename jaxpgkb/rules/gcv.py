@@ -14,8 +14,7 @@ from ..curves.base import Curve, log_derivative
 from ..curves.gsvd import GSVD
 from ..krylov.projected import Projected
 from ..plumbing.arrays import Flag, Scalar, eps, literal, safe_divisor, select, stop_gradient, when, where
-from ..plumbing.final import final
-from ..plumbing.limits import count, number
+from ..plumbing.limits import count, final, number
 from ..status import Code, Outcome, flag
 from .base import HybridRule, ProbingRule
 from .known import WINDOW

@@ -9,8 +9,7 @@ from jaxtyping import PRNGKeyArray
 from ..curves.base import Curve
 from ..krylov.projected import Projected
 from ..plumbing.arrays import Flag, Index, Scalar, eps, literal, norm, safe_divisor, where
-from ..plumbing.final import final
-from ..plumbing.limits import count, number, setting
+from ..plumbing.limits import count, final, number, setting
 from ..status import Code, Outcome
 from .base import HybridRule, Norms, ParameterRule, ProbingRule, Rule, StoppingRule
 

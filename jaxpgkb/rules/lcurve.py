@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..curves.base import Curve, log_derivative
 from ..plumbing.arrays import Index, Scalar, safe_divisor, stop_gradient
-from ..plumbing.final import final
+from ..plumbing.limits import final
 from ..status import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
 from .search import ScoreAndSlope

@@ -19,9 +19,8 @@ from ..operators.forward.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted
-from ..plumbing.convolutions import fast_convolution
-from ..plumbing.final import holds_subclass
-from ..plumbing.limits import count, number, require_memory_per_sample
+from ..plumbing.limits import count, holds_subclass, number, require_memory_per_sample
+from ..plumbing.rewriting import fast_convolution
 from ..preconditioners.options import CG, Direct
 from ..rules.base import ParameterRule, Rule
 from ..solution import Solution

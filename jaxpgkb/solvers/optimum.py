@@ -17,7 +17,7 @@ from ..model.expansion import curve_at
 from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
-from ..plumbing.final import is_built_in
+from ..plumbing.limits import is_built_in
 from ..rules.base import ParameterRule
 from ..status import Code
 

@@ -24,8 +24,8 @@ from ..plumbing.arrays import (
     when,
     where,
 )
-from ..plumbing.final import final
 from ..plumbing.internals import while_loop
+from ..plumbing.limits import final
 from ..preconditioners.options import CG, Direct
 from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.gcv import WGCV

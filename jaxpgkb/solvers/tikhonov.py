@@ -20,8 +20,7 @@ from ..minimisers.newton import not_pressed
 from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
-from ..plumbing.final import final
-from ..plumbing.limits import setting
+from ..plumbing.limits import final, setting
 from ..preconditioners.options import CG, Direct
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV

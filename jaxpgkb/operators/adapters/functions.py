@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...plumbing.arrays import Shape, T, Vector, cast
-from ...plumbing.closures import Hoisted, traced_for_loops, without_mesh
-from ...plumbing.flax_modules import is_module, refuse_training_mode
+from ...plumbing.closures import Hoisted, is_module, refuse_training_mode, traced_for_loops, without_mesh
 from ...plumbing.limits import require_memory
 from ..base import Operator
 from ..transforms import by_parts

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from ...plumbing.arrays import LinearMap, Vector, combine, join, split
-from ...plumbing.forward_mode import NO_SUCH_MODE
 from ...plumbing.limits import require_memory
+from ...plumbing.rewriting import NO_SUCH_MODE
 
 
 def linearised(f: LinearMap, x: Vector) -> LinearMap:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact
 
 from ...plumbing.arrays import Flag, Shape, Vector, abs2, eps, is_concrete, literal
-from ...plumbing.final import final
+from ...plumbing.limits import final
 from ..base import Known, Operator, transpose
 from ..inputs import as_array, as_shape, map_stack, stack_axes
 from ..structure import Structure

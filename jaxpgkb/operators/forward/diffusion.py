@@ -9,8 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ...plumbing.arrays import Scalar, Vector
-from ...plumbing.final import final
-from ...plumbing.limits import count, number
+from ...plumbing.limits import count, final, number
 from ..base import Known, Operator
 from ..inputs import as_shape
 from ..transforms import Cosine, Transform, along, by_parts

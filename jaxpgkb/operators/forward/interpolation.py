@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...plumbing.arrays import Flag, Vector, eps, is_concrete
-from ...plumbing.final import final
+from ...plumbing.limits import final
 from ..base import Known, Operator
 from ..transforms import Transform
 

@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ...plumbing.arrays import Shape, Vector, abs2, is_concrete
-from ...plumbing.final import final
+from ...plumbing.limits import final
 from ..base import Known, Operator
 from ..inputs import as_array, as_shape
 from ..transforms import Fourier, Transform, fold

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Shaped
 
 from ...plumbing.arrays import Shape, Vector, abs2
-from ...plumbing.final import final
+from ...plumbing.limits import final
 from ..base import Known, Operator
 from ..inputs import as_array, as_axes
 from ..transforms import Fourier, Transform, along

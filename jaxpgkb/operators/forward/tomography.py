@@ -14,8 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...plumbing.arrays import Scalar, Shape, Vector, cast, combine, is_concrete
-from ...plumbing.final import final
-from ...plumbing.limits import count, number
+from ...plumbing.limits import count, final, number
 from ...plumbing.widths import in_turns, map_in_turns, widths
 from ..base import Known, Operator
 from ..inputs import as_array, as_shape

@@ -22,8 +22,7 @@ from ...plumbing.arrays import (
     sqrt,
     where,
 )
-from ...plumbing.final import final
-from ...plumbing.limits import number
+from ...plumbing.limits import final, number
 from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
 from ..base import Operator, conform

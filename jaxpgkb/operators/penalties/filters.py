@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...plumbing.arrays import Flag, Shape, Vector, White, abs2, combine, magnitude, safe_divisor, sqrt
-from ...plumbing.final import final
+from ...plumbing.limits import final
 from ..base import Hermitian, Known, transpose
 from ..inputs import as_array
 from ..structure import Structure

@@ -11,8 +11,7 @@ import scipy.sparse.csgraph
 from jaxtyping import Array, Inexact, Int
 
 from ...plumbing.arrays import Vector, abs2, is_concrete
-from ...plumbing.final import final
-from ...plumbing.limits import count
+from ...plumbing.limits import count, final
 from ..base import Known, Operator
 from ..inputs import as_array
 from ..structure import Structure

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...plumbing.arrays import Scalar, magnitude, safe_divisor
-from ...plumbing.final import final
-from ...plumbing.limits import count
+from ...plumbing.limits import count, final
 from ..inputs import as_array
 from ..penalty import Penalty
 from ..structure import Structure

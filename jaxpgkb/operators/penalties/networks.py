@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ...plumbing.arrays import Scalar, Shape, Vector, dot, real_dtype
-from ...plumbing.final import final
-from ...plumbing.flax_modules import refuse_training_mode
+from ...plumbing.closures import refuse_training_mode
+from ...plumbing.limits import final
 from ..adapters.functions import ArrayCallable
 from ..base import Operator
 from ..black_box import BlackBox, Evaluation

@@ -13,8 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, is_concrete, literal, sqrt
-from ...plumbing.final import final
-from ...plumbing.limits import count, number
+from ...plumbing.limits import count, final, number
 from ..adapters.convert import as_operator, named_operator, needs_shape
 from ..adapters.functions import ArrayCallable
 from ..base import Hermitian, Known, Operator

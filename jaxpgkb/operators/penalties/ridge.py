@@ -29,8 +29,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...plumbing.arrays import Index, Scalar, Shape, Vector, where
-from ...plumbing.final import final
-from ...plumbing.limits import count, number
+from ...plumbing.limits import count, final, number
 from ..black_box import BlackBox, Evaluation
 from ..inputs import as_array
 from ..penalty import Penalty

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ...plumbing.arrays import Scalar, Shape, Vector
-from ...plumbing.final import final
+from ...plumbing.limits import final
 from ..adapters.convert import as_operator, needs_shape
 from ..adapters.leaves import is_tree_of_penalties
 from ..base import Operator
