@@ -1,7 +1,7 @@
 """Inverse problems in JAX: minimise |Ax - b|^2 + lam x'Mx, with lam chosen for you."""
 
 from . import plot, problems
-from .curves.base import Curve
+from .curves import Curve
 from .error_bars import Posterior, posterior
 from .imaging.blind import estimate_psf
 from .imaging.deblur import deblur
@@ -37,11 +37,10 @@ from .rules.evidence import Evidence
 from .rules.gcv import GCV, WGCV
 from .rules.known import UPRE, Discrepancy, Fixed, SecantUpdate
 from .rules.lcurve import LCurve
-from .solution import Solution
+from .solution import Solution, SolveError, SolveWarning, Status
 from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov
 from .solving import bidiagonalize, solve
-from .status import SolveError, SolveWarning, Status
 
 __all__ = [
     "CG",

@@ -16,13 +16,12 @@ from .operators.transforms import by_parts
 from .operators.trees import shape_of
 from .plumbing.arrays import Index, Scalar, Vector, is_concrete, stop_gradient
 from .plumbing.limits import count, number
-from .solution import Solution
+from .solution import Code, Solution, Status, worst
 from .solvers.compiling import compiled, unsplit
 from .solvers.laplace import Laplace
 from .solvers.plan import samples_at_once
 from .solvers.result import raise_or_warn, with_trees
 from .solvers.tikhonov import Tikhonov
-from .status import Code, Status, worst
 
 
 class Posterior(eqx.Module):

@@ -17,7 +17,7 @@ from .plumbing.arrays import Flag, Index, Scalar
 from .plumbing.closures import Hoisted, refuse_shared_parameters, refuse_training_mode, trainable
 from .plumbing.internals import compiler_options
 from .plumbing.limits import count
-from .status import MESSAGES, Code, SolveWarning
+from .solution import MESSAGES, Code, SolveWarning
 
 _MOST_SKIPPED = 10
 """So many random steps in a row that are not finite show that the parameters are at fault, and not the draws."""

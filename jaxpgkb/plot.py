@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .curves.base import Curve
+from .curves import Curve
 from .error_bars import Posterior
 from .factorisations.dense import DenseGSVD
 from .model.diagnosis import correlation
@@ -22,9 +22,8 @@ from .operators.trees import ravel, shape_of
 from .plumbing.arrays import Scalar
 from .rules.base import ParameterRule
 from .rules.gcv import GCV
-from .solution import Solution
+from .solution import Outcome, Solution
 from .solvers.tikhonov import Tikhonov
-from .status import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

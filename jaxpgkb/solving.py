@@ -16,14 +16,13 @@ from .operators.nonlinear import MISPLACED
 from .plumbing.arrays import Scalar, cast, stop_gradient
 from .plumbing.limits import count, number, require_memory
 from .preconditioners.options import CG, Direct
-from .solution import Solution
+from .solution import Code, Solution, Status, flag, worst
 from .solvers.base import Solver
 from .solvers.compiling import compiled
 from .solvers.inner import inner_solve, is_differentiated, natural_alpha
 from .solvers.plan import default_inner
 from .solvers.result import raise_or_warn
 from .solvers.tikhonov import Tikhonov
-from .status import Code, Status, flag, worst
 
 
 @takes_keywords

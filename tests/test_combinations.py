@@ -15,7 +15,7 @@ from oracles import blur, difference, error, minus_log_evidence, tikhonov
 
 import jaxpgkb as pg
 from jaxpgkb.operators.square_root import root_product
-from jaxpgkb.status import MESSAGES, Code
+from jaxpgkb.solution import MESSAGES, Code
 
 KEY = jax.random.key(0)
 

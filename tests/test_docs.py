@@ -12,7 +12,7 @@ import jax
 import pytest
 
 import jaxpgkb as pg
-from jaxpgkb.status import Code
+from jaxpgkb.solution import Code
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from ..curves.base import Curve
+from ..curves import Curve
 from ..estimators.base import Traces
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
@@ -14,7 +14,7 @@ from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import Flag, Scalar, Vector
 from ..rules.base import ParameterRule
-from ..status import Outcome
+from ..solution import Outcome
 from .local import Local
 from .rungs import Counted
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..curves.base import Curve, log_derivative
+from ..curves import Curve, log_derivative
 from ..derivatives.conditions import Hessian
 from ..estimators.base import Traces
 from ..estimators.probes import Probes
@@ -39,7 +39,7 @@ from ..plumbing.arrays import (
 )
 from ..preconditioners.base import Preconditioner
 from ..rules.base import ParameterRule
-from ..status import Code, flag, worst
+from ..solution import Code, flag, worst
 from .base import Found, Strategy
 from .folds import Folds
 from .ladder import NEWTON_PATH_STEP, PATH_STEP, LambdaPath, PathCurve, first_lambda_and_noise_gain

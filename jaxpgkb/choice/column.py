@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..curves.gsvd import GSVD, Fit, Modes
 from ..estimators.probes import PROBE_LOOSENESS
 from ..krylov.basis import Basis, row_along
 from ..krylov.cg import jax_cg
+from ..linear.gsvd import GSVD, Fit, Modes
 from ..minimisers.accuracy import LARGEST_ERROR, PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
 from ..model.system import System
 from ..plumbing.arrays import (

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..curves.base import Curve
+from ..curves import Curve
 from ..plumbing.arrays import Scalar, where
 from ..rules.base import ParameterRule
 from ..rules.known import Discrepancy
-from ..status import Code, Outcome
+from ..solution import Code, Outcome
 
 
 def _as_in_rule(name: str) -> Any:

@@ -14,7 +14,7 @@ from ..model.system import System
 from ..operators.base import all_built_in
 from ..plumbing.arrays import Scalar, Vector, literal, norm
 from ..rules.base import ParameterRule
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .base import Found, Strategy
 from .local import Series, Swept
 from .search import search

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..curves.table import Spline
+from ..curves import Spline
 from ..model.problem import ScaledProblem
 from ..model.system import estimated_norm
 from ..plumbing.arrays import (
@@ -32,7 +32,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..rules.base import ParameterRule
-from ..status import Code, Outcome
+from ..solution import Code, Outcome
 from .rungs import PointValues
 
 PATH_STEP, NEWTON_PATH_STEP = math.log(2.5), math.log(2.2)

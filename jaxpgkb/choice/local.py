@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..curves.base import Curve, Expansion
+from ..curves import Curve, Expansion
 from ..derivatives.conditions import Hessian
 from ..derivatives.implicit import Condition, root
 from ..estimators.probes import Fits, Probes

@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..curves.gsvd import Spectrum, Trace
 from ..derivatives.conditions import Hessian
 from ..estimators.base import Traces
 from ..estimators.probes import Probes
 from ..factorisations.dense import DenseGSVD
 from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
+from ..linear.gsvd import Spectrum, Trace
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..model.problem import ScaledProblem
@@ -33,7 +33,7 @@ from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, combine, entry, eps, literal, row, select, where
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..rules.base import ParameterRule
-from ..status import Code, Outcome, worst
+from ..solution import Code, Outcome, worst
 from .base import Found, Strategy
 from .column import KEPT, Column, Growth, StepContext
 from .local import Series

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..curves.base import Curve
+from ..curves import Curve
 from ..plumbing.arrays import Flag, Index, Scalar, T, clip, literal, where, zeros_from
 from ..rules.base import ParameterRule
-from ..status import Code, Outcome
+from ..solution import Code, Outcome
 
 _MOST_LOOKS = 20
 """A polish takes one to three on a table, and a few more by the secant method."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..curves.base import Curve, log_derivative
+from ..curves import Curve, log_derivative
 from ..krylov.anderson import anderson_solve
 from ..krylov.cg import damped_solve, linear_solve
 from ..model.problem import ScaledProblem

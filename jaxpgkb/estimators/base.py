@@ -12,7 +12,7 @@ import jax
 
 from ..model.system import System
 from ..plumbing.arrays import Scalar, Vector, White, literal
-from ..status import Code, Outcome
+from ..solution import Code, Outcome
 
 ALL_DIGITS = 0.7
 """The power of eps to which a product with the covariance is solved."""

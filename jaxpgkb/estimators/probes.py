@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, PRNGKeyArray, UInt32
 
-from ..curves.base import Polynomial, gauss_rule
+from ..curves import Polynomial, gauss_rule
 from ..derivatives.conditions import Hessian
 from ..derivatives.implicit import Condition, deferred, root
 from ..krylov.cg import step_limit

@@ -35,7 +35,7 @@ from ..plumbing.arrays import (
 )
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..preconditioners.base import Preconditioner
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 from .base import ALL_DIGITS, Covariance
 from .colouring import summed_over_colours
 

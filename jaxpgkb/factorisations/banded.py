@@ -8,13 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..curves.base import Curve, log_derivative
-from ..curves.table import Chebyshev, Spline, Table, Values
+from ..curves import Chebyshev, Curve, Spline, Table, Values, log_derivative
 from ..model.fidelity import Covariates
 from ..model.system import System
 from ..operators.algebra import Diagonal
 from ..plumbing.arrays import Flag, Scalar, Vector, White, clip, eps, norm, pseudorandom, stop_gradient, where
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 from .base import Factorisation
 from .sweep import Banded, Sweep
 

@@ -3,12 +3,12 @@
 import abc
 from typing import Any, ClassVar
 
-from ..curves.base import Curve, Polynomial
+from ..curves import Curve, Polynomial
 from ..estimators.base import ALL_DIGITS, Covariance, Traces
 from ..model.system import System
 from ..plumbing.arrays import Scalar, Vector, eps
 from ..preconditioners.base import Preconditioner
-from ..status import Outcome
+from ..solution import Outcome
 
 
 class Factorisation(Preconditioner, Traces, Covariance):

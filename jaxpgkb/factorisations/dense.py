@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import lax
 
-from ..curves.base import Polynomial
-from ..curves.gsvd import GSVD, Spectrum
+from ..curves import Polynomial
+from ..linear.gsvd import GSVD, Spectrum
 from ..model.checks import check_definite
 from ..model.system import System
 from ..plumbing import lapack
@@ -27,7 +27,7 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation
 
 _REFINEMENTS = 3

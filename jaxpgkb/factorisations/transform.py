@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..curves.base import Curve, Expansion, Polynomial
-from ..curves.gsvd import Fit, Modes, Spectrum, Trace
+from ..curves import Curve, Expansion, Polynomial
+from ..linear.gsvd import Fit, Modes, Spectrum, Trace
 from ..model.system import System
 from ..operators.transforms import Transform
 from ..plumbing.arrays import (
@@ -32,7 +32,7 @@ from ..plumbing.arrays import (
     safe_divisor,
     where,
 )
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation
 
 _OCTAVES, _BITS = 112, 2

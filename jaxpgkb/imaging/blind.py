@@ -28,10 +28,10 @@ from ..plumbing.internals import compiler_options
 from ..plumbing.limits import count
 from ..preconditioners.options import CG
 from ..rules.known import Fixed
+from ..solution import SolveWarning
 from ..solvers.compiling import is_eager
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from ..status import SolveWarning
 from .deblur import MOST_CHANNELS
 from .psf import local_sum, middle
 

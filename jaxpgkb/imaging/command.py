@@ -14,7 +14,7 @@ import platformdirs
 from .. import plot, problems
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.ridge import RidgeNetwork
-from ..status import SolveError
+from ..solution import SolveError
 from .deblur import deblur
 from .encoding import Gamma
 from .files import figure, formats, storing

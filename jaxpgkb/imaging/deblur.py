@@ -18,11 +18,10 @@ from ..operators.penalties.ridge import RidgeNetwork
 from ..operators.penalty import Penalty
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
 from ..rules.gcv import GCV
-from ..solution import Solution
+from ..solution import Solution, SolveWarning
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from ..status import SolveWarning
 from .pilot import needs_pilot, solve_with_pilot
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling

@@ -24,14 +24,13 @@ from ..operators.penalty import Penalty
 from ..plumbing.arrays import Scalar, Vector, abs2, cast, safe_divisor, stop_gradient, where
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
-from ..solution import Solution
+from ..solution import Solution, Status, worst
 from ..solvers.base import layout_of_solution
 from ..solvers.compiling import compiled
 from ..solvers.pilot import Pilot
 from ..solvers.result import raise_or_warn
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from ..status import Status, worst
 from .tiles import Layout, Sample
 
 _COLOUR_OVER_GREY = 1.5

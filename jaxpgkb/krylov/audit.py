@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from ..linear.gsvd import solve_projected
 from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
@@ -22,10 +23,9 @@ from ..plumbing.arrays import (
     safe_divisor,
     where,
 )
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 from .basis import Basis
 from .cg import cg, null_part, step_limit
-from .projected import solve_projected
 
 TOLERABLE_SINGLE, _TOLERABLE_DOUBLE = 5e-3, 1e-4
 """The relative error in x that passes when rounding is what limits it."""

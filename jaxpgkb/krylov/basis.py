@@ -27,7 +27,7 @@ from ..plumbing.arrays import (
     sqrt,
     where,
 )
-from ..status import Outcome
+from ..solution import Outcome
 
 _NEGLIGIBLE = 50
 """In multiples of eps: what is left of a vector that orthogonalisation should have removed."""

@@ -17,7 +17,7 @@ from ..plumbing.arrays import Flag, Index, blank, literal, row, select, when, wh
 from ..plumbing.closures import Hoisted
 from ..plumbing.internals import unvmap_max
 from ..plumbing.limits import require_memory
-from ..status import Outcome
+from ..solution import Outcome
 
 Rows = TypeVar("Rows")
 Carry = TypeVar("Carry")

@@ -12,7 +12,7 @@ from jax import lax
 
 from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
-from ..status import Code, Outcome
+from ..solution import Code, Outcome
 from .accuracy import Tolerance
 from .log import Log
 

@@ -12,7 +12,7 @@ from ..model.problem import ScaledProblem
 from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, select, where
 from ..preconditioners.base import Preconditioner
-from ..status import Code, flag, worst
+from ..solution import Code, flag, worst
 from .accuracy import PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
 from .base import Iterate, Minimiser
 

@@ -12,7 +12,7 @@ from typing import ClassVar
 from ..krylov.anderson import Anderson
 from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, Vector, dot, norm
-from ..status import Code, flag, worst
+from ..solution import Code, flag, worst
 from .base import Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 

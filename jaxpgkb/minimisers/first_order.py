@@ -12,7 +12,7 @@ from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, literal, mean, norm, safe_divisor, where
 from ..plumbing.closures import Hoisted
 from ..preconditioners.base import Given, Preconditioner
-from ..status import Code, flag, worst
+from ..solution import Code, flag, worst
 from .accuracy import LARGEST_ERROR, Tolerance
 from .base import Iterate, Minimiser
 

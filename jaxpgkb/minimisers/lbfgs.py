@@ -32,7 +32,7 @@ from ..plumbing.arrays import (
     when,
     where,
 )
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .base import Budget, Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState
 

@@ -35,7 +35,7 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .noise import Noise
 from .request import Arrays
 from .system import typical_gain

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from ..operators.base import Operator
 from ..plumbing.arrays import Scalar, Vector, abs2, dot, literal, magnitude, norm, safe_divisor, where
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .problem import ScaledProblem
 from .system import System
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..curves.base import Expansion, Polynomial
+from ..curves import Expansion, Polynomial
 from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot, literal
 from .problem import ScaledProblem
 from .system import System

@@ -30,7 +30,7 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .noise import IGNORED, Noise
 from .observed import Mask, empty_rows, is_filler, neighbours, unmasked
 from .request import Arrays

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..curves.base import gauss_rule
+from ..curves import gauss_rule
 from ..operators.algebra import Identity
 from ..operators.base import Operator
 from ..plumbing.arrays import LinearMap, Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt

@@ -24,7 +24,7 @@ from ..plumbing.arrays import (
     safe_norm,
     stop_gradient,
 )
-from ..status import Code, Outcome, worst
+from ..solution import Code, Outcome, worst
 from .checks import check_arrays, check_features, known_eigenvalues, measure_operator, measure_penalty
 from .fidelity import Fidelity
 from .offset import Offset, find_offset, is_flat, leaf_spreads, leaf_units

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ..plumbing.arrays import Shape, Vector
-from ..status import X64_ADVICE
+from ..solution import X64_ADVICE
 from .trees import TreeShape, is_tree, shape_of
 
 _ROUNDED = f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..curves.base import gauss_rule
+from ..curves import gauss_rule
 from ..plumbing.arrays import (
     Scalar,
     Shape,
@@ -29,7 +29,7 @@ from ..plumbing.arrays import (
 )
 from ..plumbing.closures import Hoisted, traced_for_loops
 from ..plumbing.limits import is_built_in
-from ..status import MESSAGES, Code
+from ..solution import MESSAGES, Code
 from .adapters.functions import functions
 from .adapters.leaves import OfLeaf
 from .adapters.real_form import OnParts, RealPart

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..curves.base import Curve, log_derivative
-from ..krylov.projected import Projected
+from ..curves import Curve, log_derivative
+from ..linear.gsvd import Projected
 from ..plumbing.arrays import Flag, Index, Scalar, eps, literal
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 from .search import ScoreAndSlope, minimise
 
 Norms = Float[Array, " max_steps"]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..curves.base import Curve
+from ..curves import Curve
 from ..plumbing.arrays import Scalar, safe_divisor
 from ..plumbing.limits import count, final
 from .base import ProbingRule

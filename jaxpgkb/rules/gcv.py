@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..curves.base import Curve, log_derivative
-from ..curves.gsvd import GSVD
-from ..krylov.projected import Projected
+from ..curves import Curve, log_derivative
+from ..linear.gsvd import GSVD, Projected
 from ..plumbing.arrays import Flag, Scalar, eps, literal, safe_divisor, select, stop_gradient, when, where
 from ..plumbing.limits import count, final, number
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 from .base import HybridRule, ProbingRule
 from .known import WINDOW
 from .search import ScoreAndSlope, minimise

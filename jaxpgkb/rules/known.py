@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..curves.base import Curve
-from ..krylov.projected import Projected
+from ..curves import Curve
+from ..linear.gsvd import Projected
 from ..plumbing.arrays import Flag, Index, Scalar, eps, literal, norm, safe_divisor, where
 from ..plumbing.limits import count, final, number, setting
-from ..status import Code, Outcome
+from ..solution import Code, Outcome
 from .base import HybridRule, Norms, ParameterRule, ProbingRule, Rule, StoppingRule
 
 WINDOW = 5

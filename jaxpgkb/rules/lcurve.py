@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..curves.base import Curve, log_derivative
+from ..curves import Curve, log_derivative
 from ..plumbing.arrays import Index, Scalar, safe_divisor, stop_gradient
 from ..plumbing.limits import final
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .base import Norms, ParameterRule, StoppingRule
 from .search import ScoreAndSlope
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..curves.base import Curve
+from ..curves import Curve
 from ..plumbing.arrays import Flag, Index, Scalar, clip, dot, entry, eps, where
 
 _STENCIL = 4

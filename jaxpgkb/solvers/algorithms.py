@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from ..krylov.audit import check_by_refinement, correction, refinement
 from ..krylov.basis import Basis
 from ..krylov.process import InnerSolve, Rotations, pgkb, update
-from ..krylov.projected import Projected
 from ..krylov.recurrence import Report, recurrence
+from ..linear.gsvd import Projected
 from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
@@ -34,7 +34,7 @@ from ..plumbing.arrays import (
     write,
 )
 from ..rules.base import HybridRule, StoppingRule
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 
 
 class ProjectedIterate(NamedTuple):

@@ -23,8 +23,7 @@ from ..plumbing.limits import count, holds_subclass, number, require_memory_per_
 from ..plumbing.rewriting import fast_convolution
 from ..preconditioners.options import CG, Direct
 from ..rules.base import ParameterRule, Rule
-from ..solution import Solution
-from ..status import Code, flag, worst
+from ..solution import Code, Solution, flag, worst
 from .compiling import compiled, is_eager, unsplit
 from .either import either
 from .gauss_newton import gauss_newton, iterate

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..curves.base import Curve
+from ..curves import Curve
 from ..plumbing.arrays import Flag, Vector, select, when, zeros_from
 from ..plumbing.closures import Hoisted
 from ..solution import Solution

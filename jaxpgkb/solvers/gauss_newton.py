@@ -42,8 +42,7 @@ from ..plumbing.arrays import (
     zeros_from,
 )
 from ..rules.known import Discrepancy
-from ..solution import History, Solution
-from ..status import Code, Outcome, Status, flag, worst
+from ..solution import Code, History, Outcome, Solution, Status, flag, worst
 from .line_search import Runner, at_its_limit, jacobian_is_wrong, line_search
 from .plan import outer_tolerances, solves_loosely
 from .ratios import SolveOne

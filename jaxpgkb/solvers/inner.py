@@ -13,7 +13,7 @@ from ..model.system import System, typical_gain
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, stop_gradient, where
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.options import CG, Direct
-from ..status import Code, Outcome, flag
+from ..solution import Code, Outcome, flag
 
 # Each tolerance is a number, and the multiple of eps that takes its place in float32.
 _DIRECT = 1e-12, 16

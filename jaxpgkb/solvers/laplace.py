@@ -29,7 +29,7 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, Outcome, flag, worst
 from .plan import covariance
 
 _SPARE_DATA = 16

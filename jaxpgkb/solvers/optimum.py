@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from ..choice.base import Found, Strategy
 from ..choice.local import Local, Swept
-from ..curves.base import Curve, Expansion, Normalisation
+from ..curves import Curve, Expansion, Normalisation
 from ..derivatives.conditions import Choice
 from ..derivatives.implicit import deferred, root
 from ..model.expansion import curve_at
@@ -19,7 +19,7 @@ from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 from ..plumbing.limits import is_built_in
 from ..rules.base import ParameterRule
-from ..status import Code
+from ..solution import Code
 
 
 class Optimum(NamedTuple):

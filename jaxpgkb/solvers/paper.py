@@ -29,8 +29,7 @@ from ..plumbing.limits import final
 from ..preconditioners.options import CG, Direct
 from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.gcv import WGCV
-from ..solution import History
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, History, Outcome, flag, worst
 from .algorithms import PaperRun, Process, check_steps, hybrid, spr
 from .base import Solver
 from .inner import inner_solve, is_differentiated, natural_alpha

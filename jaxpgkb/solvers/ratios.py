@@ -33,8 +33,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..preconditioners.options import Direct
-from ..solution import Solution
-from ..status import Code, Outcome, Status, flag, worst
+from ..solution import Code, Outcome, Solution, Status, flag, worst
 from .plan import factorises_for_ratios
 
 Ratios = Float[Array, " parts-1"]

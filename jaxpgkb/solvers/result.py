@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..curves.base import Curve, Normalisation, Rescaled
+from ..curves import Curve, Normalisation, Rescaled
 from ..model.diagnosis import diagnose
 from ..model.problem import ScaledProblem
 from ..model.request import Request
 from ..operators.trees import TreeShape
 from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
-from ..solution import History, Solution
-from ..status import MESSAGES, Code, Outcome, SolveError, SolveWarning, Status, flag, worst
+from ..solution import MESSAGES, Code, History, Outcome, Solution, SolveError, SolveWarning, Status, flag, worst
 
 _DELAY, _LONGEST_SLEEP = 0.02, 0.05
 """The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""

@@ -15,8 +15,7 @@ from ..plumbing.arrays import Scalar, Vector, cast, clip, norm, safe_divisor, st
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
-from ..solution import Solution
-from ..status import Status, worst
+from ..solution import Solution, Status, worst
 from .ratios import SolveOne
 
 STAGES = 2

@@ -24,8 +24,7 @@ from ..plumbing.limits import final, setting
 from ..preconditioners.options import CG, Direct
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
-from ..solution import History
-from ..status import Code, Outcome, flag, worst
+from ..solution import Code, History, Outcome, flag, worst
 from .base import Solver
 from .optimum import differentiable
 from .pilot import Pilot

@@ -1,1 +1,0 @@
-"""A problem as functions of lambda: the `Curve`, and the forms in which it is held."""
