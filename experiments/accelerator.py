@@ -17,7 +17,7 @@ import scipy.optimize
 from jax import lax
 
 import jaxpgkb as pg
-from jaxpgkb.operators.forward.convolution import fast_grid
+from jaxpgkb.operators.convolution import fast_grid
 from jaxpgkb.plumbing.internals import compiler_options
 
 from .common import DISC, blurred, compare, distance, in_a_loop, median_time, options, table

@@ -16,7 +16,7 @@ from scico import functional, linop, loss
 from scico.optimize.admm import ADMM, CircularConvolveSolver
 
 import jaxpgkb as pg
-from jaxpgkb.operators.forward.convolution import fast_grid
+from jaxpgkb.operators.convolution import fast_grid
 
 from .common import DISC, blurred, compare, distance, in_own_process, median_time, options, timed
 

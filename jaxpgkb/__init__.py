@@ -10,26 +10,24 @@ from .layer import DataConsistency
 from .learning import tune
 from .model.counts import Poisson
 from .model.noise import Outliers
-from .operators.adapters.convert import as_operator, check_adjoint, stack
 from .operators.algebra import Identity
 from .operators.base import Operator
-from .operators.forward.convolution import Convolution
-from .operators.forward.diffusion import Diffusion
-from .operators.forward.interpolation import Interpolation
-from .operators.forward.nufft import NUFFT
-from .operators.forward.sense import Sense
-from .operators.forward.tomography import FanBeam, Radon
+from .operators.convert import as_operator, check_adjoint, stack
+from .operators.convolution import Convolution, Diffusion
+from .operators.meshes import Incidence, Interpolation
 from .operators.nonlinear import NonLinear
+from .operators.nufft import NUFFT
 from .operators.penalties.edges import PeronaMalik, Sparsity, TotalVariation
 from .operators.penalties.filters import FilterPenalty
-from .operators.penalties.incidence import Incidence
 from .operators.penalties.learned import LearnedPenalty
 from .operators.penalties.networks import Denoiser, Regularizer
 from .operators.penalties.quadratic import GradientPenalty, Laplacian, MaternPenalty, gram
 from .operators.penalties.ridge import RidgeNetwork
 from .operators.penalties.several import Penalties
 from .operators.penalties.storage import load, save
+from .operators.sense import Sense
 from .operators.terms import Term
+from .operators.tomography import FanBeam, Radon
 from .operators.wavelet import Wavelet
 from .preconditioners.options import CG, Direct
 from .rules.base import HybridRule, ParameterRule, StoppingRule

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
-from .operators.inputs import ravel_stack
+from .operators.inputs import ravel_stack, shape_of
 from .operators.transforms import by_parts
-from .operators.trees import shape_of
 from .plumbing.arrays import Index, Scalar, Vector, is_concrete, stop_gradient
 from .plumbing.limits import count, number
 from .solution import Code, Solution, Status, worst

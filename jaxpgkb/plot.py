@@ -16,9 +16,9 @@ from .model.fidelity import Fidelity
 from .model.pose import normalise
 from .model.request import read
 from .operators.algebra import Identity
-from .operators.forward.convolution import Convolution
+from .operators.convolution import Convolution
+from .operators.inputs import ravel, shape_of
 from .operators.penalty import as_penalty
-from .operators.trees import ravel, shape_of
 from .plumbing.arrays import Scalar
 from .rules.base import ParameterRule
 from .rules.gcv import GCV

@@ -19,8 +19,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..operators.adapters.convert import as_operator
-from ..operators.forward.convolution import Convolution
+from ..operators.convert import as_operator
+from ..operators.convolution import Convolution
 from ..operators.inputs import as_array
 from ..operators.penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import Flag, Index, Scalar, is_concrete, magnitude, safe_divisor, stop_gradient

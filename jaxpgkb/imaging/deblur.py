@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.noise import Noise
-from ..operators.forward.convolution import Convolution
+from ..operators.convolution import Convolution
 from ..operators.inputs import as_array, fit
 from ..operators.penalties.edges import TotalVariation
 from ..operators.penalties.learned import LearnedPenalty

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from ..choice.rungs import Counted
 from ..model.noise import Noise
 from ..model.request import Request, read
-from ..operators.forward.convolution import Convolution
+from ..operators.convolution import Convolution
 from ..operators.penalties.edges import TotalVariation, spread
 from ..operators.penalties.learned import LearnedPenalty
 from ..operators.penalties.ridge import RidgeNetwork

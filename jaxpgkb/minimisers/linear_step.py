@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex
 
 from ..model.system import System
 from ..operators.base import Operator
-from ..operators.forward.convolution import fast_grid
+from ..operators.convolution import fast_grid
 from ..operators.transforms import Fourier, half_spectrum
 from ..plumbing.arrays import (
     Flag,

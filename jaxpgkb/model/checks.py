@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..operators.adapters.convert import tolerance
 from ..operators.base import Operator
+from ..operators.convert import tolerance
 from ..operators.structure import Structure
 from ..operators.terms import Term
 from ..operators.transforms import first_basis

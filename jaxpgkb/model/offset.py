@@ -21,10 +21,10 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from ..operators.base import Operator
+from ..operators.inputs import TreeShape
 from ..operators.penalties.edges import spread
 from ..operators.penalty import Penalty
 from ..operators.terms import Term
-from ..operators.trees import TreeShape
 from ..plumbing import lapack
 from ..plumbing.arrays import (
     Flag,

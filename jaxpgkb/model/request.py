@@ -14,18 +14,27 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..operators.adapters import quadratic  # noqa: F401 (it registers what as_penalty takes)
-from ..operators.adapters.convert import named_operator, needs_shape, widened
-from ..operators.adapters.functions import bind, functions, own_arrays
-from ..operators.adapters.host import rounds_to_single
-from ..operators.adapters.real_form import OfParts, RealForm
+from ..operators.algebra import OfParts, RealForm
 from ..operators.base import Operator, conform
 from ..operators.black_box import BlackBox
-from ..operators.forward.convolution import assuming_symmetry
-from ..operators.inputs import as_array, fit, fit_tree, ravel_stack, stack_axes
+from ..operators.convert import named_operator, needs_shape, widened
+from ..operators.convolution import assuming_symmetry
+from ..operators.functions import bind, functions, own_arrays, rounds_to_single
+from ..operators.inputs import (
+    TreeShape,
+    as_array,
+    first_shape,
+    fit,
+    fit_tree,
+    ravel_stack,
+    same_shape,
+    shape_of,
+    stack_axes,
+    unravel,
+)
 from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
 from ..operators.penalty import Penalty, as_penalty
 from ..operators.structure import Structure
-from ..operators.trees import TreeShape, first_shape, same_shape, shape_of, unravel
 from ..plumbing.arrays import (
     Scalar,
     Shape,

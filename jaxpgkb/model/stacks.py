@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..operators.base import Operator
-from ..operators.forward.convolution import is_convolution
+from ..operators.convolution import is_convolution
 from ..operators.inputs import map_stack
 from ..plumbing.arrays import is_concrete
 from ..plumbing.widths import groups

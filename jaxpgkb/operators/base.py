@@ -13,10 +13,9 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..plumbing.arrays import Flag, LinearMap, Scalar, Shape, Vector, White, abs2, dot, sqrt
 from ..plumbing.limits import is_built_in, require_memory
-from .inputs import as_array, as_shape, map_stack, ravel_stack, stack_axes
+from .inputs import TreeShape, as_array, as_shape, first_shape, map_stack, ravel, ravel_stack, stack_axes, unravel
 from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
-from .trees import TreeShape, first_shape, ravel, unravel
 
 Known = Float[Array, "..."] | None
 """Something that an operator may know about itself; None if it does not."""

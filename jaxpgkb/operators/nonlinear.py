@@ -1,4 +1,7 @@
-"""Forward models that are not linear, and their Jacobians."""
+"""The Jacobian of a JAX function, as a map that JAX can transpose, whichever modes of differentiation it has.
+
+Forward models that are not linear, and their Jacobians.
+"""
 
 import copy
 from collections.abc import Callable
@@ -10,16 +13,49 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from ..plumbing.arrays import Shape, Vector, cast, is_concrete
+from ..plumbing.arrays import LinearMap, Shape, Vector, cast, combine, is_concrete, join, split
 from ..plumbing.closures import Hoisted
-from ..plumbing.limits import final
-from .adapters.convert import named_operator
-from .adapters.functions import ArrayCallable, Function
-from .adapters.jacobian import linearised
-from .adapters.matrices import Dense
+from ..plumbing.limits import final, require_memory
+from ..plumbing.rewriting import NO_SUCH_MODE
 from .base import Operator
-from .inputs import as_tree_shape
-from .trees import ravel, shape_of, unravel
+from .convert import Dense, named_operator
+from .functions import ArrayCallable, Function
+from .inputs import as_tree_shape, ravel, shape_of, unravel
+
+
+def linearised(f: LinearMap, x: Vector) -> LinearMap:
+    """v -> J(x) v. A `while_loop` has forward mode alone, and a `custom_vjp` reverse mode alone."""
+    for products in (_by_forward_mode, _by_reverse_mode):
+        try:
+            J = products(f, x)
+            jax.eval_shape(lambda v, J=J: (pair := jax.vjp(J, v))[1](pair[0]), x)
+            return J
+        except NO_SUCH_MODE:
+            continue
+    return _by_entries(f, x)
+
+
+def _by_forward_mode(f: LinearMap, x: Vector) -> LinearMap:
+    return jax.linearize(f, x)[1]
+
+
+def _by_reverse_mode(f: LinearMap, x: Vector) -> LinearMap:
+    y, pullback = jax.vjp(f, x)
+    transposed = jax.linear_transpose(lambda y: pullback(y)[0], y)
+    return lambda v: transposed(v)[0]
+
+
+def _by_entries(f: LinearMap, x: Vector) -> LinearMap:
+    """For a derivative that cannot be transposed, such as that of an adaptive ODE solver."""
+    into, back = (split, join) if jnp.iscomplexobj(x) else (lambda v: v, lambda v: v)
+    parts, y = into(x), jax.eval_shape(lambda x: into(f(x)), x)
+    remedy = "Give f both modes of differentiation: write a while_loop as a scan, or a custom_vjp as a custom_jvp."
+    require_memory(f"The {y.size} x {parts.size} Jacobian of f", y.size * parts.size, parts.dtype, remedy)
+    try:
+        J = jax.jacrev(lambda v: into(f(back(v))))(parts)
+    except NO_SUCH_MODE:
+        J = jax.jacfwd(lambda v: into(f(back(v))))(parts)
+    return lambda v: back(combine(J.reshape(*y.shape, -1), into(v).ravel()))
 
 
 @final

@@ -30,12 +30,11 @@ from ..plumbing.arrays import (
 from ..plumbing.closures import Hoisted, traced_for_loops
 from ..plumbing.limits import is_built_in
 from ..solution import MESSAGES, Code
-from .adapters.functions import functions
-from .adapters.leaves import OfLeaf
-from .adapters.real_form import OnParts, RealPart
+from .algebra import OnParts, RealPart
 from .base import Operator, transpose
+from .functions import functions
 from .inputs import as_array, ravel_stack
-from .penalty import Penalty, shape_mismatch
+from .penalty import OfLeaf, Penalty, shape_mismatch
 from .sites import Features, QuadraticModel, Sites, Weighted, site_sizes
 from .structure import Structure
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 
 from ..model.system import System
-from ..operators.adapters.functions import ArrayCallable
+from ..operators.functions import ArrayCallable
 from ..plumbing.arrays import Vector, stop_gradient
 from ..plumbing.closures import traced_for_loops
 from ..plumbing.limits import count, final, setting

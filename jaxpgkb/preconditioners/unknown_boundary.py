@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ..model.system import System
-from ..operators.forward.convolution import fast_grid
+from ..operators.convolution import fast_grid
 from ..operators.transforms import Fourier, by_parts, half_spectrum
 from ..plumbing.arrays import Index, LinearMap, Scalar, Shape, Vector, abs2, cast, eps, safe_divisor, where
 from .base import Preconditioner

@@ -15,7 +15,7 @@ from ..model.observed import unmasked
 from ..model.pose import normalise
 from ..model.problem import ScaledProblem
 from ..model.request import Request, read, takes_keywords
-from ..operators.forward.convolution import has_symmetric_kernels
+from ..operators.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted

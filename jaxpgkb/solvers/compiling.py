@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 
 from ..model.request import Request
-from ..operators.adapters.host import with_handles
+from ..operators.functions import with_handles
 from ..plumbing.arrays import is_concrete, solver_settings
 from ..plumbing.internals import compiler_options
 from .plan import compile_quickly

@@ -15,7 +15,7 @@ from ..curves import Curve, Normalisation, Rescaled
 from ..model.diagnosis import diagnose
 from ..model.problem import ScaledProblem
 from ..model.request import Request
-from ..operators.trees import TreeShape
+from ..operators.inputs import TreeShape
 from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
 from ..solution import MESSAGES, Code, History, Outcome, Solution, SolveError, SolveWarning, Status, flag, worst
 

@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from ...plumbing.arrays import Scalar, Shape
-from ..algebra import Diagonal
+from ..algebra import Diagonal, OnParts, RealPart
 from ..base import Operator
-from ..penalty import Penalty, as_penalty, shape_mismatch
+from ..convert import named_operator, needs_shape
+from ..functions import functions
+from ..inputs import shape_of
+from ..penalty import OfLeaf, Penalty, PerLeaf, as_penalty, is_tree_of_penalties, shape_mismatch
 from ..structure import Structure
-from ..trees import shape_of
-from .convert import named_operator, needs_shape
-from .functions import functions
-from .leaves import OfLeaf, PerLeaf, is_tree_of_penalties
-from .real_form import OnParts, RealPart
 
 
 class Quadratic(Penalty):

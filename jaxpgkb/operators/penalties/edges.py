@@ -23,9 +23,9 @@ from ...plumbing.arrays import (
     where,
 )
 from ...plumbing.limits import final, number
-from ..adapters.convert import as_operator, needs_shape
 from ..algebra import Diagonal
 from ..base import Operator, conform
+from ..convert import as_operator, needs_shape
 from ..inputs import as_array, as_axes, as_shape, as_tree_shape
 from ..sites import Features, Sites
 from ..structure import Structure

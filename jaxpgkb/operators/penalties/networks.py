@@ -12,12 +12,11 @@ from jax.tree_util import Partial
 from ...plumbing.arrays import Scalar, Shape, Vector, dot, real_dtype
 from ...plumbing.closures import refuse_training_mode
 from ...plumbing.limits import final
-from ..adapters.functions import ArrayCallable
 from ..base import Operator
 from ..black_box import BlackBox, Evaluation
-from ..inputs import as_array
+from ..functions import ArrayCallable
+from ..inputs import as_array, is_tree, ravel, same_shape, shape_of
 from ..penalty import Penalty
-from ..trees import is_tree, ravel, same_shape, shape_of
 
 
 class _FunctionPenalty(Penalty):

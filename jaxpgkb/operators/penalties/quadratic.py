@@ -14,14 +14,13 @@ from jaxtyping import Array, Float
 
 from ...plumbing.arrays import Flag, Scalar, Shape, Vector, White, abs2, is_concrete, literal, sqrt
 from ...plumbing.limits import count, final, number
-from ..adapters.convert import as_operator, named_operator, needs_shape
-from ..adapters.functions import ArrayCallable
 from ..base import Hermitian, Known, Operator
-from ..inputs import as_array, as_axes
+from ..convert import as_operator, named_operator, needs_shape
+from ..functions import ArrayCallable
+from ..inputs import as_array, as_axes, shape_of
 from ..penalty import Penalty, as_penalty
 from ..structure import Differences, Structure
 from ..transforms import Cosine, Transform, along
-from ..trees import shape_of
 
 
 def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:

@@ -31,9 +31,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ...plumbing.arrays import Index, Scalar, Shape, Vector, where
 from ...plumbing.limits import count, final, number
 from ..black_box import BlackBox, Evaluation
-from ..inputs import as_array
+from ..inputs import TreeShape, as_array
 from ..penalty import Penalty
-from ..trees import TreeShape
 from .archive import read_archive
 from .edges import spread
 from .learned import OPPONENT

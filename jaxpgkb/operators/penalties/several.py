@@ -6,12 +6,11 @@ import jax.numpy as jnp
 
 from ...plumbing.arrays import Scalar, Shape, Vector
 from ...plumbing.limits import final
-from ..adapters.convert import as_operator, needs_shape
-from ..adapters.leaves import is_tree_of_penalties
 from ..base import Operator
-from ..penalty import Penalty, PenaltySum, as_penalty
+from ..convert import as_operator, needs_shape
+from ..inputs import first_shape
+from ..penalty import Penalty, PenaltySum, as_penalty, is_tree_of_penalties
 from ..structure import Structure
-from ..trees import first_shape
 from .learned import LearnedPenalty
 
 

@@ -16,13 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Shaped
 
-from ...plumbing.arrays import Shape, Vector, abs2
-from ...plumbing.limits import final
-from ..base import Known, Operator
-from ..inputs import as_array, as_axes
-from ..transforms import Fourier, Transform, along
-from .fourier_sums import Points, at_points, on_grid
-from .nufft import Toeplitz, checked_points
+from ..plumbing.arrays import Shape, Vector, abs2
+from ..plumbing.limits import final
+from .base import Known, Operator
+from .inputs import as_array, as_axes
+from .nufft import Points, Toeplitz, at_points, checked_points, on_grid
+from .transforms import Fourier, Transform, along
 
 _LAYOUT = (
     "coils must have shape (coils, *image), and with no axes given every axis of the image is Fourier transformed. "

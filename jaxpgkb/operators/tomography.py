@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import Scalar, Shape, Vector, cast, combine, is_concrete
-from ...plumbing.limits import count, final, number
-from ...plumbing.widths import in_turns, map_in_turns, widths
-from ..base import Known, Operator
-from ..inputs import as_array, as_shape
-from ..transforms import Cosine, Transform
+from ..plumbing.arrays import Scalar, Shape, Vector, cast, combine, is_concrete
+from ..plumbing.limits import count, final, number
+from ..plumbing.widths import in_turns, map_in_turns, widths
+from .base import Known, Operator
+from .inputs import as_array, as_shape
+from .transforms import Cosine, Transform
 
 _FULL_TURN_IN_RADIANS = 6.2832
 _WIDEST_FOOTPRINT = 32

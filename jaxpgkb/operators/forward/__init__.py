@@ -1,1 +1,0 @@
-"""Forward models: the A in |Ax - b|^2."""
