@@ -17,18 +17,17 @@ from .operators.convolution import Convolution, Diffusion
 from .operators.meshes import Incidence, Interpolation
 from .operators.nonlinear import NonLinear
 from .operators.nufft import NUFFT
-from .operators.penalties.edges import PeronaMalik, Sparsity, TotalVariation
-from .operators.penalties.filters import FilterPenalty
-from .operators.penalties.learned import LearnedPenalty
-from .operators.penalties.networks import Denoiser, Regularizer
-from .operators.penalties.quadratic import GradientPenalty, Laplacian, MaternPenalty, gram
-from .operators.penalties.ridge import RidgeNetwork
-from .operators.penalties.several import Penalties
-from .operators.penalties.storage import load, save
 from .operators.sense import Sense
 from .operators.terms import Term
 from .operators.tomography import FanBeam, Radon
 from .operators.wavelet import Wavelet
+from .penalties.black_box import Denoiser, Regularizer
+from .penalties.edges import PeronaMalik, Sparsity, TotalVariation
+from .penalties.learned import FilterPenalty, LearnedPenalty
+from .penalties.quadratic import GradientPenalty, Laplacian, MaternPenalty, gram
+from .penalties.ridge import RidgeNetwork
+from .penalties.several import Penalties
+from .penalties.storage import load, save
 from .preconditioners.options import CG, Direct
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence

@@ -21,9 +21,9 @@ from .operators.convert import as_operator
 from .operators.convolution import Convolution, Diffusion
 from .operators.inputs import as_array
 from .operators.nonlinear import NonLinear
-from .operators.penalties.edges import EdgePenalty, TotalVariation
-from .operators.penalties.quadratic import GradientPenalty, Laplacian
 from .operators.tomography import Radon
+from .penalties.edges import EdgePenalty, TotalVariation
+from .penalties.quadratic import GradientPenalty, Laplacian
 from .plumbing.arrays import Scalar, Vector, combine, eps
 
 _MU = 4e-7 * np.pi

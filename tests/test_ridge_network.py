@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import jaxpgkb as pg
-from jaxpgkb.operators.penalties import ridge
+from jaxpgkb.penalties import ridge
 
 PRETRAINED = pg.RidgeNetwork.pretrained()
 PSF = np.float32(pg.problems.disc_psf(2))

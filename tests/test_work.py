@@ -13,7 +13,7 @@ import skimage.data
 
 import jaxpgkb as pg
 from experiments.modl import scanner
-from jaxpgkb.operators.penalties import ridge
+from jaxpgkb.penalties import ridge
 from jaxpgkb.solvers import compiling
 
 pytestmark = pytest.mark.usefixtures("in_32_bits")

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from ..operators.convert import as_operator
 from ..operators.convolution import Convolution
 from ..operators.inputs import as_array
-from ..operators.penalties.quadratic import GradientPenalty
+from ..penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import Flag, Index, Scalar, is_concrete, magnitude, safe_divisor, stop_gradient
 from ..plumbing.internals import compiler_options
 from ..plumbing.limits import count

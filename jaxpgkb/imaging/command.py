@@ -12,8 +12,8 @@ import jax
 import platformdirs
 
 from .. import plot, problems
-from ..operators.penalties.edges import TotalVariation
-from ..operators.penalties.ridge import RidgeNetwork
+from ..penalties.edges import TotalVariation
+from ..penalties.ridge import RidgeNetwork
 from ..solution import SolveError
 from .deblur import deblur
 from .encoding import Gamma

@@ -12,10 +12,10 @@ import numpy as np
 from ..model.noise import Noise
 from ..operators.convolution import Convolution
 from ..operators.inputs import as_array, fit
-from ..operators.penalties.edges import TotalVariation
-from ..operators.penalties.learned import LearnedPenalty
-from ..operators.penalties.ridge import RidgeNetwork
 from ..operators.penalty import Penalty
+from ..penalties.edges import TotalVariation
+from ..penalties.learned import LearnedPenalty
+from ..penalties.ridge import RidgeNetwork
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
 from ..rules.gcv import GCV
 from ..solution import Solution, SolveWarning

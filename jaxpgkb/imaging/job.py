@@ -12,8 +12,8 @@ import numpy as np
 from .. import problems
 from ..model.counts import Poisson
 from ..model.noise import Outliers
-from ..operators.penalties.edges import TotalVariation
-from ..operators.penalties.ridge import RidgeNetwork
+from ..penalties.edges import TotalVariation
+from ..penalties.ridge import RidgeNetwork
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solvers.tikhonov import Tikhonov

@@ -17,10 +17,10 @@ from ..choice.rungs import Counted
 from ..model.noise import Noise
 from ..model.request import Request, read
 from ..operators.convolution import Convolution
-from ..operators.penalties.edges import TotalVariation, spread
-from ..operators.penalties.learned import LearnedPenalty
-from ..operators.penalties.ridge import RidgeNetwork
 from ..operators.penalty import Penalty
+from ..penalties.edges import TotalVariation, spread
+from ..penalties.learned import LearnedPenalty
+from ..penalties.ridge import RidgeNetwork
 from ..plumbing.arrays import Scalar, Vector, abs2, cast, safe_divisor, stop_gradient, where
 from ..rules.gcv import GCV
 from ..rules.known import Fixed

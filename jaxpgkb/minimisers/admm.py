@@ -27,9 +27,9 @@ from ..model.problem import ScaledProblem
 from ..model.system import System, typical_gain
 from ..operators.algebra import Congruent, Diagonal
 from ..operators.base import Operator
-from ..operators.penalties.edges import spread
 from ..operators.sites import Features, prox
 from ..operators.terms import Term
+from ..penalties.edges import spread
 from ..plumbing.arrays import (
     Flag,
     Index,

@@ -22,9 +22,9 @@ from jaxtyping import Array, Float, Inexact
 
 from ..operators.base import Operator
 from ..operators.inputs import TreeShape
-from ..operators.penalties.edges import spread
 from ..operators.penalty import Penalty
 from ..operators.terms import Term
+from ..penalties.edges import spread
 from ..plumbing import lapack
 from ..plumbing.arrays import (
     Flag,

@@ -11,10 +11,10 @@ from jax import lax
 
 from ..operators.algebra import Congruent
 from ..operators.base import Operator
-from ..operators.black_box import BlackBox, BlackBoxHessian, Evaluation
 from ..operators.penalty import Penalty
 from ..operators.sites import Features, QuadraticModel, site_sizes
 from ..operators.terms import Term
+from ..penalties.black_box import BlackBox, BlackBoxHessian, Evaluation
 from ..plumbing.arrays import (
     Scalar,
     T,

@@ -13,10 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..operators.adapters import quadratic  # noqa: F401 (it registers what as_penalty takes)
 from ..operators.algebra import OfParts, RealForm
 from ..operators.base import Operator, conform
-from ..operators.black_box import BlackBox
 from ..operators.convert import named_operator, needs_shape, widened
 from ..operators.convolution import assuming_symmetry
 from ..operators.functions import bind, functions, own_arrays, rounds_to_single
@@ -35,6 +33,8 @@ from ..operators.inputs import (
 from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
 from ..operators.penalty import Penalty, as_penalty
 from ..operators.structure import Structure
+from ..penalties import quadratic  # noqa: F401 (it registers what as_penalty takes)
+from ..penalties.black_box import BlackBox
 from ..plumbing.arrays import (
     Scalar,
     Shape,

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..model.system import System
-from ..operators.penalties.quadratic import GradientPenalty
 from ..operators.transforms import Transform
+from ..penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import LinearMap, Scalar, largest, mean
 
 _ROUGHNESS_SHARE = 0.3

@@ -37,8 +37,8 @@ from ..model.system import System
 from ..operators.base import all_built_in
 from ..operators.convolution import fast_grid
 from ..operators.inputs import TreeShape
-from ..operators.penalties.edges import Sparsity, TotalVariation
 from ..operators.transforms import Fourier, Transform, first_basis
+from ..penalties.edges import Sparsity, TotalVariation
 from ..plumbing.arrays import Flag, Scalar, clip, eps, is_single
 from ..plumbing.closures import Hoisted
 from ..plumbing.widths import widths

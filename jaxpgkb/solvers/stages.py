@@ -9,8 +9,8 @@ from jax import lax
 from ..model.diagnosis import mean_correlation
 from ..model.pose import normalise
 from ..model.request import Request
-from ..operators.adapters.quadratic import Quadratic
-from ..operators.penalties.edges import TotalVariation
+from ..penalties.edges import TotalVariation
+from ..penalties.quadratic import Quadratic
 from ..plumbing.arrays import Scalar, Vector, cast, clip, norm, safe_divisor, stop_gradient
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV

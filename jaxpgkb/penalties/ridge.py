@@ -28,12 +28,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...plumbing.arrays import Index, Scalar, Shape, Vector, where
-from ...plumbing.limits import count, final, number
-from ..black_box import BlackBox, Evaluation
-from ..inputs import TreeShape, as_array
-from ..penalty import Penalty
+from ..operators.inputs import TreeShape, as_array
+from ..operators.penalty import Penalty
+from ..plumbing.arrays import Index, Scalar, Shape, Vector, where
+from ..plumbing.limits import count, final, number
 from .archive import read_archive
+from .black_box import BlackBox, Evaluation
 from .edges import spread
 from .learned import OPPONENT
 

@@ -8,7 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...plumbing.arrays import (
+from ..operators.algebra import Diagonal
+from ..operators.base import Operator, conform
+from ..operators.convert import as_operator, needs_shape
+from ..operators.inputs import as_array, as_axes, as_shape, as_tree_shape
+from ..operators.sites import Features, Sites
+from ..operators.structure import Structure
+from ..operators.terms import Term
+from ..operators.wavelet import Wavelet, WaveletDetails
+from ..plumbing.arrays import (
     Scalar,
     Shape,
     Vector,
@@ -22,15 +30,7 @@ from ...plumbing.arrays import (
     sqrt,
     where,
 )
-from ...plumbing.limits import final, number
-from ..algebra import Diagonal
-from ..base import Operator, conform
-from ..convert import as_operator, needs_shape
-from ..inputs import as_array, as_axes, as_shape, as_tree_shape
-from ..sites import Features, Sites
-from ..structure import Structure
-from ..terms import Term
-from ..wavelet import Wavelet, WaveletDetails
+from ..plumbing.limits import final, number
 from .quadratic import GradientPenalty, Gram
 
 _OUTLYING, _ROUNDS = 6, 12

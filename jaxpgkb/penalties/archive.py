@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...plumbing.drafts import draft_of
+from ..plumbing.drafts import draft_of
 
 _FORMAT = 2
 _FORMAT_1 = b"\x93NUMPY"

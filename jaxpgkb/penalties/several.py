@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...plumbing.arrays import Scalar, Shape, Vector
-from ...plumbing.limits import final
-from ..base import Operator
-from ..convert import as_operator, needs_shape
-from ..inputs import first_shape
-from ..penalty import Penalty, PenaltySum, as_penalty, is_tree_of_penalties
-from ..structure import Structure
+from ..operators.base import Operator
+from ..operators.convert import as_operator, needs_shape
+from ..operators.inputs import first_shape
+from ..operators.penalty import Penalty, PenaltySum, as_penalty, is_tree_of_penalties
+from ..operators.structure import Structure
+from ..plumbing.arrays import Scalar, Shape, Vector
+from ..plumbing.limits import final
 from .learned import LearnedPenalty
 
 

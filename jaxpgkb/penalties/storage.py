@@ -6,11 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..algebra import Identity
+from ..operators.algebra import Identity
 from .archive import read_archive, write_archive
 from .edges import PeronaMalik, Sparsity, TotalVariation
-from .filters import FilterPenalty
-from .learned import LearnedPenalty
+from .learned import FilterPenalty, LearnedPenalty
 from .quadratic import GradientPenalty, Laplacian, MaternPenalty
 from .ridge import RidgeNetwork
 from .several import Penalties

@@ -1,1 +1,0 @@
-"""Matrices, functions and the operators of other libraries, as our operators."""
