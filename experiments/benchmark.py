@@ -13,8 +13,8 @@ import scipy.sparse
 
 import jaxpgkb as pg
 from jaxpgkb.krylov.cg import jax_cg
-from jaxpgkb.model.pose import normalise
-from jaxpgkb.model.request import read
+from jaxpgkb.problem.arguments import read
+from jaxpgkb.problem.normalise import normalise
 
 from .common import count_products, defocus, distance, in_own_process, options, table, timed
 from .comparisons import numpy_spr

@@ -26,7 +26,7 @@ import skimage
 import sklearn.datasets
 
 import jaxpgkb as pg
-from jaxpgkb.model.diagnosis import correlation
+from jaxpgkb.problem.checks import correlation
 from jaxpgkb.solvers.stages import STAGES, effective_noise
 
 from .common import compressed

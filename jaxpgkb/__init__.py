@@ -8,8 +8,6 @@ from .imaging.deblur import deblur
 from .imaging.psf import clean_psf
 from .layer import DataConsistency
 from .learning import tune
-from .model.counts import Poisson
-from .model.noise import Outliers
 from .operators.algebra import Identity
 from .operators.base import Operator
 from .operators.convert import as_operator, check_adjoint, stack
@@ -29,6 +27,7 @@ from .penalties.ridge import RidgeNetwork
 from .penalties.several import Penalties
 from .penalties.storage import load, save
 from .preconditioners.options import CG, Direct
+from .problem.noise import Outliers, Poisson
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
 from .rules.gcv import GCV, WGCV

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from .model.request import Request, read, takes_keywords
 from .operators.base import Hermitian, Operator
 from .operators.inputs import ravel_stack, shape_of
 from .operators.transforms import by_parts
 from .plumbing.arrays import Index, Scalar, Vector, is_concrete, stop_gradient
 from .plumbing.limits import count, number
+from .problem.arguments import read, takes_keywords
+from .problem.request import Request
 from .solution import Code, Solution, Status, worst
 from .solvers.compiling import compiled, unsplit
 from .solvers.laplace import Laplace

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 
 from .derivatives.implicit import Condition, root
 from .krylov.cg import cg_steps, linear_solve
-from .model.request import Request, read
 from .operators.base import Operator, all_built_in
 from .operators.transforms import first_basis
 from .plumbing.arrays import Scalar, Vector, abs2, cast, eps, stop_gradient, where
 from .plumbing.limits import count, final, number, setting
+from .problem.arguments import read
+from .problem.request import Request
 from .solvers.compiling import compiled
 
 _CONVERGED = 2 / 3

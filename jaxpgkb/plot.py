@@ -11,15 +11,15 @@ import numpy as np
 from .curves import Curve
 from .error_bars import Posterior
 from .factorisations.dense import DenseGSVD
-from .model.diagnosis import correlation
-from .model.fidelity import Fidelity
-from .model.pose import normalise
-from .model.request import read
 from .operators.algebra import Identity
 from .operators.convolution import Convolution
 from .operators.inputs import ravel, shape_of
 from .operators.penalty import as_penalty
 from .plumbing.arrays import Scalar
+from .problem.arguments import read
+from .problem.checks import correlation
+from .problem.fidelity import Fidelity
+from .problem.normalise import normalise
 from .rules.base import ParameterRule
 from .rules.gcv import GCV
 from .solution import Outcome, Solution

@@ -10,12 +10,13 @@ from jaxtyping import Array, Inexact
 from .krylov.basis import Basis, basis_size
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
-from .model.pose import normalise
-from .model.request import Request, read, takes_keywords
 from .operators.nonlinear import MISPLACED
 from .plumbing.arrays import Scalar, cast, stop_gradient
 from .plumbing.limits import count, number, require_memory
 from .preconditioners.options import CG, Direct
+from .problem.arguments import read, takes_keywords
+from .problem.normalise import normalise
+from .problem.request import Request
 from .solution import Code, Solution, Status, flag, worst
 from .solvers.base import Solver
 from .solvers.compiling import compiled

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from oracles import blur, error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb.model.request import read
+from jaxpgkb.problem.arguments import read
 from jaxpgkb.solvers import compiling
 
 A, b, M = blur()

@@ -12,8 +12,8 @@ from jaxpgkb.estimators.probes import draw_signs
 from jaxpgkb.krylov.cg import cg
 from jaxpgkb.linear.gsvd import GSVD, Trace
 from jaxpgkb.minimisers.accuracy import InverseNorm
-from jaxpgkb.model.pose import normalise
-from jaxpgkb.model.request import read
+from jaxpgkb.problem.arguments import read
+from jaxpgkb.problem.normalise import normalise
 
 A, b, M = blur()
 

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from oracles import error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb.model.pose import normalise
-from jaxpgkb.model.request import read
 from jaxpgkb.preconditioners import stationary
 from jaxpgkb.preconditioners.unknown_boundary import UnknownBoundary
+from jaxpgkb.problem.arguments import read
+from jaxpgkb.problem.normalise import normalise
 
 rng = np.random.default_rng(0)
 

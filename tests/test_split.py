@@ -14,10 +14,10 @@ from oracles import blur, error, finite_difference, gcv, minimiser, minimum
 import jaxpgkb as pg
 from jaxpgkb.factorisations.sweep import Banded
 from jaxpgkb.minimisers.linear_step import Circulant, TruncatedCG
-from jaxpgkb.model.pose import normalise
-from jaxpgkb.model.request import read
 from jaxpgkb.operators.sites import prox
 from jaxpgkb.preconditioners.cholesky import Cholesky
+from jaxpgkb.problem.arguments import read
+from jaxpgkb.problem.normalise import normalise
 
 A, b, M = blur()
 DISC = np.asarray(pg.problems.disc_psf(2))

@@ -9,8 +9,8 @@ import jaxpgkb as pg
 from experiments import trained, trained_priors
 from jaxpgkb.choice import one_way
 from jaxpgkb.choice.ladder import LambdaPath
-from jaxpgkb.model.pose import normalise
-from jaxpgkb.model.request import read
+from jaxpgkb.problem.arguments import read
+from jaxpgkb.problem.normalise import normalise
 
 TRUTH = np.float32(skimage.data.coins()[20:84, 20:84] / 255)
 JOBS = {job.name: job for job in trained.jobs(TRUTH, 0)}

@@ -10,9 +10,8 @@ from ..curves import Curve
 from ..estimators.base import Traces
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
-from ..model.problem import ScaledProblem
-from ..model.system import System
 from ..plumbing.arrays import Flag, Scalar, Vector
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Outcome
 from .local import Local

@@ -17,10 +17,7 @@ from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
-from ..model.diagnosis import ISOLATED, sharing
 from ..model.expansion import own_curve
-from ..model.problem import ScaledProblem
-from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -38,6 +35,8 @@ from ..plumbing.arrays import (
     where,
 )
 from ..preconditioners.base import Preconditioner
+from ..problem.checks import ISOLATED, sharing
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, flag, worst
 from .base import Found, Strategy

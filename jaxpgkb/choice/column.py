@@ -14,7 +14,6 @@ from ..krylov.basis import Basis, row_along
 from ..krylov.cg import jax_cg
 from ..linear.gsvd import GSVD, Fit, Modes
 from ..minimisers.accuracy import LARGEST_ERROR, PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
-from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -33,6 +32,7 @@ from ..plumbing.arrays import (
 )
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.options import CG
+from ..problem.scaled import System
 
 KEPT = 3
 """A restart keeps x, dx / dlog(lam), and the last change in x."""

@@ -9,10 +9,9 @@ from ..factorisations.base import Factorisation
 from ..factorisations.dense import DenseGSVD
 from ..minimisers.accuracy import Tolerance, rounding_floor
 from ..minimisers.log import Log
-from ..model.problem import ScaledProblem
-from ..model.system import System
 from ..operators.base import all_built_in
 from ..plumbing.arrays import Scalar, Vector, literal, norm
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, Outcome, flag, worst
 from .base import Found, Strategy

@@ -21,8 +21,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ..estimators.probes import random_bits
 from ..minimisers.base import Iterate
 from ..minimisers.log import Log
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, put, safe_divisor, where
+from ..problem.scaled import ScaledProblem
 from .rungs import Attach, PointSolver, PointValues, Solved
 
 FOLDS = 5

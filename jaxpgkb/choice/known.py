@@ -11,9 +11,9 @@ from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, where
 from ..preconditioners.base import Preconditioner
+from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from .base import Found, Strategy
 from .ladder import first_lambda_and_noise_gain

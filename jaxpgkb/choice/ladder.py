@@ -12,8 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..curves import Spline
-from ..model.problem import ScaledProblem
-from ..model.system import estimated_norm
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -31,6 +29,7 @@ from ..plumbing.arrays import (
     safe_norm,
     where,
 )
+from ..problem.scaled import ScaledProblem, estimated_norm
 from ..rules.base import ParameterRule
 from ..solution import Code, Outcome
 from .rungs import PointValues

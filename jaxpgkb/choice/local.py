@@ -16,10 +16,9 @@ from ..estimators.probes import Fits, Probes
 from ..factorisations.banded import ExactBanded
 from ..factorisations.base import Factorisation
 from ..model.expansion import expand_objective
-from ..model.problem import ScaledProblem
-from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, literal
 from ..plumbing.widths import map_in_turns, solves_at_once
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 
 _LOOSENESS_FOR_LAMBDA = 300

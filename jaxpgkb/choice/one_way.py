@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Index, Scalar, entry, safe_divisor, select, where
+from ..problem.scaled import ScaledProblem
 from ..rules.gcv import MAGNIFYING_GAIN
 from .ladder import LambdaPath
 

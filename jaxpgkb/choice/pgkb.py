@@ -28,10 +28,9 @@ from ..krylov.recurrence import Report, scan
 from ..linear.gsvd import Spectrum, Trace
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
-from ..model.problem import ScaledProblem
-from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, combine, entry, eps, literal, row, select, where
 from ..plumbing.widths import map_in_turns, solves_at_once
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, Outcome, worst
 from .base import Found, Strategy

@@ -25,8 +25,6 @@ from ..factorisations.sweep import Banded
 from ..minimisers.base import Budget, Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
-from ..model.diagnosis import mean_correlation
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import (
     Index,
     Scalar,
@@ -44,6 +42,8 @@ from ..plumbing.arrays import (
     write,
 )
 from ..preconditioners.cholesky import Cholesky
+from ..problem.checks import mean_correlation
+from ..problem.scaled import ScaledProblem
 
 _PERTURBATION = 0.3
 """e, over the root mean square of the residual."""

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from ..curves import Curve, log_derivative
 from ..krylov.anderson import anderson_solve
 from ..krylov.cg import damped_solve, linear_solve
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, safe_divisor, stop_gradient, where
 from ..plumbing.closures import Hoisted
 from ..preconditioners.base import Given, Preconditioner
+from ..problem.scaled import ScaledProblem
 from .implicit import Condition, root
 
 _LOOSENESS, _LOOSEST = 5, 1e-3

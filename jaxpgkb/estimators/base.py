@@ -10,8 +10,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..model.system import System
 from ..plumbing.arrays import Scalar, Vector, White, literal
+from ..problem.scaled import System
 from ..solution import Code, Outcome
 
 ALL_DIGITS = 0.7

@@ -21,9 +21,9 @@ from ..derivatives.conditions import Hessian
 from ..derivatives.implicit import Condition, deferred, root
 from ..krylov.cg import step_limit
 from ..model.expansion import expand_objective
-from ..model.system import System, balance
 from ..plumbing.arrays import Scalar, Shape, Vector, dot, eps, hashed, safe_divisor, stop_gradient
 from ..plumbing.widths import map_in_turns, solves_at_once
+from ..problem.scaled import System, balance
 from .base import Traces
 
 PROBE_LOOSENESS = 30

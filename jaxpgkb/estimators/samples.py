@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..krylov.cg import step_limit
-from ..model.system import System
 from ..operators.square_root import SERIES_ERROR, root_product
 from ..plumbing.arrays import (
     Index,
@@ -35,6 +34,7 @@ from ..plumbing.arrays import (
 )
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..preconditioners.base import Preconditioner
+from ..problem.scaled import System
 from ..solution import Code, Outcome, flag
 from .base import ALL_DIGITS, Covariance
 from .colouring import summed_over_colours

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from ..curves import Chebyshev, Curve, Spline, Table, Values, log_derivative
-from ..model.fidelity import Covariates
-from ..model.system import System
 from ..operators.algebra import Diagonal
 from ..plumbing.arrays import Flag, Scalar, Vector, White, clip, eps, norm, pseudorandom, stop_gradient, where
+from ..problem.fidelity import Covariates
+from ..problem.scaled import System
 from ..solution import Code, Outcome, flag
 from .base import Factorisation
 from .sweep import Banded, Sweep

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 from ..curves import Curve, Polynomial
 from ..estimators.base import ALL_DIGITS, Covariance, Traces
-from ..model.system import System
 from ..plumbing.arrays import Scalar, Vector, eps
 from ..preconditioners.base import Preconditioner
+from ..problem.scaled import System
 from ..solution import Outcome
 
 

@@ -8,8 +8,6 @@ from jax import lax
 
 from ..curves import Polynomial
 from ..linear.gsvd import GSVD, Spectrum
-from ..model.checks import check_definite
-from ..model.system import System
 from ..plumbing import lapack
 from ..plumbing.arrays import (
     LinearMap,
@@ -27,6 +25,8 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
+from ..problem.checks import check_definite
+from ..problem.scaled import System
 from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation
 

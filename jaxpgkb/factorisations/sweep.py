@@ -19,8 +19,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..model.fidelity import Covariates, Deflated
-from ..model.system import System
 from ..operators.transforms import by_parts
 from ..plumbing.arrays import (
     Flag,
@@ -37,6 +35,8 @@ from ..plumbing.arrays import (
 )
 from ..plumbing.widths import scan_in_blocks
 from ..preconditioners.base import Preconditioner
+from ..problem.fidelity import Covariates, Deflated
+from ..problem.scaled import System
 from .givens import Row, Triangle, plus
 
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from ..curves import Curve, Expansion, Polynomial
 from ..linear.gsvd import Fit, Modes, Spectrum, Trace
-from ..model.system import System
 from ..operators.transforms import Transform
 from ..plumbing.arrays import (
     Index,
@@ -32,6 +31,7 @@ from ..plumbing.arrays import (
     safe_divisor,
     where,
 )
+from ..problem.scaled import System
 from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation
 

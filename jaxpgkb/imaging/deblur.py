@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.noise import Noise
 from ..operators.convolution import Convolution
 from ..operators.inputs import as_array, fit
 from ..operators.penalty import Penalty
@@ -17,6 +16,7 @@ from ..penalties.edges import TotalVariation
 from ..penalties.learned import LearnedPenalty
 from ..penalties.ridge import RidgeNetwork
 from ..plumbing.arrays import Shape, Vector, is_concrete, where
+from ..problem.noise import Noise
 from ..rules.gcv import GCV
 from ..solution import Solution, SolveWarning
 from ..solvers.base import Solver

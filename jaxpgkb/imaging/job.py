@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from .. import problems
-from ..model.counts import Poisson
-from ..model.noise import Outliers
 from ..penalties.edges import TotalVariation
 from ..penalties.ridge import RidgeNetwork
+from ..problem.noise import Outliers, Poisson
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solvers.tikhonov import Tikhonov

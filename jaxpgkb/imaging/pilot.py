@@ -14,14 +14,15 @@ import jax
 import jax.numpy as jnp
 
 from ..choice.rungs import Counted
-from ..model.noise import Noise
-from ..model.request import Request, read
 from ..operators.convolution import Convolution
 from ..operators.penalty import Penalty
 from ..penalties.edges import TotalVariation, spread
 from ..penalties.learned import LearnedPenalty
 from ..penalties.ridge import RidgeNetwork
 from ..plumbing.arrays import Scalar, Vector, abs2, cast, safe_divisor, stop_gradient, where
+from ..problem.arguments import read
+from ..problem.noise import Noise
+from ..problem.request import Request
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
 from ..solution import Solution, Status, worst

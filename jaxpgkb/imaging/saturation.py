@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.noise import IGNORED, Noise
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient, where
+from ..problem.noise import IGNORED, Noise
 
 _FEWEST, _PILE = 4, 2
 """A ceiling holds at least so many data, and this many times as many as the next level below it."""

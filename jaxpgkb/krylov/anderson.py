@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..model.fidelity import Covariates
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -24,6 +23,7 @@ from ..plumbing.arrays import (
     select,
     where,
 )
+from ..problem.fidelity import Covariates
 
 _DEPTH, _PATIENCE, _MOST_STEPS = 12, 50, 3000
 """For a linear equation: the steps that it remembers, that it takes without a better residual, and that it takes."""

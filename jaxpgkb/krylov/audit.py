@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..linear.gsvd import solve_projected
-from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -23,6 +22,7 @@ from ..plumbing.arrays import (
     safe_divisor,
     where,
 )
+from ..problem.scaled import System
 from ..solution import Code, Outcome, flag
 from .basis import Basis
 from .cg import cg, null_part, step_limit

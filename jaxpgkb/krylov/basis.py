@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..model.checks import check_definite
-from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -27,6 +25,8 @@ from ..plumbing.arrays import (
     sqrt,
     where,
 )
+from ..problem.checks import check_definite
+from ..problem.scaled import System
 from ..solution import Outcome
 
 _NEGLIGIBLE = 50

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..model.checks import definite_margin
-from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Square, Vector, abs2, combine, put, safe_divisor, sqrt
+from ..problem.checks import definite_margin
+from ..problem.scaled import System
 from ..solution import Code, Outcome, flag, worst
 from .basis import Basis, negligible, new_row, normalise, orthogonalise, project_out
 from .recurrence import Report

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.system import System
 from ..plumbing.arrays import Index, Scalar, eps, is_single, literal, safe_divisor, where
+from ..problem.scaled import System
 
 _ERROR_PER_RESIDUAL = 300
 """About what an ordinary deblurring problem shows, so that there the two tolerances are met together."""

@@ -22,9 +22,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..model.fidelity import Deflated
-from ..model.problem import ScaledProblem
-from ..model.system import System, typical_gain
 from ..operators.algebra import Congruent, Diagonal
 from ..operators.base import Operator
 from ..operators.sites import Features, prox
@@ -45,6 +42,8 @@ from ..plumbing.arrays import (
     safe_norm,
     where,
 )
+from ..problem.fidelity import Deflated
+from ..problem.scaled import ScaledProblem, System, typical_gain
 from .accuracy import Extrapolation, Tolerance
 from .base import Iterate, Minimiser
 from .linear_step import Stepper

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
+from ..problem.scaled import ScaledProblem
 from ..solution import Code, Outcome
 from .accuracy import Tolerance
 from .log import Log

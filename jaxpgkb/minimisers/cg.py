@@ -7,11 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..krylov.cg import step_limit
-from ..model.checks import definite_margin
-from ..model.problem import ScaledProblem
-from ..model.system import System
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, select, where
 from ..preconditioners.base import Preconditioner
+from ..problem.checks import definite_margin
+from ..problem.scaled import ScaledProblem, System
 from ..solution import Code, flag, worst
 from .accuracy import PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
 from .base import Iterate, Minimiser

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, literal, where
 from ..plumbing.closures import as_constant
+from ..problem.scaled import ScaledProblem
 from .accuracy import Tolerance
 from .base import Budget, Iterate, Minimiser, converge
 from .log import Log

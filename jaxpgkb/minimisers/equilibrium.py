@@ -10,8 +10,8 @@ import dataclasses
 from typing import ClassVar
 
 from ..krylov.anderson import Anderson
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, Vector, dot, norm
+from ..problem.scaled import ScaledProblem
 from ..solution import Code, flag, worst
 from .base import Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState

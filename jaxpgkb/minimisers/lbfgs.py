@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -32,6 +31,7 @@ from ..plumbing.arrays import (
     when,
     where,
 )
+from ..problem.scaled import ScaledProblem
 from ..solution import Code, Outcome, flag, worst
 from .base import Budget, Iterate
 from .first_order import FirstOrder, FirstOrderPoint, FirstOrderState

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
-from ..model.system import System
 from ..operators.base import Operator
 from ..operators.convolution import fast_grid
 from ..operators.transforms import Fourier, half_spectrum
@@ -31,6 +30,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..preconditioners.base import Preconditioner
+from ..problem.scaled import System
 
 _WORTHWHILE_GAIN = 0.3
 """CG ends once an iteration gains under this share of all so far."""

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..curves import Expansion, Polynomial
 from ..plumbing.arrays import Scalar, Vector, coefficients, combine, dot, literal
-from .problem import ScaledProblem
-from .system import System
+from ..problem.scaled import ScaledProblem, System
 
 
 def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"]) -> Polynomial:

@@ -10,10 +10,10 @@ from ..curves import gauss_rule
 from ..operators.algebra import Identity
 from ..operators.base import Operator
 from ..plumbing.arrays import LinearMap, Scalar, Vector, dot, eps, safe_divisor, safe_norm, sqrt
-from .fidelity import Fidelity
-from .pose import normalise
-from .prior import Prior
-from .request import Request
+from ..problem.fidelity import Fidelity
+from ..problem.normalise import normalise
+from ..problem.prior import Prior
+from ..problem.request import Request
 
 _NODES = 8
 """Of a Gauss rule along a step. For a quadratic objective, one is exact."""

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from ..krylov.cg import cg, linear_solve
-from ..model.system import System
 from ..plumbing.arrays import LinearMap, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
+from ..problem.scaled import System
 
 _LOOSE_RTOL, _LOOSE_STEPS = 0.03, 30
 """For a solve inside an outer iteration, which makes up for the rest."""

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from ..model.system import System
 from ..plumbing import lapack
 from ..plumbing.arrays import LinearMap, Scalar, Square, combine, eps, safe_divisor, stop_gradient
+from ..problem.scaled import System
 from .base import Preconditioner
 
 

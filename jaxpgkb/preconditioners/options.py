@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import equinox as eqx
 
-from ..model.system import System
 from ..operators.functions import ArrayCallable
 from ..plumbing.arrays import Vector, stop_gradient
 from ..plumbing.closures import traced_for_loops
 from ..plumbing.limits import count, final, setting
+from ..problem.scaled import System
 from .base import Given, Preconditioner
 from .cholesky import Cholesky
 from .stationary import Jacobi, Stationary

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..model.system import System
 from ..operators.base import Known
 from ..operators.transforms import Transform
 from ..plumbing.arrays import (
@@ -28,6 +27,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..plumbing.widths import one_of
+from ..problem.scaled import System
 from .base import Preconditioner
 from .texture import is_uniform, roughness, texture
 

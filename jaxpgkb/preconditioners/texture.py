@@ -12,10 +12,10 @@ import operator
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model.system import System
 from ..operators.transforms import Transform
 from ..penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import LinearMap, Scalar, largest, mean
+from ..problem.scaled import System
 
 _ROUGHNESS_SHARE = 0.3
 """Of the largest value over the modes. Few modes come near that."""

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from ..model.system import System
 from ..operators.convolution import fast_grid
 from ..operators.transforms import Fourier, by_parts, half_spectrum
 from ..plumbing.arrays import Index, LinearMap, Scalar, Shape, Vector, abs2, cast, eps, safe_divisor, where
+from ..problem.scaled import System
 from .base import Preconditioner
 from .stationary import penalty_diagonal
 from .texture import is_uniform, roughness, texture

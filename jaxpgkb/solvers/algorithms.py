@@ -15,7 +15,6 @@ from ..krylov.basis import Basis
 from ..krylov.process import InnerSolve, Rotations, pgkb, update
 from ..krylov.recurrence import Report, recurrence
 from ..linear.gsvd import Projected
-from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -33,6 +32,7 @@ from ..plumbing.arrays import (
     where,
     write,
 )
+from ..problem.scaled import System
 from ..rules.base import HybridRule, StoppingRule
 from ..solution import Code, Outcome, flag
 

@@ -11,10 +11,6 @@ import jax
 import jax.numpy as jnp
 
 from ..derivatives.failure import in_any_mode, in_reverse_mode
-from ..model.observed import unmasked
-from ..model.pose import normalise
-from ..model.problem import ScaledProblem
-from ..model.request import Request, read, takes_keywords
 from ..operators.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
@@ -22,6 +18,11 @@ from ..plumbing.closures import Hoisted
 from ..plumbing.limits import count, holds_subclass, number, require_memory_per_sample
 from ..plumbing.rewriting import fast_convolution
 from ..preconditioners.options import CG, Direct
+from ..problem.arguments import read, takes_keywords
+from ..problem.fidelity import unmasked
+from ..problem.normalise import normalise
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule, Rule
 from ..solution import Code, Solution, flag, worst
 from .compiling import compiled, is_eager, unsplit

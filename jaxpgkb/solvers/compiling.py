@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..model.request import Request
 from ..operators.functions import with_handles
 from ..plumbing.arrays import is_concrete, solver_settings
 from ..plumbing.internals import compiler_options
+from ..problem.request import Request
 from .plan import compile_quickly
 
 Layout = Callable[[Any, Any, Any, Any], Any]

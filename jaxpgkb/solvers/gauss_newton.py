@@ -22,7 +22,6 @@ from ..derivatives.implicit import Condition, root
 from ..krylov.anderson import Anderson, anderson_solve
 from ..minimisers.accuracy import remaining
 from ..model.objective import ModelPoint, Objective, misfit_of_values
-from ..model.request import Request
 from ..plumbing import progress
 from ..plumbing.arrays import (
     Flag,
@@ -41,6 +40,7 @@ from ..plumbing.arrays import (
     where,
     zeros_from,
 )
+from ..problem.request import Request
 from ..rules.known import Discrepancy
 from ..solution import Code, History, Outcome, Solution, Status, flag, worst
 from .line_search import Runner, at_its_limit, jacobian_is_wrong, line_search

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from ..krylov.cg import checked_solve, step_limit
 from ..krylov.process import InnerSolve
-from ..model.checks import measure_operator
-from ..model.system import System, typical_gain
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, stop_gradient, where
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.options import CG, Direct
+from ..problem.checks import measure_operator
+from ..problem.scaled import System, typical_gain
 from ..solution import Code, Outcome, flag
 
 # Each tolerance is a number, and the multiple of eps that takes its place in float32.

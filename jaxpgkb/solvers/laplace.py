@@ -10,11 +10,6 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..estimators.base import Covariance
-from ..model.checks import has_negative_curvature
-from ..model.pose import normalise
-from ..model.problem import ScaledProblem
-from ..model.request import Request
-from ..model.system import System
 from ..operators.algebra import Diagonal
 from ..plumbing.arrays import (
     Scalar,
@@ -29,6 +24,10 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
+from ..problem.checks import has_negative_curvature
+from ..problem.normalise import normalise
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem, System
 from ..solution import Code, Outcome, flag, worst
 from .plan import covariance
 

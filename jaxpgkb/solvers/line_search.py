@@ -9,7 +9,6 @@ from jax import lax
 
 from ..krylov.cg import cg
 from ..model.objective import ModelPoint, Objective, misfit_of_values
-from ..model.request import Request
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -26,6 +25,7 @@ from ..plumbing.arrays import (
     when,
     where,
 )
+from ..problem.request import Request
 
 _SUFFICIENT = 0.1
 """The share of its predicted gain that a step must make: Armijo's condition."""

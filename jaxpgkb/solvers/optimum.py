@@ -14,10 +14,10 @@ from ..curves import Curve, Expansion, Normalisation
 from ..derivatives.conditions import Choice
 from ..derivatives.implicit import deferred, root
 from ..model.expansion import curve_at
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 from ..plumbing.limits import is_built_in
+from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from ..solution import Code
 

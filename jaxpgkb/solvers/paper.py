@@ -7,9 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from ..krylov.basis import basis_size
-from ..model.problem import ScaledProblem
-from ..model.request import Request
-from ..model.system import System
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -27,6 +24,8 @@ from ..plumbing.arrays import (
 from ..plumbing.internals import while_loop
 from ..plumbing.limits import final
 from ..preconditioners.options import CG, Direct
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.gcv import WGCV
 from ..solution import Code, History, Outcome, flag, worst

@@ -2,8 +2,8 @@
 
 import equinox as eqx
 
-from ..model.problem import ScaledProblem
 from ..plumbing.arrays import Scalar, norm, safe_divisor, stop_gradient
+from ..problem.scaled import ScaledProblem
 
 
 class Pilot(eqx.Module):

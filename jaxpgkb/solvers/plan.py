@@ -31,9 +31,6 @@ from ..minimisers.equilibrium import Equilibrium
 from ..minimisers.lbfgs import LBFGS
 from ..minimisers.linear_step import Circulant, TruncatedCG
 from ..minimisers.newton import Newton
-from ..model.problem import ScaledProblem
-from ..model.request import Request
-from ..model.system import System
 from ..operators.base import all_built_in
 from ..operators.convolution import fast_grid
 from ..operators.inputs import TreeShape
@@ -47,6 +44,8 @@ from ..preconditioners.cholesky import Cholesky
 from ..preconditioners.multilevel import with_coarse_levels
 from ..preconditioners.options import CG, Direct
 from ..preconditioners.unknown_boundary import UnknownBoundary
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 
 _DENSE_STORED = 2048

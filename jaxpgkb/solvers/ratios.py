@@ -13,9 +13,6 @@ from jaxtyping import Array, Float
 
 from ..choice.exact import Exact
 from ..derivatives.implicit import Condition, root
-from ..model.pose import normalise
-from ..model.problem import ScaledProblem
-from ..model.request import Request
 from ..plumbing import lapack
 from ..plumbing.arrays import (
     Flag,
@@ -33,6 +30,9 @@ from ..plumbing.arrays import (
     where,
 )
 from ..preconditioners.options import Direct
+from ..problem.normalise import normalise
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem
 from ..solution import Code, Outcome, Solution, Status, flag, worst
 from .plan import factorises_for_ratios
 

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 
 from ..curves import Curve, Normalisation, Rescaled
-from ..model.diagnosis import diagnose
-from ..model.problem import ScaledProblem
-from ..model.request import Request
 from ..operators.inputs import TreeShape
 from ..plumbing.arrays import Index, Scalar, Vector, clip, is_concrete, join, safe_norm, stop_gradient, where
+from ..problem.checks import diagnose
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem
 from ..solution import MESSAGES, Code, History, Outcome, Solution, SolveError, SolveWarning, Status, flag, worst
 
 _DELAY, _LONGEST_SLEEP = 0.02, 0.05

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..model.diagnosis import mean_correlation
-from ..model.pose import normalise
-from ..model.request import Request
 from ..penalties.edges import TotalVariation
 from ..penalties.quadratic import Quadratic
 from ..plumbing.arrays import Scalar, Vector, cast, clip, norm, safe_divisor, stop_gradient
+from ..problem.checks import mean_correlation
+from ..problem.normalise import normalise
+from ..problem.request import Request
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..rules.known import Fixed

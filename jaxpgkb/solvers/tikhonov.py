@@ -17,11 +17,11 @@ from ..krylov.audit import TOLERABLE_SINGLE, check_by_refinement, correction, ha
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..minimisers.newton import not_pressed
-from ..model.problem import ScaledProblem
-from ..model.request import Request
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
 from ..plumbing.limits import final, setting
 from ..preconditioners.options import CG, Direct
+from ..problem.request import Request
+from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..solution import Code, History, Outcome, flag, worst

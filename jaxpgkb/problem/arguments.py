@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,22 +27,16 @@ from ..operators.inputs import (
     same_shape,
     shape_of,
     stack_axes,
-    unravel,
 )
-from ..operators.nonlinear import MISPLACED, NonLinear, is_model, models_in
+from ..operators.nonlinear import MISPLACED, is_model, models_in
 from ..operators.penalty import Penalty, as_penalty
 from ..operators.structure import Structure
-from ..penalties import quadratic  # noqa: F401 (it registers what as_penalty takes)
-from ..penalties.black_box import BlackBox
 from ..plumbing.arrays import (
-    Scalar,
     Shape,
     T,
     Vector,
     cast,
-    clip,
     is_concrete,
-    join,
     real_dtype,
     solver_settings,
     split,
@@ -53,121 +46,12 @@ from ..plumbing.arrays import (
 from ..plumbing.closures import without_mesh
 from ..plumbing.limits import require_memory
 from ..solution import Solution
-from .counts import Poisson
-from .noise import Noise, Outliers, OutliersInRealForm
-from .observed import unmasked
-from .stacks import kept_split, map_in_chunks
+from .fidelity import unmasked
+from .noise import Noise, Outliers, OutliersInRealForm, Poisson
+from .request import Arrays, Request, kept_split
 
 _FEWEST_VECTORS = 4
 """Those of CG, which no solve can do without."""
-
-
-class Arrays(eqx.Module):
-    """The arguments that have an entry per sample of a stack."""
-
-    b: Vector
-    weights: Vector | None = None
-    prior_mean: Vector | None = None
-    bounds: tuple[Vector, Vector] | None = None
-    covariates: Vector | None = None
-    """One column after another, on the first axis of each sample."""
-    x0: Vector | None = None
-    lam0: Vector | None = None
-    offset: Vector | None = None
-    """What a linearised model adds to A x."""
-
-
-class Request(eqx.Module):
-    A: Operator
-    M: Penalty
-    arrays: Arrays
-    stack: tuple[int, int] = eqx.field(static=True)
-    """How many axes of b lie before and after those of one sample."""
-    structures: tuple[Structure, Structure] = eqx.field(static=True)
-    """Of A and M, from outside the jit, where their values can still be seen."""
-    whiten: Operator | None = None
-    noise: Noise | None = None
-    split: bool = eqx.field(static=True, default=False)
-    """Whether x is the real and imaginary parts of the user's."""
-    complex_data: bool = eqx.field(static=True, default=False)
-    """Whether b is."""
-    shared: tuple[str, ...] = eqx.field(static=True, default=())
-    """Which of `weights` and `covariates` are the same for all samples, and so change A alike."""
-    devices: int = eqx.field(static=True, default=1)
-    """How many hold b; all of them if that cannot be seen."""
-    bases_of_a: tuple[frozenset[Any], frozenset[Any]] = eqx.field(static=True, default=(frozenset(), frozenset()))
-    """The transforms that diagonalise A however its traced kernels change; and those that do if they are symmetric."""
-    x_shape: Shape = eqx.field(static=True, default=())
-    """That of one sample's x, as the user knows it."""
-
-    @property
-    def black_boxes(self) -> list[BlackBox]:
-        return [part for part in self.M._summands if isinstance(part, BlackBox)]
-
-    def unravel(self, x: Any, more_axes: int = 0) -> Any:
-        """A result as the user's pytree, if x is one. It has `more_axes` before those of a sample."""
-        return unravel(self.x_shape, x, self.stack[0] + more_axes)
-
-    @property
-    def quadratic(self) -> bool:
-        return self.M._is_quadratic and self.arrays.bounds is None and self.noise is None
-
-    @property
-    def is_least_squares(self) -> bool:
-        """Whether the misfit is just |Ax - b|^2."""
-        return all(v is None for v in (self.arrays.weights, self.arrays.covariates, self.whiten, self.noise))
-
-    def with_bases(self, bases: frozenset[Any]) -> "Request":
-        """With these as the transforms that diagonalise A, unless it is in real form."""
-        a, m = self.structures
-        return self if self.complex_data else dataclasses.replace(self, structures=(a._replace(transforms=bases), m))
-
-    def with_one_lambda(self, lam: Vector) -> tuple["Request", Scalar]:
-        """The same problem at `lam`, with any `Penalties` added up, and its single lambda."""
-        M, lam = self.M._with_one_lambda(lam)
-        return dataclasses.replace(self, M=M), lam
-
-    def map(self, fn: Callable[..., Any], *more: Any, at_once: int | None = None) -> Any:
-        """`fn(request, *more)` for each sample, with so many `at_once`. What all the samples share is computed once."""
-        before, after = self.stack
-        first = {name: getattr(self.arrays, name)[*before * [0], ..., *after * [0]] for name in self.shared}
-
-        def one(arrays: Arrays, *more: Any) -> Any:
-            return fn(dataclasses.replace(self, arrays=dataclasses.replace(arrays, **first), stack=(0, 0)), *more)
-
-        return map_in_chunks(one, self.stack, at_once)(self.arrays, *more)
-
-    def from_internal(self, x: Vector) -> Vector:
-        """One sample's x, as the user knows it."""
-        return join(x) if self.split else x
-
-    def to_internal(self, x: Vector) -> Vector:
-        return split(x) if self.split else x
-
-    def clip(self, x: Vector) -> Vector:
-        return x if self.arrays.bounds is None else clip(x, *self.arrays.bounds)
-
-    def started_at(self, x: Vector, lam: Scalar) -> "Request":
-        lam0 = None if self.M._lambda_shape else lam
-        return dataclasses.replace(self, arrays=dataclasses.replace(self.arrays, x0=x, lam0=lam0))
-
-    @property
-    def model(self) -> NonLinear | None:
-        return next(iter(models_in(self.A)), None)
-
-    @property
-    def simulated(self) -> bool:
-        """Whether the model runs on the host."""
-        return self.model is not None and self.model.simulator is not None
-
-    def linearised(self, x: Vector, value: Vector | None = None, reuse: bool = False) -> "Request":
-        """One sample's problem with f(y) replaced by f(x) + J (y - x). `value` is f(x), if that is known."""
-        assert self.model is not None
-        at = self.from_internal(x).reshape(self.model.in_shape)
-        J = self.model.jacobian_at(at + 0j if self.complex_data else at, reuse)
-        A = jax.tree.map(lambda op: J if is_model(op) else op, self.A, is_leaf=is_model)
-        arrays = dataclasses.replace(self.arrays, offset=(self.A.mv(x) if value is None else value) - A.mv(x))
-        return dataclasses.replace(self, A=A, arrays=arrays, structures=(A.structure(), self.structures[1]))
 
 
 def _operators(A: Any, b: Vector, b_shape: Shape, M: Penalty, prior_mean: Any) -> tuple[Operator, Penalty, Shape]:
