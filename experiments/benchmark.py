@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxpgkb as pg
-from jaxpgkb.krylov.cg import jax_cg
+from jaxpgkb.linear.cg import jax_cg
 from jaxpgkb.problem.arguments import read
 from jaxpgkb.problem.normalise import normalise
 

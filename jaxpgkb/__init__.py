@@ -8,6 +8,7 @@ from .imaging.deblur import deblur
 from .imaging.psf import clean_psf
 from .layer import DataConsistency
 from .learning import tune
+from .linear.preconditioners import CG, Direct
 from .operators.algebra import Identity
 from .operators.base import Operator
 from .operators.convert import as_operator, check_adjoint, stack
@@ -26,7 +27,6 @@ from .penalties.quadratic import GradientPenalty, Laplacian, MaternPenalty, gram
 from .penalties.ridge import RidgeNetwork
 from .penalties.several import Penalties
 from .penalties.storage import load, save
-from .preconditioners.options import CG, Direct
 from .problem.noise import Outliers, Poisson
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence

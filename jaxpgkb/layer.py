@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .derivatives.implicit import Condition, root
-from .krylov.cg import cg_steps, linear_solve
+from .linear.cg import cg_steps, linear_solve
 from .operators.base import Operator, all_built_in
 from .operators.transforms import first_basis
 from .plumbing.arrays import Scalar, Vector, abs2, cast, eps, stop_gradient, where

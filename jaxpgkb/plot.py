@@ -10,7 +10,7 @@ import numpy as np
 
 from .curves import Curve
 from .error_bars import Posterior
-from .factorisations.dense import DenseGSVD
+from .linear.dense import DenseGSVD
 from .operators.algebra import Identity
 from .operators.convolution import Convolution
 from .operators.inputs import ravel, shape_of

@@ -10,10 +10,10 @@ from jaxtyping import Array, Inexact
 from .krylov.basis import Basis, basis_size
 from .krylov.process import pgkb
 from .krylov.recurrence import recurrence
+from .linear.preconditioners import CG, Direct
 from .operators.nonlinear import MISPLACED
 from .plumbing.arrays import Scalar, cast, stop_gradient
 from .plumbing.limits import count, number, require_memory
-from .preconditioners.options import CG, Direct
 from .problem.arguments import read, takes_keywords
 from .problem.normalise import normalise
 from .problem.request import Request

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from oracles import blur, difference, error, minus_log_evidence, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb.operators.square_root import root_product
+from jaxpgkb.linear.covariance import root_product
 from jaxpgkb.solution import MESSAGES, Code
 
 KEY = jax.random.key(0)

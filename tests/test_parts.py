@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from oracles import blur, dof, finite_difference
 
 import jaxpgkb as pg
-from jaxpgkb.estimators.probes import draw_signs
-from jaxpgkb.krylov.cg import cg
+from jaxpgkb.linear.cg import cg
 from jaxpgkb.linear.gsvd import GSVD, Trace
+from jaxpgkb.linear.probes import draw_signs
 from jaxpgkb.minimisers.accuracy import InverseNorm
 from jaxpgkb.problem.arguments import read
 from jaxpgkb.problem.normalise import normalise

@@ -9,7 +9,7 @@ from oracles import blur, error, finite_difference
 from test_engines import CASES, observed
 
 import jaxpgkb as pg
-from jaxpgkb.operators.square_root import root_product
+from jaxpgkb.linear.covariance import root_product
 
 KEY, FIXED = jax.random.key(0), pg.Tikhonov(pg.Fixed(0.05))
 

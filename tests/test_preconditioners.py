@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from oracles import error, tikhonov
 
 import jaxpgkb as pg
-from jaxpgkb.preconditioners import stationary
-from jaxpgkb.preconditioners.unknown_boundary import UnknownBoundary
+from jaxpgkb.linear import preconditioners as stationary
+from jaxpgkb.linear.unknown_boundary import UnknownBoundary
 from jaxpgkb.problem.arguments import read
 from jaxpgkb.problem.normalise import normalise
 

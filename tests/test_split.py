@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from oracles import blur, error, finite_difference, gcv, minimiser, minimum
 
 import jaxpgkb as pg
-from jaxpgkb.factorisations.sweep import Banded
+from jaxpgkb.linear.dense import Cholesky
+from jaxpgkb.linear.sweep import Banded
 from jaxpgkb.minimisers.linear_step import Circulant, TruncatedCG
 from jaxpgkb.operators.sites import prox
-from jaxpgkb.preconditioners.cholesky import Cholesky
 from jaxpgkb.problem.arguments import read
 from jaxpgkb.problem.normalise import normalise
 

@@ -12,8 +12,8 @@ from scenes import BLOB, BLUR_OF_BLOB, BLURRED_BLOB
 
 import jaxpgkb as pg
 from experiments import trained
-from jaxpgkb.krylov.anderson import anderson_solve
-from jaxpgkb.krylov.cg import damped_solve
+from jaxpgkb.linear.anderson import anderson_solve
+from jaxpgkb.linear.cg import damped_solve
 
 A, b, M = blur()
 FIXED = pg.Tikhonov(pg.Fixed(0.01))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 
 from ..curves import Curve
-from ..estimators.base import Traces
+from ..linear.base import Traces
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..plumbing.arrays import Flag, Scalar, Vector

@@ -11,8 +11,8 @@ from jax import lax
 
 from ..curves import Curve, log_derivative
 from ..derivatives.conditions import Hessian
-from ..estimators.base import Traces
-from ..estimators.probes import Probes
+from ..linear.base import Preconditioner, Traces
+from ..linear.probes import Probes
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
@@ -34,7 +34,6 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from ..preconditioners.base import Preconditioner
 from ..problem.checks import ISOLATED, sharing
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule

@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..estimators.probes import PROBE_LOOSENESS
 from ..krylov.basis import Basis, row_along
-from ..krylov.cg import jax_cg
+from ..linear.base import Preconditioner
+from ..linear.cg import jax_cg
 from ..linear.gsvd import GSVD, Fit, Modes
+from ..linear.preconditioners import CG
+from ..linear.probes import PROBE_LOOSENESS
 from ..minimisers.accuracy import LARGEST_ERROR, PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
 from ..plumbing.arrays import (
     Flag,
@@ -30,8 +32,6 @@ from ..plumbing.arrays import (
     when,
     where,
 )
-from ..preconditioners.base import Preconditioner
-from ..preconditioners.options import CG
 from ..problem.scaled import System
 
 KEPT = 3

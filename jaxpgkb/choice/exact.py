@@ -3,10 +3,9 @@
 import functools
 
 from ..derivatives.conditions import Hessian
-from ..estimators.base import Traces
-from ..factorisations.banded import ExactBanded
-from ..factorisations.base import Factorisation
-from ..factorisations.dense import DenseGSVD
+from ..linear.banded import ExactBanded
+from ..linear.base import Factorisation, Traces
+from ..linear.dense import DenseGSVD
 from ..minimisers.accuracy import Tolerance, rounding_floor
 from ..minimisers.log import Log
 from ..operators.base import all_built_in

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..estimators.probes import random_bits
+from ..linear.probes import random_bits
 from ..minimisers.base import Iterate
 from ..minimisers.log import Log
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, put, safe_divisor, where

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..derivatives.conditions import Hessian
+from ..linear.base import Preconditioner
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
 from ..plumbing.arrays import Scalar, where
-from ..preconditioners.base import Preconditioner
 from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from .base import Found, Strategy

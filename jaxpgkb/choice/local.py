@@ -12,9 +12,9 @@ from jaxtyping import Array, Inexact
 from ..curves import Curve, Expansion
 from ..derivatives.conditions import Hessian
 from ..derivatives.implicit import Condition, root
-from ..estimators.probes import Fits, Probes
-from ..factorisations.banded import ExactBanded
-from ..factorisations.base import Factorisation
+from ..linear.banded import ExactBanded
+from ..linear.base import Factorisation
+from ..linear.probes import Fits, Probes
 from ..model.expansion import expand_objective
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, literal
 from ..plumbing.widths import map_in_turns, solves_at_once

@@ -20,12 +20,12 @@ import numpy as np
 from jax import lax
 
 from ..derivatives.conditions import Hessian
-from ..estimators.base import Traces
-from ..estimators.probes import Probes
-from ..factorisations.dense import DenseGSVD
 from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
+from ..linear.base import Traces
+from ..linear.dense import DenseGSVD
 from ..linear.gsvd import Spectrum, Trace
+from ..linear.probes import Probes
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, combine, entry, eps, literal, row, select, where

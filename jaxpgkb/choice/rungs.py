@@ -20,8 +20,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..estimators.probes import Signs
-from ..factorisations.sweep import Banded
+from ..linear.dense import Cholesky
+from ..linear.probes import Signs
+from ..linear.sweep import Banded
 from ..minimisers.base import Budget, Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
@@ -41,7 +42,6 @@ from ..plumbing.arrays import (
     where,
     write,
 )
-from ..preconditioners.cholesky import Cholesky
 from ..problem.checks import mean_correlation
 from ..problem.scaled import ScaledProblem
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from ..curves import Curve, log_derivative
-from ..krylov.anderson import anderson_solve
-from ..krylov.cg import damped_solve, linear_solve
+from ..linear.anderson import anderson_solve
+from ..linear.base import Given, Preconditioner
+from ..linear.cg import damped_solve, linear_solve
 from ..plumbing.arrays import Flag, Scalar, Vector, safe_divisor, stop_gradient, where
 from ..plumbing.closures import Hoisted
-from ..preconditioners.base import Given, Preconditioner
 from ..problem.scaled import ScaledProblem
 from .implicit import Condition, root
 

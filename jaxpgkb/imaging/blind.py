@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..linear.preconditioners import CG
 from ..operators.convert import as_operator
 from ..operators.convolution import Convolution
 from ..operators.inputs import as_array
@@ -26,7 +27,6 @@ from ..penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import Flag, Index, Scalar, is_concrete, magnitude, safe_divisor, stop_gradient
 from ..plumbing.internals import compiler_options
 from ..plumbing.limits import count
-from ..preconditioners.options import CG
 from ..rules.known import Fixed
 from ..solution import SolveWarning
 from ..solvers.compiling import is_eager

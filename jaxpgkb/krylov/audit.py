@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from ..linear.cg import cg, null_part, step_limit
 from ..linear.gsvd import solve_projected
 from ..plumbing.arrays import (
     Flag,
@@ -25,7 +26,6 @@ from ..plumbing.arrays import (
 from ..problem.scaled import System
 from ..solution import Code, Outcome, flag
 from .basis import Basis
-from .cg import cg, null_part, step_limit
 
 TOLERABLE_SINGLE, _TOLERABLE_DOUBLE = 5e-3, 1e-4
 """The relative error in x that passes when rounding is what limits it."""

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..krylov.cg import step_limit
+from ..linear.base import Preconditioner
+from ..linear.cg import step_limit
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, dot, eps, literal, norm, safe_divisor, select, where
-from ..preconditioners.base import Preconditioner
 from ..problem.checks import definite_margin
 from ..problem.scaled import ScaledProblem, System
 from ..solution import Code, flag, worst

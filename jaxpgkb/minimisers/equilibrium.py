@@ -9,7 +9,7 @@ method speeds it up.
 import dataclasses
 from typing import ClassVar
 
-from ..krylov.anderson import Anderson
+from ..linear.anderson import Anderson
 from ..plumbing.arrays import Scalar, Vector, dot, norm
 from ..problem.scaled import ScaledProblem
 from ..solution import Code, flag, worst

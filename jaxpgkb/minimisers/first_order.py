@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ..linear.base import Given, Preconditioner
 from ..plumbing.arrays import Flag, Index, LinearMap, Scalar, Vector, dot, eps, literal, mean, norm, safe_divisor, where
 from ..plumbing.closures import Hoisted
-from ..preconditioners.base import Given, Preconditioner
 from ..problem.scaled import ScaledProblem
 from ..solution import Code, flag, worst
 from .accuracy import LARGEST_ERROR, Tolerance

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
+from ..linear.base import Preconditioner
 from ..operators.base import Operator
 from ..operators.convolution import fast_grid
 from ..operators.transforms import Fourier, half_spectrum
@@ -29,7 +30,6 @@ from ..plumbing.arrays import (
     safe_divisor,
     where,
 )
-from ..preconditioners.base import Preconditioner
 from ..problem.scaled import System
 
 _WORTHWHILE_GAIN = 0.3

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ..linear.base import Preconditioner
 from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, pseudorandom, safe_divisor, where
-from ..preconditioners.base import Preconditioner
 from ..problem.prior import Fluxes
 from ..problem.scaled import ScaledProblem, System, estimated_norm
 from .accuracy import Tolerance, remaining, rounding_floor

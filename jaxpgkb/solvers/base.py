@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from ..derivatives.failure import in_any_mode, in_reverse_mode
+from ..linear.preconditioners import CG, Direct
 from ..operators.convolution import has_symmetric_kernels
 from ..plumbing import progress
 from ..plumbing.arrays import Scalar, cast, where
 from ..plumbing.closures import Hoisted
 from ..plumbing.limits import count, holds_subclass, number, require_memory_per_sample
 from ..plumbing.rewriting import fast_convolution
-from ..preconditioners.options import CG, Direct
 from ..problem.arguments import read, takes_keywords
 from ..problem.fidelity import unmasked
 from ..problem.normalise import normalise

@@ -19,7 +19,7 @@ from jax import lax
 from ..choice.cooling import Continuation
 from ..derivatives.failure import answers
 from ..derivatives.implicit import Condition, root
-from ..krylov.anderson import Anderson, anderson_solve
+from ..linear.anderson import Anderson, anderson_solve
 from ..minimisers.accuracy import remaining
 from ..model.objective import ModelPoint, Objective, misfit_of_values
 from ..plumbing import progress

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..krylov.cg import checked_solve, step_limit
 from ..krylov.process import InnerSolve
+from ..linear.base import Preconditioner
+from ..linear.cg import checked_solve, step_limit
+from ..linear.preconditioners import CG, Direct
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, stop_gradient, where
-from ..preconditioners.base import Preconditioner
-from ..preconditioners.options import CG, Direct
 from ..problem.checks import measure_operator
 from ..problem.scaled import System, typical_gain
 from ..solution import Code, Outcome, flag

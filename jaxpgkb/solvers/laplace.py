@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..estimators.base import Covariance
+from ..linear.base import Covariance
 from ..operators.algebra import Diagonal
 from ..plumbing.arrays import (
     Scalar,

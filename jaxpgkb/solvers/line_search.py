@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..krylov.cg import cg
+from ..linear.cg import cg
 from ..model.objective import ModelPoint, Objective, misfit_of_values
 from ..plumbing.arrays import (
     Flag,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..krylov.basis import basis_size
+from ..linear.preconditioners import CG, Direct
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -23,7 +24,6 @@ from ..plumbing.arrays import (
 )
 from ..plumbing.internals import while_loop
 from ..plumbing.limits import final
-from ..preconditioners.options import CG, Direct
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import HybridRule, ParameterRule, StoppingRule

@@ -15,14 +15,16 @@ from ..choice.known import Known
 from ..choice.pgkb import PGKB
 from ..choice.rungs import PointSolver
 from ..derivatives.conditions import Hessian
-from ..estimators.base import Covariance
-from ..estimators.probes import Probes, Signs, draw_signs
-from ..estimators.samples import Sampled
-from ..factorisations.banded import ExactBanded
-from ..factorisations.dense import DenseGSVD
-from ..factorisations.sweep import Banded
-from ..factorisations.transform import Diagonalised
-from ..krylov.cg import step_limit
+from ..linear.banded import ExactBanded
+from ..linear.base import Covariance, Given, Preconditioner
+from ..linear.cg import step_limit
+from ..linear.covariance import Sampled, with_coarse_levels
+from ..linear.dense import Cholesky, DenseGSVD
+from ..linear.preconditioners import CG, Direct
+from ..linear.probes import Probes, Signs, draw_signs
+from ..linear.sweep import Banded
+from ..linear.transform import Diagonalised
+from ..linear.unknown_boundary import UnknownBoundary
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.admm import ADMM, FINEST
 from ..minimisers.cg import Refinement
@@ -39,11 +41,6 @@ from ..penalties.edges import Sparsity, TotalVariation
 from ..plumbing.arrays import Flag, Scalar, clip, eps, is_single
 from ..plumbing.closures import Hoisted
 from ..plumbing.widths import widths
-from ..preconditioners.base import Given, Preconditioner
-from ..preconditioners.cholesky import Cholesky
-from ..preconditioners.multilevel import with_coarse_levels
-from ..preconditioners.options import CG, Direct
-from ..preconditioners.unknown_boundary import UnknownBoundary
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..choice.exact import Exact
 from ..derivatives.implicit import Condition, root
+from ..linear.preconditioners import Direct
 from ..plumbing import lapack
 from ..plumbing.arrays import (
     Flag,
@@ -29,7 +30,6 @@ from ..plumbing.arrays import (
     stop_gradient,
     where,
 )
-from ..preconditioners.options import Direct
 from ..problem.normalise import normalise
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem

@@ -12,14 +12,14 @@ import numpy as np
 from ..choice.base import Found, Strategy
 from ..choice.exact import Exact
 from ..choice.rungs import Counted
-from ..factorisations.base import Factorisation
 from ..krylov.audit import TOLERABLE_SINGLE, check_by_refinement, correction, has_null_vector
+from ..linear.base import Factorisation
+from ..linear.preconditioners import CG, Direct
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
 from ..minimisers.newton import not_pressed
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
 from ..plumbing.limits import final, setting
-from ..preconditioners.options import CG, Direct
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule

@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..curves import Curve, Expansion, Polynomial
-from ..linear.gsvd import Fit, Modes, Spectrum, Trace
 from ..operators.transforms import Transform
 from ..plumbing.arrays import (
     Index,
@@ -34,6 +33,7 @@ from ..plumbing.arrays import (
 from ..problem.scaled import System
 from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation
+from .gsvd import Fit, Modes, Spectrum, Trace
 
 _OCTAVES, _BITS = 112, 2
 """The coarse curve groups coefficients whose ratios of A to M agree in so many bits, within so many octaves of 1."""

@@ -1,9 +1,20 @@
-"""The automatic preconditioner."""
+"""A term of the preconditioner for regions where the weights of M are far below their mean.
+
+There G is nearly singular on fine detail, which a blur removes, but not on smooth x. A symbol made from the mean weight
+misses that, and a diagonal would act on the smooth part too. So the term is D' diag(excess) D, where D takes first
+differences and the excess is what 1 / stiffness has above its value at the mean. Without it the paper's problem
+`defocus` takes 1.6 times as long.
+
+The automatic preconditioner.
+
+The two ways of solving with G = A'A + lam M that a user can ask for.
+"""
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +22,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..operators.base import Known
+from ..operators.functions import ArrayCallable
 from ..operators.transforms import Transform
+from ..penalties.quadratic import GradientPenalty
 from ..plumbing.arrays import (
     Index,
     LinearMap,
@@ -24,12 +37,37 @@ from ..plumbing.arrays import (
     norm,
     pseudorandom,
     safe_divisor,
+    stop_gradient,
     where,
 )
+from ..plumbing.closures import traced_for_loops
+from ..plumbing.limits import count, final, setting
 from ..plumbing.widths import one_of
 from ..problem.scaled import System
-from .base import Preconditioner
-from .texture import is_uniform, roughness, texture
+from .base import Given, Preconditioner
+from .dense import Cholesky
+
+_ROUGHNESS_SHARE = 0.3
+"""Of the largest value over the modes. Few modes come near that."""
+
+
+def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
+    """The part of the stiffness that comes from the data: the symbol of A'A times that of D'D / (2 ndim)."""
+    second = functools.reduce(operator.add, (jnp.asarray(s, gram.dtype) for s in transform.second_differences()))
+    return _ROUGHNESS_SHARE * largest(gram * second) / (2 * gram.ndim)
+
+
+def is_uniform(system: System) -> bool:
+    """Whether neither the data nor M have weights, so that the term is not needed."""
+    return not system.masked and bool(system.M.structure().transforms)
+
+
+def texture(stiffness: Float[Array, "*n"]) -> LinearMap:
+    """The term. `stiffness` is `roughness` plus the diagonal of lam M."""
+    excess = jnp.maximum(1 / stiffness - 1 / mean(stiffness), 0) / (2 * stiffness.ndim)
+    of_both_ends = [jnp.minimum(excess, jnp.roll(excess, -1, axis)) for axis in range(excess.ndim)]
+    return GradientPenalty(excess.shape, weights=jnp.stack(of_both_ends)).mv
+
 
 _SAMPLES = 8
 """Random products for a diagonal that the operator does not know."""
@@ -179,3 +217,57 @@ def _responses(apply: LinearMap, like: Vector, transforms: tuple[Transform, ...]
     impulse = jnp.pad(jnp.ones(like.ndim * (1,), like.dtype), [(n // 2, (n - 1) // 2) for n in like.shape])
     response = apply(impulse)
     return [jnp.abs(transform.symbol(response)) for transform in transforms]
+
+
+@final
+class CG(eqx.Module):
+    """Solve with G = A'A + lam M by preconditioned conjugate gradients, on `jax.scipy.sparse.linalg.cg`.
+
+    The two limits hold for each inner solve. `Tikhonov` goes on to the minimiser whatever they are, in more steps if
+    they are loose; on a problem that is not quadratic, it uses only the preconditioner. Under differentiation both
+    limits give way to ones tight enough for a right gradient.
+
+    Args:
+        rtol: the relative residual: by default 1e-6 in `SPR` and `Hybrid` (1e-4 in float32), and 0.1 in `Tikhonov`.
+        max_steps: the most iterations in one solve.
+        preconditioner: "auto", None, or a function on arrays like x that approximates r -> G^-1 r.
+    """
+
+    rtol: Any
+    max_steps: int | None = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)
+    function: ArrayCallable | None
+
+    def __init__(
+        self,
+        rtol: Any = None,
+        max_steps: int | None = None,
+        preconditioner: Literal["auto"] | Callable[[Vector], Vector] | None = "auto",
+    ) -> None:
+        self.automatic = isinstance(preconditioner, str) and preconditioner == "auto"
+        if not (self.automatic or preconditioner is None or callable(preconditioner)):
+            raise ValueError(f'preconditioner must be "auto", None or a function, not {preconditioner!r}.')
+        self.rtol = None if rtol is None else setting("rtol", rtol, zero=True)
+        self.max_steps = None if max_steps is None else count("max_steps", max_steps)
+        self.function = ArrayCallable(preconditioner) if callable(preconditioner) else None
+
+    @property
+    def has_limits(self) -> bool:
+        return self.rtol is not None or self.max_steps is not None
+
+    def prepare(self, system: System, varying: bool = False) -> Preconditioner:
+        """`varying` says that A will change from pass to pass."""
+        if self.automatic:
+            return Stationary.of(stop_gradient(system), varying) if system.A.bases else Jacobi(stop_gradient(system))
+        fn = self.function
+        if fn is None:
+            return Given(None)
+        return Given(stop_gradient(traced_for_loops(lambda r: fn(r).astype(r.dtype), system.zeros())))
+
+
+@final
+class Direct(eqx.Module):
+    """Inner solves by dense factorisation, exact to rounding. A and M are formed as matrices."""
+
+    def prepare(self, system: System) -> Preconditioner:
+        return Cholesky(stop_gradient(system))

@@ -34,9 +34,9 @@ from ..plumbing.arrays import (
     stop_gradient,
 )
 from ..plumbing.widths import scan_in_blocks
-from ..preconditioners.base import Preconditioner
 from ..problem.fidelity import Covariates, Deflated
 from ..problem.scaled import System
+from .base import Preconditioner
 from .givens import Row, Triangle, plus
 
 

@@ -19,12 +19,12 @@ from jaxtyping import Array, Inexact, PRNGKeyArray, UInt32
 from ..curves import Polynomial, gauss_rule
 from ..derivatives.conditions import Hessian
 from ..derivatives.implicit import Condition, deferred, root
-from ..krylov.cg import step_limit
 from ..model.expansion import expand_objective
 from ..plumbing.arrays import Scalar, Shape, Vector, dot, eps, hashed, safe_divisor, stop_gradient
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..problem.scaled import System, balance
 from .base import Traces
+from .cg import step_limit
 
 PROBE_LOOSENESS = 30
 """A probe may be this much less accurate than x, since the error of the trace is of second order in it."""

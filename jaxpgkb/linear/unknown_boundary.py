@@ -22,8 +22,7 @@ from ..operators.transforms import Fourier, by_parts, half_spectrum
 from ..plumbing.arrays import Index, LinearMap, Scalar, Shape, Vector, abs2, cast, eps, safe_divisor, where
 from ..problem.scaled import System
 from .base import Preconditioner
-from .stationary import penalty_diagonal
-from .texture import is_uniform, roughness, texture
+from .preconditioners import is_uniform, penalty_diagonal, roughness, texture
 
 _FLOOR = 10
 """In multiples of eps: what is added to M's symbol, and so to K, which rounding could leave indefinite."""

@@ -1,1 +1,0 @@
-"""Exact inverses of G, from the structure or the small size of A and M. Each knows the whole curve."""

@@ -1,1 +1,0 @@
-"""Approximations to the inverse of G = A'A + lam M, for CG."""
