@@ -30,9 +30,10 @@ from .penalties.storage import load, save
 from .problem.noise import Outliers, Poisson
 from .rules.base import HybridRule, ParameterRule, StoppingRule
 from .rules.evidence import Evidence
-from .rules.gcv import GCV, WGCV
+from .rules.gcv import GCV
 from .rules.known import UPRE, Discrepancy, Fixed, SecantUpdate
 from .rules.lcurve import LCurve
+from .rules.wgcv import WGCV
 from .solution import Solution, SolveError, SolveWarning, Status
 from .solvers.paper import SPR, Hybrid
 from .solvers.tikhonov import Tikhonov

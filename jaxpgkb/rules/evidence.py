@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray
 from ..curves import Curve
 from ..plumbing.arrays import Scalar, safe_divisor
 from ..plumbing.limits import count, final
-from .base import ProbingRule
-from .search import ScoreAndSlope
+from .base import ProbingRule, ScoreAndSlope
 
 
 @final

@@ -1,6 +1,5 @@
 """Generalised cross-validation, of the whole problem and of the projected one."""
 
-import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,13 +10,10 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..curves import Curve, log_derivative
-from ..linear.gsvd import GSVD, Projected
-from ..plumbing.arrays import Flag, Scalar, eps, literal, safe_divisor, select, stop_gradient, when, where
+from ..plumbing.arrays import Flag, Scalar, eps, literal, safe_divisor, select, when, where
 from ..plumbing.limits import count, final, number
 from ..solution import Code, Outcome, flag
-from .base import HybridRule, ProbingRule
-from .known import WINDOW
-from .search import ScoreAndSlope, minimise
+from .base import ProbingRule, ScoreAndSlope
 
 # The guard of the default rule. docs/method.md has its formulas, and docs/results.md the data behind its constants.
 _COLOUR, _COLOUR_IF_SMOOTH = 3, 9
@@ -278,95 +274,3 @@ def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scala
     odds_rate = jnp.abs(dof_rate / dof + dof_rate / residual_dof) + eps(dof)
     is_ill_posed = lax.logistic(-8 * jnp.log(odds_rate / _MAGNIFYING_RATE))
     return is_ill_posed * lax.logistic(4 * jnp.log(jnp.abs(dof) / _MAGNIFYING_DOF))
-
-
-class _WGCVMemory(NamedTuple):
-    omega_sum: Scalar
-    reference: Scalar
-    value: Scalar
-    steady_steps: Scalar
-
-
-def _wgcv(curve: Curve, omega: Any, lam: Scalar) -> Scalar:
-    return curve.misfit(lam) / (curve.size - omega * curve.dof(lam)) ** 2
-
-
-@final
-class WGCV(HybridRule):
-    """For `Hybrid`: minimise |By - beta e_1|^2 / (k + 1 - omega dof)^2 on the projected problem, at each step k.
-
-    It stops when the unweighted value has changed, for five steps, by less than 1e-6 of its value at step 2. As k nears
-    m that function lets lambda collapse, so the adaptive rule never goes below the lambda that `GCV()` would choose on
-    the same subspace. It oversmooths images.
-
-    Args:
-        omega: the weight. None adapts it, and 1 is plain projected GCV.
-
-    Reference: J. Chung, J. G. Nagy and D. P. O'Leary, Electron. Trans. Numer. Anal. 28, 2008.
-    """
-
-    omega: Scalar | None
-
-    def __init__(self, omega: Any = None) -> None:
-        self.omega = None if omega is None else number("omega", omega)
-
-    def valid(self) -> Any:
-        return self.omega is None or jnp.isfinite(self.omega) & (self.omega > 0)
-
-    @property
-    def trusts_exhaustion(self) -> bool:
-        return self.omega is None
-
-    def start(self, lam: Scalar) -> _WGCVMemory:
-        return _WGCVMemory(*4 * [jnp.zeros_like(lam)])
-
-    def update(self, memory: _WGCVMemory, problem: Projected) -> tuple[_WGCVMemory, Scalar, Scalar, Flag]:
-        gsvd, k = problem.gsvd(), problem.steps
-        spectrum, (low, high) = problem.spectrum(gsvd), gsvd.modes.extremes()
-
-        omega, omega_sum = self.omega, memory.omega_sum
-        if omega is None:
-            omega_sum += jnp.minimum(_stationary_weight(problem, problem.with_derivative(gsvd, low)), 1)
-            omega = omega_sum / k
-
-        def slope(curve: Curve, omega: Scalar, lam: Scalar) -> Scalar:
-            return log_derivative(lambda lam: _wgcv(curve, omega, lam), lam)
-
-        fixed = stop_gradient(omega)
-        lam, inside = minimise(
-            lambda lam: ScoreAndSlope(_wgcv(spectrum, fixed, lam), slope(spectrum, fixed, lam)), spectrum, low, high
-        )
-        root = _as_root(lam, slope(problem, omega, lam), log_derivative(lambda v: slope(spectrum, fixed, v), lam))
-        lam = where(inside, root, problem.with_derivative(gsvd, lam))
-        if self.omega is None:
-            lam = jnp.maximum(lam, _whole_gcv(problem, gsvd))
-
-        value = _wgcv(spectrum, 1, stop_gradient(lam))
-        reference = where(k <= 2, value, memory.reference)
-        steady_steps = where(jnp.abs(value - memory.value) < 1e-6 * reference, memory.steady_steps + 1, 0)
-        criterion = problem.unit * (problem.unit * _wgcv(problem, omega, lam))
-        return (_WGCVMemory(omega_sum, reference, value, steady_steps), lam, criterion, steady_steps >= WINDOW)
-
-
-def _as_root(lam: Scalar, slope: Scalar, rate: Scalar) -> Scalar:
-    """`lam` with the derivative of a root of `slope`: a Newton step of length zero. `rate` is per log(lam)."""
-    return lam * jnp.exp((stop_gradient(slope) - slope) / safe_divisor(rate))
-
-
-def _whole_gcv(problem: Projected, gsvd: GSVD) -> Scalar:
-    """The lambda that `GCV()` chooses on the subspace, when it counts all the data."""
-    rule, whole = GCV(), dataclasses.replace(problem, size=problem.data_count)
-    spectrum = whole.spectrum(gsvd)
-    lam, code = rule.choose(spectrum, *gsvd.modes.extremes())
-    root = _as_root(lam, rule.slope(whole, lam), log_derivative(lambda v: rule.slope(spectrum, v), lam))
-    # Far above alpha, the rounding error in K would count for more than the data.
-    return jnp.minimum(
-        where(code == Code.SUCCESS, root, problem.with_derivative(gsvd, lam)), problem.alpha / eps(lam) ** 0.25
-    )
-
-
-def _stationary_weight(curve: Curve, lam: Scalar) -> Scalar:
-    """The omega for which the WGCV function is stationary at `lam`."""
-    # misfit' (k + 1 - omega dof) + 2 omega misfit dof' = 0
-    growth, dof_slope = log_derivative(curve.misfit, lam), log_derivative(curve.dof, lam)
-    return curve.size * growth / safe_divisor(growth * curve.dof(lam) - 2 * curve.misfit(lam) * dof_slope)

@@ -10,8 +10,7 @@ from ..curves import Curve, log_derivative
 from ..plumbing.arrays import Index, Scalar, safe_divisor, stop_gradient
 from ..plumbing.limits import final
 from ..solution import Code, Outcome, flag, worst
-from .base import Norms, ParameterRule, StoppingRule
-from .search import ScoreAndSlope
+from .base import Norms, ParameterRule, ScoreAndSlope, StoppingRule
 
 Points = Float[Array, "k 2"]
 Mask = Bool[Array, " k"]

@@ -27,7 +27,7 @@ from ..plumbing.limits import final
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import HybridRule, ParameterRule, StoppingRule
-from ..rules.gcv import WGCV
+from ..rules.wgcv import WGCV
 from ..solution import Code, History, Outcome, flag, worst
 from .algorithms import PaperRun, Process, check_steps, hybrid, spr
 from .base import Solver
