@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 
 from ..curves import Curve
+from ..derivatives.local import Local
 from ..linear.base import Traces
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.log import Log
@@ -14,7 +15,6 @@ from ..plumbing.arrays import Flag, Scalar, Vector
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Outcome
-from .local import Local
 from .rungs import Counted
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 
 from ..curves import Curve, log_derivative
-from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Hessian, own_curve
+from ..derivatives.local import CurveOf, Local
 from ..linear.base import Preconditioner, Traces
 from ..linear.probes import Probes
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
 from ..minimisers.descent import Descent
 from ..minimisers.log import Log
-from ..model.expansion import own_curve
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -41,7 +41,6 @@ from ..solution import Code, flag, worst
 from .base import Found, Strategy
 from .folds import Folds
 from .ladder import NEWTON_PATH_STEP, PATH_STEP, LambdaPath, PathCurve, first_lambda_and_noise_gain
-from .local import CurveOf, Local
 from .one_way import FINE_STEP, next_move
 from .rungs import Counted, PointSolver, PointValues, informative_share, is_overdetermined
 from .search import polish

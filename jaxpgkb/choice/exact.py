@@ -2,7 +2,8 @@
 
 import functools
 
-from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Hessian
+from ..derivatives.local import Series, Swept
 from ..linear.banded import ExactBanded
 from ..linear.base import Factorisation, Traces
 from ..linear.dense import DenseGSVD
@@ -14,7 +15,6 @@ from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, Outcome, flag, worst
 from .base import Found, Strategy
-from .local import Series, Swept
 from .search import search
 
 _FALSE_CLAIM = 100

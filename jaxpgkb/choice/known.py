@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Hessian
+from ..derivatives.local import Local
 from ..linear.base import Preconditioner
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.base import Iterate
@@ -17,7 +18,6 @@ from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from .base import Found, Strategy
 from .ladder import first_lambda_and_noise_gain
-from .local import Local
 
 _STRIDE = 10
 """Newton's method approaches a small lambda by such factors, since an active set changes slowly."""

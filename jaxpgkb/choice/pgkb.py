@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Hessian
+from ..derivatives.local import Series
 from ..krylov.basis import Basis, basis_size
 from ..krylov.recurrence import Report, scan
 from ..linear.base import Traces
@@ -35,7 +36,6 @@ from ..rules.base import ParameterRule
 from ..solution import Code, Outcome, worst
 from .base import Found, Strategy
 from .column import KEPT, Column, Growth, StepContext
-from .local import Series
 
 _RADIUS, _RADIUS_AFTER_RESTART = 10, 5
 """The factor on lambda within which a subspace's curve is accurate. A restart keeps only three vectors."""

@@ -3,15 +3,48 @@
 If F(z) = 0 defines z, then dz = -(dF/dz)^-1 dF, where dF is the change in F at a fixed z. That serves x, lambda, the
 ratios of several lambdas, and the fixed point of Gauss-Newton. The rule is written in terms that can be differentiated
 again, so higher orders are right too.
+
+The optimality conditions of x and of lambda.
+
+The least objective near a lambda, as a polynomial that carries exact derivatives.
+
+Let phi(lam) be the least value of |Ax - b|^2 + lam x'Mx. Then x'Mx = phi' and |Ax - b|^2 = phi - lam phi'.
+With d = 1 - lam / lam0, x(lam) = sum d^j v_j, where v_j = (G^-1 lam0 M)^j x(lam0). The objective is
+stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
 
-from ..plumbing.arrays import T, directional_derivative, solver_settings
+from ..curves import Curve, Expansion, Polynomial, log_derivative
+from ..linear.anderson import anderson_solve
+from ..linear.base import Given, Preconditioner
+from ..linear.cg import damped_solve, linear_solve
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    T,
+    Vector,
+    coefficients,
+    combine,
+    directional_derivative,
+    dot,
+    literal,
+    safe_divisor,
+    solver_settings,
+    stop_gradient,
+    where,
+)
+from ..plumbing.closures import Hoisted
+from ..problem.scaled import ScaledProblem, System
 
 
 class Condition(eqx.Module):
@@ -57,3 +90,127 @@ def _deferred(inputs: Any, value: Any, *, fn: Any) -> Any:
 def _deferred_jvp(primals: Any, tangents: Any, *, fn: Any) -> tuple[Any, Any]:
     inputs, value = primals[0], _deferred(*primals, fn=fn)
     return value, directional_derivative(fn(inputs, value), inputs, tangents[0])
+
+
+_LOOSENESS, _LOOSEST = 5, 1e-3
+"""How much looser than the solve for x is one for its derivative; and the largest relative residual of any such."""
+
+
+class Hessian(eqx.Module):
+    """The means to solve with the Hessian at a minimiser."""
+
+    preconditioner: Preconditioner
+    tolerance: Scalar
+    """The relative residual of the solve for x."""
+    budget: int | None = eqx.field(static=True, default=None)
+    """The most steps of a solve whose result is accepted as it stands."""
+
+    def rtol(self, looseness: float = _LOOSENESS) -> Scalar:
+        return jnp.minimum(looseness * self.tolerance, _LOOSEST)
+
+    def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
+        """x, which minimises the problem at lam, as a function of both."""
+        x = stop_gradient(x)
+        condition = Stationarity(problem, lam, x, self)
+        return condition.placed(root(condition, x))
+
+
+class Stationarity(Condition):
+    """A'(b - A x) - lam M(x) x = 0, on the variables that no bound holds."""
+
+    problem: ScaledProblem
+    lam: Scalar
+    found: Vector
+    """The x that shows which those are."""
+    hessian: Hessian
+
+    def placed(self, x: Vector) -> Vector:
+        """x with the others tied to their bounds."""
+        if self.problem.bounds is None:
+            return x
+        lower, upper = self.problem.bounds
+        return where(self.found <= lower, lower, where(self.found >= upper, upper, x))
+
+    def __call__(self, x: Vector, scale: Scalar | None = None) -> Vector:
+        return self.problem.descent(self.placed(x), self.lam, scale)
+
+    def _noise_scale(self, x: Vector) -> Scalar | None:
+        fidelity = self.problem.fidelity
+        return fidelity.fit(self.placed(x)).scale if fidelity.has_scale else None
+
+    def response(self, x: Vector, change: Vector) -> Vector:
+        model, preconditioner = stop_gradient(self.problem).on_active_set(self.found), self.hessian.preconditioner
+        if not self.problem.quadratic:
+            preconditioner = preconditioner.refit(model)
+        precondition = preconditioner.on_free(model, stop_gradient(self.lam))
+        scale, scale_gradient = jax.linearize(self._noise_scale, x)
+        jacobian = jax.linearize(lambda x: self(x, scale), x)[1]
+
+        def G(v: Vector) -> Vector:
+            return -model.restrict(jacobian(v))
+
+        def invert(rhs: Vector) -> Vector:
+            rhs, rtol = model.restrict(rhs), self.hessian.rtol()
+            budget = self.hessian.budget
+            if preconditioner.exact:
+                return model.restrict(linear_solve(G, rhs, precondition, rtol, exact=True))
+            if self.problem.has_objective:
+                return model.restrict(damped_solve(G, rhs, precondition, rtol, budget))
+            solve_loosely = functools.partial(
+                Given(Hoisted(precondition, x)).solve_loosely, model, stop_gradient(self.lam)
+            )
+            return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, solve_loosely, budget))
+
+        dx = invert(change)
+        if scale is None:
+            return dx
+        # CG needs a symmetric Jacobian. The part through the scale is not, but has rank one: Sherman and Morrison.
+        u = invert(log_derivative(lambda scale: self(x, scale), scale))
+        return dx + u * (scale_gradient(dx) / (scale - scale_gradient(u)))
+
+
+class Choice(Condition):
+    """The rule's slope is zero at lambda."""
+
+    slope: Callable[[Curve, Scalar], Scalar]
+    curve: Curve
+    holds: Flag
+    """False if lambda is at an end of its range. It then follows no condition, and counts as constant."""
+
+    def __call__(self, lam: Scalar) -> Scalar:
+        return self.slope(self.curve, lam)
+
+    def response(self, lam: Scalar, change: Scalar) -> Scalar:
+        return change * where(self.holds, -lam / safe_divisor(log_derivative(self, lam)), 0)
+
+
+def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"]) -> Polynomial:
+    """The coefficients of phi, to one degree more than those of x."""
+    count = len(v)
+    first = np.eye(count, dtype=lam.dtype)[0]
+
+    def products(u: Vector, w: Vector) -> Float[Array, "terms terms"]:
+        return combine(u.reshape(count, -1).conj(), w.reshape(count, -1).T).real
+
+    # phi = sum over i and j of d^(i+j) (r_i'r_j + lam0 (1 - d) v_i'M v_j), where r_0 = A v_0 - b and r_i = A v_i
+    residuals = jax.vmap(system.A.mv)(v) - jnp.tensordot(first, system.b, 0, precision="highest")
+    penalties = products(v, lam * jax.vmap(system.M.mv)(v))
+    if system.linear_term is not None and system.constant_term is not None:
+        cross = jnp.outer(first, coefficients(v, lam * system.linear_term).real)
+        penalties += cross + cross.T + lam * system.constant_term * np.outer(first, first)
+    powers = np.add.outer(np.arange(count), np.arange(count))
+    same, higher = (np.equal.outer(np.arange(count + 1), powers + k).astype(lam.dtype) for k in (0, 1))
+    return jnp.sum(same * products(residuals, residuals) + (same - higher) * penalties, (1, 2))
+
+
+def curve_at(system: System, x: Vector, lam: Scalar, penalty: Scalar | None = None) -> Expansion:
+    """The misfit and the `penalty` of x, as a curve that holds at lam alone. By default that is the system's own."""
+    residual = system.A.mv(x) - system.b
+    penalty = lam * (system.penalty(x, system.penalty_gradient(x)) if penalty is None else penalty)
+    objective = jnp.stack([dot(residual, residual) + penalty, -penalty])
+    return Expansion(system.unit, system.size, lam, objective, literal([np.nan], lam.dtype))
+
+
+def own_curve(problem: ScaledProblem, x: Vector, lam: Scalar) -> Expansion:
+    """The same for any problem, with the penalty as rules see it on a ladder."""
+    return curve_at(problem.weighted_at(x), x, lam, problem.penalty(x))

@@ -17,9 +17,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, PRNGKeyArray, UInt32
 
 from ..curves import Polynomial, gauss_rule
-from ..derivatives.conditions import Hessian
-from ..derivatives.implicit import Condition, deferred, root
-from ..model.expansion import expand_objective
+from ..derivatives.implicit import Condition, Hessian, deferred, expand_objective, root
 from ..plumbing.arrays import Scalar, Shape, Vector, dot, eps, hashed, safe_divisor, stop_gradient
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..problem.scaled import System, balance

@@ -14,7 +14,7 @@ from ..choice.folds import Folds, draw_folds
 from ..choice.known import Known
 from ..choice.pgkb import PGKB
 from ..choice.rungs import PointSolver
-from ..derivatives.conditions import Hessian
+from ..derivatives.implicit import Hessian
 from ..linear.banded import ExactBanded
 from ..linear.base import Covariance, Given, Preconditioner
 from ..linear.cg import step_limit

@@ -12,6 +12,7 @@ import numpy as np
 from ..choice.base import Found, Strategy
 from ..choice.exact import Exact
 from ..choice.rungs import Counted
+from ..derivatives.optimum import differentiable
 from ..krylov.audit import TOLERABLE_SINGLE, check_by_refinement, correction, has_null_vector
 from ..linear.base import Factorisation
 from ..linear.preconditioners import CG, Direct
@@ -26,7 +27,6 @@ from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
 from ..solution import Code, History, Outcome, flag, worst
 from .base import Solver
-from .optimum import differentiable
 from .pilot import Pilot
 from .plan import is_small, may_share_null_space, needs_refinement_check, plan, preconditioner_for, required
 from .result import Answer

@@ -10,16 +10,14 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from ..curves import Curve, Expansion
-from ..derivatives.conditions import Hessian
-from ..derivatives.implicit import Condition, root
 from ..linear.banded import ExactBanded
 from ..linear.base import Factorisation
 from ..linear.probes import Fits, Probes
-from ..model.expansion import expand_objective
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, literal
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
+from .implicit import Condition, Hessian, expand_objective, root
 
 _LOOSENESS_FOR_LAMBDA = 300
 """How much looser than the solve for x are those for the terms that only move lambda."""

@@ -9,17 +9,15 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ..choice.base import Found, Strategy
-from ..choice.local import Local, Swept
 from ..curves import Curve, Expansion, Normalisation
-from ..derivatives.conditions import Choice
-from ..derivatives.implicit import deferred, root
-from ..model.expansion import curve_at
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 from ..plumbing.limits import is_built_in
 from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from ..solution import Code
+from .implicit import Choice, curve_at, deferred, root
+from .local import Local, Swept
 
 
 class Optimum(NamedTuple):
