@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .krylov.basis import Basis, basis_size
-from .krylov.process import pgkb
-from .krylov.recurrence import recurrence
 from .linear.preconditioners import CG, Direct
 from .operators.nonlinear import MISPLACED
+from .pgkb.algorithms import inner_solve, is_differentiated, natural_alpha
+from .pgkb.basis import Basis, basis_size
+from .pgkb.process import pgkb, recurrence
 from .plumbing.arrays import Scalar, cast, stop_gradient
 from .plumbing.limits import count, number, require_memory
 from .problem.arguments import read, takes_keywords
@@ -20,7 +20,6 @@ from .problem.request import Request
 from .solution import Code, Solution, Status, flag, worst
 from .solvers.base import Solver
 from .solvers.compiling import compiled
-from .solvers.inner import inner_solve, is_differentiated, natural_alpha
 from .solvers.plan import default_inner
 from .solvers.result import raise_or_warn
 from .solvers.tikhonov import Tikhonov

@@ -6,15 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..linear.cg import cg, null_part, step_limit
-from ..linear.gsvd import solve_projected
 from ..plumbing.arrays import (
     Flag,
-    Index,
     LinearMap,
     Scalar,
     Vector,
-    coefficients,
-    combine,
     dot,
     eps,
     is_single,
@@ -25,7 +21,6 @@ from ..plumbing.arrays import (
 )
 from ..problem.scaled import System
 from ..solution import Code, Outcome, flag
-from .basis import Basis
 
 TOLERABLE_SINGLE, _TOLERABLE_DOUBLE = 5e-3, 1e-4
 """The relative error in x that passes when rounding is what limits it."""
@@ -34,12 +29,6 @@ _CORRECTION_STEPS = 300
 _LEAST_PART, _SEARCH_STEPS = 0.03, 2000
 """A test vector has a smaller part along a given direction once in 40, and never along a constant on a region; and the
 CG steps in which to isolate it."""
-
-
-def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -> Vector:
-    """What x lacks of the minimiser over the first k vectors of the basis."""
-    residual = coefficients(basis.W, system.descent(x, lam)) * (jnp.arange(len(basis.W)) <= k)
-    return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
 
 
 def correction(system: System, precondition: LinearMap, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..krylov.basis import basis_size
 from ..linear.preconditioners import CG, Direct
+from ..pgkb.algorithms import PaperRun, Process, check_steps, hybrid, inner_solve, is_differentiated, natural_alpha, spr
+from ..pgkb.basis import basis_size
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -29,9 +30,7 @@ from ..problem.scaled import ScaledProblem, System
 from ..rules.base import HybridRule, ParameterRule, StoppingRule
 from ..rules.wgcv import WGCV
 from ..solution import Code, History, Outcome, flag, worst
-from .algorithms import PaperRun, Process, check_steps, hybrid, spr
 from .base import Solver
-from .inner import inner_solve, is_differentiated, natural_alpha
 from .plan import default_inner
 from .result import Answer
 from .tikhonov import Tikhonov

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 
 from ..choice.base import Found, Strategy
 from ..choice.climb import PathFollowing
-from ..choice.column import Growth
 from ..choice.exact import Exact
 from ..choice.folds import Folds, draw_folds
 from ..choice.known import Known
-from ..choice.pgkb import PGKB
 from ..choice.rungs import PointSolver
 from ..derivatives.implicit import Hessian
 from ..linear.banded import ExactBanded
@@ -38,6 +36,7 @@ from ..operators.convolution import fast_grid
 from ..operators.inputs import TreeShape
 from ..operators.transforms import Fourier, Transform, first_basis
 from ..penalties.edges import Sparsity, TotalVariation
+from ..pgkb.moving_shift import PGKB, Growth
 from ..plumbing.arrays import Flag, Scalar, clip, eps, is_single
 from ..plumbing.closures import Hoisted
 from ..plumbing.widths import widths

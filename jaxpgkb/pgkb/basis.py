@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from ..linear.gsvd import solve_projected
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -171,3 +172,9 @@ def row_along(system: System, basis: Basis, k: Index, s: Vector, alpha: Scalar, 
     new, before, _ = lax.while_loop(unfinished, sweep, (start, jnp.zeros_like(alpha), literal(0)))
     factor = where(negligible(new.length(alpha), before), 0, 1 / safe_divisor(new.length(alpha)))
     return new_row(system, basis.W, k, *(factor * v for v in new))
+
+
+def refinement(system: System, basis: Basis, k: Index, x: Vector, lam: Scalar) -> Vector:
+    """What x lacks of the minimiser over the first k vectors of the basis."""
+    residual = coefficients(basis.W, system.descent(x, lam)) * (jnp.arange(len(basis.W)) <= k)
+    return combine(solve_projected(basis.H, basis.K, k, lam, residual), basis.W)
