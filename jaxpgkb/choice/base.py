@@ -10,7 +10,7 @@ from ..curves import Curve
 from ..derivatives.local import Local
 from ..linear.base import Traces
 from ..minimisers.accuracy import Tolerance
-from ..minimisers.log import Log
+from ..minimisers.base import Log
 from ..plumbing.arrays import Flag, Scalar, Vector
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule

@@ -15,9 +15,7 @@ from ..derivatives.local import CurveOf, Local
 from ..linear.base import Preconditioner, Traces
 from ..linear.probes import Probes
 from ..minimisers.accuracy import Tolerance
-from ..minimisers.base import Iterate
-from ..minimisers.descent import Descent
-from ..minimisers.log import Log
+from ..minimisers.base import Descent, Iterate, Log
 from ..plumbing.arrays import (
     Flag,
     Index,

@@ -8,7 +8,7 @@ from ..linear.banded import ExactBanded
 from ..linear.base import Factorisation, Traces
 from ..linear.dense import DenseGSVD
 from ..minimisers.accuracy import Tolerance, rounding_floor
-from ..minimisers.log import Log
+from ..minimisers.base import Log
 from ..operators.base import all_built_in
 from ..plumbing.arrays import Scalar, Vector, literal, norm
 from ..problem.scaled import ScaledProblem, System

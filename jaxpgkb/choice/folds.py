@@ -19,8 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..linear.probes import random_bits
-from ..minimisers.base import Iterate
-from ..minimisers.log import Log
+from ..minimisers.base import Iterate, Log
 from ..plumbing.arrays import Flag, Index, Scalar, Vector, entry, literal, put, safe_divisor, where
 from ..problem.scaled import ScaledProblem
 from .rungs import Attach, PointSolver, PointValues, Solved

@@ -10,9 +10,7 @@ from ..derivatives.implicit import Hessian
 from ..derivatives.local import Local
 from ..linear.base import Preconditioner
 from ..minimisers.accuracy import Tolerance
-from ..minimisers.base import Iterate
-from ..minimisers.descent import Descent
-from ..minimisers.log import Log
+from ..minimisers.base import Descent, Iterate, Log
 from ..plumbing.arrays import Scalar, where
 from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule

@@ -23,9 +23,7 @@ from jaxtyping import Array, Bool, Float
 from ..linear.dense import Cholesky
 from ..linear.probes import Signs
 from ..linear.sweep import Banded
-from ..minimisers.base import Budget, Iterate
-from ..minimisers.descent import Descent
-from ..minimisers.log import Log
+from ..minimisers.base import Budget, Descent, Iterate, Log
 from ..plumbing.arrays import (
     Index,
     Scalar,

@@ -1,4 +1,9 @@
-"""What a minimiser is, and the one loop that drives any of them."""
+"""The count of a solve's steps, its history and its progress bar.
+
+What a minimiser is, and the one loop that drives any of them.
+
+One minimiser, or two in turn.
+"""
 
 import abc
 import dataclasses
@@ -10,11 +15,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..plumbing.arrays import Flag, Scalar, Vector, dot, eps, literal, norm, safe_divisor, where
+from ..plumbing import progress
+from ..plumbing.arrays import Flag, Index, Scalar, Vector, clip, dot, eps, literal, norm, safe_divisor, sqrt, where
+from ..plumbing.closures import as_constant
 from ..problem.scaled import ScaledProblem
-from ..solution import Code, Outcome
+from ..solution import Code, History, Outcome
 from .accuracy import Tolerance
-from .log import Log
+
+_SEARCH_STEPS = 10
+"""About half of what a search for lambda takes."""
+
+
+class Log(eqx.Module):
+    steps: Index
+    history: History | None
+    searching: Flag | None
+    """For the bar: whether lambda has yet to be found. None if it is given."""
+    tolerance: Scalar | None
+    """For the bar: the tolerance on x. None for no bar."""
+    max_steps: int = eqx.field(static=True)
+
+    @staticmethod
+    def silent(max_steps: int, steps: int) -> "Log":
+        return Log(literal(steps), None, None, None, max_steps)
+
+    @property
+    def steps_left(self) -> Index:
+        return self.max_steps - self.steps
+
+    def with_search(self, searching: Flag) -> "Log":
+        return self if self.searching is None else dataclasses.replace(self, searching=searching)
+
+    def after(self, counts: Flag, misfit: Scalar, penalty: Scalar, lam: Scalar, x: Any, error: Scalar) -> "Log":
+        """With one more step, if it `counts`."""
+        steps, history = self.steps + counts, self.history
+        if self.tolerance is not None:
+            progress.show(steps, self._share(jnp.log(error) / jnp.log(self.tolerance)))
+        if history is not None:
+            history = history.with_step(steps, counts, History(sqrt(misfit), sqrt(penalty / lam), lam, x))
+        return dataclasses.replace(self, steps=steps, history=history)
+
+    def _share(self, digits: Scalar) -> Scalar:
+        """Of the whole way. The search for lambda has no known length, and is given half."""
+        digits = clip(digits, 0, 1)
+        if self.searching is None:
+            return digits
+        return where(self.searching, self.steps / (self.steps + _SEARCH_STEPS), 1 + digits) / 2
+
 
 _LOOSENESS = 10
 """A rough solve ends once a step changes the residual by this many times the tolerance on x. With a looser value,
@@ -166,3 +213,58 @@ def _up_to_tolerance(
     share = jnp.minimum(share, budget.length - run.length)
     x, residual, weights = jax.tree.map(lambda a, b: b + (1 - share) * (a - b), old[:3], new[:3])
     return new._replace(x=x, residual=residual, weights=weights, converged=new.converged | ~(excess > 1)), share, excess
+
+
+_LOOSE_BUDGET = 0.045
+"""The most steps of a gradual minimiser in a rough solve, times the tolerance on x: 15 by default."""
+_MOST_STEPS = 100
+"""In any rough solve, and before a `finisher` takes over."""
+
+
+class Descent(eqx.Module):
+    minimiser: Minimiser
+    finisher: Minimiser | None = None
+    """It takes over where the first has not settled, unless the solve is rough."""
+    always_finishes: bool = eqx.field(static=True, default=False)
+    """Whether it checks the first even so."""
+    in_doubt: Flag | None = None
+    """The same, where only the values of the problem can tell."""
+
+    def storage(self, m: int, n: int) -> int:
+        """How many numbers an iterate holds, with ADMM's copies."""
+        return 3 * m + 4 * n if self.minimiser.first_order else 0
+
+    def start(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Iterate:
+        return Iterate.at(problem, x)._replace(memory=self.minimiser.memory(problem, x, lam))
+
+    def budget(self, log: Log, loose: Any = False) -> Budget:
+        """That of the first minimiser."""
+        left, tolerance = log.steps_left.astype(self.minimiser.tolerance.error.dtype), self.minimiser.tolerance
+        whole = left if self.finisher is None else jnp.minimum(_MOST_STEPS, left // 2)
+        if loose is False:
+            return Budget(whole)
+        part = jnp.minimum(_LOOSE_BUDGET / tolerance.error, _MOST_STEPS) if self.minimiser.first_order else _MOST_STEPS
+        if (factor := self.minimiser.cold_start_factor) != 1:
+            part = where(log.steps == 0, factor * part, part)
+        return Budget(where(loose, jnp.minimum(part, left), whole), loose)
+
+    def run(
+        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget | None = None
+    ) -> tuple[Iterate, Log, Scalar]:
+        """x at lam, with no derivative; and the number of steps that the first minimiser took."""
+        return as_constant(lambda: self._run(problem, lam, start, log, budget))
+
+    def _run(
+        self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget | None
+    ) -> tuple[Iterate, Log, Scalar]:
+        budget, unknown = budget or self.budget(log), literal(np.inf, lam.dtype)
+        unconverged = {"converged": literal(False), "accuracy": Tolerance(unknown, unknown)}
+        found, log, length = converge(self.minimiser, problem, lam, start._replace(**unconverged), log, budget)
+        if self.finisher is not None:
+            found = found._replace(**unconverged) if self.always_finishes else found
+            found = found if self.in_doubt is None else found._replace(converged=found.converged & ~self.in_doubt)
+            # A solve that follows another is finished only if that one needs it always.
+            skips = budget.loose if self.always_finishes else jnp.logical_or(budget.loose, budget.is_perturbed)
+            rest = Budget(where(skips, 0, log.steps_left), is_perturbed=budget.is_perturbed, silent=budget.silent)
+            found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
+        return found, log, length

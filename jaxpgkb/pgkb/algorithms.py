@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..krylov.audit import check_by_refinement, correction
 from ..linear.base import Preconditioner
 from ..linear.cg import checked_solve, step_limit
 from ..linear.gsvd import Projected
 from ..linear.preconditioners import CG, Direct
+from ..minimisers.accuracy import check_by_refinement, correction
 from ..plumbing.arrays import (
     Flag,
     Index,

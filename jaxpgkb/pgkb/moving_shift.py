@@ -32,7 +32,7 @@ from ..linear.gsvd import GSVD, Fit, Modes, Spectrum, Trace
 from ..linear.preconditioners import CG
 from ..linear.probes import PROBE_LOOSENESS, Probes
 from ..minimisers.accuracy import LARGEST_ERROR, PENALTY_RTOL, InverseNorm, Tolerance, rounding_floor
-from ..minimisers.log import Log
+from ..minimisers.base import Log
 from ..plumbing.arrays import (
     Flag,
     Index,

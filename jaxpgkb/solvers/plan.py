@@ -25,10 +25,9 @@ from ..linear.transform import Diagonalised
 from ..linear.unknown_boundary import UnknownBoundary
 from ..minimisers.accuracy import Tolerance
 from ..minimisers.admm import ADMM, FINEST
+from ..minimisers.base import Descent
+from ..minimisers.black_box import LBFGS, Equilibrium
 from ..minimisers.cg import Refinement
-from ..minimisers.descent import Descent
-from ..minimisers.equilibrium import Equilibrium
-from ..minimisers.lbfgs import LBFGS
 from ..minimisers.linear_step import Circulant, TruncatedCG
 from ..minimisers.newton import Newton
 from ..operators.base import all_built_in

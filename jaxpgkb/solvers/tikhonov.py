@@ -13,11 +13,10 @@ from ..choice.base import Found, Strategy
 from ..choice.exact import Exact
 from ..choice.rungs import Counted
 from ..derivatives.optimum import differentiable
-from ..krylov.audit import TOLERABLE_SINGLE, check_by_refinement, correction, has_null_vector
 from ..linear.base import Factorisation
 from ..linear.preconditioners import CG, Direct
-from ..minimisers.accuracy import Tolerance
-from ..minimisers.log import Log
+from ..minimisers.accuracy import TOLERABLE_SINGLE, Tolerance, check_by_refinement, correction, has_null_vector
+from ..minimisers.base import Log
 from ..minimisers.newton import not_pressed
 from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
 from ..plumbing.limits import final, setting

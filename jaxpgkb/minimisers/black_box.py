@@ -1,0 +1,356 @@
+"""What the two minimisers for a `BlackBox` share: they evaluate it once a step, and watch x to know when to stop.
+
+Limited-memory BFGS at a given lambda, for a penalty that is known only by its value and gradient.
+
+The first inverse Hessian is a preconditioner for A'A + lam M, where M is a stand-in for the penalty. Variables that
+press against their bounds are held, and the path is clipped.
+
+Reference: J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 7.2.
+
+The x at which a `Denoiser` balances the data, at a given lambda. There may be no objective to descend.
+
+    S(x) = x + G^-1 (A'(b - A x) - lam (x - D(x))),    where G = A'A + lam I
+
+That is the fixed-point iteration of Y. Romano, M. Elad and P. Milanfar, SIAM J. Imaging Sci. 10(4), 2017. Anderson's
+method speeds it up.
+"""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..linear.anderson import Anderson
+from ..linear.base import Given, Preconditioner
+from ..plumbing.arrays import (
+    Flag,
+    Index,
+    LinearMap,
+    Scalar,
+    Vector,
+    clip,
+    dot,
+    entry,
+    eps,
+    literal,
+    mean,
+    norm,
+    pseudorandom,
+    put,
+    safe_divisor,
+    when,
+    where,
+)
+from ..plumbing.closures import Hoisted
+from ..problem.scaled import ScaledProblem
+from ..solution import Code, Outcome, flag, worst
+from .accuracy import LARGEST_ERROR, Tolerance
+from .base import Budget, Iterate, Minimiser
+
+_LAG = 6
+"""The average of the iterates lags by a share 1 / (1 + this) of the steps."""
+_FIRST_HORIZON = 20
+"""The first steps miss the slow components of the error. So at step k, the error is at least this many steps over k."""
+_EARLY_SHARE = 0.1
+"""A solve that stops early goes on to this share of the noise in x. Its edges sharpen slowly, and at the full noise a
+photograph was up to 5 dB short of its converged result."""
+_ROUNDING = 0.4
+"""The power of eps, beside x, below which rounding may be all that moves x, or that makes it vary."""
+_PATIENCE = 30
+"""The iteration has stagnated once so many steps have not lowered the estimate of the error."""
+_SLACK_IF_STAGNANT = 4.5
+"""A stagnant iteration ends within this many times the default tolerance. Where A sees little of x and the penalty is
+flat, as in the margin of a blurred picture, x can creep for thousands of steps along a nearly level valley."""
+
+
+class FirstOrderPoint(NamedTuple):
+    x: Vector
+    value: Scalar
+    gradient: Vector
+    """These two are the prior's."""
+    descent: Vector
+
+    @staticmethod
+    def at(problem: ScaledProblem, lam: Scalar, x: Vector, known: Any = None) -> "FirstOrderPoint":
+        """The prior's boxes are evaluated, unless they are `known`."""
+        prior, fitted = problem.prior, problem.fidelity.fit(x)
+        assert prior is not None
+        known, residual = known or prior.evaluate_black_boxes(x), fitted.residual / problem.system.unit
+        gradient = prior.gradient(x, known)
+        # A'W^2 (b - A x - C c) - lam gradient
+        descent = problem.fidelity.A.rmv(residual if fitted.weights is None else fitted.weights**2 * residual)
+        return FirstOrderPoint(x, prior.value(x, known), gradient, descent - lam * gradient)
+
+    def free(self, problem: ScaledProblem) -> Any:
+        """The variables that do not press against a bound; None if there are no bounds."""
+        if problem.bounds is None:
+            return None
+        lower, upper = problem.bounds
+        return ((self.x > lower) | (self.descent > 0)) & ((self.x < upper) | (self.descent < 0))
+
+    def restriction(self, problem: ScaledProblem) -> LinearMap:
+        return dataclasses.replace(problem.system, free=self.free(problem)).restrict
+
+
+class Progress(NamedTuple):
+    """The way that x has come of late is about as long as the way it has still to go.
+
+    Single steps of these methods are too erratic to extrapolate.
+    """
+
+    average: Vector
+    steps: Scalar
+    least: Scalar
+    idle: Index
+    """The least estimate of the error so far, and the steps since then."""
+
+    @staticmethod
+    def start(x: Vector) -> "Progress":
+        return Progress(x, literal(0, x.dtype), literal(np.inf, x.dtype), literal(0))
+
+    def after(self, x: Vector, error: Scalar) -> "Progress":
+        average = self.average + _LAG / (self.steps + 1 + _LAG) * (x - self.average)
+        idle = where(error < self.least, 0, self.idle + 1)
+        return Progress(average, self.steps + 1, jnp.minimum(error, self.least), idle)
+
+
+class FirstOrderState(NamedTuple):
+    here: FirstOrderPoint
+    preconditioner: Given
+    """For the quadratic model at the first point."""
+    progress: Progress
+    past: Any
+    """What the method remembers of its last steps."""
+
+
+class FirstOrder(Minimiser):
+    preconditioner: Preconditioner
+    strict: bool = eqx.field(static=True)
+    """Whether the residual must meet its tolerance, as well as the error."""
+    first_order: ClassVar[bool] = True
+    cold_start_factor: ClassVar[int] = 4
+    """If the first solve were cut short, it would put a false minimum on the curve."""
+
+    def to_within(self, error: Scalar) -> Minimiser:
+        return super().to_within(_EARLY_SHARE * error)
+
+    def penalty(self, problem: ScaledProblem, x: Vector, state: FirstOrderState) -> Scalar:
+        return jnp.abs(dot(state.here.x, state.here.gradient))
+
+    @abc.abstractmethod
+    def _no_past(self, x: Vector) -> Any:
+        """The first `FirstOrderState.past`."""
+
+    def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> FirstOrderState:
+        assert problem.prior is not None
+        known = problem.prior.evaluate_black_boxes(x)
+        preconditioner = self.preconditioner.refit(problem.lagged_model(x, known))
+        here = FirstOrderPoint.at(problem, lam, x, known)
+        return FirstOrderState(here, Given(Hoisted(preconditioner.at(lam), x)), Progress.start(x), self._no_past(x))
+
+    def _judged(
+        self,
+        problem: ScaledProblem,
+        old: Iterate,
+        new: FirstOrderPoint,
+        step: Vector,
+        progress: Progress,
+        stalled: Flag | bool,
+    ) -> tuple[Iterate, Progress]:
+        """The iterate at `new`, which the method reached by proposing this `step`."""
+        prior, x = problem.prior, new.x
+        assert prior is not None and prior.spread is not None
+
+        def length(v: Vector) -> Scalar:
+            return norm(v * (prior.unit / prior.spread))  # type: ignore[operator]
+
+        size = safe_divisor(jnp.maximum(length(x - mean(x)), eps(x) ** _ROUNDING * length(prior.uncentred(x))))
+        horizon = jnp.maximum(_FIRST_HORIZON / (progress.steps + 1), 1)
+        error = jnp.maximum(length(x - progress.average), horizon * length(step)) / size
+        error = where(stalled, length(step) / size, error)  # Steps that reach the minimiser exactly stall too.
+        residual = norm(new.restriction(problem)(new.descent)) / problem.system.gradient_norm
+        finite = jnp.isfinite(new.value + norm(new.gradient))
+        # The entries of b are at most 1, so a larger x would lose them in its own rounding.
+        runaway = norm(x) > x.size**0.5 / eps(x)
+        code = where(runaway, literal(Code.DIVERGED), flag(~finite, Code.NONFINITE_M))
+        accuracy = Tolerance(residual * self.strict, error)
+        tolerable = jnp.maximum(eps(x) ** _ROUNDING, 0 if self.strict else _SLACK_IF_STAGNANT * self.tolerance.error)
+        stagnant = (progress.idle >= _PATIENCE) & (error < tolerable)
+        code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
+        converged = stagnant | stalled | (code != Code.SUCCESS)
+        # The residual is found again, since a product with A is cheap beside the memory to carry it.
+        iterate = old.moved_to(problem, x)._replace(change=length(x - old.x) / size, accuracy=accuracy)
+        iterate = iterate._replace(code=worst(old.code, code), converged=converged)
+        return iterate, progress.after(x, error)
+
+
+_LBFGS_DEPTH = 3
+"""The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
+_SUFFICIENT = 1e-4
+"""The share of its predicted gain that a step must make: Armijo's condition."""
+_SHORTENING, _MOST_TRIES = (0.1, 0.5), 20
+"""The range of the factor by which a step is shortened, and how often."""
+_LENGTHENING = 2
+"""The factor on the next step, after one along which the objective did not curve upwards."""
+_VALUE_ROUNDING = 30
+"""The error of the penalty's value, in multiples of eps times that value."""
+_UNBALANCED = 0.1
+"""At a minimiser the gradients of the misfit and of R cancel. A share this large that is left calls for a look at R."""
+_SHORT_STEP, _LONG_STEP = 1e-3, 1e-2
+"""Two steps along white noise, beside the spread of x. The first is about as long as the tolerance."""
+_CORNER = 0.5
+"""The gradient of a smooth R answers the short step with a tenth of its answer to the long one. At a corner it jumps,
+and the answers are alike."""
+_FAR = 3
+"""An x that is this many times the first estimate away from it has been magnified, or pushed there by R."""
+
+
+class _Pairs(NamedTuple):
+    """The last few changes in x and in the gradient. Pair k is in row k modulo their number."""
+
+    s: Float[Array, "depth *n"]
+    y: Float[Array, "depth *n"]
+    rho: Float[Array, " depth"]
+    """1 / s'y; or 0, to leave a pair out."""
+    gamma: Scalar
+    """The factor on the preconditioner."""
+    made: Index
+
+    def direction(self, descent: Vector, precondition: LinearMap) -> Vector:
+        """The inverse Hessian times `descent`, by the two loops of Algorithm 7.4."""
+
+        def backward(q: Vector, i: Index) -> tuple[Vector, Scalar]:
+            # alpha = rho s'q;  q -= alpha y
+            alpha = entry(self.rho, i) * dot(entry(self.s, i), q)
+            return q - alpha * entry(self.y, i), alpha
+
+        def forward(r: Vector, pair: tuple[Index, Scalar]) -> tuple[Vector, None]:
+            # r += (alpha - rho y'r) s
+            i, alpha = pair
+            return r + (alpha - entry(self.rho, i) * dot(entry(self.y, i), r)) * entry(self.s, i), None
+
+        oldest_first = (self.made + literal(range(_LBFGS_DEPTH))) % _LBFGS_DEPTH
+        q, alphas = lax.scan(backward, descent, oldest_first, reverse=True)
+        return lax.scan(forward, self.gamma * precondition(q), (oldest_first, alphas))[0]
+
+    def after(self, s: Vector, y: Vector, precondition: LinearMap) -> "_Pairs":
+        curvature, i = dot(s, y), self.made % _LBFGS_DEPTH
+        convex = curvature > 0
+        # gamma = s'y / y'P y
+        gamma = where(convex, curvature / dot(y, precondition(y)), _LENGTHENING * self.gamma)
+        rho = put(self.rho, i, where(convex, 1 / curvature, 0))
+        return _Pairs(put(self.s, i, s), put(self.y, i, y), rho, gamma, self.made + 1)
+
+
+class LBFGS(FirstOrder):
+    budgeted: bool = eqx.field(static=True, default=False)
+    engine: ClassVar[str] = "lbfgs"
+
+    def within(self, steps: int) -> "LBFGS":
+        return dataclasses.replace(self, budgeted=True)
+
+    def _no_past(self, x: Vector) -> _Pairs:
+        rows = jnp.zeros((_LBFGS_DEPTH, *x.shape), x.dtype)
+        return _Pairs(rows, rows, jnp.zeros(_LBFGS_DEPTH, x.dtype), jnp.ones((), x.dtype), literal(0))
+
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState
+    ) -> tuple[Iterate, FirstOrderState]:
+        here, restrict, precondition = state.here, state.here.restriction(problem), state.preconditioner.at(lam)
+        direction = restrict(state.past.direction(restrict(here.descent), precondition))
+        there, found = _line_search(problem, lam, here, direction)
+        pairs = state.past.after(there.x - here.x, restrict(here.descent - there.descent), precondition)
+        # If no step helps, try once more with the preconditioner alone.
+        stalled = ~found & ~jnp.any(state.past.rho != 0)
+        pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
+        new, progress = self._judged(problem, old, there, direction, state.progress, stalled)
+        return new, FirstOrderState(there, state.preconditioner, progress, pairs)
+
+    def checked(
+        self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: FirstOrderState, budget: Budget
+    ) -> Iterate:
+        """The steps also come to rest at a corner of R, and far out where an R of the wrong sign meets the misfit."""
+        if self.budgeted:
+            return last
+        here, estimate = state.here, problem.first_estimate
+        unbalanced = norm(here.restriction(problem)(here.descent)) > _UNBALANCED * lam * norm(here.gradient)
+        far = norm(here.x - estimate) > _FAR * norm(estimate)
+        final = problem.valid & last.converged & ~jnp.logical_or(budget.loose, budget.is_perturbed)
+
+        def examine() -> Outcome:
+            short, long = _responses(problem, here)
+            corner = unbalanced & (norm(short) > _CORNER * norm(long))
+            concave = far & (dot(pseudorandom(long.shape, long.dtype), long) < 0)
+            return worst(flag(corner, Code.NOT_SMOOTH), flag(concave, Code.DIVERGED))
+
+        fault = when(final & (unbalanced | far), examine, literal(Code.SUCCESS))
+        return last._replace(code=worst(last.code, fault))
+
+
+def _responses(problem: ScaledProblem, here: FirstOrderPoint) -> tuple[Vector, ...]:
+    """The changes in the gradient of R, for a short and a long step along white noise."""
+    prior = problem.prior
+    assert prior is not None and prior.spread is not None
+    noise = prior.spread / prior.unit * pseudorandom(here.x.shape, here.x.dtype)
+    lengths = literal([_SHORT_STEP, _LONG_STEP], here.x.dtype)
+    return jnp.unstack(lax.map(lambda t: prior.gradient(here.x + t * noise) - here.gradient, lengths))
+
+
+def _line_search(
+    problem: ScaledProblem, lam: Scalar, here: FirstOrderPoint, direction: Vector
+) -> tuple[FirstOrderPoint, Flag]:
+    """A point on the clipped path that is better than `here`, and whether there is one. If not, it is `here`."""
+
+    def attempt(carry: tuple[FirstOrderPoint, Flag, Scalar, Index]) -> tuple[FirstOrderPoint, Flag, Scalar, Index]:
+        t, tries = carry[2] * (carry[3] < _MOST_TRIES - 1), carry[3]  # the last try returns to `here`
+        there = FirstOrderPoint.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
+        fall, change = 2 * dot(here.descent, there.x - here.x), _change(lam, here, there)
+        # The minimum of the parabola that has the slope -fall at 0, and the value `change` at 1
+        factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), *_SHORTENING)
+        return there, (fall > 0) & (change <= -_SUFFICIENT * fall), t * factor, tries + 1
+
+    start = here, literal(False), jnp.ones_like(lam), literal(0)
+    return lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _MOST_TRIES), attempt, start)[:2]
+
+
+def _change(lam: Scalar, here: FirstOrderPoint, there: FirstOrderPoint) -> Scalar:
+    """That of the objective, by the trapezoid rule. The penalty's values correct it, where they have the digits."""
+    s = there.x - here.x
+    whole, of_penalty = -dot(s, here.descent + there.descent), lam * dot(s, here.gradient + there.gradient)
+    exact, rounding = lam * (there.value - here.value), lam * _VALUE_ROUNDING * eps(lam) * jnp.abs(here.value)
+    return whole + (clip(of_penalty, exact - rounding, exact + rounding) - of_penalty)
+
+
+_ANDERSON_DEPTH = 5
+"""The steps that it remembers."""
+_DRIFT = 2
+"""An x whose residual is this many times as long as the data, and that is still being repelled, will not come back."""
+
+
+class Equilibrium(FirstOrder):
+    engine: ClassVar[str] = "anderson"
+
+    def _no_past(self, x: Vector) -> Anderson:
+        return Anderson.empty(_ANDERSON_DEPTH, x)
+
+    def step(
+        self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState
+    ) -> tuple[Iterate, FirstOrderState]:
+        here = state.here
+        model = dataclasses.replace(problem.lagged_model(here.x), free=here.free(problem))
+        correction = state.preconditioner.solve_loosely(model, lam, model.restrict(here.descent))
+        image = problem.clip(here.x + correction)
+        step = image - here.x
+        there = FirstOrderPoint.at(problem, lam, problem.clip(state.past.mixed(image, step)))
+        # Anderson's method would converge even to a fixed point that repels. Plain steps leave it, as they should.
+        attracts = dot(there.x - here.x, here.descent - there.descent) > 0
+        new, progress = self._judged(problem, old, there, step, state.progress, stalled=False)
+        drifts = ~attracts & (norm(new.residual) > _DRIFT * norm(problem.fidelity.b))
+        code = worst(new.code, flag(drifts, Code.DIVERGED))
+        new = new._replace(code=code, converged=new.converged | (code == Code.DIVERGED))
+        return new, FirstOrderState(there, state.preconditioner, progress, state.past.after(image, step, attracts))
