@@ -7,10 +7,10 @@ import skimage
 
 import jaxpgkb as pg
 from experiments import trained, trained_priors
-from jaxpgkb.choice import one_way
-from jaxpgkb.choice.ladder import LambdaPath
 from jaxpgkb.problem.arguments import read
 from jaxpgkb.problem.normalise import normalise
+from jaxpgkb.selection import path as one_way
+from jaxpgkb.selection.path import LambdaPath
 
 TRUTH = np.float32(skimage.data.coins()[20:84, 20:84] / 255)
 JOBS = {job.name: job for job in trained.jobs(TRUTH, 0)}

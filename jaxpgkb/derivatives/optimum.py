@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from ..choice.base import Found, Strategy
 from ..curves import Curve, Expansion, Normalisation
 from ..plumbing.arrays import Flag, Scalar, Vector, stop_gradient
 from ..plumbing.closures import Hoisted
 from ..plumbing.limits import is_built_in
 from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
+from ..selection.strategies import Found, Strategy
 from ..solution import Code
 from .implicit import Choice, curve_at, deferred, root
 from .local import Local, Swept

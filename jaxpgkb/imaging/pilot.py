@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..choice.rungs import Counted
 from ..operators.convolution import Convolution
 from ..operators.penalty import Penalty
 from ..penalties.edges import TotalVariation, spread
@@ -25,6 +24,7 @@ from ..problem.noise import Noise
 from ..problem.request import Request
 from ..rules.gcv import GCV
 from ..rules.known import Fixed
+from ..selection.points import Counted
 from ..solution import Solution, Status, worst
 from ..solvers.base import layout_of_solution
 from ..solvers.compiling import compiled

@@ -22,7 +22,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..choice.base import Found, Strategy
 from ..derivatives.implicit import Hessian
 from ..derivatives.local import Series
 from ..linear.base import Preconditioner, Traces
@@ -54,6 +53,7 @@ from ..plumbing.arrays import (
 from ..plumbing.widths import map_in_turns, solves_at_once
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
+from ..selection.strategies import Found, Strategy
 from ..solution import Code, Outcome, worst
 from .basis import Basis, basis_size, row_along
 from .process import Report, scan

@@ -6,12 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..choice.base import Found, Strategy
-from ..choice.climb import PathFollowing
-from ..choice.exact import Exact
-from ..choice.folds import Folds, draw_folds
-from ..choice.known import Known
-from ..choice.rungs import PointSolver
 from ..derivatives.implicit import Hessian
 from ..linear.banded import ExactBanded
 from ..linear.base import Covariance, Given, Preconditioner
@@ -42,6 +36,9 @@ from ..plumbing.widths import widths
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
+from ..selection.path_following import PathFollowing
+from ..selection.points import Folds, PointSolver, draw_folds
+from ..selection.strategies import Exact, Found, Known, Strategy
 
 _DENSE_STORED = 2048
 """Unknowns, if A is a dense matrix already: its products are slow too."""

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..choice.exact import Exact
 from ..derivatives.implicit import Condition, root
 from ..linear.preconditioners import Direct
 from ..plumbing import lapack
@@ -33,6 +32,7 @@ from ..plumbing.arrays import (
 from ..problem.normalise import normalise
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem
+from ..selection.strategies import Exact
 from ..solution import Code, Outcome, Solution, Status, flag, worst
 from .plan import factorises_for_ratios
 

@@ -9,9 +9,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..choice.base import Found, Strategy
-from ..choice.exact import Exact
-from ..choice.rungs import Counted
 from ..derivatives.optimum import differentiable
 from ..linear.base import Factorisation
 from ..linear.preconditioners import CG, Direct
@@ -24,6 +21,8 @@ from ..problem.request import Request
 from ..problem.scaled import ScaledProblem
 from ..rules.base import ParameterRule
 from ..rules.gcv import GCV
+from ..selection.points import Counted
+from ..selection.strategies import Exact, Found, Strategy
 from ..solution import Code, History, Outcome, flag, worst
 from .base import Solver
 from .pilot import Pilot

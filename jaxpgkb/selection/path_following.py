@@ -36,12 +36,9 @@ from ..problem.checks import ISOLATED, sharing
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, flag, worst
-from .base import Found, Strategy
-from .folds import Folds
-from .ladder import NEWTON_PATH_STEP, PATH_STEP, LambdaPath, PathCurve, first_lambda_and_noise_gain
-from .one_way import FINE_STEP, next_move
-from .rungs import Counted, PointSolver, PointValues, informative_share, is_overdetermined
-from .search import polish
+from .path import FINE_STEP, NEWTON_PATH_STEP, PATH_STEP, LambdaPath, PathCurve, first_lambda_and_noise_gain, next_move
+from .points import Counted, Folds, PointSolver, PointValues, informative_share, is_overdetermined
+from .strategies import Found, Strategy, polish
 
 _REACH = {False: 1.25, True: 1.0}
 """The power of eps, beside the first rung, at which the ladder ends; by whether the minimiser is gradual."""

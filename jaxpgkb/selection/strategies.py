@@ -1,0 +1,235 @@
+"""What every way to find x and lambda takes, and what it returns.
+
+The choice of lambda on a curve: a coarse search over its whole range, and then a polish.
+
+The rule chooses on the exact curve of a factorisation.
+
+A lambda that is given leaves nothing to choose.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..curves import Curve
+from ..derivatives.implicit import Hessian
+from ..derivatives.local import Local, Series, Swept
+from ..linear.banded import ExactBanded
+from ..linear.base import Factorisation, Preconditioner, Traces
+from ..linear.dense import DenseGSVD
+from ..minimisers.accuracy import Tolerance, rounding_floor
+from ..minimisers.base import Descent, Iterate, Log
+from ..operators.base import all_built_in
+from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, clip, literal, norm, where, zeros_from
+from ..problem.scaled import ScaledProblem, System
+from ..rules.base import ParameterRule
+from ..solution import Code, Outcome, flag, worst
+from .path import first_lambda_and_noise_gain
+from .points import Counted
+
+
+class Found(NamedTuple):
+    """x and lambda, with no derivatives."""
+
+    x: Vector
+    lam: Scalar
+    code: Outcome
+    """The rule's outcome, or a fault that the iteration met."""
+    accuracy: Tolerance
+    converged: Flag
+    """Whether more steps at this lambda are pointless."""
+    log: Log
+    local: Local
+    """All that the derivatives need."""
+    short_of_choice: Flag | bool = False
+    """Whether lambda is not yet where the rule wants it."""
+    curve: Curve | None = None
+    """What the rule saw."""
+    near: Curve | None = None
+    """A curve that is accurate at lambda. Without one, the criterion follows from x alone."""
+    dof: tuple[Scalar, Scalar] | None = None
+    """dof and m - dof, if they were found."""
+    few_data_caution: Callable[[], Outcome] | None = None
+    """Gives any caution that the rule adds to a success."""
+
+
+class Strategy(eqx.Module):
+    """`plan` makes one for each problem."""
+
+    tolerance: eqx.AbstractVar[Tolerance]
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What `Solution.engine` says."""
+
+    @abc.abstractmethod
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        """`lam` is the known one, or the first to try."""
+
+    def within(self, steps: int) -> "Strategy":
+        """The same for a known lambda, held to a budget of steps in the solve and in its derivative."""
+        return self
+
+    def to_within(self, problem: ScaledProblem, error: Scalar) -> "Strategy":
+        """The same for a known lambda, content with this relative `error` in x. Its derivative is no less exact."""
+        return self
+
+    def for_lambda_alone(self, counted: Counted) -> "Strategy":
+        """The same with sums over the `counted` data, and with x solved no further than the rule needs."""
+        return self
+
+    def traces(self, system: System) -> Traces:
+        """For a rule that is a likelihood."""
+        raise NotImplementedError
+
+    def storage(self, m: int, n: int) -> int:
+        """How many numbers it holds beside a few vectors."""
+        return 0
+
+
+_MOST_LOOKS = 20
+"""A polish takes one to three on a table, and a few more by the secant method."""
+
+
+def search(rule: ParameterRule, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome, Curve]:
+    """The rule's lambda in this range, its outcome, and a curve that is exact and cheap there."""
+    coarse = curve.coarse(low, high)
+    lam, code = rule.choose(coarse, low, high)
+    if coarse is curve:
+        return lam, code, curve
+    refined = jax.jit(lambda lam: curve.refined(lam, rule.order, jnp.log(high) - jnp.log(low)))  # traced only once
+
+    def look(_: Curve, lam: Scalar) -> tuple[Curve, Scalar, Scalar]:
+        model, window, exact_within = refined(lam)
+        choice = rule.choose(model, lam * jnp.exp(-window), lam * jnp.exp(window))[0]
+        return model, where(code == Code.SUCCESS, clip(choice, low, high), lam), exact_within
+
+    model, lam = polish(look, zeros_from(refined, lam)[0], lam)
+    # Where the criterion is nearly flat, the coarse curve can show a minimum that the true one lacks.
+    at_an_end = (code == Code.SUCCESS) & ((lam <= low) | (lam >= high))
+    return lam, where(at_an_end, literal(rule.caution), code), model
+
+
+def polish(look: Callable[[T, Scalar], tuple[T, Scalar, Scalar]], seen: T, lam: Scalar) -> tuple[T, Scalar]:
+    """Move lambda to the choice on a local model, until that lies where the model is exact.
+
+    `look(seen, lam)` gives the model about lam, the choice on it, and the distance in log(lam) that is near enough.
+    """
+
+    def advance(carry: tuple[T, Scalar, Flag, Index]) -> tuple[T, Scalar, Flag, Index]:
+        seen, lam, _, looks = carry
+        seen, choice, near_enough = look(seen, lam)
+        return seen, choice, jnp.abs(jnp.log(choice / lam)) > near_enough, looks + 1
+
+    start = seen, lam, literal(True), literal(0)
+    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_LOOKS), advance, start)[:2]
+
+
+_FALSE_CLAIM = 100
+"""A residual of this many times what rounding leaves shows that the factors are not those of the true products."""
+_FEW_DATA = 2048
+"""Up to this many data, the rule is asked whether they can tell noise from signal."""
+
+
+class Exact(Strategy):
+    tolerance: Tolerance
+    factors: Factorisation
+
+    @property
+    def name(self) -> str:
+        return self.factors.name
+
+    def traces(self, system: System) -> Traces:
+        return self.factors
+
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        system, factors, few_data_caution = problem.system, self.factors, None
+        curve, defect = factors.curve(system)
+        swept = isinstance(factors, ExactBanded)
+        if rule.known is None:
+            low, high = curve.searchable(*rule.reach(*curve.extremes()))
+            lam, code, near = search(rule, curve, low, high)
+            if min(system.A.shape) <= _FEW_DATA and not swept:  # there it would take a sweep for each lambda
+                few_data_caution = functools.partial(rule.few_data_caution, curve, lam, low)
+        else:
+            code, near = defect, curve.at(lam)
+        x, accuracy, singular = factors.minimiser(system, curve, lam)
+        code, accuracy = worst(code, defect, singular, self._false_structure(system, x, lam)), Tolerance(*accuracy)
+
+        misfit, penalty, dof, residual_dof = near.quantities(lam)
+        hessian = Hessian(factors, self.tolerance.residual)
+        return Found(
+            x=x,
+            lam=lam,
+            code=code,
+            accuracy=accuracy,
+            converged=literal(True),
+            log=log.after(literal(True), misfit, penalty, lam, x, accuracy.error),
+            local=Swept(hessian, factors) if isinstance(factors, ExactBanded) else Series(hessian, curve.size, factors),
+            curve=curve.summary(),
+            near=near,
+            dof=(dof, residual_dof),
+            few_data_caution=few_data_caution,
+        )
+
+    def _false_structure(self, system: System, x: Vector, lam: Scalar) -> Outcome:
+        """Factors that rest on a user's `structure` are checked by true products."""
+        if isinstance(self.factors, DenseGSVD) or (all_built_in(system.A) and all_built_in(system.M)):
+            return literal(Code.SUCCESS)
+        floor = rounding_floor(system, lam, norm(system.b), norm(x))
+        return flag(norm(system.descent(x, lam)) > _FALSE_CLAIM * floor, Code.WRONG_STRUCTURE)
+
+
+_STRIDE = 10
+"""Newton's method approaches a small lambda by such factors, since an active set changes slowly."""
+
+
+class Known(Strategy):
+    tolerance: Tolerance
+    descent: Descent
+    preconditioner: Preconditioner
+    budget: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def name(self) -> str:
+        return self.descent.minimiser.engine
+
+    def storage(self, m: int, n: int) -> int:
+        return self.descent.storage(m, n)
+
+    def within(self, steps: int) -> "Known":
+        return Known(self.tolerance, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
+
+    def to_within(self, problem: ScaledProblem, error: Scalar) -> "Known":
+        observed, descent = problem.fidelity.observed, self.descent
+        if not problem.fidelity.masked:
+            return dataclasses.replace(self, descent=Descent(descent.minimiser.to_within(error)))
+        # In a gap in the data x moves slowly, so short steps do not show that it has arrived.
+        has_gaps = ~jnp.all(observed)  # type: ignore[arg-type]
+        minimiser = descent.minimiser.to_within(where(has_gaps, 0, error))
+        return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, in_doubt=has_gaps))
+
+    def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
+        start = self.descent.start(problem, problem.start(), lam)
+        if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.first_order or self.budget:
+            end, log, _ = self.descent.run(problem, lam, start, log)
+        else:
+            end, log = self._approached(problem, lam, start, log)
+        local = Local(Hessian(self.preconditioner, self.tolerance.residual, self.budget))
+        return Found(end.x, lam, end.code, end.accuracy, end.converged, log, local)
+
+    def _approached(self, problem: ScaledProblem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
+        def advance(carry: tuple[Iterate, Log, Scalar]) -> tuple[Iterate, Log, Scalar]:
+            lam = jnp.maximum(carry[2] / _STRIDE, goal)
+            return *self.descent.run(problem, lam, *carry[:2])[:2], lam
+
+        above = jnp.maximum(first_lambda_and_noise_gain(problem)[0], _STRIDE * goal)
+        return lax.while_loop(lambda carry: problem.valid & (carry[2] > goal), advance, (start, log, above))[:2]
