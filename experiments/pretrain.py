@@ -27,7 +27,7 @@ import sklearn.datasets
 
 import jaxpgkb as pg
 from jaxpgkb.problem.checks import correlation
-from jaxpgkb.solvers.stages import STAGES, effective_noise
+from jaxpgkb.solvers.several import STAGES, effective_noise
 
 from .common import compressed
 

@@ -28,9 +28,8 @@ from ..selection.points import Counted
 from ..solution import Solution, Status, worst
 from ..solvers.base import layout_of_solution
 from ..solvers.compiling import compiled
-from ..solvers.pilot import Pilot
 from ..solvers.result import raise_or_warn
-from ..solvers.tikhonov import Tikhonov
+from ..solvers.tikhonov import Pilot, Tikhonov
 from ..solving import solve
 from .tiles import Layout, Sample
 

@@ -1,4 +1,7 @@
-"""The default solver."""
+"""What passes between a pilot solve, which chooses lambda on a part of the data, and the solve on all of them.
+
+The default solver.
+"""
 
 import dataclasses
 import math
@@ -15,7 +18,19 @@ from ..linear.preconditioners import CG, Direct
 from ..minimisers.accuracy import TOLERABLE_SINGLE, Tolerance, check_by_refinement, correction, has_null_vector
 from ..minimisers.base import Log
 from ..minimisers.newton import not_pressed
-from ..plumbing.arrays import Flag, Scalar, Vector, eps, is_concrete, literal, stop_gradient, when, where
+from ..plumbing.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    eps,
+    is_concrete,
+    literal,
+    norm,
+    safe_divisor,
+    stop_gradient,
+    when,
+    where,
+)
 from ..plumbing.limits import final, setting
 from ..problem.request import Request
 from ..problem.scaled import ScaledProblem
@@ -25,9 +40,28 @@ from ..selection.points import Counted
 from ..selection.strategies import Exact, Found, Strategy
 from ..solution import Code, History, Outcome, flag, worst
 from .base import Solver
-from .pilot import Pilot
 from .plan import is_small, may_share_null_space, needs_refinement_check, plan, preconditioner_for, required
 from .result import Answer
+
+
+class Pilot(eqx.Module):
+    """What the pilot solve found, in the user's units."""
+
+    lam: Scalar
+    noise_std: Scalar
+    dof: Scalar
+    """An estimate for all the data."""
+    noise_in_x: Scalar | None
+    """The root mean square of the noise that passes into x. The solve stops once its error is small beside that noise.
+    None leaves the tolerance as it is."""
+
+    def tolerance(self, problem: ScaledProblem) -> Scalar | None:
+        """The noise in x relative to x, as the minimisers measure their error."""
+        if self.noise_in_x is None:
+            return None
+        x = problem.first_estimate
+        return stop_gradient(self.noise_in_x / problem.x_unit * x.size**0.5 / safe_divisor(norm(x)))
+
 
 _MAX_STEPS, _MAX_STEPS_SPLIT = 300, 3000
 """About ten times what a hard problem takes."""

@@ -1,1 +1,0 @@
-"""Reading and checking the arguments, and the problem as the iterations see it."""
