@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps, PngImagePlugin
 
 import jaxpgkb as pg
-from jaxpgkb.imaging import command, job
+from jaxpgkb.imaging import command
+from jaxpgkb.imaging import command as job
 from jaxpgkb.imaging.files import formats
 
 rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from oracles import error
 
 import jaxpgkb as pg
-from jaxpgkb.imaging.tiles import Layout, Sample
+from jaxpgkb.imaging.pilot import Layout, Sample
 
 pytestmark = pytest.mark.usefixtures("in_32_bits")
 PSF = np.float32(pg.problems.disc_psf(2))

@@ -1,11 +1,16 @@
-"""What every format is read into."""
+"""What every format is read into.
+
+From a picture to the arrays that `deblur` takes, and back.
+"""
 
 import importlib.util
 import io
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Bool, Float, Shaped
 from PIL import Image, ImageCms
 
 from ..encoding import Gamma
@@ -80,3 +85,96 @@ def upright(values: Values, orientation: int) -> Values:
 def require_codecs(what: str) -> None:
     if importlib.util.find_spec("imagecodecs") is None:
         raise ValueError(f"{what} needs imagecodecs: pip install imagecodecs")
+
+
+Samples = Float[np.ndarray, "samples *space"]
+Restore = Callable[[Samples, Bool[np.ndarray, "samples *space"], np.ndarray | None], Samples]
+"""Takes images, which of their data were seen, and their kernel."""
+
+UNNAMED = "QI"
+_NAMES = {"Z": "depth", "C": "channel", "T": "time", "S": "band"}
+_JUMP, _FEWEST_AT_EDGE = 5, 20
+"""The factor by which data jump at the edge of a blank region, and the fewest data there that can show it."""
+
+
+def kernels_of(picture: Picture, psf: Picture) -> tuple[np.ndarray, list[int]]:
+    """The kernels, on the axes that lie before the picture's rows; and which of those axes each kernel spans."""
+    light = psf.values[..., psf.bands].astype(float)
+    if psf.alpha is not None and not psf.premultiplied:
+        light *= psf.values[..., [psf.alpha]]
+    light, stack = light.mean(-1), picture.axes[:-3] + "S"
+    sizes = [*picture.values.shape[:-3], len(picture.bands)]
+    places: list[int] = []
+    spanned: list[int] = []
+    for axis, n in zip(psf.axes[:-3], light.shape, strict=False):
+        free = [i for i in range(len(stack)) if i not in places]
+        # An axis with no name is depth if it can be, and otherwise whichever has its length.
+        deep = [i for i in free if stack[i] == "Z"] or [i for i in free if stack[i] in UNNAMED][-1:]
+        is_depth = bool(deep) and (axis == "Z" or (axis in UNNAMED and len(places) == light.ndim - 3))
+        alike = [i for i in free if sizes[i] == n and axis != "Z" and stack[i] != "Z"]
+        matches = deep if is_depth else [i for i in alike if stack[i] == axis] or alike
+        if len(matches) != 1:
+            raise ValueError(
+                f"The kernel's axes are {_layout(psf)}, and the image's {_layout(picture)}: which "
+                f"is its {_NAMES.get(axis, 'first axis')}? Save both with named axes, as ImageJ does."
+            )
+        places, spanned = places + matches, spanned + matches * is_depth
+    rest = [i for i in range(len(stack)) if i not in places]
+    light = light.reshape(*light.shape[:-2], *len(rest) * [1], *light.shape[-2:])
+    return np.moveaxis(light, range(len(stack)), places + rest), spanned
+
+
+def _layout(picture: Picture) -> str:
+    return ", ".join(f"{axis} {n}" for axis, n in zip(picture.axes, picture.values.shape, strict=True) if n > 1)
+
+
+def holes_of(picture: Picture) -> Bool[np.ndarray, "..."]:
+    data = picture.values[..., picture.bands]
+    if picture.missing is None:
+        return np.zeros(data.shape, bool)
+    with np.errstate(over="ignore"):
+        return np.isnan(data) | (data == (data.dtype.type if data.dtype.kind == "f" else float)(picture.missing))
+
+
+def observed(picture: Picture) -> Bool[np.ndarray, "..."]:
+    """Which values of its bands are data."""
+    seen = np.isfinite(picture.values[..., picture.bands]) & ~holes_of(picture)
+    if picture.alpha is not None:  # The colour under a transparent pixel is arbitrary.
+        seen &= picture.values[..., [picture.alpha]] > 0
+    return seen
+
+
+def has_blank_zeros(picture: Picture) -> bool:
+    """Whether the data jump from their zeros by far more than they vary next to that, as no blurred scene can."""
+    data, jumps, beyond = picture.values[..., picture.bands], [], []
+    for axis, way in itertools.product(range(data.ndim - 1), (1, -1)):
+        v = np.moveaxis(data, axis, 0)[::way]
+        at_edge = (v[:-2] == 0) & (v[1:-1] > 0)
+        jumps.append(v[1:-1][at_edge].astype(float))
+        beyond.append(np.abs(v[2:][at_edge] - jumps[-1]))
+    jump, variation = np.concatenate(jumps), np.concatenate(beyond)
+    if len(jump) < _FEWEST_AT_EDGE or not np.any(variation > 0):
+        return False
+    # The lower quartiles are those of the background.
+    return bool(np.quantile(jump, 0.25) > _JUMP * max(np.nanquantile(variation, 0.25), variation[variation > 0].min()))
+
+
+def restored(picture: Picture, psf: Picture | None, restore: Restore) -> Float[np.ndarray, "..."]:
+    """Its bands but for alpha. The samples that share a kernel are restored together."""
+    data = picture.values[..., picture.bands]
+    seen = observed(picture)
+    kernels, spanned = (np.ones((data.ndim) * (1,)), []) if psf is None else kernels_of(picture, psf)
+    x, space = np.empty(data.shape), 2 + len(spanned)
+    # Views with the depth, rows and columns last
+    views = [np.moveaxis(v, -1, -3) for v in (data, seen, x)]
+    *views, kernels = (np.moveaxis(v, spanned, [-3] * len(spanned)) for v in (*views, kernels))
+    for index in np.ndindex(kernels.shape[:-space]):
+        shared = tuple(slice(None) if n == 1 else i for i, n in zip(index, kernels.shape, strict=False))
+        images, mask, result = (v[shared] for v in views)
+        images, mask = (v.reshape(-1, *v.shape[-space:]) for v in (images, mask))
+        result[...] = restore(images, mask, None if psf is None else kernels[index]).reshape(result.shape)
+    unchanged = holes_of(picture)
+    # A premultiplied colour shows even where its alpha is zero.
+    if picture.alpha is not None and picture.premultiplied:
+        unchanged |= picture.values[..., [picture.alpha]] == 0
+    return np.where(unchanged, data, x)
