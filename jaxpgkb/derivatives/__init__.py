@@ -1,1 +1,1 @@
-"""Derivatives from optimality conditions, and those of a solve that failed."""
+"""The derivatives of x and lambda, which follow from their optimality conditions."""

@@ -1,1 +1,1 @@
-"""The types of operators and penalties. The subpackages have the forward models, the penalties and the adapters."""
+"""What users pass as A, and the types that operators and penalties share."""

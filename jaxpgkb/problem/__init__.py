@@ -1,1 +1,1 @@
-"""TODO."""
+"""From a user's arguments to a checked and scaled problem, with its noise model."""

@@ -1,1 +1,1 @@
-"""Rules for stopping and for lambda. They see a curve, never a vector."""
+"""Rules for choosing lambda, or the step at which to stop. They see a curve, and never a vector."""

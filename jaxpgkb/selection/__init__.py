@@ -1,1 +1,1 @@
-"""TODO."""
+"""The strategies that find x and lambda together: on an exact curve, or along a regularisation path."""
