@@ -15,8 +15,12 @@ LINKS = {
     r"\]\((?:\.\./)?((?:\.\./)?)CHANGELOG\.md": r"](\1changelog.md",
     r"\]\(\.\./notebooks/([^)]*)\.ipynb": r"](notebooks/\1.md",
     r"\]\(notebooks\)": "](notebooks/1-first-solve.md)",
+    r"(?m)^\[`\w+`\]\(\.\./\.\./jaxpgkb/.*\)$": "",
 }
-"""From where a file lies in the repository to where its page does."""
+"""From where a file lies in the repository to where its page does.
+
+In a clone, each name in the reference links to the source that holds its docstring. The site shows the docstring instead.
+"""
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
