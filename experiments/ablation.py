@@ -22,7 +22,7 @@ from .common import distance, options, table
 OFF = {
     "minimisers.accuracy._FORGETTING": (1, "blurs in float32"),
     "minimisers.accuracy._BACKWARD_ERROR": (0, "clean blurs in float32"),
-    "choice.column._LEAST_DERIVATIVE": (1e30, "few angles"),
+    "pgkb.moving_shift._LEAST_DERIVATIVE": (1e30, "few angles"),
 }
 """The value that switches each constant off, and the family to try it on."""
 

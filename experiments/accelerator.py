@@ -23,7 +23,7 @@ from jaxpgkb.plumbing.internals import compiler_options
 from .common import DISC, blurred, compare, distance, in_a_loop, median_time, options, table
 from .modl import benchmark, scanner
 from .priors import smoothed_variation
-from .speed.by_hand import plain_cg
+from .speed.by_hand import textbook_cg
 
 SHAPE, BETA, PSF = (28, 26), 0.02, np.float32(pg.problems.gaussian_psf(1.0, 3))
 WORST_X, WORST_GRADIENT = 5e-3, 2e-2
@@ -107,7 +107,7 @@ def answers(out: Path) -> bool:
 
 
 @jax.jit
-def plain_admm(b: Any, lam: Any, steps: Any) -> Any:
+def textbook_admm(b: Any, lam: Any, steps: Any) -> Any:
     """Total variation under `DISC` with an unknown boundary, after Almeida and Figueiredo, IEEE TIP 22(8), 2013."""
     r, grid = len(DISC) // 2, fast_grid(tuple(n + len(DISC) - 1 for n in b.shape))
     margin = [(r, size - n - r) for size, n in zip(grid, b.shape, strict=True)]
@@ -135,7 +135,7 @@ def plain_admm(b: Any, lam: Any, steps: Any) -> Any:
     return lax.fori_loop(0, steps, step, (data, data, D(data)))[0][r : r + b.shape[0], r : r + b.shape[1]]
 
 
-def _cheapest(run: Callable[[Any], Any], settings: Any, exact: Any, ours: Any) -> tuple[Any, float]:
+def _quickest(run: Callable[[Any], Any], settings: Any, exact: Any, ours: Any) -> tuple[Any, float]:
     """The first setting at which a peer is as near to its own limit as we are to ours, and its seconds there."""
     setting = next((s for s in settings if distance(run(s), exact) <= ours), settings[-1])
     return setting, median_time(lambda: run(setting), 3)[1]
@@ -143,17 +143,23 @@ def _cheapest(run: Callable[[Any], Any], settings: Any, exact: Any, ours: Any) -
 
 def times(size: int) -> Iterator[list[Any]]:
     truth, b = map(jnp.asarray, blurred((size, size)))
-    A, M, cg = pg.Convolution(DISC, b.shape), pg.GradientPenalty(b.shape), jax.jit(plain_cg)
+    A, M, cg = pg.Convolution(DISC, b.shape), pg.GradientPenalty(b.shape), jax.jit(textbook_cg)
     data = A @ truth + 0.01 * np.random.default_rng(0).standard_normal(b.shape, np.float32)
     sol, ours = median_time(lambda: pg.solve(A, data, M), 3)
     exact, tolerances = cg(A, data, M, sol.lam, tol=1e-8), np.float32(10 ** np.arange(-3, -8, -0.25))
-    tol, theirs = _cheapest(lambda t: cg(A, data, M, sol.lam, tol=t), tolerances, exact, distance(sol.x, exact))
-    yield [f"The default, {size} x {size}", ours, "plain `cg`, handed lambda", theirs, f"at a tolerance of {tol:.0e}"]
+    tol, theirs = _quickest(lambda t: cg(A, data, M, sol.lam, tol=t), tolerances, exact, distance(sol.x, exact))
+    yield [
+        f"The default, {size} x {size}",
+        ours,
+        "unpreconditioned `cg`, handed lambda",
+        theirs,
+        f"at a tolerance of {tol:.0e}",
+    ]
 
     sol, ours = median_time(lambda: pg.deblur(b, DISC), 3)
     exact = pg.deblur(b, DISC, pg.Tikhonov(pg.Fixed(sol.lam), rtol=1e-4)).x
-    admm = functools.partial(plain_admm, b, sol.lam)
-    steps, theirs = _cheapest(admm, [5, 7, 10, 14, 20, 28, 40, 56, 80], admm(200), distance(sol.x, exact))
+    admm = functools.partial(textbook_admm, b, sol.lam)
+    steps, theirs = _quickest(admm, [5, 7, 10, 14, 20, 28, 40, 56, 80], admm(200), distance(sol.x, exact))
     errors = f"{steps} steps; errors {distance(sol.x, truth):.4f} and {distance(admm(steps), truth):.4f}"
     yield ["`deblur`", ours, "ADMM by hand, handed lambda", theirs, errors]
 

@@ -64,15 +64,15 @@ def in_frame(x: Any) -> Any:
 
 def quickest(b: np.ndarray, truth: np.ndarray, lam: float, goal: float) -> Setting:
     """The setting that reaches the error `goal` in the fewest steps."""
-    reached = []
+    successes = []
     for values in itertools.product((lam / 4, lam / 2, lam), (0.1, 0.3, 1.0), (0.001, 0.003, 0.01, 0.03)):
         admm = scico_admm(b, Setting(*values, _MOST_STEPS))
         for steps in range(1, admm.maxiter + 1):
             admm.step()
             if distance(in_frame(admm.x), truth) <= goal:
-                reached.append(Setting(*values, steps))
+                successes.append(Setting(*values, steps))
                 break
-    return min(reached, key=lambda setting: setting.steps)
+    return min(successes, key=lambda setting: setting.steps)
 
 
 def first_call(setting: Setting | None) -> float:

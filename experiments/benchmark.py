@@ -33,7 +33,7 @@ def paper(p: Problem) -> Rows:
     rule = pg.Discrepancy(p.noise_norm)
     arrays = [np.asarray(v) for v in (p.A.psf, p.M.weights, p.b)]
     (x, count), peer = timed(lambda: numpy_spr(*arrays, 0.1, float(rule.target)), 1, warm=False)
-    yield ["Algorithm 3 in NumPy, plain CG to 1e-6", peer, float(p.error(x)), f"{count:,} products"]
+    yield ["Algorithm 3 in NumPy, unpreconditioned CG to 1e-6", peer, float(p.error(x)), f"{count:,} products"]
     for label, solver in [
         ("`SPR(Discrepancy, alpha=0.1)`", pg.SPR(rule, alpha=0.1)),
         ("the same with `CG(rtol=1e-2)`", pg.SPR(rule, alpha=0.1, inner=pg.CG(rtol=1e-2))),
@@ -63,7 +63,7 @@ def choosing(p: Problem) -> Rows:
         sol, ours = timed(lambda rule=rule: pg.solve(p.A, p.b, M, pg.Tikhonov(rule)), 5)
         lam, exact = float(sol.lam), known_lambda(p.A, p.b, M, sol.lam, jnp.asarray(1e-13))
         accuracy = distance(sol.x, exact)
-        yield [f"`Tikhonov({name})`, plain gradient penalty", ours, float(p.error(sol.x)), f"x to {accuracy:.0e}"]
+        yield [f"`Tikhonov({name})`, unweighted gradient penalty", ours, float(p.error(sol.x)), f"x to {accuracy:.0e}"]
 
         # Each peer gets the loosest tolerance at which its x is as accurate as ours.
         solvers = {"our preconditioned CG": lambda tol, lam=sol.lam: known_lambda(p.A, p.b, M, lam, jnp.asarray(tol))}

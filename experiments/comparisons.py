@@ -73,7 +73,7 @@ def fft_blur(psf: np.ndarray, shape: tuple[int, ...]) -> Map:
 def numpy_spr(
     psf: np.ndarray, weights: np.ndarray, b: np.ndarray, alpha: float, target: float
 ) -> tuple[np.ndarray, int]:
-    """The paper's Algorithm 3 on a blur, with plain CG to 1e-6. Also returns the products with A and A'."""
+    """The paper's Algorithm 3 on a blur, with textbook CG to 1e-6. Also returns the products with A and A'."""
     blur, products = fft_blur(psf, b.shape), [0]
 
     def A(x: np.ndarray) -> np.ndarray:

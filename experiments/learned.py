@@ -20,7 +20,7 @@ Rows = Iterator[list[Any]]
 
 
 def load(name: str, colour: bool = False) -> np.ndarray:
-    """At half size, which removes the photograph's own blur and noise, and with a margin for ours."""
+    """At half size, which removes the photograph's own blur and noise, and with a margin for the simulated blur."""
     image = pg.problems.photograph(512) if name == "hopper" else skimage.img_as_float(getattr(skimage.data, name)())
     image = np.asarray(skimage.color.rgb2gray(image) if image.ndim == 3 and not colour else image)
     image = skimage.transform.rescale(image, 0.5, channel_axis=2 if colour else None)
@@ -52,19 +52,21 @@ def general(out: Path) -> Rows:
     for (name, psf), noise in [(blur, noise) for blur in held_out_blurs().items() for noise in (0.005, 0.02)]:
         for scene in map(load, TESTING):
             b = degrade(scene, psf, noise)
-            ours, theirs = (pg.deblur(b, psf, penalty=M, throw=False) for M in (model, pg.TotalVariation))
-            gains.append(psnr(ours, scene) - psnr(theirs, scene))
+            learned, variation = (pg.deblur(b, psf, penalty=M, throw=False) for M in (model, pg.TotalVariation))
+            gains.append(psnr(learned, scene) - psnr(variation, scene))
         yield [f"{name}, noise {noise}", *(f"{v:+.2f}" for v in (*gains[-4:], np.mean(gains[-4:])))]
     yield ["all", *(f"{v:+.2f}" for v in (*np.mean(np.reshape(gains, (-1, 4)), 0), np.mean(gains)))]
-    gallery(out / "learned.png", {"data": b, "total variation": theirs.x, "pretrained": ours.x}, vmin=0, vmax=1)
+    gallery(out / "learned.png", {"data": b, "total variation": variation.x, "pretrained": learned.x}, vmin=0, vmax=1)
 
 
 def colour(_: Path) -> Rows:
     scene, psf = load("chelsea", True), held_out_blurs()["shake"]
     penalties = pg.TotalVariation, pg.LearnedPenalty.pretrained(), pg.LearnedPenalty.pretrained(channels=3)
-    theirs, *ours = (psnr(pg.deblur(degrade(scene, psf, 0.01), psf, penalty=M, throw=False), scene) for M in penalties)
-    for label, value in zip(("each channel apart", "`channels=3`"), ours, strict=True):
-        yield [f"in colour, shake, noise 0.01, {label}", "", f"{value - theirs:+.2f}", "", "", ""]
+    variation, *learned = (
+        psnr(pg.deblur(degrade(scene, psf, 0.01), psf, penalty=M, throw=False), scene) for M in penalties
+    )
+    for label, value in zip(("each channel apart", "`channels=3`"), learned, strict=True):
+        yield [f"in colour, shake, noise 0.01, {label}", "", f"{value - variation:+.2f}", "", "", ""]
 
 
 def special(_: Path) -> Rows:

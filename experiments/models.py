@@ -40,8 +40,10 @@ def outliers() -> Rows:
     ]:
         b = clean + level * rng.standard_normal(x.shape)
         spiked = b + 200 * level * (rng.random(x.shape) < 0.05) * rng.choice([-1, 1], x.shape)
-        ours, reference = error(pg.solve(A, spiked, M, noise=pg.Outliers()).x, x), error(pg.solve(A, b, M).x, x)
-        rows.append([f"`Outliers`, 5% spikes of 200 deviations, {label}", ours, f"{reference:.3g} without the spikes"])
+        robust, reference = error(pg.solve(A, spiked, M, noise=pg.Outliers()).x, x), error(pg.solve(A, b, M).x, x)
+        rows.append(
+            [f"`Outliers`, 5% spikes of 200 deviations, {label}", robust, f"{reference:.3g} without the spikes"]
+        )
     return rows
 
 
@@ -60,7 +62,7 @@ def counts() -> Rows:
             np.random.default_rng(i).poisson(scipy.ndimage.convolve(scene, psf)[8:-8, 8:-8]),
         )
         found = A.crop(pg.solve(A, b, M, noise=pg.Poisson()).x)
-        plain, padded = (
+        lucy_error, padded = (
             min(
                 error(
                     skimage.restoration.richardson_lucy(np.pad(1.0 * b, r, "symmetric"), psf, k, clip=False)[
@@ -74,7 +76,7 @@ def counts() -> Rows:
         )
         label = f"`Poisson` with `TotalVariation`, 6 counts a pixel; flux {found.sum() / x.sum():.3f} of the truth's"
         rows.append(
-            [label, error(found, x), f"{plain:.3g} by Richardson-Lucy at its best; {padded:.3g} on mirrored data"]
+            [label, error(found, x), f"{lucy_error:.3g} by Richardson-Lucy at its best; {padded:.3g} on mirrored data"]
         )
     return rows
 

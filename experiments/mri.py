@@ -1,7 +1,7 @@
 """MRI off the grid, by slices and in time, in float32. The scans are simulated by exact sums on a finer grid.
 
 `quality` sets the default rule beside the lambda that the true picture would choose. `speed` sets a solve at a known
-lambda beside plain CG and sigpy, each run until it is as near the minimiser as ours is.
+lambda beside textbook CG and sigpy, each run until it is as near the minimiser as ours is.
 """
 
 import functools
@@ -133,8 +133,13 @@ def _speeds() -> Iterator[list[Any]]:
         # sigpy's transform has only two digits by default, so it is stopped once more steps would gain it nothing.
         limit = error(_sigpy_seconds(scan, lam, steps_to(3e-3), toeplitz=True)[0], minimiser)
         theirs = [_sigpy_seconds(scan, lam, steps_to(max(limit, accuracy)), toeplitz=t)[1] for t in (False, True)]
-        plain = 2 * steps_to(accuracy) + 1
-        ratios = [f"{products / plain:.2f}", f"{seconds:.2g}", f"{first:.2g}", *(f"{seconds / t:.2f}" for t in theirs)]
+        cg_products = 2 * steps_to(accuracy) + 1
+        ratios = [
+            f"{products / cg_products:.2f}",
+            f"{seconds:.2g}",
+            f"{first:.2g}",
+            *(f"{seconds / t:.2f}" for t in theirs),
+        ]
         yield [name, f"{accuracy:.0e}", products, *ratios, f"{limit:.0e}"]
 
 

@@ -157,8 +157,8 @@ def pde(args: Any) -> None:
     p = pg.problems.darcy(128)
     sol, seconds = timed(lambda: pg.solve(p.A, p.b, p.M), 1)
     exact = pg.solve(p.A, p.b, p.M, pg.Tikhonov(pg.Fixed(sol.lam), rtol=1e-9), x0=sol.x).x
-    reached = float(jnp.linalg.norm(sol.x - exact) / jnp.linalg.norm(exact))
-    print(sol, f"{seconds:.1f} s, {reached:.1e} from the minimiser, error {p.error(sol.x):.3f}", flush=True)
+    remaining = float(jnp.linalg.norm(sol.x - exact) / jnp.linalg.norm(exact))
+    print(sol, f"{seconds:.1f} s, {remaining:.1e} from the minimiser, error {p.error(sol.x):.3f}", flush=True)
     gallery(args.out / "darcy.png", {"x": p.x_true, "data": p.b, "found": sol.x}, cmap="viridis")
 
     def residuals(x: Any, _: Any) -> Any:
@@ -177,8 +177,8 @@ def pde(args: Any) -> None:
     }
     rows = []
     for name, (solver, fn) in peers.items():
-        theirs, distance = _time_to_reach(solver, fn, exact, reached, 3 * seconds)
-        rows.append(["`darcy(128)`", seconds, name, theirs, f"from the minimiser: {reached:.0e} and {distance:.0e}"])
+        theirs, distance = _time_to_reach(solver, fn, exact, remaining, 3 * seconds)
+        rows.append(["`darcy(128)`", seconds, name, theirs, f"from the minimiser: {remaining:.0e} and {distance:.0e}"])
     compare(args.out / "darcy.md", rows)
 
 

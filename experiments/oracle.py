@@ -161,7 +161,7 @@ class Reweighted(Oracle):
         gains = np.linalg.norm(self.A, axis=0)
         gains[: self.n] = gains[: self.n].max()
         u, unit = self.start, np.linalg.norm(b) / gains
-        for _ in range(5):  # Powell's method can stall at a kink, which plain rounds then pass
+        for _ in range(5):  # Powell's method can stall at a kink, which unaccelerated rounds then pass
             found = scipy.optimize.root(lambda z: refit(unit * z)[0] / unit - z, u / unit, tol=1e-13)
             u = unit * found.x
             if np.linalg.norm(found.fun) < 1e-11 * np.linalg.norm(found.x):

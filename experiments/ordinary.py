@@ -105,7 +105,7 @@ def draw(rng: np.random.Generator, kind: str, noise: str, dtype: str) -> tuple[s
     )
 
 
-def judge(A: Any, b: np.ndarray, M: Any, truth: np.ndarray) -> tuple[pg.Solution, float, float]:
+def solve_and_compare(A: Any, b: np.ndarray, M: Any, truth: np.ndarray) -> tuple[pg.Solution, float, float]:
     """The default solution, its error, and the least error over lambda."""
 
     def error(sol: pg.Solution) -> float:
@@ -130,7 +130,7 @@ def run(seed: int, group: tuple[int, tuple[str, str, str]]) -> list[Result]:
         case, A, b, truth = draw(rng, kind, noise, dtype)
         quadratic = pg.GradientPenalty(A.in_shape)
         M = quadratic if penalty == "quadratic" else pg.TotalVariation(A.in_shape)
-        sol, error, least = judge(A, b.astype(dtype), M, truth)
+        sol, error, least = solve_and_compare(A, b.astype(dtype), M, truth)
         harm = error / np.linalg.norm(b - truth) if b.shape == truth.shape else 0.0
         results.append(
             Result(kind, penalty, noise, sol.status.name, error / least, harm, harm * least / error, f"{case}, {dtype}")

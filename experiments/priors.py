@@ -187,8 +187,8 @@ def choices(job: tuple[str, str], scenes: dict[str, float] = SCENES) -> list[Cho
         errors = {k: error(k) for k in (-1, 0, 1)}
         while (best := min(errors, key=errors.__getitem__)) in (min(errors), max(errors)) and abs(best) < 16:
             errors[best + np.sign(best)] = error(best + np.sign(best))
-        ours = float(np.linalg.norm(sol.x - truth))
-        ratios = ours / float(np.linalg.norm(truth)), ours / errors[best], float(2 ** (-best / 2))
+        at_chosen = float(np.linalg.norm(sol.x - truth))
+        ratios = at_chosen / float(np.linalg.norm(truth)), at_chosen / errors[best], float(2 ** (-best / 2))
         results.append(Choice(name, kind, picture, sol.status.name, int(sol.steps), *ratios))
     return results
 

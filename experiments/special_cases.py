@@ -38,7 +38,7 @@ def cases(data: Any) -> dict[str, tuple[str, Any, Callable[[], Job]]]:
     return {
         "UnknownBoundary": ("solvers.plan._has_unknown_boundary", lambda _: False, lambda: framed(pg.GradientPenalty)),
         "Circulant": ("solvers.plan.Circulant.suits", lambda *_: False, lambda: framed(pg.TotalVariation)),
-        "texture": ("preconditioners.stationary.is_uniform", lambda _: True, lambda: edge_weights(data)),
+        "texture": ("linear.preconditioners.is_uniform", lambda _: True, lambda: edge_weights(data)),
         "multilevel": ("solvers.plan.with_coarse_levels", lambda precondition, *_: precondition, hole),
     }
 
@@ -48,12 +48,12 @@ def main() -> None:
     for name in args.only:
         target, replacement, make = cases(args.data)[name]
         job = make()
-        on, ours = timed(job, 1)
+        on, seconds = timed(job, 1)
         _program.cache_clear()
         with mock.patch(f"jaxpgkb.{target}", replacement):
             off, without = timed(job, 1)
         _program.cache_clear()
-        rows.append([f"`{name}`", ours, without / ours, on.status.name, off.status.name])
+        rows.append([f"`{name}`", seconds, without / seconds, on.status.name, off.status.name])
     table(args.out / "special-cases.md", ["Case", "Seconds", "Without it, times", "Status", "Without it"], rows)
 
 

@@ -1,4 +1,4 @@
-"""Priors that were really trained, and the ordinary jobs on which they are judged.
+"""Priors that were really trained, and the ordinary jobs on which they are compared.
 
 The ridge regulariser is that of A. Goujon, S. Neumayer and M. Unser, SIAM J. Imaging Sci. 17(1), 2024. The DnCNNs are
 SCICO's: `pip install --no-deps scico`.

@@ -51,7 +51,7 @@ def cases(data: Path) -> list[tuple[int, np.ndarray, Job]]:
 
 
 def best_psnr(job: Job, M: Any, truth: np.ndarray, lam: float) -> float:
-    """By a climb from lam. Each solve starts afresh, and one that diverges counts as the worst."""
+    """By a local search from lam. Each solve starts afresh, and one that diverges counts as the worst."""
 
     @functools.cache
     def score(i: int) -> float:

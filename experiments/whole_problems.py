@@ -36,10 +36,10 @@ _ANY = {
     "noise": (None,),
     **dict.fromkeys(("weights", "whiten", "covariates", "prior_mean", "stack"), _BOTH),
 }
-_PLAIN = dict.fromkeys(("weights", "whiten", "covariates"), _NO)
+_UNWEIGHTED = dict.fromkeys(("weights", "whiten", "covariates"), _NO)
 ENGINES = {
     "transform": _ANY
-    | _PLAIN
+    | _UNWEIGHTED
     | {"A": ("identity", "reflect"), "M": ("none", "slopes", "sum", "matern"), "field": ("real", "complex")},
     "banded": _ANY | {"A": ("identity", "blur"), "M": ("differences", "sum"), "field": ("real",), "whiten": _NO},
     "dense": _ANY | {"inner": ("Direct",)},
@@ -53,7 +53,7 @@ ENGINES = {
 """The levels of each option that each engine takes. The rule "GCV" is the textbook's."""
 _SIZES = (500, 520, 1190, 1210, 2040, 2060)
 """On both sides of the thresholds in `plan`. At these sizes `plan` picks the engine."""
-_ROUGH_SHARE = 0.3
+_RANDOM_SHARE = 0.3
 """The size of a draw from the prior, beside the smooth part of x that it is added to."""
 _DRAWS, _DRAWS_IF_REWEIGHTED, _DRAWS_IF_LARGE = 50, 20, 2
 
@@ -171,7 +171,7 @@ def draw(layout: Layout, seed: int) -> Draw:
         # These engines have an A near the identity. Unless noise swamps a good share of the components, the criterion
         # truly falls all the way to lam = 0, and there is no lambda to check.
         root = np.linalg.pinv(L)
-        root *= _ROUGH_SHARE * n**0.5 / np.linalg.norm(root)
+        root *= _RANDOM_SHARE * n**0.5 / np.linalg.norm(root)
         shape = shape + root @ white(len(L))
         least_noise = np.quantile(scipy.linalg.svdvals(matrix @ root), rng.uniform(0.6, 0.8))
     shape = shape if layout["field"] == "complex" else shape.real
@@ -258,7 +258,7 @@ def _errors(layout: Layout, problem: Draw, post: pg.Posterior) -> dict[str, floa
     x, (misfit, _, dof) = oracle.unknowns(lam, data)[0][:n] + oracle.centre, oracle.values(lam, data)
     noise_std = (misfit / (oracle.data - dof) * (1 + oracle.in_parts)) ** 0.5
     found = {"x": float(np.linalg.norm(last(sol.x) - x) / np.linalg.norm(x - np.mean(x) * (oracle.nullity > 0)))}
-    # A ladder smooths the curve, and probes estimate dof. Then only Discrepancy has a sharp lambda.
+    # A regularisation path smooths the curve, and probes estimate dof. Then only Discrepancy has a sharp lambda.
     probed = sol.engine == "pgkb" and n > (1200 if rule == "Evidence" else 512)
     sharp = rule in ("Fixed", "Discrepancy") or not (split or probed)
     if rule != "Fixed" and sharp:

@@ -1,6 +1,6 @@
 """Figures from H. Li's MATLAB code for the paper, with step k in entry k - 1.
 
-That code was run in GNU Octave, which lacks MATLAB's `gsvd` and `fminbnd`, so stand-ins took their places. Its input
+That code was run in GNU Octave, which lacks MATLAB's `gsvd` and `fminbnd`, so substitutes took their places. Its input
 was `problems.deriv2()` and `problems.gauss1d()`, whose noise is `RandomState(0)`'s. Each run had 25 steps, exact inner
 solves and full reorthogonalisation. No figure here came from this package.
 """

@@ -16,7 +16,7 @@ from jaxpgkb.problem.arguments import read
 from jaxpgkb.solvers import compiling
 
 A, b, M = blur()
-PLAIN = pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG(preconditioner=None))
+UNPRECONDITIONED = pg.Tikhonov(pg.Fixed(0.1), inner=pg.CG(preconditioner=None))
 
 
 def equations(jaxpr):
@@ -60,7 +60,7 @@ def test_functions_that_differ_only_inside_an_inner_jit():
         return lambda x: inner(x)
 
     for matrix in (A, A @ A):
-        assert error(PLAIN(hiding(jnp.asarray(matrix)), b, M).x, tikhonov(matrix, b, M, 0.1)) < 1e-7
+        assert error(UNPRECONDITIONED(hiding(jnp.asarray(matrix)), b, M).x, tikhonov(matrix, b, M, 0.1)) < 1e-7
 
 
 def test_new_closures_and_host_operators_share_a_program_and_are_let_go():
@@ -68,11 +68,11 @@ def test_new_closures_and_host_operators_share_a_program_and_are_let_go():
         return lambda x: jnp.matmul(matrix, x)
 
     for form in (scipy.sparse.linalg.aslinearoperator, closure):
-        PLAIN(form(A), b, M)
+        UNPRECONDITIONED(form(A), b, M)
         compiled = compiling._program.cache_info().misses
         for matrix in (2 * A, A @ A):
             op = form(matrix)
-            assert error(PLAIN(op, b, M).x, tikhonov(matrix, b, M, 0.1)) < 1e-7
+            assert error(UNPRECONDITIONED(op, b, M).x, tikhonov(matrix, b, M, 0.1)) < 1e-7
         assert compiling._program.cache_info().misses == compiled
         if form is not closure:
             alive, op = weakref.ref(op), None

@@ -1,6 +1,7 @@
 """The manual's code runs, and what it says of the package is so."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
 import inspect
@@ -58,7 +59,7 @@ def test_links_lead_somewhere_and_every_name_is_documented():
 
 
 def imports():
-    """For each module of ours, those of ours that it imports. Such an import must be at the top level."""
+    """For each of the package's modules, the others that it imports. Such an import must be at the top level."""
     paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("jaxpgkb/**/*.py")}
     found = {name: set() for name in paths}
     for name, path in paths.items():
@@ -76,11 +77,24 @@ def imports():
 
 def test_imports_point_one_way():
     order = (
-        "plumbing status curves solution operators model krylov rules preconditioners derivatives"
-        " estimators factorisations minimisers choice solvers solving error_bars layer problems learning plot"
-        " imaging __init__ __main__"
+        "plumbing curves solution operators penalties problem linear rules derivatives minimisers selection pgkb"
+        " solvers solving error_bars layer problems learning plot imaging __init__ __main__"
     )
-    level, graph = {name: i for i, name in enumerate(order.split())}, imports()
+    above_their_folder = {"jaxpgkb.linear.probes": "derivatives", "jaxpgkb.derivatives.optimum": "solvers"}
+
+    def level(module):
+        return order.split().index(above_their_folder.get(module, module.split(".")[1]))
+
+    graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)  # it raises on a cycle
-    for name, used in graph.items():
-        assert all(level[other.split(".")[1]] <= level[name.split(".")[1]] for other in used), name
+    upwards = [(name, other) for name, used in graph.items() for other in used if level(other) > level(name)]
+    assert not upwards
+
+
+def test_no_two_classes_share_a_name():
+    places = collections.defaultdict(list)
+    for path in ROOT.glob("jaxpgkb/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(f"{path.relative_to(ROOT)}:{node.lineno}")
+    assert places and not {name: found for name, found in places.items() if len(found) > 1}

@@ -1,4 +1,4 @@
-"""Each row of docs/migrating.md, against the call that it replaces. The page's own example has the rest of PyLops."""
+"""The rows of docs/migrating.md that its own example leaves out, against the calls that they replace."""
 
 import numpy as np
 import pylops

@@ -1,4 +1,4 @@
-"""Every operator with every kind of penalty, traced in 32-bit mode at the sizes that users bring. Nothing is run."""
+"""Every operator with every kind of penalty, traced but not run, in 32-bit mode at the sizes that users bring."""
 
 import jax
 import jax.numpy as jnp

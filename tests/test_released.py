@@ -1,6 +1,8 @@
-"""Programs and files of the releases 74404a1, e4c19ed and c25d34e keep working.
+"""Programs and files of the releases 74404a1, e4c19ed, c25d34e and 7b4592c keep working.
 
-`released/` holds the examples of the first manual, and its folders those of later ones that have left the manual.
+`released/` holds the examples of the first manual, and its folders those of later ones, one program for each page.
+A page of 7b4592c is left out only if today's page has all of its code unchanged, since `test_docs.py` runs that; the
+README's program is kept in any case. Each program asserts something of its result.
 Never edit them, but to take out what `CHANGELOG.md` says is gone.
 """
 
@@ -84,22 +86,22 @@ def test_every_concrete_built_in_says_that_it_is_final():
 
 @pytest.mark.parametrize(("A", "engine"), [(pg.Identity(32), "transform"), (pg.Convolution([1.0], 32), "banded")])
 def test_a_false_structure_is_found_out_where_it_is_used(A, engine):
-    plain = pg.GradientPenalty(32)
+    penalty = pg.GradientPenalty(32)
 
     class Claiming(pg.Operator):
         ramp: jax.Array
 
         def mv(self, x):
-            return self.ramp * plain.mv(self.ramp * x)
+            return self.ramp * penalty.mv(self.ramp * x)
 
         def structure(self):
-            return plain.structure()
+            return penalty.structure()
 
         def symbol(self, transform):
-            return plain.symbol(transform)
+            return penalty.symbol(transform)
 
         def differences(self):
-            return plain.differences()
+            return penalty.differences()
 
     for top in (3, 1):
         op = Claiming((32,), (32,), jnp.linspace(1, top, 32))

@@ -68,8 +68,8 @@ def test_rows_split_over_devices_with_a_gradient():
     with jax.set_mesh(jax.make_mesh((2,), ("d",))):
         compiled = both.lower(split(A), split(b)).compile()
         found = compiled(split(A), split(b))
-    for ours, expected in zip(found, both(A, b), strict=True):
-        assert error(ours, np.asarray(expected)) < 1e-8
+    for sharded, expected in zip(found, both(A, b), strict=True):
+        assert error(sharded, np.asarray(expected)) < 1e-8
     assert max(gathered(compiled.as_text()), default=0) <= 200
     assert "[7,200]" not in compiled.as_text()
 

@@ -1,4 +1,4 @@
-"""One problem has one answer, however it is written. All is in float32, at the default settings."""
+"""One problem has one answer however it is written, in float32 and at the default settings."""
 
 import jax
 import jax.numpy as jnp
@@ -117,8 +117,8 @@ def test_the_derivative_of_a_term_that_only_happens_to_ignore_the_offset():
 def test_a_regularizer_with_an_offset_and_a_hole():
     weights, b = np.float32(np.pad(np.zeros((14, 14)), 9, constant_values=1)), BLURRED_BLOB + 0.02 * noise(BLOB.shape)
     M = pg.Regularizer(pg.TotalVariation(BLOB.shape, 0.01).value)
-    plain, raised = (error(pg.solve(BLUR_OF_BLOB, b + h, M, weights=weights).x - h, BLOB) for h in (0, 300))
-    assert plain < 0.45 and abs(raised / plain - 1) < 0.02
+    original, raised = (error(pg.solve(BLUR_OF_BLOB, b + h, M, weights=weights).x - h, BLOB) for h in (0, 300))
+    assert original < 0.45 and abs(raised / original - 1) < 0.02
 
 
 def test_leaves_in_different_units():
@@ -159,12 +159,12 @@ def test_few_counts_with_a_regularizer():
     )
 
 
-def test_outliers_in_complex_data_are_judged_by_their_modulus():
+def test_outliers_in_complex_data_are_measured_by_their_modulus():
     """Real data that are cast to complex have a part with no noise, which must not shrink the scale."""
     b = BLOB + 0.05 * noise(BLOB.shape) + 3 * (noise(BLOB.shape, 1) > 2)
     A, phase = pg.Identity(BLOB.shape), np.complex64(np.exp(0.9j))
-    plain, turned = (pg.solve(A, np.complex64(c * b), VARIATION, noise=pg.Outliers()) for c in (1, phase))
-    assert error(turned.x, phase * plain.x) < 0.02 and error(plain.x, BLOB) < 0.1
+    original, turned = (pg.solve(A, np.complex64(c * b), VARIATION, noise=pg.Outliers()) for c in (1, phase))
+    assert error(turned.x, phase * original.x) < 0.02 and error(original.x, BLOB) < 0.1
     with pytest.raises(ValueError, match="real data"):
         pg.solve(A, phase * b, VARIATION, noise=pg.Outliers("above"))
 

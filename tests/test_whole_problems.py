@@ -9,9 +9,9 @@ DRAWS = 8
 
 
 def test_a_criterion_that_falls_to_the_end_of_a_coarse_table_gets_its_caution():
-    plain = dict.fromkeys(("bounds", "whiten", "covariates", "stack"), False) | {"inner": None, "noise": None}
+    switched_off = dict.fromkeys(("bounds", "whiten", "covariates", "stack"), False) | {"inner": None, "noise": None}
     layout = {"A": "identity", "M": "sum", "n": 40, "rule": "default", "field": "real", "bits": 64}
-    layout |= plain | {"weights": True, "prior_mean": True}
+    layout |= switched_off | {"weights": True, "prior_mean": True}
     assert trial(layout, 29037) == ("banded", "no answer", "flat_criterion")
 
 

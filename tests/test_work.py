@@ -1,4 +1,4 @@
-"""The work in eight standard solves. Each may grow by a fifth over the least that it has been, and no more.
+"""The work in each of eight standard solves exceeds its entry in `LEAST` by at most a fifth.
 
 The tests count the calls of an operator's products, of the Fourier transform or of a prior as the program runs, and
 time nothing. When a change lowers a count, lower its entry in `LEAST` too.

@@ -13,7 +13,7 @@ import jaxpgkb as pg
 Map = Callable[[Any], Any]
 
 
-def plain_cg(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, tol: float = 1e-5, steps: Any = None) -> Any:
+def textbook_cg(A: pg.Operator, b: Any, M: pg.Operator, lam: Any, tol: float = 1e-5, steps: Any = None) -> Any:
     A = A.prepared()
     return cg(lambda x: A.rmv(A.mv(x)) + lam * M.mv(x), A.rmv(b), tol=tol, maxiter=steps)[0]
 

@@ -72,7 +72,7 @@ def gradient_in_weights(side: int) -> Pair:
         return jitted(jax.grad(loss), jnp.ones_like(truth))
 
     ours = gradient(lambda M: pg.solve(A, b, M, pg.Tikhonov(pg.Fixed(lam)), throw=False).x)
-    return ours, gradient(lambda M: by_hand.plain_cg(A, b, M, lam))
+    return ours, gradient(lambda M: by_hand.textbook_cg(A, b, M, lam))
 
 
 def gradient_of_deblur(side: int) -> Pair:

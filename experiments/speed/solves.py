@@ -1,4 +1,4 @@
-"""The solves. Each function takes a size, and poses one problem with simulated data."""
+"""The solves. Each function takes a size, and sets up one problem with simulated data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,20 +36,20 @@ def noisy(clean: Any, level: float = 0.01) -> Any:
     return clean + level * jnp.sqrt(jnp.mean(jnp.abs(clean) ** 2)) * noise
 
 
-def posed(A: Any, truth: Any, M: Any, theirs: Any, b: Any = None, **options: Any) -> Solve:
+def simulated(A: Any, truth: Any, M: Any, theirs: Any, b: Any = None, **options: Any) -> Solve:
     b = noisy(A @ truth) if b is None else b
     return Solve(lambda solver: pg.solve(A, b, M, solver, throw=False, **options), theirs, b, truth)
 
 
 def with_cg(A: pg.Operator, truth: Any, M: pg.Operator) -> Solve:
-    return posed(A, truth, M, lambda b, lam, steps: by_hand.plain_cg(A, b, M, lam, 0, steps))
+    return simulated(A, truth, M, lambda b, lam, steps: by_hand.textbook_cg(A, b, M, lam, 0, steps))
 
 
 def matrix(n: int, count: int | None = None) -> Solve:
     p = pg.problems.phillips(n)
     A, M = jnp.asarray(pg.as_operator(p.A).to_dense()), pg.GradientPenalty(n)
     truth = p.x_true if count is None else jnp.tile(p.x_true, (count, 1))
-    return posed(A, truth, M, lambda b, lam, _: by_hand.dense(A, b, M.to_dense(), lam), noisy(truth @ A.T))
+    return simulated(A, truth, M, lambda b, lam, _: by_hand.dense(A, b, M.to_dense(), lam), noisy(truth @ A.T))
 
 
 def stack(count: int) -> Solve:
@@ -64,12 +64,12 @@ def signal_with_gaps(n: int) -> Solve:
         middle = weights + lam * jnp.full(n, 2.0).at[jnp.array([0, -1])].set(1)
         return lax.linalg.tridiagonal_solve(side.at[0].set(0), middle, side.at[-1].set(0), (weights * b)[:, None])[:, 0]
 
-    return posed(pg.Identity(n), truth, pg.GradientPenalty(n), theirs, noisy(truth, 0.1), weights=weights)
+    return simulated(pg.Identity(n), truth, pg.GradientPenalty(n), theirs, noisy(truth, 0.1), weights=weights)
 
 
 def periodic_blur(side: int) -> Solve:
     A = pg.Convolution(PSF, (side, side), "periodic")
-    return posed(A, scene(side), None, lambda b, lam, _: by_hand.wiener(PSF, b, lam))
+    return simulated(A, scene(side), None, lambda b, lam, _: by_hand.wiener(PSF, b, lam))
 
 
 def function(side: int) -> Solve:
@@ -105,7 +105,7 @@ def tomography(side: int) -> Solve:
     def theirs(b: Any, lam: Any, steps: Any) -> Any:
         return by_hand.primal_dual(A, b, [by_hand.differences], lam, steps, lowest=0)
 
-    return posed(A, truth, pg.TotalVariation(truth.shape), theirs, bounds=(0, None))
+    return simulated(A, truth, pg.TotalVariation(truth.shape), theirs, bounds=(0, None))
 
 
 def mri(side: int) -> Solve:
@@ -115,7 +115,7 @@ def mri(side: int) -> Solve:
         return by_hand.primal_dual(A, b, [by_hand.differences, lambda x: W.mv(x)[None]], lam, steps)
 
     M = pg.TotalVariation(truth.shape) + pg.Sparsity(truth.shape, W)
-    return posed(A, truth, M, theirs, A.mask * noisy(A @ truth, 0.03))
+    return simulated(A, truth, M, theirs, A.mask * noisy(A @ truth, 0.03))
 
 
 def counts(side: int) -> Solve:
@@ -123,25 +123,27 @@ def counts(side: int) -> Solve:
     truth = np.float32(5 + 100 * (scipy.ndimage.gaussian_filter(rng.standard_normal(3 * (side,)), 3) > 0.03))
     A = pg.Convolution(np.float32(np.einsum("i,j,k", line, line, line) / line.sum() ** 3), truth.shape, "periodic")
     b, M = np.float32(rng.poisson(A @ truth)), pg.TotalVariation(truth.shape)
-    return posed(A, truth, M, lambda *rest: by_hand.richardson_lucy(A, *rest), b, noise=pg.Poisson(), bounds=(0, None))
+    return simulated(
+        A, truth, M, lambda *rest: by_hand.richardson_lucy(A, *rest), b, noise=pg.Poisson(), bounds=(0, None)
+    )
 
 
 def outliers(side: int) -> Solve:
     A, truth, M = pg.Convolution(PSF, (side, side)), scene(side), pg.GradientPenalty((side, side))
     b = noisy(A @ truth) + (jax.random.uniform(jax.random.key(1), truth.shape) < 0.03)
-    return posed(A, truth, M, lambda b, lam, steps: by_hand.reweighted(A, b, M, lam, steps), b, noise=pg.Outliers())
+    return simulated(A, truth, M, lambda b, lam, steps: by_hand.reweighted(A, b, M, lam, steps), b, noise=pg.Outliers())
 
 
 def spikes(n: int) -> Solve:
     rng, t = np.random.default_rng(0), np.arange(-15, 16) / 3
     truth = np.float32(rng.standard_normal(n) * (rng.random(n) < 0.03))
     A = pg.Convolution(np.float32((1 - t**2) * np.exp(-(t**2) / 2)), n)
-    return posed(A, truth, pg.Sparsity(n), lambda *rest: by_hand.fista(A, *rest), noisy(A @ truth, 0.05))
+    return simulated(A, truth, pg.Sparsity(n), lambda *rest: by_hand.fista(A, *rest), noisy(A @ truth, 0.05))
 
 
 def with_prior(side: int, M: Any, slope: Any) -> Solve:
     A = pg.Convolution(PSF, (side, side), "reflect")
-    return posed(A, scene(side), M, lambda b, lam, steps: by_hand.gradient_descent(A, b, slope, lam, steps))
+    return simulated(A, scene(side), M, lambda b, lam, steps: by_hand.gradient_descent(A, b, slope, lam, steps))
 
 
 def regularizer(side: int) -> Solve:
@@ -173,7 +175,7 @@ def nonlinear(side: int) -> Solve:
         return blur.mv(jnp.exp(x))
 
     model = pg.NonLinear(f, truth.shape)
-    return posed(model, truth, M, lambda b, lam, steps: by_hand.gauss_newton(f, b, M, lam, steps), noisy(f(truth)))
+    return simulated(model, truth, M, lambda b, lam, steps: by_hand.gauss_newton(f, b, M, lam, steps), noisy(f(truth)))
 
 
 SOLVES: dict[str, tuple[Callable[[int], Solve], int, int]] = {

@@ -14,3 +14,4 @@ print(jax.grad(lambda length: q.error(restore(length).x))(5.0))  # through the c
 
 p = pg.problems.snapshot(64, radius=3)  # a photograph cut from a larger scene
 sol = pg.deblur(p.b, pg.problems.disc_psf(3))  # total variation, with an unknown boundary
+assert sol.ok and sol.x.shape == p.b.shape
