@@ -1,4 +1,4 @@
-"""Each heuristic of the general engine, switched off on the problems that it is there for.
+"""Some heuristics of the general engine, each switched off on the problems that it is there for.
 
 The distances are from a tight solve in float64 that chooses its own lambda: the median, and the worst in brackets.
 """
