@@ -1,1 +1,1 @@
-"""What users pass as A, and the types that operators and penalties share."""
+"""The forward operators A that users pass, and the base types that operators and penalties share."""

@@ -1,6 +1,7 @@
-"""Diagonal operators, scalings and stacks.
+"""Diagonal, rescaled and stacked operators, and the real forms of complex operators.
 
-Complex maps as real ones, on real and imaginary parts that are stacked along a first axis.
+The solvers work in real arithmetic. A complex array is held as its *parts*: the real part and the imaginary part,
+stacked along a new first axis. A real form is the map between parts that corresponds to a complex map.
 """
 
 import functools
@@ -72,6 +73,8 @@ class Diagonal(Hermitian):
 
 
 class _RowScaled(Product):
+    """The product D A for a diagonal D, which keeps what A knows about A^H A."""
+
     left: Diagonal
 
     def __init__(self, left: Diagonal, right: Operator) -> None:
@@ -89,7 +92,7 @@ class Identity(Diagonal):
     """A for denoising and smoothing: the data are x itself.
 
     Args:
-        shape: that of x.
+        shape: the shape of x.
     """
 
     def __init__(self, shape: Any) -> None:
@@ -97,14 +100,15 @@ class Identity(Diagonal):
 
 
 class Congruent(Hermitian):
-    """`root` M `root`, for a number `root` whose square might not fit the dtype."""
+    """The operator `root` * `op` * `root`, for a number `root` whose square might not fit the dtype."""
 
     op: Operator
     root: Float[Array, ""]
 
     def __init__(self, op: Operator, root: Float[Array, ""]) -> None:
         super().__init__(op.in_shape)
-        self.op, self.root = op, root
+        self.op = op
+        self.root = root
 
     def structure(self) -> Structure:
         return self.op.structure()
@@ -138,16 +142,20 @@ class Congruent(Hermitian):
 
 
 class Stack(Operator):
+    """Several operators on one x, whose outputs are flattened and concatenated."""
+
     ops: tuple[Operator, ...]
 
     def __init__(self, ops: list[Operator]) -> None:
-        self.in_shape, self.out_shape = first_shape(op.in_shape for op in ops), (sum(op.shape[0] for op in ops),)
+        self.in_shape = first_shape(op.in_shape for op in ops)
+        self.out_shape = (sum(op.shape[0] for op in ops),)
         self.ops = tuple(conform(op, self.in_shape, op.out_shape) for op in ops)
 
     def _parts(self) -> list[Operator]:
         return list(self.ops)
 
     def _split(self, y: Vector) -> list[tuple[Operator, Vector]]:
+        """Return each operator with its own piece of y."""
         pieces = jnp.split(y, list(itertools.accumulate(op.shape[0] for op in self.ops[:-1])))
         return [(op, piece.reshape(op.out_shape)) for op, piece in zip(self.ops, pieces, strict=True)]
 
@@ -165,24 +173,30 @@ class Stack(Operator):
 
 
 class RealForm(Operator):
-    """`op` from real arrays, or from parts if `splits_input`, to parts. It need only be linear over the reals."""
+    """The real form of `op`, which need be linear only over the reals.
+
+    The output is held as parts. The input is held as parts if `splits_input`, and is a real array otherwise.
+    """
 
     op: Operator
     splits_input: bool = eqx.field(static=True)
 
     def __init__(self, op: Operator, splits_input: bool) -> None:
-        self.in_shape, self.out_shape = (2,) * splits_input + op.in_shape, (2, *op.out_shape)
-        self.op, self.splits_input = op, splits_input
+        self.in_shape = (2, *op.in_shape) if splits_input else op.in_shape
+        self.out_shape = (2, *op.out_shape)
+        self.op = op
+        self.splits_input = splits_input
 
     @property
     def _is_complex_linear(self) -> bool:
         return all_built_in(self.op) and not self.op.structure().opaque
 
     def _joined(self, x: Vector) -> Vector:
+        """Return x as the complex array that `op` takes."""
         return join(x) if self.splits_input else x + 0j
 
     def _real(self, x: Vector) -> Vector:
-        """The adjoint of `_joined`."""
+        """Return the adjoint of `_joined`, applied to x."""
         return split(x) if self.splits_input else x.real
 
     def mv(self, x: Vector) -> Vector:
@@ -206,19 +220,20 @@ class RealForm(Operator):
 
 
 class OfParts(Operator):
-    """`op` from parts, if it makes real data of a complex x."""
+    """The real form of an operator that maps a complex x to real data."""
 
     op: Operator
 
     def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = (2, *op.in_shape), op.out_shape, op
+        self.in_shape, self.out_shape = (2, *op.in_shape), op.out_shape
+        self.op = op
 
     def mv(self, x: Vector) -> Vector:
         return self.op.mv(join(x)).real
 
 
 class OnParts(Hermitian):
-    """A Hermitian `op` on the parts of x, where it is symmetric."""
+    """The real form of a Hermitian operator, which is a symmetric map on the parts of x."""
 
     op: Operator
 
@@ -246,7 +261,7 @@ class OnParts(Hermitian):
 
 
 class RealPart(Operator):
-    """A Hermitian `op` on real arrays, where x'Mx sees only its real part."""
+    """The real part of a Hermitian operator M, which is all that x'Mx depends on when x is real."""
 
     op: Operator
 

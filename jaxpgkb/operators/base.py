@@ -1,4 +1,11 @@
-"""The operator type, and the operators that its arithmetic makes."""
+"""The `Operator` base class, and the operators that its arithmetic builds.
+
+An operator is a matrix-free linear map: `mv` applies A, and `rmv` applies the adjoint A^H. Its other methods give two
+kinds of knowledge. Exact facts, such as `structure` and `eigenvalues`, choose the algorithm. Approximations, such as
+`diagonal` and `symbol`, serve the preconditioners. A *symbol* is a diagonal in the cosine or Fourier basis.
+
+Multiples, sums and products derive both kinds of knowledge from their operands, where they can.
+"""
 
 import abc
 import functools
@@ -18,7 +25,7 @@ from .structure import Differences, Structure
 from .transforms import Cosine, Fourier, Transform
 
 Known = Float[Array, "..."] | None
-"""Something that an operator may know about itself; None if it does not."""
+"""An array that describes an operator, such as its diagonal, or None if the operator does not know that array."""
 
 
 class Operator(eqx.Module):
@@ -30,16 +37,17 @@ class Operator(eqx.Module):
 
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
-    __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
+    __array_ufunc__ = None  # This setting makes `numpy_scalar * A` reach `__rmul__`.
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
-        """A x, for x of exactly `in_shape`."""
+        """Return A x, for x of exactly `in_shape`."""
 
     def rmv(self, y: Vector) -> Vector:
-        """A^H y, for y of exactly `out_shape`."""
+        """Return A^H y, for y of exactly `out_shape`."""
 
-        def product(x: Vector) -> Vector:  # JAX would compare a bound method, and with it the arrays of the operator
+        # Given the bound method itself, JAX would compare it, and with it the arrays of the operator.
+        def product(x: Vector) -> Vector:
             return self.mv(x)
 
         y = y.astype(jnp.result_type(y, jax.eval_shape(product, jnp.zeros(self.in_shape, y.dtype))))
@@ -47,86 +55,87 @@ class Operator(eqx.Module):
         return transpose(y.conj())[0].conj()
 
     def _normal(self, x: Vector) -> Vector:
-        """A^H A x, which an operator may find faster than by its two products."""
+        """Return A^H A x, which a subclass may compute faster than by two products."""
         return self.rmv(self.mv(x))
 
     def structure(self) -> Structure:
-        """What is exactly true of it. The default claims only what follows from its parts."""
+        """Return what is exactly true of the operator. The default claims only what follows from its parts."""
         own = Structure(opaque=not self.explicit, dense=self.stored)
         return Structure.of_parts(own, *(part.structure() for part in self._parts()))
 
     def differences(self) -> Differences:
-        """The factored form of an operator whose structure has an `order`."""
+        """Return the factored form of an operator whose structure has an `order`."""
         raise NotImplementedError
 
     def eigenvalues(self, transform: Transform) -> Vector:
-        """Those of an operator whose structure has this transform, shaped to broadcast."""
+        """Return the eigenvalues, shaped to broadcast, of an operator whose structure lists this transform."""
         return jnp.asarray(self.symbol(transform))
 
     def rim(self) -> Bool[Array, "*m"] | None:
-        """The outputs that depend on a guess at what lies beyond the edge of x, if there are any."""
+        """Return a mask of the outputs that depend on a guess at what lies beyond the edge of x, or None."""
         rims = [rim for part in self._parts() if part.out_shape == self.out_shape and (rim := part.rim()) is not None]
         return rims[0] if rims else None
 
     def _sampled(self) -> Bool[Array, "*m"] | None:
-        """The outputs that are measured, if the others are only there to fill the array."""
+        """Return a mask of the measured outputs if the other outputs only fill the array, and otherwise None."""
         return None
 
     def _is_by_fft(self) -> bool:
-        """Whether FFTs take most of the time of a product, so that compiling it with more care would gain little."""
+        """Return whether FFTs dominate the time of a product, so that more careful compilation would gain little."""
         return bool(self._parts()) and all(part._is_by_fft() for part in self._parts())
 
     def _kernel(self) -> Vector | None:
-        """Its taps up to a factor, if it is a blur."""
+        """Return the kernel up to a factor if the operator is a blur, and otherwise None."""
         return None
 
     def _unknown_boundary_taps(self) -> Known:
-        """The real taps, if it is a convolution that keeps only the outputs for which x covers them all."""
+        """Return the real kernel of a convolution that keeps only the outputs that x covers fully, or else None."""
         return None
 
     def _roundings(self) -> list[Flag]:
-        """For each part that was built from traced coordinates, whether those had lost too many digits."""
+        """Return a flag for each part built from traced coordinates, which is set if they lost too many digits."""
         return [flag for part in self._parts() for flag in part._roundings()]
 
     def _ignores_only_constants(self) -> Flag | bool:
-        """Whether, as M, it is known to have no other null vector."""
+        """Return whether the operator, as M, is known to have no null vector other than a constant."""
         return False
 
     def _is_definite(self, on: Vector | None = None) -> Flag | bool:
-        """Whether, as M, it is known to have no null vector; or, given one block's constant, not to vanish `on` that.
+        """Return whether the operator, as M, is known to have no null vector.
 
-        The answer may depend on the signs of its numbers.
+        If `on` is given, it is the constant vector of one block of x, and the question is only whether M is known not
+        to vanish on that vector. The answer may depend on the signs of the operator's numbers.
         """
         return self.structure().definite
 
     def _is_indefinite(self) -> Flag | None:
-        """Whether x'Mx < 0 for some x, if a Hermitian operator can tell that without products."""
+        """Return whether x'Mx < 0 for some x, or None if the operator cannot tell without products."""
         return None
 
     def _has_root(self) -> Flag | bool:
-        """Whether it knows an R with R R' equal to itself. That may depend on the signs of its numbers."""
+        """Return whether the operator M knows a factor R with R R' = M, which may depend on its numbers' signs."""
         return False
 
     def _root_product(self, white: White) -> Vector:
-        """R e for white e, if it `_has_root`."""
+        """Return R e, where e is white noise drawn by `white`, and R is the factor that `_has_root` reports."""
         raise NotImplementedError
 
-    # What the operator knows of itself. Only preconditioners ask, so an approximation will do.
+    # Only preconditioners ask for the diagonals and symbols below, so an approximation will do.
 
     def diagonal(self) -> Known:
-        """The diagonal of a Hermitian operator."""
+        """Return the diagonal of a Hermitian operator, or None if it is not known."""
         return None
 
     def gram_diagonal(self, weights: Vector) -> Known:
-        """The diagonal of A^H diag(weights) A."""
+        """Return the diagonal of A^H diag(weights) A, or None if it is not known."""
         return None
 
     def symbol(self, transform: Transform) -> Known:
-        """The eigenvalues, in the basis of `transform`, of a stationary stand-in for a Hermitian operator."""
+        """Return the eigenvalues in `transform` of a stationary approximation to a Hermitian operator, or None."""
         return None
 
     def gram_symbol(self, transform: Transform) -> Known:
-        """The same for A^H A."""
+        """Return the eigenvalues in `transform` of a stationary approximation to A^H A, or None."""
         symbol = self.eigenvalues(transform) if self._is_diagonal_in(transform) else self.symbol(transform)
         return None if symbol is None else abs2(symbol)
 
@@ -140,7 +149,7 @@ class Operator(eqx.Module):
 
     @property
     def bases(self) -> tuple[type[Transform], ...]:
-        """The transforms that might suit its edges. With none, the preconditioner is a diagonal."""
+        """The transforms that might suit the operator's edges. With none, the preconditioner is a diagonal."""
         known = {part.bases for part in self._parts()} - {(Cosine, Fourier)}
         return known.pop() if len(known) == 1 else (Cosine, Fourier)
 
@@ -150,7 +159,7 @@ class Operator(eqx.Module):
         return any(part.stored for part in self._parts())
 
     def prepared(self) -> "Operator":
-        """The same map, with the work that is common to all products done once."""
+        """Return the same map, with the work that is common to all products done once."""
 
         def is_part(x: Any) -> bool:
             return isinstance(x, Operator) and x is not self
@@ -158,11 +167,12 @@ class Operator(eqx.Module):
         return jax.tree.map(lambda x: x.prepared() if is_part(x) else x, self, is_leaf=is_part)
 
     def _parts(self) -> list["Operator"]:
+        """Return the operators from which this operator is directly built."""
         return [part for part in vars(self).values() if isinstance(part, Operator)]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(m, n), the shape of the matrix."""
+        """The shape (m, n) of the matrix."""
         return math.prod(self.out_shape), math.prod(self.in_shape)
 
     @property
@@ -176,7 +186,7 @@ class Operator(eqx.Module):
         return Conjugate(self.H)
 
     def to_dense(self, dtype: Any = float) -> Inexact[Array, "m n"]:
-        """The matrix that acts on arrays flattened in C order."""
+        """Return the matrix that acts on arrays flattened in C order."""
         m, n = self.shape
         dtype = jnp.result_type(dtype)
         require_memory(f"A dense {m} x {n} matrix", (m + n) * n, dtype, "Use products, A @ x, instead.")
@@ -184,7 +194,7 @@ class Operator(eqx.Module):
         return jax.vmap(self.mv)(units).reshape(n, m).T
 
     def reshape(self, in_shape: Shape, out_shape: Shape) -> "Operator":
-        """The same matrix, between arrays of other shapes."""
+        """Return the same matrix as a map between arrays of other shapes."""
         if (in_shape, out_shape) == (self.in_shape, self.out_shape):
             return self
         if (math.prod(out_shape), math.prod(in_shape)) != self.shape:
@@ -202,15 +212,18 @@ class Operator(eqx.Module):
             axes = stack_axes("x", x.shape, self.in_shape, columns=len(self.in_shape) == 1)
             return unravel(self.out_shape, map_stack(self.mv, axes)(x), axes[0])
         x = as_array("x", other)
-        if x.shape != self.in_shape and x.shape == (self.shape[1],):
+        is_flattened = x.shape != self.in_shape and x.shape == (self.shape[1],)
+        if is_flattened:
             return self.mv(x.reshape(self.in_shape)).ravel()
-        if len(self.in_shape) == 1 and x.size == self.shape[1] and x.shape != (x.size, 1):
+        holds_one_vector = len(self.in_shape) == 1 and x.size == self.shape[1]
+        is_column = x.shape == (x.size, 1)
+        if holds_one_vector and not is_column:
             x = x.reshape(self.in_shape)
         axes = stack_axes("x", x.shape, self.in_shape, columns=len(self.in_shape) == 1)
         return map_stack(self.mv, axes)(x)
 
     def value(self, x: Any) -> Scalar:
-        """x'Mx: the operator's value as a penalty."""
+        """Return x'Mx, the value of the operator as a penalty."""
         x = ravel(x) if isinstance(x, dict) else as_array("x", ravel_stack("x", x, self.in_shape))
         if not self.shape[0] == self.shape[1] == x.size:
             raise ValueError(f"x'Mx needs a square M of x's size, but M is {self.shape} and x has shape {x.shape}.")
@@ -226,7 +239,7 @@ class Operator(eqx.Module):
         return Sum(self, convert(other))
 
     def __radd__(self, other: Any) -> "Operator":
-        return self if isinstance(other, int) and other == 0 else self + other  # `sum` begins with 0
+        return self if isinstance(other, int) and other == 0 else self + other  # Python's `sum` begins with 0.
 
     def __sub__(self, other: Any) -> "Operator":
         return self + (-other)
@@ -246,13 +259,13 @@ class Operator(eqx.Module):
 
 
 def all_built_in(op: Operator) -> bool:
-    """Whether no part of it is a user's subclass, whose `structure` may be false."""
+    """Return whether no part of `op` is a user's subclass, whose `structure` might be false."""
     return is_built_in(type(op)) and all(map(all_built_in, op._parts()))
 
 
 @functools.singledispatch
 def convert(obj: Any) -> Operator:
-    """`obj` as an operator. `adapters` registers the conversions of matrices and of other libraries' operators."""
+    """Return `obj` as an operator. `convert.py` registers the cases of matrices and of other libraries' operators."""
     raise NotImplementedError
 
 
@@ -260,7 +273,7 @@ convert.register(Operator, lambda op: op)
 
 
 def transpose(fn: LinearMap, shape: Shape, y: Vector) -> Vector:
-    """The transpose of a real linear `fn` on arrays of `shape`, applied to y."""
+    """Return the transpose of a real linear `fn` on arrays of `shape`, applied to y."""
     return jax.linear_transpose(fn, jax.ShapeDtypeStruct(shape, y.dtype))(y)[0]
 
 
@@ -275,19 +288,23 @@ class Hermitian(Operator):
 
 
 def both(a: Flag | bool, b: Flag | bool) -> Flag | bool:
-    """a and b, as a plain bool if that is known before the program runs."""
+    """Return `a and b`, as a Python bool if the result is known before the program runs."""
     return False if a is False or b is False else a & b
 
 
 def times_known(factor: Any, known: Known) -> Known:
+    """Return `factor * known`, or None if `known` is None."""
     return None if known is None else factor * known
 
 
 def plus_known(a: Known, b: Known) -> Known:
+    """Return a + b, or None if either term is None."""
     return None if a is None or b is None else a + b
 
 
 class Scaled(Operator):
+    """An operator times a number."""
+
     factor: Inexact[Array, ""]
     op: Operator
 
@@ -348,6 +365,8 @@ class Scaled(Operator):
 
 
 class Sum(Operator):
+    """The sum of two operators."""
+
     left: Operator
     right: Operator
 
@@ -390,12 +409,15 @@ class Sum(Operator):
 
 
 class Product(Operator):
+    """The composition that applies `right` and then `left`."""
+
     left: Operator
     right: Operator
 
     def __init__(self, left: Operator, right: Operator) -> None:
         self.in_shape, self.out_shape = right.in_shape, left.out_shape
-        self.left, self.right = conform(left, right.out_shape, left.out_shape), right
+        self.left = conform(left, right.out_shape, left.out_shape)
+        self.right = right
 
     def structure(self) -> Structure:
         return self.left.structure().after(self.right.structure())
@@ -420,10 +442,13 @@ class Product(Operator):
 
 
 class Adjoint(Operator):
+    """The conjugate transpose of an operator."""
+
     op: Operator
 
     def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = op.out_shape, op.in_shape, op
+        self.in_shape, self.out_shape = op.out_shape, op.in_shape
+        self.op = op
 
     def mv(self, x: Vector) -> Vector:
         return self.op.rmv(x)
@@ -433,10 +458,13 @@ class Adjoint(Operator):
 
 
 class Conjugate(Operator):
+    """An operator with every entry conjugated."""
+
     op: Operator
 
     def __init__(self, op: Operator) -> None:
-        self.in_shape, self.out_shape, self.op = op.in_shape, op.out_shape, op
+        self.in_shape, self.out_shape = op.in_shape, op.out_shape
+        self.op = op
 
     def mv(self, x: Vector) -> Vector:
         return self.op.mv(x.conj()).conj()
@@ -446,6 +474,8 @@ class Conjugate(Operator):
 
 
 class Reshaped(Operator):
+    """The matrix of `op`, as a map between arrays of other shapes."""
+
     op: Operator
 
     def mv(self, x: Vector) -> Vector:
@@ -479,7 +509,7 @@ class Reshaped(Operator):
 
 
 def conform(op: Operator, in_shape: Shape, out_shape: Shape) -> Operator:
-    """Reshape `op`, but only to or from flat vectors: (4, 6) against (6, 4) is a mistake."""
+    """Return `op` reshaped, but only to or from flat vectors, since (4, 6) in place of (6, 4) is a mistake."""
     for have, want in ((op.in_shape, in_shape), (op.out_shape, out_shape)):
         if have != want and len(have) > 1 and len(want) > 1:
             raise ValueError(f"Shapes do not fit: one operator has arrays of {have}, the other of {want}.")

@@ -1,6 +1,11 @@
-"""JAX functions as operators.
+"""Operators that are defined by a user's code.
 
-SciPy and PyLops operators, which run on the host and are called back from compiled code.
+A `Function` wraps a linear JAX function. Before a solve, `bind` traces the function, so that the arrays that it closes
+over become leaves of the operator, and can be differentiated.
+
+A `Host` wraps a SciPy or PyLops operator, which compiled code calls back on the host. A bare callback can be neither
+differentiated nor transposed, so the product is a linear JAX primitive. The operator is either *pinned* into the
+program, or looked up at run time by an integer *handle*, which lets operators of one shape share a program.
 """
 
 import contextlib
@@ -24,14 +29,20 @@ from .base import Operator
 from .inputs import TreeShape, ravel, shape_of, unravel
 from .transforms import by_parts
 
+_registered: dict[int, Any] = {}
+"""This table maps a handle to its host operator, for the eager solves that are running."""
+_handles = itertools.count()
+"""This counter supplies fresh handles."""
+
 
 class ArrayCallable(eqx.Module):
-    """Any callable as a pytree of arrays alone. An nnx module is held as it is, so that updates in place reach it."""
+    """Any callable as a pytree of arrays alone. An nnx module is held whole, so that updates in place reach it."""
 
     arrays: Any
     rest: Any = eqx.field(static=True)
+    """The leaves of the callable that are not arrays, and their tree structure."""
     shape: Shape = eqx.field(static=True)
-    """That of its argument, which matters only if that is a pytree."""
+    """The shape of the argument, which matters only if the argument is a pytree."""
 
     def __init__(self, fn: Callable[..., Any], shape: Shape = ()) -> None:
         self.shape = shape
@@ -40,10 +51,11 @@ class ArrayCallable(eqx.Module):
         self.rest = tuple(leaves), structure
 
     def whole(self) -> Callable[..., Any]:
+        """Return the original callable."""
         return eqx.combine(self.arrays, jax.tree.unflatten(self.rest[1], self.rest[0]), is_leaf=is_module)
 
     def on_tree(self, x: Vector) -> Any:
-        """Its result as it stands, for a ravelled argument."""
+        """Return the callable's result, unchanged, for a ravelled argument."""
         return self.whole()(unravel(self.shape, x))
 
     def __call__(self, x: Vector) -> Vector:
@@ -52,10 +64,11 @@ class ArrayCallable(eqx.Module):
         except (TypeError, ValueError):
             if not jnp.iscomplexobj(x):
                 raise
-            return by_parts(lambda x: ravel(self.result(x)), x)  # written for real arrays, with rfft for instance
+            # The function may be written for real arrays, with rfft for instance.
+            return by_parts(lambda x: ravel(self.result(x)), x)
 
     def result(self, x: Vector) -> Any:
-        """An array or a pytree. Between plain arrays, a sequence that can be stacked is an array."""
+        """Return the result as an array or a pytree. If x is one array, a sequence of equal shapes is stacked."""
         found = self.on_tree(x)
         stacks = type(found) in (list, tuple) and not isinstance(self.shape, TreeShape)
         stacks = stacks and len({np.shape(leaf) for leaf in jax.tree.leaves(found)}) == 1
@@ -76,13 +89,14 @@ class Function(Operator):
         self.adjoint = None if adjoint is None else ArrayCallable(adjoint, self.out_shape)
 
     def _output(self) -> Any:
+        """Return the shape and dtype of the result, or raise an error that says why the function cannot be traced."""
         fn: Any = self.fn
         size, default = math.prod(self.in_shape), jnp.result_type(float)
         require_memory(f"An x of shape {self.in_shape}", size, np.float32, "Use a coarser grid.", jax.device_count())
         try:
             try:
                 return jax.eval_shape(lambda x: fn.result(x), jax.ShapeDtypeStruct(self.in_shape, default))
-            except (TypeError, ValueError):  # some layers, and what jax.linearize returns, take only one dtype
+            except (TypeError, ValueError):  # Some layers, and what jax.linearize returns, take only one dtype.
                 return jax.eval_shape(lambda x: fn.result(x), jax.ShapeDtypeStruct(self.in_shape, np.float32))
         except jax.errors.JAXTypeError as error:
             message = f"JAX cannot trace this function. Write it with jax.numpy, or {self._for_numpy}."
@@ -94,7 +108,7 @@ class Function(Operator):
             ) from error
 
     def only_real(self) -> bool:
-        """Whether it gives complex arrays but takes none, like `rfft`."""
+        """Return whether the function gives complex arrays but takes none, like `rfft`."""
         if not isinstance(self.fn, ArrayCallable):
             return False
         dtype = jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(self._output())))
@@ -122,20 +136,23 @@ def _is_function(x: Any) -> bool:
 
 
 def functions(tree: Any) -> list[Function]:
+    """Return every `Function` in `tree`."""
     return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
 
 
 def own_arrays(tree: Any) -> list[Vector]:
-    """The arrays in `tree` that decide its precision. Single numbers, and functions, follow their input."""
+    """Return the arrays in `tree` that decide its precision. Single numbers and functions follow their input."""
     return [x for x in jax.tree.leaves(tree, is_leaf=_is_function) if eqx.is_inexact_array(x) and x.ndim]
 
 
 def bind(op: T, dtype: Any) -> T:
-    """`op` in `dtype`'s precision, its functions traced so that the arrays they close over become leaves."""
+    """Return `op` in the precision of `dtype`, with its functions traced so that their closures become leaves."""
     return jax.tree.map(lambda x: _trace(x, dtype) if _is_function(x) else cast(x, dtype), op, is_leaf=_is_function)
 
 
 def _trace(op: Function, dtype: Any) -> Function:
+    """Return `op` with its function and its adjoint traced for arrays of `dtype`."""
+
     def trace(fn: Any, shape: Shape) -> Hoisted | None:
         if not isinstance(fn, ArrayCallable):
             return fn
@@ -148,7 +165,7 @@ def _trace(op: Function, dtype: Any) -> Function:
 
 
 class _Pinned:
-    """An operator that is part of a program, which keeps it alive and is compiled for it alone."""
+    """A host operator as a static part of a program, which keeps the operator alive and serves no other."""
 
     def __init__(self, op: Any) -> None:
         self.op = op
@@ -160,24 +177,19 @@ class _Pinned:
         return isinstance(other, _Pinned) and other.op is self.op
 
 
-_registered: dict[int, Any] = {}
-"""The operators of the eager solves now running, by handle."""
-_handles = itertools.count()
-
-
 class Host(Operator):
     """A SciPy or PyLops `LinearOperator`: either `pinned`, or looked up by a `handle`."""
 
     is_complex: bool = eqx.field(static=True)
     is_single: bool = eqx.field(static=True)
-    """Whether it rounds float64 to float32, so that a solve can do no better."""
+    """Whether the operator rounds float64 to float32, so that a solve can do no better."""
     pinned: _Pinned | None = eqx.field(static=True)
     handle: Int[Array, ""] | None
 
     def __init__(self, op: Any) -> None:
         self.out_shape = tuple(map(int, getattr(op, "dimsd", op.shape[:1])))
         self.in_shape = tuple(map(int, getattr(op, "dims", op.shape[1:])))
-        # What it declares is often a default that nobody changed, so see what it does.
+        # The declared dtype is often a default that nobody changed, so a trial product finds the true dtype.
         y = np.asarray(op.matvec(np.ones(op.shape[1])))
         try:
             op.rmatvec(y)
@@ -185,9 +197,11 @@ class Host(Operator):
             raise TypeError("This LinearOperator has no rmatvec. Give it one: the solve needs the adjoint.") from None
         self.is_complex = "c" in (np.dtype(op.dtype).kind, y.dtype.kind)
         self.is_single = y.dtype in (np.float32, np.complex64)
-        self.pinned, self.handle = _Pinned(op), None
+        self.pinned = _Pinned(op)
+        self.handle = None
 
     def by_handle(self, handle: int) -> "Host":
+        """Return a copy that finds its operator by `handle`, and is not pinned."""
         new = copy.copy(self)
         vars(new).update(pinned=None, handle=np.int32(handle))
         return new
@@ -197,7 +211,9 @@ class Host(Operator):
         return False
 
     def _product(self, x: Vector, transposed: bool) -> Vector:
-        x, handle = x + 0j if self.is_complex else x, jnp.int32(0) if self.handle is None else self.handle
+        """Return A x, or with `transposed` the unconjugated transpose of A times x, as a flat vector."""
+        x = x + 0j if self.is_complex else x
+        handle = jnp.int32(0) if self.handle is None else self.handle
         sizes = self.shape if transposed else self.shape[::-1]
         return _product.bind(x.ravel(), handle, how=(self.pinned, self.is_complex), sizes=sizes, transposed=transposed)
 
@@ -210,27 +226,32 @@ class Host(Operator):
 
 @contextlib.contextmanager
 def with_handles(tree: T, eager: bool) -> Iterator[tuple[T, bool]]:
-    """`tree` with handles for its host operators, so that all of one shape share a program; and whether it has any.
+    """Yield `tree` with handles for its host operators, and whether any handle was issued.
 
-    The caller must finish with them inside the block. A traced call cannot, since it runs later, so it keeps them.
+    Handles let all the operators of one shape share a program, but are valid only inside the block. A traced call runs
+    later, so unless the call is `eager` the operators stay pinned.
     """
-    mine: dict[int, Any] = {}
+    registered_here: dict[int, Any] = {}
 
     def register(leaf: Any) -> Any:
         if not isinstance(leaf, Host) or leaf.pinned is None:
             return leaf
         handle = next(_handles) % 2**31
-        mine[handle] = _registered[handle] = leaf.pinned.op
+        registered_here[handle] = _registered[handle] = leaf.pinned.op
         return leaf.by_handle(handle)
 
     try:
-        yield jax.tree.map(register, tree, is_leaf=lambda x: isinstance(x, Host)) if eager else tree, bool(mine)
+        yield (
+            jax.tree.map(register, tree, is_leaf=lambda x: isinstance(x, Host)) if eager else tree,
+            bool(registered_here),
+        )
     finally:
-        for handle in mine:
+        for handle in registered_here:
             del _registered[handle]
 
 
 def _call(x: Vector, handle: Any, *, how: tuple[_Pinned | None, bool], sizes: Any, transposed: bool) -> Vector:
+    """Return the host operator's product with each vector along the last axis of x, by a callback."""
     pinned, is_complex = how
 
     def product(v: np.ndarray, op: Any) -> np.ndarray:
@@ -249,6 +270,7 @@ def _call(x: Vector, handle: Any, *, how: tuple[_Pinned | None, bool], sizes: An
 
 
 def _transpose(y: Any, x: Any, handle: Any, *, how: Any, sizes: Any, transposed: bool) -> list[Any]:
+    """Return the cotangents of a host product's arguments. This function is the primitive's transpose rule."""
     return [_product.bind(ad.instantiate_zeros(y), handle, how=how, sizes=sizes[::-1], transposed=not transposed), None]
 
 
@@ -266,6 +288,7 @@ batching.primitive_batchers[_product] = lambda args, axes, **params: (
 
 
 def rounds_to_single(tree: Any) -> bool:
+    """Return whether any host operator in `tree` rounds float64 to float32."""
     return any(
         isinstance(x, Host) and x.is_single for x in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Host))
     )

@@ -1,6 +1,8 @@
-"""Pytrees of arrays as flat vectors. They are ravelled at the door, so that no engine sees one.
+"""Input validation: users' arrays, shapes and pytrees in the form that the solvers expect.
 
-Users' arrays and shapes, made clean.
+A pytree of arrays is ravelled into one flat vector on entry, so that no engine sees a pytree. A `TreeShape` remembers
+how to undo the ravelling. A *stack* is an array of several samples, with extra axes before or after the axes of one
+sample.
 """
 
 import contextlib
@@ -19,26 +21,32 @@ import scipy.sparse
 from ..plumbing.arrays import Shape, Vector
 from ..solution import X64_ADVICE
 
+_ROUNDING_WARNING = (
+    f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
+)
+"""This warning is given when JAX is about to round a user's float64 array."""
+
 
 class TreeShape(tuple[int, ...]):
-    """The shape (n,) of a ravelled pytree. It remembers the tree, and so carries it through operators' algebra."""
+    """The shape (n,) of a ravelled pytree, which remembers the tree and so carries it through operator arithmetic."""
 
     structure: Any
     shapes: tuple[Shape, ...]
 
     @staticmethod
     def of(structure: Any, shapes: list[Shape]) -> "TreeShape":
+        """Return the shape of a pytree with this `structure`, whose leaves have these `shapes`."""
         new = TreeShape([sum(map(math.prod, shapes))])
         new.structure, new.shapes = structure, tuple(shapes)
         return new
 
     @property
     def starts(self) -> list[int]:
-        """Where each leaf begins."""
+        """The index in the flat vector at which each leaf begins."""
         return [0, *itertools.accumulate(map(math.prod, self.shapes[:-1]))]
 
     def leaves_of(self, name: str, tree: Any) -> list[Any]:
-        """What `tree` has in the place of each leaf."""
+        """Return what `tree` has in the place of each leaf. An error mentions the argument's `name`."""
         try:
             return self.structure.flatten_up_to(tree)
         except (TypeError, ValueError) as error:
@@ -49,35 +57,35 @@ class TreeShape(tuple[int, ...]):
 
 
 def is_tree(value: Any) -> bool:
-    """Whether it is a container of arrays, and not an array or a number."""
+    """Return whether `value` is a container of arrays, and not an array or a number."""
     return value is not None and not jax.tree_util.all_leaves([value])
 
 
 def shape_of(tree: Any) -> Shape:
-    """That of an array, or the `TreeShape` of a pytree of them."""
+    """Return the shape of an array, or the `TreeShape` of a pytree of arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return TreeShape.of(structure, [np.shape(leaf) for leaf in leaves]) if is_tree(tree) else np.shape(tree)
 
 
 def same_shape(a: Shape, b: Shape) -> bool:
-    """Equality alone looks only at the size of a `TreeShape`."""
+    """Return whether two shapes agree, with their trees. `==` compares only the size of a `TreeShape`."""
     return a == b and getattr(a, "__dict__", None) == getattr(b, "__dict__", None)
 
 
 def first_shape(shapes: Iterable[Shape]) -> Shape:
-    """The one that says most: a pytree's, then an image's, then a vector's."""
+    """Return the most informative shape: a pytree's is preferred to an image's, and an image's to a vector's."""
     return max(shapes, key=lambda shape: (isinstance(shape, TreeShape), len(shape)))
 
 
 def ravel(tree: Any) -> Vector:
-    """A pytree as one vector. An array stays as it is."""
+    """Return a pytree as one vector. An array keeps its shape."""
     if not is_tree(tree):
         return jnp.asarray(tree)
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def unravel(shape: Shape, flat: Any, axis: int = 0) -> Any:
-    """The pytree that lies along this axis of `flat`, if `shape` is that of one."""
+    """Return the pytree that lies along this axis of `flat` if `shape` is a `TreeShape`, and otherwise `flat`."""
     if not isinstance(shape, TreeShape) or flat is None:
         return flat
     before, after = flat.shape[:axis], flat.shape[axis + 1 :]
@@ -88,33 +96,31 @@ def unravel(shape: Shape, flat: Any, axis: int = 0) -> Any:
     return jax.tree.unflatten(shape.structure, leaves)
 
 
-_ROUNDED = f"float64 input is rounded to float32, as JAX is in 32-bit mode. To keep it, start with {X64_ADVICE}."
-
-
-def _plain(value: Any) -> np.ndarray:
+def _as_numpy(value: Any) -> np.ndarray:
+    """Return `value` as a dense NumPy array."""
     if scipy.sparse.issparse(value):
         return value.toarray()
     array = np.asarray(value)
-    if array.dtype == object and hasattr(value, "to_numpy"):  # the nullable dtypes of pandas
+    if array.dtype == object and hasattr(value, "to_numpy"):  # The nullable dtypes of pandas arrive as objects.
         with contextlib.suppress(TypeError, ValueError):
             return value.to_numpy(dtype=float, na_value=np.nan)
     return array
 
 
 def as_array(name: str, value: Any) -> Vector:
-    """A floating-point JAX array from a list, or from an array of any dtype, order or endianness."""
+    """Return a floating-point JAX array, from a list or from an array of any dtype, order or endianness."""
     if not isinstance(value, jax.Array):
         if any(map(np.ma.is_masked, jax.tree.leaves(value))):
             raise TypeError(f"{name} is a masked array. Fill it, and pass the mask as zeros in `weights`.")
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
             return as_array(name, jnp.asarray(value))
         chosen_dtype = isinstance(value, np.ndarray) and value.dtype.kind in "fc"
-        value = _plain(value)
+        value = _as_numpy(value)
         if value.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold numbers, but has dtype {value.dtype}.")
         value = value.astype(value.dtype.newbyteorder("=") if value.dtype.kind in "fc" else float, copy=False)
         if chosen_dtype and jax.dtypes.canonicalize_dtype(value.dtype) != value.dtype:
-            warnings.warn(_ROUNDED, stacklevel=1)  # one text and one place, so Python shows it once
+            warnings.warn(_ROUNDING_WARNING, stacklevel=1)  # With one text and one place, Python warns only once.
         value = jnp.asarray(value)
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         return value.astype(float)
@@ -122,6 +128,7 @@ def as_array(name: str, value: Any) -> Vector:
 
 
 def as_shape(shape: Any) -> Shape:
+    """Return `shape` as a tuple of positive integers. A `TreeShape` is returned unchanged."""
     if isinstance(shape, TreeShape):
         return shape
     sizes = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
@@ -131,7 +138,7 @@ def as_shape(shape: Any) -> Shape:
 
 
 def as_axes(axes: Any, shape: Shape) -> tuple[int, ...]:
-    """Some axes of `shape`, counted from 0, in the order given. None means all of them."""
+    """Return `axes` as axes of `shape` counted from 0, in the order given. None means all the axes."""
     ndim = len(shape)
     given = range(ndim) if axes is None else np.ravel(axes).tolist()
     valid = all(type(axis) is int and -ndim <= axis < ndim for axis in given)
@@ -141,12 +148,13 @@ def as_axes(axes: Any, shape: Shape) -> tuple[int, ...]:
 
 
 def _is_one_shape(spec: Any) -> bool:
+    """Return whether `spec` describes one array, and not a pytree of arrays."""
     sizes = spec if isinstance(spec, tuple | list) else [spec]
     return hasattr(spec, "dtype") or all(isinstance(n, numbers.Number) for n in sizes)
 
 
 def as_tree_shape(spec: Any) -> Shape:
-    """`as_shape`; or a `TreeShape`, from a pytree of shapes or of `jax.ShapeDtypeStruct`."""
+    """Return the shape of one array, or a `TreeShape` for a pytree of shapes or of `jax.ShapeDtypeStruct`."""
     if _is_one_shape(spec):
         return as_shape(spec.shape if isinstance(spec, jax.ShapeDtypeStruct) else spec)
     leaves, structure = jax.tree.flatten(spec, _is_one_shape)
@@ -159,9 +167,9 @@ def as_tree_shape(spec: Any) -> Shape:
 
 
 def stack_axes(name: str, have: Shape, want: Shape, columns: bool = False) -> tuple[int, int]:
-    """How many axes `have` holds before and after one array of shape `want`.
+    """Return how many axes `have` holds before and after one array of shape `want`.
 
-    If several readings fit, `columns` takes the one that a matrix product would.
+    If several readings fit, `columns` chooses the reading of a matrix product. Without `columns`, that is an error.
     """
     extra = len(have) - len(want)
     fits = [(i, extra - i) for i in range(extra + 1) if have[i : i + len(want)] == want]
@@ -176,7 +184,10 @@ def stack_axes(name: str, have: Shape, want: Shape, columns: bool = False) -> tu
 
 
 def fit(name: str, value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
-    """`value` in `shape`: it may be one number, one sample's array, or a column or flat copy of the whole."""
+    """Return `value` broadcast to `shape`, which has `stack` axes before and after those of one sample.
+
+    The value may be one number, one sample's array, or a column or flat copy of the whole.
+    """
     value = as_array(name, value)
     sample = shape[stack[0] : len(shape) - stack[1]]
     if value.shape == sample:
@@ -190,7 +201,10 @@ def fit(name: str, value: Any, shape: Shape, stack: tuple[int, int]) -> Vector:
 
 
 def fit_tree(shape: Shape, around: tuple[Shape, Shape], name: str, value: Any, default: float) -> Vector:
-    """`fit`, for a stack with these axes `around` each sample. A pytree is ravelled, and None means the `default`."""
+    """Return `value` fitted to a stack with the axes `around` each sample, as by `fit`.
+
+    A pytree is ravelled, and None stands for the `default`.
+    """
     before, after = around
 
     def fitted(value: Any, own: Shape) -> Vector:
@@ -203,7 +217,7 @@ def fit_tree(shape: Shape, around: tuple[Shape, Shape], name: str, value: Any, d
 
 
 def ravel_stack(name: str, value: Any, shape: Shape) -> Any:
-    """A pytree of `shape`, or a stack of them, ravelled. Anything else stays as it is."""
+    """Return a pytree of `shape`, or a stack of such pytrees, ravelled. Any other value is returned unchanged."""
     if not (isinstance(shape, TreeShape) and is_tree(value)):
         return value
     leaves = [as_array(name, leaf) for leaf in shape.leaves_of(name, value)]
@@ -216,7 +230,7 @@ def ravel_stack(name: str, value: Any, shape: Shape) -> Any:
 
 
 def map_stack(fn: Callable[..., Any], axes: tuple[int, int]) -> Callable[..., Any]:
-    """Map `fn` over the leading and trailing `axes` of its arguments, which its results keep."""
+    """Return `fn` mapped over the leading and trailing `axes` of its arguments. The results keep those axes."""
     for axis in axes[1] * [-1] + axes[0] * [0]:
         fn = jax.vmap(fn, in_axes=axis, out_axes=axis)
     return fn

@@ -1,6 +1,9 @@
-"""From a grid to scattered points.
+"""Operators for data or unknowns that lie on no regular grid.
 
-Differences along the edges of a graph, which make penalties for an x that lies on no grid.
+`Interpolation` samples a grid at scattered points. Each value is a weighted sum over the corners of the point's cell,
+and a corner's weight is the product over the axes of t or 1 - t, where t is the point's fractional place in the cell.
+
+`Incidence` takes differences along the edges of a graph, which make penalties for an x on a mesh.
 """
 
 import functools
@@ -24,8 +27,8 @@ from .inputs import as_array
 from .structure import Structure
 from .transforms import Transform
 
-_COARSE = 0.005
-"""The share of a cell by which rounding may move a point. x changes by about as much."""
+_LARGEST_ROUNDING_SHIFT = 0.005
+"""Rounding may move a point by at most this fraction of a cell. The solution x changes by about as much."""
 
 
 @final
@@ -43,7 +46,7 @@ class Interpolation(Operator):
     cells: Int[Array, "*points"]
     """The flat index of the first corner of each point's cell."""
     fractions: Float[Array, "axes *points"]
-    """Where it lies in that cell."""
+    """The place of each point in its cell, from 0 to 1 along each axis."""
     rounded: Flag | None
     """Whether the coordinates are too coarse for the cells; None unless they are traced."""
 
@@ -51,7 +54,7 @@ class Interpolation(Operator):
         axes = [_coordinates("axes", axis) for axis in axes]
         if not axes or any(axis.ndim != 1 or len(axis) < 2 for axis in axes):
             raise ValueError("axes must be a list with the coordinates of each axis, two or more of them, as in [t].")
-        if isinstance(points, tuple) and len(points) == len(axes) > 1:  # an array for each coordinate
+        if isinstance(points, tuple) and len(points) == len(axes) > 1:  # Each coordinate has its own array.
             parts = [_coordinates("points", part) for part in points]
             xp = np if all(map(is_concrete, parts)) else jnp
             points = xp.stack(xp.broadcast_arrays(*parts), -1)
@@ -74,12 +77,13 @@ class Interpolation(Operator):
         return [math.prod(self.in_shape[a + 1 :]) for a in range(len(self.in_shape))]
 
     def _corners(self) -> Iterator[tuple[Int[Array, "*points"], Float[Array, "*points"]]]:
-        """The index and the weight of each."""
+        """Yield, for each corner of a cell, that corner's flat index and weight for every point."""
         for corner in itertools.product((0, 1), repeat=len(self.in_shape)):
             shares = (t if far else 1 - t for far, t in zip(corner, self.fractions, strict=True))
             yield self.cells + int(np.dot(corner, self._strides)), functools.reduce(jnp.multiply, shares)
 
     def _spread(self, y: Vector, power: int) -> Vector:
+        """Return the transpose of the matrix, with its entries raised to `power`, applied to y."""
         total = jnp.zeros(self.shape[1], jnp.result_type(y, self.fractions))
         for index, weight in self._corners():
             total = total.at[index].add(weight**power * y, mode="promise_in_bounds")
@@ -102,7 +106,7 @@ class Interpolation(Operator):
 
 
 def _coordinates(name: str, value: Any) -> Any:
-    """In NumPy's float64 unless they are traced: map coordinates have too many digits for float32."""
+    """Return coordinates in NumPy's float64 unless they are traced. Map coordinates need more digits than float32."""
     if not all(map(is_concrete, jax.tree.leaves(value))):
         return jnp.asarray(value, float)
     if np.asarray(value).dtype.kind not in "iuf":
@@ -110,11 +114,20 @@ def _coordinates(name: str, value: Any) -> Any:
     return np.asarray(value, float)
 
 
+def _is_strictly_ordered(axis: Any) -> bool:
+    """Return whether the coordinates are finite, and either all rise or all fall."""
+    return bool(np.all(np.isfinite(axis)) and abs(np.sign(np.diff(axis)).sum()) == len(axis) - 1)
+
+
 def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any, Flag | None]:
-    """Each point's cell on one axis; its place in that, or NaN if it is traced and outside; and `rounded`."""
-    if is_concrete(axis) and not (np.all(np.isfinite(axis)) and abs(np.sign(np.diff(axis)).sum()) == len(axis) - 1):
+    """Return each point's cell on one axis, its place in that cell, and whether the coordinates are too coarse.
+
+    The place is NaN for a traced point outside the grid. The flag is None unless the coordinates are traced.
+    """
+    if is_concrete(axis) and not _is_strictly_ordered(axis):
         raise ValueError(f"The coordinates of axis {number} must be finite and in strict order.")
     xp: Any = np if is_concrete(axis) and is_concrete(along) else jnp
+    # A descending axis is negated, together with the points, so that it ascends.
     axis, along = (v * xp.sign(axis[1] - axis[0]) for v in (axis, along))
     inside = (axis[0] <= along) & (along <= axis[-1])
     if xp is np and not np.all(inside):
@@ -124,7 +137,11 @@ def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any, Flag | None]:
         )
     cell = xp.clip(xp.searchsorted(axis, along, side="right") - 1, 0, len(axis) - 2)
     widths = xp.diff(axis)[cell]
-    coarse = None if xp is np else jnp.any(eps(jnp.result_type(along, axis)) * jnp.abs(along) > _COARSE * widths)
+    coarse = (
+        None
+        if xp is np
+        else jnp.any(eps(jnp.result_type(along, axis)) * jnp.abs(along) > _LARGEST_ROUNDING_SHIFT * widths)
+    )
     return cell, xp.where(inside, (along - axis[cell]) / widths, np.nan), coarse
 
 
@@ -132,7 +149,7 @@ def _locate(axis: Any, along: Any, number: int) -> tuple[Any, Any, Flag | None]:
 class Incidence(Operator):
     """Differences along the edges of a graph: `weights[e] * (x[i] - x[j])` for each row (i, j) of `edges`.
 
-    `gram` of it is smoothness on a mesh, a graph or a ring, and `Sparsity` with it as the transform is blockiness.
+    Its `gram` favours a smooth x on a mesh, a graph or a ring. As the transform of `Sparsity`, it favours a blocky x.
 
     Args:
         edges: integers from 0, of shape (count, 2).
@@ -146,14 +163,16 @@ class Incidence(Operator):
     """The number of connected parts of the graph; None if it is traced."""
 
     def __init__(self, edges: Any, size: int, weights: Any = None) -> None:
-        edges, size = edges if isinstance(edges, jax.Array) else np.asarray(edges), count("size", size)
+        edges = edges if isinstance(edges, jax.Array) else np.asarray(edges)
+        size = count("size", size)
         if edges.ndim != 2 or edges.shape[1] != 2 or edges.size == 0 or edges.dtype.kind not in "iu":
             raise ValueError(f"edges must be integers of shape (count, 2), but is {edges.dtype}{list(edges.shape)}.")
         if is_concrete(edges) and not 0 <= np.asarray(edges).min() <= np.asarray(edges).max() < size:
             raise ValueError(
                 f"edges must hold indices from 0 to {size - 1}. Count from 0, and drop the edges that lead outside."
             )
-        self.in_shape, self.out_shape, self.ends = (size,), (len(edges),), jnp.asarray(edges.T, jnp.int32)
+        self.in_shape, self.out_shape = (size,), (len(edges),)
+        self.ends = jnp.asarray(edges.T, jnp.int32)
         self.weights = None if weights is None else as_array("weights", weights)
         if self.weights is not None and self.weights.shape not in ((), self.out_shape):
             raise ValueError(f"weights has shape {self.weights.shape}, but there are {len(edges)} edges.")
@@ -164,10 +183,11 @@ class Incidence(Operator):
         return Structure(flat=True, nullity=self.components)
 
     def _spread(self, at_first: Vector, at_second: Vector) -> Vector:
+        """Return the sum at each node of the values that the edges give to their first and second ends."""
         return jnp.zeros(self.in_shape, at_first.dtype).at[self.ends[0]].add(at_first).at[self.ends[1]].add(at_second)
 
     def mv(self, x: Vector) -> Vector:
-        first, second = (jnp.take(x, end) for end in self.ends)  # a traced index out of range gives NaN
+        first, second = (jnp.take(x, end) for end in self.ends)  # A traced index out of range gives NaN.
         return first - second if self.weights is None else self.weights * (first - second)
 
     def rmv(self, y: Vector) -> Vector:
@@ -180,6 +200,7 @@ class Incidence(Operator):
 
 
 def _components(edges: np.ndarray, size: int, weights: Any) -> int:
+    """Return the number of connected components of the graph, without its edges of zero weight."""
     joined = edges[np.broadcast_to(weights is None or np.asarray(weights) != 0, len(edges))]
     graph = scipy.sparse.coo_matrix((np.ones(len(joined)), joined.T), (size, size))
     return int(scipy.sparse.csgraph.connected_components(graph, directed=False)[0])

@@ -1,6 +1,8 @@
-"""The Jacobian of a JAX function, as a map that JAX can transpose, whichever modes of differentiation it has.
+"""Nonlinear forward models, and their Jacobians as linear operators.
 
-Forward models that are not linear, and their Jacobians.
+The Gauss-Newton method needs products with the Jacobian J of the model f and with its transpose. For a JAX function,
+`linearised` tries forward mode, then reverse mode, and forms J entry by entry if neither gives a map that JAX can
+transpose. For NumPy code, a `Simulator` calls the user's own function and Jacobian on the host.
 """
 
 import copy
@@ -22,12 +24,22 @@ from .convert import Dense, named_operator
 from .functions import ArrayCallable, Function
 from .inputs import as_tree_shape, ravel, shape_of, unravel
 
+MISPLACED = (
+    "A NonLinear has no adjoint and no matrix. It serves as the whole of A in solve or posterior: put any further map "
+    "inside its f."
+)
+"""This message refuses a `NonLinear` where a linear operator is needed."""
+
 
 def linearised(f: LinearMap, x: Vector) -> LinearMap:
-    """v -> J(x) v. A `while_loop` has forward mode alone, and a `custom_vjp` reverse mode alone."""
+    """Return the map v -> J(x) v, in a form that JAX can transpose.
+
+    Both modes are tried, since a `while_loop` has forward mode alone, and a `custom_vjp` has reverse mode alone.
+    """
     for products in (_by_forward_mode, _by_reverse_mode):
         try:
             J = products(f, x)
+            # Tracing a product with the transpose raises an error if JAX cannot transpose J.
             jax.eval_shape(lambda v, J=J: (pair := jax.vjp(J, v))[1](pair[0]), x)
             return J
         except NO_SUCH_MODE:
@@ -40,15 +52,17 @@ def _by_forward_mode(f: LinearMap, x: Vector) -> LinearMap:
 
 
 def _by_reverse_mode(f: LinearMap, x: Vector) -> LinearMap:
+    """Return the map v -> J(x) v as the transpose of the pullback."""
     y, pullback = jax.vjp(f, x)
     transposed = jax.linear_transpose(lambda y: pullback(y)[0], y)
     return lambda v: transposed(v)[0]
 
 
 def _by_entries(f: LinearMap, x: Vector) -> LinearMap:
-    """For a derivative that cannot be transposed, such as that of an adaptive ODE solver."""
+    """Return v -> J(x) v by a dense J, for a derivative that cannot be transposed, as of an adaptive ODE solver."""
     into, back = (split, join) if jnp.iscomplexobj(x) else (lambda v: v, lambda v: v)
-    parts, y = into(x), jax.eval_shape(lambda x: into(f(x)), x)
+    parts = into(x)
+    y = jax.eval_shape(lambda x: into(f(x)), x)
     remedy = "Give f both modes of differentiation: write a while_loop as a scan, or a custom_vjp as a custom_jvp."
     require_memory(f"The {y.size} x {parts.size} Jacobian of f", y.size * parts.size, parts.dtype, remedy)
     try:
@@ -68,7 +82,7 @@ class NonLinear(Function):
 
     Args:
         f: a JAX function of x. The arrays that it closes over are differentiated.
-        shape: that of x. It may be a pytree, as in `as_operator`.
+        shape: the shape of x, which may be a pytree, as in `as_operator`.
         jacobian: if given, both functions take NumPy arrays and run on the host. It returns an array, a SciPy sparse
             matrix or a `LinearOperator`, with a row for each datum and a column for each unknown, in C order.
 
@@ -87,7 +101,8 @@ class NonLinear(Function):
     def __init__(self, f: Callable[..., Any], shape: Any, jacobian: Callable[..., Any] | None = None) -> None:
         if not callable(f) or not (jacobian is None or callable(jacobian)):
             raise TypeError("f and jacobian must be functions of x. A linear model needs no NonLinear.")
-        self.in_shape, self.adjoint = as_tree_shape(shape), None
+        self.in_shape = as_tree_shape(shape)
+        self.adjoint = None
         self.fn = _JaxModel(f, self.in_shape, False) if jacobian is None else Simulator(f, jacobian, self.in_shape)  # type: ignore[assignment]
         self.out_shape = shape_of(self._output()) if jacobian is None else ()
 
@@ -96,8 +111,9 @@ class NonLinear(Function):
         return self.fn if isinstance(self.fn, Simulator) else None
 
     def for_data(self, shape: Shape, real: bool) -> "NonLinear":
-        """The model for one solve with a b of this `shape`. If x is `real`, f is never given a complex one."""
-        new, host = copy.copy(self), self.simulator
+        """Return the model for one solve with a b of this `shape`. If x is `real`, f is never given a complex x."""
+        new = copy.copy(self)
+        host = self.simulator
         if host is None:
             vars(new).update(fn=_JaxModel(self.fn.whole(), self.in_shape, real))  # type: ignore[union-attr]
         else:
@@ -105,13 +121,13 @@ class NonLinear(Function):
         return new
 
     def jacobian_at(self, x: Vector, reuse: bool = False) -> Operator:
-        """With `reuse`, a simulator gives the last one that it made."""
+        """Return the Jacobian at x. With `reuse`, a simulator returns the last Jacobian that it made."""
         if self.simulator is not None:
             return self.simulator.linearised(x, reuse).reshape(self.in_shape, self.out_shape)
         return _Jacobian(self.in_shape, self.out_shape, Hoisted(linearised(lambda x: self.fn(x), x), x))
 
     def is_real(self, dtype: Any) -> bool:
-        """Whether f is real for an x of this dtype. A simulator is taken to be as real as its data."""
+        """Return whether f is real for an x of this dtype. A simulator is taken to be as real as its data."""
         x = jax.ShapeDtypeStruct(self.in_shape, dtype)
         return self.simulator is not None or jax.eval_shape(lambda x: self.fn(x), x).dtype.kind != "c"
 
@@ -122,21 +138,18 @@ class NonLinear(Function):
         raise TypeError(MISPLACED)
 
 
-MISPLACED = (
-    "A NonLinear has no adjoint and no matrix. It serves as the whole of A in solve or posterior: put any further map "
-    "inside its f."
-)
-
-
 def is_model(op: Any) -> bool:
     return isinstance(op, NonLinear)
 
 
 def models_in(tree: Any) -> list[NonLinear]:
+    """Return every `NonLinear` in `tree`."""
     return list(filter(is_model, jax.tree.leaves(tree, is_leaf=is_model)))
 
 
 class _JaxModel(ArrayCallable):
+    """A forward model that is written in JAX. If `real` is set, the model is given only the real part of x."""
+
     real: bool = eqx.field(static=True)
 
     def __init__(self, f: Callable[..., Any], shape: Shape, real: bool) -> None:
@@ -151,8 +164,10 @@ class _JaxModel(ArrayCallable):
 
 
 class _Jacobian(Operator):
+    """The Jacobian of a JAX model at one point."""
+
     product: Hoisted
-    """What it needs of the point of linearisation is computed once, and held here."""
+    """The map v -> J v, which holds the arrays that were computed once at the point of linearisation."""
 
     @property
     def explicit(self) -> bool:
@@ -163,7 +178,7 @@ class _Jacobian(Operator):
 
 
 class Simulator:
-    """A user's two functions. They are called directly if x is concrete, and called back from compiled code if not."""
+    """A user's NumPy model and its Jacobian, which are called directly for a concrete x, and otherwise by callback."""
 
     def __init__(
         self,
@@ -178,11 +193,12 @@ class Simulator:
         self.last: Operator | None = None
 
     def _argument(self, x: Any) -> Any:
-        """A copy that the user may change, in the double precision that most simulators expect."""
+        """Return a copy of x that the user may change, in the double precision that most simulators expect."""
         dtype = complex if np.iscomplexobj(x) and not self.real else float
         return unravel(self.in_shape, np.array(x.real if self.real else x, dtype))
 
     def _value(self, x: Any) -> np.ndarray:
+        """Return f(x) in the shape of the data, or NaN if x is not finite."""
         value = self.f(self._argument(x)) if np.all(np.isfinite(x)) else np.full(self.shape or (), np.nan)
         value = np.concatenate(jax.tree.leaves(value), None) if isinstance(value, dict) else np.asarray(value)
         if self.shape is not None and value.size != np.prod(self.shape):
@@ -194,6 +210,7 @@ class Simulator:
             return value.reshape(self.shape or value.shape).astype(x.dtype, casting="same_kind")
 
     def _matrix(self, x: Any) -> Any:
+        """Return the user's Jacobian at x with its shape checked, or a zero matrix if x is not finite."""
         shape = int(np.prod(self.shape or ())), x.size
         matrix = self.jacobian(self._argument(x)) if np.all(np.isfinite(x)) else scipy.sparse.csr_array(shape)
         if np.shape(matrix) == (*(self.shape or ()), *x.shape) and np.shape(matrix) != shape:
@@ -210,7 +227,8 @@ class Simulator:
         return _callback(self._value, self.shape, x)
 
     def linearised(self, x: Vector, reuse: bool) -> Operator:
-        if not is_concrete(x):  # only an array can come back from a callback
+        """Return the Jacobian at x as an operator. With `reuse` and a concrete x, the last Jacobian serves."""
+        if not is_concrete(x):  # Only an array can come back from a callback.
             shape = int(np.prod(self.shape or ())), x.size
             return Dense(_callback(lambda x: np.asarray(self._matrix(x) @ np.eye(x.size), x.dtype), shape, x))
         if not reuse or self.last is None:

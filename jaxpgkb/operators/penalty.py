@@ -1,6 +1,8 @@
-"""What a solver may ask of M, whichever kind it is; and the sums and multiples of penalties.
+"""The `Penalty` base class, and the sums, multiples and pytrees of penalties.
 
-A pytree of penalties, with one for each leaf of x.
+A solver reaches every kind of penalty R(x) through this interface. A penalty is first *fitted* to the shape of x by
+`_on_shape`. Fitting moves factors into the summands, merges the quadratic summands, and turns a pytree of penalties
+into a sum over the leaves of x.
 """
 
 import abc
@@ -24,33 +26,33 @@ from .structure import Structure
 
 
 class Penalty(eqx.Module):
-    """R(x), which is x'Mx or stands in its place. It supports `P + Q` and `c * P`.
+    """A penalty R(x), which is x'Mx or takes its place. Penalties support `P + Q` and `c * P`.
 
-    `solve` first fits it to the shape of x. It is then a `Quadratic`, a `Term`, a `BlackBox`, or a `PenaltySum` of those;
-    or else `Penalties` or a `LearnedPenalty`, which take several solves.
+    `solve` first fits a penalty to the shape of x. The result is a `Quadratic`, a `Term`, a `BlackBox`, or a
+    `PenaltySum` of those; or else `Penalties` or a `LearnedPenalty`, which take several solves.
     """
 
     _is_learned: ClassVar[bool] = False
     """Whether M has yet to be made from an estimate of x."""
     _adds_operators: ClassVar[bool] = True
-    """Tells `Operator.__add__` to leave the sum to us."""
-    __array_ufunc__ = None  # so that `numpy_scalar * P` reaches __rmul__
+    """This flag tells `Operator.__add__` to leave the sum to the penalty."""
+    __array_ufunc__ = None  # This setting makes `numpy_scalar * P` reach `__rmul__`.
 
     @abc.abstractmethod
     def value(self, x: Any) -> Scalar:
-        """R(x)."""
+        """Return R(x)."""
 
     def linearize(self, x: Any) -> Operator:
-        """The quadratic M at x, for which the gradient of R is 2 M x."""
+        """Return the quadratic M at x, for which the gradient of R is 2 M x."""
         raise TypeError(f"A {type(self).__name__} has no quadratic M.")
 
     def scaled_to(self, x: Vector) -> "Penalty":
-        """This penalty with its defaults filled in from x, a rough estimate of the solution."""
+        """Return this penalty with its defaults filled in from x, which is an estimate of the solution."""
         return self
 
     def __add__(self, other: Any) -> "Penalty":
         if isinstance(other, int | float):
-            if other == 0:  # as `sum` begins
+            if other == 0:  # Python's `sum` begins with 0.
                 return self
             raise TypeError("A constant changes no minimiser. For c |x|^2, add c * Identity(shape).")
         return PenaltySum((as_summand(self), as_summand(other)))
@@ -80,46 +82,47 @@ class Penalty(eqx.Module):
 
     @property
     def _x_shape(self) -> Shape:
-        """The shape that it was built for; () if it takes any."""
+        """The shape of x that the penalty was built for, or () if the penalty takes any shape."""
         return ()
 
     def _on_shape(self, shape: Shape) -> "Penalty":
-        """The same penalty for an x of `shape`. It raises if it was built for another."""
+        """Return the penalty fitted to an x of `shape`, or raise if it was built for another shape."""
         return self
 
-    # The rest is asked only of what `_on_shape` returns.
+    # The methods below are called only on a fitted penalty, which is one that `_on_shape` has returned.
 
     @property
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
 
     def _structure(self) -> Structure:
-        """What is exactly true of M(x) at every x."""
+        """Return what is exactly true of M(x) at every x."""
         return Structure()
 
     def _times(self, factor: Scalar) -> "Penalty":
+        """Return the penalty `factor` * R(x)."""
         raise NotImplementedError
 
     def _of_leaf(self, leaf: Operator) -> "Penalty":
-        """R(`leaf` x), where that operator takes one array from a ravelled pytree, or is a diagonal."""
+        """Return the penalty R(`leaf` x), where `leaf` takes one array from a ravelled pytree, or is a diagonal."""
         raise NotImplementedError
 
     def _for_complex_data(self, real: bool) -> "Penalty":
-        """The same penalty on the real and imaginary parts of x, or on x itself if that is `real`."""
+        """Return the same penalty on the real and imaginary parts of x, or on x itself if x is `real`."""
         raise NotImplementedError
 
     def _traced(self, dtype: Any) -> "Penalty":
-        """With any code of the user's traced for an x of `dtype`, so that the arrays it closes over become leaves."""
+        """Return the penalty with any user's code traced for an x of `dtype`, so that its closures become leaves."""
         return self
 
     def _with_one_lambda(self, lam: Vector) -> tuple["Penalty", Scalar]:
-        """A penalty and a single lambda, whose product is that of `lam` and this one."""
+        """Return a penalty and a single lambda, whose product equals the product of `lam` and this penalty."""
         return self, lam
 
 
 @functools.singledispatch
 def as_penalty(M: Any) -> Penalty:
-    """Anything that `solve` takes as M. `adapters` registers what is not a `Penalty` already."""
+    """Return a `Penalty` for anything that `solve` takes as M. `penalties/quadratic.py` registers the other types."""
     raise NotImplementedError
 
 
@@ -127,6 +130,7 @@ as_penalty.register(Penalty, lambda M: M)
 
 
 def as_summand(M: Any) -> Penalty:
+    """Return M as a `Penalty`, or raise if M is of a kind that cannot be added or scaled."""
     M = as_penalty(M)
     if M._is_learned or M._lambda_shape:
         raise TypeError(
@@ -137,6 +141,8 @@ def as_summand(M: Any) -> Penalty:
 
 
 class Multiple(Penalty):
+    """A penalty times a number, before fitting."""
+
     factor: Scalar
     part: Penalty
 
@@ -156,11 +162,13 @@ class Multiple(Penalty):
 
 
 class PenaltySum(Penalty):
+    """A sum of penalties."""
+
     parts: tuple[Penalty, ...]
 
     @staticmethod
     def of(fitted: Iterable[Penalty]) -> Penalty:
-        """The sum of penalties that are fitted to one shape, with the quadratic ones as one."""
+        """Return the sum of penalties that are fitted to one shape, with the quadratic summands merged."""
         parts = [part for penalty in fitted for part in penalty._summands]
         quadratic = [part.linearize(None) for part in parts if part._is_quadratic]
         parts = [part for part in parts if not part._is_quadratic]
@@ -205,11 +213,12 @@ class PenaltySum(Penalty):
 
 
 def shape_mismatch(own: Shape, wanted: Shape) -> ValueError:
+    """Return the error for a penalty that was built for the shape `own`, where x has the shape `wanted`."""
     return ValueError(f"M acts on arrays of shape {own}, but A on {wanted}. Build both for x's shape.")
 
 
 class Leaf(Operator):
-    """Takes one array from a ravelled pytree."""
+    """The operator that takes one array from a ravelled pytree, beginning at the index `start`."""
 
     start: int = eqx.field(static=True)
 
@@ -224,7 +233,10 @@ class Leaf(Operator):
 
 
 class OfLeaf(Hermitian):
-    """M on one leaf, and zero on the rest. `leaf` may also be a diagonal, which changes the units of x."""
+    """The operator `leaf`' M `leaf`, which is M on one leaf of x and zero on the other leaves.
+
+    `leaf` may also be a diagonal, which changes the units of x.
+    """
 
     M: Operator
     leaf: Operator
@@ -255,20 +267,27 @@ class OfLeaf(Hermitian):
 
 
 def _is_part(M: Any) -> bool:
+    """Return whether M is a leaf in a pytree of penalties."""
     return M is None or isinstance(M, Penalty | Operator) or callable(M)
 
 
 def is_tree_of_penalties(M: Any) -> bool:
-    """A nested list of numbers is a matrix, and other libraries' operators are pytrees too."""
+    """Return whether M is a pytree with a penalty for each leaf of x.
+
+    A nested list of numbers is a matrix, and does not count. Nor do other libraries' operators, which are pytrees too.
+    """
     if _is_part(M) or not is_tree(M) or hasattr(M, "mv") or hasattr(M, "shape"):
         return False
     return any(_is_part(part) or getattr(part, "ndim", 0) == 2 for part in jax.tree.leaves(M, _is_part))
 
 
 class PerLeaf(Penalty):
+    """A pytree of penalties, with one penalty for each leaf of x."""
+
     parts: Any
 
     def _paired(self, shape: Shape) -> list[Penalty]:
+        """Return the penalty of each leaf of `shape`, in order."""
         if not isinstance(shape, TreeShape):
             raise ValueError("M is a pytree of penalties, but x is one array. Give as_operator a pytree of shapes.")
         return [as_summand(part) for part in shape.leaves_of("M", self.parts)]
@@ -285,7 +304,7 @@ class PerLeaf(Penalty):
 
     def _on_shape(self, shape: Any) -> Penalty:
         def fitted(part: Penalty, start: int, own: Shape) -> Penalty:
-            own = own or (1,)  # a single number
+            own = own or (1,)  # A leaf that is a single number is treated as a vector of length 1.
             return part._on_shape(own)._of_leaf(Leaf((math.prod(shape),), own, start))
 
         return PenaltySum.of(map(fitted, self._paired(shape), shape.starts, shape.shapes))

@@ -3,7 +3,7 @@
 Each coil sees x times its own map, and records the Fourier transform of that product: on the grid, under a mask, or at
 the points of a trajectory. The axes of x that are not transformed, such as slices or frames, are carried along.
 
-The preconditioner is told the circulant that is nearest to A'A. Its eigenvalues are the density of the samples, blurred
+The preconditioner uses the circulant that is nearest to A'A. Its eigenvalues are the density of the samples, blurred
 by the spectrum of each map, and averaged over the carried axes.
 """
 
@@ -23,10 +23,11 @@ from .inputs import as_array, as_axes
 from .nufft import Points, Toeplitz, at_points, checked_points, on_grid
 from .transforms import Fourier, Transform, along
 
-_LAYOUT = (
+_LAYOUT_ADVICE = (
     "coils must have shape (coils, *image), and with no axes given every axis of the image is Fourier transformed. "
     "For slices or frames, pass axes=(-2, -1)."
 )
+"""Errors about shapes include this explanation of how the axes are read."""
 
 
 @final
@@ -41,7 +42,7 @@ class Sense(Operator):
         mask: true where k-space was sampled, with its centre in the middle. Other numbers multiply k-space. With no
             `axes`, it broadcasts to the shape of `coils`. With them it has no axis for the coils, and x has the shape
             that `coils[0]` and the mask broadcast to, so either may change from frame to frame.
-        axes: those of x that are transformed; by default all, so that maps of (coils, slices, rows, columns) mean a
+        axes: the axes of x that are transformed; by default all, so that maps of (coils, slices, rows, columns) mean a
             3-D scan. For slices that were excited one by one, or for frames, pass `axes=(-2, -1)`.
         points: in place of a mask, as in `NUFFT`. With `axes`, which must then be the last ones, the leading axes of
             the points are carried too: points of (frames, samples, ndim) give a b of (coils, frames, samples).
@@ -59,9 +60,9 @@ class Sense(Operator):
     mask: Shaped[Array, "..."] | None
     points: Points | None
     axes: tuple[int, ...] = eqx.field(static=True)
-    """Counted from the end, so that they serve for x and for the coils' images alike."""
+    """The transformed axes, counted from the end so that they serve for x and for the coils' images alike."""
     _toeplitz: Toeplitz | None
-    """As in `NUFFT`."""
+    """The Toeplitz matrix of the points, or None until a solve prepares it, as in `NUFFT`."""
 
     def __init__(self, coils: Any, mask: Any = None, *, axes: Any = None, points: Any = None) -> None:
         if (mask is None) == (points is None):
@@ -70,7 +71,9 @@ class Sense(Operator):
         self.mask = self.points = self._toeplitz = None
         maps = self.coils.shape
         if 0 in maps or len(maps) not in ((3, 4) if axes is None else range(2, 64)):
-            raise ValueError(f"{_LAYOUT} They have {maps}. Move the coils to the first axis, which may have length 1.")
+            raise ValueError(
+                f"{_LAYOUT_ADVICE} They have {maps}. Move the coils to the first axis, which may have length 1."
+            )
         if points is None:
             exact = hasattr(mask, "dtype") and mask.dtype.kind in "biu"  # No optimiser trains these dtypes.
             self.mask = jnp.asarray(mask) if exact else as_array("mask", mask)
@@ -79,7 +82,7 @@ class Sense(Operator):
             self.out_shape = (maps[0], *self.in_shape)
         else:
             ndim = len(maps) - 1 if axes is None else np.size(axes)
-            self.points = checked_points(points, ndim, _LAYOUT)
+            self.points = checked_points(points, ndim, _LAYOUT_ADVICE)
             self.in_shape = maps[1:] if axes is None else _shape_at_points(maps, self.points.shape, axes)
             self.axes = tuple(range(-ndim, 0))
             samples = self.points.shape[:-1] if axes is None else self.points.shape[-2:-1]
@@ -92,10 +95,12 @@ class Sense(Operator):
 
     @property
     def _grid(self) -> Shape:
+        """The lengths of the transformed axes."""
         return tuple(self.in_shape[axis] for axis in self.axes)
 
     @property
     def _carried_axes(self) -> tuple[int, ...]:
+        """The axes of x that are not transformed, counted from the end."""
         return tuple(axis for axis in range(-len(self.in_shape), 0) if axis not in self.axes)
 
     @property
@@ -105,9 +110,13 @@ class Sense(Operator):
         return self.points if self._carried_axes else self.points.reshape(-1, len(self.axes))
 
     def _phases(self, like: Vector, offset: bool) -> Vector:
-        """They stand for the shifts of a centred DFT, which would each copy every coil."""
+        """Return the phases that centre the DFT, in place of shifts that would each copy every coil.
+
+        Without `offset` the phases multiply the image. With `offset` they multiply k-space, and make the DFT unitary.
+        """
         # With c = n // 2 and w = exp(-2 pi i / n):  w^((j - c)(k - c)) = w^(-c j) w^(j k) w^(-c (k - c))
-        dtype, ndim = jnp.result_type(like, self.coils, 1j), len(self.in_shape)
+        dtype = jnp.result_type(like, self.coils, 1j)
+        ndim = len(self.in_shape)
         phases = jnp.asarray(math.prod(self._grid) ** -0.5 if offset else 1, dtype)
         for axis, n in zip(self.axes, self._grid, strict=True):
             turns = n // 2 * (np.arange(n) - offset * (n // 2)) % n / n
@@ -152,6 +161,7 @@ class Sense(Operator):
 
     @property
     def _mask_power(self) -> Vector:
+        """The squared modulus of the mask."""
         assert self.mask is not None
         return abs2(self.mask.astype(jnp.result_type(self.mask, self.coils.real)))
 
@@ -184,7 +194,7 @@ class Sense(Operator):
 
 
 def _shape_under_mask(maps: Shape, mask: Shape, transforms_all: bool) -> Shape:
-    """That of x. If it is transformed along all its axes, each coil may have a mask of its own."""
+    """Return the shape of x for a mask. If every axis of x is transformed, each coil may have its own mask."""
     try:
         joint = np.broadcast_shapes(maps if transforms_all else maps[1:], mask)
     except ValueError:
@@ -192,13 +202,13 @@ def _shape_under_mask(maps: Shape, mask: Shape, transforms_all: bool) -> Shape:
     if joint is None or 0 in joint or (transforms_all and joint != maps):
         raise ValueError(
             f"The mask must broadcast against one image, but coils has shape {maps} and mask {mask}. Put the coils on "
-            f"the first axis, and give a trajectory as points=... . {_LAYOUT if transforms_all else ''}".strip()
+            f"the first axis, and give a trajectory as points=... . {_LAYOUT_ADVICE if transforms_all else ''}".strip()
         )
     return maps[1:] if transforms_all else joint
 
 
 def _shape_at_points(maps: Shape, points: Shape, axes: Any) -> Shape:
-    """That of x, if the points may change along the axes that are carried."""
+    """Return the shape of x for points that may change along the carried axes."""
     ndim = points[-1]
     try:
         shape = np.broadcast_shapes(maps[1:], (*points[:-2], *ndim * [1]))

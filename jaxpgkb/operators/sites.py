@@ -1,4 +1,12 @@
-"""The numerics of a sum over sites: its proximal map, and its quadratic models."""
+"""The proximal map and the quadratic models of a penalty that is a sum over sites.
+
+A *site* is a place such as a pixel, and its *features* g = K x are a short vector there, such as the gradient. The
+penalty sums a function of |g|^2, whose derivative is the site's *weight*. The *flux* is weight * g, so that half the
+gradient of the penalty is K' flux.
+
+ADMM needs the proximal map, which is a scalar equation at each site. Newton's method needs the Hessian, which is a
+small matrix at each site between K' and K. `QuadraticModel` holds its primal-dual form, and gives the reference.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,14 +22,16 @@ from .base import Hermitian, Known, Operator
 from .transforms import Transform
 
 Features = Inexact[Array, "features *sites"]
+"""An array with a short vector of features at each site, along the first axis."""
 Sites = Float[Array, "*sites"]
+"""An array with one real number at each site."""
 
 _PROX_STEPS = 2
-"""Of Newton's method in a proximal map. The first may overshoot."""
+"""A proximal map takes this many steps of Newton's method, since the first step may overshoot."""
 
 
 class OverSites(Protocol):
-    """What is needed here of a `Term`."""
+    """The methods of a `Term` that this module needs."""
 
     @property
     def in_shape(self) -> Shape: ...
@@ -32,41 +42,48 @@ class OverSites(Protocol):
 
 
 def prox(term: OverSites, g: Features, step: Scalar, near: Features, unit: Scalar) -> Features:
-    """The features d that minimise `step` R(d) + |d - g|^2, by Newton's method from `near`, all in multiples of `unit`.
+    """Return the features d that minimise `step` R(d) + |d - g|^2, by Newton's method from `near`.
 
-    d points along g, and its size s solves s + shrinkage(s) = |g|.
+    All features are in multiples of `unit`. The minimiser points along g, and its size s solves s + shrinkage(s) = |g|.
     """
-    size, s = (sqrt(_fold(jnp.add, abs2(v))) for v in (g, stop_gradient(near)))
+    size, s = (sqrt(_over_features(jnp.add, abs2(v))) for v in (g, stop_gradient(near)))
 
     def shrinkage(s: Sites) -> Sites:
         return step * term.weight(unit * s) * s
 
     # Weights do not rise, so the root is above `least`. If R is convex, it is above top - shrinkage(top) too.
     top = stop_gradient(size)
-    least, s = top / (1 + step * term.weight(jnp.zeros_like(top))), jnp.maximum(s, top - shrinkage(top))
+    least = top / (1 + step * term.weight(jnp.zeros_like(top)))
+    s = jnp.maximum(s, top - shrinkage(top))
     for _ in range(_PROX_STEPS):
         s = stop_gradient(clip(s, least, top))
         value, slope = jax.jvp(shrinkage, (s,), (jnp.ones_like(s),))
         s -= (s + value - size) / jnp.maximum(1 + slope, 0.5)
-    return g * lax.optimization_barrier(s / safe_divisor(size))  # or XLA would repeat all this for each feature
+    # Without the barrier, XLA would repeat the iteration for each feature.
+    return g * lax.optimization_barrier(s / safe_divisor(size))
 
 
-def _fold(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
-    """A reduction over the features, written out. XLA's own is twenty times slower on so short an axis."""
+def _over_features(combine: Callable[[Sites, Sites], Sites], g: Features) -> Sites:
+    """Return a reduction over the features, written out. XLA's own is twenty times slower on so short an axis."""
     return functools.reduce(combine, jnp.unstack(g))
 
 
 def site_sizes(g: Features) -> Sites:
-    scale = safe_divisor(stop_gradient(_fold(jnp.maximum, jnp.abs(g))))  # the squares might not fit the dtype
-    return scale * sqrt(_fold(jnp.add, abs2(g / scale)))
+    """Return the 2-norm of the features at each site."""
+    scale = safe_divisor(
+        stop_gradient(_over_features(jnp.maximum, jnp.abs(g)))
+    )  # Unscaled squares might not fit the dtype.
+    return scale * sqrt(_over_features(jnp.add, abs2(g / scale)))
 
 
 class QuadraticModel(NamedTuple):
-    """The Hessian at each site is weight * (I - (p q' + q p') / 2), where p is the dual variable.
+    """A quadratic model of a term, about the features g.
 
-    p = 0 gives lagged diffusivity and p = q Newton's method, which converges only from very near. Letting p follow
-    the predicted flux converges from afar, and as fast. Reference: T. F. Chan, G. H. Golub and P. Mulet, SIAM J.
-    Sci. Comput. 20(6), 1999.
+    The Hessian at each site is weight * (I - (p q' + q p') / 2), where p is the dual variable, and q is defined in
+    `Term.newton`. p = 0 gives lagged diffusivity, and p = q gives Newton's method, which converges only from very near.
+    Letting p follow the predicted flux converges from afar, and as fast.
+
+    Reference: T. F. Chan, G. H. Golub and P. Mulet, SIAM J. Sci. Comput. 20(6), 1999.
     """
 
     term: OverSites
@@ -76,23 +93,27 @@ class QuadraticModel(NamedTuple):
     q: Features
 
     def response(self, g: Features) -> Features:
-        """The Hessian at each site, applied to g."""
-        along = self.p * _fold(jnp.add, self.q * g) + self.q * _fold(jnp.add, self.p * g)
+        """Return the Hessian at each site, applied to g."""
+        along = self.p * _over_features(jnp.add, self.q * g) + self.q * _over_features(jnp.add, self.p * g)
         return self.weight * (g - along / 2)
 
     def diagonal(self) -> Features:
+        """Return the diagonal of the Hessian at each site."""
         return self.weight * (1 - self.p * self.q)
 
     def flux(self, x: Vector) -> Features:
-        """Its prediction of weight * K x at another x."""
+        """Return the model's prediction of weight * K x at another x."""
         return self.weight * self.g + self.response(self.term.features(x) - self.g)
 
     def operator(self) -> Operator:
+        """Return K' H K, where H is the Hessian at each site."""
         uncoupled = self.term.quadratic(self.diagonal())
         return uncoupled if len(self.g) == 1 else _Coupled(self, uncoupled)
 
 
 class Weighted(Hermitian):
+    """The operator K' diag(weights) K, where K gives the features of a term."""
+
     term: OverSites
     weights: Features
 
@@ -112,6 +133,11 @@ class Weighted(Hermitian):
 
 
 class _Coupled(Hermitian):
+    """The operator K' H K, for a Hessian H that couples the features of each site.
+
+    `uncoupled` keeps only the diagonal of H, and supplies the approximations that preconditioners ask for.
+    """
+
     model: QuadraticModel
     uncoupled: Operator
 
@@ -128,8 +154,9 @@ class _Coupled(Hermitian):
 
     def _root_product(self, white: White) -> Vector:
         # (I - q q')^(1/2) = I - q q' / (1 + sqrt(1 - q'q))
-        q, e = self.model.q, jnp.stack([white(g.shape) for g in self.model.g])
-        along = _fold(jnp.add, q * e) / (1 + sqrt(1 - _fold(jnp.add, q * q)))
+        q = self.model.q
+        e = jnp.stack([white(g.shape) for g in self.model.g])
+        along = _over_features(jnp.add, q * e) / (1 + sqrt(1 - _over_features(jnp.add, q * q)))
         return self.model.term.adjoint(sqrt(self.model.weight) * (e - q * along))
 
     def diagonal(self) -> Known:

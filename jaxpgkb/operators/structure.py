@@ -12,40 +12,41 @@ from .transforms import Transform
 
 
 class Structure(NamedTuple):
-    """What is exactly true of an operator, from how it was built. `plan` chooses an engine by it."""
+    """What is exactly true of an operator, from how it was built. The solver chooses an engine by these claims."""
 
     opaque: bool = False
-    """Its entries are hidden in a function."""
+    """The operator's entries are hidden in a function."""
     dense: bool = False
-    """It holds a dense matrix."""
+    """The operator holds a dense matrix."""
     semidefinite: bool = False
-    """It is Hermitian and positive semidefinite whatever its arrays hold, so that needs no test."""
+    """The operator is Hermitian and positive semidefinite whatever its arrays hold, and so needs no test."""
     flat: bool = False
-    """It maps every constant array to zero."""
+    """The operator maps every constant array to zero."""
     transforms: frozenset[type[Transform]] = frozenset()
-    """The bases in which it is diagonal. It knows its `eigenvalues` in these."""
+    """The operator is diagonal in these bases, and knows its `eigenvalues` in each."""
     band: tuple[int, int] | None = None
-    """On a signal: how far before and after i the columns of row i reach."""
+    """For an operator on a signal, the columns of row i reach this far before and after i."""
     order: int | None = None
-    """On a signal: the order of its `differences`, if it is made of those."""
+    """An operator on a signal that is made of `differences` has differences of this order."""
     stencil: bool = False
-    """x'Mx sums the same squares wherever they fit, so its Fourier `symbol` on any larger grid bounds it from above."""
+    """x'Mx sums the same squares wherever they fit, so M's Fourier `symbol` on any larger grid bounds M from above."""
     definite: bool = False
-    """As M, it has no null space, however small its least eigenvalue is beside its largest."""
+    """The operator, as M, has no null space, however small its least eigenvalue is beside its largest."""
     nullity: int | None = None
-    """The dimension of its null space, if it knows that and is not zero."""
+    """The dimension of the null space, if the operator knows it and is not zero."""
     convolution: bool = False
-    """It is a convolution with one kernel, which may be a single tap."""
+    """The operator is a convolution with one kernel, which may be a single tap."""
 
     @property
     def may_have_empty_rows(self) -> bool:
         return not (self.convolution or self.transforms)
 
     def scaled(self) -> "Structure":
-        """That of any multiple, by a factor that may be zero, negative or complex."""
+        """Return the structure of any multiple, by a factor that may be zero, negative or complex."""
         return self._replace(semidefinite=False, definite=False)
 
     def plus(self, other: "Structure") -> "Structure":
+        """Return the structure of the sum of two operators."""
         a, b = self, other
         orders = [] if a.order is None or b.order is None else sorted([a.order, b.order])
         return Structure.of_parts(a, b)._replace(
@@ -59,32 +60,32 @@ class Structure(NamedTuple):
         )
 
     def after(self, first: "Structure") -> "Structure":
-        """That of the product which applies `first` first."""
+        """Return the structure of the product that applies `first` and then this operator."""
         a, b = self, first
         band = a.band and b.band and (a.band[0] + b.band[0], a.band[1] + b.band[1])
         return Structure.of_parts(a, b)._replace(flat=b.flat, transforms=a.transforms & b.transforms, band=band)
 
     def gram(self) -> "Structure":
-        """That of L^H L, if this is the structure of L."""
+        """Return the structure of L^H L, if this is the structure of L."""
         return Structure.of_parts(self)._replace(flat=self.flat, transforms=self.transforms, nullity=self.nullity)
 
     def in_real_form(self) -> "Structure":
-        """That of the same map on real and imaginary parts."""
+        """Return the structure of the same map on real and imaginary parts."""
         return Structure(self.opaque, self.dense, self.semidefinite, self.flat, definite=self.definite)
 
     @staticmethod
     def of_parts(*parts: "Structure") -> "Structure":
-        """What is true of anything that is built from these."""
+        """Return what is true of any operator that is built from operators with these structures."""
         return Structure(opaque=any(part.opaque for part in parts), dense=any(part.dense for part in parts))
 
 
 class Differences(NamedTuple):
-    """x'Mx = the sum of `weights` times squared divided differences, plus that of `ridge` times x squared."""
+    """A factored M, for which x'Mx = sum(`weights` * (divided differences of x)^2) + sum(`ridge` * x^2)."""
 
     order: int
     weights: Float[Array, " n-order"]
     spans: Float[Array, "order n"]
-    """Difference j + 1 is the change in difference j, over row j of these."""
+    """The difference of order j + 1 is the change in the difference of order j, divided by row j of this array."""
     ridge: Float[Array, " n"] | None = None
 
     def times(self, factor: Any) -> "Differences":

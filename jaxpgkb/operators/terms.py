@@ -1,4 +1,11 @@
-"""A penalty that is a sum over sites, and the ways in which a solve wraps one."""
+"""`Term`, a penalty that is a sum over sites, and the wrappers that a solve puts around one.
+
+With g = K x the features at a site, a term is R(x) = the sum over the sites of phi(|g|^2). A subclass gives only K and
+the weight w(|g|) = phi'(|g|^2). The value of R is recovered from the weight by quadrature, and the Hessian by
+differentiating the weight. `sites.py` holds the numerics at each site.
+
+The wrappers scale a term, shift its argument, restrict it to one leaf of a pytree, or put it in real form.
+"""
 
 import abc
 import dataclasses
@@ -38,10 +45,12 @@ from .penalty import OfLeaf, Penalty, shape_mismatch
 from .sites import Features, QuadraticModel, Sites, Weighted, site_sizes
 from .structure import Structure
 
-_UNSEEN = 0.01
-"""The size taken for a leaf with no estimate, beside the rest. Too small a threshold costs only time."""
-_SPAN, _NODES = 20.0, 48
-"""Of the integral in log(size) for a term's value. It is good to six digits, if the weights fall as a power."""
+_PLACEHOLDER_SIZE = 0.01
+"""A leaf with no estimate is given this size, relative to all of x. Too small a threshold costs only time."""
+_QUADRATURE_NODES = 48
+"""A term's value is a Gauss rule with this many nodes, which gives six digits if the weights fall as a power."""
+_QUADRATURE_SPAN = 20.0
+"""The integral for a term's value covers this length in log(size). A longer span omits less, but thins the nodes."""
 
 
 class Term(Penalty):
@@ -57,41 +66,46 @@ class Term(Penalty):
 
     @abc.abstractmethod
     def features(self, x: Vector) -> Features:
-        """K x."""
+        """Return K x."""
 
     def adjoint(self, flux: Features) -> Vector:
-        """K' flux. Written out, it may be faster than JAX's transpose."""
+        """Return K' flux. A subclass that writes this out may be faster than JAX's transpose."""
         return transpose(self.features, self.in_shape, flux.conj()).conj()
 
     @abc.abstractmethod
     def weight(self, size: Sites) -> Sites:
-        """The weight of a site whose features have this 2-norm. It must not rise with the size."""
+        """Return the weight of a site whose features have this 2-norm. The weight must not rise with the size."""
 
     def quadratic(self, weights: Features) -> Operator:
-        """K' diag(weights) K, with a weight per site or per feature. An operator that knows its diagonal is faster."""
+        """Return K' diag(weights) K, with a weight for each site or for each feature.
+
+        A subclass makes solves faster by returning an operator that knows its diagonal.
+        """
         return Weighted(self, weights)
 
     def _gram(self, dtype: Any) -> Operator:
-        """K'K, or an operator that is nowhere less."""
+        """Return K'K, or an operator that bounds K'K from above."""
         return self.quadratic(jnp.ones_like(self.features(jnp.zeros(self.in_shape, dtype))))
 
     def _potential(self, size: Sites) -> Sites:
-        """R at each site: 2 times the integral of t weight(t) from 0 to its size, by a Gauss rule in log(t)."""
+        """Return R at each site: twice the integral of t weight(t) from 0 to the size, by a Gauss rule in log(t)."""
 
         def add(total: Sites, node: tuple[Scalar, Scalar]) -> tuple[Sites, None]:
-            t = size * jnp.exp(-_SPAN * node[0])
+            t = size * jnp.exp(-_QUADRATURE_SPAN * node[0])
             return total + node[1] * t * (t * self.weight(t)), None
 
-        return 2 * _SPAN * lax.scan(add, jnp.zeros_like(size), gauss_rule(_NODES, size.dtype))[0]
+        return 2 * _QUADRATURE_SPAN * lax.scan(add, jnp.zeros_like(size), gauss_rule(_QUADRATURE_NODES, size.dtype))[0]
 
     def _argument(self, x: Any) -> Vector:
+        """Return a user's x as an array, or raise if its shape is not `in_shape`."""
         x = as_array("x", ravel_stack("x", x, self.in_shape))
         if x.shape != self.in_shape:
             raise ValueError(f"x has shape {x.shape}, but the penalty was built for {self.in_shape}.")
         return x
 
     def value(self, x: Any) -> Scalar:
-        term = self.scaled_to(x := self._argument(x))
+        x = self._argument(x)
+        term = self.scaled_to(x)
         sites = term._potential(site_sizes(term.features(x)))
         return sites.size * mean(sites)
 
@@ -99,15 +113,19 @@ class Term(Penalty):
         return self
 
     def linearize(self, x: Any) -> Operator:
-        term = self.scaled_to(x := self._argument(x))
+        x = self._argument(x)
+        term = self.scaled_to(x)
         return term.quadratic(term.weight(site_sizes(term.features(x))))
 
     def hessian(self, x: Vector) -> Operator:
-        """Half the Hessian of R at a real x, with any negative curvature set to zero."""
+        """Return half the Hessian of R at a real x, with any negative curvature set to zero."""
         return self.scaled_to(x).newton(x).operator()
 
     def newton(self, x: Vector, flux: Features | None = None) -> "QuadraticModel":
-        """The quadratic model at x. `flux` is what the last model predicted for weight * K x; by default, the truth."""
+        """Return the quadratic model at x.
+
+        `flux` is the previous model's prediction of weight * K x. By default the true value is used.
+        """
         g = self.features(x)
         size = site_sizes(g)
         weight, slope = jax.jvp(self.weight, (size,), (size,))
@@ -122,11 +140,12 @@ class Term(Penalty):
         return self.in_shape
 
     def _structure(self) -> Structure:
-        """It is `opaque` if the features may not be linear."""
+        """Return the structure of M(x), which is `opaque` if the features might not be linear."""
         return Structure(opaque=self._is_users, flat=self.flat)
 
     @property
     def _is_users(self) -> bool:
+        """Whether the term's class was written by the user."""
         return not is_built_in(type(self))
 
     @property
@@ -138,7 +157,7 @@ class Term(Penalty):
         return _ScaledTerm(self.in_shape, self, factor)
 
     def _about(self, offset: Vector) -> "Term":
-        """R(`offset` + x), for an offset that has no features. A change in K may give it some."""
+        """Return the term R(`offset` + x), for an offset with K offset = 0. A change in K may make that nonzero."""
         return _AboutOffset(self.in_shape, self, only_derivative(self.features(offset)))
 
     def _of_leaf(self, leaf: Operator) -> "Term":
@@ -146,8 +165,8 @@ class Term(Penalty):
 
     def _traced(self, dtype: Any) -> "Term":
         own = type(self)
-        plain = own.scaled_to is Term.scaled_to and own.quadratic is Term.quadratic
-        return _Traced(self, dtype) if self._is_users and plain else self
+        inherits_defaults = own.scaled_to is Term.scaled_to and own.quadratic is Term.quadratic
+        return _Traced(self, dtype) if self._is_users and inherits_defaults else self
 
     def _on_shape(self, shape: Shape) -> "Term":
         if shape != self.in_shape:
@@ -155,12 +174,12 @@ class Term(Penalty):
         return self
 
     def _for_complex_data(self, real: bool) -> "Term":
-        plain = real and not any(map(jnp.iscomplexobj, jax.tree.leaves(self))) and not functions(self)
-        return self if plain else _TermOnParts((2,) * (not real) + self.in_shape, self, not real)
+        all_real = real and not any(map(jnp.iscomplexobj, jax.tree.leaves(self))) and not functions(self)
+        return self if all_real else _TermOnParts((2,) * (not real) + self.in_shape, self, not real)
 
 
 class _Wrapper(Term):
-    """Another term, changed in the ways that a subclass overrides."""
+    """A term that delegates to another `term`, except in the methods that a subclass overrides."""
 
     term: Term
 
@@ -180,10 +199,11 @@ class _Wrapper(Term):
         return self.term._unwrapped
 
     def _inner(self, x: Vector) -> Vector:
-        """What the other term sees of x."""
+        """Return the argument that the wrapped term receives for this x."""
         return x
 
     def _holding(self, term: Term) -> Term:
+        """Return a copy of this wrapper around another `term`."""
         return dataclasses.replace(self, term=term)
 
     def features(self, x: Vector) -> Features:
@@ -217,6 +237,8 @@ class _SameMap(_Wrapper):
 
 
 class _AboutOffset(_SameMap):
+    """The term R(offset + x), for an offset whose features are zero."""
+
     image: Features
     """K times the offset, which is zero but for its derivative."""
 
@@ -225,6 +247,8 @@ class _AboutOffset(_SameMap):
 
 
 class _ScaledTerm(_SameMap):
+    """A term times a number."""
+
     factor: Scalar
 
     def weight(self, size: Sites) -> Sites:
@@ -238,6 +262,8 @@ class _ScaledTerm(_SameMap):
 
 
 class _TermOfLeaf(_Wrapper):
+    """The term R(`leaf` x), which acts on one leaf of a ravelled pytree, or on x in other units."""
+
     leaf: Operator
 
     def _structure(self) -> Structure:
@@ -249,7 +275,7 @@ class _TermOfLeaf(_Wrapper):
     def scaled_to(self, x: Vector) -> Term:
         # The first estimate of a leaf that A does not see is zero, which would give its defaults no units.
         own = self.leaf.mv(x)
-        placeholder = _UNSEEN * magnitude(x) * pseudorandom(own.shape, own.dtype)
+        placeholder = _PLACEHOLDER_SIZE * magnitude(x) * pseudorandom(own.shape, own.dtype)
         return self._holding(self.term.scaled_to(where(jnp.any(own != 0), own, placeholder)))
 
     def adjoint(self, flux: Features) -> Vector:
@@ -263,7 +289,7 @@ class _TermOfLeaf(_Wrapper):
 
 
 class _TermOnParts(_Wrapper):
-    """`term` on the parts of a complex x, or on a real x with complex features. Its Hessian is only real-linear."""
+    """A term on the parts of a complex x, or on a real x with complex features. Its Hessian is only real-linear."""
 
     splits_input: bool = eqx.field(static=True)
     flat: ClassVar[bool] = False
@@ -276,7 +302,7 @@ class _TermOnParts(_Wrapper):
         return jnp.concatenate([g.real, g.imag])
 
     def adjoint(self, flux: Features) -> Vector:
-        if self._structure().opaque:  # Its features need be linear only over the reals.
+        if self._structure().opaque:  # A user's features need be linear only over the reals.
             return super().adjoint(flux)
         x = self.term.adjoint(lax.complex(*jnp.split(flux, 2)))
         return split(x) if self.splits_input else x.real
@@ -298,16 +324,18 @@ class _Traced(Term):
     """A user's term, with the arrays that its methods close over as leaves."""
 
     methods: tuple[Hoisted, Hoisted, Hoisted]
+    """The traced `features`, `adjoint` and `weight` of the user's term, in that order."""
     is_flat: bool = eqx.field(static=True)
 
     def __init__(self, term: Term, dtype: Any) -> None:
         self.in_shape, self.is_flat = term.in_shape, term.flat
-        trace, x = functools.partial(traced_for_loops, source=type(term)), jax.ShapeDtypeStruct(term.in_shape, dtype)
+        trace = functools.partial(traced_for_loops, source=type(term))
+        x = jax.ShapeDtypeStruct(term.in_shape, dtype)
         features = trace(lambda x: term.features(x).astype(dtype), x)
         g = jax.eval_shape(lambda x: features(x), x)
         try:
             adjoint = trace(lambda flux: term.adjoint(flux).astype(dtype), g)
-        except (AssertionError, NotImplementedError) as error:  # as JAX fails to transpose what is not linear
+        except (AssertionError, NotImplementedError) as error:  # JAX fails to transpose a map that is not linear.
             raise TypeError(MESSAGES[Code.NONLINEAR_M]) from error
         sizes = jax.ShapeDtypeStruct(g.shape[1:], real_dtype(dtype))
         self.methods = features, adjoint, trace(lambda size: term.weight(size).astype(size.dtype), sizes)

@@ -1,4 +1,15 @@
-"""Tomography, with parallel beams or a fan."""
+"""Tomography, with parallel beams or a fan.
+
+Line integrals are computed by Joseph's method. A ray crosses either the rows or the columns of the image, whichever it
+meets more squarely. The image is interpolated linearly at each crossing, and the sum of the samples is multiplied by
+the length of the ray between two crossings. Each pixel then has a triangular footprint on the detector, so the exact
+adjoint can gather from the detector and needs no scatter.
+
+A *view* is the projection at one angle. Views are computed a group at a time, which bounds the memory. For many views,
+A'A has a symbol proportional to 1 / |omega|, so the preconditioner is the ramp filter.
+
+Reference: P. M. Joseph, IEEE Trans. Med. Imaging 1(3), 1982.
+"""
 
 import functools
 import math
@@ -21,8 +32,9 @@ from .inputs import as_array, as_shape
 from .transforms import Cosine, Transform
 
 _FULL_TURN_IN_RADIANS = 6.2832
+"""This is 2 pi, rounded up. Angles that all lie within it were probably given in radians by mistake."""
 _WIDEST_FOOTPRINT = 32
-"""In cells. The gather is written out for each."""
+"""A fan beam's adjoint gathers from at most this many cells for a pixel, as the gather is written out for each cell."""
 
 
 @final
@@ -33,9 +45,9 @@ class Radon(Operator):
     triangular footprint on the detector, so the exact adjoint is a gather too, and as fast.
 
     Args:
-        shape: that of the image.
+        shape: the shape of the image.
         angles: a vector in degrees, or a count of them spread evenly over 180.
-        detectors: their number. Each is one pixel wide, and by default they cover the diagonal.
+        detectors: the number of detectors. Each is one pixel wide, and by default they cover the diagonal.
         centre: the detector position of the axis of rotation, by default `detectors // 2`.
 
     Reference: P. M. Joseph, IEEE Trans. Med. Imaging 1(3), 1982.
@@ -53,10 +65,11 @@ class Radon(Operator):
             raise ValueError(f"centre must be one number, but has shape {self.centre.shape}.")
 
     def _shift(self, like: Vector) -> Scalar:
+        """Return the offset of the axis of rotation from the middle detector, in the precision of `like`."""
         return (self.centre - self.out_shape[0] // 2).astype(like.real.dtype)
 
     def _directions(self, like: Vector) -> tuple[Array, Array]:
-        """How far the detector position moves per column and per row, at each angle."""
+        """Return how far the detector position moves per column and per row, at each angle."""
         radians = jnp.deg2rad(self.angles).astype(like.real.dtype)
         return jnp.cos(radians), -jnp.sin(radians)
 
@@ -104,13 +117,13 @@ class FanBeam(Operator):
     Rays are traced as in `Radon`.
 
     Args:
-        shape: that of the image.
+        shape: the shape of the image.
         angles: a vector in degrees, or a count of them spread evenly over 360.
         detectors: the number of cells.
-        source_distance: from the axis.
-        detector_distance: likewise.
+        source_distance: the distance from the axis to the source.
+        detector_distance: the distance from the axis to the detector.
         pixel: the width of a pixel.
-        cell: that of a cell.
+        cell: the width of a cell.
     """
 
     angles: Float[Array, " angles"]
@@ -119,7 +132,7 @@ class FanBeam(Operator):
     pixel: Scalar
     cell: Scalar
     footprint: int = eqx.field(static=True, default=0)
-    """The most cells that see one pixel; 0 if that is not known, or too many for the adjoint to gather."""
+    """The most cells that see one pixel, or 0 if that number is unknown or too large for the adjoint to gather."""
 
     def __init__(
         self,
@@ -146,21 +159,25 @@ class FanBeam(Operator):
                     self.footprint = math.floor(width / depth) + 1
 
     def _shadow(self, source: Any, detector: Any, cell: Any) -> tuple[Any, Any]:
-        """(width, depth): a pixel is at least `depth` from the source, and shades at most width / depth cells."""
+        """Return (width, depth): no pixel is nearer the source than `depth`, or shades over width / depth cells."""
         longest_ray = ((source + detector) ** 2 + (self.out_shape[0] * cell / 2) ** 2) ** 0.5
         return 2 * longest_ray / cell, source - math.hypot(*self.in_shape) / 2
 
     def _lengths(self, like: Vector) -> list[Scalar]:
-        """The two distances and the width of a cell, in pixels."""
+        """Return the source's distance, the detector's distance and the width of a cell, in pixels."""
         lengths = cast((self.source_distance, self.detector_distance, self.cell), like.dtype)
         return [length / self.pixel.astype(length.dtype) for length in lengths]
 
     def _rays(self, like: Vector) -> tuple[Array, ...]:
-        """Each ray crosses line i of pixels at `start + slope * i`, and runs `length` from one line to the next."""
+        """Return (turned, start, slope, length) for every ray.
+
+        A ray crosses line i of pixels at `start + slope * i`, and runs `length` from one line to the next. The lines
+        are the columns where `turned` is set, and otherwise the rows.
+        """
         source, detector, cell = self._lengths(like)
         turn = jnp.exp(1j * jnp.deg2rad(self.angles).astype(cell.dtype))[:, None]
         cells = (jnp.arange(self.out_shape[0], dtype=cell.dtype) - (self.out_shape[0] - 1) / 2) * cell
-        # As column + 1j * row: the direction, and where the ray passes the axis.
+        # A ray's direction, and the point at which it passes the axis, are held as column + 1j * row.
         direction = ((cells + 1j * (source + detector)) * turn).conj()
         middle = complex(*[(n - 1) / 2 for n in self.in_shape[::-1]])
         point = (cells * source / (source + detector) * turn).conj() + middle
@@ -170,11 +187,14 @@ class FanBeam(Operator):
         return turned, point.real - slope * point.imag, slope, self.pixel.astype(slope.dtype) * jnp.sqrt(1 + slope**2)
 
     def _lines(self, x: Vector) -> Vector:
+        """Return the rows and the columns of x, padded to a square and guarded by zeros."""
         square = jnp.pad(x, [(0, max(self.in_shape) - n) for n in self.in_shape])
         return _guard(jnp.stack([square, square.T]))
 
     def _trace(self, lines: Vector, rays: tuple[Array, ...]) -> Vector:
-        (turned, start, slope, length), size = rays, max(self.in_shape)
+        """Return the line integrals along the `rays` of one view."""
+        turned, start, slope, length = rays
+        size = max(self.in_shape)
         i = jnp.arange(size, dtype=jnp.int32)[:, None]
         samples = _sample(lines, i + turned * size, start + slope * i - size // 2, 1)
         return combine(jnp.ones(size, lines.dtype), samples) * length
@@ -184,22 +204,27 @@ class FanBeam(Operator):
         return _project(trace, self._rays(x), max(self.in_shape) * self.out_shape[0])
 
     def rmv(self, y: Vector) -> Vector:
-        """If an optimiser has moved the geometry beyond `footprint`, JAX's transpose serves, which is a scatter."""
+        """Return A^H y by a gather, or by JAX's transpose, a scatter, if the geometry does not fit `footprint`.
+
+        An optimiser may have moved the geometry since `footprint` was computed, so the test is made at run time.
+        """
         if not self.footprint:
             return super().rmv(y)
         width, depth = self._shadow(*self._lengths(y))
         return lax.cond(width <= depth * self.footprint, FanBeam._gather, Operator.rmv, self, y)
 
     def _gather(self, y: Vector) -> Vector:
-        """The adjoint, if no pixel is seen by more than `footprint` cells."""
-        (source, detector, cell), cells = self._lengths(y), self.out_shape[0]
+        """Return A^H y, provided that no pixel is seen by more than `footprint` cells."""
+        source, detector, cell = self._lengths(y)
+        cells = self.out_shape[0]
         rows, columns = (jnp.arange(n, dtype=cell.dtype) - (n - 1) / 2 for n in self.in_shape)
         span = source + detector
 
         def smear(radians: Scalar, values: Vector) -> Vector:
             cos, sin = jnp.cos(radians), jnp.sin(radians)
-            # Each pixel lies so far along the detector, and so far from the source towards it.
-            along, depth = cos * columns - sin * rows[:, None], source - sin * columns - cos * rows[:, None]
+            # A pixel has the coordinate `along` parallel to the detector, and `depth` from the source towards it.
+            along = cos * columns - sin * rows[:, None]
+            depth = source - sin * columns - cos * rows[:, None]
             shadow = along * span / (depth * cell) + (cells - 1) / 2
             first = jnp.clip(jnp.floor(shadow + 1 - self.footprint / 2), 0, cells - self.footprint)
 
@@ -211,7 +236,10 @@ class FanBeam(Operator):
 
             return functools.reduce(jnp.add, (from_cell(first + i) for i in range(self.footprint)))
 
-        return _back_project(smear, jnp.deg2rad(self.angles).astype(cell.dtype), y.T * self._rays(y)[3], self.in_shape)
+        radians = jnp.deg2rad(self.angles).astype(cell.dtype)
+        by_view = y.T
+        *_, lengths = self._rays(y)
+        return _back_project(smear, radians, by_view * lengths, self.in_shape)
 
     def gram_symbol(self, transform: Transform) -> Known:
         rays_per_pixel = self.pixel / self.cell * (1 + self.detector_distance / self.source_distance)
@@ -223,11 +251,12 @@ class FanBeam(Operator):
 
 
 def _inverse_ramp(transform: Transform) -> Vector:
-    """The symbol of A'A for one of many parallel views: 2 / |omega|, which the width of the image cuts off."""
+    """Return the symbol of A'A for one of many parallel views: 2 / |omega|, cut off by the width of the image."""
     return 2 / (jnp.sqrt(sum(map(jnp.asarray, transform.second_differences()))) + 2 / max(transform.shape))
 
 
 def _image_and_angles(shape: Any, angles: Any, turn: float) -> tuple[Shape, Float[Array, " angles"]]:
+    """Return the validated shape and angles. A count of angles is spread evenly over `turn` degrees."""
     if isinstance(angles, int | np.integer):
         angles = np.linspace(0, turn, count("angles", angles), endpoint=False).tolist()
     with jax.ensure_compile_time_eval():
@@ -240,32 +269,33 @@ def _image_and_angles(shape: Any, angles: Any, turn: float) -> tuple[Shape, Floa
 
 
 def _project(project: Callable[[Any], Vector], views: Any, entries: int) -> Vector:
-    """The sinogram whose columns are `project(view)`."""
+    """Return the sinogram whose columns are `project(view)`, where one view takes `entries` samples."""
     return map_in_turns(project, views, widths().samples // entries).T
 
 
 def _back_project(smear: Callable[[Any, Vector], Vector], views: Any, data: Vector, shape: Shape) -> Vector:
-    """The sum of `smear(view, datum)`."""
+    """Return the sum of `smear(view, datum)` over the views."""
 
     def add(x: Vector, group: tuple[Any, Vector]) -> tuple[Vector, None]:
         return x + jnp.sum(jax.vmap(smear)(*group), 0), None
 
     at_once = widths().samples // math.prod(shape)
-    dealt = in_turns(views, at_once), in_turns(data, at_once, "constant")
-    return lax.scan(add, jnp.zeros(shape, data.dtype), dealt)[0]
+    groups = in_turns(views, at_once), in_turns(data, at_once, "constant")
+    return lax.scan(add, jnp.zeros(shape, data.dtype), groups)[0]
 
 
 def _centred(n: int) -> Array:
+    """Return the indices of an axis of length n, counted from its entry n // 2."""
     return jnp.arange(n, dtype=jnp.int32) - n // 2
 
 
 def _guard(lines: Vector) -> Vector:
-    """Zeros at both ends of each line, for samples that fall outside it."""
+    """Return `lines` with zeros at both ends of each line, for samples that fall outside the line."""
     return jnp.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(1, 2)])
 
 
 def _sample(lines: Vector, line: Any, offset: Array, width: Any) -> Vector:
-    """Guarded `lines` at `offset` from their centres, weighted by a triangle of half `width` at most 1."""
+    """Return guarded `lines` at `offset` from their centres, weighted by a triangle of half `width` at most 1."""
     n = lines.shape[-1] - 3
     position = jnp.clip(offset + n // 2 + 1, 0, n + 1)
     below = jnp.floor(position)

@@ -1,4 +1,10 @@
-"""The two bases that diagonalise stationary operators: Fourier (periodic edges) and cosine (reflecting)."""
+"""The two bases that diagonalise stationary operators: Fourier for periodic edges, and cosine for reflecting edges.
+
+A convolution with periodic edges is diagonal in the Fourier basis. A convolution with reflecting edges is diagonal in
+the basis of the DCT-II, if its kernel is symmetric along each axis. The array of eigenvalues is called the *symbol*. A
+`Transform` finds the symbol of a kernel, and applies the operator that has a given symbol. The cosine transform is
+computed by one real FFT of the reordered array, as `Cosine.multiplier` explains.
+"""
 
 import abc
 import dataclasses
@@ -14,35 +20,43 @@ from jaxtyping import Array, Float
 
 from ..plumbing.arrays import LinearMap, Shape, Vector, abs2
 
-_FEW_TAPS, _LONGEST_TABLE = 40, 4096
-"""A kernel with no more taps is transformed faster by a table of sines than by an FFT, if the table is small."""
+_LONGEST_TABLE = 4096
+"""A table of sines holds at most this many frequencies, since it is faster than an FFT only while it is small."""
+_FEW_TAPS = 40
+"""A kernel with at most this many taps is transformed faster by a small table of sines than by an FFT."""
 
 
 def by_parts(fn: LinearMap, x: Vector) -> Vector:
-    """Apply a real linear `fn` to x, which may be complex."""
+    """Return a real linear `fn` applied to x, or to its real and imaginary parts if x is complex."""
     return fn(x.real) + 1j * fn(x.imag) if jnp.iscomplexobj(x) else fn(x)
 
 
 def along(axis: int, ndim: int, values: Any) -> Any:
+    """Return the vector `values`, reshaped to lie along `axis` of an array with `ndim` axes."""
     return values.reshape([-1 if a == axis else 1 for a in range(ndim)])
 
 
 def fold(kernel: Vector, shape: Shape) -> Vector:
-    """`kernel` laid on a periodic grid of `shape`, from the origin on. What overlaps adds up."""
+    """Return `kernel` laid on a periodic grid of `shape`, from the origin on. Entries that overlap add up."""
     laps = [-(-k // n) for k, n in zip(kernel.shape, shape, strict=True)]
     padded = jnp.pad(kernel, [(0, lap * n - k) for lap, n, k in zip(laps, shape, kernel.shape, strict=True)])
     if padded.shape == shape:
         return padded
-    return padded.reshape(*itertools.chain(*zip(laps, shape, strict=True))).sum(tuple(range(0, 2 * len(shape), 2)))
+    by_lap = padded.reshape(*itertools.chain(*zip(laps, shape, strict=True)))
+    lap_axes = tuple(range(0, 2 * len(shape), 2))
+    return by_lap.sum(lap_axes)
 
 
 def wrap(kernel: Vector, centre: Shape, shape: Shape) -> Vector:
-    """The same, with its entry `centre` at the origin."""
+    """Return `kernel` laid on a periodic grid of `shape`, with its entry `centre` at the origin."""
     return jnp.roll(fold(kernel, shape), [-c for c in centre], tuple(range(len(shape))))
 
 
 def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int, part: Any = lambda v: v) -> Vector:
-    """A `part` of the first `count` frequencies of `period` along the first axis, which becomes the last."""
+    """Return a `part` of the first `count` entries of the DFT of length `period` along the first axis.
+
+    The transformed axis becomes the last axis, so that one call for each axis restores their order.
+    """
     if len(kernel) <= _FEW_TAPS and count <= _LONGEST_TABLE:
         table = np.exp(-2j * np.pi / period * np.outer(np.arange(len(kernel)) - centre, np.arange(count)))
         return jnp.tensordot(kernel, part(table.astype(jnp.result_type(kernel, 1j))), (0, 0), precision="highest")
@@ -53,69 +67,75 @@ def _sampled_spectrum(kernel: Vector, centre: int, period: int, count: int, part
 
 @functools.lru_cache(8)
 def _turns(n: int, factor: float, dtype: np.dtype) -> np.ndarray:
-    """exp(i factor pi k / n). A solve asks for it many times, and for a long signal it is slow to compute."""
+    """Return exp(i factor pi k / n) for k < n. A solve often asks for this array, which is slow for a long signal."""
     return np.exp(1j * factor * np.pi / n * np.arange(n)).astype(dtype)
 
 
 def half_spectrum(spectrum: Vector, grid: Shape) -> Vector:
-    """The part that a real FFT on `grid` keeps. A number stays one."""
+    """Return the part of `spectrum` that a real FFT on `grid` keeps. A single number is returned unchanged."""
     return spectrum[..., : grid[-1] // 2 + 1] if spectrum.ndim else spectrum
 
 
 def _mirror(x: Vector, axis: int) -> Vector:
+    """Return x with entry k along `axis` replaced by entry -k, modulo the length."""
     return jnp.take(x, -np.arange(x.shape[axis]) % x.shape[axis], axis, mode="clip", unique_indices=True)
 
 
 def _reorder(x: Vector, indices: list[np.ndarray]) -> Vector:
+    """Return x with each axis permuted by its own array of `indices`."""
     for axis, index in enumerate(indices):
         x = jnp.take(x, index, axis, mode="clip", unique_indices=True)
     return x
 
 
 def _with_upper_half(lower: Vector, upper: Vector, n: int) -> Vector:
-    """A last axis of n, from two halves as `rfft` has them. Entry k of `upper` belongs at n - k."""
+    """Return a last axis of length n, from two halves laid out as by `rfft`. Entry k of `upper` goes to n - k."""
     return jnp.concatenate([lower, upper[..., 1 : (n + 1) // 2][..., ::-1]], -1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Transform(abc.ABC):
+    """An orthonormal basis for arrays of `shape`, in which stationary operators are diagonal."""
+
     shape: Shape
 
     @abc.abstractmethod
     def frequencies(self) -> list[np.ndarray]:
-        """The angular frequency of each basis function, per axis, shaped to broadcast."""
+        """Return the angular frequency of each basis function, for each axis, shaped to broadcast."""
 
     @abc.abstractmethod
     def response(self, kernel: Vector, centre: Shape) -> Vector:
-        """The eigenvalues of convolution with `kernel`, or with as much of it as the basis diagonalises."""
+        """Return the eigenvalues of convolution with `kernel`, or with as much of it as the basis diagonalises."""
 
     def symbol(self, kernel: Vector) -> Float[Array, "..."]:
-        """Those for a Hermitian `kernel`, whose centre is its entry size // 2."""
+        """Return the eigenvalues of convolution with a Hermitian `kernel`, whose centre is its entry size // 2."""
         return self.response(kernel, tuple(k // 2 for k in kernel.shape)).real
 
     def power(self, kernel: Vector) -> Float[Array, "..."]:
-        """The eigenvalues of K^H K, where K is convolution with any `kernel`."""
+        """Return the eigenvalues of K^H K, where K is convolution with any `kernel`."""
         lags = [2 * k - 1 for k in kernel.shape]
         return jnp.abs(self.symbol(jnp.fft.fftshift(jnp.fft.ifftn(abs2(jnp.fft.fftn(kernel, lags))))))
 
     @abc.abstractmethod
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
-        """The operator with these eigenvalues."""
+        """Return the linear map that has the eigenvalues `symbol`."""
 
     @abc.abstractmethod
     def amplitudes(self, x: Vector) -> Float[Array, "..."]:
-        """The sizes of the coefficients of x in the orthonormal basis."""
+        """Return the moduli of the coefficients of x in the orthonormal basis."""
 
     @abc.abstractmethod
     def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
-        """That of the operator with these eigenvalues."""
+        """Return the diagonal of the operator that has the eigenvalues `symbol`."""
 
     def second_differences(self) -> list[np.ndarray]:
-        """The eigenvalues of the stencil (-1, 2, -1) along each axis."""
+        """Return the eigenvalues of the stencil (-1, 2, -1) along each axis."""
         return [4 * np.sin(w / 2) ** 2 for w in self.frequencies()]
 
 
 class Fourier(Transform):
+    """The basis of the discrete Fourier transform, which suits periodic edges."""
+
     def frequencies(self) -> list[np.ndarray]:
         return [along(a, len(self.shape), 2 * np.pi * np.fft.fftfreq(n)) for a, n in enumerate(self.shape)]
 
@@ -143,33 +163,33 @@ class Fourier(Transform):
 
 
 class Cosine(Transform):
-    """The DCT-II basis."""
+    """The basis of the DCT-II, which suits reflecting edges."""
 
     def frequencies(self) -> list[np.ndarray]:
         return [along(a, len(self.shape), np.pi * np.arange(n) / n) for a, n in enumerate(self.shape)]
 
     def response(self, kernel: Vector, centre: Shape) -> Vector:
-        for n, c in zip(self.shape, centre, strict=True):  # the real part symmetrises the kernel along that axis
+        for n, c in zip(self.shape, centre, strict=True):  # The real part symmetrises the kernel along each axis.
             kernel = _sampled_spectrum(kernel.real, c, 2 * n, n, np.real)
         return kernel
 
     def diagonal(self, symbol: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The square of a cosine is a constant and a cosine of twice the frequency."""
+        """Return the diagonal of the operator with the eigenvalues `symbol`, by cos(t)^2 = (1 + cos(2t)) / 2."""
         for axis, (share, phase) in enumerate(zip(self._shares(symbol), self._phases(-1, symbol), strict=True)):
             spectrum = jnp.fft.fft(share * phase * symbol, axis=axis).real
             symbol = (jnp.sum(share * symbol, axis, keepdims=True) + spectrum) / 2
         return symbol
 
     def _shares(self, like: Vector) -> list[np.ndarray]:
-        """The squared amplitudes of the orthonormal cosines."""
+        """Return the squared amplitudes of the orthonormal cosines, for each axis."""
         return [(1 + (w > 0)).astype(like.dtype) / w.size for w in self.frequencies()]
 
     def _orders(self) -> list[np.ndarray]:
-        """Even entries up, then odd entries down."""
+        """Return the permutation of each axis that lists the even entries upwards, then the odd ones downwards."""
         return [np.r_[0:n:2, n - 1 - n % 2 : 0 : -2] for n in self.shape]
 
     def _phases(self, factor: float, like: Vector) -> list[np.ndarray]:
-        """From NumPy: XLA would compute each anew for every entry that it multiplies."""
+        """Return exp(i factor pi k / n) for each axis, from NumPy, as XLA would recompute it for every product."""
         return [
             along(a, len(self.shape), _turns(n, factor, jnp.result_type(like, 1j))) for a, n in enumerate(self.shape)
         ]
@@ -177,7 +197,8 @@ class Cosine(Transform):
     def amplitudes(self, x: Vector) -> Float[Array, "..."]:
         if jnp.iscomplexobj(x):
             return jnp.hypot(self.amplitudes(x.real), self.amplitudes(x.imag))
-        V, (*phases, last) = jnp.fft.rfftn(_reorder(x, self._orders())), self._phases(-0.5, x)
+        V = jnp.fft.rfftn(_reorder(x, self._orders()))
+        *phases, last = self._phases(-0.5, x)
         for axis, phase in enumerate(phases):
             V = (phase * V + phase.conj() * _mirror(V, axis)) / 2
         V = last[..., : V.shape[-1]] * V
@@ -185,7 +206,9 @@ class Cosine(Transform):
         return functools.reduce(operator.mul, map(np.sqrt, self._shares(x)), sizes)
 
     def multiplier(self, symbol: Float[Array, "..."]) -> LinearMap:
-        """One real FFT each way, which is several times faster than `dctn` and `idctn`.
+        """Return the linear map that has the eigenvalues `symbol`, which are called d here.
+
+        The map takes one real FFT each way, which is several times faster than `dctn` and `idctn`.
 
         With V the FFT of x reordered (even entries up, odd entries down), the DCT's entries k and n - k are
         the real and imaginary parts of V[k] exp(-i pi k / 2n). Scaling them by d[k] and d[n - k] maps V[k] to
@@ -196,9 +219,12 @@ class Cosine(Transform):
         if jnp.iscomplexobj(symbol):  # The formulas above are for a real d.
             real, imaginary = self.multiplier(symbol.real), self.multiplier(symbol.imag)
             return lambda x: real(x) + 1j * imaginary(x)
-        ndim, half = len(self.shape), self.shape[-1] // 2 + 1
-        orders, twiddles = self._orders(), self._phases(1, symbol)
+        ndim = len(self.shape)
+        half = self.shape[-1] // 2 + 1
+        orders = self._orders()
+        twiddles = self._phases(1, symbol)
         inverses = [np.where(i % 2, len(i) - 1 - i // 2, i // 2) for i in map(np.arange, self.shape)]
+        # Each choice of mirrored axes gives one term, whose factor has p on the kept axes and q on the mirrored axes.
         terms = {}
         for mirrored in itertools.product((False, True), repeat=ndim):
             d = jnp.broadcast_to(symbol, self.shape)
@@ -220,5 +246,5 @@ class Cosine(Transform):
 
 
 def first_basis(bases: frozenset[type[Transform]]) -> type[Transform] | None:
-    """The cheaper of `bases`, if there is any."""
+    """Return the faster transform among `bases`, or None if `bases` is empty."""
     return next((basis for basis in (Fourier, Cosine) if basis in bases), None)

@@ -1,4 +1,9 @@
-"""The discrete wavelet transform."""
+"""The orthogonal discrete wavelet transform.
+
+One level filters each axis with a low-pass and a high-pass filter, periodically, and keeps every second output. The low
+half is stored before the high half, so the band that is low along every axis lies in the first corner of the array. The
+next level transforms that corner alone. Analysis is the forward transform, and synthesis is its transpose.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,16 +31,17 @@ class Wavelet(Operator):
     that is no multiple of 2^levels is padded with zeros first. The output is then larger than x, and W'W is still I.
 
     Args:
-        shape: that of x.
-        name: that of an orthogonal wavelet in PyWavelets.
-        levels: by default, as many as its filters fit.
+        shape: the shape of x.
+        name: the name of an orthogonal wavelet in PyWavelets.
+        levels: the number of levels; by default, as many as the wavelet's filters fit.
     """
 
     name: str = eqx.field(static=True)
     levels: int = eqx.field(static=True)
 
     def __init__(self, shape: Any, name: str = "db4", levels: int | None = None) -> None:
-        self.in_shape, self.name = as_shape(shape), name
+        self.in_shape = as_shape(shape)
+        self.name = name
         if len(self.in_shape) > 3:
             raise ValueError(f"Wavelet takes 1, 2 or 3 dimensions, but shape is {self.in_shape}.")
         if name not in pywt.wavelist(kind="discrete") or name == "dmey" or not pywt.Wavelet(name).orthogonal:
@@ -50,22 +56,27 @@ class Wavelet(Operator):
 
     @property
     def _filters(self) -> np.ndarray:
+        """The low-pass and high-pass analysis filters, as two rows."""
         wavelet = pywt.Wavelet(self.name)
         return np.array([wavelet.dec_lo, wavelet.dec_hi])
 
     def _analyse(self, x: Vector) -> Vector:
-        """One level, along the first axis: the low half, and then the high."""
+        """Return one level of the transform along the first axis, with the low half before the high half."""
         # c[f, k] = the sum over j of filters[f, j] x[2k + taps / 2 - j]
-        n, taps = len(x), self._filters.shape[1]
+        n = len(x)
+        taps = self._filters.shape[1]
         index = (np.arange(0, n, 2) + taps // 2 - np.arange(taps)[:, None]) % n
         return _weighted_sums(self._filters, x, index).reshape(x.shape)
 
     def _synthesise(self, c: Vector) -> Vector:
-        """The transpose of that."""
+        """Return the transpose of `_analyse`, applied to the coefficients c."""
         # x[2k + p] = the sum over f and s of filters[f, 2s + taps / 2 - p] c[f, k + s]
-        half, taps = len(c) // 2, self._filters.shape[1]
+        half = len(c) // 2
+        taps = self._filters.shape[1]
         shifts = np.arange(-(taps // 4), taps // 4 + 1)
-        weights = np.pad(self._filters, [(0, 0), (2, 2)])[:, 2 * shifts + taps // 2 + 2 - np.arange(2)[:, None]]
+        padded_filters = np.pad(self._filters, [(0, 0), (2, 2)])
+        parities = np.arange(2)[:, None]
+        weights = padded_filters[:, 2 * shifts + taps // 2 + 2 - parities]
         index = (np.arange(half) + shifts[:, None]) % half
         sums = _weighted_sums(np.concatenate(weights, 1), c, np.concatenate([index, index + half]))
         return sums.swapaxes(0, 1).reshape(c.shape)
@@ -98,7 +109,8 @@ class WaveletDetails(Operator):
     wavelet: Wavelet
 
     def __init__(self, wavelet: Wavelet) -> None:
-        self.in_shape, self.out_shape, self.wavelet = wavelet.in_shape, wavelet.in_shape, wavelet
+        self.in_shape = self.out_shape = wavelet.in_shape
+        self.wavelet = wavelet
 
     def structure(self) -> Structure:
         return Structure(flat=True, nullity=1)
@@ -112,10 +124,12 @@ class WaveletDetails(Operator):
     def _synthesise(self, c: Vector) -> Vector:
         if len(c) % 2 == 0:
             return self.wavelet._synthesise(c)
-        x, detail = self.wavelet._synthesise(c[:-1]), c[-1:] / 2**0.5
+        x = self.wavelet._synthesise(c[:-1])
+        detail = c[-1:] / 2**0.5
         return jnp.concatenate([x[:-1], x[-1:] / 2 + detail, x[-1:] / 2 - detail])
 
     def _without_constant(self, c: Vector) -> Vector:
+        """Return c with the mean of its coarsest band removed from that band."""
         coarse = c[*map(slice, _low_band(self.out_shape, self.wavelet.levels))]
         return lax.dynamic_update_slice(c, coarse - mean(coarse), c.ndim * [0], allow_negative_indices=False)
 
@@ -138,11 +152,12 @@ class WaveletDetails(Operator):
 
 
 def _low_band(shape: Shape, levels: int) -> Shape:
+    """Return the shape of the low band that remains after this many `levels`."""
     return tuple(max(n >> levels, 1) for n in shape)
 
 
 def _in_corner(step: Callable[[Vector], Vector], x: Vector, corner: Shape) -> Vector:
-    """`step` along each axis of the corner that holds the low band of the level before."""
+    """Return x with `step` applied along each axis of the `corner` that holds the previous level's low band."""
     block = x[*map(slice, corner)]
     for n in corner:
         block = jnp.moveaxis(step(block) if n > 1 else block, 0, -1)
@@ -150,6 +165,6 @@ def _in_corner(step: Callable[[Vector], Vector], x: Vector, corner: Shape) -> Ve
 
 
 def _weighted_sums(weights: np.ndarray, x: Vector, index: np.ndarray) -> Vector:
-    """Entry [f, k] is the sum over j of weights[f, j] x[index[j, k]]."""
+    """Return the array whose entry [f, k] is the sum over j of weights[f, j] x[index[j, k]]."""
     rows = x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.tensordot(weights.astype(x.dtype), rows, 1, precision="highest")
