@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..operators.algebra import Diagonal
 from ..operators.base import Operator, conform
 from ..operators.convert import as_operator, needs_shape
-from ..operators.inputs import as_array, as_axes, as_shape, as_tree_shape
+from ..operators.inputs import as_axes, as_shape, as_tree_shape
 from ..operators.sites import Features, Sites
 from ..operators.structure import Structure
 from ..operators.terms import Term
@@ -31,7 +31,7 @@ from ..plumbing.arrays import (
     where,
 )
 from ..plumbing.limits import final, number
-from .quadratic import GradientPenalty, Gram
+from .quadratic import GradientPenalty, Gram, real_weights
 
 _OUTLYING, _ROUNDS = 6, 12
 """Values more than so many deviations out count as only that far, and the deviation is found anew so often."""
@@ -201,14 +201,12 @@ class TotalVariation(EdgePenalty):
 
 
 def _pixel_weights(weights: Any, shape: Shape) -> Float[Array, "*n"]:
-    weights = as_array("weights", weights)
-    fits = weights.ndim <= len(shape) and all(
-        n in (1, m) for n, m in zip(weights.shape[::-1], shape[::-1], strict=False)
-    )
-    if not fits or jnp.iscomplexobj(weights):
-        raise ValueError(
-            f"weights must be real, and broadcast to x's shape {shape}, but is {weights.dtype}{list(weights.shape)}."
-        )
+    """The weights of `TotalVariation`, which must broadcast to `shape`, and be finite and not negative."""
+
+    def broadcasts(given: Shape) -> bool:
+        return len(given) <= len(shape) and all(n in (1, m) for n, m in zip(given[::-1], shape[::-1], strict=False))
+
+    weights = real_weights(weights, broadcasts, f"real, and broadcast to x's shape {shape}")
     if is_concrete(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
         raise ValueError("weights must be finite and not negative. Pass a network's output through softplus or exp.")
     # A traced weight that is negative becomes NaN, which a solve reports.

@@ -94,17 +94,20 @@ def _over(v: Any, span: Any) -> Any:
     return v if isinstance(span, float) else v / span
 
 
+def real_weights(weights: Any, fits: Callable[[Shape], bool], requirement: str) -> Float[Array, "..."]:
+    """The weights as a real array whose shape `fits`. Otherwise the error says "weights must be `requirement`"."""
+    weights = as_array("weights", weights)
+    if not fits(weights.shape) or jnp.iscomplexobj(weights):
+        raise ValueError(f"weights must be {requirement}, but has shape {weights.shape} and dtype {weights.dtype}.")
+    return weights
+
+
 def checked_weights(weights: Any, shape: Shape, directions: int) -> Float[Array, "..."] | None:
+    """The weights of a quadratic penalty: one number, or one for each entry of x, each direction, or both."""
     if weights is None:
         return None
-    weights = as_array("weights", weights)
     allowed = (), shape, (directions, *shape), (directions, *len(shape) * [1])
-    if weights.shape not in allowed or jnp.iscomplexobj(weights):
-        raise ValueError(
-            f"weights must be real and of shape {shape} or {(directions, *shape)}, but has shape "
-            f"{weights.shape} and dtype {weights.dtype}."
-        )
-    return weights
+    return real_weights(weights, lambda given: given in allowed, f"real and of shape {shape} or {(directions, *shape)}")
 
 
 def _gaps(spacing: Any, shape: Shape) -> tuple[Float[Array, " gaps"], ...]:
