@@ -1,6 +1,8 @@
-"""A first look at the values in A, b and M: how large they are, and whether they make sense.
+"""Checks on the values in a problem, before and after it is solved.
 
-A look at the residual, for signs that the model cannot be right.
+Before a solve, products with pseudorandom vectors estimate the sizes of A and M, and test that A has the right adjoint
+and that M is linear, symmetric and semidefinite. Afterwards `diagnose` examines the residual for signs of a wrong
+model. The values may be traced, so a fault is returned as an `Outcome` and is not raised.
 """
 
 import functools
@@ -47,9 +49,27 @@ from .request import Arrays
 from .scaled import ScaledProblem, System, typical_gain
 
 _POWER_STEPS = 3
-"""Enough for the norm of A to within a factor that no default depends on."""
+"""This many steps of the power method give the norm of A to within a factor that no default depends on."""
 _CURVATURE_STEPS = 20
-"""CG steps spent looking for a direction in which M is negative. The solve itself sees only what b excites."""
+"""This many CG steps seek a direction in which M is negative. The solve sees only what b excites."""
+
+_CORRELATED = 0.7
+"""A residual whose neighbours are more correlated than this is not noise. GCV allows for about 0.6."""
+_FEWEST_PAIRS = 20
+"""With fewer pairs of neighbours, white noise reaches `_CORRELATED` more than once in a thousand."""
+_NEGLIGIBLE = 1e-3
+"""A residual below this share of the data is what any fit leaves of data with no noise."""
+_RIM = 4
+"""The boundary is blamed if the residual's mean square on the rim is this many times that inside."""
+_FEWEST_ON_RIM = 8
+"""With fewer data on the rim, white noise reaches the ratio `_RIM` too often."""
+ISOLATED = 0.002
+"""Peaks in the data are not blurred if their `sharing` is below this times the kernel's. White noise has 0.1."""
+_KURTOSIS = 100
+"""A residual with a greater kurtosis holds outliers.
+
+Gaussian noise has 3, a photograph's residual has under 10, and a hot pixel that matters gives hundreds.
+"""
 
 
 def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Scalar, Outcome]:
@@ -67,7 +87,8 @@ def measure_operator(A: Operator, gains: Vector | None, dtype: Any) -> tuple[Sca
         forward = safe_norm(Av)
         y = where(i == 0, pseudorandom(A.out_shape, dtype, 2), Av / safe_divisor(forward))
         Ay = A.rmv(y)
-        backward, gap = safe_norm(Ay), stop_gradient(_adjoint_gap(v, Av, y, Ay))
+        backward = safe_norm(Ay)
+        gap = stop_gradient(_adjoint_gap(v, Av, y, Ay))
         return where(i == 0, v, Ay / safe_divisor(backward)), (forward, backward, gap)
 
     forward, backward, gap = lax.scan(products, pseudorandom(A.in_shape, dtype), jnp.arange(_POWER_STEPS + 1))[1]
@@ -83,7 +104,7 @@ def _adjoint_gap(x: Vector, Ax: Vector, y: Vector, Ay: Vector) -> Scalar:
 
 
 def known_eigenvalues(op: Operator, structure: Structure, dtype: Any) -> Vector | None:
-    """All of them, if a transform gives them. They then answer every question here, with no product."""
+    """All the eigenvalues of `op` if a transform gives them, which spares the checks any product; or None."""
     basis = first_basis(structure.transforms)
     if basis is None:
         return None
@@ -105,7 +126,7 @@ def has_negative_curvature(M: Operator, m_norm: Scalar, dtype: Any) -> Flag:
 
 
 def measure_penalty(M: Operator, structure: Structure, dtype: Any, trusted: bool) -> tuple[Scalar, Outcome]:
-    """The root mean square eigenvalue of M, and its faults, which are not looked for if it is `trusted`."""
+    """The root mean square eigenvalue of M, and its faults. A `trusted` M is only checked to be finite."""
     values = known_eigenvalues(M, structure, dtype)
     m_norm = typical_gain(M, dtype) if values is None else safe_divisor(safe_norm(values) / values.size**0.5)
     code = flag(~jnp.isfinite(m_norm), Code.NONFINITE_M)
@@ -114,11 +135,13 @@ def measure_penalty(M: Operator, structure: Structure, dtype: Any, trusted: bool
     if values is None:
         return m_norm, worst(code, _faults(M, m_norm, dtype))
     margin = tolerance(dtype) * m_norm
-    skew, negative = largest(jnp.abs(values.imag)) > margin, largest(-values.real) > margin
+    skew = largest(jnp.abs(values.imag)) > margin
+    negative = largest(-values.real) > margin
     return m_norm, worst(code, flag(skew, Code.UNSYMMETRIC_M), flag(negative, Code.INDEFINITE_M))
 
 
 def _faults(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
+    """The worst fault of an M whose eigenvalues are unknown: being non-linear, unsymmetric or indefinite."""
     if (indefinite := M._is_indefinite()) is not None:
         return flag(indefinite, Code.INDEFINITE_M)
     x, y = pair = jnp.stack([pseudorandom(M.in_shape, dtype, seed) for seed in (1, 2)])
@@ -134,6 +157,7 @@ def _faults(M: Operator, m_norm: Scalar, dtype: Any) -> Outcome:
 
 
 def _is_not_linear(fn: LinearMap, shape: Shape, dtype: Any) -> Flag:
+    """Whether f(x - 2 y) differs from f(x) - 2 f(y) on test vectors, or f(0) from 0."""
     x, y = (pseudorandom(shape, dtype, seed) for seed in (1, 2))
     at_zero, at_x, at_y, between = jnp.unstack(lax.map(fn, jnp.stack([0 * x, x, y, x - 2 * y])))
     bent = safe_norm(at_x - 2 * at_y - between) > tolerance(dtype) * (safe_norm(at_x) + safe_norm(at_y))
@@ -141,6 +165,7 @@ def _is_not_linear(fn: LinearMap, shape: Shape, dtype: Any) -> Flag:
 
 
 def check_features(term: Term, dtype: Any) -> Outcome:
+    """A failure if the features of the `term` are not linear in x."""
     return flag(_is_not_linear(stop_gradient(term).features, term.in_shape, dtype), Code.NONLINEAR_M)
 
 
@@ -157,6 +182,7 @@ def definite_margin(like: Vector) -> float:
 
 
 def check_arrays(arrays: Arrays, noise: Noise | None) -> Outcome:
+    """The worst fault in the user's arrays: a value that is not finite, impossible bounds or invalid counts."""
     given = {
         Code.NONFINITE_WEIGHTS: arrays.weights,
         Code.NONFINITE_B: arrays.b,
@@ -173,28 +199,13 @@ def check_arrays(arrays: Arrays, noise: Noise | None) -> Outcome:
     return worst(*codes)
 
 
-_CORRELATED = 0.7
-"""Between neighbours. GCV copes with less: its allowance for colour covers about 0.6."""
-_FEWEST_PAIRS = 20
-"""With fewer, white noise reaches that correlation more than once in a thousand."""
-_NEGLIGIBLE = 1e-3
-"""Of the data. A smaller residual is what any fit leaves of data with no noise."""
-_RIM = 4
-"""The boundary is blamed if the residual's mean square on the rim is this many times that inside."""
-_FEWEST_ON_RIM = 8
-"""With fewer data there, white noise reaches that ratio too often."""
-ISOLATED = 0.002
-"""With less `sharing` than this, beside the kernel's, the peaks in the data are not blurred. White noise has 0.1."""
-_KURTOSIS = 100
-"""That of Gaussian noise is 3, and of a photograph's residual under 10. A hot pixel that matters gives hundreds."""
-
-
 def _pairs(v: Vector, axis: int, lag: int) -> list[Vector]:
+    """The first and the second entries of all pairs that lie `lag` apart along `axis`."""
     return [lax.slice_in_dim(v, start, stop, axis=axis) for start, stop in ((0, -lag), (lag, None))]
 
 
 def correlation(residual: Vector, observed: Bool[Array, "*m"] | None, axis: int, lag: int = 1) -> Scalar:
-    """That of entries `lag` apart along `axis`, over the pairs in which both are `observed`."""
+    """The correlation of entries `lag` apart along `axis`, over the pairs in which both are `observed`."""
     first, second = _pairs(residual, axis, lag)
     if observed is not None:
         both = jnp.logical_and(*_pairs(observed, axis, lag))
@@ -203,6 +214,7 @@ def correlation(residual: Vector, observed: Bool[Array, "*m"] | None, axis: int,
 
 
 def _along_axes(residual: Vector, observed: Bool[Array, "*m"] | None) -> list[Scalar]:
+    """The correlation between neighbours along each axis that has enough of them."""
     axes = [axis for axis, n in enumerate(residual.shape) if n > 2 and residual.size > _FEWEST_PAIRS]
     return [correlation(residual, observed, axis) for axis in axes]
 
@@ -221,16 +233,21 @@ def sharing(v: Vector) -> Scalar:
 
 
 def diagnose(A: Operator, problem: ScaledProblem, residual: Vector) -> Outcome:
-    system, residual = problem.system, residual / problem.system.unit
-    squares, misfit = abs2(residual), dot(residual, residual)
+    """The outcome that the residual suggests: correlated errors, a wrong boundary, outliers or success."""
+    system = problem.system
+    residual = residual / system.unit
+    squares = abs2(residual)
+    misfit = dot(residual, residual)
     codes = [flag(c > _CORRELATED, Code.RESIDUAL_NOT_NOISE) for c in _along_axes(residual, system.observed)]
     if (rim := A.rim()) is not None and rim.shape == residual.shape:
-        rim = lax.optimization_barrier(rim)  # as a constant, XLA takes seconds to sum it
+        rim = lax.optimization_barrier(rim)  # XLA takes seconds to sum the rim if it is a constant.
         on_rim = (rim if system.observed is None else rim & system.observed).astype(system.unit.dtype)
         count = dot(on_rim, on_rim)
         edge = dot(squares, on_rim)
         inside = (misfit - edge) / safe_divisor(system.signs - count)
-        codes.append(flag((edge > _RIM * count * inside) & (count >= _FEWEST_ON_RIM), Code.WRONG_BOUNDARY))
+        rim_is_worse = edge > _RIM * count * inside
+        rim_has_enough_data = count >= _FEWEST_ON_RIM
+        codes.append(flag(rim_is_worse & rim_has_enough_data, Code.WRONG_BOUNDARY))
     matters = misfit > _NEGLIGIBLE**2 * dot(system.b, system.b)
     code = flag(matters, worst(literal(Code.SUCCESS), *codes))
     if problem.fidelity.gaussian:

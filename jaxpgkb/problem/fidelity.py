@@ -1,11 +1,12 @@
-"""Which data count.
+"""The data term of a problem: weights, whitening, covariates and the noise model, folded into A and b.
+
+The model is b = A x + C c + noise, where the columns of C are covariates. Their coefficients c have no penalty, so they
+are eliminated by projecting the span of C out of A and b. A noise model adds weights that depend on the fit.
 
 A rule estimates the noise from the residual, so it must know how many data there are. A place in b that was never
-measured would tell it that there is no noise, or far too much. A user can mark such a place in three ways, which all
-have to give one answer: by a weight of zero, by the mask of an operator such as `Sense`, or by a mask that is hidden
-inside a function. The first two can be read from the arguments. The third shows as a row of zeros in A.
-
-The data's side of the problem: weights, whitening, covariates and the noise model, folded into A and b.
+measured would suggest no noise, or far too much. A user can mark such a place in three ways, which must all give one
+answer. A weight of zero, or the mask of an operator such as `Sense`, is read from the arguments. A mask that is hidden
+inside a function shows as a row of zeros in A.
 """
 
 import dataclasses
@@ -48,6 +49,12 @@ from .request import Arrays
 _STANDARD_ERRORS = 4
 """The mean of noise lies this many standard errors from zero once in 16,000 draws."""
 
+Columns = Inexact[Array, "columns *m"]
+_REFITS = 20
+"""At a given x, the coefficients of the covariates are reweighted this often, which trades time for accuracy."""
+_DEPENDENT = 100
+"""A covariate is dependent if its share outside the span of the others is below this many multiples of eps."""
+
 
 def unmasked(A: Operator, weights: Vector | None, later_axes: int = 0) -> Mask | None:
     """The data that A samples and no weight masks; None for all. A stack may have `later_axes` after a sample's."""
@@ -74,14 +81,6 @@ def is_filler(values: Vector, among: Mask) -> Bool[Array, ""]:
     return abs2(jnp.sum(values.ravel())) > _STANDARD_ERRORS**2 * dot(values, values)
 
 
-Columns = Inexact[Array, "columns *m"]
-
-_REFITS = 20
-"""Rounds of reweighting for the coefficients alone, at a given x."""
-_DEPENDENT = 100
-"""In multiples of eps: a covariate with a smaller share outside the others' span is one of them."""
-
-
 class Covariates(eqx.Module):
     """Columns C, factorised: the rows of `basis` are orthonormal, and are `mix` times those of C."""
 
@@ -89,9 +88,10 @@ class Covariates(eqx.Module):
     mix: Inexact[Array, "columns columns"]
 
     def __init__(self, columns: Columns, scale: float | None = None) -> None:
-        """Gram-Schmidt, which is smooth in the columns. One that depends on the earlier ones leaves a zero row.
+        """Factorise the columns by Gram-Schmidt, which is smooth in them.
 
-        That is judged against its own norm, or against `scale`.
+        A column that depends on earlier ones leaves a zero row. Dependence is measured against the column's own norm,
+        or against `scale`.
         """
 
         def extend(found: tuple[Columns, Any], j: Any) -> tuple[tuple[Columns, Any], None]:
@@ -113,7 +113,7 @@ class Covariates(eqx.Module):
 
     @property
     def log_determinant(self) -> Scalar:
-        """Of C'C."""
+        """The logarithm of the determinant of C'C."""
         return -2 * jnp.sum(jnp.log(safe_divisor(jnp.diagonal(self.mix).real)))
 
     def fit(self, y: Vector) -> Inexact[Array, " columns"]:
@@ -121,6 +121,7 @@ class Covariates(eqx.Module):
         return combine(coefficients(self.basis, y), self.mix)
 
     def remove(self, y: Vector) -> Vector:
+        """The part of y that is orthogonal to the columns."""
         return y - combine(coefficients(self.basis, y), self.basis)
 
 
@@ -166,46 +167,57 @@ class Fidelity(eqx.Module):
     size: Scalar
     """The number of data, less that of the covariates."""
     data: Vector
-    """b as the user gave it, but for `whiten`."""
+    """The data b as the user gave them, except that `whiten` has been applied."""
     weights: Any
-    """The user's, or 1 if there are none or there is a `whiten`."""
+    """The user's weights, or 1 if there are none or there is a `whiten`."""
     rounding: Scalar | None
     """The least scale of a noise model."""
     unweighted: Operator | None
-    """A without those weights; None if it has `whiten` or covariates too."""
+    """A without the user's weights; None if there is a `whiten` or there are covariates."""
     unit: Scalar | float = 1.0
+    """The factor by which `b` has been divided."""
     held: tuple[Flag, Vector] | None = None
-    """While the flag is true, these stand for the weights of the noise model."""
+    """A flag, and the weights that replace those of the noise model while the flag is true."""
     left_out: Mask | None = None
     """The data that cross-validation holds out."""
 
     @staticmethod
     def of(A: Operator, arrays: Arrays, whiten: Operator | None, noise: Noise | None) -> "Fidelity":
+        """The data term for one sample's `arrays`, without the data that were never measured."""
         weights: Any = arrays.weights
-        data, columns, observed = arrays.b, arrays.covariates, unmasked(A, weights)
-        unweighted, masked = A if whiten is None and columns is None else None, observed is not None
+        data = arrays.b
+        columns = arrays.covariates
+        observed = unmasked(A, weights)
+        unweighted = A if whiten is None and columns is None else None
+        masked = observed is not None
         b = data if noise is None else data - noise.background_of(data)
         b = b if arrays.offset is None else b - arrays.offset
         if A.structure().may_have_empty_rows:
             # Where a Jacobian has an empty row, the model may only be flat there, and b is still a datum.
             empty = empty_rows(A, columns, b) & (True if observed is None else observed)
-            unmeasured = empty & ((data == 0) | is_filler(b, empty) if arrays.offset is None else b == 0)
+            holds_no_datum = ((data == 0) | is_filler(b, empty)) if arrays.offset is None else b == 0
+            unmeasured = empty & holds_no_datum
             observed = ~unmeasured if observed is None else observed & ~unmeasured
             data, b = where(unmeasured, 0, data), where(unmeasured, 0, b)
         size = jnp.asarray(b.size if observed is None else jnp.sum(observed), b.real.dtype)
         noise = noise and noise.for_data(data, observed)
         for op in (None if weights is None else Diagonal(A.out_shape, weights), whiten):
             if op is not None:
-                A, b, columns = op @ A, op.mv(b), None if columns is None else jax.vmap(op.mv)(columns)
+                A = op @ A
+                b = op.mv(b)
+                columns = None if columns is None else jax.vmap(op.mv)(columns)
         weights = 1.0 if weights is None else weights
         rounding = _rounding(data, weights, observed) if noise is not None and noise.has_scale else None
-        if whiten is not None:  # It may spread a datum over several rows, but it makes no new data.
-            observed, data, weights = ~(empty_rows(A, columns, b) & (b == 0)), b, 1.0
+        if whiten is not None:  # Whitening may spread a datum over several rows, but makes no new data.
+            observed = ~(empty_rows(A, columns, b) & (b == 0))
+            data = b
+            weights = 1.0
             size = jnp.minimum(size, jnp.sum(observed, dtype=size.dtype))
         size = size if columns is None else size - len(columns)
         return Fidelity(A, b, columns, noise, observed, masked, size, data, weights, rounding, unweighted)
 
     def fault(self) -> Outcome:
+        """A failure if there are no data, or if the covariates are linearly dependent."""
         codes = [] if self.observed is None else [flag(self.size + self.column_count == 0, Code.NO_DATA)]
         if (covariates := self.covariates(None)) is not None:
             codes.append(flag(~covariates.independent, Code.BAD_COVARIATES))
@@ -217,7 +229,7 @@ class Fidelity(eqx.Module):
 
     @property
     def has_scale(self) -> bool:
-        """Whether the noise model estimates one. Only then is there a least."""
+        """Whether the noise model estimates a scale. Only then is `rounding` set."""
         return self.rounding is not None
 
     @property
@@ -260,6 +272,7 @@ class Fidelity(eqx.Module):
         return weights if self.held is None else where(*self.held, weights)
 
     def holding(self, holds: Flag, weights: Vector | None) -> "Fidelity":
+        """The data term with these `weights` in place of the noise model's, wherever `holds` is true."""
         if weights is None:
             return self
         if self.held is not None:
@@ -267,35 +280,35 @@ class Fidelity(eqx.Module):
         return dataclasses.replace(self, held=(holds, weights))
 
     def shares(self, residual: Vector) -> Vector:
-        """As in `Noise`, for the user's `residual`."""
+        """The expected share of each datum in the misfit, for a `residual` in the user's units."""
         assert self.noise is not None
         shares = jnp.broadcast_to(self.noise.shares(self._prediction(residual)), residual.shape)
         return shares if self.left_out is None else shares * ~self.left_out
 
     def informative(self, residual: Vector) -> Scalar | float:
-        """The share of the data that can show noise. One that expects no counts cannot."""
+        """The share of the data that can show noise. A datum that expects no counts cannot."""
         if self.noise is None:
             return 1.0
         return safe_divisor(jnp.mean(self.shares(residual), dtype=self.size.dtype, where=self.observed))
 
     def deviance(self, residual: Vector, among: Mask) -> Scalar:
-        """That of some of the data, for the `residual` of b, and in the units of its square."""
+        """The deviance of the data in `among`, for the `residual` of b, and in the units of its square."""
         assert self.noise is not None
         each = self.noise.deviances(self.data, self._prediction(self.unit * residual))
         return dot(among * self.weights / self.unit, each * (self.weights / self.unit))
 
     def noise_weights(self, residual: Vector) -> Vector | None:
-        """Those for the `residual` of b."""
+        """The weights of the noise model for the `residual` of b."""
         return self._weighed(self.unit * residual)[0]
 
     def proximal_weights(self, residual: Vector, step: Vector, lagged: Vector) -> Vector:
-        """As in `Noise`, for the `residual` of b."""
+        """The weights of `Noise.proximal_weights`, for the `residual` of b."""
         assert self.noise is not None
         prediction = self._prediction(self.unit * residual)
         return self._unless_held(self.noise.proximal_weights(self.data, prediction, step, lagged))
 
     def fit(self, x: Vector, scale: Scalar | None = None) -> "Fitted":
-        """All that follows from x, in the user's units. The noise's `scale` is estimated, unless it is given."""
+        """The fit at x, in the user's units. The noise's `scale` is estimated, unless it is given."""
         rest = self.unit * (self.b - self.A.mv(x))
 
         def refit(weights: Vector | None) -> Fitted:
@@ -321,14 +334,16 @@ def _rounding(data: Vector, weights: Vector | float, observed: Mask | None) -> S
 
 
 class Fitted(NamedTuple):
+    """The residual at some x, with the coefficients of the covariates and the noise model's weights and scale."""
+
     residual: Vector
     """b - A x - C c, weighted and whitened."""
     coefficients: Inexact[Array, " columns"] | None
     weights: Vector | None
-    """The noise model's."""
+    """The weights of the noise model."""
     scale: Scalar | None
 
     @property
     def standardised(self) -> Vector:
-        """The residual with the noise model's weights too. If the model is right, this is white."""
+        """The residual times the noise model's weights, which is white if the model is right."""
         return self.residual if self.weights is None else self.weights * self.residual

@@ -1,6 +1,8 @@
 """Noise that is not Gaussian, as weights on the data that depend on the fit.
 
-Poisson noise.
+Each misfit has the gradient 2 w^2 r in the residual r, for some weights w. With w frozen at the current fit, weighted
+least squares has that gradient too, so the solvers need only iterative reweighting. `Outliers` has the weights of
+Student's t, and `Poisson` has the reciprocal of the predicted standard deviation.
 """
 
 import functools
@@ -30,13 +32,22 @@ from ..plumbing.arrays import (
 from ..plumbing.limits import final, number
 
 IGNORED = 1e-6
-"""The factor on the weight of a datum that says nothing. A probe of the trace is divided by it, so it cannot be 0."""
+"""An ignored datum has this factor on its weight, which cannot be 0 since a trace probe is divided by it."""
 _FREEDOM = 4
-"""Of Student's t: the usual choice, which loses under a tenth of the efficiency on Gaussian noise."""
+"""Student's t has the usual degrees of freedom, which lose under a tenth of the efficiency on Gaussian noise."""
 _HALFWAY = {"real": 0.3745, "complex": 0.6101}
 """The mean of |z|^2 / (|z|^2 + this) is 1/2 for a standard normal z."""
 _SCALE_STEPS = 16
-"""Of Newton's method for that scale. Each moves its logarithm by at most 1."""
+"""Newton's method takes this many steps for the scale of `Outliers`. Each moves log(scale) by at most 1."""
+
+Mask = Bool[Array, "*m"]
+_DARKEST = 1e-3
+"""A prediction below this share of the mean datum is given the variance of that share.
+
+The weights then stay finite with no bound on x.
+"""
+_FEW_COUNTS = 0.1
+"""Counts are few if neighbours differ by over this share of their sum, in the mean. Noise alone does that at 30."""
 
 
 class Noise(eqx.Module):
@@ -45,7 +56,7 @@ class Noise(eqx.Module):
     trusts_data: ClassVar[bool] = True
     """False if the solve must start from a flat x. An x made from the data would fit the outliers."""
     has_scale: ClassVar[bool] = False
-    """Whether it defines `scale`."""
+    """Whether the model defines `scale`."""
     independent: ClassVar[bool] = False
     """True for counts, which share no noise. Such a model defines `deviances` and `has_few_counts`."""
     gaussian: ClassVar[bool] = False
@@ -57,7 +68,7 @@ class Noise(eqx.Module):
         return True
 
     def for_data(self, b: Vector, observed: Any) -> "Noise":
-        """The model for one sample, whose data are 0 unless they are `observed`. None stands for all."""
+        """The model for one sample, whose data are 0 unless `observed`. If `observed` is None, all data count."""
         return self
 
     @property
@@ -66,7 +77,7 @@ class Noise(eqx.Module):
         return False
 
     def weights(self, residual: Vector, prediction: Vector, scale: Scalar | None) -> Vector:
-        """`residual` has the user's weights and whitening in it; `prediction` is in the units of b."""
+        """The weights for a weighted and whitened `residual`, and a `prediction` in the units of b."""
         raise NotImplementedError
 
     def proximal_weights(self, b: Vector, prediction: Vector, step: Vector, lagged: Vector) -> Vector:
@@ -90,7 +101,7 @@ class Noise(eqx.Module):
         return 1.0
 
     def first_weights(self, b: Vector) -> Vector:
-        """Those to use before there is a fit."""
+        """The weights to use before there is a fit."""
         return jnp.ones_like(b.real)
 
     def background_of(self, b: Vector) -> Vector | float:
@@ -98,6 +109,7 @@ class Noise(eqx.Module):
         return 0.0
 
     def admits(self, b: Vector) -> Flag | bool:
+        """Whether the parameters of the model are valid, and could have given the data b."""
         return True
 
 
@@ -142,8 +154,10 @@ class Outliers(Noise):
     def scale(self, residual: Vector, observed: Any) -> Scalar:
         halfway = _HALFWAY["complex" if jnp.iscomplexobj(residual) else "real"]
         unit = magnitude(residual)
-        squares, share = abs2(residual / unit).ravel(), (jnp.ones_like(residual.real) * observed).ravel()
-        squares, share = squares + eps(unit) ** 2, share / safe_divisor(jnp.sum(share))
+        squares = abs2(residual / unit).ravel()
+        share = (jnp.ones_like(residual.real) * observed).ravel()
+        squares = squares + eps(unit) ** 2
+        share = share / safe_divisor(jnp.sum(share))
 
         # s solves mean(u) = 1/2, where u = r^2 / (r^2 + halfway s^2). Newton's method in log(s^2):
         def newton(log_variance: Scalar, squares: Vector) -> Scalar:
@@ -152,7 +166,7 @@ class Outliers(Noise):
 
         fixed = stop_gradient(squares)
         root = lax.fori_loop(0, _SCALE_STEPS, lambda _, v: newton(v, fixed), jnp.sum(share * jnp.log(fixed)))
-        return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # these two carry the derivatives
+        return unit * jnp.exp(newton(newton(root, squares), squares) / 2)  # Two more steps give derivatives.
 
 
 class OutliersInRealForm(Noise):
@@ -175,16 +189,13 @@ class OutliersInRealForm(Noise):
         return jnp.broadcast_to(weights, residual.shape)
 
     def scale(self, residual: Vector, observed: Any) -> Scalar:
-        """That of one part, which has half of the variance."""
+        """The scale of the real or the imaginary part, which has half of the variance."""
         either_part = jnp.any(jnp.broadcast_to(observed, residual.shape), axis=0)
         return self.of_complex_data.scale(join(residual), either_part) / math.sqrt(2)
 
 
-Mask = Bool[Array, "*m"]
-
-
 def neighbours(values: Vector, observed: Mask | None, axis: int) -> tuple[Vector, Vector]:
-    """Each datum, and the last observed one before it along `axis`. One of the two is NaN where there is no pair."""
+    """Each datum, and the last observed one before it along `axis`. Where there is no pair, either is NaN."""
     if observed is not None:
         values = where(observed, values, jnp.nan)
     earlier = values
@@ -192,12 +203,6 @@ def neighbours(values: Vector, observed: Mask | None, axis: int) -> tuple[Vector
         places = where(observed, lax.broadcasted_iota(jnp.int32, values.shape, axis), 0)
         earlier = jnp.take_along_axis(values, lax.cummax(places, axis), axis, mode="promise_in_bounds")
     return lax.slice_in_dim(values, 1, None, axis=axis), lax.slice_in_dim(earlier, 0, -1, axis=axis)
-
-
-_DARKEST = 1e-3
-"""Of the mean datum. A smaller prediction is given this variance, which keeps the weights finite with no bound on x."""
-_FEW_COUNTS = 0.1
-"""Counts are few if neighbours differ by over this share of their sum, in the mean. Noise alone does that at 30."""
 
 
 @final
@@ -262,19 +267,20 @@ def _roughness(counts: Vector, observed: Any) -> Scalar:
 
 
 class Counts(Noise):
-    """`Poisson`, for one sample."""
+    """The `Poisson` model, with the statistics of one sample's data."""
 
     gain: Scalar
     shift: Scalar
     """The counts that would have the variance of the read noise."""
     usual: Scalar
     """The mean count of a datum."""
-    dim: Flag
+    few_counts: Flag
     """Whether the counts are few, whatever their gain."""
     independent: ClassVar[bool] = True
 
     @property
     def fewest(self) -> Scalar:
+        """The least count that is used as a variance."""
         return _DARKEST * self.usual
 
     def _in_counts(self, value: Vector) -> Vector:
@@ -290,18 +296,22 @@ class Counts(Noise):
         # In counts the minimiser c solves c - prediction = t (b - c) / c, a quadratic. Of its root's two forms, take
         # the one that does not cancel.
         t = step / self.gain / self.gain
-        half, product = (self._in_counts(prediction) - t) / 2, t * jnp.maximum(self._in_counts(b), 0)
+        half = (self._in_counts(prediction) - t) / 2
+        product = t * jnp.maximum(self._in_counts(b), 0)
         far = jnp.abs(half) + jnp.sqrt(half * half + product)
         return self._weights(where(half > 0, far, product / safe_divisor(far)))
 
     def deviances(self, b: Vector, prediction: Vector) -> Vector:
-        """With the usual count added to both. Otherwise a few stray counts in the dark would decide lambda."""
+        """The deviance of each datum, with the mean count added to both the datum and its prediction.
+
+        Otherwise a few stray counts in the dark would decide lambda.
+        """
         # 2 (c - n - n log(c / n)), for n counts where c are expected
         n, c = (jnp.maximum(self._in_counts(v), 0) + self.usual for v in (b, prediction))
         return 2 * (c - n - n * jnp.log1p((c - n) / n))
 
     def has_few_counts(self) -> Flag:
-        return self.dim
+        return self.few_counts
 
     def shares(self, prediction: Vector) -> Vector:
         return clip(self._in_counts(prediction) / self.fewest, 0, 1)

@@ -1,16 +1,15 @@
-"""The offset of x, and the units of its leaves.
+"""Normalisation: one sample of a `Request` becomes a `ScaledProblem`, which is checked, centred and scaled.
 
 Tolerances are relative to x, iterations start near zero, and default thresholds follow the spread of a first estimate.
 All three assume that x varies about zero, and in one unit. Real data have a pedestal, or a temperature in one leaf and
 a pressure in the next. So a solve works in the variable z, where
 
-    x = offset + leaf_units * z
+    x = prior_mean + offset + x_unit * leaf_units * z
 
-The offset is constant on each block of x, which is one leaf of a pytree, or the real or imaginary part of that. It is
-the least-squares fit to the data, among the constants that the penalty is not known to resist. The `leaf_units` give
-each leaf columns of one size in A. Neither changes the minimiser.
-
-From one sample of a `Request` to a `ScaledProblem`: checked, centred, and scaled to about 1.
+The offset is constant on each block of x, which is one leaf of a pytree, or the real or imaginary part of a leaf. The
+offset is the least-squares fit to the data, among the constants that the penalty is not known to resist. The
+`leaf_units` give each leaf columns of one size in A, and `x_unit` follows from scaling A and b to about 1. The offset
+and the units leave the minimiser unchanged.
 """
 
 import dataclasses
@@ -59,18 +58,23 @@ from .prior import Prior
 from .request import Request
 from .scaled import ScaledProblem, System
 
-_SEEN = 1e-3
+_LEAST_GAIN_ON_CONSTANT = 1e-3
 """An offset is taken out only if A keeps this share of a constant, beside what it keeps of noise."""
 _LEAST_SPREAD = 1e-4
-"""Of the spread of the whole x. A leaf with less is a single number, or one that A does not see."""
+"""A leaf with less than this share of the spread of x is a single number, or is not seen by A."""
 _ROUNDING = 100
-"""In multiples of eps: a smaller share is rounding error."""
+"""A relative size below this many multiples of eps is taken for rounding error."""
+
+_LAMBDA_RANGE = 0.45
+"""Lambda keeps the user's units within this share of a dtype's exponents. The rest is room for the search."""
 
 
 class Offset(NamedTuple):
+    """The constant on each block of x that is taken out before the solve."""
+
     x: Vector
     image: Vector
-    """What it adds to the weighted data."""
+    """The offset's contribution to the weighted data."""
     undetermined: Flag
     """Whether neither A nor the penalty sees the constant on some block."""
 
@@ -85,6 +89,7 @@ def has_leaves(request: Request) -> bool:
 
 
 def _on_leaves(request: Request, values: Float[Array, " leaves"]) -> Float[Array, " n"]:
+    """A flat array like x, in which each leaf is filled with its entry of `values`."""
     return jnp.concatenate([jnp.full(size, value) for size, value in zip(_leaf_sizes(request), values, strict=True)])
 
 
@@ -103,9 +108,11 @@ def is_flat(request: Request) -> bool:
 
 
 def find_offset(request: Request, fidelity: Fidelity) -> Offset | None:
-    """None if the structure of the penalty shows that it resists a constant."""
-    known, quadratic = request.structures[1], request.M._is_quadratic
-    if quadratic and not known.flat and (known.semidefinite or known.definite) and not has_leaves(request):
+    """The offset that fits the data best; None if the penalty's structure shows that it resists a constant."""
+    known = request.structures[1]
+    quadratic = request.M._is_quadratic
+    resists_constant = quadratic and not known.flat and (known.semidefinite or known.definite)
+    if resists_constant and not has_leaves(request):
         return None
     # The minimiser does not depend on the offset, which needs a derivative only for the sake of default thresholds.
     held: Any = stop_gradient if quadratic else lambda tree: tree
@@ -118,17 +125,22 @@ def find_offset(request: Request, fidelity: Fidelity) -> Offset | None:
     )
 
     def examine(constant: Vector, noise: Vector) -> tuple[Vector, Vector, Scalar, Flag, Flag]:
-        """For one block: the image of its constant; that image as the misfit sees it, and its length; whether to fit
-        the constant; and whether it is undetermined."""
+        """The tuple (image, seen, length, fitted, unseen) for the `constant` on one block.
+
+        `image` is A times the constant, `seen` is that image as the misfit sees it, and `length` is the norm of `seen`.
+        `fitted` says whether to fit the constant, and `unseen` whether the constant is undetermined.
+        """
         image = fidelity.A.mv(constant) if gains is None else constant * _of_constant(gains, b)
         seen = A.mv(constant) if fidelity.columns is not None or fidelity.noise is not None else held(image)
         usual = safe_norm(A.mv(noise) if gains is None else stop_gradient(gains))
         usual = usual if fidelity.columns is None else jnp.maximum(usual, safe_norm(stop_gradient(image)))
         length = safe_norm(seen)
-        fitted, unseen = length > _SEEN * usual, length < _ROUNDING * eps(b) * usual
+        fitted = length > _LEAST_GAIN_ON_CONSTANT * usual
+        unseen = length < _ROUNDING * eps(b) * usual
         if not is_flat(request):
             ignored = _ignores(request, constant, noise)
-            fitted, unseen = fitted & ignored, unseen & ignored & (not request.black_boxes)
+            fitted = fitted & ignored
+            unseen = unseen & ignored & (not request.black_boxes)
         return image, seen, length, fitted, unseen
 
     ones, noise = jnp.ones(A.in_shape, b.dtype), pseudorandom(A.in_shape, b.dtype)
@@ -146,7 +158,10 @@ def find_offset(request: Request, fidelity: Fidelity) -> Offset | None:
 
 
 def _fit(columns: Inexact[Array, "k *m"], scales: Float[Array, " k"], b: Vector) -> Inexact[Array, " k"]:
-    """Least squares on the columns times their `scales`. It is damped, since two leaves may add the same constant."""
+    """The least-squares coefficients of b on the `columns`, which `scales` normalise or leave out.
+
+    The fit is damped, since two leaves may add the same constant to the data.
+    """
     columns = scales[:, None] * columns.reshape(len(columns), -1)
     gram = combine(columns.conj(), columns.T) + _ROUNDING * eps(b) * np.eye(len(columns), dtype=b.dtype)
     return scales * lapack.solve(gram, coefficients(columns, b.ravel()))
@@ -175,12 +190,12 @@ def _ignores(request: Request, constant: Vector, noise: Vector) -> Flag:
 
 
 def _of_constant(eigenvalues: Any, like: Vector) -> Scalar:
-    """A constant is the first vector of both transforms."""
+    """The eigenvalue of the constant vector, which comes first in both the Fourier and the cosine basis."""
     return eigenvalues.ravel()[0] if jnp.iscomplexobj(like) else eigenvalues.ravel()[0].real
 
 
 def leaf_units(request: Request, A: Operator) -> Float[Array, " n"] | None:
-    """The unit of each entry of x, beside that of the largest leaf that A sees. None unless they can differ."""
+    """The unit of each entry of x, relative to the largest leaf that A sees; None unless units can differ."""
     if not has_leaves(request) or request.structures[0].transforms:
         return None
     sizes, noise = np.array(_leaf_sizes(request)), pseudorandom(A.in_shape, request.arrays.b.dtype)
@@ -205,79 +220,138 @@ def leaf_spreads(request: Request, x: Vector) -> Float[Array, " n"] | Scalar:
     return _on_leaves(request, where(own > _LEAST_SPREAD * whole, own, whole))
 
 
-_LAMBDA_RANGE = 0.45
-"""The share of a dtype's exponents in which lambda keeps its units. The rest is room for the search."""
-
-
 class _Variables(NamedTuple):
     """The problem in z, where x = `centre` + `leaf_units` z."""
 
     fidelity: Fidelity
     M: Penalty
     structures: tuple[Structure, Structure]
-    """Those of M, and of A if it has no weights."""
+    """The structures of A and of M. The structure of A holds only if the data have no weights."""
     centre: Vector | None
     offset: Offset | None
     """The part of the centre that the penalty still has to see, since it is no part of the prior mean."""
     leaf_units: Vector | None = None
 
     def of(self, x: Vector) -> Vector:
+        """The z that corresponds to the user's x."""
         x = x if self.centre is None else x - self.centre
         return x if self.leaf_units is None else x / self.leaf_units
+
+
+class _ScaledData(NamedTuple):
+    """A divided by `a_norm` and b by `b_unit`, so that x is measured in `x_unit` = `b_unit` / `a_norm`."""
+
+    A: Operator
+    b: Vector
+    a_norm: Scalar
+    b_unit: Scalar
+    x_unit: Scalar
+    rhs_norm: Scalar
+    """The norm of A'b, after scaling."""
+    structure: Structure
+    """The structure of A."""
+    fault: Outcome
+    """The worst fault that was found in A."""
 
 
 def normalise(
     request: Request, remove_offset: bool = False, scale_leaves: bool = False
 ) -> tuple[ScaledProblem, Outcome]:
-    """The problem, and what is wrong with the input. `offset` describes the two options."""
-    arrays, whiten = request.arrays, request.whiten and request.whiten.prepared()
-    fidelity = Fidelity.of(request.A.prepared(), arrays, whiten, request.noise)
-    code = worst(check_arrays(*stop_gradient((arrays, request.noise))), fidelity.fault())
+    """The scaled problem, and the worst fault in the input.
+
+    `remove_offset` takes the best constant out of x, and `scale_leaves` gives each leaf of a pytree its own unit.
+    """
+    fidelity, code = _checked_fidelity(request)
     variables = _centred(request, fidelity, remove_offset)
     A, b = variables.fidelity.least_squares(fidelity.first_weights())
     units = leaf_units(request, A)
     if scale_leaves and units is not None:
-        variables, A, units = _in_leaf_units(variables, units), A @ Diagonal(A.in_shape, units), None
-    bounds, x0 = jax.tree.map(variables.of, (arrays.bounds, arrays.x0))
+        variables = _in_leaf_units(variables, units)
+        A = A @ Diagonal(A.in_shape, units)
+        units = None  # The leaves of the new variable share one unit.
+    bounds, x0 = jax.tree.map(variables.of, (request.arrays.bounds, request.arrays.x0))
+    data = _scaled_data(request, variables, A, b, bounds)
+    bounds, x0 = jax.tree.map(lambda v: v / data.x_unit, (bounds, x0))
+    estimate = _first_estimate(request, data, units)
+    penalty = _scaled_penalty(request, variables, estimate, data.a_norm, data.x_unit)
+    code = worst(code, data.fault, penalty.fault)
+    return _assembled(request, variables, data, penalty, estimate, bounds, x0, code), code
 
-    # A is scaled to a norm of 1, and b to entries of at most 1.
-    a_structure = variables.structures[0] if request.is_least_squares else A.structure()
+
+def _checked_fidelity(request: Request) -> tuple[Fidelity, Outcome]:
+    """The data term of the request, and the worst fault in the arrays that the user gave."""
+    whiten = request.whiten and request.whiten.prepared()
+    fidelity = Fidelity.of(request.A.prepared(), request.arrays, whiten, request.noise)
+    return fidelity, worst(check_arrays(*stop_gradient((request.arrays, request.noise))), fidelity.fault())
+
+
+def _scaled_data(
+    request: Request, variables: _Variables, A: Operator, b: Vector, bounds: tuple[Vector, Vector] | None
+) -> _ScaledData:
+    """A scaled to a norm of 1, and b to entries of at most 1, with the factors that were taken out."""
+    fidelity = variables.fidelity
+    structure = variables.structures[0] if request.is_least_squares else A.structure()
     # Clipped data start with weights of 1, which must not change the way in which the norm is found.
-    measured = variables.fidelity.A if fidelity.gaussian and fidelity.columns is None else A
-    a_norm, a_fault = measure_operator(*stop_gradient((measured, known_eigenvalues(A, a_structure, b.dtype))), b.dtype)
+    measured = fidelity.A if fidelity.gaussian and fidelity.columns is None else A
+    a_norm, fault = measure_operator(*stop_gradient((measured, known_eigenvalues(A, structure, b.dtype))), b.dtype)
     unit = size = magnitude(b)
-    if bounds is not None:  # They may force on x a size that has nothing to do with b.
+    if bounds is not None:  # Bounds may force on x a size that has nothing to do with b.
         unit = jnp.maximum(size, a_norm * stop_gradient(jnp.max(jnp.abs(clip(0, *bounds)))))
     rhs_norm = safe_norm(stop_gradient(A).rmv(stop_gradient(b / size))) / a_norm * (size / unit)
-    A, b, x_unit = A / a_norm, b / unit, unit / a_norm
-    bounds, x0 = jax.tree.map(lambda v: v / x_unit, (bounds, x0))
+    return _ScaledData(A / a_norm, b / unit, a_norm, unit, unit / a_norm, rhs_norm, structure, fault)
 
-    # M is linearised at a first estimate, and scaled to match.
-    needs_estimate = not request.M._is_quadratic or request.noise is not None
-    estimate = _steepest_descent(A, b, units) if needs_estimate else jnp.zeros(A.in_shape, b.dtype)
-    penalty = _scaled_penalty(request, variables, estimate, a_norm, x_unit)
-    system = System(A, penalty.M, b, unit, fidelity.observed, fidelity.size, rhs_norm, penalty.norm, fidelity.masked)
-    code = worst(code, a_fault, penalty.fault)
-    problem = ScaledProblem(
+
+def _first_estimate(request: Request, data: _ScaledData, units: Vector | None) -> Vector:
+    """The x at which the problem is first linearised: zero if no weights depend on x."""
+    if not request.M._is_quadratic or request.noise is not None:
+        return _steepest_descent(data.A, data.b, units)
+    return jnp.zeros(data.A.in_shape, data.b.dtype)
+
+
+def _assembled(
+    request: Request,
+    variables: _Variables,
+    data: _ScaledData,
+    penalty: "_ScaledPenalty",
+    estimate: Vector,
+    bounds: tuple[Vector, Vector] | None,
+    x0: Vector | None,
+    code: Outcome,
+) -> ScaledProblem:
+    """The `ScaledProblem` that is made of these scaled parts."""
+    fidelity = variables.fidelity
+    arrays = request.arrays
+    system = System(
+        data.A,
+        penalty.M,
+        data.b,
+        data.b_unit,
+        fidelity.observed,
+        fidelity.size,
+        data.rhs_norm,
+        penalty.norm,
+        fidelity.masked,
+    )
+    return ScaledProblem(
         system=dataclasses.replace(system, **penalty.offset_terms),
-        fidelity=variables.fidelity.scaled(a_norm, unit),
+        fidelity=fidelity.scaled(data.a_norm, data.b_unit),
         prior=penalty.prior,
         bounds=bounds,
         centre=variables.centre,
         leaf_units=variables.leaf_units,
-        x_unit=x_unit,
+        x_unit=data.x_unit,
         lam_unit=penalty.lam_unit,
         first_estimate=estimate,
         x0=x0,
         lam0=None if arrays.lam0 is None else arrays.lam0 / penalty.lam_unit,
         valid=code == Code.SUCCESS,
         level_is_free=None if variables.offset is None else variables.offset.undetermined,
-        structures=(a_structure, penalty.structure),
+        structures=(data.structure, penalty.structure),
     )
-    return problem, code
 
 
 def _centred(request: Request, fidelity: Fidelity, remove_offset: bool) -> _Variables:
+    """The problem with the prior mean taken out of x, and the offset too if `remove_offset` is set."""
     centre = request.arrays.prior_mean
     if centre is not None:
         fidelity = dataclasses.replace(fidelity, b=fidelity.b - fidelity.A.mv(centre))
@@ -289,7 +363,9 @@ def _centred(request: Request, fidelity: Fidelity, remove_offset: bool) -> _Vari
 
 
 def _in_leaf_units(variables: _Variables, units: Vector) -> _Variables:
-    D, fidelity = Diagonal(variables.fidelity.A.in_shape, units), variables.fidelity
+    """The problem in the variable x / `units`."""
+    fidelity = variables.fidelity
+    D = Diagonal(fidelity.A.in_shape, units)
     fidelity = dataclasses.replace(
         fidelity, A=fidelity.A @ D, unweighted=fidelity.unweighted and fidelity.unweighted @ D
     )
@@ -300,13 +376,15 @@ def _in_leaf_units(variables: _Variables, units: Vector) -> _Variables:
 
 
 def _steepest_descent(A: Operator, b: Vector, units: Vector | None) -> Vector:
-    """One step from zero, in these `units` of x. It is blurred, but of the size of x."""
+    """One step of steepest descent from zero, in these `units`. The result is blurred, but of the size of x."""
     gradient = A.rmv(b) if units is None else units * A.rmv(b)
     direction = gradient if units is None else units * gradient
     return direction * (norm(gradient) / safe_divisor(norm(A.mv(direction)))) ** 2
 
 
 class _ScaledPenalty(NamedTuple):
+    """The penalty in the units of the scaled problem, with the worst fault that was found in it."""
+
     M: Operator
     norm: Scalar
     """The root mean square eigenvalue of M."""
@@ -321,7 +399,9 @@ class _ScaledPenalty(NamedTuple):
 def _scaled_penalty(
     request: Request, variables: _Variables, estimate: Vector, a_norm: Scalar, x_unit: Scalar
 ) -> _ScaledPenalty:
-    quadratic, dtype = variables.M._is_quadratic, estimate.dtype
+    """The penalty, linearised at the `estimate` and scaled to match A."""
+    quadratic = variables.M._is_quadratic
+    dtype = estimate.dtype
     offset = None if variables.offset is None or is_flat(request) else variables.offset.x / x_unit
     if offset is not None and variables.leaf_units is not None:
         offset = offset / variables.leaf_units
@@ -331,7 +411,8 @@ def _scaled_penalty(
     structure = variables.structures[1] if quadratic else M.structure()
     m_norm, fault = measure_penalty(stop_gradient(M), structure, dtype, trusted=not quadratic)
     lam_unit, root = _lambda_units(a_norm, m_norm)
-    M, offset_terms = Congruent(M, root), {}
+    M = Congruent(M, root)
+    offset_terms = {}
     if prior is not None:
         prior = dataclasses.replace(prior, root=root)
         parts = (part for part in request.M._summands if isinstance(part, Term) and part._structure().opaque)
@@ -344,7 +425,7 @@ def _scaled_penalty(
 
 
 def _lambda_units(a_norm: Scalar, m_norm: Scalar) -> tuple[Scalar, Scalar]:
-    """`ScaledProblem.lam_unit`; and the root of the factor on the user's M, which itself might not fit the dtype."""
+    """`ScaledProblem.lam_unit`, and the square root of the factor on M, since that factor might overflow."""
     limit = _LAMBDA_RANGE * math.log(jnp.finfo(a_norm.dtype).max)
     log_scale = 2 * jnp.log(a_norm) - jnp.log(m_norm)
     excess = log_scale - clip(log_scale, -limit, limit)

@@ -1,4 +1,8 @@
-"""A penalty that is not quadratic, in the units of a `ScaledProblem`."""
+"""A penalty that is not quadratic, in the units of a `ScaledProblem`.
+
+The penalty is a sum of terms such as total variation, a quadratic part, and black-box priors. `Prior` gives its value
+and gradient, and two quadratic models: `model` freezes the weights at x, and `curvature` is Newton's.
+"""
 
 import dataclasses
 import functools
@@ -32,8 +36,10 @@ from ..plumbing.arrays import (
 Fluxes = tuple[Features, ...]
 """For each term, the dual variable of `Term.newton`."""
 
-_FINE, _COARSE = 0.03, 0.25
-"""The sizes of the changes that a black box is tried on, beside the spread of x: as its error, and as heavy noise."""
+_SURROGATE_CHANGE = 0.03
+"""A black-box prior's surrogate is fitted to a change of this share of the spread of x, which is like x's error."""
+_STIFFNESS_CHANGE = 0.25
+"""A black-box prior's stiffness is measured on a change of this share of the spread of x, like heavy noise."""
 
 
 def total(parts: Iterable[T]) -> T:
@@ -41,9 +47,9 @@ def total(parts: Iterable[T]) -> T:
 
 
 class Prior(eqx.Module):
-    """(`root` / `unit`)^2 R(`unit` (x + `offset`)), where R is the sum of the first three fields.
+    """The scaled penalty (`root` / `unit`)^2 R(`unit` (x + `offset`)).
 
-    All gradients are halved.
+    R is the sum of `terms`, `rest` and `black_boxes`. All gradients are halved.
     """
 
     terms: tuple[Term, ...]
@@ -53,13 +59,13 @@ class Prior(eqx.Module):
     unit: Scalar
     root: Scalar
     spread: Vector | None
-    """That of the user's x, or of each entry's leaf, if there are `black_boxes`."""
+    """The spread of the user's x, or of each entry's leaf, if there are `black_boxes`."""
     offset: Vector | None
-    """None if R ignores it by its structure. The terms and the quadratic part ignore it but for their derivatives."""
+    """The offset of x, or None if R ignores it by its structure. Only derivatives of `terms` and `rest` see it."""
 
     @staticmethod
     def of(M: Penalty, estimate: Vector, unit: Scalar, offset: Vector | None, spread: Vector | None) -> "Prior":
-        """With the defaults that follow from an `estimate` of our x."""
+        """The prior for M, with the default thresholds that follow from an `estimate` of the scaled x."""
         x = unit * estimate
         parts = M.scaled_to(x)._summands
         terms = tuple(part for part in parts if isinstance(part, Term))
@@ -74,7 +80,7 @@ class Prior(eqx.Module):
 
     @property
     def has_objective(self) -> bool:
-        return all(box.steepest is None for box in self.black_boxes)
+        return all(part.steepest is None for part in self.black_boxes)
 
     def in_users_units(self) -> "Prior":
         return dataclasses.replace(self, unit=jnp.ones_like(self.unit), root=jnp.ones_like(self.unit), offset=None)
@@ -92,17 +98,23 @@ class Prior(eqx.Module):
         assert self.spread is not None
         pairs = zip(
             self.black_boxes,
-            [there.gradient for there in known] if known else len(self.black_boxes) * [None],
+            [result.gradient for result in known] if known else len(self.black_boxes) * [None],
             strict=True,
         )
-        return [box.surrogate(self.unit * self.uncentred(x), gradient, _FINE * self.spread) for box, gradient in pairs]
+        return [
+            part.surrogate(self.unit * self.uncentred(x), gradient, _SURROGATE_CHANGE * self.spread)
+            for part, gradient in pairs
+        ]
 
     def users_model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
-        """`model`, without the `root`."""
+        """The M of `model`, without the factor `root`."""
         return self._with_rest([*self._lagged(x), *self._surrogates(x, known)])
 
     def model(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Operator:
-        """A semidefinite M: that of lagged diffusivity, with a stand-in for each box. Their values may be `known`."""
+        """The semidefinite M of lagged diffusivity, with a surrogate for each black-box prior.
+
+        `known` may hold the evaluations of those priors at x.
+        """
         return Congruent(self.users_model(x, known), self.root)
 
     def _newton_models(self, x: Vector, fluxes: Fluxes | None) -> list[QuadraticModel]:
@@ -110,28 +122,31 @@ class Prior(eqx.Module):
         return [term.newton(self.unit * x, flux) for term, flux in pairs]
 
     def curvature(self, x: Vector, fluxes: Fluxes | None = None, exact: bool = False) -> Operator:
-        """The Hessian of `Term.newton`; and for each box its stand-in, or its own if that must be `exact`."""
+        """The Hessian of `Term.newton`, plus each black-box prior's surrogate, or its own Hessian if `exact`."""
         terms = [model.operator() for model in self._newton_models(x, fluxes)]
         black_boxes = self._surrogates(x)
         if exact:
             at = self.unit * self.uncentred(x)
             black_boxes = [
-                BlackBoxHessian(box.evaluate, at, M) for box, M in zip(self.black_boxes, black_boxes, strict=True)
+                BlackBoxHessian(part.evaluate, at, M) for part, M in zip(self.black_boxes, black_boxes, strict=True)
             ]
         return Congruent(self._with_rest([*terms, *black_boxes]), self.root)
 
     def predicted_fluxes(self, x: Vector, fluxes: Fluxes | None, moved: Vector) -> Fluxes:
-        """What the model at x predicts for `moved`."""
+        """The fluxes that Newton's model at x predicts for the point `moved`."""
         return tuple(model.flux(self.unit * moved) for model in self._newton_models(x, fluxes))
 
     def evaluate_black_boxes(self, x: Vector) -> tuple[Evaluation, ...]:
-        """In the user's units. This is the costly part, so callers keep it."""
-        return tuple(box.evaluate(self.unit * self.uncentred(x)) for box in self.black_boxes)
+        """Each black-box prior's value and gradient, in the user's units. Callers keep this costly result."""
+        return tuple(part.evaluate(self.unit * self.uncentred(x)) for part in self.black_boxes)
 
     def _black_box_gradients(self, x: Vector, known: tuple[Evaluation, ...] | None) -> list[Vector]:
-        return [self.root * (self.root / self.unit * there.gradient) for there in known or self.evaluate_black_boxes(x)]
+        return [
+            self.root * (self.root / self.unit * result.gradient) for result in known or self.evaluate_black_boxes(x)
+        ]
 
     def _of_rest(self, x: Vector) -> list[Scalar]:
+        """The value of the quadratic part, in a list that is empty if there is no such part."""
         if self.rest is None:
             return []
         product = self._product(self.rest, x)
@@ -139,7 +154,7 @@ class Prior(eqx.Module):
         return [value] if self.offset is None else [value + only_derivative(dot(self.offset, product))]
 
     def _product(self, M: Operator, x: Vector) -> Vector:
-        """M (x + offset), in our units."""
+        """M (x + offset), in the scaled units."""
         M = Congruent(M, self.root)
         return M.mv(x) if self.offset is None else M.mv(x) + only_derivative(M.mv(self.offset))
 
@@ -151,20 +166,20 @@ class Prior(eqx.Module):
 
     def value(self, x: Vector, known: tuple[Evaluation, ...] | None = None) -> Scalar:
         values = [term.value(self.unit * x) for term in self.terms]
-        values += [there.value for there in known or self.evaluate_black_boxes(x)]
+        values += [result.value for result in known or self.evaluate_black_boxes(x)]
         scale = self.root / self.unit
         return total([scale * (scale * total(values)), *self._of_rest(x)])
 
     def stiffness(self, x: Vector, noise: Vector) -> Scalar:
-        """How steeply the gradient answers `noise` about x. Far from an image, a box may mean nothing."""
+        """The gain of the gradient on `noise` about x. Far from an image, a black-box prior may mean nothing."""
         assert self.spread is not None
-        change = _COARSE * self.spread / self.unit * noise
+        change = _STIFFNESS_CHANGE * self.spread / self.unit * noise
         above, below = jnp.unstack(lax.map(self.gradient, jnp.stack([x + change, x - change])))
         response = where(jnp.isfinite(above - below), above - below, 0)
         return safe_divisor(safe_norm(response) / norm(2 * change))
 
     def energy(self, x: Vector, site_weights: Vector | None = None) -> Scalar:
-        """The size of x'`gradient`, which is x'Mx if R is quadratic. Unlike R itself, it has no arbitrary constant."""
+        """The size of x'`gradient`, which is x'Mx if R is quadratic and, unlike R, has no arbitrary constant."""
 
         def of_term(term: Term) -> Scalar:
             size = site_sizes(term.features(self.unit * x))

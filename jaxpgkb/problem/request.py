@@ -1,4 +1,8 @@
-"""How the samples of a stack, and the parts of one sample, are spread over time and over devices."""
+"""The validated arguments of a solve, as a `Request`, and how a function is mapped over its samples.
+
+The data b may be a stack of samples, each of which is a problem of its own with the same A and M. The samples are
+spread over the devices, and are solved in turns if only so many may be held at once.
+"""
 
 import dataclasses
 import math
@@ -32,14 +36,17 @@ def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | 
         shape = jax.tree.leaves(args)[0].shape
         shape = shape[:before] + shape[len(shape) - after :]
         total = math.prod(shape)
-        if at_once is None or not isinstance(total, int) or total <= at_once:  # an exported size may be a symbol
+        if at_once is None or not isinstance(total, int) or total <= at_once:  # An exported size may be a symbol.
             return map_stack(fn, axes)(*args)
         devices = jax.device_count() if before and shape[0] % jax.device_count() == 0 else 1
         share = total // devices
         turns, width = groups(share, at_once)
 
         def grouped(v: Array) -> Array:
-            """By turn, then by device and place. A device keeps its own samples, and repeats its last to fill up."""
+            """The samples of v, arranged by turn and then by device and place.
+
+            A device keeps its own samples, and repeats its last sample to fill its turns.
+            """
             v = jnp.moveaxis(v, trailing, leading)
             sample = v.shape[before + after :]
             v = jnp.pad(
@@ -51,6 +58,7 @@ def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | 
             return v[0] if devices * width == 1 else v.swapaxes(0, 1)
 
         def collect(v: Array) -> Array:
+            """The results in the layout of the stack, without the padding that `grouped` added."""
             v = v[None] if devices * width == 1 else v.swapaxes(0, 1)
             v = v.reshape(devices, turns * width, *v.shape[2:])[:, :share].reshape(*shape, *v.shape[2:])
             return jnp.moveaxis(v, leading, trailing)
@@ -59,6 +67,14 @@ def map_in_chunks(fn: Callable[..., Any], axes: tuple[int, int], at_once: int | 
         return jax.tree.map(collect, lax.map(lambda args: turn(*args), jax.tree.map(grouped, args)))
 
     return chunked
+
+
+def _first_sample(stacked: Array, axes: tuple[int, int]) -> Array:
+    """The first sample of a stack, which has `axes` before and after the axes of one sample."""
+    before, after = axes
+    leading = (0,) * before
+    trailing = (0,) * after
+    return stacked[*leading, ..., *trailing]
 
 
 def kept_split(A: Operator, b: Array, axes: tuple[int, int]) -> Operator:
@@ -79,42 +95,44 @@ class Arrays(eqx.Module):
     prior_mean: Vector | None = None
     bounds: tuple[Vector, Vector] | None = None
     covariates: Vector | None = None
-    """One column after another, on the first axis of each sample."""
+    """The covariates, one column after another on the first axis of each sample."""
     x0: Vector | None = None
     lam0: Vector | None = None
     offset: Vector | None = None
-    """What a linearised model adds to A x."""
+    """The constant term that a linearised model adds to A x."""
 
 
 class Request(eqx.Module):
+    """A user's problem after input validation, in the user's units. The arrays may hold a stack of samples."""
+
     A: Operator
     M: Penalty
     arrays: Arrays
     stack: tuple[int, int] = eqx.field(static=True)
     """How many axes of b lie before and after those of one sample."""
     structures: tuple[Structure, Structure] = eqx.field(static=True)
-    """Of A and M, from outside the jit, where their values can still be seen."""
+    """The structures of A and M, found outside the jit, where their values can still be seen."""
     whiten: Operator | None = None
     noise: Noise | None = None
     split: bool = eqx.field(static=True, default=False)
     """Whether x is the real and imaginary parts of the user's."""
     complex_data: bool = eqx.field(static=True, default=False)
-    """Whether b is."""
+    """Whether b is the real and imaginary parts of the user's data."""
     shared: tuple[str, ...] = eqx.field(static=True, default=())
     """Which of `weights` and `covariates` are the same for all samples, and so change A alike."""
     devices: int = eqx.field(static=True, default=1)
-    """How many hold b; all of them if that cannot be seen."""
+    """The number of devices that hold b, or of all devices if b is traced."""
     bases_of_a: tuple[frozenset[Any], frozenset[Any]] = eqx.field(static=True, default=(frozenset(), frozenset()))
     """The transforms that diagonalise A however its traced kernels change; and those that do if they are symmetric."""
     x_shape: Shape = eqx.field(static=True, default=())
-    """That of one sample's x, as the user knows it."""
+    """The shape of one sample's x, as the user knows it."""
 
     @property
     def black_boxes(self) -> list[BlackBox]:
         return [part for part in self.M._summands if isinstance(part, BlackBox)]
 
     def unravel(self, x: Any, more_axes: int = 0) -> Any:
-        """A result as the user's pytree, if x is one. It has `more_axes` before those of a sample."""
+        """A result as the user's pytree, if x is one. The result has `more_axes` before the axes of a sample."""
         return unravel(self.x_shape, x, self.stack[0] + more_axes)
 
     @property
@@ -127,19 +145,18 @@ class Request(eqx.Module):
         return all(v is None for v in (self.arrays.weights, self.arrays.covariates, self.whiten, self.noise))
 
     def with_bases(self, bases: frozenset[Any]) -> "Request":
-        """With these as the transforms that diagonalise A, unless it is in real form."""
+        """The request with `bases` as the transforms that diagonalise A, unless A is in real form."""
         a, m = self.structures
         return self if self.complex_data else dataclasses.replace(self, structures=(a._replace(transforms=bases), m))
 
     def with_one_lambda(self, lam: Vector) -> tuple["Request", Scalar]:
-        """The same problem at `lam`, with any `Penalties` added up, and its single lambda."""
+        """The request with any `Penalties` added up at `lam`, and the single lambda of that sum."""
         M, lam = self.M._with_one_lambda(lam)
         return dataclasses.replace(self, M=M), lam
 
     def map(self, fn: Callable[..., Any], *more: Any, at_once: int | None = None) -> Any:
         """`fn(request, *more)` for each sample, with so many `at_once`. What all the samples share is computed once."""
-        before, after = self.stack
-        first = {name: getattr(self.arrays, name)[*before * [0], ..., *after * [0]] for name in self.shared}
+        first: dict[str, Any] = {name: _first_sample(getattr(self.arrays, name), self.stack) for name in self.shared}
 
         def one(arrays: Arrays, *more: Any) -> Any:
             return fn(dataclasses.replace(self, arrays=dataclasses.replace(arrays, **first), stack=(0, 0)), *more)
@@ -151,17 +168,20 @@ class Request(eqx.Module):
         return join(x) if self.split else x
 
     def to_internal(self, x: Vector) -> Vector:
+        """One sample's x as the solvers hold it, which may be as real and imaginary parts."""
         return split(x) if self.split else x
 
     def clip(self, x: Vector) -> Vector:
         return x if self.arrays.bounds is None else clip(x, *self.arrays.bounds)
 
     def started_at(self, x: Vector, lam: Scalar) -> "Request":
+        """The request with a warm start at x, and at `lam` if there is a single lambda."""
         lam0 = None if self.M._lambda_shape else lam
         return dataclasses.replace(self, arrays=dataclasses.replace(self.arrays, x0=x, lam0=lam0))
 
     @property
     def model(self) -> NonLinear | None:
+        """The non-linear model in A, or None if A is linear."""
         return next(iter(models_in(self.A)), None)
 
     @property

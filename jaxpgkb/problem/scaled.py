@@ -1,6 +1,7 @@
-"""The quadratic problem as the engines see it.
+"""The problems that the engines solve, checked, centred and scaled by `normalise`.
 
-One sample of a request as a plain problem: checked, centred and scaled.
+A `System` is a quadratic problem. A `ScaledProblem` adds any penalty that is not quadratic, the noise model and the
+bounds, and gives a `System` that models them at each x.
 """
 
 import dataclasses
@@ -42,13 +43,13 @@ class System(eqx.Module):
     M: Operator
     b: Vector
     unit: Scalar
-    """What b was divided by."""
+    """The factor by which b was divided."""
     observed: Bool[Array, "*m"] | None
     """The data that count; None for all."""
     size: Scalar
-    """How many there are, less those that covariates use up."""
+    """The number of data that count, less the number of covariates."""
     rhs_norm: Scalar
-    """|A'b|."""
+    """The norm of A'b."""
     m_norm: Scalar
     """An estimate of the root mean square eigenvalue of M."""
     masked: bool = eqx.field(static=True, default=False)
@@ -71,7 +72,7 @@ class System(eqx.Module):
         return 1 / self.m_norm
 
     def homogeneous(self) -> "System":
-        """With x'Mx as its penalty, as probes and covariances see it."""
+        """The system with x'Mx as its whole penalty, as probes and covariances see it."""
         return dataclasses.replace(self, linear_term=None, constant_term=None)
 
     def zeros(self) -> Vector:
@@ -84,6 +85,7 @@ class System(eqx.Module):
         return self.A.to_dense(dtype), self.M.to_dense(dtype)
 
     def restrict(self, x: Vector) -> Vector:
+        """x with zeros in the entries that are not `free`."""
         return x if self.free is None else where(self.free, x, 0)
 
     def normal(self, x: Vector, lam: Scalar) -> Vector:
@@ -98,7 +100,7 @@ class System(eqx.Module):
         return self.M.mv(x) if self.linear_term is None else self.M.mv(x) + self.linear_term
 
     def penalty(self, x: Vector, gradient: Vector) -> Scalar:
-        """Its value, given `penalty_gradient(x)`."""
+        """The value of the penalty at x, where `gradient` is `penalty_gradient(x)`."""
         if self.linear_term is None or self.constant_term is None:
             return dot(x, gradient)
         return dot(x, gradient + self.linear_term) + self.constant_term
@@ -109,7 +111,7 @@ class System(eqx.Module):
 
     @property
     def gradient_norm(self) -> Scalar:
-        """|A'b|, which that residual is measured against."""
+        """The norm of A'b, against which the residual of the normal equations is measured."""
         return safe_divisor(self.rhs_norm)
 
 
@@ -131,9 +133,9 @@ def balance(A: Operator, M: Operator, dtype: Any) -> Scalar:
 
 
 class ScaledProblem(eqx.Module):
-    """The user's problem in (x - `centre`) / (`x_unit` `leaf_units`).
+    """The user's problem in the variable (x - `centre`) / (`x_unit` `leaf_units`).
 
-    If it is not quadratic, `system` is its first model.
+    If the problem is not quadratic, `system` is its first quadratic model.
     """
 
     system: System
@@ -146,18 +148,18 @@ class ScaledProblem(eqx.Module):
     leaf_units: Vector | None
     x_unit: Scalar
     lam_unit: Scalar
-    """The user's lambda over ours. It is 1, so that rules see the user's, unless that is too extreme for the dtype."""
+    """The user's lambda over the internal one: 1, unless lambda would be too extreme for the dtype."""
     first_estimate: Vector
     """The x at which `system` is linearised."""
     x0: Vector | None
     lam0: Scalar | None
-    """With `x0`, a warm start."""
+    """The lambda of a warm start from `x0`."""
     valid: Flag
     """False if the input has failed its checks, so that no work should be done."""
     level_is_free: Flag | None
     """Whether neither A nor M sees a constant in x; None if that was not looked at."""
     structures: tuple[Structure, Structure] = eqx.field(static=True)
-    """Of the A and M in `system`."""
+    """The structures of the A and M in `system`."""
 
     @property
     def reweighted(self) -> bool:
@@ -182,29 +184,30 @@ class ScaledProblem(eqx.Module):
         return self.prior is None or self.prior.has_objective
 
     def homogeneous(self) -> "ScaledProblem":
-        """Without the linear term of an offset, which is zero but for its derivative."""
+        """The problem without the linear term of an offset, which is zero but for its derivative."""
         return dataclasses.replace(self, system=self.system.homogeneous())
 
     def without_derivatives(self) -> "ScaledProblem":
         return stop_gradient(self.homogeneous())
 
     def perturbed(self, change: Vector) -> "ScaledProblem":
-        """With `change` added to the weighted data."""
+        """The problem with `change` added to the weighted data."""
         fidelity = dataclasses.replace(self.fidelity, b=self.fidelity.b + change)
-        if fidelity.noise is not None:  # every model takes its b from there
+        if fidelity.noise is not None:  # Every quadratic model then takes its b from the fidelity.
             return dataclasses.replace(self, fidelity=fidelity)
         system = dataclasses.replace(self.system, b=fidelity.least_squares(None)[1])
         return dataclasses.replace(self, fidelity=fidelity, system=system)
 
     def holding(self, holds: Flag, weights: Vector | None) -> "ScaledProblem":
-        """With these `weights` for those of the noise model, if it `holds` them."""
+        """The problem with these `weights` in place of the noise model's, while `holds` is true."""
         return dataclasses.replace(self, fidelity=self.fidelity.holding(holds, weights))
 
     def without(self, left_out: Bool[Array, "*m"]) -> "ScaledProblem":
-        """With next to no weight on these data. It needs a noise model."""
+        """The problem with next to no weight on the data that are `left_out`. A noise model is required."""
         return dataclasses.replace(self, fidelity=dataclasses.replace(self.fidelity, left_out=left_out))
 
     def unscaled(self, x: Vector) -> Vector:
+        """The user's x for a scaled x."""
         x = x if self.leaf_units is None else self.leaf_units * x
         return self.x_unit * x if self.centre is None else self.x_unit * x + self.centre
 
@@ -222,13 +225,14 @@ class ScaledProblem(eqx.Module):
         return self.prior.energy(x, site_weights)
 
     def weighted_at(self, x: Vector, scale: Scalar | None = None) -> System:
+        """The system with the noise model's weights frozen at x."""
         if self.fidelity.noise is None:
             return self.system
         A, b = self.fidelity.least_squares(self.fidelity.fit(x, scale).weights)
         return dataclasses.replace(self.system, A=A, b=b)
 
     def lagged_model(self, x: Vector, known: Any = None) -> System:
-        """The quadratic problem with all weights frozen at x. Without a black box, it has the gradient there."""
+        """The quadratic problem with all weights frozen at x. Its gradient there is exact without black-box priors."""
         system = self.weighted_at(x)
         return system if self.prior is None else system.with_penalty(self.prior.model(x, known))
 
@@ -240,7 +244,7 @@ class ScaledProblem(eqx.Module):
         return system.A.rmv(system.b - system.A.mv(x)) - lam * self.prior.gradient(x)
 
     def newton_model(self, x: Vector, fluxes: Fluxes | None = None) -> System:
-        """The quadratic problem with the gradient and the Hessian at x, and with `penalty` as the value of its own."""
+        """The quadratic problem that has this problem's gradient, Hessian and `penalty` at x."""
         system = self.weighted_at(x)
         if self.prior is None:
             return system
@@ -254,7 +258,7 @@ class ScaledProblem(eqx.Module):
         return None if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
 
     def on_active_set(self, x: Vector) -> System:
-        """A system whose G is the Hessian in those, or is like it if there is a black box."""
+        """A system whose G is the Hessian in the `free` variables, with surrogates for black-box priors."""
         system = self.weighted_at(x)
         system = system if self.prior is None else system.with_penalty(self.prior.curvature(x))
         return dataclasses.replace(system, free=self.free(x))
