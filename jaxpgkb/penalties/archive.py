@@ -18,11 +18,13 @@ import numpy as np
 from ..plumbing.drafts import draft_of
 
 _FORMAT = 2
-_FORMAT_1 = b"\x93NUMPY"
-"""How a file of format 1 begins."""
+"""Files are written in this version of the format, and no other version is read."""
+_FORMAT_1_PREFIX = b"\x93NUMPY"
+"""A file of format 1, which holds arrays alone, begins with these bytes."""
 
 
 def write_archive(path: Path, description: dict[str, Any], penalty: Any) -> None:
+    """Write the `description` and the arrays of `penalty` to a draft, which replaces `path` once complete."""
     header = json.dumps({"format": _FORMAT, "penalty": description})
     arrays: dict[str, Any] = {f"array{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(penalty))}
     with draft_of(path) as draft, draft.open("xb") as file:
@@ -34,7 +36,7 @@ def write_archive(path: Path, description: dict[str, Any], penalty: Any) -> None
 def read_archive(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -> Any:
     """What `build` makes of the stored description, with the stored arrays in place of its own."""
     with open(path, "rb") as file:
-        if file.read(len(_FORMAT_1)) == _FORMAT_1:
+        if file.read(len(_FORMAT_1_PREFIX)) == _FORMAT_1_PREFIX:
             raise ValueError(
                 f"{path} holds arrays alone (format 1). Open it with equinox.tree_deserialise_leaves(path, like), "
                 "where `like` is built with the original arguments, and save that."
@@ -51,6 +53,7 @@ def read_archive(path: str | os.PathLike[str], build: Callable[[dict[str, Any]],
 
 
 def _filled(like: Any, archive: Any) -> Any:
+    """The pytree `like`, with the arrays of the `archive` as its leaves."""
     blanks, tree = jax.tree.flatten(like)
     arrays = [archive[f"array{i}"] for i in range(len(blanks))]
     if [*map(np.shape, arrays)] != [*map(np.shape, blanks)]:

@@ -1,6 +1,8 @@
-"""A penalty that is known only by evaluating it: what a `Regularizer` or a `Denoiser` becomes inside a solve.
+"""Black-box priors: any function as the prior, either a regulariser R(x) or a denoiser D(x).
 
-Any function as the prior: a regulariser R(x), or a denoiser D(x).
+Inside a solve, a `Regularizer` or a `Denoiser` becomes a `BlackBox`, which is known only by evaluating it. A
+preconditioner needs a matrix, so a surrogate is fitted to one difference of the gradient along white noise. The
+surrogate's symbol and diagonal are the gain on that noise, smoothed over frequency and over space.
 """
 
 import abc
@@ -43,10 +45,12 @@ from ..plumbing.closures import refuse_training_mode, traced_for_loops
 from ..plumbing.limits import final
 
 _WINDOW = 100
-"""The entries over which a noisy square is averaged. That leaves an error of about a tenth."""
+"""A noisy square is averaged over about this many entries, which leaves an error of about a tenth."""
 
 
 class Evaluation(NamedTuple):
+    """The value and the gradient of a black-box prior at one x."""
+
     value: Scalar
     gradient: Vector
     """Half the gradient, as M x is of x'Mx."""
@@ -56,16 +60,20 @@ Evaluate = Callable[[Vector], Evaluation]
 
 
 class BlackBox(Penalty):
+    """A penalty that is known only by its value and gradient at each x."""
+
     evaluate: Evaluate
-    """A pytree."""
+    """The function from x to its `Evaluation`, as a pytree."""
     shape: Shape = eqx.field(static=True)
     steepest: Vector | float | None
-    """None if the `gradient` is that of the `value`. A denoiser's need not be that of anything, but its slopes lie
-    between 0 and this."""
+    """A denoiser's greatest slope, or None if the `gradient` is that of the `value`.
+
+    A denoiser's `gradient` need not be the gradient of anything, but its slopes lie between 0 and this bound.
+    """
     source: Any = eqx.field(static=True, default=None)
-    """As in `Hoisted`."""
+    """The source of the function, which is passed on to `traced_for_loops`."""
     scale_of: Callable[[Vector], Scalar] | None = None
-    """A pytree. If it is given, `evaluate` takes x in units of this function of an estimate, until `scaled_to`."""
+    """A pytree function from an estimate of x to the unit in which `evaluate` takes x, until `scaled_to`."""
 
     def value(self, x: Vector) -> Scalar:
         return self.scaled_to(x).evaluate(x).value
@@ -87,10 +95,8 @@ class BlackBox(Penalty):
     def _for_complex_data(self, real: bool) -> Penalty:
         if real:
             return self
-        evaluate, scale_of = (
-            Partial(_on_parts, self.evaluate),
-            self.scale_of and Partial(_scale_of_parts, self.scale_of),
-        )
+        evaluate = Partial(_on_parts, self.evaluate)
+        scale_of = self.scale_of and Partial(_scale_of_parts, self.scale_of)
         return dataclasses.replace(self, evaluate=evaluate, shape=(2, *self.shape), scale_of=scale_of)
 
     def _traced(self, dtype: Any) -> Penalty:
@@ -100,12 +106,14 @@ class BlackBox(Penalty):
     def surrogate(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:
         """A semidefinite M that is like the Jacobian of the `gradient` at x, for changes of this `size`.
 
-        Given that `gradient`, it takes one evaluation. It takes no second derivative: that of a kink is zero, or huge.
+        Given the `gradient`, one evaluation is needed. No second derivative is taken, since at a kink that is zero or
+        huge.
         """
         if self.steepest is not None:
             return Diagonal(x.shape, self.steepest)
-        v, gradient = pseudorandom(x.shape, x.dtype), self.evaluate(x).gradient if gradient is None else gradient
-        # The zero makes this evaluation wait for that one, so that they share their memory.
+        v = pseudorandom(x.shape, x.dtype)
+        gradient = self.evaluate(x).gradient if gradient is None else gradient
+        # The zero makes the perturbed evaluation wait for the one at x, so that they share their memory.
         response = (self.evaluate(x + size * v + 0 * gradient).gradient - gradient) / size
         return _Resembling(v, where(jnp.isfinite(response), response, 0))
 
@@ -152,7 +160,7 @@ def _local_ratio(top: Vector, bottom: Vector) -> Float[Array, "*n"]:
 
 
 class _Resembling(Hermitian):
-    """A stationary operator that treats white noise as another does. Its `diagonal` is that one's local size."""
+    """A stationary operator with the spectrum of a `response` to white `noise`, and its local gain as `diagonal`."""
 
     noise: Vector
     response: Vector
@@ -200,6 +208,8 @@ class BlackBoxHessian(Hermitian):
 
 
 class _FunctionPenalty(Penalty):
+    """A penalty that holds a user's function, and becomes a `BlackBox` once the shape of x is known."""
+
     function: ArrayCallable
     _steepest: ClassVar[float | None]
 
@@ -226,6 +236,7 @@ class _FunctionPenalty(Penalty):
 
 
 def _called(name: str, fn: ArrayCallable, x: Vector) -> Any:
+    """fn(x), with advice added to any error from the function of the class `name`."""
     try:
         return fn.on_tree(x)
     except jax.errors.JAXTypeError as error:

@@ -1,4 +1,9 @@
-"""Penalties that let a few features of x be large: its edges, or its spikes."""
+"""Penalties that let a few features of x be large: its edges, or its spikes.
+
+Each is a `Term`: a sum over sites of a potential of |K x|, where K takes differences or transform coefficients. The
+potential is quadratic below a threshold and grows more slowly above it. Its slope over 2 |K x| is the `weight` of the
+quadratic penalty that has the same gradient.
+"""
 
 from typing import Any, ClassVar
 
@@ -33,12 +38,14 @@ from ..plumbing.arrays import (
 from ..plumbing.limits import final, number
 from .quadratic import GradientPenalty, Gram, real_weights
 
-_OUTLYING, _ROUNDS = 6, 12
-"""Values more than so many deviations out count as only that far, and the deviation is found anew so often."""
+_CLIP_DEVIATIONS = 6
+"""In `spread`, a value counts as at most this many deviations from the centre, which trades bias for robustness."""
+_CLIP_ROUNDS = 12
+"""`spread` clips x and finds its deviation anew this many times, which trades time for accuracy."""
 _ENOUGH_ENTRIES = 2**20
 """A larger x is thinned out first. This many entries fix its spread to a tenth of a percent."""
 _LEAST_SPREAD = 1e-6
-"""Of the largest entry. An x that varies less is constant, but for rounding."""
+"""An x that varies by less than this share of its largest entry is constant, but for rounding."""
 
 
 def spread(x: Vector) -> Scalar:
@@ -49,16 +56,18 @@ def spread(x: Vector) -> Scalar:
     x = x / unit
 
     def refine(carry: tuple[Vector, Scalar], _: None) -> tuple[tuple[Vector, Scalar], None]:
-        # Clip x to centre +- _OUTLYING spread, and take the mean and the deviation of that.
-        offsets, reach = x - carry[0], _OUTLYING * carry[1]
+        # Clip x to centre +- _CLIP_DEVIATIONS spread, and take the mean and the deviation of that.
+        centre, deviation = carry
+        offsets = x - centre
+        reach = _CLIP_DEVIATIONS * deviation
         if jnp.iscomplexobj(x):
             offsets *= jnp.minimum(reach / safe_divisor(sqrt(abs2(offsets))), 1)
         else:
             offsets = where(jnp.abs(offsets) > reach, jnp.sign(offsets) * reach, offsets)
         shift = mean(offsets)
-        return (carry[0] + shift, sqrt(mean(abs2(offsets - shift)))), None
+        return (centre + shift, sqrt(mean(abs2(offsets - shift)))), None
 
-    spread = lax.scan(refine, (mean(x), jnp.ones_like(unit)), length=_ROUNDS)[0][1]
+    spread = lax.scan(refine, (mean(x), jnp.ones_like(unit)), length=_CLIP_ROUNDS)[0][1]
     return unit * jnp.maximum(spread, _LEAST_SPREAD)
 
 
@@ -72,9 +81,9 @@ class _Thresholded(Term):
     """A term whose weights begin to fall at a threshold. By default that is in proportion to x."""
 
     _threshold_field: ClassVar[str]
-    """The field that holds that size."""
+    """The name of the field that holds the threshold."""
     _fraction: ClassVar[float]
-    """Its default, as a fraction of `_typical`."""
+    """The default threshold, as a fraction of `_typical`."""
 
     def _typical(self, x: Vector) -> Scalar:
         return spread(x)
@@ -87,6 +96,7 @@ class _Thresholded(Term):
 
 
 def _steps(spacing: Any, shape: Shape) -> Float[Array, " ndim"] | None:
+    """The grid's step along each axis, or None if no `spacing` is given."""
     if spacing is None:
         return None
     steps = spacing if isinstance(spacing, tuple | list) or np.ndim(spacing) else len(shape) * [spacing]
@@ -136,7 +146,8 @@ class EdgePenalty(_Thresholded):
         return self._unweighted.spread(lambda axis, _: lax.slice_in_dim(each[axis], 0, -1, axis=axis))
 
     def quadratic(self, weights: Features) -> GradientPenalty:
-        weights, ndim = self._per_step(self._per_step(weights)), len(self.in_shape)
+        weights = self._per_step(self._per_step(weights))
+        ndim = len(self.in_shape)
         if weights.ndim > ndim > len(self.axes):  # GradientPenalty has a row of weights for every axis.
             each = dict(zip(self.axes, jnp.unstack(weights), strict=True))
             weights = jnp.stack([each.get(axis, jnp.zeros_like(weights[0])) for axis in range(ndim)])
@@ -178,7 +189,8 @@ class TotalVariation(EdgePenalty):
     def __init__(
         self, shape: Any, beta: Any = None, spacing: Any = None, *, weights: Any = None, axes: Any = None
     ) -> None:
-        self.in_shape, self.beta = as_shape(shape), None if beta is None else number("beta", beta)
+        self.in_shape = as_shape(shape)
+        self.beta = None if beta is None else number("beta", beta)
         self.spacing = _steps(spacing, self.in_shape)
         self.axes = tuple(sorted(as_axes(axes, self.in_shape)))
         self.weights = None if weights is None else _pixel_weights(weights, self.in_shape)
@@ -187,7 +199,7 @@ class TotalVariation(EdgePenalty):
         return super()._structure() if self.weights is None else Structure(flat=True)  # A weight may be zero.
 
     def _resized(self, shape: Shape) -> "TotalVariation":
-        """The same penalty for an x of another shape. It must have no weights."""
+        """This penalty, which must have no weights, for an x of another shape."""
         return TotalVariation(shape, self.beta, None if self.spacing is None else list(self.spacing), axes=self.axes)
 
     def _weighted(self, values: Sites) -> Sites:
@@ -231,7 +243,8 @@ class PeronaMalik(EdgePenalty):
 
     def __init__(self, shape: Any, threshold: Any = None, spacing: Any = None) -> None:
         self.in_shape = as_shape(shape)
-        self.spacing, self.axes = _steps(spacing, self.in_shape), as_axes(None, self.in_shape)
+        self.spacing = _steps(spacing, self.in_shape)
+        self.axes = as_axes(None, self.in_shape)
         self.threshold = None if threshold is None else number("threshold", threshold)
 
     def weight(self, size: Sites) -> Sites:
@@ -259,7 +272,8 @@ class Sparsity(_Thresholded):
     _fraction: ClassVar[float] = 1e-3
 
     def __init__(self, shape: Any, transform: Any = None, beta: Any = None) -> None:
-        self.in_shape, self.beta = as_tree_shape(shape), None if beta is None else number("beta", beta)
+        self.in_shape = as_tree_shape(shape)
+        self.beta = None if beta is None else number("beta", beta)
         if transform is not None:
             transform = as_operator(transform, self.in_shape if needs_shape(transform) else None)
             transform = conform(transform, self.in_shape, transform.out_shape)
@@ -267,7 +281,7 @@ class Sparsity(_Thresholded):
 
     @property
     def _map(self) -> Operator | None:
-        """K."""
+        """The operator K that gives the features; None for the identity."""
         return WaveletDetails(self.transform) if isinstance(self.transform, Wavelet) else self.transform
 
     @property

@@ -1,6 +1,7 @@
-"""A quadratic penalty from a bank of filters.
+"""Quadratic penalties from a bank of filters, and a network that sets their weights from an estimate of the image.
 
-A penalty that a network makes from a first estimate of the image.
+A `FilterPenalty` is M = the sum over filters F of F' diag(w) F, which is semidefinite since w >= 0. A `LearnedPenalty`
+maps the local differences of an image to the logarithms of w.
 """
 
 import functools
@@ -26,7 +27,18 @@ from .archive import read_archive
 from .quadratic import checked_weights
 
 _BLANK = 1e-3
-"""Taps that hold under this share of a filter's energy count as blank. It fades in, so that training sees no jump."""
+"""Taps with under this share of a filter's energy are blank. The test fades in, so that training sees no jump."""
+
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+"""Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
+_SHARED_EDGES = np.array([[1, 0, 0], [0.3, 0.7, 0], [0.3, 0, 0.7]])
+"""This matrix mixes the log weights of the `OPPONENT` channels, since colour changes where brightness does."""
+_USUAL_NOISE = 0.04
+"""If the noise is not given, it is taken to be this share of the image's standard deviation."""
+_MIDDLE_LOG_WEIGHT = -4
+"""The logarithms of a noise-aware penalty's weights are centred on this value."""
+_LOG_WEIGHT_RANGE = 6
+"""The logarithms of the weights stay within this distance of their centre, which keeps G well conditioned."""
 
 
 @final
@@ -49,7 +61,8 @@ class FilterPenalty(Hermitian):
 
     def __init__(self, filters: Any, shape: Any, weights: Any = None, overhang: bool = True) -> None:
         super().__init__(shape)
-        filters, self.overhang = as_array("filters", filters), bool(overhang)
+        filters = as_array("filters", filters)
+        self.overhang = bool(overhang)
         self.filters = filters[None] if filters.ndim == len(self.in_shape) else filters
         if self.filters.ndim != len(self.in_shape) + 1 or np.any(np.greater(self._window, self.in_shape)):
             raise ValueError(
@@ -72,6 +85,7 @@ class FilterPenalty(Hermitian):
 
     @property
     def _places(self) -> Shape:
+        """The number of positions of the window along each axis."""
         return tuple(n - k + 1 + 2 * m for n, k, m in zip(self.in_shape, self._window, self._margins, strict=True))
 
     def _extended(self, x: Vector) -> Vector:
@@ -92,6 +106,7 @@ class FilterPenalty(Hermitian):
         return jnp.broadcast_to(weights, (len(self.filters), *self.in_shape))
 
     def _strength(self) -> Float[Array, "count *places"]:
+        """The weight on each filter's squared response, at each position of the window."""
         full = jax.vmap(self._extended)(self._sizes_of_weights())
         fits = map(self._fits, range(len(self.in_shape))) if self.overhang else ()
         return functools.reduce(jnp.multiply, fits, full[:, *map(slice, self._places)])
@@ -122,16 +137,6 @@ class FilterPenalty(Hermitian):
     def symbol(self, transform: Transform) -> Known:
         means = jax.vmap(jnp.mean)(self._sizes_of_weights())
         return combine(means, jax.vmap(transform.power)(self.filters.conj()))
-
-
-OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-"""Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
-_SHARED_EDGES = np.array([[1, 0, 0], [0.3, 0.7, 0], [0.3, 0, 0.7]])
-"""How the logarithms of their weights are mixed, since colour changes where brightness does."""
-_USUAL_NOISE = 0.04
-"""As a share of the image's standard deviation, for when the noise is not given."""
-_MIDDLE, _RANGE = -4, 6
-"""Of the logarithms of the weights of a noise-aware penalty. Their bounds keep G well conditioned."""
 
 
 def _differences() -> Float[Array, "8 3 3"]:
@@ -184,7 +189,10 @@ class LearnedPenalty(Penalty):
     ) -> None:
         if channels not in (1, 3):
             raise ValueError(f"channels must be 1 for grey or 3 for colour, but is {channels!r}.")
-        self.filters, self.scale, self.channels, self.noise_aware = _differences(), scale, channels, bool(noise_aware)
+        self.filters = _differences()
+        self.scale = scale
+        self.channels = channels
+        self.noise_aware = bool(noise_aware)
         sizes = [len(self.filters), *(count("depth", depth) - 1) * [count("width", width)], len(self.filters)]
         keys = jax.random.split(jax.random.key(0) if key is None else key, depth)
         self.layers = [eqx.nn.Conv2d(*pair, 3, key=k) for pair, k in zip(itertools.pairwise(sizes), keys, strict=True)]
@@ -196,7 +204,7 @@ class LearnedPenalty(Penalty):
             return read_archive(path, lambda stored: LearnedPenalty(**stored["arguments"] | {"channels": channels}))
 
     def arguments(self) -> dict[str, Any]:
-        """Those that build a penalty of this design."""
+        """The arguments that build a penalty of this design."""
         size = {"width": self.layers[0].out_channels, "depth": len(self.layers)}
         return size | {"scale": self.scale, "channels": self.channels, "noise_aware": self.noise_aware}
 
@@ -220,7 +228,7 @@ class LearnedPenalty(Penalty):
         )
 
     def value(self, x: Any) -> Scalar:
-        """x'Mx, with the M that it makes from x."""
+        """x'Mx, with the M that the network makes from x."""
         return self(x).value(x)
 
     def linearize(self, x: Any) -> FilterPenalty:
@@ -233,6 +241,7 @@ class LearnedPenalty(Penalty):
         raise ValueError("LearnedPenalty needs real data. Call it on a first estimate, and pass the M that it gives.")
 
     def _unit(self, image: Float[Array, "..."], noise_std: Any) -> Scalar | float:
+        """The number by which the image is divided before the network sees it."""
         if self.noise_aware and noise_std is not None:
             return noise_std
         spread = magnitude(image) * jnp.sqrt(safe_divisor(jnp.var(image / magnitude(image))))
@@ -248,6 +257,6 @@ class LearnedPenalty(Penalty):
             h = jax.nn.gelu(layer(h))
         if not self.noise_aware:
             return 5 * jnp.tanh(self.layers[-1](h) / 2)
-        # Untrained, it is close to total variation.
+        # Before training, the penalty is close to total variation.
         logs = 4 * self.layers[-1](h) + 1 - jnp.log(jnp.cosh(slopes[:, depth:-depth, depth:-depth]))
-        return _MIDDLE + _RANGE * jnp.tanh(logs / _RANGE)
+        return _MIDDLE_LOG_WEIGHT + _LOG_WEIGHT_RANGE * jnp.tanh(logs / _LOG_WEIGHT_RANGE)

@@ -1,7 +1,4 @@
-"""An operator, or anything that `as_operator` takes, as a `Penalty`.
-
-Quadratic penalties: the M in x'Mx.
-"""
+"""Quadratic penalties x'Mx: the built-in operators M, and the wrapper that makes any operator a `Penalty`."""
 
 import functools
 import math
@@ -28,8 +25,10 @@ from ..plumbing.limits import count, final, number
 
 
 class Quadratic(Penalty):
+    """The penalty x'Mx, for an operator M or anything that `as_operator` takes."""
+
     M: Any
-    """An `Operator`. Until `_on_shape`, it may be a function, or None for the identity."""
+    """The operator. Until `_on_shape` is called, M may be a function, or None for the identity."""
 
     def value(self, x: Any) -> Scalar:
         return self._on_shape(shape_of(x)).M.value(x)
@@ -245,7 +244,7 @@ class GradientPenalty(Hermitian):
         return Differences(self.order, weights * jnp.ones(n - self.order), jnp.stack(spans))
 
     def _strengths(self) -> list[tuple[int, Any]]:
-        """`_directions`, for plain differences that stand in for the divided ones."""
+        """`_directions`, with weights under which undivided differences approximate the divided ones."""
         return [(a, w / self._spans(a)[-1] ** (2 * self.order)) for a, w in self._directions()]
 
     def diagonal(self) -> Known:
@@ -343,6 +342,8 @@ class MaternPenalty(Hermitian):
 
 
 class Gram(Hermitian):
+    """The operator L^H L, where L is the `factor`."""
+
     factor: Operator
 
     def __init__(self, factor: Operator) -> None:

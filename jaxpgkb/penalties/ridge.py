@@ -42,16 +42,22 @@ _WIDTHS = {1: 11, 2: 7, 3: 3}
 _CORNER = 0.035
 """The potentials are quadratic below this response. A sharper corner slows the solver, for little gain."""
 _LEAST_KNEE = 0.8
-"""Training under a budget of steps would lower the knees without end. Converged solves then take longer, and end in
-worse local minima."""
+"""No knee falls below this value, since training under a budget of steps would lower the knees without end.
+
+Converged solves would then take longer, and end in worse local minima.
+"""
 _LEAST_TAIL = 0.02
 """The slope of a potential never falls below this share of its greatest."""
-_FIRST_WEIGHT, _FIRST_KNEE, _FIRST_TAIL_LOGIT = 0.5, 0.5, -2.0
-"""The values before training. The weight is that of all the filters together, and the knee is above its least."""
+_FIRST_WEIGHT = 0.5
+"""Before training, the weights of all the filters add up to this value."""
+_FIRST_KNEE = 0.5
+"""Before training, each knee lies this far above `_LEAST_KNEE`."""
+_FIRST_TAIL_LOGIT = -2.0
+"""Before training, each entry of `tail_logits` has this value."""
 _FIRST_NOISE = 0.2
 """The length of the random vector that is added to each cosine, to make a first filter."""
 _COLOUR_GAINS = np.sqrt([1, 7, 7])
-"""On brightness and on the two differences of colour, which vary far less in a photograph."""
+"""These gains multiply brightness and the two differences of colour, which vary far less in a photograph."""
 _STRIP_PIXELS = 2**14
 """A larger x is evaluated in strips of about this size, whose responses fit the cache and take little memory."""
 
@@ -69,7 +75,7 @@ def _cosines(ndim: int) -> Float[np.ndarray, "cosines taps"]:
 
 
 def _windows(padded: Vector, width: int) -> Float[Array, "taps pixels"]:
-    """Each column is the neighbourhood of one pixel. With one channel, a product with this beats XLA's convolution."""
+    """A matrix with each pixel's neighbourhood as a column. With one channel, its product beats XLA's convolution."""
     ndim, windows = padded.ndim, padded
     for axis in reversed(range(ndim)):
         length = padded.shape[axis] - width + 1
@@ -122,7 +128,8 @@ class RidgeNetwork(Penalty):
     ) -> None:
         if ndim not in _WIDTHS:
             raise ValueError(f"ndim must be 1, 2 or 3, but is {ndim!r}.")
-        filters, cosines = count("filters", filters), _WIDTHS[ndim] ** ndim - 1
+        filters = count("filters", filters)
+        cosines = _WIDTHS[ndim] ** ndim - 1
         self.ndim, self.convex = int(ndim), bool(convex)
         self.scale = None if scale is None else float(number("scale", scale))
         noise = jax.random.normal(jax.random.key(0) if key is None else key, (filters, cosines), jnp.float32)
@@ -134,16 +141,16 @@ class RidgeNetwork(Penalty):
 
     @staticmethod
     def pretrained() -> "RidgeNetwork":
-        """The one for photographs, trained on noise, blurs, masks and reductions in size."""
+        """The network for photographs, trained on noise, blurs, masks and reductions in size."""
         with importlib.resources.as_file(importlib.resources.files("jaxpgkb") / "ridge.npz") as path:
             return read_archive(path, lambda stored: RidgeNetwork(**stored["arguments"]))
 
     def arguments(self) -> dict[str, Any]:
-        """Those that build a penalty of this design."""
+        """The arguments that build a penalty of this design."""
         return {"filters": len(self.coefficients), "ndim": self.ndim, "convex": self.convex, "scale": self.scale}
 
     def value(self, x: Any) -> Scalar:
-        """R(x). If `scale` is None, it is taken from x itself."""
+        """R(x). If `scale` is None, the scale is taken from x itself."""
         x = as_array("x", x)
         return self._on_shape(x.shape).value(x)
 
@@ -188,7 +195,8 @@ class RidgeNetwork(Penalty):
 
 def _evaluate(network: RidgeNetwork, x: Vector) -> Evaluation:
     """R at a scale of 1. The strips overlap by the width of a filter, and their gradients are added."""
-    (rows, *others), reach = x.shape[: network.ndim], _WIDTHS[network.ndim] // 2
+    rows, *others = x.shape[: network.ndim]
+    reach = _WIDTHS[network.ndim] // 2
     strips = min(math.ceil(rows * math.prod(others) / _STRIP_PIXELS), math.ceil(rows / (4 * reach)))
     height = math.ceil(rows / strips)
 

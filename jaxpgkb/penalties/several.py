@@ -46,7 +46,7 @@ class Penalties(Penalty):
         return tuple(map(as_penalty, self.parts))
 
     def value(self, x: Any) -> Vector:
-        """That of each part."""
+        """The value of each part at x."""
         return jnp.stack([part.value(x) for part in self._penalties])
 
     def linearize(self, x: Any) -> Operator:

@@ -29,7 +29,7 @@ _CLASSES = {kind.__name__: kind for kind in (*_FIELDS, LearnedPenalty, Penalties
 
 
 def _describe(penalty: Any) -> dict[str, Any]:
-    """The class and the arguments of a penalty with the same tree. Arrays stand as their shapes."""
+    """The class and the arguments that build a penalty with the same tree. Arrays are given by their shapes."""
     kind: Any = type(penalty)
     if kind not in _CLASSES.values() or getattr(penalty, "transform", None) is not None:
         raise TypeError(
@@ -51,6 +51,7 @@ def _describe(penalty: Any) -> dict[str, Any]:
 
 
 def _build(description: dict[str, Any]) -> Any:
+    """A penalty that fits the `description`, with placeholders for its arrays."""
     arrays = {name: jnp.ones(shape) for name, shape in description.get("arrays", {}).items()}
     parts = map(_build, description.get("parts", ()))
     return _CLASSES[description["class"]](*parts, **description.get("arguments", {}), **arrays)
