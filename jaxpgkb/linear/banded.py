@@ -1,4 +1,9 @@
-"""Signals with a short kernel or none: each lambda costs one sweep, and its derivatives give the curve exactly."""
+"""The exact factorisation for signals with a short kernel or none.
+
+Each lambda costs one sweep of the filter in `sweep.py`, which gives the least objective and log det(G / lam). The
+slopes of those two in log(lam) are the penalty and -dof, so differentiating the sweep gives the curve exactly. A search
+sweeps a table of lambdas at once, and interpolates between them.
+"""
 
 import dataclasses
 import math
@@ -20,18 +25,18 @@ from .sweep import Banded, Sweep
 _WINDOW = 1.5
 """A local model reaches this many steps of the coarse table to each side."""
 _NEAR_POINTS = 9
-"""The size of a table that gives derivatives at its middle."""
+"""A table that gives derivatives at its middle has this many points. Each point raises the order, and costs a sweep."""
 _NEAR_WIDTH = 15.0
-"""Its width w in log(lam), over eps^(1 / points). A curvature loses eps / w^2 to rounding, and w^(points - 2) to
-interpolation. In float32 the two meet between w = 2 and 3."""
+"""The table for derivatives has the width w = this factor times eps^(1 / points), in log(lam). A curvature loses eps
+/ w^2 to rounding, and w^(points - 2) to interpolation. In float32 the errors meet between w = 2 and 3."""
 
 
 class ExactBanded(Banded, Factorisation):
-    """For a G that is no more than its bands."""
+    """The factorisation of a G that its bands describe exactly."""
 
     name: ClassVar[str] = "banded"
     table_size: int = eqx.field(static=True)
-    """How many lambdas to sweep at once in a search."""
+    """A search sweeps this many lambdas at once."""
 
     def __init__(self, system: System, band: tuple[int, int], table_size: int) -> None:
         super().__init__(system, band)
@@ -41,7 +46,7 @@ class ExactBanded(Banded, Factorisation):
         return ExactBanded(system, self.band, self.table_size)
 
     def times(self, system: System, lam: Scalar, v: Vector) -> Vector:
-        """With no CG, which would only add the rounding of its products."""
+        """Return G^-1 v with no CG, which would only add the rounding of its products."""
         return self.refit(system).at(lam)(v)
 
     def curve(self, system: System) -> tuple[Curve, Outcome]:
@@ -49,7 +54,11 @@ class ExactBanded(Banded, Factorisation):
         return _SweptCurve(system.unit, system.size, self, system.b), flag(least < 0, Code.INDEFINITE_M)
 
     def minimiser(self, system: System, curve: Curve, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
-        """No residual can judge x, whose rounding M magnifies. Its error is that of data changed by rounding."""
+        """Return x, its residual and error, and whether G is singular.
+
+        No residual can measure the error of x, since M magnifies its rounding. So the residual is given as 0, and the
+        error is the response of x to a change in the data of the size of rounding.
+        """
 
         def fit(b: Vector) -> tuple[Vector, Flag]:
             sweep = self.sweep(lam, b)
@@ -62,7 +71,8 @@ class ExactBanded(Banded, Factorisation):
     def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
         # As v grows, log det(A'A / v + M) -> log det M - p log(v) + log det(N'A'AN), with N the null space of M.
         # A sweep is stable at any v.
-        moved, v = self.refit(system), stop_gradient(jnp.finfo(lam.dtype).max ** 0.75 * system.scale)
+        moved = self.refit(system)
+        v = stop_gradient(jnp.finfo(lam.dtype).max ** 0.75 * system.scale)
         p = stop_gradient(jnp.rint(-log_derivative(lambda v: jnp.sum(self.log_pivots(v)), v)))
         here, there = jax.vmap(moved.log_pivots)(jnp.stack([lam, v]))
         total = jnp.sum(here - there) + p * (jnp.log(lam) - jnp.log(v))
@@ -72,7 +82,7 @@ class ExactBanded(Banded, Factorisation):
         return total, p
 
     def _swept(self, system: System, lam: Scalar, columns: Vector | float = 1.0) -> tuple["ExactBanded", Sweep]:
-        """The factors, with the columns of A scaled so."""
+        """Return the factorisation and its sweep for zero data, with the columns of A scaled by `columns`."""
         moved = self.refit(dataclasses.replace(system, A=system.A @ Diagonal(system.A.in_shape, columns)))
         return moved, moved.sweep(lam, jnp.zeros_like(system.b))
 
@@ -91,10 +101,14 @@ class ExactBanded(Banded, Factorisation):
 
 
 class _SweptCurve(Curve):
+    """The exact curve of a banded problem, at the cost of one sweep for each lambda."""
+
     factors: ExactBanded
     b: Vector
 
     def values(self, lam: Scalar) -> Values:
+        """Return the misfit, the penalty and dof, stacked."""
+
         def summary(lam: Scalar) -> tuple[Scalar, Scalar]:
             sweep = self.factors.sweep(lam, self.b)
             return sweep.objective, sweep.log_determinant
@@ -113,9 +127,10 @@ class _SweptCurve(Curve):
         return self.values(lam)[2]
 
     def extremes(self) -> tuple[Scalar, Scalar]:
-        """Bounds on them, from the slowest wave that the penalty sees and from the rounding of a kernel."""
+        """Return bounds on the squared generalised singular values, from a kernel's rounding and the slowest wave."""
         factors = self.factors
-        k, unit = factors.spans.shape[1], 1 / factors.m_norm
+        k = factors.spans.shape[1]
+        unit = 1 / factors.m_norm
         strengths = factors.strengths[factors.band[0] : len(factors.rows) - k]
         weakest = jnp.min(where(strengths > 0, strengths, jnp.inf))
         high = (jnp.sum(factors.spans[:, 0]) / jnp.pi) ** (2 * k) / weakest if k else 1 / weakest
@@ -123,12 +138,12 @@ class _SweptCurve(Curve):
         return unit * low, unit * clip(high, 1, jnp.finfo(unit.dtype).max ** 0.5)
 
     def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
-        """Light smoothing changes the misfit as lam^2 and the objective as lam, so rounding sets a limit there."""
+        """Return the range that rounding allows. At a small lam the misfit changes as lam^2, the objective as lam."""
         least, most = self.extremes()
         return jnp.maximum(low, least * eps(low) ** 0.3), jnp.minimum(high, most / eps(low) ** 0.2)
 
     def _table(self, kind: type[Table], low: Scalar, width: Scalar, points: int) -> Curve:
-        """One sweep, for many lambdas at once."""
+        """Return a table of the curve, from one sweep for many lambdas at once."""
         return kind.of(self, low, width, jax.vmap(self.values)(kind.lambdas(low, width, points)))
 
     def coarse(self, low: Scalar, high: Scalar) -> Curve:

@@ -1,7 +1,23 @@
-"""Conjugate gradients, for G x = rhs with G Hermitian and positive definite.
+"""Conjugate gradients (CG), for G x = rhs with G Hermitian and positive definite.
 
-Inside pGKB that is `jax.scipy.sparse.linalg.cg`. It traces G six times and reports nothing, so all other solves take
-the loop here, which traces G once and says whether it converged.
+P is the preconditioner, r the residual and p the search direction. The loops differ in when they stop and in what they
+do on failure. All but `jax_cg` share the recurrence in `_step`, and trace G once.
+
+`cg` is the ordinary loop, which stops at a tolerance and says whether it converged. `linear_solve` gives that loop the
+derivatives of an exact solve, and turns a failure into NaN.
+
+`null_part` looks for a null vector of a singular G, so its stopping test is on the error and not on the residual.
+
+`cg_steps` takes a fixed number of steps in a scan, so that the iteration itself can be differentiated in reverse mode.
+
+`damped_solve` is for a G that may be singular or indefinite, so its two loops watch the curvature p'G p. `_truncated`
+stops at negative curvature, whereas `_with_restarts` starts again on G + mu I with a larger damping mu.
+
+`jax_cg` is `jax.scipy.sparse.linalg.cg`, which serves the inner solves of pGKB. JAX's loop traces G six times and
+reports nothing, so no other solve uses it. `checked_solve` wraps that loop in iterative refinement, and checks the true
+residual.
+
+Reference: M. R. Hestenes and E. Stiefel, J. Res. Natl. Bur. Stand. 49(6), 1952.
 """
 
 import functools
@@ -32,36 +48,42 @@ from ..plumbing.arrays import (
     where,
 )
 
-_RUNS = 4
-"""CG's recursive residual drifts from the true one. A run or two more, from the true one, removes that."""
-_ATTAINABLE, _ACCEPTABLE = 4, 100
-"""The residual that a checked solve aims for, and that it may be left with, in multiples of eps |G| |x|."""
+_MOST_RUNS = 4
+"""`checked_solve` runs CG at most this many times. CG's recursive residual drifts from the true residual, and a run
+or two more, started from the true residual, removes the drift."""
+_ATTAINABLE_ROUNDING = 4
+"""A checked solve stops at a residual of this many times eps |G| |x|, since rounding allows little better."""
+_ACCEPTABLE_ROUNDING = 100
+"""A checked solve still counts as good with a residual of this many times eps |G| |x|."""
 _NEAR_MISS = 10
 """A solve counts as good within this factor of its tolerance."""
 _DAMPING_GROWTH = 2
-"""The least factor on the damping from one run to the next."""
+"""The damping grows by at least this factor at a restart. Faster growth saves restarts but may damp too much."""
 _MOST_DAMPING = 1e6
-"""Beside the norm of G. Only products that are not finite drive the damping this far, and x is then NaN."""
+"""Restarts end at this damping, relative to the norm of G. Only products that are not finite drive the damping this
+far, and x is then NaN."""
 
 
 def step_limit(x: Vector) -> int:
-    """The steps to allow when the answer has to be right. Rounding makes n too few."""
+    """Return the number of steps to allow when the answer has to be right. Rounding makes n steps too few."""
     return min(20 * x.size + 100, 20_000)
 
 
 class _Iteration(NamedTuple):
+    """The state of CG between two steps."""
+
     x: Vector
     r: Vector
     p: Vector
     energy: Scalar
-    """r'P r, for the r that made p."""
+    """The energy is r'P r, for the residual r from which p was made."""
     curvature: Scalar
-    """p'G p."""
+    """The curvature is p'G p."""
     made: Index
 
 
 def _step(G: LinearMap, precondition: LinearMap, old: _Iteration, divide: Any = operator.truediv) -> _Iteration:
-    """Reference: M. R. Hestenes and E. Stiefel, J. Res. Natl. Bur. Stand. 49(6), 1952."""
+    """Return the state after one step of preconditioned CG, whose two quotients are formed by `divide`."""
     # p = P r + (r'P r / its last value) p
     z = precondition(old.r)
     energy = dot(old.r, z)
@@ -74,8 +96,9 @@ def _step(G: LinearMap, precondition: LinearMap, old: _Iteration, divide: Any = 
 
 
 def _start(rhs: Vector) -> tuple[_Iteration, Scalar]:
-    """For `rhs` over its norm, whose square might not fit the dtype; and that norm."""
-    size, zeros = safe_divisor(safe_norm(stop_gradient(rhs))), jnp.zeros_like(rhs)
+    """Return the first state for rhs / |rhs|, and |rhs|. Unscaled, the square of the norm might not fit the dtype."""
+    size = safe_divisor(safe_norm(stop_gradient(rhs)))
+    zeros = jnp.zeros_like(rhs)
     one = size / size
     return _Iteration(zeros, rhs / size, zeros, one, one, literal(0)), size
 
@@ -83,9 +106,9 @@ def _start(rhs: Vector) -> tuple[_Iteration, Scalar]:
 def cg(
     G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any, least: Scalar | None = None
 ) -> tuple[Vector, Flag]:
-    """x, and whether the residual fell by `rtol`. x is not finite if CG breaks down.
+    """Return x, and whether the residual fell by `rtol`. The solution x is not finite if CG breaks down.
 
-    Given a bound on the `least` eigenvalue of G, `rtol` is instead the relative error of x.
+    Given a lower bound `least` on the eigenvalues of G, `rtol` is instead the relative error of x.
     """
 
     def allowed(old: _Iteration) -> Scalar:
@@ -100,12 +123,17 @@ def cg(
 
 
 def null_part(G: LinearMap, v: Vector, precondition: LinearMap, least: float, max_steps: int) -> Vector:
-    """What CG on G x = G v leaves of v. It ends once that is shorter than `least`, or G vanishes along it."""
+    """Return v - x, where x is the iterate of CG on G x = G v. This remainder tends to a null vector of G.
+
+    The iteration ends once the remainder is shorter than `least`, or G vanishes along the remainder.
+    """
 
     def unfinished(old: _Iteration) -> Flag:
-        rest = v - old.x  # the residual is G times this
-        size = dot(rest, rest)
-        return (size > least**2) & (dot(rest, old.r) > eps(v) * size) & (old.made < max_steps)
+        rest = v - old.x  # The residual is G (v - x).
+        square = dot(rest, rest)
+        is_long = square > least**2
+        is_outside_null_space = dot(rest, old.r) > eps(v) * square
+        return is_long & is_outside_null_space & (old.made < max_steps)
 
     zeros = jnp.zeros_like(v)
     length = norm(v)
@@ -114,16 +142,17 @@ def null_part(G: LinearMap, v: Vector, precondition: LinearMap, least: float, ma
 
 
 def cg_steps(G: LinearMap, rhs: Vector, steps: int) -> tuple[Vector, Scalar]:
-    """x after so many steps, which can be differentiated as they stand; and its relative residual."""
+    """Return x after `steps` steps, and its relative residual. Derivatives pass through the steps themselves."""
 
-    def kept(p: Vector) -> Vector:  # JAX cannot keep a complex array by name
+    def saved_product(p: Vector) -> Vector:
+        """Return G p, marked to be kept for the backward pass. JAX cannot keep a complex array by name."""
         return _join(jax.tree.map(lambda part: checkpoint_name(part, "Gp"), _split(G(p))))
 
     # Each array that is kept for the backward pass costs kernels to compile, so all but G p are found again.
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names("Gp"))
     def step(old: _Iteration, _: None) -> tuple[_Iteration, None]:
-        done = dot(old.r, old.r) <= eps(rhs) ** 2  # further steps would end in 0 / 0
-        return _step(kept, lambda r: r, old, lambda a, b: where(done, 0, a) / where(done, 1, b)), None
+        done = dot(old.r, old.r) <= eps(rhs) ** 2  # Further steps would end in 0 / 0.
+        return _step(saved_product, lambda r: r, old, lambda a, b: where(done, 0, a) / where(done, 1, b)), None
 
     start, size = _start(rhs)
     end = lax.scan(step, start, length=steps)[0]
@@ -133,9 +162,10 @@ def cg_steps(G: LinearMap, rhs: Vector, steps: int) -> tuple[Vector, Scalar]:
 def linear_solve(
     G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, exact: bool = False, least: Scalar | None = None
 ) -> Vector:
-    """G^-1 rhs by `cg`, differentiable as the exact solve. A failure gives NaN, rather than a plausible number.
+    """Return G^-1 rhs by `cg`, differentiable as the exact solve. A failure gives NaN, not a plausible number.
 
-    But if the preconditioner is `exact`, only rounding in the products with G can fail CG, and its own result stands.
+    If the preconditioner is `exact`, only rounding in the products with G can make CG fail, so a failure gives the
+    preconditioner's own result instead.
     """
 
     def solve(rhs: Vector) -> Vector:
@@ -147,11 +177,11 @@ def linear_solve(
 
 
 def damped_solve(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, budget: int | None = None) -> Vector:
-    """(G + mu I)^-1 rhs for a G of norm about 1 that may be singular or indefinite, differentiable as G^-1 rhs.
+    """Return (G + mu I)^-1 rhs, differentiable as G^-1 rhs. G has a norm near 1, and may be singular or indefinite.
 
-    mu is 0 unless CG meets a direction p along which G does not curve upwards, or runs out of steps. It then starts
-    again, with mu above twice the most negative p'G p / p'p so far. With a `budget`, it ends there instead, or after so
-    many steps.
+    The damping mu is 0 unless CG meets a direction p along which G does not curve upwards, or runs out of steps. CG
+    then starts again, with mu above twice the size of the most negative p'G p / p'p so far. With a `budget`, CG never
+    restarts, but ends at such a direction or after `budget` steps.
     """
 
     def solve(rhs: Vector) -> Vector:
@@ -165,10 +195,12 @@ def damped_solve(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, 
 
 
 def _truncated(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: Any, budget: int) -> Vector:
-    """As in a truncated Newton method, it ends before negative curvature, or else takes the first direction.
+    """Return a smoothed iterate of CG, stopped before any negative curvature as in a truncated Newton method.
+
+    If the very first direction has no positive curvature, that direction is the result.
 
     An iterate of CG is vast after a direction that is nearly flat. So the result y is a mean of the iterates, by the
-    minimal residual smoothing of L. Zhou and H. F. Walker, SIAM J. Sci. Comput. 15(2), 1994. Its residual is s.
+    minimal residual smoothing of L. Zhou and H. F. Walker, SIAM J. Sci. Comput. 15(2), 1994. The residual of y is s.
     """
 
     def unfinished(carry: tuple[_Iteration, Vector, Vector]) -> Flag:
@@ -188,20 +220,24 @@ def _truncated(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: A
 
 
 def _with_restarts(G: LinearMap, precondition: LinearMap, start: _Iteration, rtol: Any) -> Vector:
+    """Return the solution of (G + mu I) x = rhs for the first of a growing series of mu at which CG converges."""
     limit = step_limit(start.x)
 
     def unfinished(old: _Iteration) -> Flag:
         # A residual grows by at most the root of G's condition number, so one that grows too far shows a singular G.
         square = dot(old.r, old.r)
-        return (square > rtol**2) & (square < 1 / eps(square)) & (old.curvature > 0) & (old.made < limit)
+        unconverged = square > rtol**2
+        bounded = square < 1 / eps(square)
+        return unconverged & bounded & (old.curvature > 0) & (old.made < limit)
 
     def attempt(last: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
-        """x, and the damping of the next attempt, which is infinite if none is needed."""
+        """Return x, and the damping of the next attempt, which is infinite if no attempt is needed."""
         mu = last[1]
         end = lax.while_loop(unfinished, functools.partial(_step, lambda p: G(p) + mu * p, precondition), start)
         solved = (end.curvature > 0) & (dot(end.r, end.r) <= rtol**2)
         # mu = 2 (mu + shortfall), where the shortfall is -p'(G + mu I) p / p'p, or at least sqrt(eps)
-        shortfall, least = -end.curvature / dot(end.p, end.p), eps(mu) ** 0.5
+        shortfall = -end.curvature / dot(end.p, end.p)
+        least = eps(mu) ** 0.5
         raised = _DAMPING_GROWTH * (mu + where(shortfall > least, shortfall, least))
         return end.x, where(solved, np.inf, raised)
 
@@ -209,8 +245,8 @@ def _with_restarts(G: LinearMap, precondition: LinearMap, start: _Iteration, rto
 
 
 def jax_cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_steps: Any) -> Vector:
-    """One unchecked run of JAX's CG, which returns zeros for a NaN."""
-    size = safe_divisor(norm(rhs))  # a small residual would underflow in CG's inner products
+    """Return x from one unchecked run of JAX's CG, which gives zeros for a NaN."""
+    size = safe_divisor(norm(rhs))  # A small residual would underflow in CG's inner products.
     x, _ = jax.scipy.sparse.linalg.cg(
         _on_pairs(G), _split(rhs / size), tol=rtol, maxiter=max_steps, M=_on_pairs(precondition)
     )
@@ -218,11 +254,13 @@ def jax_cg(G: LinearMap, rhs: Vector, precondition: LinearMap, rtol: Any, max_st
 
 
 class _Runs(NamedTuple):
+    """The state of the iterative refinement in `checked_solve`, between two runs of CG."""
+
     x: Vector
     r: Vector
     r_norm: Scalar
     rounding: Scalar
-    """eps |G| |x|."""
+    """The rounding error of the residual is about eps |G| |x|."""
     made: Index
     may_repeat: Flag
 
@@ -230,7 +268,10 @@ class _Runs(NamedTuple):
 def checked_solve(
     G: LinearMap, rhs: Vector, precondition: LinearMap, g_norm: Scalar, rtol: Any, max_steps: Any, strict: Flag
 ) -> tuple[Vector, Flag]:
-    """`linear_solve` by `jax_cg`, and whether the true residual is small. A failure gives NaN only if `strict`."""
+    """Return G^-1 rhs by `jax_cg`, differentiable as the exact solve, and whether the true residual is small.
+
+    A failure gives NaN only if `strict`.
+    """
     on_pairs = _on_pairs(G)
 
     def apply(x: Vector) -> Vector:
@@ -238,26 +279,29 @@ def checked_solve(
 
     @jax.jit
     def solve(pairs: Any) -> tuple[Any, Scalar]:
-        scale = overflow_scale(_join(pairs))  # a cotangent may have any size
+        scale = overflow_scale(_join(pairs))  # A cotangent may have any size.
         b = _join(pairs) / scale
         size = norm(b)
 
         def unfinished(runs: _Runs) -> Flag:
-            return (runs.r_norm > rtol * size + _ATTAINABLE * runs.rounding) & runs.may_repeat
+            return (runs.r_norm > rtol * size + _ATTAINABLE_ROUNDING * runs.rounding) & runs.may_repeat
 
         def run(runs: _Runs) -> _Runs:
-            tolerance = jnp.maximum(0.9 * rtol * size / safe_divisor(runs.r_norm), _ATTAINABLE * eps(b))
+            tolerance = jnp.maximum(0.9 * rtol * size / safe_divisor(runs.r_norm), _ATTAINABLE_ROUNDING * eps(b))
             # x += G^-1 (b - G x)
             x = runs.x + jax_cg(apply, runs.r, precondition, tolerance, max_steps)
             r = b - apply(x)
-            r_norm, made = norm(r), runs.made + 1
-            # A run that the caller cut short is not repeated; one that rounding has limited is.
-            may_repeat = (r_norm < runs.r_norm / 2) & (max_steps >= step_limit(b)) & (made < _RUNS)
+            r_norm = norm(r)
+            made = runs.made + 1
+            # A run that the caller cut short is not repeated, but a run that rounding has limited is.
+            has_halved = r_norm < runs.r_norm / 2
+            has_full_budget = max_steps >= step_limit(b)
+            may_repeat = has_halved & has_full_budget & (made < _MOST_RUNS)
             return _Runs(x, r, r_norm, eps(b) * g_norm * norm(x), made, may_repeat)
 
         start = _Runs(jnp.zeros_like(b), b, size, 0 * size, literal(0), jnp.bool_(True))
         runs = lax.while_loop(unfinished, run, start)
-        allowance = jnp.minimum(_ACCEPTABLE * runs.rounding, eps(b) ** 0.25 * size)
+        allowance = jnp.minimum(_ACCEPTABLE_ROUNDING * runs.rounding, eps(b) ** 0.25 * size)
         good = runs.r_norm <= _NEAR_MISS * rtol * size + allowance
         otherwise = where(strict, jnp.nan, runs.x)
         return _split(scale * where(good, runs.x, otherwise)), good.astype(size.dtype)
@@ -267,16 +311,19 @@ def checked_solve(
 
 
 def _split(x: Vector) -> Any:
+    """Return a complex x as a (real, imaginary) pair, and a real x unchanged."""
     return (x.real, x.imag) if jnp.iscomplexobj(x) else x
 
 
 def _join(x: Any) -> Vector:
+    """Return the array that `_split` took apart."""
     return lax.complex(*x) if isinstance(x, tuple) else x
 
 
 def _on_pairs(fn: LinearMap) -> Callable[[Any], Any]:
-    """A Hermitian map is a symmetric one on (real, imaginary) pairs, so JAX never has to transpose it.
+    """Return `fn` as a map on (real, imaginary) pairs.
 
-    JAX traces the map several times. The jit makes all but the first free.
+    A Hermitian map is symmetric on such pairs, so JAX never has to transpose the map. JAX traces the map several times,
+    and the jit makes every tracing but the first free.
     """
     return jax.jit(lambda x: _split(fn(_join(x))))

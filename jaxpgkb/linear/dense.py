@@ -1,6 +1,7 @@
-"""G as a matrix, factorised anew for each lam.
+"""Factorisations for problems that are small enough to form A and M as matrices.
 
-Small problems: one generalised SVD gives x and the curve exactly, for every lambda.
+`Cholesky` factorises G anew for each lam. `DenseGSVD` takes one generalised SVD, which gives x and the curve exactly
+for every lambda. An SVD has no safe derivative, so derivatives come from G projected on the fixed basis Z of the SVD.
 """
 
 import itertools
@@ -35,13 +36,19 @@ from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation, Preconditioner
 from .gsvd import GSVD, Spectrum
 
+_REFINEMENTS = 3
+"""The minimiser takes this many steps of iterative refinement. Two steps mend what the factorisation lost, and the
+last measures what is left."""
+
 
 class Cholesky(Preconditioner):
+    """The inverse of G on the free variables, by a Cholesky factorisation for each lam."""
+
     gram: Inexact[Array, "n n"]
     M: Inexact[Array, "n n"]
     free: Bool[Array, " n"] | None
     varying: tuple[bool, bool] = eqx.field(static=True)
-    """Whether A, and whether M, will change before a `refit`."""
+    """These flags say whether A, and whether M, will change before a `refit`."""
 
     def __init__(self, system: System, varying: tuple[bool, bool] = (True, True)) -> None:
         A, self.M = system.to_dense()
@@ -50,9 +57,10 @@ class Cholesky(Preconditioner):
         self.varying = varying
 
     def refit(self, system: System) -> "Cholesky":
-        """The compiler drops the work on whichever matrix is kept."""
+        """Return the factorisation of a changed system. The compiler drops the work on a matrix that is kept."""
         new = Cholesky(system, self.varying)
-        kept = new.gram if self.varying[0] else self.gram, new.M if self.varying[1] else self.M
+        A_varies, M_varies = self.varying
+        kept = new.gram if A_varies else self.gram, new.M if M_varies else self.M
         return eqx.tree_at(lambda c: (c.gram, c.M), new, kept)
 
     def _restricted(self, matrix: Square) -> Square:
@@ -69,24 +77,23 @@ class Cholesky(Preconditioner):
         return lambda r: lapack.cholesky_solve(factor, r.ravel()).reshape(r.shape)
 
     def dof(self, system: System, lam: Scalar) -> Scalar:
-        """trace(G^-1 A'A) on the free variables, with its derivatives."""
+        """Return trace(G^-1 A'A) on the free variables, with its derivatives."""
         moved = Cholesky(system)
         return jnp.trace(lapack.solve(moved._matrix(lam), moved._restricted(moved.gram))).real
 
 
-_REFINEMENTS = 3
-"""Steps of iterative refinement. Two mend what the factorisation lost, and the last measures what is left."""
-
-
 class DenseGSVD(Factorisation):
+    """The factorisation of G at every lam, by the generalised SVD of the matrices A and M."""
+
     name: ClassVar[str] = "dense"
     gsvd: GSVD
-    """Of A and M, on the free variables."""
+    """The decomposition is of A and M on the free variables."""
     defect: Outcome
 
     def __init__(self, system: System) -> None:
         A, M = system.to_dense()
-        a, m = jnp.sum(abs2(A), 0), jnp.abs(jnp.diagonal(M))
+        a = jnp.sum(abs2(A), 0)
+        m = jnp.abs(jnp.diagonal(M))
         indefinite = check_definite(M, m + eps(m) ** 0.5 * jnp.max(m))
         # Balance the median column: a few may be larger by many decades, or see the data only by a kernel's tail.
         alpha = safe_divisor(jnp.nan_to_num(jnp.nanmedian(where((a > 0) & (m > 0), a / m, jnp.nan))))
@@ -98,15 +105,18 @@ class DenseGSVD(Factorisation):
         return self.gsvd.at(lam)
 
     def curve(self, system: System) -> tuple[Spectrum, Outcome]:
-        b, modes = system.b.ravel(), self.gsvd.modes
-        fit, size, rank = self.gsvd.fit(b), system.size, jnp.sum(modes.c > 0, dtype=system.size.dtype)
+        modes = self.gsvd.modes
+        fit = self.gsvd.fit(system.b.ravel())
+        size = system.size
+        rank = jnp.sum(modes.c > 0, dtype=size.dtype)
         if system.A.shape[0] <= system.A.shape[1]:
             # Centred or repeated rows obey A's own constraints exactly. As data, they would say there is no noise.
             size = where(fit.interpolates & (rank > 0), rank, size)
         return Spectrum.exact(system.unit, size, fit, modes), self.defect
 
     def minimiser(self, system: System, curve: Spectrum, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
-        gsvd, eigenvalues = self.gsvd, self.gsvd.modes.eigenvalues(lam)
+        gsvd = self.gsvd
+        eigenvalues = gsvd.modes.eigenvalues(lam)
         # Where A sees nothing and lam is tiny, a correction is rounding error over lam. It is measured, but not made.
         resolved = (gsvd.modes.c > 0) | (eigenvalues > eps(lam))
 
@@ -122,8 +132,9 @@ class DenseGSVD(Factorisation):
         return x, accuracy, literal(Code.SUCCESS)
 
     def _projected(self, system: System, lam: Scalar) -> tuple[Square, Square, Square]:
-        """Z, Z'A'AZ and Z'GZ. Z is constant, since an SVD has no safe derivative, but the other two have theirs."""
-        (A, M), centre = system.to_dense(), stop_gradient(lam)
+        """Return Z, Z'A'AZ and Z'GZ. Z is constant, since an SVD has no safe derivative, but A, M and lam are not."""
+        A, M = system.to_dense()
+        centre = stop_gradient(lam)
         Z = self.gsvd.Z if system.free is None else self.gsvd.Z * system.free.reshape(-1, 1)
         H, K = combine(A, Z), combine(Z.conj().T, combine(centre * M, Z))
         gram = combine(H.conj().T, H)
@@ -138,10 +149,11 @@ class DenseGSVD(Factorisation):
         return jnp.stack([jnp.trace(power).real for power in powers])
 
     def log_determinant(self, system: System, lam: Scalar) -> tuple[Scalar, Scalar]:
-        (Z, gram, G), null = self._projected(system, lam), self.gsvd.modes.s2 == 0
+        Z, gram, G = self._projected(system, lam)
+        null = self.gsvd.modes.s2 == 0
         # K = lam Z'MZ. G - A'A would lose the small eigenvalues of M, so only the derivative is taken from that.
         K = jnp.diag(self.gsvd.modes.damping(stop_gradient(lam))) + (G - gram - stop_gradient(G - gram))
-        # On the null space Z'Z stands for it, so that det Z cancels there too.
+        # On the null space of M, Z'Z takes the place of K, so that det Z cancels there too.
         prior = where(null | null[:, None], where(null & null[:, None], combine(Z.conj().T, Z), 0), K)
         return lapack.log_determinant(G) - lapack.log_determinant(prior), jnp.sum(null, dtype=lam.dtype)
 
@@ -149,7 +161,7 @@ class DenseGSVD(Factorisation):
         return self.defect
 
     def _matrix(self, system: System, lam: Scalar) -> Square:
-        """G^-1 = Z (Z'GZ)^-1 Z'."""
+        """Return G^-1 = Z (Z'GZ)^-1 Z'."""
         Z, _, G = self._projected(system, lam)
         return combine(Z, lapack.solve(G, Z.conj().T))
 
@@ -157,13 +169,16 @@ class DenseGSVD(Factorisation):
         return combine(self._matrix(system, lam), v.ravel()).reshape(v.shape)
 
     def diagonals(self, system: System, lam: Scalar, seed: Any) -> tuple[Vector, Vector]:
-        C, A, shape = self._matrix(system, lam), system.to_dense()[0], system.A.in_shape
+        C = self._matrix(system, lam)
+        A = system.to_dense()[0]
+        shape = system.A.in_shape
         return jnp.diagonal(C).real.reshape(shape), jnp.sum(combine(A, C).conj() * A, 0).real.reshape(shape)
 
     def sample(self, system: System, lam: Scalar, white: White) -> Vector:
-        """By the symmetric square root S of C = G^-1, which unlike a factor from Z is smooth in A and M."""
+        """Return S e for the symmetric root S of C = G^-1, which unlike a factor from Z is smooth in A and M."""
         U, sizes, _ = lapack.svd(self.gsvd.Z / jnp.sqrt(self.gsvd.modes.eigenvalues(stop_gradient(lam))))
-        C, e = self._matrix(system, lam), white(system.A.in_shape)
+        C = self._matrix(system, lam)
+        e = white(system.A.in_shape)
         # S dS + dS S = dC, in the basis U where S = diag(sizes)
         dS = combine(combine(U.conj().T, C - stop_gradient(C)), U) / safe_divisor(sizes + sizes[:, None])
         return combine(U, combine(jnp.diag(sizes) + dS, combine(U.conj().T, e.ravel()))).reshape(e.shape)

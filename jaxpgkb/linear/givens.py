@@ -1,7 +1,10 @@
 """Weighted least squares in a small triangle, by Givens rotations without square roots.
 
-A number may be an array, for problems that run side by side. The smallest triangles are lists of such numbers, so
-that the compiler sees each one, and no work is spent on their zeros. Larger ones are arrays, with loops over the rows.
+A sum of weighted squares is held as a unit upper triangular matrix U with one weight d for each row. A new row is
+rotated against the rows of U in turn, until only its residual is left. Keeping the weights apart avoids square roots.
+
+A number may be an array, for problems that run side by side. The smallest triangles are lists of such numbers, so that
+the compiler sees each number, and no work is spent on zeros. Larger triangles are arrays, with loops over the rows.
 
 Reference: W. M. Gentleman, J. Inst. Math. Appl. 12, 1973.
 """
@@ -16,10 +19,10 @@ from jax import lax
 from ..plumbing.arrays import Scalar, Vector, safe_divisor
 
 Entries = Any
-"""A list of numbers, in which the integer 0 is a known zero; or an array of them."""
+"""Entries are either an array or a list of numbers, in which the integer 0 is a known zero."""
 
-_LISTED = 3
-"""The most rows in a triangle that is made as lists."""
+_MOST_LISTED_ROWS = 3
+"""A triangle with at most this many rows is held as lists, which skip the zeros but lengthen the program."""
 
 
 class Row(NamedTuple):
@@ -30,27 +33,30 @@ class Row(NamedTuple):
 
 
 class Triangle(NamedTuple):
-    """The sum of such terms. U is unit upper triangular, with any further columns and the right-hand side after it."""
+    """A sum of `Row` terms, with the weights d.
+
+    U is unit upper triangular, and is followed by any further columns and then by the right-hand side.
+    """
 
     U: Entries
     d: Entries
 
     @staticmethod
     def of(U: Vector, d: Vector) -> "Triangle":
-        return Triangle([list(row) for row in U], list(d)) if 0 < len(d) <= _LISTED else Triangle(U, d)
+        return Triangle([list(row) for row in U], list(d)) if 0 < len(d) <= _MOST_LISTED_ROWS else Triangle(U, d)
 
     def as_arrays(self) -> tuple[Vector, Vector]:
         return jnp.asarray(self.U), jnp.asarray(self.d)
 
     def with_columns(self, fn: Callable[[list[Any]], list[Any]]) -> "Triangle":
-        """`fn` maps the list of columns to a new one."""
+        """Return the triangle after `fn` has mapped the list of its columns to a new list."""
         if isinstance(self.U, list):
             return self._replace(U=[fn(list(row)) for row in self.U])
         return self._replace(U=_stacked(fn(list(jnp.swapaxes(self.U, 0, 1))), 1))
 
     def inserted(self, index: int, weight: Scalar) -> "Triangle":
-        """With a new unknown, of which only `weight * unknown^2` is known."""
-        if isinstance(self.U, list):
+        """Return the triangle with a new unknown at `index`, of which only `weight * unknown^2` is known."""
+        if isinstance(self.U, list):  # The known zeros and ones of a unit triangle are written as integers again.
             self = self._replace(U=[[*j * [0], 1, *row[j + 1 :]] for j, row in enumerate(self.U)])
         U, d = self.with_columns(lambda columns: [*columns[:index], 0, *columns[index:]])
         row = [int(j == index) for j in range(len(U[0]) if len(d) else U.shape[1])]
@@ -62,7 +68,7 @@ class Triangle(NamedTuple):
         )
 
     def observe(self, row: Row) -> tuple["Triangle", Row]:
-        """With one more row; and what is left of that, on the further columns alone."""
+        """Return the triangle with `row` rotated in, and what is left of `row` on the columns after the unknowns."""
 
         def rotate(row: Row, pivot: Row, j: Any) -> tuple[Row, Row]:
             return _rotate(pivot, row, row.entries[j])[::-1]
@@ -73,8 +79,9 @@ class Triangle(NamedTuple):
         return new, row._replace(entries=row.entries[len(self.d) :])
 
     def eliminate(self) -> tuple["Triangle", Row]:
-        """The triangle without its last unknown; and the pivot, the one row that is left with that unknown."""
-        (U, d), last = self, len(self.d) - 1
+        """Return the triangle without its last unknown, and the pivot: the one row that still has that unknown."""
+        U, d = self
+        last = len(d) - 1
         pivot, rest = Triangle(U[:-1], d[:-1])._each_row(
             lambda pivot, row, _: _rotate(pivot, row, row.entries[last]), Row(U[-1], d[-1]), reverse=True
         )
@@ -82,7 +89,7 @@ class Triangle(NamedTuple):
         return rest.with_columns(lambda columns: columns[:last] + columns[last + 1 :]), Row(entries, pivot.weight)
 
     def _each_row(self, fn: Callable[[Row, Row, Any], tuple[Row, Row]], carry: Row, reverse: bool = False) -> Any:
-        """`lax.scan` over the rows and their indices."""
+        """Return the last carry and the new triangle, from a scan of `fn` over the rows and their indices."""
         if not isinstance(self.U, list):
             rows = Row(*self), jnp.arange(len(self.d), dtype=jnp.uint32)
             carry, new = lax.scan(lambda carry, v: fn(carry, *v), carry, rows, reverse=reverse)
@@ -94,7 +101,7 @@ class Triangle(NamedTuple):
 
 
 def _rotate(pivot: Row, row: Row, entry: Scalar) -> tuple[Row, Row]:
-    """The two rows that replace these. The pivot has a 1 where the row has `entry`, and the new row has a 0."""
+    """Return the pivot and the row after a rotation. Where the pivot has its 1, the row's `entry` becomes 0."""
     if _is_zero(entry):
         return pivot, row
     # With weights d and w, and the entry e:  d' = d + w e^2,  row' = row - e pivot,
@@ -109,8 +116,10 @@ def _rotate(pivot: Row, row: Row, entry: Scalar) -> tuple[Row, Row]:
 
 
 def plus(y: Any, factor: Any, x: Any) -> Any:
-    """y + factor * x."""
-    return y if _is_zero(x) else factor * x if _is_zero(y) else y + factor * x
+    """Return y + factor * x, with no work for a known zero."""
+    if _is_zero(x):
+        return y
+    return factor * x if _is_zero(y) else y + factor * x
 
 
 def _is_zero(x: Any) -> bool:

@@ -1,6 +1,12 @@
-"""A small pair (H, K) in diagonal form, where each lambda costs O(k). A dense (A, M) is such a pair too.
+"""The small problem min |H y - b|^2 + lam y'Ky, and its generalised singular value decomposition (GSVD).
 
-The projected problem, min |H y - beta e_1|^2 + lam y'Ky, in forms that are safe to differentiate.
+The GSVD finds directions z in which H'H and K are both diagonal. Each direction is a mode, of which the solution keeps
+the share f = c^2 / (c^2 + lam s2 / alpha), its filter factor. The misfit, the penalty and dof are then sums over the k
+modes, so each lambda costs O(k). The pair (H, K) is either a dense (A, M) or its projection by pGKB, where b = beta
+e_1.
+
+An SVD has no safe derivative. So `Projected` also gives the projected problem by linear solves, which are safe to
+differentiate.
 """
 
 import equinox as eqx
@@ -32,11 +38,13 @@ from ..plumbing.arrays import (
 PerMode = Float[Array, "*k"]
 Coordinates = Inexact[Array, "*k"]
 
+Coefficients = Inexact[Array, " k"]
+
 _FINE_POINTS = 17
-"""For a search on a whole factorisation. Each point costs a sum over all the modes, and the samples of a stack share
-only those of the first grid."""
+"""The finer grids of a search on a whole factorisation have this many points. Each point costs a sum over all the
+modes, and the samples of a stack share only the points of the first grid."""
 _ROUNDING = 30
-"""In multiples of eps |b|: a smaller residual is rounding."""
+"""A residual below this multiple of eps |b| is taken for rounding error."""
 
 
 class Modes(eqx.Module):
@@ -50,17 +58,17 @@ class Modes(eqx.Module):
         return lam / self.alpha * self.s2
 
     def eigenvalues(self, lam: Scalar) -> PerMode:
-        """z'(H'H + lam K)z."""
+        """Return z'(H'H + lam K)z for each mode."""
         return self.c**2 + self.damping(lam)
 
     def filters(self, lam: Scalar) -> tuple[PerMode, PerMode]:
-        """The filter factors f, and 1 - f."""
+        """Return the filter factors f, and 1 - f."""
         seen, damping = self.c**2, self.damping(lam)
         total = seen + damping
         return seen / total, damping / total
 
     def extremes(self) -> tuple[Scalar, Scalar]:
-        """The least and greatest squared generalised singular values that are neither zero nor infinite."""
+        """Return the least and greatest squared generalised singular values that are neither zero nor infinite."""
         finite = (self.c > 0) & (self.s2 > 0)
         squares = self.c**2 / safe_divisor(self.s2)
         low, high = jnp.min(where(finite, squares, jnp.inf)), jnp.max(where(finite, squares, 0))
@@ -80,8 +88,10 @@ class GSVD(eqx.Module):
 
     @staticmethod
     def of(H: Inexact[Array, "m k"], K: Square, alpha: Scalar) -> "GSVD":
-        (m, k), rounding = H.shape, rounding_of_zero(H)
-        H, K = (where(jnp.isfinite(X), X, 0) for X in (H, alpha * K))  # LAPACK may never return on NaN
+        """Return the decomposition of the pair (H, alpha K), where alpha balances the two."""
+        m, k = H.shape
+        rounding = rounding_of_zero(H)
+        H, K = (where(jnp.isfinite(X), X, 0) for X in (H, alpha * K))  # LAPACK may never return on a NaN.
         # Z'(H'H + K)Z = I. The sum is scaled to a unit diagonal, so that the sizes of the columns do not matter.
         G = combine(H.conj().T, H) + K
         root = jnp.sqrt(safe_divisor(jnp.abs(jnp.diagonal(G))))
@@ -91,14 +101,14 @@ class GSVD(eqx.Module):
         # H Z = P diag(c) V', and Z V is the answer.
         P, c, Vh = lapack.svd(jnp.pad(combine(H, Z), [(0, max(k - m, 0)), (0, 0)]))
         Z = combine(Z, Vh.conj().T)
-        # 1 - c^2 loses its digits where c is near 1, so there K is asked directly.
+        # 1 - c^2 loses its digits where c is near 1, so there s2 is computed as z'Kz.
         s2 = where(c**2 < 0.5, 1 - c**2, jnp.sum(Z.conj() * combine(K, Z), 0).real)
         s2 = where(s2 > rounding * (0.1 + combine(jnp.abs(jnp.diagonal(K)), abs2(Z))), s2, 0)
         c = where(c > rounding * k**0.5 * c[0], c, 0)
         return GSVD(Modes(c, where(c > 0, s2, 1), alpha), Z, P[:m] * (c > 0), jnp.sum(kept, dtype=c.dtype))
 
     def at(self, lam: Scalar) -> LinearMap:
-        """(H'H + lam K)^-1."""
+        """Return the map r -> (H'H + lam K)^-1 r."""
 
         def solve(r: Vector) -> Vector:
             return self.expand(coefficients(self.Z.T, r.ravel()) / self.modes.eigenvalues(lam)).reshape(r.shape)
@@ -106,10 +116,11 @@ class GSVD(eqx.Module):
         return solve
 
     def expand(self, y: Coordinates) -> Coordinates:
-        """Z y."""
+        """Return Z y."""
         return combine(y, self.Z.T)
 
     def fit(self, b: Vector) -> "Fit":
+        """Return the data b in the coordinates of the modes."""
         data = coefficients(self.P.T, b)
         rest = b - combine(data, self.P.T)
         return Fit(self.modes, data, dot(rest, rest))
@@ -121,7 +132,7 @@ class Fit(eqx.Module):
     modes: Modes
     data: Coordinates
     floor: Scalar
-    """The squared residual that no y can remove."""
+    """The floor is the squared residual that no y can remove."""
 
     @property
     def interpolates(self) -> Flag:
@@ -129,17 +140,18 @@ class Fit(eqx.Module):
         return self.floor <= (_ROUNDING * eps(self.floor)) ** 2 * dot(self.data, self.data)
 
     def y(self, lam: Scalar) -> Coordinates:
+        """Return the minimiser, in the coordinates of the modes."""
         return self.modes.c * self.data / self.modes.eigenvalues(lam)
 
     def terms(self, lam: Scalar) -> tuple[Scalar, Scalar]:
-        """The misfit and the penalty."""
+        """Return the misfit and the penalty."""
         kept, lost = self.modes.filters(lam)
         power = abs2(self.data)
         return self.floor + dot(power, lost * lost), dot(power, lost * kept)
 
 
 class Trace(eqx.Module):
-    """dof as a weighted sum of filter factors. m - dof is `floor` plus the sum of their complements."""
+    """The degrees of freedom as a weighted sum of filter factors f. Then m - dof = floor + sum of weights (1 - f)."""
 
     modes: Modes
     weights: PerMode
@@ -152,12 +164,12 @@ class Trace(eqx.Module):
 
     @staticmethod
     def estimated(probes: Fit, surplus: Scalar | float = 0.0) -> "Trace":
-        """The mean over the fits of probes. `surplus` is how many more signs each has than there are data."""
+        """Return the mean over the fits of probes. `surplus` is how many more signs a probe has than there are data."""
         modes = Modes(probes.modes.c, probes.modes.s2, probes.modes.alpha[:, None])
         return Trace(modes, abs2(probes.data) / len(probes.floor), jnp.mean(probes.floor) - surplus)
 
     def terms(self, lam: Scalar) -> tuple[Scalar, Scalar]:
-        """dof and m - dof."""
+        """Return dof and m - dof."""
         kept, lost = self.modes.filters(lam)
         return jnp.sum(self.weights * kept), self.floor + jnp.sum(self.weights * lost)
 
@@ -171,7 +183,7 @@ class Spectrum(Curve):
 
     @staticmethod
     def exact(unit: Scalar, size: Scalar, fit: Fit, modes: Modes) -> "Spectrum":
-        """With the trace of these `modes`."""
+        """Return the spectrum of `fit`, with the exact trace of these `modes`."""
         trace = Trace.exact(modes, size)
         # With no data to spare, misfit and m - dof vanish together. Rounding in one would give GCV a false minimum.
         floor = where((trace.floor == 0) & fit.interpolates, 0, fit.floor)
@@ -189,8 +201,12 @@ class Spectrum(Curve):
         return self.fit.modes.extremes()
 
     def searchable(self, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
-        """If the problem is well posed and has data to spare, the best lambda falls with the noise without limit."""
-        (least, most), spare = self.extremes(), 0 if self.trace is None else self.trace.floor
+        """Return the range of lambda to search, extended downwards if the problem is well posed with data to spare.
+
+        The best lambda of such a problem falls with the noise without limit.
+        """
+        least, most = self.extremes()
+        spare = 0 if self.trace is None else self.trace.floor
         well_posed = (spare >= 1) & (least > eps(low) * most) & (low < least)
         return where(well_posed, least * eps(low) ** 2, low), high
 
@@ -210,13 +226,10 @@ class Spectrum(Curve):
         return super().quantities(lam) if self.trace is None else (*self.fit.terms(lam), *self.trace.terms(lam))
 
 
-Coefficients = Inexact[Array, " k"]
-
-
 def solve_projected(
     H: Square, K: Square, steps: Index, lam: Scalar, rhs: Inexact[Array, "k *j"]
 ) -> Inexact[Array, "k *j"]:
-    """(H'H + lam K)^-1 rhs on the first `steps` columns."""
+    """Return (H'H + lam K)^-1 rhs on columns 1 to `steps`. The identity takes the place of the other columns."""
     index = jnp.arange(len(H))
     used = (index > 0) & (index <= steps)
     G = where(used & used[:, None], combine(H.conj().T, H) + lam * K, jnp.eye(len(H), dtype=H.dtype))
@@ -224,7 +237,7 @@ def solve_projected(
 
 
 class Projected(Curve):
-    """The problem after `steps` steps. Its `size` is steps + 1, and `dof` is that of the projected problem."""
+    """The projected problem after `steps` steps, whose `size` is steps + 1 and whose `dof` is its own."""
 
     H: Square
     K: Square
@@ -232,15 +245,15 @@ class Projected(Curve):
     alpha: Scalar
     steps: Index
     least_residual_norm: Scalar
-    """The residual norm at lam = 0."""
+    """This is the residual norm at lam = 0."""
     data_count: Scalar
-    """m, the size of the whole problem."""
+    """The whole problem has this many data, m."""
 
     def _solve(self, lam: Scalar, rhs: Inexact[Array, "k *j"]) -> Inexact[Array, "k *j"]:
         return solve_projected(self.H, self.K, self.steps, lam, rhs)
 
     def y(self, lam: Scalar) -> Coefficients:
-        """(H'H + lam K)^-1 H' beta e_1."""
+        """Return the minimiser (H'H + lam K)^-1 H' beta e_1."""
         return self._solve(lam, self.beta * self.H[0].conj())
 
     def misfit(self, lam: Scalar) -> Scalar:
@@ -251,7 +264,7 @@ class Projected(Curve):
         return dot(y, combine(y, lam * self.K.T))
 
     def seminorm(self, y: Coefficients) -> Scalar:
-        """sqrt(x'Mx) for x = W y."""
+        """Return sqrt(x'Mx) for x = W y."""
         return sqrt(dot(y, combine(y, self.K.T)))
 
     def dof(self, lam: Scalar) -> Scalar:
@@ -261,13 +274,14 @@ class Projected(Curve):
         return GSVD.of(*stop_gradient((self.H, self.K, self.alpha)))
 
     def spectrum(self, gsvd: GSVD | None = None) -> Spectrum:
-        """The same curve in diagonal form: fast to search, but constant to differentiation."""
-        self, gsvd = stop_gradient(self), gsvd or self.gsvd()
-        fit = gsvd.fit(put(jnp.zeros_like(self.H[0]), 0, self.beta))
-        return Spectrum(self.unit, self.size, fit, Trace.exact(gsvd.modes, self.size))
+        """Return this curve in diagonal form, which is fast to search but has no derivatives."""
+        constant = stop_gradient(self)
+        gsvd = gsvd or self.gsvd()
+        fit = gsvd.fit(put(jnp.zeros_like(constant.H[0]), 0, constant.beta))
+        return Spectrum(constant.unit, constant.size, fit, Trace.exact(gsvd.modes, constant.size))
 
     def with_derivative(self, gsvd: GSVD, square: Scalar) -> Scalar:
-        """`square`, one of the GSVD's squared singular values, with the derivative of a Rayleigh quotient."""
+        """Return `square`, one of the GSVD's squared singular values, with the derivative of a Rayleigh quotient."""
         i = jnp.argmin(jnp.abs(gsvd.modes.alpha * gsvd.modes.c**2 / safe_divisor(gsvd.modes.s2) / square - 1))
         z = gsvd.Z[:, i]
         Hz = combine(z, self.H.T)

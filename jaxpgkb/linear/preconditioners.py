@@ -1,13 +1,16 @@
-"""A term of the preconditioner for regions where the weights of M are far below their mean.
+"""The automatic preconditioners for G = A'A + lam M, and the inner solvers `CG` and `Direct` that choose one.
 
-There G is nearly singular on fine detail, which a blur removes, but not on smooth x. A symbol made from the mean weight
-misses that, and a diagonal would act on the smooth part too. So the term is D' diag(excess) D, where D takes first
-differences and the excess is what 1 / stiffness has above its value at the mean. Without it the paper's problem
+An operator is stationary if it acts alike at every site. A fast transform F then nearly diagonalises the operator, and
+the eigenvalues are called its symbol. `Stationary` models each of A'A and M by a symbol and a diagonal, and
+approximates G^-1 by F' diag(1 / symbol) F + diag(excess) + texture. The symbol is made for the mean of the diagonal,
+and the excess is what the inverse lacks where the diagonal is lower. If the symbol of G is nearly flat, the inverse of
+the diagonal is used alone.
+
+The texture term is for regions where the weights of M are far below their mean. There G is nearly singular on fine
+detail, which a blur removes, but not on smooth x. A symbol made from the mean weight misses that, and a diagonal would
+act on the smooth part too. So the term is D' diag(w) D, where D takes first differences, w is what 1 / stiffness has
+above its value at the mean, and the stiffness estimates G on fine detail. Without the term, the paper's problem
 `defocus` takes 1.6 times as long.
-
-The automatic preconditioner.
-
-The two ways of solving with G = A'A + lam M that a user can ask for.
 """
 
 import dataclasses
@@ -48,99 +51,114 @@ from .base import Given, Preconditioner
 from .dense import Cholesky
 
 _ROUGHNESS_SHARE = 0.3
-"""Of the largest value over the modes. Few modes come near that."""
+"""`roughness` takes this share of the largest value over the modes, since few modes come near the largest."""
+
+_SAMPLES = 8
+"""This many random products estimate a diagonal that the operator does not know. More would cost time but cut noise."""
+_SYMBOL_ERROR_SHARE = 0.8
+"""A symbol is used if its error on a test vector is below this share of the diagonal's."""
+_MISMATCH_SHARE = 0.2
+"""This share of a symbol's error is added to the symbol, since inverting smaller eigenvalues would amplify that
+error."""
+_WORTH_A_TRANSFORM = 8
+"""If the entries of a symbol span less than this ratio, the diagonal does as well as a transform, at less cost."""
+_FLOOR = 10
+"""This multiple of eps |G| is added before inverting, since G may be singular."""
 
 
 def roughness(transform: Transform, gram: Float[Array, "*n"]) -> Scalar:
-    """The part of the stiffness that comes from the data: the symbol of A'A times that of D'D / (2 ndim)."""
+    """Return the part of the stiffness that comes from the data, from the symbols of A'A and of D'D / (2 ndim)."""
     second = functools.reduce(operator.add, (jnp.asarray(s, gram.dtype) for s in transform.second_differences()))
     return _ROUGHNESS_SHARE * largest(gram * second) / (2 * gram.ndim)
 
 
 def is_uniform(system: System) -> bool:
-    """Whether neither the data nor M have weights, so that the term is not needed."""
+    """Return whether neither the data nor M have weights, so that the `texture` term is not needed."""
     return not system.masked and bool(system.M.structure().transforms)
 
 
 def texture(stiffness: Float[Array, "*n"]) -> LinearMap:
-    """The term. `stiffness` is `roughness` plus the diagonal of lam M."""
+    """Return the texture term D' diag(w) D. The `stiffness` is `roughness` plus the diagonal of lam M."""
     excess = jnp.maximum(1 / stiffness - 1 / mean(stiffness), 0) / (2 * stiffness.ndim)
     of_both_ends = [jnp.minimum(excess, jnp.roll(excess, -1, axis)) for axis in range(excess.ndim)]
     return GradientPenalty(excess.shape, weights=jnp.stack(of_both_ends)).mv
 
 
-_SAMPLES = 8
-"""Random products for a diagonal that the operator does not know."""
-_BETTER = 0.8
-"""A symbol is used if its error on a test vector is below this share of the diagonal's."""
-_MISMATCH = 0.2
-"""The share of its error that is added to a symbol. Inverting smaller eigenvalues would amplify that error."""
-_WORTH_A_TRANSFORM = 8
-"""The range of a symbol below which the diagonal does as well, at less cost."""
-_FLOOR = 10
-"""In multiples of eps |G|: what is added before inverting, since G may be singular."""
-
-
 class _Model(NamedTuple):
+    """Two approximations to a Hermitian operator: its diagonal, and its symbol in a fast transform."""
+
     diagonal: Float[Array, "*n"]
     mean: Scalar
-    """Of the diagonal, and so of the eigenvalues."""
+    """The mean of the diagonal is also the mean of the eigenvalues."""
     symbol: Float[Array, "*n"]
 
 
 class Stationary(Preconditioner):
-    """A fast transform for what is stationary in G, and its diagonal for what is not.
+    """A preconditioner with a fast transform for what is stationary in G, and a diagonal for what is not.
 
-    A'A and M are each modelled by a diagonal and a symbol. What an operator does not know of itself is
-    found from a few products, and the model of A'A is tried on a test vector before it is trusted.
+    A'A and M are each modelled by a diagonal and a symbol. What an operator does not know of itself is found from a few
+    products, and the model of A'A is tried on a test vector before it is trusted.
     """
 
     transforms: tuple[Transform, ...] = eqx.field(static=True)
     choice: Index
+    """This index says which of the `transforms` is used."""
     gram: _Model
     spread: Scalar
-    """How far the symbol of A'A rises above its mean."""
+    """The spread says how far the symbol of A'A rises above its mean."""
     roughness: Scalar | None
-    """As in `texture`, over that mean; None if that is not needed."""
+    """This is the function `roughness` over the mean of A'A's diagonal, or None if `texture` is not needed."""
     penalty: _Model
     varying: bool = eqx.field(static=True, default=False)
-    """Whether A changes from pass to pass, as well as M."""
+    """This flag says whether A changes from pass to pass, as well as M."""
 
     @staticmethod
     def of(system: System, varying: bool = False) -> "Stationary":
-        A, like = system.A, system.zeros()
+        """Return the preconditioner for `system`, in the transform that models A'A best."""
+        A = system.A
+        like = system.zeros()
         transforms = tuple(basis(A.in_shape) for basis in A.bases)
         diagonal = _gram_diagonal(system)
         symbols = _known([A.gram_symbol(t) for t in transforms], like) or _responses(A._normal, like, transforms)
 
-        v, average = pseudorandom(A.in_shape, like.dtype), mean(diagonal)
+        v = pseudorandom(A.in_shape, like.dtype)
+        average = mean(diagonal)
         truth = A._normal(v)
         errors = [norm(truth - t.multiplier(s)(v)) for t, s in zip(transforms, symbols, strict=True)]
         # The Fourier basis joins opposite edges, so it is taken only if it halves the error of the cosine basis.
         choice = (errors[-1] < errors[0] / 2).astype(jnp.int32)
         error = lax.select_n(choice, *errors)
-        stationary = error < _BETTER * norm(truth - diagonal * v)
-        symbol = where(stationary, lax.select_n(choice, *symbols) + _MISMATCH * error / v.size**0.5, average)
-        model, spread = _Model(diagonal, average, symbol), stationary * jnp.maximum(1 - average, 0)
+        stationary = error < _SYMBOL_ERROR_SHARE * norm(truth - diagonal * v)
+        symbol = where(stationary, lax.select_n(choice, *symbols) + _MISMATCH_SHARE * error / v.size**0.5, average)
+        model = _Model(diagonal, average, symbol)
+        spread = stationary * jnp.maximum(1 - average, 0)
         weighted = varying or not is_uniform(system)
-        rough = roughness(transforms[0], symbols[0]) / safe_divisor(average) if weighted else None
-        return Stationary(transforms, choice * stationary, model, spread, rough, model, varying)._with_penalty(system)
+        relative_roughness = roughness(transforms[0], symbols[0]) / safe_divisor(average) if weighted else None
+        return Stationary(
+            transforms, choice * stationary, model, spread, relative_roughness, model, varying
+        )._with_penalty(system)
 
     def refit(self, system: System) -> "Stationary":
         return Stationary.of(system, True) if self.varying else self._with_penalty(system)
 
     def _with_penalty(self, system: System) -> "Stationary":
-        M, like, size = system.M, system.zeros(), system.m_norm
+        """Return this preconditioner with a new model of M."""
+        M, size = system.M, system.m_norm
+        like = system.zeros()
         diagonal = penalty_diagonal(system)
-        average, symbols = mean(diagonal), _known([M.symbol(t) for t in self.transforms], like, size)
+        average = mean(diagonal)
+        symbols = _known([M.symbol(t) for t in self.transforms], like, size)
         if symbols is not None:
             symbol = lax.select_n(self.choice, *symbols)
         else:
             symbol = lax.select_n(self.choice, *_responses(M.mv, like, self.transforms))
             symbol = symbol / safe_divisor(mean(symbol))
-            v, root = pseudorandom(M.in_shape, like.dtype), jnp.sqrt(diagonal)
-            truth, model = M.mv(v), root * self._multiplier(symbol)(root * v)
-            stationary = norm((truth - model) / size) < _BETTER * norm((truth - diagonal * v) / size)
+            # The model M = diag(root) F' diag(symbol) F diag(root) is tried on a test vector.
+            v = pseudorandom(M.in_shape, like.dtype)
+            root = jnp.sqrt(diagonal)
+            truth = M.mv(v)
+            model = root * self._multiplier(symbol)(root * v)
+            stationary = norm((truth - model) / size) < _SYMBOL_ERROR_SHARE * norm((truth - diagonal * v) / size)
             symbol = average * where(stationary, symbol, 1)
         return dataclasses.replace(self, penalty=_Model(diagonal, average, symbol))
 
@@ -151,10 +169,10 @@ class Stationary(Preconditioner):
         diagonal, average, symbol = (a + lam * m for a, m in zip(self.gram, self.penalty, strict=True))
         floor = _FLOOR * eps(lam) * (1 + average)
         spectral = self._multiplier(1 / (symbol + floor))
-        # P = F' diag(1 / symbol) F + diag(excess) + texture. The symbol is made for the mean of the diagonal, and
-        # `excess` is what that lacks where the diagonal is lower.
+        # P = F' diag(1 / symbol) F + diag(excess) + texture
         excess = jnp.maximum(1 / (diagonal + self.spread + floor) - 1 / (average + self.spread + floor), 0)
         jacobi = 1 / where(diagonal > 0, diagonal, 1 + average)
+        # The transform pays if max(symbol) / min(symbol) is large, where min(symbol) = -max(-symbol).
         worthwhile = largest(symbol) > -_WORTH_A_TRANSFORM * largest(-symbol)
         parts: list[LinearMap] = [spectral, functools.partial(jnp.multiply, excess)]
         if self.roughness is not None:
@@ -165,7 +183,7 @@ class Stationary(Preconditioner):
 
 
 class Jacobi(Preconditioner):
-    """The diagonal alone, for an x that is split across devices. A transform would gather it."""
+    """The inverse of the diagonal of G, for an x that is split across devices. A transform would gather x."""
 
     gram: Float[Array, "*n"]
     penalty: Float[Array, "*n"]
@@ -181,39 +199,44 @@ class Jacobi(Preconditioner):
 
 
 def _gram_diagonal(system: System) -> Float[Array, "*n"]:
+    """Return the diagonal of A'A, which is estimated from random products if A does not know it."""
     A, like = system.A, system.zeros()
     known = _known([A.gram_diagonal(jnp.ones_like(system.b.real))], like)
     return known[0] if known else _sampled(lambda i: A.rmv(pseudorandom(A.out_shape, like.dtype, i)), like, 1)
 
 
 def penalty_diagonal(system: System) -> Float[Array, "*n"]:
-    M, like, size = system.M, system.zeros(), system.m_norm
+    """Return the diagonal of M, which is estimated from random products if M does not know it."""
+    M, size = system.M, system.m_norm
+    like = system.zeros()
     known = _known([M.diagonal()], like, size)
-    return (
-        known[0]
-        if known
-        else size * _sampled(lambda i: M.mv(pseudorandom(M.in_shape, like.dtype, i)) / size, like, 0.5)
-    )
+    if known:
+        return known[0]
+    return size * _sampled(lambda i: M.mv(pseudorandom(M.in_shape, like.dtype, i)) / size, like, 0.5)
 
 
 def _known(values: list[Known], like: Vector, typical: Scalar | float = 1.0) -> list[Vector] | None:
-    """The sizes of `values`, shaped like `like`; None if one is unknown. In extreme units they can overflow."""
+    """Return the sizes of `values` in the shape of `like`, or None if any value is unknown.
+
+    In extreme units an entry can overflow, and `typical` then takes its place.
+    """
     known = [jnp.abs(jnp.broadcast_to(v, like.shape).real).astype(like.real.dtype) for v in values if v is not None]
     return [where(jnp.isfinite(v), v, typical) for v in known] if len(known) == len(values) else None
 
 
 def _sampled(sample: Callable[[Index], Vector], like: Vector, power: float) -> Float[Array, "*n"]:
-    """The mean of |sample|^2, to `power`. Its logarithm is shrunk towards a constant, as by James and Stein."""
+    """Return the mean of |sample|^2 to this `power`, with its logarithm shrunk to a constant as by James and Stein."""
     total = lax.fori_loop(_SAMPLES, 2 * _SAMPLES, lambda i, t: t + abs2(sample(i)), jnp.zeros_like(like.real))
     average = safe_divisor(mean(total))
     logs = jnp.log(total / average + eps(total) ** 2)
-    noise = 2 / _SAMPLES  # the variance of those logarithms if the diagonal is constant
-    relative = jnp.exp(jnp.maximum(1 - 3 * noise / safe_divisor(mean((logs - mean(logs)) ** 2)), 0) * logs)
+    noise = 2 / _SAMPLES  # The logarithms have this variance if the diagonal is constant.
+    shrinkage = jnp.maximum(1 - 3 * noise / safe_divisor(mean((logs - mean(logs)) ** 2)), 0)
+    relative = jnp.exp(shrinkage * logs)
     return (average / _SAMPLES * relative / mean(relative)) ** power
 
 
 def _responses(apply: LinearMap, like: Vector, transforms: tuple[Transform, ...]) -> list[Vector]:
-    """The symbols of the response to an impulse in the middle."""
+    """Return the symbol, in each transform, of the response to an impulse in the middle of the grid."""
     impulse = jnp.pad(jnp.ones(like.ndim * (1,), like.dtype), [(n // 2, (n - 1) // 2) for n in like.shape])
     response = apply(impulse)
     return [jnp.abs(transform.symbol(response)) for transform in transforms]
@@ -256,7 +279,7 @@ class CG(eqx.Module):
         return self.rtol is not None or self.max_steps is not None
 
     def prepare(self, system: System, varying: bool = False) -> Preconditioner:
-        """`varying` says that A will change from pass to pass."""
+        """Return the preconditioner for `system`. `varying` says that A will change from pass to pass."""
         if self.automatic:
             return Stationary.of(stop_gradient(system), varying) if system.A.bases else Jacobi(stop_gradient(system))
         fn = self.function
@@ -270,4 +293,5 @@ class Direct(eqx.Module):
     """Inner solves by dense factorisation, exact to rounding. A and M are formed as matrices."""
 
     def prepare(self, system: System) -> Preconditioner:
+        """Return the Cholesky factorisation of G, as a preconditioner."""
         return Cholesky(stop_gradient(system))

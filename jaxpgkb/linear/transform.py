@@ -1,4 +1,9 @@
-"""A and M diagonal in one basis: the curve is a sum over its coefficients, and x takes a few transforms."""
+"""The exact factorisation for an A and an M that one fast transform diagonalises.
+
+In that basis G is diagonal, so the curve is a sum over the coefficients, and x takes a few transforms. If there are too
+many coefficients to sum at every lambda, a search first uses a histogram of them, and then a power series about the
+best lambda of the histogram.
+"""
 
 import dataclasses
 import math
@@ -35,21 +40,29 @@ from ..solution import Code, Outcome, flag, worst
 from .base import Factorisation
 from .gsvd import Fit, Modes, Spectrum, Trace
 
-_OCTAVES, _BITS = 112, 2
-"""The coarse curve groups coefficients whose ratios of A to M agree in so many bits, within so many octaves of 1."""
-_SPARE_DEGREES, _EXACT_WITHIN, _WINDOW = 4, 0.01, math.log(1.2)
-"""A local model has so many more terms than the rule needs. In log(lam), it is exact this near, and searched so far."""
+_OCTAVES = 112
+"""The histogram covers ratios of A'A to M within this many octaves of 1, which is inside the range of float32."""
+_BITS = 2
+"""Ratios share a bin if they agree in this many bits after the leading one. Each further bit doubles the bins."""
+_SPARE_DEGREES = 4
+"""A local model has this many more terms than the rule needs. Each term costs a sum over the coefficients."""
+_EXACT_WITHIN = 0.01
+"""A local model counts as exact within this distance of its centre, in log(lam)."""
+_WINDOW = math.log(1.2)
+"""A local model is searched to this distance from its centre, in log(lam). The series loses accuracy further out."""
 
 
 class Diagonalised(Factorisation):
+    """The factorisation of G by a transform in which both A and M are diagonal."""
+
     name: ClassVar[str] = "transform"
     transform: Transform = eqx.field(static=True)
     large: bool = eqx.field(static=True)
-    """Whether there are too many coefficients to sum at every lambda of a search."""
+    """A problem is large if it has too many coefficients to sum at every lambda of a search."""
     gains: Vector
-    """The eigenvalues of A."""
+    """The gains are the eigenvalues of A."""
     penalty: Float[Array, "*n"]
-    """Those of M."""
+    """This array holds the eigenvalues of M."""
 
     def __init__(self, system: System, transform: Transform, large: bool = False) -> None:
         gains, penalty = (op.eigenvalues(transform) for op in (system.A, system.M))
@@ -58,7 +71,10 @@ class Diagonalised(Factorisation):
         self.transform, self.large = transform, large
 
     def refit(self, system: System) -> "Diagonalised":
-        """A change that the transform does not diagonalise acts on a trace, to first order, by its diagonal alone."""
+        """Return the factorisation of a changed system.
+
+        A change that the transform does not diagonalise acts on a trace, to first order, by its diagonal alone.
+        """
         return Diagonalised(system, self.transform, self.large)
 
     @property
@@ -72,7 +88,8 @@ class Diagonalised(Factorisation):
         return self.transform.multiplier(1 / self._eigenvalues(lam))
 
     def curve(self, system: System) -> tuple[Spectrum, Outcome]:
-        gain, damping = jnp.sqrt(self.gram).ravel(), self.penalty.ravel() / system.m_norm
+        gain = jnp.sqrt(self.gram).ravel()
+        damping = self.penalty.ravel() / system.m_norm
         gain = where(gain > rounding_of_zero(gain), gain, 0)
         modes = Modes(gain, where(gain > 0, damping, 1), system.scale)
         fit = Fit(modes, self.transform.amplitudes(system.b).ravel(), jnp.zeros_like(system.unit))
@@ -83,8 +100,9 @@ class Diagonalised(Factorisation):
 
     def minimiser(self, system: System, curve: Spectrum, lam: Scalar) -> tuple[Vector, tuple[Scalar, Scalar], Outcome]:
         # x = G^-1 A'b in one filter, so that the rounding of A'b is not magnified.
-        x, fit = self.transform.multiplier(self.gains.conj() / self._eigenvalues(lam))(system.b), curve.fit
-        # Its only error is the rounding of b's transform and of A's eigenvalues, which is white.
+        x = self.transform.multiplier(self.gains.conj() / self._eigenvalues(lam))(system.b)
+        fit = curve.fit
+        # The only error in x is the rounding of b's transform and of A's eigenvalues, which is white.
         noise = (fit.modes.c * norm(system.b) / x.size**0.5 + fit.data) / fit.modes.eigenvalues(lam)
         return x, (jnp.zeros_like(lam), eps(lam) * norm(noise) / safe_divisor(norm(x))), literal(Code.SUCCESS)
 
@@ -112,12 +130,16 @@ class Diagonalised(Factorisation):
 
 
 class _LargeSpectrum(Spectrum):
+    """A spectrum with so many modes that a search works on approximations to it."""
+
     def extremes(self) -> tuple[Scalar, Scalar]:
         return self.coarse().extremes()
 
     def coarse(self, low: Scalar | None = None, high: Scalar | None = None) -> Spectrum:
-        """From a histogram of c^2 / s2. Its first and last bins stand for the null spaces of A and of M."""
-        modes, count, shift = self.fit.modes, 2 * _OCTAVES << _BITS, np.finfo(np.float32).nmant - _BITS
+        """Return the spectrum of a histogram of c^2 / s2, whose end bins stand for the null spaces of A and of M."""
+        modes = self.fit.modes
+        count = 2 * _OCTAVES << _BITS
+        shift = np.finfo(np.float32).nmant - _BITS
         first = int(np.float32(2.0**-_OCTAVES).view(np.int32)) >> shift
         # The leading bits of a float are its logarithm, at a tenth of the cost.
         place = lax.bitcast_convert_type((modes.c**2 / modes.s2).astype(jnp.float32), jnp.int32) >> shift
@@ -126,7 +148,8 @@ class _LargeSpectrum(Spectrum):
         totals = bins.add(self.fit.data**2 + 1j, mode="promise_in_bounds", wrap_negative_indices=False)
         middles = (np.arange(first + 1, first + count - 1, dtype=np.int32) << shift | 1 << (shift - 1)).view(np.float32)
         roots = middles.astype(modes.c.dtype) ** 0.25
-        c, s2 = np.pad(roots, 1, constant_values=(0, 1)), np.pad(1 / roots**2, 1, constant_values=(1, 0))
+        c = np.pad(roots, 1, constant_values=(0, 1))
+        s2 = np.pad(1 / roots**2, 1, constant_values=(1, 0))
         modes = Modes(c * (totals.imag > 0), where(totals.imag > 0, s2, 1), modes.alpha)
         fit = dataclasses.replace(self.fit, modes=modes, data=jnp.sqrt(totals.real))
         return Spectrum(self.unit, self.size, fit, Trace(modes, totals.imag, fit.floor))
@@ -134,11 +157,12 @@ class _LargeSpectrum(Spectrum):
     def refined(self, lam: Scalar, order: int, width: Scalar) -> tuple[Curve, Scalar, Scalar]:
         # With the filter factors f: objective = sum b^2 (1 - f) (1 - d f sum (1 - f)^j d^j), dof = sum f (1 - f)^j d^j
         modes = self.fit.modes
-        rest, f = modes.damping(lam) / modes.eigenvalues(lam), modes.c**2 / modes.eigenvalues(lam)
+        rest = modes.damping(lam) / modes.eigenvalues(lam)
+        f = modes.c**2 / modes.eigenvalues(lam)
         least = self.fit.data**2 * rest
 
         def term(v: Vector, j: Index) -> tuple[Vector, tuple[Scalar, Scalar]]:
-            v = where(j == 0, v, v * rest)  # a carry that is read before it is replaced would be copied
+            v = where(j == 0, v, v * rest)  # A carry that is read before it is replaced would be copied.
             return v, (dot(least, v), jnp.sum(v))
 
         changes, trace = lax.scan(term, f, jnp.arange(order + _SPARE_DEGREES))[1]

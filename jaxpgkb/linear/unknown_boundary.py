@@ -25,29 +25,32 @@ from .base import Preconditioner
 from .preconditioners import is_uniform, penalty_diagonal, roughness, texture
 
 _FLOOR = 10
-"""In multiples of eps: what is added to M's symbol, and so to K, which rounding could leave indefinite."""
+"""This multiple of eps is added to the symbol of lam M, and so to K, which rounding could leave indefinite."""
 
 
 class UnknownBoundary(Preconditioner):
+    """The inverse of G on a periodic grid, corrected for each band of missing data beyond the frame."""
+
     grid: Shape = eqx.field(static=True)
     frame: Shape = eqx.field(static=True)
     transfer: Complex[Array, "*half"]
-    """H, shifted so that the frame lies at the grid's origin."""
+    """The transfer function is that of the blur H, shifted so that the frame lies at the grid's origin."""
     roughness: Scalar | None
-    """See `texture`. None if there are no weights."""
+    """The roughness is the data's part of the stiffness in `texture`, or None if there are no weights."""
     symbol: Float[Array, "*half"]
-    """That of M."""
+    """This array is the symbol of M."""
     diagonal: Float[Array, "*n"]
-    """That of M."""
+    """This array is the diagonal of M."""
 
     @staticmethod
     def of(system: System) -> "UnknownBoundary":
-        taps, grid = cast(system.A._unknown_boundary_taps(), system.b.dtype), fast_grid(system.A.in_shape)
+        taps = cast(system.A._unknown_boundary_taps(), system.b.dtype)
+        grid = fast_grid(system.A.in_shape)
         assert taps is not None
         transfer = Fourier(grid).response(taps, tuple(k - 1 for k in taps.shape))
-        rough = None if is_uniform(system) else roughness(Fourier(grid), abs2(transfer))
+        of_data = None if is_uniform(system) else roughness(Fourier(grid), abs2(transfer))
         return UnknownBoundary(
-            grid, system.A.out_shape, half_spectrum(transfer, grid), rough, **_of_penalty(system, grid)
+            grid, system.A.out_shape, half_spectrum(transfer, grid), of_data, **_of_penalty(system, grid)
         )
 
     def refit(self, system: System) -> "UnknownBoundary":
@@ -56,7 +59,8 @@ class UnknownBoundary(Preconditioner):
     def at(self, lam: Scalar) -> LinearMap:
         damping = lam * self.symbol + _FLOOR * eps(lam)
         inverse = 1 / (abs2(self.transfer) + damping)
-        complement, H_over_P = jnp.fft.irfftn(damping * inverse, self.grid), self.transfer * inverse
+        complement = jnp.fft.irfftn(damping * inverse, self.grid)
+        H_over_P = self.transfer * inverse
         bands = [_band(complement, axis, n) for axis, n in enumerate(self.frame) if n < self.grid[axis]]
         fine = None if self.roughness is None else texture(self.roughness + lam * self.diagonal + _FLOOR * eps(lam))
 
@@ -72,6 +76,7 @@ class UnknownBoundary(Preconditioner):
 
 
 def _of_penalty(system: System, grid: Shape) -> dict[str, Any]:
+    """Return the fields of `UnknownBoundary` that depend on M."""
     symbol = system.M.symbol(Fourier(grid))
     assert symbol is not None
     symbol = jnp.abs(jnp.broadcast_to(symbol, grid)).astype(system.unit.dtype)
@@ -79,15 +84,16 @@ def _of_penalty(system: System, grid: Shape) -> dict[str, Any]:
 
 
 def _band(complement: Vector, axis: int, start: int) -> LinearMap:
-    """U K^-1 U', for the band from `start` to the end of `axis`. `complement` is the kernel of I - H P^-1 H'."""
-    width, others = complement.shape[axis] - start, complement.shape[:axis] + complement.shape[axis + 1 :]
+    """Return U K^-1 U' for the band from `start` to the end of `axis`. `complement` is the kernel of I - H P^-1 H'."""
+    width = complement.shape[axis] - start
+    others = complement.shape[:axis] + complement.shape[axis + 1 :]
 
     def along_band(y: Vector, first: int) -> Vector:
         y = jnp.moveaxis(lax.slice_in_dim(y, first, first + width, axis=axis), axis, 0)
         return jnp.fft.rfftn(y, axes=range(1, y.ndim)) if others else y
 
     root = jnp.moveaxis(_inverse_root(along_band(complement, 0)), (0, 1), (-2, -1))
-    # XLA would lay these out anew for every product.
+    # Both factors are formed here, since XLA would otherwise lay them out anew for every product.
     factors = root.swapaxes(-2, -1), root.conj()
 
     def apply(y: Vector) -> Vector:
@@ -102,12 +108,12 @@ def _band(complement: Vector, axis: int, start: int) -> LinearMap:
 
 
 def _inverse_root(column: Complex[Array, "width *batch"]) -> Complex[Array, "width width *batch"]:
-    """L with L'L = K^-1, for Hermitian Toeplitz K with this first `column`, by Levinson's recursion."""
+    """Return L with L'L = K^-1, for the Hermitian Toeplitz K with this first `column`, by Levinson's recursion."""
     width = len(column)
     variance = column[0].real * (1 + _FLOOR * width * eps(column))
 
     def extend(carry: tuple[Vector, Vector, Vector], _: Index) -> tuple[tuple[Vector, Vector, Vector], Vector]:
-        """`late` predicts an entry from those before it, and `early` the first from those after it."""
+        """Take one step. `late` predicts an entry from those before it, and `early` the first from those after it."""
         late, early, variance = carry
         moved = jnp.concatenate([jnp.zeros_like(late[:1]), late[:-1]])
         reflection = jnp.einsum("j...,j...->...", moved, column, precision="highest") / variance
