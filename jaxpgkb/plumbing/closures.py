@@ -1,6 +1,7 @@
-"""What sets the modules of flax's nnx apart from other pytrees: they change in place, and they hold state.
+"""A user's functions and networks, in a form that JAX's transformations can see into.
 
-Functions with their closed-over arrays made explicit, so that jit and custom derivatives see them.
+`Hoisted` makes the arrays that a function closes over explicit, so that jit and custom derivatives see them. The
+modules of flax's nnx need checks of their own, since unlike other pytrees they change in place and hold state.
 """
 
 import functools
@@ -24,9 +25,12 @@ TRAINING_MODE = (
     "needs one fixed function: call network.eval() first."
 )
 
+_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+"""The parameters of these primitives hold functions that JAX makes anew at each tracing."""
+
 
 def _is_instance(value: Any, name: str) -> bool:
-    """Flax is no dependency. If nobody has imported it, nothing is one of its objects."""
+    """Return whether `value` is of the nnx class `name`. Flax is no dependency, so it is not imported here."""
     nnx = sys.modules.get("flax.nnx")
     return nnx is not None and isinstance(value, getattr(nnx, name))
 
@@ -36,25 +40,27 @@ def _is_variable(value: Any) -> bool:
 
 
 def is_module(value: Any) -> bool:
-    """Whether it is an nnx module that is a pytree."""
+    """Return whether `value` is an nnx module that is a pytree."""
     return _is_instance(value, "Module") and not jax.tree_util.all_leaves([value])
 
 
 def is_mutation_error(error: Exception) -> bool:
-    """Whether flax raised it because a traced function changed a module that it closes over."""
+    """Return whether flax raised `error` because a traced function changed a module that it closes over."""
     return type(error).__name__ == "TraceContextError"
 
 
 def refuse_training_mode(tree: Any, message: str = TRAINING_MODE) -> None:
+    """Raise `ValueError` if `tree` holds an nnx Dropout or BatchNorm that is in training mode."""
     for module in filter(is_module, jax.tree.leaves(tree, is_leaf=is_module)):
         for _, layer in sys.modules["flax.nnx"].iter_graph(module):
             drops = _is_instance(layer, "Dropout") and not layer.deterministic and layer.rate > 0
-            if drops or (_is_instance(layer, "BatchNorm") and not layer.use_running_average):
+            updates_averages = _is_instance(layer, "BatchNorm") and not layer.use_running_average
+            if drops or updates_averages:
                 raise ValueError(message)
 
 
 def trainable(tree: Any) -> Any:
-    """Which leaves to train: the floating-point arrays, but of nnx's variables only each `Param`."""
+    """Return a mask of the leaves to train: the floating-point arrays, but of nnx's variables only each `Param`."""
 
     def marked(node: Any) -> Any:
         wanted = _is_instance(node, "Param") or not _is_variable(node)
@@ -64,7 +70,7 @@ def trainable(tree: Any) -> Any:
 
 
 def refuse_shared_parameters(tree: Any) -> None:
-    """As a pytree, a module that is held at two places is two modules, and only the one in use would be trained."""
+    """Raise `ValueError` if a module is held at two places. A pytree has it twice, and only one would be trained."""
     parameters = [id(node) for node in jax.tree.leaves(tree, is_leaf=_is_variable) if _is_instance(node, "Param")]
     if len(set(parameters)) < len(parameters):
         raise ValueError(
@@ -73,12 +79,11 @@ def refuse_shared_parameters(tree: Any) -> None:
         )
 
 
-_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
-"""Their parameters hold functions that JAX makes anew at each tracing."""
-
-
 def _content(value: Any, source: Hashable) -> Hashable:
-    """All that decides what a jaxpr, or a part of one, computes. Its text leaves out the arrays of an inner jit."""
+    """Return a key for all that decides what a jaxpr, or a part of one, computes.
+
+    The text of a jaxpr would not do, since it leaves out the arrays of an inner jit.
+    """
     if isinstance(value, ClosedJaxpr | Jaxpr):
         jaxpr = getattr(value, "jaxpr", value)
         return _equations(jaxpr, source), _content(list(getattr(value, "consts", ())), source)
@@ -93,6 +98,7 @@ def _content(value: Any, source: Hashable) -> Hashable:
 
 
 def _equations(jaxpr: Any, source: Hashable) -> Hashable:
+    """Return a key for the equations of `jaxpr`, with its variables numbered in order of appearance."""
     numbers: dict[Any, int] = {}
 
     def name(v: Any) -> Hashable:
@@ -125,10 +131,10 @@ class _Program:
 
 
 class Hoisted(eqx.Module):
-    """`fn` traced on arguments like `examples`: a pytree whose leaves are the arrays that it closed over.
+    """A function traced on arguments like `examples`, as a pytree whose leaves are the arrays that it closed over.
 
-    Given a `source`, tracings with the same program are one to jit. The source stands in for any custom derivative
-    rules, which cannot be compared. Each of the `rewrites` is applied to the program.
+    Given a `source`, jit treats tracings with the same program as equal. The source takes the place of any custom
+    derivative rules, which cannot be compared. Each of the `rewrites` is applied to the program.
     """
 
     consts: list[Array]
@@ -152,7 +158,7 @@ class Hoisted(eqx.Module):
 
 
 def traced_for_loops(fn: Callable[..., PyTree], *examples: PyTree, source: Hashable | None = None) -> Hoisted:
-    """A user's function, as the loops of a solve run it: with fast convolutions, and both modes of differentiation."""
+    """Return a user's function as a solve's loops run it: with fast convolutions, and both modes of differentiation."""
     try:
         return Hoisted(fn, *examples, source=source, rewrites=(fast_convolution, with_forward_mode))
     except Exception as error:
@@ -162,7 +168,7 @@ def traced_for_loops(fn: Callable[..., PyTree], *examples: PyTree, source: Hasha
 
 
 def as_constant(work: Callable[[], T]) -> T:
-    """`work()`, with no derivative. JAX's passes for a gradient see one equation, and do not trace its loops again."""
+    """Return `work()`, with no derivative. JAX's passes for a gradient see one equation, and trace no loop again."""
     hoisted = Hoisted(work)
     run = jax.jit(Hoisted.__call__)
     call = jax.custom_jvp(run)
@@ -176,5 +182,5 @@ def as_constant(work: Callable[[], T]) -> T:
 
 
 def without_mesh() -> Any:
-    """A context for tracing. A jaxpr remembers its mesh, and with none it runs inside a solve too."""
+    """Return a context for tracing with no mesh. A jaxpr remembers its mesh, and with none runs inside a solve too."""
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

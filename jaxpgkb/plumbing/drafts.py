@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _ANY_WRITE_BIT = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+"""A file with none of these mode bits is read-only."""
 
 
 def refuse_read_only(path: Path) -> None:
@@ -23,7 +24,7 @@ def refuse_read_only(path: Path) -> None:
 
 @contextlib.contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
-    """A file to write, which then takes the place and the mode of `path`. A failure leaves `path` as it was."""
+    """Yield a file to write, which then takes the place and the mode of `path`. A failure leaves `path` as it was."""
     refuse_read_only(path)
     # A symbolic link stays a link, and the file that it names is replaced.
     target = path.resolve()

@@ -1,4 +1,4 @@
-"""All that we use of JAX and equinox beyond their stable interfaces, so that an upgrade touches one file."""
+"""Every use of JAX and equinox beyond their stable interfaces, so that an upgrade touches one file."""
 
 import os
 from typing import Any
@@ -31,20 +31,22 @@ __all__ = [
 ]
 
 _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+"""These are the major and minor version numbers of jaxlib."""
 
 
 def batched_lapack_hangs() -> bool:
-    """Before 0.12, the CPU kernels for a batch of matrices wait for the thread pool that they run on."""
+    """Return whether the CPU kernels for a batch of matrices wait for their own thread pool, as before jaxlib 0.12."""
     return _JAXLIB < (0, 12) and jax.default_backend() == "cpu"
 
 
 def compiler_options(compile_quickly: bool = True) -> dict[str, Any] | None:
-    """Those for a CPU. A user's XLA_FLAGS win. `compile_quickly` gives up some speed at run time."""
-    if jax.default_backend() != "cpu" or not (0, 10) <= _JAXLIB <= (0, 12):  # an unknown option is an error
+    """Return XLA's options for a CPU, or None. A user's XLA_FLAGS win. `compile_quickly` gives up some run speed."""
+    if jax.default_backend() != "cpu" or not (0, 10) <= _JAXLIB <= (0, 12):  # An unknown option is an error.
         return None
     # The default schedule holds twice the memory, and fresh pages cost more than its concurrency gains.
     options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-    if compile_quickly and _JAXLIB == (0, 10):  # these halve the time to compile, but slow down sweeps and gathers
+    if compile_quickly and _JAXLIB == (0, 10):
+        # These options halve the time to compile, but slow down sweeps and gathers.
         options |= {
             "xla_cpu_use_fusion_emitters": False,
             "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
@@ -58,6 +60,7 @@ def _refuse(*_: Any, message: str) -> Any:
 
 
 _tangent = Primitive("tangent_to_be_transposed")
+"""This primitive marks a tangent that may be transposed, but raises an error if it is evaluated."""
 _tangent.def_impl(_refuse)
 _tangent.def_abstract_eval(lambda t, message: t)
 mlir.register_lowering(_tangent, _refuse)
@@ -66,7 +69,7 @@ batching.defvectorized(_tangent)
 
 
 def no_forward_mode(x: Any, message: str) -> Any:
-    """x. Its tangent raises `message` if it is ever computed, rather than transposed."""
+    """Return x, with a tangent that raises `message` if it is ever computed rather than transposed."""
     same = jax.custom_jvp(lambda x: x)
     same.defjvp(lambda primals, tangents: (primals[0], _tangent.bind(tangents[0], message=message)))
     return same(x)

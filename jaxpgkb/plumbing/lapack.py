@@ -1,7 +1,7 @@
 """Dense factorisations that are safe under vmap.
 
-On an older jaxlib, two batches at once, from one program or from two devices, hang a machine with two cores. There,
-samples take turns.
+On an older jaxlib, two batches at once, from one program or from two devices, hang a machine with two cores. On such a
+jaxlib, the samples of a batch are therefore factorised one after another.
 """
 
 import functools
@@ -19,7 +19,7 @@ from .internals import batched_lapack_hangs
 
 
 def _in_turn(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, for arguments that carry no derivative."""
+    """Return `fn`, made to take a batch one sample at a time where needed. The arguments must carry no derivative."""
 
     def call(*args: Any) -> Any:
         return (jax.custom_batching.sequential_vmap(lambda *a: fn(*a)) if batched_lapack_hangs() else fn)(*args)
@@ -34,7 +34,7 @@ cholesky_solve = _in_turn(lambda L, rhs: jax.scipy.linalg.cho_solve((L, True), r
 
 
 def solve(G: Inexact[Array, "k k"], rhs: Inexact[Array, "k *j"]) -> Inexact[Array, "k *j"]:
-    """G^-1 rhs. Unlike an SVD's, its derivative is finite at repeated singular values."""
+    """Return G^-1 rhs by LU factorisation. Unlike an SVD's, the derivative is finite at repeated singular values."""
     factors = _in_turn(jax.scipy.linalg.lu_factor)(stop_gradient(G))
 
     def substitute(trans: int) -> Callable[..., Any]:
@@ -45,11 +45,13 @@ def solve(G: Inexact[Array, "k k"], rhs: Inexact[Array, "k *j"]) -> Inexact[Arra
 
 @jax.custom_jvp
 def log_determinant(G: Inexact[Array, "k k"]) -> Scalar:
-    """Of a positive definite G."""
+    """Return log det G for a positive definite G."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(G)).real))
 
 
 @log_determinant.defjvp
 def _log_determinant_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    (G,), identity = primals, jnp.eye(len(primals[0]), dtype=primals[0].dtype)
+    # d log det G = trace(G^-1 dG)
+    (G,) = primals
+    identity = jnp.eye(len(G), dtype=G.dtype)
     return log_determinant(G), jnp.sum(solve(G, identity).T * tangents[0]).real

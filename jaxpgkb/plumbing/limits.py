@@ -1,4 +1,4 @@
-"""Refusals that come before any work: numbers out of range, and requests too large for memory.
+"""Refusals that come before any work: numbers out of range, requests too large for memory, and subclasses.
 
 Built-in classes are final, as equinox's are. Their shortcuts would not hold for a subclass that changed them.
 """
@@ -16,34 +16,41 @@ import numpy as np
 from .arrays import Flag, Scalar, is_concrete
 
 _ALWAYS_AVAILABLE = 2**22
-"""Bytes. Reading the limits on memory would take a tenth of the time of a solve that needs fewer."""
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+"""A request for fewer bytes than this is not checked. Reading the limits on memory would take a tenth of the time of
+so small a solve."""
+_CGROUPS = Path("/sys/fs/cgroup")
+"""Linux keeps the limits of its control groups under this folder."""
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+"""This file names the control groups of the running process."""
+
+Class = TypeVar("Class", bound=type)
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> Scalar:
-    """`value` as a traced scalar. If it is known now, it must be finite and positive (or `zero`)."""
+    """Return `value` as a JAX scalar. A value that is not traced must be finite and positive, or 0 if `zero`."""
     if np.ndim(value) != 0 or jnp.iscomplexobj(value):
         raise ValueError(f"{name} must be one real number. To try several values, use jax.vmap.")
-    known = float(np.asarray(value)) if is_concrete(value) else 1.0  # comparing a JAX array inside jit would trace it
+    known = float(np.asarray(value)) if is_concrete(value) else 1.0  # Comparing a JAX array inside jit would trace it.
     if not (math.isfinite(known) and (known > 0 or (zero and known == 0))):
         raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, but is {value}.")
     return jnp.asarray(value, dtype=None if hasattr(value, "dtype") and value.dtype.kind == "f" else float)
 
 
 def setting(name: str, value: Any, *, zero: bool = False) -> Any:
-    """`number`, as a plain float unless it is traced. An optimiser of a model's arrays then leaves it alone."""
+    """Return `value` checked by `number`, as a Python float unless traced, so that an optimiser leaves it alone."""
     checked = number(name, value, zero=zero)
     return float(value) if is_concrete(value) else checked
 
 
 def count(name: str, value: Any) -> int:
+    """Return `value` as an int, after checking that it is a whole number of at least 1."""
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a whole number of at least 1 (not traced), but is {value!r}.")
     return int(value)
 
 
 def _container_limits() -> list[int]:
-    """Those of this process's control group and of each one above it, in versions 2 and 1."""
+    """Return the memory limits of this process's control group and of each group above it, in versions 2 and 1."""
     lines = _OWN_CGROUPS.read_text().splitlines() if os.access(_OWN_CGROUPS, os.R_OK) else []
     own = [Path(line.split(":", 2)[2].lstrip("/")) for line in lines]
     groups = {Path(), *own, *(parent for group in own for parent in group.parents)}
@@ -54,7 +61,7 @@ def _container_limits() -> list[int]:
 
 
 def available_bytes(devices: int) -> float:
-    """The memory of so many devices; for CPUs, which share it, of their hosts or containers. Infinite if unknown."""
+    """Return the memory of so many devices, or infinity if unknown. CPUs share that of their hosts or containers."""
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"] * devices
@@ -74,6 +81,7 @@ def _address_space_in_use() -> int:
 
 
 def require_memory(what: str, numbers: int, dtype: Any, remedy: str, devices: int = 1) -> None:
+    """Raise `MemoryError`, naming `what` and the `remedy`, if so many `numbers` would not fit in memory."""
     needed = numbers * np.dtype(dtype).itemsize
     if not isinstance(needed, int) or needed < _ALWAYS_AVAILABLE:  # An exported size may be a symbol.
         return
@@ -84,7 +92,7 @@ def require_memory(what: str, numbers: int, dtype: Any, remedy: str, devices: in
 
 
 def require_memory_per_sample(flag: Flag, what: str, numbers: int, dtype: Any, remedy: str, devices: int) -> Flag:
-    """`require_memory`, multiplied by the size of every `vmap` that `flag` is batched over. Returns `flag`."""
+    """Return `flag`, after `require_memory` for `numbers` times the size of every `vmap` that batches `flag`."""
     require_memory(what, numbers, dtype, remedy, devices)
     same = jax.custom_batching.custom_vmap(lambda flag: flag)
 
@@ -95,11 +103,8 @@ def require_memory_per_sample(flag: Flag, what: str, numbers: int, dtype: Any, r
     return same(flag)
 
 
-Class = TypeVar("Class", bound=type)
-
-
 def final(cls: Class) -> Class:
-    """Refuses any subclass, and says what to do instead."""
+    """Return `cls`, made to refuse any subclass with an error that says what to do instead."""
 
     def refuse(subclass: type, **_: Any) -> NoReturn:
         raise TypeError(
@@ -116,7 +121,7 @@ def is_built_in(cls: type) -> bool:
 
 
 def holds_subclass(tree: Any) -> bool:
-    """Whether any module in it is of a class that a user wrote."""
+    """Return whether any module in `tree` is of a class that a user wrote."""
 
     def is_users(node: Any) -> bool:
         return isinstance(node, eqx.Module) and not is_built_in(type(node))

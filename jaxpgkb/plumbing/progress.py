@@ -8,6 +8,7 @@ from tqdm.auto import tqdm
 from .internals import unvmap_max
 
 _bars: list[tqdm] = []
+"""This list holds the open bar, if there is one."""
 
 
 def _advance(step: int, percent: int, notes: dict[str, float]) -> None:
@@ -20,14 +21,16 @@ def _advance(step: int, percent: int, notes: dict[str, float]) -> None:
 def _close(steps: int) -> None:
     while _bars:
         bar = _bars.pop()
-        bar.n = bar.total  # stopping early is the normal way to finish
+        bar.n = bar.total  # Stopping early is the normal way to finish.
         bar.set_postfix_str(", ".join([f"step {int(steps)}/{int(steps)}", *bar.postfix.split(", ")[1:]]), refresh=False)
         bar.close()
 
 
 def show(step: Int[Array, ""], share: Float[Array, ""], **notes: Float[Array, ""]) -> None:
-    """`share` is how much of the way has been made, from 0 to 1. The bar never moves back."""
-    jax.debug.callback(_advance, unvmap_max(step), -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share))), notes)
+    """Move the bar to `share`, the part of the work that is done, from 0 to 1. The bar never moves back."""
+    latest_step = unvmap_max(step)
+    least_percent = -unvmap_max(-jnp.int32(100 * jnp.nan_to_num(share)))
+    jax.debug.callback(_advance, latest_step, least_percent, notes)
 
 
 def finish(steps: Int[Array, ""]) -> None:

@@ -1,22 +1,19 @@
-"""Rewrites of a traced program, one equation at a time.
+"""Rewrites of a user's traced program, one equation at a time.
 
-They reach the programs inside `jit`, loops, conditionals and checkpoints. JAX traces a custom derivative only when it
-is needed, so those are rewritten then.
+A rewrite reaches the programs inside `jit`, loops, conditionals and checkpoints. JAX traces a custom derivative only
+when it is needed, so such a rule is rewritten at that time.
 
-Forward mode for a function that has a `custom_vjp`.
+`with_forward_mode` gives forward mode to a function that has a `custom_vjp`. A Hessian product is the forward
+derivative of a gradient, and JAX refuses that for a `custom_vjp`. But the backward rule is a linear map, and its
+transpose is the forward rule.
 
-A Hessian product is the forward derivative of a gradient, and JAX refuses that for a `custom_vjp`. But the backward
-rule is a linear map, and its transpose is the forward rule.
+`fast_convolution` keeps convolutions fast inside a loop on a CPU. XLA's fast kernels take an image as (batch, *space,
+channel) and a filter as (*space, in, out). Outside a loop XLA transposes the operands to suit them. Inside a loop XLA
+does not, and falls back on code that is ten times as slow (https://github.com/jax-ml/jax/issues/12868). Equinox's
+layers have another layout, and so has the transpose of every convolution.
 
-Convolutions that stay fast inside a loop, on a CPU.
-
-XLA's fast kernels take an image as (batch, *space, channel) and a filter as (*space, in, out). Outside a loop it
-transposes the operands to suit them. Inside one it does not, and falls back on code that is ten times as slow
-(https://github.com/jax-ml/jax/issues/12868). Equinox's layers have another layout, and so has the transpose of every
-convolution.
-
-So each convolution of a user's function becomes the primitive below. That is JAX's own in all but two things: on a CPU
-it is lowered with the transposes written out, and its derivatives and batches are again made of this primitive. Hessian
+So each convolution becomes the primitive `_convolution`, which differs from JAX's own in two ways: on a CPU it is
+lowered with the transposes written out, and its derivatives and batches are again made of this primitive. Hessian
 products and gradients in the weights are therefore fast too, whenever they are derived.
 """
 
@@ -35,11 +32,29 @@ from jaxtyping import Array
 from .internals import ClosedJaxpr, Jaxpr, Primitive, Var, WrappedFun, ad, batching, eval_jaxpr, mlir, wrap_init
 
 Rewrite = Callable[[Any], Any]
-"""Maps an equation to one with the same inputs and outputs."""
+"""A rewrite maps an equation to another with the same inputs and outputs."""
+
+NO_SUCH_MODE = AssertionError, NotImplementedError, TypeError, ValueError
+"""JAX raises one of these errors if it cannot differentiate or transpose a function, having no one class for that."""
+
+_FEW_CHANNELS = 4
+"""With no more pairs of input and output channels than this, simple loops beat the fast kernels, which copy the
+image once for each tap. A single blur and a depthwise layer have so few."""
+_TILE_SIDES = (1, 2, 4)
+"""A tile has the largest of these sides that `_LANES` allows."""
+_LANES = 32
+"""The pixels of a tile have at most this many output channels together. More would only add work."""
+_ORDINARY = lax.conv_general_dilated_p
+"""This primitive is JAX's own convolution."""
+_convolution = Primitive("jaxpgkb_convolution")
+"""This primitive replaces JAX's convolution. Its rules are registered at the end of the file."""
 
 
 def rewritten(program: Any, rewrite: Rewrite) -> Any:
-    """A jaxpr with `rewrite` applied to every equation. A tuple or list may hold jaxprs, and the rest is left alone."""
+    """Return a jaxpr with `rewrite` applied to every equation.
+
+    A tuple or list is searched for jaxprs, and any other value is left alone.
+    """
     done: dict[int, Any] = {}  # A function that is called twice must stay one program, or it is compiled twice.
 
     def visit(value: Any) -> Any:
@@ -65,14 +80,14 @@ def rewritten(program: Any, rewrite: Rewrite) -> Any:
 
 
 def _rule(name: str, rule: WrappedFun, rewrite: Rewrite) -> WrappedFun:
-    """A custom derivative. The backward rule of a `custom_vjp` acts on arrays, and the others return a jaxpr."""
+    """Return a custom derivative rule, rewritten. A backward rule acts on arrays, and other rules return a jaxpr."""
     if name == "bwd":
         return wrap_init(rewriting(rule.call_wrapped, rewrite), debug_info=rule.debug_info)
     return wrap_init(lambda *args: rewritten(rule.call_wrapped(*args), rewrite), debug_info=rule.debug_info)
 
 
 def rewriting(fn: Callable[..., Any], rewrite: Rewrite) -> Callable[..., Any]:
-    """`fn`, which is traced and rewritten at each call."""
+    """Return a version of `fn` that is traced and rewritten at each call."""
 
     def call(*args: Any) -> Any:
         closed, shapes, rest = eqx.filter_make_jaxpr(lambda *args: fn(*args))(*args)
@@ -83,16 +98,13 @@ def rewriting(fn: Callable[..., Any], rewrite: Rewrite) -> Callable[..., Any]:
     return call
 
 
-NO_SUCH_MODE = AssertionError, NotImplementedError, TypeError, ValueError
-"""What JAX raises if it cannot differentiate or transpose a function. It has no one class for that."""
-
-
 def with_forward_mode(eqn: Any) -> Any:
-    """A `Rewrite` that turns a `custom_vjp` into a `custom_jvp`."""
+    """Return `eqn`, turned into a `custom_jvp` if it is a `custom_vjp`."""
     if eqn.primitive.name != "custom_vjp_call":
         return eqn
     closed = eqn.params["call_jaxpr"]
-    body, outputs = closed.jaxpr, [Var(v.aval) for v in eqn.outvars]
+    body = closed.jaxpr
+    outputs = [Var(v.aval) for v in eqn.outvars]
     alone = body.replace(eqns=[eqn.replace(invars=body.invars, outvars=outputs)], outvars=outputs)
 
     def original(*args: Any) -> list[Any]:
@@ -105,9 +117,11 @@ def with_forward_mode(eqn: Any) -> Any:
 
 
 def _by_transposing(fn: Callable[..., list[Any]], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Return the results of `fn` and their tangents, by transposing its backward rule."""
     # The rule may have closed over some of the arguments, so only those that change are differentiated.
     moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-    (moving, still), changes = eqx.partition(list(primals), moves), eqx.filter(list(tangents), moves)
+    moving, still = eqx.partition(list(primals), moves)
+    changes = eqx.filter(list(tangents), moves)
 
     def of_moving(moving: list[Any]) -> list[Any]:
         return fn(*eqx.combine(moving, still))
@@ -119,17 +133,8 @@ def _by_transposing(fn: Callable[..., list[Any]], primals: Any, tangents: Any) -
         return jax.jvp(of_moving, (moving,), (changes,))
 
 
-_FEW_CHANNELS = 4
-"""With no more pairs of input and output channels than this, plain loops beat the fast kernels, which copy the image
-once for each tap. That is so for a single blur and for a depthwise layer."""
-_TILE_SIDES, _LANES = (1, 2, 4), 32
-"""A tile is the largest of these whose pixels have at most so many channels together. More would only add work."""
-_ORDINARY = lax.conv_general_dilated_p
-_convolution = Primitive("jaxpgkb_convolution")
-
-
 def fast_convolution(eqn: Any) -> Any:
-    """A `Rewrite`."""
+    """Return `eqn`, with the fast primitive if it is a convolution."""
     return eqn.replace(primitive=_convolution) if eqn.primitive is _ORDINARY else eqn
 
 
@@ -138,8 +143,11 @@ def with_fast_convolutions(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _on_cpu(image: Array, filters: Array, **params: Any) -> Array:
-    """Each group by itself, in the layout that suits it. XLA's own treatment of groups is several times slower."""
-    (batch, channel, *_), (outputs, inputs, *_), (_, new_channel, *_) = params["dimension_numbers"]
+    """Return the convolution, with each group by itself in the fast layout. XLA's groups are several times slower."""
+    image_axes, filter_axes, result_axes = params["dimension_numbers"]
+    batch, channel = image_axes[:2]
+    outputs, inputs = filter_axes[:2]
+    new_channel = result_axes[1]
     groups = params["feature_group_count"] * params["batch_group_count"]
     if filters.shape[inputs] * filters.shape[outputs] <= _FEW_CHANNELS * groups:
         return _ORDINARY.bind(image, filters, **params)
@@ -150,10 +158,13 @@ def _on_cpu(image: Array, filters: Array, **params: Any) -> Array:
 
 
 def _channels_last(image: Array, filters: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    """Return the convolution of one group, by transposing to the layout of the fast kernels and back."""
     (batch, channel, *space), (outputs, inputs, *taps), (new_batch, new_channel, *new_space) = dimension_numbers
     ndim = len(space)
-    of_image, of_filters = (0, ndim + 1, *range(1, ndim + 1)), (ndim + 1, ndim, *range(ndim))
-    image, filters = jnp.transpose(image, (batch, *space, channel)), jnp.transpose(filters, (*taps, inputs, outputs))
+    of_image = (0, ndim + 1, *range(1, ndim + 1))
+    of_filters = (ndim + 1, ndim, *range(ndim))
+    image = jnp.transpose(image, (batch, *space, channel))
+    filters = jnp.transpose(filters, (*taps, inputs, outputs))
     result = _in_tiles(
         image, filters, dimension_numbers=lax.ConvDimensionNumbers(of_image, of_filters, of_image), **params
     )
@@ -161,13 +172,14 @@ def _channels_last(image: Array, filters: Array, *, dimension_numbers: Any, **pa
 
 
 def _in_tiles(image: Array, filters: Array, **params: Any) -> Array:
-    """With the channels last. Few output channels leave most lanes of the fast kernel's matrix product idle.
+    """Return the convolution of an image whose channels are last, computed tile by tile where that is faster.
 
-    So each pixel of a small tile gets channels of its own, whose filters are shifted copies, and the convolution
-    strides from tile to tile.
+    Few output channels leave most lanes of the fast kernel's matrix product idle. So each pixel of a small tile gets
+    channels of its own, whose filters are shifted copies, and the convolution strides from tile to tile.
     """
     *taps, inputs, outputs = filters.shape
-    ndim, padding = len(taps), params["padding"]
+    ndim = len(taps)
+    padding = params["padding"]
     sizes = [n + sum(ends) - k + 1 for n, ends, k in zip(image.shape[1:-1], padding, taps, strict=True)]
     side = max(side for side in _TILE_SIDES if side == 1 or side**ndim * outputs <= _LANES)
     dense = {*params["window_strides"], *params["lhs_dilation"], *params["rhs_dilation"]} == {1}
@@ -190,6 +202,7 @@ def _in_tiles(image: Array, filters: Array, **params: Any) -> Array:
 
 
 def _transpose(cotangent: Any, image: Any, filters: Any, **params: Any) -> list[Any]:
+    """Return the cotangent of whichever operand is unknown, by fast convolutions."""
     in_image = ad.is_undefined_primal(image)
     unknown, known = (image.aval, filters) if in_image else (filters.aval, image)
 

@@ -1,6 +1,9 @@
-"""How much work to do side by side. `plan` and the projectors take from here all that depends on the backend.
+"""How much work to do side by side on each backend, and the loops that divide work accordingly.
 
-A long recurrence, cut into blocks that run side by side and are joined at their ends.
+The module `solvers.plan` and the projectors take from here all that depends on the backend.
+
+`scan_in_blocks` cuts a long recurrence into blocks. One pass summarises all the blocks side by side, a short scan over
+the summaries finds the state at the start of each block, and a second pass runs the blocks from those states.
 
 Reference: S. Sarkka and A. F. Garcia-Fernandez, IEEE Trans. Autom. Control 66(1), 2021, for Kalman smoothing.
 """
@@ -17,17 +20,22 @@ from .arrays import Index, LinearMap, T, Vector, select
 
 
 class Widths(NamedTuple):
+    """The amounts of parallel work that suit one backend."""
+
     entries: int
-    """How many numbers to work on together: about what a CPU's cache, or an accelerator's cores, hold."""
+    """This many numbers are worked on together: about what a CPU's cache, or an accelerator's cores, hold."""
     samples: int
-    """How many points on its rays a projector samples at once. A CPU is fastest with a single angle."""
+    """A projector samples this many points on its rays at once. A CPU is fastest with a single angle."""
     serial: float
-    """The most steps of a recurrence to take one by one. Blocks triple the work, which does not pay on a CPU."""
+    """A recurrence of up to this many steps runs serially. Blocks triple the work, which does not pay on a CPU."""
     skips: bool
-    """Whether skipping work saves time. An accelerator waits for the host at every branch, so there it does not."""
+    """This flag says whether skipping work saves time. An accelerator waits for the host at every branch."""
 
 
-CPU, ACCELERATOR = Widths(2**16, 1, math.inf, True), Widths(2**22, 2**24, 2**8, False)
+CPU = Widths(entries=2**16, samples=1, serial=math.inf, skips=True)
+"""A CPU works on what fits its cache, and gains by skipping work."""
+ACCELERATOR = Widths(entries=2**22, samples=2**24, serial=2**8, skips=False)
+"""An accelerator needs wide work with no branches to keep its cores busy."""
 
 
 def widths() -> Widths:
@@ -35,18 +43,18 @@ def widths() -> Widths:
 
 
 def groups(total: int, at_once: int) -> tuple[int, int]:
-    """The fewest turns that take `total` things with at most `at_once` in each, and the least width of those turns."""
+    """Return the fewest turns that take `total` things with at most `at_once` in each, and their least width."""
     turns = math.ceil(total / max(at_once, 1))
     return turns, math.ceil(total / turns)
 
 
 def solves_at_once(shape: tuple[int, int]) -> int:
-    """How many iterations with an A of this `shape` to run as a block, in which each waits for the slowest."""
+    """Return how many solves with an A of this `shape` to run as a block, in which each waits for the slowest."""
     return 1 if widths().skips else max(widths().entries // sum(shape), 1)
 
 
 def in_turns(items: T, at_once: int, mode: str = "edge") -> T:
-    """`items`, by turn and then by place. The last turn is filled up in this `mode` of `jnp.pad`."""
+    """Return `items` with the leading axes (turn, place). The last turn is filled up in this `mode` of `jnp.pad`."""
     total = len(jax.tree.leaves(items)[0])
     turns, width = groups(total, at_once)
 
@@ -58,24 +66,24 @@ def in_turns(items: T, at_once: int, mode: str = "edge") -> T:
 
 
 def map_in_turns(fn: Callable[[Any], T], items: Any, at_once: int) -> T:
-    """`lax.map`, on at most `at_once` items at a time. Its `batch_size` would trace `fn` again for the rest."""
+    """Return `fn` of each item, at most `at_once` at a time. The `batch_size` of `lax.map` would trace `fn` twice."""
     total = len(jax.tree.leaves(items)[0])
     if min(at_once, total) <= 1:
         return lax.map(fn, items)
-    indices = in_turns(jnp.arange(total, dtype=jnp.int32), at_once)  # random keys cannot be padded
+    indices = in_turns(jnp.arange(total, dtype=jnp.int32), at_once)  # Random keys cannot be padded.
     found = lax.map(jax.vmap(lambda i: fn(jax.tree.map(lambda v: jnp.asarray(v)[i], items))), indices)
     return jax.tree.map(lambda v: v.reshape(indices.size, *v.shape[2:])[:total], found)
 
 
 def one_of(index: Index, maps: Sequence[LinearMap]) -> Callable[[Vector], Vector]:
-    """`maps[index]`."""
+    """Return the map `maps[index]`, for a traced index."""
     if widths().skips:
         return lambda x: lax.switch(index.astype(jnp.int32), maps, x)
     return lambda x: lax.select_n(index.astype(jnp.int32), *(fn(x) for fn in maps))
 
 
 def _side_by_side(tree: T, count: int) -> T:
-    """`count` copies, on a new last axis."""
+    """Return `count` copies of each array, on a new last axis."""
     return jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], (*a.shape, count)), tree)
 
 
@@ -91,11 +99,12 @@ def scan_in_blocks(
     extend: Callable[[Any, Any], tuple[Any, Any]],
     join: Callable[[T, Any], tuple[T, Any]],
 ) -> tuple[T, Any, Any]:
-    """A scan in about sqrt(n) turns: the last state, the outputs, and the sums of some terms.
+    """Return the last state, the outputs and the summed terms of a scan, in about sqrt(n) turns if the scan is long.
 
-    `step(state, input)` is `state, (output, terms)`. A summary says what a block does to any state. It starts `empty`,
-    `extend(summary, input)` adds a step to it, and `join(state, summary)` gives the state after the block. These two
-    also return terms, with the same sums. `step` and `extend` must broadcast over a last axis.
+    `step(state, input)` is `state, (output, terms)`. A summary says what a block does to any state. A summary starts
+    `empty`, `extend(summary, input)` adds a step to it, and `join(state, summary)` gives the state after the block.
+    `extend` and `join` also return terms, whose sums together equal those from `step`. Both `step` and `extend` must
+    broadcast over a last axis.
     """
     steps = len(jax.tree.leaves(inputs)[0])
     if steps <= widths().serial:
@@ -108,8 +117,11 @@ def scan_in_blocks(
         return jnp.moveaxis(a.reshape(count, length, *a.shape[1:]), 0, -1)
 
     def summarise(carry: Any, pair: Any) -> tuple[Any, None]:
-        summary, terms = extend(carry[0], pair[1])
-        return select(pair[0] < steps, (summary, jax.tree.map(jnp.add, carry[1], terms)), carry), None
+        summary, sums = carry
+        place, block_inputs = pair
+        summary, terms = extend(summary, block_inputs)
+        is_in_range = place < steps  # The last block may be padded.
+        return select(is_in_range, (summary, jax.tree.map(jnp.add, sums, terms)), carry), None
 
     def advance(state: T, summary: Any) -> tuple[T, Any]:
         after, terms = join(state, summary)
