@@ -60,6 +60,19 @@ _EXACT_IF_NOT_QUADRATIC = 1e-7
 """That share of |b| is at least this for a penalty that is not quadratic. A closer fit would change x by far less than
 its tolerance, and would spend every degree of freedom inside the penalty's rounded corner."""
 
+FINE_STEP = math.log(1.4)
+"""The distance between points, in log(lam). With a trained prior, one such step from the best lambda costs 0.5 dB."""
+_RESTART_POINTS = 4
+"""The path begins again this many points above its highest."""
+_RETREAT = 2.5
+"""The factor on a chosen lambda at which the solve has diverged."""
+_HOPELESS = 50
+"""A solve that diverges at this many times the first lambda shows a fault in the prior, which no lambda will mend."""
+_FAR_ABOVE = 4
+"""Above this `_gain_over_price`, the minimum is too far away for an interpolated point to move it."""
+_FAR_BELOW = 0.6
+"""Below this `_gain_over_price`, x is about to run away."""
+
 
 def first_lambda_and_noise_gain(problem: ScaledProblem) -> tuple[Scalar, Scalar]:
     """A lambda above most answers, and the share of the power of white noise that passes through A.
@@ -170,8 +183,12 @@ class LambdaPath(NamedTuple):
     def curve(self, problem: ScaledProblem) -> PathCurve:
         return PathCurve.through(problem, self, self.lam_at(0), self.points)
 
-    def may_rise(self, problem: ScaledProblem) -> Flag:
-        return (self.high < len(self.points) - 1) & ~_End.of(problem, self.points, self.high, -1).exhausted
+    def may_rise(self, problem: ScaledProblem, top: "_End | None" = None) -> Flag:
+        """Whether a point above `high` exists and could change the curve. Pass the `top` end if it is at hand."""
+        has_room = self.high < len(self.points) - 1
+        if top is None:
+            top = _End.of(problem, self.points, self.high, -1)
+        return has_room & ~top.exhausted
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
@@ -202,7 +219,7 @@ class LambdaPath(NamedTuple):
 
         # Grow towards the choice; or if the rule has found none, wherever the curve can still change.
         may_fall = (low > 0) & ~exact_fit & ~bottom.exhausted
-        may_rise = (high < len(points) - 1) & ~top.exhausted
+        may_rise = self.may_rise(problem, top)
         near_top, near_bottom, undecided = choice > high - margin, choice < low + margin, code != Code.SUCCESS
         wants_lower = near_bottom | (undecided & ~(near_top & may_rise))
         # A criterion that still falls at the top has a rival minimum above, which the rule has yet to see.
@@ -233,18 +250,6 @@ def _count_inside_bounds(problem: ScaledProblem, x: Vector) -> Scalar | float:
     return jnp.sum(room > eps(x) ** 0.5 * magnitude(x))
 
 
-FINE_STEP = math.log(1.4)
-"""The distance between points, in log(lam). With a trained prior, one such step from the best lambda costs 0.5 dB."""
-_RESTART_POINTS = 4
-"""The path begins again this many points above its highest."""
-_RETREAT = 2.5
-"""The factor on a chosen lambda at which the solve has diverged."""
-_HOPELESS = 50
-"""A solve that diverges at this many times the first lambda shows a fault in the prior, which no lambda will mend."""
-_FAR_ABOVE = 4
-"""Above this `_gain_over_price`, the minimum is too far away for an interpolated point to move it."""
-_FAR_BELOW = 0.6
-"""Below this `_gain_over_price`, x is about to run away."""
 
 
 class NextMove(NamedTuple):
