@@ -38,7 +38,7 @@ from ..plumbing.arrays import (
     select,
     where,
 )
-from ..problem.scaled import ScaledProblem, estimated_norm
+from ..problem.scaled import ScaledProblem, System, estimated_norm
 from ..rules.base import ParameterRule
 from ..rules.gcv import MAGNIFYING_GAIN
 from ..solution import Code, Outcome
@@ -74,23 +74,39 @@ _FAR_BELOW = 0.6
 """Below this `_gain_over_price`, x is about to run away."""
 
 
-def first_lambda_and_noise_gain(problem: ScaledProblem) -> tuple[Scalar, Scalar]:
-    """A lambda above most answers, and the share of the power of white noise that passes through A.
+class NoiseResponse(NamedTuple):
+    """What A does to one fixed vector of white noise."""
 
-    Both are smooth in the problem, and the first scales as lambda does, since every lambda of the path moves with it.
+    noise: Vector
+    a_norm: Scalar
+    """An estimate of the norm of A, started from `noise`."""
+    gain: Scalar
+    """The noise gain: the share of the power of `noise` that passes through A."""
+
+    @staticmethod
+    def of(system: System) -> "NoiseResponse":
+        noise = pseudorandom(system.A.in_shape, system.b.dtype)
+        a_norm = estimated_norm(system.A, noise)
+        gain = jnp.minimum(norm(system.A.mv(noise)) / norm(noise), 1) ** 2
+        return NoiseResponse(noise, a_norm, gain)
+
+
+def first_lambda(problem: ScaledProblem, response: NoiseResponse) -> Scalar:
+    """A lambda that lies above the rule's choice in most problems.
+
+    Every lambda of the path is a fixed multiple of this one, so it is smooth in the problem and scales as lambda does.
     """
     system = problem.system
-    v = pseudorandom(system.A.in_shape, system.b.dtype)
-    a_norm, gain = estimated_norm(system.A, v), jnp.minimum(norm(system.A.mv(v)) / norm(v), 1) ** 2
+    v, a_norm, gain = response
     if problem.prior is not None and problem.has_black_box:
         # What the first estimate leaves of b bounds the noise, except for the `gain` of it that passes through A.
         unexplained = safe_norm(system.b - system.A.mv(problem.first_estimate)) / safe_divisor(norm(system.b))
         share = _FIRST_IF_BLACK_BOX * (gain + unexplained)
-        return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v)), gain
+        return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v))
     # The entries of x are about |b| / (|A| sqrt(n)).
     b_norm = safe_divisor(norm(system.b))
     x = b_norm / (a_norm * v.size**0.5) * v
-    return _FIRST * b_norm**2 / safe_divisor(problem.homogeneous().penalty(x)), gain
+    return _FIRST * b_norm**2 / safe_divisor(problem.homogeneous().penalty(x))
 
 
 class PathCurve(Spline):
@@ -248,8 +264,6 @@ def _count_inside_bounds(problem: ScaledProblem, x: Vector) -> Scalar | float:
         return math.inf
     room = jnp.minimum(x - problem.bounds[0], problem.bounds[1] - x)
     return jnp.sum(room > eps(x) ** 0.5 * magnitude(x))
-
-
 
 
 class NextMove(NamedTuple):

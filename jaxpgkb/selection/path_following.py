@@ -36,7 +36,7 @@ from ..problem.checks import ISOLATED, sharing
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, flag, worst
-from .path import FINE_STEP, NEWTON_PATH_STEP, PATH_STEP, LambdaPath, PathCurve, first_lambda_and_noise_gain, next_move
+from .path import FINE_STEP, NEWTON_PATH_STEP, PATH_STEP, LambdaPath, NoiseResponse, PathCurve, first_lambda, next_move
 from .points import Counted, Folds, PointSolver, PointValues, informative_share, is_overdetermined
 from .strategies import Found, Strategy, polish
 
@@ -138,14 +138,16 @@ class PathFollowing(Strategy):
         return LambdaPath.start(values, first, step, gain, self._folded, _REACH[first_order], lam, above)
 
     def _start(self, problem: ScaledProblem, given: Scalar, log: Log) -> _PathState:
-        (first, gain), warm = first_lambda_and_noise_gain(problem), problem.x0 is not None
+        response = NoiseResponse.of(problem.system)
+        first = first_lambda(problem, response)
+        warm = problem.x0 is not None
         lam = where(jnp.isnan(given), first, given)
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
         above: Any = _ABOVE_IF_WARM * warm
         if self._folded is not None and not warm:
             above = _ABOVE_IF_FOLDED * self._folded
-        path = self._new_path(problem, first, gain, lam, above)
+        path = self._new_path(problem, first, response.gain, lam, above)
         missing = literal(0) if self._is_one_way(problem) else None
         return _PathState(self._first_iterates(problem, lam), log, path, lam, literal(False), missing=missing)
 
@@ -288,8 +290,8 @@ class _FourPoints(Local):
                 solved = self.points.solve(problem, lam, iterates, log, loose=False, attach=attach)
                 return solved.iterates, solved.point
 
-            first, gain = first_lambda_and_noise_gain(problem)
-            moved = path._replace(first=first, gain=gain)
+            response = NoiseResponse.of(problem.system)
+            moved = path._replace(first=first_lambda(problem, response), gain=response.gain)
             lams = moved.lam_at(lowest + np.arange(4, dtype=np.int32))
             again = lax.scan(solve, start, lams, reverse=True)[1]
             # The values are the ladder's own, and their derivatives those of the new solves.

@@ -31,8 +31,17 @@ from ..plumbing.arrays import Flag, Index, Scalar, T, Vector, clip, literal, nor
 from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, Outcome, flag, worst
-from .path import first_lambda_and_noise_gain
+from .path import NoiseResponse, first_lambda
 from .points import Counted
+
+_MOST_LOOKS = 20
+"""A polish takes one to three on a table, and a few more by the secant method."""
+_FALSE_CLAIM = 100
+"""A residual of this many times what rounding leaves shows that the factors are not those of the true products."""
+_FEW_DATA = 2048
+"""Up to this many data, the rule is asked whether they can tell noise from signal."""
+_STRIDE = 10
+"""Newton's method approaches a small lambda by such factors, since an active set changes slowly."""
 
 
 class Found(NamedTuple):
@@ -95,10 +104,6 @@ class Strategy(eqx.Module):
         return 0
 
 
-_MOST_LOOKS = 20
-"""A polish takes one to three on a table, and a few more by the secant method."""
-
-
 def search(rule: ParameterRule, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome, Curve]:
     """The rule's lambda in this range, its outcome, and a curve that is exact and cheap there."""
     coarse = curve.coarse(low, high)
@@ -131,12 +136,6 @@ def polish(look: Callable[[T, Scalar], tuple[T, Scalar, Scalar]], seen: T, lam: 
 
     start = seen, lam, literal(True), literal(0)
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_LOOKS), advance, start)[:2]
-
-
-_FALSE_CLAIM = 100
-"""A residual of this many times what rounding leaves shows that the factors are not those of the true products."""
-_FEW_DATA = 2048
-"""Up to this many data, the rule is asked whether they can tell noise from signal."""
 
 
 class Exact(Strategy):
@@ -188,10 +187,6 @@ class Exact(Strategy):
         return flag(norm(system.descent(x, lam)) > _FALSE_CLAIM * floor, Code.WRONG_STRUCTURE)
 
 
-_STRIDE = 10
-"""Newton's method approaches a small lambda by such factors, since an active set changes slowly."""
-
-
 class Known(Strategy):
     tolerance: Tolerance
     descent: Descent
@@ -231,5 +226,5 @@ class Known(Strategy):
             lam = jnp.maximum(carry[2] / _STRIDE, goal)
             return *self.descent.run(problem, lam, *carry[:2])[:2], lam
 
-        above = jnp.maximum(first_lambda_and_noise_gain(problem)[0], _STRIDE * goal)
+        above = jnp.maximum(first_lambda(problem, NoiseResponse.of(problem.system)), _STRIDE * goal)
         return lax.while_loop(lambda carry: problem.valid & (carry[2] > goal), advance, (start, log, above))[:2]
