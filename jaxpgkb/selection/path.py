@@ -1,14 +1,15 @@
-"""A ladder of lambdas, for a problem that is not quadratic and so has no curve in closed form.
+"""The regularisation path: a grid of lambdas that grows until it surrounds the rule's choice.
 
-The values on its rungs make a `Curve`, and it grows until the rule's choice on that curve lies well inside it.
+A problem that is not quadratic has no curve in closed form. So it is solved at points that are evenly spaced in
+log(lam), and a spline through their values, the `PathCurve`, serves the rule as a `Curve`. After each solve,
+`LambdaPath.extended` lets the rule choose on that curve, and asks for one more point below or above until the choice
+lies well inside the solved range.
 
-The regularisation path of a black-box prior, which is followed only downwards, and in short steps.
-
-A trained prior is not convex. Its best lambda is sharp, and at half of that x can run away, since noise that A has
-magnified passes for edges. Such an x stays wrong when lambda is raised again. So the path never moves up. If it needs
-larger lambdas, it begins again some points higher, from the first x, and comes down to meet the points that it has.
-
-Points are close together, to resolve the minimum. Far above it the path skips some, and their values are interpolated.
+The path of a black-box prior is followed only downwards, as `next_move` directs. A trained prior is not convex. Its
+best lambda is sharp, and at half of that x can run away, since noise that A has magnified passes for edges. Such an x
+stays wrong when lambda is raised again. So if larger lambdas are needed, the path begins again some points higher, from
+the first x, and comes down to meet the points that it has. These points are close together, to resolve the minimum. Far
+above the minimum some are skipped, and their values are interpolated.
 """
 
 import math
@@ -42,30 +43,39 @@ from ..problem.scaled import ScaledProblem, System, estimated_norm
 from ..rules.base import ParameterRule
 from ..rules.gcv import MAGNIFYING_GAIN
 from ..solution import Code, Outcome
-from .points import PointValues
+from .points import CORRELATION_OR_SCORE, DOF, LOG_KURTOSIS, MISFIT, PENALTY, PointValues
 
-PATH_STEP, NEWTON_PATH_STEP = math.log(2.5), math.log(2.2)
-"""The distance between rungs, in log(lam); and that where they are cheap. The spline's bias goes as its square."""
+PATH_STEP = math.log(2.5)
+"""Points are this far apart in log(lam). A longer step saves solves, but the spline's bias goes as its square."""
+NEWTON_PATH_STEP = math.log(2.2)
+"""Points are closer together where Newton's method solves them, since each then costs little."""
+_CURVE_CORRELATION_OR_SCORE = CORRELATION_OR_SCORE + 1
+"""In `PathCurve.logs` this column, with its two meanings, lies one place later, since m - dof is put in after dof."""
+_CURVE_LOG_KURTOSIS = LOG_KURTOSIS + 1
+"""The kurtosis also lies one place later in `PathCurve.logs` than in a point's values."""
 _FIRST = 0.18
-"""The first rung, beside the lambda that balances A and the penalty on noise as large as x."""
+"""The first lambda is this multiple of the one that balances A and the penalty on noise as large as x."""
 _FIRST_IF_BLACK_BOX = 2.5
-"""The same, beside the lambda that balances A and its `stiffness` times a bound on the noise's share of the data."""
+"""For a black-box prior, the first lambda is this multiple of the one that balances A and the prior's `stiffness`,
+times a bound on the noise's share of the data."""
 _FEWEST_DOF = 0.1
-"""The curve interpolates logarithms, and a bound can take dof to zero."""
+"""The curve takes dof to be at least this, since it interpolates logarithms and a bound can take dof to zero."""
 _NEGLIGIBLE = 0.01
 """A penalty that is below this share of one datum's misfit has no more effect, at either end."""
 _EXACT = 0.7
-"""The power of eps, beside |b|, at which a residual is that of data with no noise."""
+"""A residual below this power of eps, relative to |b|, shows that the data have no noise."""
 _EXACT_IF_NOT_QUADRATIC = 1e-7
-"""That share of |b| is at least this for a penalty that is not quadratic. A closer fit would change x by far less than
-its tolerance, and would spend every degree of freedom inside the penalty's rounded corner."""
+"""If the penalty is not quadratic, a residual below this share of |b| also counts as an exact fit. A closer fit
+would change x by far less than its tolerance, and would spend every degree of freedom inside the penalty's rounded
+corner."""
 
 FINE_STEP = math.log(1.4)
-"""The distance between points, in log(lam). With a trained prior, one such step from the best lambda costs 0.5 dB."""
+"""The points of a black-box prior are this far apart in log(lam). With a trained prior, one such step from the best
+lambda costs 0.5 dB."""
 _RESTART_POINTS = 4
 """The path begins again this many points above its highest."""
 _RETREAT = 2.5
-"""The factor on a chosen lambda at which the solve has diverged."""
+"""If the solve at the chosen lambda diverges, lambda is multiplied by this and the solve begins again."""
 _HOPELESS = 50
 """A solve that diverges at this many times the first lambda shows a fault in the prior, which no lambda will mend."""
 _FAR_ABOVE = 4
@@ -110,7 +120,10 @@ def first_lambda(problem: ScaledProblem, response: NoiseResponse) -> Scalar:
 
 
 class PathCurve(Spline):
-    """Its `logs` have further columns, with the later values of each `PointValues`."""
+    """The spline through the points of a path, with the facts about the problem that a rule may ask for.
+
+    After the four columns of a `Spline`, `logs` has the columns of `PointValues` from `CORRELATION_OR_SCORE` on.
+    """
 
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
     quadratic: bool = eqx.field(static=True, default=True)
@@ -122,16 +135,16 @@ class PathCurve(Spline):
 
     @staticmethod
     def through(
-        problem: ScaledProblem, path: "LambdaPath", lowest: Scalar, points: Float[Array, "rungs values"]
+        problem: ScaledProblem, path: "LambdaPath", lowest: Scalar, table: Float[Array, "points values"]
     ) -> "PathCurve":
         system, noise = problem.system, problem.fidelity.noise
-        values = jnp.maximum(points[:, :3], np.array([0, 0, _FEWEST_DOF], points.dtype))
+        values = jnp.maximum(table[:, : DOF + 1], np.array([0, 0, _FEWEST_DOF], table.dtype))
         return PathCurve(
             unit=system.unit,
             size=system.size,
             low=lowest,
-            width=path.step * (len(points) - 1),
-            logs=jnp.concatenate([Spline.logarithms(system.size, values), points[:, 3:]], 1),
+            width=path.step * (len(table) - 1),
+            logs=jnp.concatenate([Spline.logarithms(system.size, values), table[:, CORRELATION_OR_SCORE:]], 1),
             noise_gain=path.gain,
             quadratic=problem.prior is None,
             black_box=problem.has_black_box,
@@ -142,35 +155,40 @@ class PathCurve(Spline):
         )
 
     def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
-        return None if self.folded is None else (self.folded, jnp.exp(entry(self.interpolated(lam), 4)))
+        if self.folded is None:
+            return None
+        return self.folded, jnp.exp(entry(self.interpolated(lam), _CURVE_CORRELATION_OR_SCORE))
 
     def kurtosis(self, lam: Scalar) -> Scalar | None:
-        return jnp.exp(entry(self.interpolated(lam), 5)) if self.logs.shape[1] > 5 else None
+        if self.logs.shape[1] <= _CURVE_LOG_KURTOSIS:
+            return None
+        return jnp.exp(entry(self.interpolated(lam), _CURVE_LOG_KURTOSIS))
 
     def with_correlation(self, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar]:
         row = self.interpolated(lam)
-        return jnp.unstack(jnp.exp(row))[:4], entry(row, 4)
+        return jnp.unstack(jnp.exp(row))[:4], entry(row, _CURVE_CORRELATION_OR_SCORE)
 
 
 class LambdaPath(NamedTuple):
-    """Rung j has the lambda `first` exp(`step` (j - middle))."""
+    """The state of a regularisation path. Point j has the lambda `first` exp(`step` (j - the middle index))."""
 
     first: Scalar
     step: Scalar
     gain: Scalar
-    """The `noise_gain` of A."""
+    """The noise gain of A, from `NoiseResponse`."""
     folded: Flag | None
-    """Whether the rungs hold data out; None if they cannot."""
-    points: Float[Array, "rungs values"]
-    """Those beyond the solved ones repeat the nearest."""
+    """Whether the solves hold data out; None if they cannot."""
+    table: Float[Array, "points values"]
+    """Row j holds the `PointValues` of point j. Rows beyond the solved range repeat the nearest solved row."""
     low: Index
     high: Index
-    """The rungs from `low` to this have been solved."""
+    """The points from `low` to `high`, inclusive, have been solved."""
     next: Index
-    """The one to solve now; -1 for none."""
+    """The index of the point to solve next; -1 if the path is finished."""
     lam: Scalar
+    """The rule's choice on the points so far."""
     code: Outcome
-    """The rule's choice."""
+    """The outcome of the rule's choice."""
 
     @staticmethod
     def start(
@@ -183,83 +201,108 @@ class LambdaPath(NamedTuple):
         lam: Scalar,
         above: Any,
     ) -> "LambdaPath":
-        """It ends at `first` times eps^(+-`reach`), and begins so many rungs `above` lam. Each has so many `values`."""
+        """An empty path that begins `above` points above lam, with so many `values` for each point.
+
+        The grid ends at `first` times eps^(+-`reach`).
+        """
         half, zero = math.ceil(-reach * math.log(eps(lam)) / step), literal(0)
-        points = jnp.ones((2 * half + 1, values), lam.dtype)
-        path = LambdaPath(first, literal(step, lam.dtype), gain, folded, points, zero, zero, zero, lam, zero)
+        table = jnp.ones((2 * half + 1, values), lam.dtype)
+        path = LambdaPath(first, literal(step, lam.dtype), gain, folded, table, zero, zero, zero, lam, zero)
         j = clip(jnp.rint(path.index_of(lam) + above).astype(jnp.int32), 3, 2 * half)
         return path._replace(low=j, high=j, next=j)
 
     def lam_at(self, point: Any) -> Scalar:
-        return self.first * jnp.exp(self.step * (jnp.asarray(point, self.first.dtype) - len(self.points) // 2))
+        return self.first * jnp.exp(self.step * (jnp.asarray(point, self.first.dtype) - len(self.table) // 2))
 
     def index_of(self, lam: Scalar) -> Scalar:
-        return jnp.log(lam / self.first) / self.step + len(self.points) // 2
+        return jnp.log(lam / self.first) / self.step + len(self.table) // 2
 
     def curve(self, problem: ScaledProblem) -> PathCurve:
-        return PathCurve.through(problem, self, self.lam_at(0), self.points)
+        return PathCurve.through(problem, self, self.lam_at(0), self.table)
 
     def may_rise(self, problem: ScaledProblem, top: "_End | None" = None) -> Flag:
         """Whether a point above `high` exists and could change the curve. Pass the `top` end if it is at hand."""
-        has_room = self.high < len(self.points) - 1
+        has_room = self.high < len(self.table) - 1
         if top is None:
-            top = _End.of(problem, self.points, self.high, -1)
+            top = _End.of(problem, self.table, self.high, -1)
         return has_room & ~top.exhausted
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
         return {name: getattr(self, name) for name in self._fields[4:]}
 
+    def _with_point(self, problem: ScaledProblem, point: PointValues) -> "LambdaPath":
+        """The path with `point` in row `next`, and in the rows beyond it if that row is an end of the solved range."""
+        j = self.next
+        index = np.arange(len(self.table), dtype=np.int32)[:, None]
+        low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
+        table = where(clip(index, low, high) == j, point, self.table)
+        if problem.has_black_box:
+            skipped = (j < index) & (index < self.low)
+            table = where(skipped, (point + entry(table, self.low)) / 2, table)
+        return self._replace(table=table, low=low, high=high)
+
     def extended(
         self, problem: ScaledProblem, rule: ParameterRule, x: Vector, point: PointValues, margin: float
     ) -> "LambdaPath":
-        """With the `next` rung, whose solution is x. It is finished once the choice has `margin` rungs on each side."""
-        j, index = self.next, np.arange(len(self.points), dtype=np.int32)[:, None]
-        low, high = jnp.minimum(self.low, j), jnp.maximum(self.high, j)
-        points = where(clip(index, low, high) == j, point, self.points)
-        if problem.has_black_box:  # Its path may have skipped a point.
-            points = where((j < index) & (index < self.low), (point + entry(points, self.low)) / 2, points)
-        self = self._replace(points=points, low=low, high=high)
-        curve, highest = self.curve(problem), self.lam_at(high - 1)
+        """The path with the values `point` of the solution x at `next`, a new choice, and a new `next`.
+
+        The path is finished once the choice has `margin` points on each side.
+        """
+        self = self._with_point(problem, point)
+        table, low, high = self.table, self.low, self.high
+        curve = self.curve(problem)
+        highest = self.lam_at(high - 1)
         lam, code = rule.choose(curve, self.lam_at(low + 1), highest)
-        choice, bottom, top = self.index_of(lam), _End.of(problem, points, low, 1), _End.of(problem, points, high, -1)
+        choice = self.index_of(lam)
+        bottom, top = _End.of(problem, table, low, 1), _End.of(problem, table, high, -1)
 
         # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
         negligible = max(eps(lam) ** _EXACT, 0 if problem.prior is None else _EXACT_IF_NOT_QUADRATIC)
         exact_fit = bottom.misfit <= negligible**2 * dot(problem.system.b, problem.system.b)
         many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
         noiseless = (exact_fit & many_left & (choice < low + 1.5)) | (top.misfit == 0)
-        if self.folded is not None:  # the bounds alone hold the noise back
+        if self.folded is not None:  # With few counts, the bounds alone may hold the noise back
             noiseless |= self.folded & (choice < low + 1.5) & (bottom.exhausted | (low == 0))
         code *= ~(noiseless & (code == Code.FLAT_CRITERION))
 
         # Grow towards the choice; or if the rule has found none, wherever the curve can still change.
         may_fall = (low > 0) & ~exact_fit & ~bottom.exhausted
         may_rise = self.may_rise(problem, top)
-        near_top, near_bottom, undecided = choice > high - margin, choice < low + margin, code != Code.SUCCESS
+        near_top, near_bottom = choice > high - margin, choice < low + margin
+        undecided = code != Code.SUCCESS
         wants_lower = near_bottom | (undecided & ~(near_top & may_rise))
         # A criterion that still falls at the top has a rival minimum above, which the rule has yet to see.
         wants_higher = near_top | undecided | (rule.slope(curve, highest) < 0)
-        too_short = high - low < 3  # for a spline
+        too_short = high - low < 3  # A cubic spline needs four points.
         following = where(may_rise & wants_higher, high + 1, -1)
         following = where(too_short | (may_fall & wants_lower), low - 1, following)
         return self._replace(next=following, lam=lam, code=code)
 
 
 class _End(NamedTuple):
+    """The values at one end of the solved range of a path."""
+
     misfit: Scalar
     dof: Scalar
     exhausted: Flag
     """Whether the penalty is negligible at this end, and falls towards it."""
 
     @staticmethod
-    def of(problem: ScaledProblem, points: Float[Array, "rungs values"], j: Index, inward: int) -> "_End":
-        (misfit, penalty, dof, *_), inner = jnp.unstack(entry(points, j)), entry(entry(points, j + inward), 1)
-        return _End(misfit, dof, ~(penalty * problem.system.size > _NEGLIGIBLE * misfit) & (penalty <= inner))
+    def of(problem: ScaledProblem, table: Float[Array, "points values"], j: Index, inward: int) -> "_End":
+        """The end at point j, whose solved neighbour is point j + `inward`."""
+        values = jnp.unstack(entry(table, j))
+        inner_penalty = entry(entry(table, j + inward), PENALTY)
+        negligible = ~(values[PENALTY] * problem.system.size > _NEGLIGIBLE * values[MISFIT])
+        falls_outwards = values[PENALTY] <= inner_penalty
+        return _End(values[MISFIT], values[DOF], negligible & falls_outwards)
 
 
 def _count_inside_bounds(problem: ScaledProblem, x: Vector) -> Scalar | float:
-    """In an exact fit nothing presses on the bounds, so dof counts the unknowns that lie on them, unlike this."""
+    """The number of unknowns strictly inside their bounds; infinite if there are no bounds.
+
+    In an exact fit nothing presses on the bounds, so dof also counts the unknowns that lie on them.
+    """
     if problem.bounds is None:
         return math.inf
     room = jnp.minimum(x - problem.bounds[0], problem.bounds[1] - x)
@@ -267,6 +310,8 @@ def _count_inside_bounds(problem: ScaledProblem, x: Vector) -> Scalar | float:
 
 
 class NextMove(NamedTuple):
+    """Where the path of a black-box prior goes after a solve."""
+
     path: LambdaPath
     restarts: Flag
     """Whether the next solve begins at the first x."""
@@ -288,17 +333,21 @@ def next_move(
 
 
 def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing: Index, diverged: Flag) -> NextMove:
-    """Where to go after the point `solved`, which was the first of those that were `missing`."""
-    low, high, ratio = path.low, path.high, _gain_over_price(path, problem)
-    higher = jnp.minimum(high + _RESTART_POINTS, len(path.points) - 1)
+    """The move after the point `solved`, with any step upwards replaced by a restart from higher up.
+
+    `missing` is the `NextMove.missing` of the move that led to `solved`.
+    """
+    low, high = path.low, path.high
+    ratio = _gain_over_price(path, problem)
+    higher = jnp.minimum(high + _RESTART_POINTS, len(path.table) - 1)
 
     # A path that began at or near a runaway is forgotten, since its values mean nothing.
-    fits_most_data = (high == low) & (entry(entry(path.points, low), 2) > problem.system.size / 2)
+    fits_most_data = (high == low) & (entry(entry(path.table, low), DOF) > problem.system.size / 2)
     fits_most_data &= path.gain < MAGNIFYING_GAIN  # With a mask or in denoising, that is no runaway.
     about_to_run_away = (high == low + 1) & (ratio < _FAR_BELOW)
     forgets = (fits_most_data | about_to_run_away | (diverged & (high == low))) & path.may_rise(problem)
 
-    # Far above the answer, x sticks in local minima and the curve is rough. So only a choice at the top leads there.
+    # Far above the answer, x sticks in local minima and the curve is jagged. So only a choice at the top leads there.
     is_filling = missing > 1
     wants_higher = path.next > high
     extends = wants_higher & (path.index_of(path.lam) > high - 1.5) & ~is_filling & ~forgets
@@ -314,7 +363,7 @@ def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing
 def _gain_over_price(path: LambdaPath, problem: ScaledProblem) -> Scalar:
     """The fall in log(misfit) over twice that in log(m - dof), between the lowest two points. GCV makes it 1."""
     (misfit, _, dof, *_), (misfit_above, _, dof_above, *_) = (
-        jnp.unstack(entry(path.points, path.low + offset)) for offset in (0, 1)
+        jnp.unstack(entry(path.table, path.low + offset)) for offset in (0, 1)
     )
     gain = (misfit_above - misfit) / safe_divisor(misfit_above + misfit)
     price = 2 * jnp.abs(dof - dof_above) / safe_divisor(2 * problem.system.size - dof - dof_above)

@@ -1,4 +1,12 @@
-"""The rule chooses on a ladder: one solve after another, each from the last, by any minimiser."""
+"""Path following: the strategy that chooses lambda for a problem that is not quadratic.
+
+The problem is solved to a loose tolerance at one point of a `LambdaPath` after another, each from the x before, by any
+minimiser. When the path asks for no more points, one accurate solve follows at the rule's choice.
+
+Near the choice, the rule's spline depends on four points, and a derivative solves those again (`_FourPoints`). A rule
+whose slope follows from x alone needs the spline only for a first guess. Its root is then found by the secant method,
+and differentiated through x (`_OwnValues`).
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -37,43 +45,58 @@ from ..problem.scaled import ScaledProblem, System
 from ..rules.base import ParameterRule
 from ..solution import Code, flag, worst
 from .path import FINE_STEP, NEWTON_PATH_STEP, PATH_STEP, LambdaPath, NoiseResponse, PathCurve, first_lambda, next_move
-from .points import Counted, Folds, PointSolver, PointValues, informative_share, is_overdetermined
+from .points import LOG_KURTOSIS, Counted, Folds, PointSolver, PointValues, informative_share, is_overdetermined
 from .strategies import Found, Strategy, polish
 
-_REACH = {False: 1.25, True: 1.0}
-"""The power of eps, beside the first rung, at which the ladder ends; by whether the minimiser is gradual."""
-_MARGIN, _CHEAP_MARGIN = 1.01, 2.9
-"""The rungs wanted on each side of the choice. The spline needs one; cheap ones also step over a ripple."""
-_ABOVE_IF_WARM, _ABOVE_IF_FOLDED = 1.5, 2
-"""The rungs by which a climb starts above its first lambda. Below the answer, the score of few counts has no slope."""
-_SMOOTH_DOF, _SMOOTH_SHARE, _STRIDE = 4, 0.01, 10
-"""So many degrees of freedom, and this share of the data, make a smooth fit. It is looked for by such factors."""
+_REACH_IF_NEWTON = 1.25
+"""With Newton's method, the grid of lambdas ends at the first lambda times eps to plus or minus this power."""
+_REACH_IF_FIRST_ORDER = 1.0
+"""With a first-order minimiser, the grid of lambdas ends at this smaller power of eps."""
+_MARGIN = 1.01
+"""The choice should have this many solved points on each side, since the spline needs one."""
+_WIDE_MARGIN = 2.9
+"""Where points cost little, the choice should have this many on each side, so that the path steps over a ripple."""
+_ABOVE_IF_WARM = 1.5
+"""If the user gives a first x, the path starts this many points above its first lambda."""
+_ABOVE_IF_FOLDED = 2
+"""With few counts the path starts this many points higher, since their score has no slope below the best lambda."""
+_SMOOTH_DOF = 4
+"""A fit counts as smooth if its dof is at most this, plus `_SMOOTH_SHARE` of the number of data."""
+_SMOOTH_SHARE = 0.01
+"""Each datum adds this much to the dof that a smooth fit may have."""
+_STRIDE = 10
+"""The search for a smooth fit raises lambda by this factor at a time. A larger one takes fewer tries but overshoots."""
 _MISSED = 0.05
-"""In log(lam), and far above any tolerance. A search that ends with a longer step to take has found no root."""
+"""A secant search that ends with a longer step than this still to take, in log(lam), has found no root. The value is
+far above any tolerance."""
 _NEAR_IDENTITY = 0.5
-"""The `noise_gain` above which A can reproduce a spike."""
+"""Above this noise gain, A can reproduce a spike."""
 
 
 class _PathState(NamedTuple):
+    """What the loop along the path carries from one solve to the next."""
+
     iterates: Iterate
     log: Log
     path: LambdaPath
     dof: Scalar
-    """That of the last solve."""
+    """The degrees of freedom of the last solve."""
     done: Flag
     last_lam: Scalar | None = None
-    """That of `iterates`; None unless the last solve may start from the rung before."""
+    """The lambda of `iterates`; None unless the final solve may start from the last point but one."""
     missing: Index | None = None
-    """As in `NextMove`; None unless the path is followed one way."""
+    """The `NextMove.missing` of the last move; None unless the path is followed only downwards."""
 
 
 class PathFollowing(Strategy):
+    """The strategy that lets the rule choose lambda on a regularisation path."""
+
     tolerance: Tolerance
     points: PointSolver
     preconditioner: Preconditioner
-    """For the Hessian."""
+    """The preconditioner for solves with the Hessian."""
     factorise: Callable[[System], Traces] | None = eqx.field(static=True)
-    """For a determinant, if there are no probes."""
+    """Factorises a system for its determinant; None if probes estimate the determinant."""
 
     @property
     def name(self) -> str:
@@ -88,7 +111,7 @@ class PathFollowing(Strategy):
 
     @property
     def _wants_x(self) -> bool:
-        """If False, the solve at the rule's choice is as rough as those before it."""
+        """Whether x is wanted as well as lambda. If not, the solve at the rule's choice is loose too."""
         return self.points.counted is None
 
     def traces(self, system: System) -> Traces:
@@ -100,7 +123,9 @@ class PathFollowing(Strategy):
     def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         end = self._followed(problem, rule, self._start(problem, lam, log))
         path, found, log = end.path, row(end.iterates, 0), end.log
-        curve, lam, hessian = path.curve(problem), path.lam, Hessian(self.preconditioner, self.tolerance.residual)
+        curve = path.curve(problem)
+        lam = path.lam
+        hessian = Hessian(self.preconditioner, self.tolerance.residual)
         if _needs_no_curve(rule):
             rate = log_derivative(lambda lam: rule.slope(curve, lam), lam)
             found, log, lam, missed = self._polished(problem, rule, found, log, path, rate)
@@ -127,15 +152,20 @@ class PathFollowing(Strategy):
         return self.points.wanted if isinstance(self.points, Folds) else None
 
     def _is_one_way(self, problem: ScaledProblem) -> bool:
-        """A rule that needs no dof finds the root of its slope by itself, and so has no use for a fine path."""
+        """Whether the path is followed only downwards and in short steps, as it is for a black-box prior.
+
+        A rule that needs no dof finds the root of its slope by itself, and so has no use for such a path.
+        """
         return problem.has_black_box and self.points.signs is not None
 
     def _new_path(self, problem: ScaledProblem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> LambdaPath:
         first_order = self.points.descent.minimiser.first_order
-        values, step = 4 + is_overdetermined(problem), PATH_STEP if first_order else NEWTON_PATH_STEP
+        values = LOG_KURTOSIS + 1 if is_overdetermined(problem) else LOG_KURTOSIS
+        reach = _REACH_IF_FIRST_ORDER if first_order else _REACH_IF_NEWTON
+        step = PATH_STEP if first_order else NEWTON_PATH_STEP
         if self._is_one_way(problem):
             step, above = FINE_STEP, above * (PATH_STEP / FINE_STEP)
-        return LambdaPath.start(values, first, step, gain, self._folded, _REACH[first_order], lam, above)
+        return LambdaPath.start(values, first, step, gain, self._folded, reach, lam, above)
 
     def _start(self, problem: ScaledProblem, given: Scalar, log: Log) -> _PathState:
         response = NoiseResponse.of(problem.system)
@@ -155,7 +185,10 @@ class PathFollowing(Strategy):
         return self.points.start(problem, self.points.first_x(problem), lam)
 
     def _smooth_lambda(self, system: System, lam: Scalar) -> Scalar:
-        """One at which few degrees of freedom are left. Near interpolation, the residual says nothing of the noise."""
+        """lam, raised until few degrees of freedom are left if the Hessian is factorised.
+
+        Near interpolation, the residual says nothing of the noise.
+        """
         if (factors := self.points.factors) is None:
             return lam
 
@@ -165,40 +198,44 @@ class PathFollowing(Strategy):
         return lax.while_loop(has_many_dof, lambda there: _STRIDE * there, lam)
 
     def _followed(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
+        """The state at the end of the path, which for a model of outliers may be followed twice."""
         noise = problem.fidelity.noise
         # A black box may not be convex, and would then keep the ripples that outliers leave in a least-squares fit.
         if noise is None or not noise.starts_with_least_squares or problem.x0 is not None or problem.has_black_box:
-            return self._once(problem, rule, start)
+            return self._follow_once(problem, rule, start)
 
-        # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits them, and unless
-        # A is near the identity cannot fit the outliers. The next starts below its lambda, which smooths them away.
-        # But it can fit a few that outweigh all the other data. If there are such, it has the weights of the flat x.
+        # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits those features
+        # but not the outliers. If A is near the identity it would fit both, and turn 0 is left out. Turn 1 starts below
+        # the lambda of turn 0, which smooths the features away. Least squares can still fit a few outliers that
+        # outweigh all the other data. If there are such outliers, turn 0 takes the weights of the flat x.
         b = problem.fidelity.b
         weights = where(sharing(b) < ISOLATED, problem.fidelity.noise_weights(b), 1)
 
         def fit(turn: Index, old: _PathState) -> _PathState:
             path = self._new_path(problem, old.path.first, old.path.gain, old.path.lam, -old.done.astype(jnp.int32))
-            plain = problem.holding(turn == 0, weights)
-            return self._once(plain, rule, old._replace(path=path, done=literal(False)))
+            least_squares = problem.holding(turn == 0, weights)
+            return self._follow_once(least_squares, rule, old._replace(path=path, done=literal(False)))
 
         return lax.fori_loop((start.path.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
 
-    def _once(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
-        """Rough solves on the rungs that the ladder asks for, and then an accurate one at the rule's choice."""
-        cheap = not (self.points.descent.minimiser.first_order or _needs_no_curve(rule))
+    def _follow_once(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
+        """The state after loose solves at the points that the path asks for, and a final one at the rule's choice."""
+        wide = not (self.points.descent.minimiser.first_order or _needs_no_curve(rule))
 
         def unfinished(state: _PathState) -> Flag:
             return problem.valid & ~state.done
 
         def advance(old: _PathState) -> _PathState:
-            path, sound = old.path, entry(old.iterates.code, 0) == Code.SUCCESS
+            path = old.path
+            sound = entry(old.iterates.code, 0) == Code.SUCCESS
             on_path = (path.next >= 0) & (old.log.steps_left > 0) & sound
             lam = where(on_path, path.lam_at(path.next), path.lam)
-            # Under vmap this runs for a finished sample too. It takes no steps, or the rest would wait.
-            wanted, log = dataclasses.replace(problem, valid=unfinished(old)), old.log.with_search(on_path)
+            # Under vmap a finished sample runs this too. It must take no steps, or the other samples would wait.
+            wanted = dataclasses.replace(problem, valid=unfinished(old))
+            log = old.log.with_search(on_path)
             loose = on_path if self._wants_x else literal(True)
             iterates, log, point, dof, _ = self.points.solve(wanted, lam, old.iterates, log, loose, on_path)
-            new = path.extended(problem, rule, entry(iterates.x, 0), point, _CHEAP_MARGIN if cheap else _MARGIN)
+            new = path.extended(problem, rule, entry(iterates.x, 0), point, _WIDE_MARGIN if wide else _MARGIN)
             if old.missing is None:
                 path = path._replace(**select(on_path, new.changing(), path.changing()))
                 return _from_nearer_point(old, _PathState(iterates, log, path, dof, ~on_path), lam)
@@ -217,14 +254,15 @@ class PathFollowing(Strategy):
     def _polished(
         self, problem: ScaledProblem, rule: ParameterRule, found: Iterate, log: Log, path: LambdaPath, rate: Scalar
     ) -> tuple[Iterate, Log, Scalar, Flag]:
-        """At the root of the rule's slope, by the secant method. `rate` estimates its derivative in log(lam).
+        """The iterate, the log and lambda at the root of the rule's slope, and whether that root was missed.
 
-        The last result says whether it missed. If the problem is not convex, the slope may jump across zero.
+        The secant method finds the root, and `rate` estimates the slope's derivative in log(lam). If the problem is not
+        convex, the slope may jump across zero.
         """
         descent = self.points.descent
         loosely = descent.minimiser.first_order and not descent.always_finishes
 
-        def look(seen: tuple[Iterate, Log, Scalar, Scalar, Scalar], lam: Scalar) -> tuple[Any, Scalar, Scalar]:
+        def secant_step(seen: tuple[Iterate, Log, Scalar, Scalar, Scalar], lam: Scalar) -> tuple[Any, Scalar, Scalar]:
             old, log, old_lam, old_slope, rate = seen
             found, log, _ = descent.run(problem, lam, old, log)
             slope = rule.slope(own_curve(problem, found.x, lam), lam)
@@ -238,14 +276,15 @@ class PathFollowing(Strategy):
             return (found, log, lam, slope, rate), lam * jnp.exp(move), near_enough
 
         start = found, log, path.lam, jnp.zeros_like(rate), rate
-        (found, log, lam, _, _), following = polish(look, start, path.lam)
+        (found, log, lam, _, _), following = polish(secant_step, start, path.lam)
         return found, log, lam, jnp.abs(jnp.log(following / lam)) > _MISSED
 
 
 def _from_nearer_point(old: _PathState, new: _PathState, lam: Scalar) -> _PathState:
-    """The last rung lies beyond the choice, and the one before is often nearer.
+    """The `new` state, set to start the final solve from whichever of the last two points is nearer the choice.
 
-    ADMM is slow to undo an active set, and a black box may never undo the noise that it has let through.
+    The last point lies beyond the choice, so the one before is often nearer. The start matters because ADMM is slow to
+    undo an active set, and a black-box prior may never undo the noise that it has let through.
     """
     if old.last_lam is None:
         return new
@@ -253,18 +292,18 @@ def _from_nearer_point(old: _PathState, new: _PathState, lam: Scalar) -> _PathSt
     back = (old.path.next >= 0) & (new.path.next < 0) & ~new.done & (before < after)
     if new.missing is None:
         return new._replace(iterates=select(back, old.iterates, new.iterates), last_lam=lam)
-    # The minimisers of a black box remember nothing but x, so the other vectors of the last rung need not be kept.
+    # The minimisers for a black-box prior remember nothing but x, so only x is taken from the earlier point.
     x = where(back, entry(old.iterates.x, 0), entry(new.iterates.x, 0))
     return new._replace(iterates=new.iterates._replace(x=put(new.iterates.x, 0, x)), last_lam=lam)
 
 
 def _needs_no_curve(rule: ParameterRule) -> bool:
-    """Whether one minimiser tells the rule's slope. Its root can then be found exactly."""
+    """Whether x at one lambda gives the rule's slope there, so that the slope's root can be found exactly."""
     return not rule.needs_trace and rule.order <= 1
 
 
 class _FourPoints(Local):
-    """Near its choice, the spline depends on four rungs. They were rough, so they are solved again."""
+    """The curve near the choice, from the spline's four points there. Their solves were loose, so they are repeated."""
 
     points: PointSolver
     path: LambdaPath
@@ -294,11 +333,10 @@ class _FourPoints(Local):
             moved = path._replace(first=first_lambda(problem, response), gain=response.gain)
             lams = moved.lam_at(lowest + np.arange(4, dtype=np.int32))
             again = lax.scan(solve, start, lams, reverse=True)[1]
-            # The values are the ladder's own, and their derivatives those of the new solves.
-            points = lax.dynamic_slice_in_dim(path.points, lowest, 4, allow_negative_indices=False) + (
-                again - stop_gradient(again)
-            )
-            return PathCurve.through(problem, moved, lams[0], points)
+            # The values are those of the path, and their derivatives those of the new solves.
+            table = lax.dynamic_slice_in_dim(path.table, lowest, 4, allow_negative_indices=False)
+            table = table + (again - stop_gradient(again))
+            return PathCurve.through(problem, moved, lams[0], table)
 
         return curve_of
 
@@ -325,5 +363,7 @@ class _OwnCurve(Curve):
 
 
 class _OwnValues(Local):
+    """The curve near the choice, for a rule whose slope follows from x alone."""
+
     def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         return lambda problem: _OwnCurve(problem.system.unit, problem.system.size, problem, x, self.hessian)

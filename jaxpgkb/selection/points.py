@@ -1,23 +1,22 @@
-"""What a rule needs to know at one lambda of a problem that is not quadratic.
+"""The values that a rule needs at one point of a regularisation path.
 
-dof comes from a second solve, on data that are nudged by e times random signs p:
+At each lambda a `PointSolver` finds x, and reports the misfit, the penalty and the degrees of freedom (dof) of the fit.
+Unless the Hessian is factorised, dof comes from a second solve, on data that are perturbed by e times a probe p of
+random signs. With m data, and r for the residual,
 
-    m - dof = p'(r(b + e p) - r(b)) / e,    where r is the residual
+    m - dof = p'(r(b + e p) - r(b)) / e
 
-That asks nothing of a minimiser but to run again. With e near the size of the noise, it also smooths over the jumps
-that the true trace makes at every new edge, whose derivative is of no use.
+This estimate asks nothing of a minimiser but to run again. With e near the size of the noise, it also smooths over the
+jumps that the true trace makes at every new edge, whose derivative is of no use.
 
-Reference: S. Ramani, T. Blu and M. Unser, IEEE Trans. Image Process. 17(9), 2008.
+If the data are few counts, the default rule needs cross-validation, which `Folds` provides. GCV takes each residual to
+show the noise, and where few counts are expected most do not. Equal neighbours mislead GCV too. So a fifth of the data
+are held out, the rest are fitted, and the score is the deviance of that fifth. This score needs neither dof nor the
+detector's gain. (Splitting each count at random does as well, but only if the gain is known.) With many counts GCV is
+better: the error of A then outweighs the noise, and x bends in the holes to fit that error.
 
-Cross-validation, which the default rule needs if the data are few counts.
-
-GCV takes each residual to show the noise, and where few counts are expected most do not. Equal neighbours mislead it
-too. So a fifth of the data are held out, the rest are fitted, and the score is the deviance of that fifth. It needs no
-dof and no gain. (Splitting each count at random does as well, but only if the gain is known.)
-
-With many counts GCV is better: the error of A then outweighs the noise, and x bends in the holes to fit that error.
-
-Reference: M. Stone, J. R. Stat. Soc. B 36(2), 1974.
+References: S. Ramani, T. Blu and M. Unser, IEEE Trans. Image Process. 17(9), 2008; M. Stone, J. R. Stat. Soc. B 36(2),
+1974.
 """
 
 import dataclasses
@@ -58,17 +57,33 @@ from ..problem.checks import mean_correlation
 from ..problem.scaled import ScaledProblem
 
 _PERTURBATION = 0.3
-"""e, over the root mean square of the residual."""
+"""The size e of a perturbation is this multiple of the root mean square of the residual."""
 _PERTURBATION_IF_BLACK_BOX = 0.15
-"""A trained prior answers sharply to more noise, so a larger e would bias dof upwards."""
+"""A black-box prior has this smaller multiple. A trained prior responds sharply to more noise, so a larger e would
+bias dof upwards."""
 _LEAST_PERTURBATION = 0.7
-"""The power of eps below which e would be lost in the rounding of b."""
+"""Below this power of eps, e would be lost in the rounding of b."""
+
+MISFIT = 0
+"""This column of a point's values holds the misfit."""
+PENALTY = 1
+"""This column holds the penalty, with its factor lambda."""
+DOF = 2
+"""This column holds the degrees of freedom of the fit."""
+CORRELATION_OR_SCORE = 3
+"""This column has two meanings. From a `PointSolver` it holds the correlation between neighbours in the residual.
+`Folds` overwrites that with the logarithm of the held-out score, since counts are independent."""
+LOG_KURTOSIS = 4
+"""This column holds the logarithm of the residual's kurtosis, and exists only if the problem `is_overdetermined`."""
 
 PointValues = Float[Array, " values"]
-"""The misfit, the penalty, dof, and the correlation between neighbours in the residual, or the score of `Folds`. If the
-problem `is_overdetermined`, the logarithm of the residual's kurtosis follows."""
+"""The values at one point of a path, in the columns `MISFIT` to `LOG_KURTOSIS`."""
 Attach = Callable[[ScaledProblem, Iterate], Iterate]
-"""Gives a minimiser its derivatives."""
+"""A function that gives an iterate the derivatives of a minimiser of the problem."""
+
+FOLDS = 5
+"""Cross-validation has the usual number of folds. With fewer data left to fit, lambda would suit another problem."""
+Masks = Bool[Array, "folds *m"]
 
 
 class Counted(NamedTuple):
@@ -76,7 +91,7 @@ class Counted(NamedTuple):
 
     data: Bool[Array, "*m"]
     sites: Bool[Array, "*n"]
-    """Those of the penalty's terms, which have to lie as the entries of x do."""
+    """The sites of the penalty's terms that count. The sites have to be laid out as the entries of x are."""
 
     def weights(self, problem: ScaledProblem) -> tuple[Vector, Vector]:
         """The factors on the data and on the sites."""
@@ -87,25 +102,31 @@ class Counted(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """The result of the solves at one lambda."""
+
     iterates: Iterate
     log: Log
     point: PointValues
     dof: Scalar
-    """Before `_point_values` scales it."""
+    """The degrees of freedom, before `_point_values` scales them."""
     residual: Vector
-    """That of the data, with its derivatives."""
+    """The residual of the unperturbed solve, with its derivatives."""
 
 
 class PointSolver(eqx.Module):
+    """Solves a problem at one lambda, for the data and for each probe, and returns the values of that point."""
+
     descent: Descent
     signs: Signs | None
+    """The probes, one to a row; None if dof is not estimated by probes."""
     factors: Cholesky | Banded | None
     """Where the Hessian is factorised, dof is its exact trace: a few data would need dozens of probes."""
     counted: Counted | None = eqx.field(default=None, kw_only=True)
-    """None for the whole problem."""
+    """The part of the problem over which sums run; None for the whole problem."""
 
     @property
     def columns(self) -> int:
+        """The number of iterates that are kept: one for the data, and one for each probe."""
         return 1 if self.signs is None else 1 + len(self.signs)
 
     def first_x(self, problem: ScaledProblem) -> Vector:
@@ -127,29 +148,36 @@ class PointSolver(eqx.Module):
         attach: Attach = lambda _, iterate: iterate,
         silent: Any = False,
     ) -> Solved:
-        """The probes are solved only `on_path`. If `silent`, no step is logged."""
+        """The solves at lam, started from `iterates`, and to a loose tolerance if `loose`.
+
+        The probes are solved only if `on_path`, which is false at the rule's final choice. If `silent`, no step is
+        logged.
+        """
         budget = self.descent.budget(log, loose)._replace(silent=silent)
         if self.signs is None:
             found, log, _ = self.descent.run(problem, lam, row(iterates, 0), log, budget)
-            iterates, found = jax.tree.map(lambda v: v[None], found), attach(problem, found)
+            iterates = jax.tree.map(lambda v: v[None], found)
+            found = attach(problem, found)
             dof = jnp.ones_like(lam) if self.factors is None else self.factors.dof(problem.on_active_set(found.x), lam)
             return Solved(iterates, log, _point_values(problem, lam, found, dof), dof, found.residual)
 
         def column(carry: tuple[Iterate, Log, Iterate, Scalar], inputs: tuple[Index, Vector]) -> tuple[Any, Scalar]:
-            # Column 0 has no signs. The rest repeat its steps, with its weights, so that their errors cancel.
-            (iterates, log, unperturbed, length), (j, p) = carry, inputs
+            # Column 0 is the unperturbed solve. The others repeat its steps and weights, so that the errors cancel.
+            iterates, log, unperturbed, length = carry
+            j, p = inputs
             share = _PERTURBATION_IF_BLACK_BOX if problem.has_black_box else _PERTURBATION
             e = share * norm(unperturbed.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_PERTURBATION
-            weights, is_perturbed = 1.0 if unperturbed.weights is None else unperturbed.weights, j > 0
+            weights = 1.0 if unperturbed.weights is None else unperturbed.weights
+            is_perturbed = j > 0
             perturbed = problem.perturbed(e * p / weights).holding(is_perturbed, unperturbed.weights)
             perturbed = dataclasses.replace(perturbed, valid=problem.valid & (on_path | ~is_perturbed))
             own = Budget(where(is_perturbed, length, budget.length), budget.loose, is_perturbed, silent)
             found, log, taken = self.descent.run(perturbed, lam, row(iterates, j), log, own)
-            iterates, found = write(iterates, j, found), attach(perturbed, found._replace(memory=None))
-            residual_dof = _residual_dof(
-                problem, unperturbed, p, weights * (found.residual - unperturbed.residual), e, self.counted
-            )
-            unperturbed = unperturbed._replace(**select(is_perturbed, _answer(unperturbed), _answer(found)))
+            iterates = write(iterates, j, found)
+            found = attach(perturbed, found._replace(memory=None))
+            change = weights * (found.residual - unperturbed.residual)
+            residual_dof = _residual_dof(problem, unperturbed, p, change, e, self.counted)
+            unperturbed = unperturbed._replace(**select(is_perturbed, _fit_fields(unperturbed), _fit_fields(found)))
             return (iterates, log, unperturbed, where(is_perturbed, length, taken)), residual_dof
 
         signs = jnp.concatenate([jnp.zeros_like(self.signs[:1]), self.signs])
@@ -166,29 +194,28 @@ def _residual_dof(
 ) -> Scalar:
     """m - dof, from the `change` that a probe makes in the standardised residual."""
     if (noise := problem.fidelity.noise) is not None and noise.independent:
-        # Where no counts are expected, x follows the nudge, though there is no noise for it to follow.
+        # Where no counts are expected, x follows the perturbation, though there is no noise for it to follow.
         shares = problem.fidelity.shares(problem.system.unit * unperturbed.residual)
         change = shares * change + (1 - shares) * e * p
     elif problem.fidelity.has_scale:
         # An outlier is never fitted, yet says little of the noise. Counted in full, it would let the scale collapse.
         assert unperturbed.weights is not None
-        shares, squares = (
-            problem.fidelity.shares(problem.system.unit * unperturbed.residual),
-            unperturbed.weights**2 * p * p,
-        )
+        shares = problem.fidelity.shares(problem.system.unit * unperturbed.residual)
+        squares = unperturbed.weights**2 * p * p
         weights = squares * dot(shares * p, p) / safe_divisor(dot(squares, p * p))
         change = weights * change + (1 - shares) * e * p
     return dot(p if counted is None else counted.weights(problem)[0] * p, change) / e
 
 
-def _answer(iterate: Iterate) -> dict[str, Any]:
+def _fit_fields(iterate: Iterate) -> dict[str, Any]:
+    """The fields of the unperturbed iterate that the perturbed solves and `_point_values` need."""
     return {"x": iterate.x, "residual": iterate.residual, "weights": iterate.weights}
 
 
 def _point_values(
     problem: ScaledProblem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None
 ) -> PointValues:
-    """The first three values are scaled up as if every datum could show noise."""
+    """The values of the point `found`. The misfit, penalty and dof are scaled up as if every datum could show noise."""
     residual, of_sites = found.standardised, None
     if counted is not None:
         of_data, of_sites = counted.weights(problem)
@@ -208,17 +235,12 @@ def is_overdetermined(problem: ScaledProblem) -> bool:
 
 
 def informative_share(problem: ScaledProblem, found: Iterate) -> Scalar | float:
+    """The share of the data whose residuals can show the noise."""
     return problem.fidelity.informative(problem.system.unit * found.residual)
 
 
-FOLDS = 5
-"""The usual number. With fewer data left to fit, lambda would suit another problem."""
-
-Masks = Bool[Array, "folds *m"]
-
-
 def draw_folds(count: int, problem: ScaledProblem, key: PRNGKeyArray | None) -> Masks:
-    """So many of the folds, each true at the data that it holds out."""
+    """The masks of `count` random folds, or of all if there are fewer. Each is true at the data that it holds out."""
     system = problem.system
     fold = random_bits(system.b.shape, key) % np.uint32(FOLDS)
     folds = jnp.stack([fold == k for k in range(min(count, FOLDS))])
@@ -226,24 +248,28 @@ def draw_folds(count: int, problem: ScaledProblem, key: PRNGKeyArray | None) -> 
 
 
 class Folds(PointSolver):
-    """Each fold has iterates of its own. Only the first has its probes solved, and it alone runs unless `wanted`."""
+    """A `PointSolver` that also scores each lambda by cross-validation.
+
+    Each fold has iterates of its own. Only fold 0 has its probes solved, and fold 0 alone runs unless `wanted`.
+    """
 
     folds: Masks
     wanted: Flag
+    """Whether the counts are so few that data are held out."""
 
     @property
     def columns(self) -> int:
-        return len(self.folds) * self._plain.columns
+        return len(self.folds) * self._one_fold.columns
 
     @property
-    def _plain(self) -> PointSolver:
+    def _one_fold(self) -> PointSolver:
         return PointSolver(self.descent, self.signs, self.factors, counted=self.counted)
 
     def _scored(self, held: Bool[Array, "..."]) -> Bool[Array, "..."]:
         return held if self.counted is None else held & self.counted.data
 
     def first_x(self, problem: ScaledProblem) -> Vector:
-        """Flat. Any other has seen the data that are held out, and a rough solve would not forget them."""
+        """A flat x if data are held out. Any other has seen those data, and a loose solve would not forget them."""
         return where(self.wanted, problem.clip(problem.system.zeros()), problem.start())
 
     def solve(
@@ -257,12 +283,13 @@ class Folds(PointSolver):
         attach: Attach = lambda _, iterate: iterate,
         silent: Any = False,
     ) -> Solved:
-        holds_out, count = self.wanted & on_path, len(self.folds)
+        holds_out = self.wanted & on_path
+        count = len(self.folds)
 
         def fold(log: Log, inputs: tuple[Index, Bool[Array, "*m"], Iterate]) -> tuple[Log, Any]:
             k, held, start = inputs
             own = dataclasses.replace(problem, valid=problem.valid & (holds_out | (k == 0))).without(held & holds_out)
-            found = self._plain.solve(own, lam, start, log, loose, on_path & (k == 0), attach, silent=k > 0)
+            found = self._one_fold.solve(own, lam, start, log, loose, on_path & (k == 0), attach, silent=k > 0)
             deviance = problem.fidelity.deviance(found.residual, self._scored(held))
             return found.log, (found.iterates, found.point, found.dof, deviance)
 
@@ -274,5 +301,5 @@ class Folds(PointSolver):
 
 
 def _with_score(point: PointValues, score: Scalar) -> PointValues:
-    """Counts are independent, so it can take the place of the correlation."""
-    return put(point, 3, jnp.log(score + jnp.finfo(score.dtype).tiny ** 0.5))
+    """The point with the logarithm of the held-out `score` in place of the correlation."""
+    return put(point, CORRELATION_OR_SCORE, jnp.log(score + jnp.finfo(score.dtype).tiny ** 0.5))

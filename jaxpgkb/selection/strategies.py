@@ -1,10 +1,8 @@
-"""What every way to find x and lambda takes, and what it returns.
+"""The interface of a strategy, which finds x and lambda together, and the two simplest strategies.
 
-The choice of lambda on a curve: a coarse search over its whole range, and then a polish.
-
-The rule chooses on the exact curve of a factorisation.
-
-A lambda that is given leaves nothing to choose.
+`Exact` has a factorisation, and so the exact curve of a quadratic problem. Its `search` lets the rule choose on a
+coarse curve over the whole range, and then on local models until the choice lies where the model is exact. `Known` is
+given lambda, and only runs a minimiser.
 """
 
 import abc
@@ -34,14 +32,16 @@ from ..solution import Code, Outcome, flag, worst
 from .path import NoiseResponse, first_lambda
 from .points import Counted
 
-_MOST_LOOKS = 20
-"""A polish takes one to three on a table, and a few more by the secant method."""
+_MOST_REFINEMENTS = 20
+"""`polish` makes at most this many local models. It needs one to three on a table, and a few more by the secant
+method."""
 _FALSE_CLAIM = 100
 """A residual of this many times what rounding leaves shows that the factors are not those of the true products."""
 _FEW_DATA = 2048
 """Up to this many data, the rule is asked whether they can tell noise from signal."""
 _STRIDE = 10
-"""Newton's method approaches a small lambda by such factors, since an active set changes slowly."""
+"""With bounds, Newton's method approaches a small lambda by this factor at a time, since an active set changes
+slowly."""
 
 
 class Found(NamedTuple):
@@ -70,7 +70,7 @@ class Found(NamedTuple):
 
 
 class Strategy(eqx.Module):
-    """`plan` makes one for each problem."""
+    """A way to find x and lambda. `solvers.plan` makes one for each problem."""
 
     tolerance: eqx.AbstractVar[Tolerance]
 
@@ -81,64 +81,69 @@ class Strategy(eqx.Module):
 
     @abc.abstractmethod
     def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
-        """`lam` is the known one, or the first to try."""
+        """The x and lambda of the problem. `lam` is the known lambda, or the first to try."""
 
     def within(self, steps: int) -> "Strategy":
-        """The same for a known lambda, held to a budget of steps in the solve and in its derivative."""
+        """This strategy for a known lambda, held to a budget of steps in the solve and in its derivative."""
         return self
 
     def to_within(self, problem: ScaledProblem, error: Scalar) -> "Strategy":
-        """The same for a known lambda, content with this relative `error` in x. Its derivative is no less exact."""
+        """This strategy for a known lambda, content with this relative `error` in x. Derivatives stay as exact."""
         return self
 
     def for_lambda_alone(self, counted: Counted) -> "Strategy":
-        """The same with sums over the `counted` data, and with x solved no further than the rule needs."""
+        """This strategy with sums over the `counted` data, and with x solved no further than the rule needs."""
         return self
 
     def traces(self, system: System) -> Traces:
-        """For a rule that is a likelihood."""
+        """The means to find the log determinant of the system, for a rule that is a likelihood."""
         raise NotImplementedError
 
     def storage(self, m: int, n: int) -> int:
-        """How many numbers it holds beside a few vectors."""
+        """How many numbers the strategy holds beside a few vectors."""
         return 0
 
 
 def search(rule: ParameterRule, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome, Curve]:
-    """The rule's lambda in this range, its outcome, and a curve that is exact and cheap there."""
+    """The rule's lambda in this range, its outcome, and a curve that is exact there and quick to evaluate."""
     coarse = curve.coarse(low, high)
     lam, code = rule.choose(coarse, low, high)
     if coarse is curve:
         return lam, code, curve
     refined = jax.jit(lambda lam: curve.refined(lam, rule.order, jnp.log(high) - jnp.log(low)))  # traced only once
 
-    def look(_: Curve, lam: Scalar) -> tuple[Curve, Scalar, Scalar]:
+    def refine(_: Curve, lam: Scalar) -> tuple[Curve, Scalar, Scalar]:
         model, window, exact_within = refined(lam)
         choice = rule.choose(model, lam * jnp.exp(-window), lam * jnp.exp(window))[0]
         return model, where(code == Code.SUCCESS, clip(choice, low, high), lam), exact_within
 
-    model, lam = polish(look, zeros_from(refined, lam)[0], lam)
+    model, lam = polish(refine, zeros_from(refined, lam)[0], lam)
     # Where the criterion is nearly flat, the coarse curve can show a minimum that the true one lacks.
     at_an_end = (code == Code.SUCCESS) & ((lam <= low) | (lam >= high))
     return lam, where(at_an_end, literal(rule.caution), code), model
 
 
-def polish(look: Callable[[T, Scalar], tuple[T, Scalar, Scalar]], seen: T, lam: Scalar) -> tuple[T, Scalar]:
+def polish(refine: Callable[[T, Scalar], tuple[T, Scalar, Scalar]], seen: T, lam: Scalar) -> tuple[T, Scalar]:
     """Move lambda to the choice on a local model, until that lies where the model is exact.
 
-    `look(seen, lam)` gives the model about lam, the choice on it, and the distance in log(lam) that is near enough.
+    `refine(seen, lam)` gives the model about lam, the choice on it, and the distance in log(lam) that is near enough.
     """
 
     def advance(carry: tuple[T, Scalar, Flag, Index]) -> tuple[T, Scalar, Flag, Index]:
-        seen, lam, _, looks = carry
-        seen, choice, near_enough = look(seen, lam)
-        return seen, choice, jnp.abs(jnp.log(choice / lam)) > near_enough, looks + 1
+        seen, lam, _, count = carry
+        seen, choice, near_enough = refine(seen, lam)
+        return seen, choice, jnp.abs(jnp.log(choice / lam)) > near_enough, count + 1
 
-    start = seen, lam, literal(True), literal(0)
-    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_LOOKS), advance, start)[:2]
+    def unfinished(carry: tuple[T, Scalar, Flag, Index]) -> Flag:
+        _, _, has_moved, count = carry
+        return has_moved & (count < _MOST_REFINEMENTS)
+
+    return lax.while_loop(unfinished, advance, (seen, lam, literal(True), literal(0)))[:2]
 
 
 class Exact(Strategy):
+    """The strategy that takes x, and the curve for the rule, from a factorisation of a quadratic problem."""
+
     tolerance: Tolerance
     factors: Factorisation
 
@@ -156,7 +161,7 @@ class Exact(Strategy):
         if rule.known is None:
             low, high = curve.searchable(*rule.reach(*curve.extremes()))
             lam, code, near = search(rule, curve, low, high)
-            if min(system.A.shape) <= _FEW_DATA and not swept:  # there it would take a sweep for each lambda
+            if min(system.A.shape) <= _FEW_DATA and not swept:  # A banded check would sweep for each lambda
                 few_data_caution = functools.partial(rule.few_data_caution, curve, lam, low)
         else:
             code, near = defect, curve.at(lam)
@@ -188,6 +193,8 @@ class Exact(Strategy):
 
 
 class Known(Strategy):
+    """The strategy for a lambda that is given, which runs a minimiser at that lambda."""
+
     tolerance: Tolerance
     descent: Descent
     preconditioner: Preconditioner
@@ -210,21 +217,25 @@ class Known(Strategy):
         # In a gap in the data x moves slowly, so short steps do not show that it has arrived.
         has_gaps = ~jnp.all(observed)  # type: ignore[arg-type]
         minimiser = descent.minimiser.to_within(where(has_gaps, 0, error))
-        return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, in_doubt=has_gaps))
+        return dataclasses.replace(self, descent=Descent(minimiser, descent.finisher, finishes_if=has_gaps))
 
     def run(self, problem: ScaledProblem, rule: ParameterRule, lam: Scalar, log: Log) -> Found:
         start = self.descent.start(problem, problem.start(), lam)
         if problem.bounds is None or problem.x0 is not None or self.descent.minimiser.first_order or self.budget:
             end, log, _ = self.descent.run(problem, lam, start, log)
         else:
-            end, log = self._approached(problem, lam, start, log)
+            end, log = self._by_continuation(problem, lam, start, log)
         local = Local(Hessian(self.preconditioner, self.tolerance.residual, self.budget))
         return Found(end.x, lam, end.code, end.accuracy, end.converged, log, local)
 
-    def _approached(self, problem: ScaledProblem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
+    def _by_continuation(self, problem: ScaledProblem, goal: Scalar, start: Iterate, log: Log) -> tuple[Iterate, Log]:
+        """The iterate and the log at the lambda `goal`, after solves at lambdas that fall towards it."""
+
         def advance(carry: tuple[Iterate, Log, Scalar]) -> tuple[Iterate, Log, Scalar]:
-            lam = jnp.maximum(carry[2] / _STRIDE, goal)
-            return *self.descent.run(problem, lam, *carry[:2])[:2], lam
+            iterate, log, last_lam = carry
+            lam = jnp.maximum(last_lam / _STRIDE, goal)
+            iterate, log, _ = self.descent.run(problem, lam, iterate, log)
+            return iterate, log, lam
 
         above = jnp.maximum(first_lambda(problem, NoiseResponse.of(problem.system)), _STRIDE * goal)
         return lax.while_loop(lambda carry: problem.valid & (carry[2] > goal), advance, (start, log, above))[:2]
