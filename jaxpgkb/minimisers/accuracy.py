@@ -1,6 +1,9 @@
-"""How far x is from the minimiser. A small residual alone says little when G is ill-conditioned.
+"""Estimates of how far x is from the minimiser.
 
-A check of an answer by true products, since the projected problem does not show its own rounding errors.
+With G = A'A + lam M, the error of x is G^-1 r, where r is the residual of the normal equations. So a small r alone says
+little when G is ill-conditioned. `InverseNorm` estimates |G^-1| from the solves already made. `Extrapolation` sums the
+changes that a splitting method has still to make. `correction` takes a step of iterative refinement with true products,
+since a projected problem does not show its own rounding errors.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +33,8 @@ from ..problem.scaled import System
 from ..solution import Code, Outcome, flag
 
 _ERROR_PER_RESIDUAL = 300
-"""About what an ordinary deblurring problem shows, so that there the two tolerances are met together."""
+"""An ordinary deblurring problem shows about this ratio of error to residual, so there both tolerances are met
+together."""
 LARGEST_ERROR = 1e-2
 """No tolerance, however loose, lets x be further off than this."""
 _FORGETTING = 4
@@ -38,20 +42,35 @@ _FORGETTING = 4
 PENALTY_RTOL = 0.1
 """However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or x ignores the penalty."""
 _BACKWARD_ERROR = 8
-"""In multiples of eps: the most that rounding should leave in the residual of the normal equations."""
+"""Rounding should leave at most this many times eps in the residual of the normal equations."""
 _SLOWEST = 0.98
 """The rate of convergence that is assumed where the changes have not fallen."""
-_POWER, _HORIZON = 3, 200
-"""At worst, an error is taken to fall as this power of the steps, and to be so many times the last change."""
+_POWER = 3
+"""At worst, the error is taken to fall as this power of the number of steps."""
+_HORIZON = 200
+"""An error that falls as a power of the steps is taken to be at most this many times the last change."""
 _RHO_GROWTH = 1.05
 """A rho that grows by no more than this a step is not what shortens the steps."""
 
+TOLERABLE_SINGLE = 5e-3
+"""In float32, this relative error in x is accepted when rounding is what limits the accuracy."""
+_TOLERABLE_DOUBLE = 1e-4
+"""In float64, this relative error in x is accepted when rounding is what limits the accuracy."""
+_CORRECTION_STEPS = 300
+"""An estimate of the error needs no more CG steps than this, and should cost less than the solve."""
+_LEAST_PART = 0.03
+"""A test vector has a smaller part along a given direction once in 40, and never along a constant on a region."""
+_SEARCH_STEPS = 2000
+"""CG has this many steps in which to isolate the part of a test vector that lies in the null space."""
+
 
 class Tolerance(NamedTuple):
+    """A residual and an error, which serve both as a tolerance and as the accuracy that an iterate has."""
+
     residual: Scalar
-    """On the residual of the normal equations, relative to |A'b|."""
+    """The residual of the normal equations, relative to |A'b|."""
     error: Scalar
-    """On the estimated relative error of x."""
+    """The estimated relative error of x."""
 
     @staticmethod
     def of(rtol: Scalar) -> "Tolerance":
@@ -65,7 +84,7 @@ class Tolerance(NamedTuple):
 class InverseNorm(NamedTuple):
     """An estimate of lam |G^-1|, which turns a residual r into an error: the largest lam |G^-1 r| / |r| yet seen.
 
-    The latest would not do: a rough solve can miss the eigenvectors along which the error is largest.
+    The latest ratio would not do: a loose solve can miss the eigenvectors along which the error is largest.
     """
 
     largest: Scalar
@@ -86,10 +105,11 @@ class Extrapolation(NamedTuple):
 
     steps: Scalar
     changes: Float[Array, "4"]
-    """The last few, relative to x."""
+    """The lengths of the last four steps relative to x, oldest first."""
     rho: Scalar
+    """The penalty parameter of the last step."""
     least_rho: Scalar
-    """That of the last step, and the least of the recent ones."""
+    """The least penalty parameter of the recent steps."""
 
     @staticmethod
     def start(like: Scalar) -> "Extrapolation":
@@ -109,7 +129,7 @@ class Extrapolation(NamedTuple):
     def error(self) -> Scalar:
         """The larger of what is left of a geometric series, and of one that falls only as a power of the steps.
 
-        A larger rho shortens the steps without bringing x any nearer, so the second is scaled up to undo that.
+        A larger rho shortens the steps without bringing x any nearer, so the power law is scaled up to undo that.
         """
         earlier, recent = self.changes[0] + self.changes[1], self.recent
         horizon = jnp.minimum(self.steps / _POWER * self.rho / self.least_rho, _HORIZON)
@@ -120,7 +140,7 @@ def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, 
     """The residual below which more work is wasted.
 
     That lies somewhere between the rounding of the residual's two terms and the backward error of G x. Each pass
-    that has failed to reach the first gives up a factor of 2 towards the second.
+    that has failed to reach the rounding of the terms gives up a factor of 2 towards the backward error.
     """
     terms = b_norm + lam * system.m_norm * x_norm
     floor = _BACKWARD_ERROR * (terms + x_norm)
@@ -133,17 +153,8 @@ def remaining(change: Scalar, before: Scalar) -> Scalar:
     return change * rate / (1 - rate)  # the sum of rate^j change, over j >= 1
 
 
-TOLERABLE_SINGLE, _TOLERABLE_DOUBLE = 5e-3, 1e-4
-"""The relative error in x that passes when rounding is what limits it."""
-_CORRECTION_STEPS = 300
-"""An estimate of the error needs no more CG steps than this, and should cost less than the solve."""
-_LEAST_PART, _SEARCH_STEPS = 0.03, 2000
-"""A test vector has a smaller part along a given direction once in 40, and never along a constant on a region; and the
-CG steps in which to isolate it."""
-
-
 def correction(system: System, precondition: LinearMap, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:
-    """Roughly what x lacks of the minimiser over all x, and how far rounding could move that minimiser.
+    """An estimate of what x lacks of the minimiser over all x, and how far rounding could move that minimiser.
 
     An error along which G nearly vanishes leaves less residual than rounding does. So a random rounding error is
     solved for too, as in Kenney and Laub's statistical condition estimate (SIAM J. Sci. Comput. 15(1), 1994).
@@ -179,7 +190,7 @@ def has_null_vector(system: System, precondition: LinearMap) -> Flag:
 def check_by_refinement(
     system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True, allowed: Any = 0.0
 ) -> Outcome:
-    """The verdict on x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
+    """The outcome for x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
     allowed = jnp.maximum(allowed, _TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE)
     fault = where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION)
     return flag(~(norm(error) <= allowed * norm(x)), fault)

@@ -50,12 +50,14 @@ from .linear_step import Stepper
 
 FINEST = 1e-4
 """The least error that ADMM should be asked for. Beyond it, Newton's method is faster."""
-_ADAPTATION, _DECAY = 0.5, 0.985
-"""The power of its imbalance by which rho moves, and the factor on that at each step. ADMM converges if rho settles."""
+_ADAPTATION = 0.5
+"""At the first step, rho moves by this power of its imbalance."""
+_DECAY = 0.985
+"""The power `_ADAPTATION` shrinks by this factor at each step, since ADMM converges if rho does."""
 _RELAXATION = 1.8
-"""Nearly 2, which would be twice as fast as 1 but need not converge."""
+"""The over-relaxation is nearly 2. A value of 2 would be twice as fast as 1, but need not converge."""
 _ITERATIONS = 3
-"""In a step. Looking at the result, and changing rho, cost about as much as one more."""
+"""A step has this many iterations. Checking the result and changing rho cost about as much as one more."""
 _RECOUNT = 4
 """The steps after which a linear solve that iterates finds out anew how many iterations it needs."""
 _THRESHOLD = 0.16
@@ -65,9 +67,13 @@ _EARLY_SHARE = 0.1
 large one, so a rho that rises serves both: on photographs, five steps then do as much as fifteen."""
 _BOUNDS = 0.3
 """The first rho for the bounds, beside the rest of the penalty."""
-_DATA, _DATA_IF_BOUNDED, _DATA_IF_NOISE = 1.4, 2.8, 0.5
-"""rho for the data, beside the geometric mean of the curvatures of the misfit and the penalty. With a noise model it is
-beside the misfit's alone: the data with the largest weights would lag otherwise."""
+_DATA = 1.4
+"""The rho for the data is this multiple of the geometric mean of the curvatures of the misfit and the penalty."""
+_DATA_IF_BOUNDED = 2.8
+"""With bounds, the rho for the data is this larger multiple of that geometric mean."""
+_DATA_IF_NOISE = 0.5
+"""With a noise model, the rho for the data is this multiple of the misfit's curvature alone. The data with the largest
+weights would lag otherwise."""
 _WEIGHT_OF_STEP = 0.05, 10.0
 """The range of |weights * A dx| / |A dx|, which is the rho for the data. The weights have a root mean square of 1."""
 _MEMORY = 0.88
@@ -83,7 +89,7 @@ off, so after a long jump a larger factor would throw x far from the data."""
 
 
 class Copies(NamedTuple):
-    """Something for each copy that the problem has."""
+    """One value for each copy that the problem has: of the data, of each term's features, and of x for the bounds."""
 
     data: Any
     features: tuple[Any, ...]
@@ -92,6 +98,8 @@ class Copies(NamedTuple):
 
 
 class _ADMMPoint(NamedTuple):
+    """The variables of the iteration."""
+
     x: Vector
     fit: Vector
     """A x + C c, kept so that it costs no product."""
@@ -101,27 +109,32 @@ class _ADMMPoint(NamedTuple):
 
 
 class _Memory(NamedTuple):
+    """What ADMM carries from step to step, and from one lambda to the next."""
+
     point: _ADMMPoint
     scales: Copies
     """rho, with what depends on lambda taken out. See `ADMM._rho`."""
     movement: Copies
     """How far each multiplier over lambda, and each copy, has moved of late."""
     rho: Copies
+    """The penalty parameters of the last step, by which v is scaled."""
     lam: Scalar
-    """These two are those of the last step, by which v is scaled."""
+    """The lambda of the last step."""
 
 
 class ADMM(Minimiser):
+    """Over-relaxed ADMM, with a penalty parameter for each copy that adapts as it runs."""
+
     A: Operator
-    """Its norm is near 1."""
+    """The forward operator, scaled to a norm near 1."""
     weights: Vector | Scalar
-    """They turn its output into data."""
+    """The factors that turn the output of `A` into data."""
     rest: Operator | None
     """The quadratic part of the penalty."""
     grams: tuple[Operator, ...]
     """K'K, for each term."""
     norms: tuple[Any, tuple[Scalar, ...]]
-    """The root mean square eigenvalues of those two."""
+    """The root mean square eigenvalue of `rest`, and that of each of the `grams`."""
     scales: Copies
     """The first `_Memory.scales`."""
     least: tuple[Scalar, ...]
@@ -164,7 +177,7 @@ class ADMM(Minimiser):
         return dataclasses.replace(super().to_within(error), stops_early=True)  # type: ignore[return-value, call-arg]
 
     def system(self, problem: ScaledProblem, scales: Copies) -> System:
-        """That of the linear solve, whose matrix is A'A + lam / rho.data M."""
+        """The system of the linear solve, whose matrix is A'A + lam / rho.data M."""
         parts = [self.rest, *map(operator.mul, self.grams, scales.features)]
         if scales.bounded is not None:
             parts.append(Diagonal(self.A.in_shape, scales.bounded))
@@ -236,7 +249,7 @@ class ADMM(Minimiser):
     def _advance(
         self, problem: ScaledProblem, old: _ADMMPoint, z: Copies, lam: Scalar, rho: Copies, solve: Stepper
     ) -> tuple[_ADMMPoint, Scalar]:
-        """The last two lines of an iteration; and the last result of `solve`."""
+        """The point after the updates of x and v that follow the proximal maps z, and the `Step.image_norm`."""
         # (A'A + (lam M + rho K'K + rho I) / rho.data) dx = E' rho (2 z - v - E x) / rho.data - lam M x / rho.data
         gap = jax.tree.map(lambda z, v, Ex: 2 * z - v - Ex, z, old.v, _copies(problem, old.x, old.fit))
         parts = [] if self.rest is None else [-lam / rho.data * self.rest.mv(old.x)]
@@ -258,7 +271,7 @@ class ADMM(Minimiser):
         return fit + y - self.A.covariates.remove(y)
 
     def _rescaled(self, problem: ScaledProblem, old: _Memory, lam: Scalar) -> _Memory:
-        """For a new rho and lambda. v - E x is a multiplier over rho, and the multipliers follow lambda."""
+        """The memory for a new rho and lambda. v - E x is a multiplier over rho, and the multipliers follow lambda."""
         rho, change = self._rho(problem, old.scales, lam), lam / old.lam
         limited = jnp.minimum(change, _LARGEST_GROWTH)
         growth = Copies(
@@ -317,7 +330,10 @@ def _prox(problem: ScaledProblem, point: _ADMMPoint, w: Vector, b: Vector, lam: 
 
 
 def _curvatures(term: Term, size: Scalar, like: Vector) -> tuple[Scalar, Scalar]:
-    """The weight of features of this size, but at least the second result: twice the most negative curvature."""
+    """A term's weight on features of this size, floored at its least scale; and that least scale.
+
+    The least scale is twice the term's most negative curvature.
+    """
     sites = term.features(like)[0]
     sizes = size * jnp.exp2(jnp.linspace(-16, 4, sites.size, dtype=size.dtype)).reshape(sites.shape)
     least = -2 * jnp.min(jax.jvp(lambda s: s * term.weight(s), (sizes,), (jnp.ones_like(sizes),))[1])

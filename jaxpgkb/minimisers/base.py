@@ -1,8 +1,7 @@
-"""The count of a solve's steps, its history and its progress bar.
+"""The interface of a minimiser, and the loop that drives any minimiser.
 
-What a minimiser is, and the one loop that drives any of them.
-
-One minimiser, or two in turn.
+A `Minimiser` takes one step from an `Iterate`. `converge` repeats that step within a `Budget`, and records it in a
+`Log`. A `Descent` runs one minimiser, or two in turn.
 """
 
 import abc
@@ -23,10 +22,27 @@ from ..solution import Code, History, Outcome
 from .accuracy import Tolerance
 
 _SEARCH_STEPS = 10
-"""About half of what a search for lambda takes."""
+"""The progress bar takes this many steps to be about half of a search for lambda."""
+
+_LOOSENESS = 10
+"""A loose solve ends once a step changes the residual by this many times the tolerance on x. With a looser value,
+lambda strays from its own derivative."""
+_LOOSENESS_IF_QUADRATIC = 2
+"""A loose solve with a quadratic M ends at this smaller multiple, since the rule is then more sensitive."""
+_LOOSENESS_IF_BLACK_BOX = 4
+"""The path of a black box has short steps, so a looser solve would hardly move, and would lag behind its lambda."""
+_FAR = 1e6
+"""This placeholder is the factor by which x misses its tolerance while the true factor is unknown."""
+_LOOSE_BUDGET = 0.045
+"""The most steps of a first-order minimiser in a loose solve, times the tolerance on x: 15 by default."""
+_MOST_STEPS = 100
+"""A loose solve takes at most this many steps, before `cold_start_factor`. So does a minimiser that has a
+`finisher`."""
 
 
 class Log(eqx.Module):
+    """The count of a solve's steps, its history and its progress bar."""
+
     steps: Index
     history: History | None
     searching: Flag | None
@@ -47,7 +63,7 @@ class Log(eqx.Module):
         return self if self.searching is None else dataclasses.replace(self, searching=searching)
 
     def after(self, counts: Flag, misfit: Scalar, penalty: Scalar, lam: Scalar, x: Any, error: Scalar) -> "Log":
-        """With one more step, if it `counts`."""
+        """The log with one more step, if that step `counts`."""
         steps, history = self.steps + counts, self.history
         if self.tolerance is not None:
             progress.show(steps, self._share(jnp.log(error) / jnp.log(self.tolerance)))
@@ -56,30 +72,21 @@ class Log(eqx.Module):
         return dataclasses.replace(self, steps=steps, history=history)
 
     def _share(self, digits: Scalar) -> Scalar:
-        """Of the whole way. The search for lambda has no known length, and is given half."""
+        """The share of the progress bar to fill. The search for lambda has no known length, and is given half."""
         digits = clip(digits, 0, 1)
         if self.searching is None:
             return digits
         return where(self.searching, self.steps / (self.steps + _SEARCH_STEPS), 1 + digits) / 2
 
 
-_LOOSENESS = 10
-"""A rough solve ends once a step changes the residual by this many times the tolerance on x. With a looser value,
-lambda strays from its own derivative."""
-_LOOSENESS_IF_QUADRATIC = 2
-"""The same with a quadratic M, whose rule is more sensitive."""
-_LOOSENESS_IF_BLACK_BOX = 4
-"""The path of a black box has short steps, so a looser solve would hardly move, and would lag behind its lambda."""
-_FAR = 1e6
-"""Stands for a distance from the tolerance that is not known yet."""
-
-
 class Iterate(NamedTuple):
+    """An approximation to x, with its residual and its estimated error."""
+
     x: Vector
     residual: Vector
     """b - A x - C c."""
     weights: Vector | None
-    """Those of the noise model."""
+    """The weights of the noise model; None if there is no noise model."""
     change: Scalar
     """The relative length of the last step."""
     accuracy: Tolerance
@@ -91,7 +98,7 @@ class Iterate(NamedTuple):
 
     @staticmethod
     def at(problem: ScaledProblem, x: Vector) -> "Iterate":
-        """Before any step."""
+        """The iterate at x before any step. Its residual is a placeholder."""
         residual, far = jnp.zeros_like(problem.system.b), literal(np.inf, problem.system.unit.dtype)
         weights = None if problem.fidelity.noise is None else jnp.ones_like(residual.real)
         return Iterate(x, residual, weights, far, Tolerance(far, far), literal(False), literal(Code.SUCCESS))
@@ -101,7 +108,7 @@ class Iterate(NamedTuple):
         return self.residual if self.weights is None else self.weights * self.residual
 
     def moved_to(self, problem: ScaledProblem, x: Vector) -> "Iterate":
-        """With this x, and the residual and weights that follow from it."""
+        """The iterate with this x, and the residual and weights that follow from it."""
         fitted = problem.fidelity.fit(x)
         return self._replace(x=x, residual=fitted.residual / problem.system.unit, weights=fitted.weights)
 
@@ -115,27 +122,27 @@ class Minimiser(eqx.Module):
     cold_start_factor: ClassVar[int] = 1
     """The factor on the iteration budget of the first loose solve on a path, which has no earlier x to start from."""
     first_order: ClassVar[bool] = False
-    """Whether it gains little in a step, and leaves it to `converge` to say when it has settled."""
+    """Whether the method gains little in a step, and leaves the test of its tolerance to `converge`."""
 
     def memory(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Any:
         """The first `Iterate.memory`."""
         return None
 
     def within(self, steps: int) -> "Minimiser":
-        """The same under a budget. A minimiser whose step is itself a loop has to bound that."""
+        """This minimiser under an iteration budget. A step that is itself a loop has to be bounded too."""
         return self
 
     def to_within(self, error: Scalar) -> "Minimiser":
-        """The same, content with this relative `error` in x if that is more than its own tolerance."""
+        """This minimiser, content with this relative `error` in x if that is more than its own tolerance."""
         return dataclasses.replace(self, tolerance=self.tolerance._replace(error=jnp.fmax(self.tolerance.error, error)))
 
     def penalty(self, problem: ScaledProblem, x: Vector, state: Any) -> Scalar:
-        """That of the last step, for the history."""
+        """The penalty after the last step, for the history."""
         return problem.penalty(x)
 
     @abc.abstractmethod
     def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> Any:
-        """What it carries from step to step at this lambda. `near` says whether x is near a minimiser."""
+        """The state carried from step to step at this lambda. `near` says whether x is near a minimiser."""
 
     @abc.abstractmethod
     def step(self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
@@ -146,19 +153,21 @@ class Minimiser(eqx.Module):
 
 
 class Budget(NamedTuple):
-    """How long to go on."""
+    """The iteration budget of one solve."""
 
     length: Any
-    """The most steps. For a gradual minimiser the last may be a fraction."""
+    """The most steps. For a first-order minimiser the last may be a fraction."""
     loose: Any = False
-    """Whether only the residual has to settle, as for a rule."""
+    """Whether only the residual has to converge, as for a rule."""
     is_perturbed: Any = False
     """Whether to take all of `length` and log none of it, so as to repeat the steps of another solve."""
     silent: Any = False
-    """Whether to log none of its steps even so."""
+    """Whether to log no steps, even if the solve is unperturbed."""
 
 
 class _Loop(NamedTuple):
+    """What `converge` carries from step to step."""
+
     iterate: Iterate
     state: Any
     log: Log
@@ -170,7 +179,7 @@ class _Loop(NamedTuple):
 def converge(
     minimiser: Minimiser, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget
 ) -> tuple[Iterate, Log, Scalar]:
-    """Steps from `start` until x has settled. It returns their number too."""
+    """The iterate, the log and the number of steps, once x has converged or the budget is spent."""
 
     def unfinished(run: _Loop) -> Flag:
         return problem.valid & ~run.iterate.converged & (run.length < budget.length)
@@ -203,9 +212,9 @@ def _up_to_tolerance(
     old, residual = run.iterate, new.standardised
     moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
     excess = new.accuracy.over(tolerance)
-    roughness = _LOOSENESS_IF_QUADRATIC if problem.prior is None else _LOOSENESS
-    roughness = _LOOSENESS_IF_BLACK_BOX if problem.has_black_box else roughness
-    excess = where(budget.loose, jnp.minimum(excess, moved / (roughness * tolerance.error)), excess)
+    looseness = _LOOSENESS_IF_QUADRATIC if problem.prior is None else _LOOSENESS
+    looseness = _LOOSENESS_IF_BLACK_BOX if problem.has_black_box else looseness
+    excess = where(budget.loose, jnp.minimum(excess, moved / (looseness * tolerance.error)), excess)
     # One step cannot show a rate of convergence.
     excess = where((run.length > 0) & jnp.logical_not(budget.is_perturbed), jnp.minimum(excess, _FAR), _FAR)
     # The excess falls linearly along the step: excess(share) = 1
@@ -215,20 +224,17 @@ def _up_to_tolerance(
     return new._replace(x=x, residual=residual, weights=weights, converged=new.converged | ~(excess > 1)), share, excess
 
 
-_LOOSE_BUDGET = 0.045
-"""The most steps of a gradual minimiser in a rough solve, times the tolerance on x: 15 by default."""
-_MOST_STEPS = 100
-"""In any rough solve, and before a `finisher` takes over."""
-
-
 class Descent(eqx.Module):
+    """A minimiser, and perhaps a second one that finishes its work."""
+
     minimiser: Minimiser
     finisher: Minimiser | None = None
-    """It takes over where the first has not settled, unless the solve is rough."""
+    """The minimiser that takes over where `minimiser` has not converged, unless the solve is loose."""
     always_finishes: bool = eqx.field(static=True, default=False)
-    """Whether it checks the first even so."""
-    in_doubt: Flag | None = None
-    """The same, where only the values of the problem can tell."""
+    """Whether `finisher` runs even where `minimiser` has converged, and in perturbed solves too."""
+    finishes_if: Flag | None = None
+    """A traced condition under which `finisher` runs even where `minimiser` has converged. Unlike `always_finishes`,
+    it keeps the estimated error, and does not apply to perturbed solves."""
 
     def storage(self, m: int, n: int) -> int:
         """How many numbers an iterate holds, with ADMM's copies."""
@@ -238,7 +244,7 @@ class Descent(eqx.Module):
         return Iterate.at(problem, x)._replace(memory=self.minimiser.memory(problem, x, lam))
 
     def budget(self, log: Log, loose: Any = False) -> Budget:
-        """That of the first minimiser."""
+        """The iteration budget of `minimiser`, which leaves steps over for any `finisher`."""
         left, tolerance = log.steps_left.astype(self.minimiser.tolerance.error.dtype), self.minimiser.tolerance
         whole = left if self.finisher is None else jnp.minimum(_MOST_STEPS, left // 2)
         if loose is False:
@@ -262,8 +268,8 @@ class Descent(eqx.Module):
         found, log, length = converge(self.minimiser, problem, lam, start._replace(**unconverged), log, budget)
         if self.finisher is not None:
             found = found._replace(**unconverged) if self.always_finishes else found
-            found = found if self.in_doubt is None else found._replace(converged=found.converged & ~self.in_doubt)
-            # A solve that follows another is finished only if that one needs it always.
+            found = found if self.finishes_if is None else found._replace(converged=found.converged & ~self.finishes_if)
+            # A perturbed solve is finished only if the unperturbed solve always is.
             skips = budget.loose if self.always_finishes else jnp.logical_or(budget.loose, budget.is_perturbed)
             rest = Budget(where(skips, 0, log.steps_left), is_perturbed=budget.is_perturbed, silent=budget.silent)
             found, log, _ = converge(self.finisher, problem, lam, found, log, rest)

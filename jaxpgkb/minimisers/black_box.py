@@ -1,18 +1,19 @@
-"""What the two minimisers for a `BlackBox` share: they evaluate it once a step, and watch x to know when to stop.
+"""Minimisers for a black-box prior, which is known only by evaluating it.
 
-Limited-memory BFGS at a given lambda, for a penalty that is known only by its value and gradient.
+A step evaluates the prior about once. The error of x is estimated by its distance from an average of the recent
+iterates.
 
-The first inverse Hessian is a preconditioner for A'A + lam M, where M is a stand-in for the penalty. Variables that
-press against their bounds are held, and the path is clipped.
+`LBFGS` is limited-memory BFGS, for a penalty R with a value and a gradient. Its first inverse Hessian is a
+preconditioner for A'A + lam M, where M is a quadratic surrogate for R. Variables that press against their bounds are
+held, and the line of search is clipped to the bounds.
 
-Reference: J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 7.2.
-
-The x at which a `Denoiser` balances the data, at a given lambda. There may be no objective to descend.
+`Equilibrium` finds the x at which a `Denoiser` D balances the data, where there may be no objective to descend. That x
+is a fixed point of the map S, whose iteration is accelerated by Anderson's method:
 
     S(x) = x + G^-1 (A'(b - A x) - lam (x - D(x))),    where G = A'A + lam I
 
-That is the fixed-point iteration of Y. Romano, M. Elad and P. Milanfar, SIAM J. Imaging Sci. 10(4), 2017. Anderson's
-method speeds it up.
+References: J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 7.2; Y. Romano, M. Elad and
+P. Milanfar, SIAM J. Imaging Sci. 10(4), 2017.
 """
 
 import abc
@@ -67,17 +68,48 @@ _SLACK_IF_STAGNANT = 4.5
 """A stagnant iteration ends within this many times the default tolerance. Where A sees little of x and the penalty is
 flat, as in the margin of a blurred picture, x can creep for thousands of steps along a nearly level valley."""
 
+_LBFGS_DEPTH = 3
+"""L-BFGS remembers this many steps. Each takes two vectors, and more of them save few evaluations."""
+_SUFFICIENT = 1e-4
+"""The share of its predicted gain that a step must make: Armijo's condition."""
+_SHORTENING = 0.1, 0.5
+"""The line search shortens a step that fails by a factor in this range."""
+_MOST_TRIES = 20
+"""The line search gives up after this many evaluations."""
+_LENGTHENING = 2
+"""The factor on the next step, after one along which the objective did not curve upwards."""
+_VALUE_ROUNDING = 30
+"""The error of the penalty's value, in multiples of eps times that value."""
+_UNBALANCED = 0.1
+"""At a minimiser the gradients of the misfit and of R cancel. A share this large that is left calls for a look at R."""
+_SHORT_STEP = 1e-3
+"""The test for a corner takes a step along white noise of this share of the spread of x: about the tolerance."""
+_LONG_STEP = 1e-2
+"""The test for a corner compares the short step with one of this share of the spread of x."""
+_CORNER = 0.5
+"""The gradient of a smooth R answers the short step with a tenth of its answer to the long one. At a corner it jumps,
+and the answers are alike."""
+_FAR = 3
+"""An x that is this many times the first estimate away from it has been magnified, or pushed there by R."""
+_ANDERSON_DEPTH = 5
+"""Anderson's method remembers this many steps, which trades memory against the speed of convergence."""
+_DRIFT = 2
+"""An x whose residual is this many times as long as the data, and that is still being repelled, will not come back."""
+
 
 class FirstOrderPoint(NamedTuple):
+    """An x, with the prior and the direction of steepest descent evaluated there."""
+
     x: Vector
     value: Scalar
+    """The value of the prior."""
     gradient: Vector
-    """These two are the prior's."""
+    """The gradient of the prior."""
     descent: Vector
 
     @staticmethod
     def at(problem: ScaledProblem, lam: Scalar, x: Vector, known: Any = None) -> "FirstOrderPoint":
-        """The prior's boxes are evaluated, unless they are `known`."""
+        """The black-box priors are evaluated, unless they are `known`."""
         prior, fitted = problem.prior, problem.fidelity.fit(x)
         assert prior is not None
         known, residual = known or prior.evaluate_black_boxes(x), fitted.residual / problem.system.unit
@@ -120,6 +152,8 @@ class Progress(NamedTuple):
 
 
 class FirstOrderState(NamedTuple):
+    """What a `FirstOrder` minimiser carries from step to step."""
+
     here: FirstOrderPoint
     preconditioner: Given
     """For the quadratic model at the first point."""
@@ -129,6 +163,8 @@ class FirstOrderState(NamedTuple):
 
 
 class FirstOrder(Minimiser):
+    """The start and the estimate of the error that `LBFGS` and `Equilibrium` share."""
+
     preconditioner: Preconditioner
     strict: bool = eqx.field(static=True)
     """Whether the residual must meet its tolerance, as well as the error."""
@@ -153,7 +189,7 @@ class FirstOrder(Minimiser):
         here = FirstOrderPoint.at(problem, lam, x, known)
         return FirstOrderState(here, Given(Hoisted(preconditioner.at(lam), x)), Progress.start(x), self._no_past(x))
 
-    def _judged(
+    def _with_estimated_error(
         self,
         problem: ScaledProblem,
         old: Iterate,
@@ -183,31 +219,10 @@ class FirstOrder(Minimiser):
         stagnant = (progress.idle >= _PATIENCE) & (error < tolerable)
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
         converged = stagnant | stalled | (code != Code.SUCCESS)
-        # The residual is found again, since a product with A is cheap beside the memory to carry it.
+        # The residual is found again, since a product with A costs little beside the memory to carry it.
         iterate = old.moved_to(problem, x)._replace(change=length(x - old.x) / size, accuracy=accuracy)
         iterate = iterate._replace(code=worst(old.code, code), converged=converged)
         return iterate, progress.after(x, error)
-
-
-_LBFGS_DEPTH = 3
-"""The steps that it remembers. Each takes two vectors, and more of them save few evaluations."""
-_SUFFICIENT = 1e-4
-"""The share of its predicted gain that a step must make: Armijo's condition."""
-_SHORTENING, _MOST_TRIES = (0.1, 0.5), 20
-"""The range of the factor by which a step is shortened, and how often."""
-_LENGTHENING = 2
-"""The factor on the next step, after one along which the objective did not curve upwards."""
-_VALUE_ROUNDING = 30
-"""The error of the penalty's value, in multiples of eps times that value."""
-_UNBALANCED = 0.1
-"""At a minimiser the gradients of the misfit and of R cancel. A share this large that is left calls for a look at R."""
-_SHORT_STEP, _LONG_STEP = 1e-3, 1e-2
-"""Two steps along white noise, beside the spread of x. The first is about as long as the tolerance."""
-_CORNER = 0.5
-"""The gradient of a smooth R answers the short step with a tenth of its answer to the long one. At a corner it jumps,
-and the answers are alike."""
-_FAR = 3
-"""An x that is this many times the first estimate away from it has been magnified, or pushed there by R."""
 
 
 class _Pairs(NamedTuple):
@@ -248,6 +263,8 @@ class _Pairs(NamedTuple):
 
 
 class LBFGS(FirstOrder):
+    """Limited-memory BFGS with a backtracking line search, for a `Regularizer`."""
+
     budgeted: bool = eqx.field(static=True, default=False)
     engine: ClassVar[str] = "lbfgs"
 
@@ -268,7 +285,7 @@ class LBFGS(FirstOrder):
         # If no step helps, try once more with the preconditioner alone.
         stalled = ~found & ~jnp.any(state.past.rho != 0)
         pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
-        new, progress = self._judged(problem, old, there, direction, state.progress, stalled)
+        new, progress = self._with_estimated_error(problem, old, there, direction, state.progress, stalled)
         return new, FirstOrderState(there, state.preconditioner, progress, pairs)
 
     def checked(
@@ -307,7 +324,8 @@ def _line_search(
     """A point on the clipped path that is better than `here`, and whether there is one. If not, it is `here`."""
 
     def attempt(carry: tuple[FirstOrderPoint, Flag, Scalar, Index]) -> tuple[FirstOrderPoint, Flag, Scalar, Index]:
-        t, tries = carry[2] * (carry[3] < _MOST_TRIES - 1), carry[3]  # the last try returns to `here`
+        _, _, t, tries = carry
+        t = t * (tries < _MOST_TRIES - 1)  # The last try returns to `here`.
         there = FirstOrderPoint.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
         fall, change = 2 * dot(here.descent, there.x - here.x), _change(lam, here, there)
         # The minimum of the parabola that has the slope -fall at 0, and the value `change` at 1
@@ -319,20 +337,17 @@ def _line_search(
 
 
 def _change(lam: Scalar, here: FirstOrderPoint, there: FirstOrderPoint) -> Scalar:
-    """That of the objective, by the trapezoid rule. The penalty's values correct it, where they have the digits."""
+    """The change in the objective by the trapezoid rule, corrected by the penalty's values where they have the
+    digits."""
     s = there.x - here.x
     whole, of_penalty = -dot(s, here.descent + there.descent), lam * dot(s, here.gradient + there.gradient)
     exact, rounding = lam * (there.value - here.value), lam * _VALUE_ROUNDING * eps(lam) * jnp.abs(here.value)
     return whole + (clip(of_penalty, exact - rounding, exact + rounding) - of_penalty)
 
 
-_ANDERSON_DEPTH = 5
-"""The steps that it remembers."""
-_DRIFT = 2
-"""An x whose residual is this many times as long as the data, and that is still being repelled, will not come back."""
-
-
 class Equilibrium(FirstOrder):
+    """The fixed-point iteration with Anderson's acceleration, for a `Denoiser`."""
+
     engine: ClassVar[str] = "anderson"
 
     def _no_past(self, x: Vector) -> Anderson:
@@ -347,9 +362,9 @@ class Equilibrium(FirstOrder):
         image = problem.clip(here.x + correction)
         step = image - here.x
         there = FirstOrderPoint.at(problem, lam, problem.clip(state.past.mixed(image, step)))
-        # Anderson's method would converge even to a fixed point that repels. Plain steps leave it, as they should.
+        # Anderson's method would converge even to a fixed point that repels. Unaccelerated steps leave it.
         attracts = dot(there.x - here.x, here.descent - there.descent) > 0
-        new, progress = self._judged(problem, old, there, step, state.progress, stalled=False)
+        new, progress = self._with_estimated_error(problem, old, there, step, state.progress, stalled=False)
         drifts = ~attracts & (norm(new.residual) > _DRIFT * norm(problem.fidelity.b))
         code = worst(new.code, flag(drifts, Code.DIVERGED))
         new = new._replace(code=code, converged=new.converged | (code == Code.DIVERGED))

@@ -1,4 +1,9 @@
-"""A quadratic problem at a known lambda: preconditioned CG, and iterative refinement on the true residual."""
+"""The minimiser of a quadratic problem at a known lambda, by preconditioned CG and iterative refinement.
+
+With G = A'A + lam M, each step is a run of CG on G s = r, where r is the true residual of the normal equations,
+followed by x += s. The first run does most of the work. Later runs finish it, and their ratios |s| / |r| estimate
+|G^-1|, which turns the residual into an error.
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -18,13 +23,15 @@ from .base import Iterate, Minimiser
 _CHECK = 0.1
 """The main run stops this factor short of the tolerance. The run that finishes the job then measures the error."""
 _MARGIN = 0.5
-"""A run aims this far inside the tolerance, so as not to need another for a near miss."""
+"""A run is asked for this share of the tolerance, so that a near miss does not call for another run."""
 _EARLY_REDUCTION = 0.03
 """The factor by which a solve that stops early reduces the residual of its start. In the stages of a `LearnedPenalty`,
 a tenth of it gains under 0.01 dB."""
 
 
 class _RefinementState(NamedTuple):
+    """What `Refinement` carries from one run of CG to the next."""
+
     r: Vector
     """A'b - G x."""
     r_norm: Scalar
@@ -33,6 +40,8 @@ class _RefinementState(NamedTuple):
 
 
 class Refinement(Minimiser):
+    """Iterative refinement, in which each step is a run of preconditioned CG."""
+
     engine: ClassVar[str] = "cg"
     preconditioner: Preconditioner
     loosest: float = eqx.field(static=True, default=_CHECK)
@@ -87,7 +96,7 @@ class Refinement(Minimiser):
         return new, _RefinementState(r, r_norm, inverse_norm, state.runs + 1)
 
     def _rtol(self, system: System, old: Iterate, state: _RefinementState) -> Scalar:
-        """That of the next run."""
+        """The relative tolerance of the next run of CG."""
         excess = state.r_norm / system.gradient_norm / self.tolerance.residual
         first = jnp.minimum(_MARGIN / (1 if self.budget else _CHECK) / excess, _CHECK)
         excess = where(state.runs > 1, old.accuracy.over(self.tolerance), excess)

@@ -1,4 +1,8 @@
-"""ADMM's solve for x, whose coefficients are constant. It need only be rough."""
+"""Approximate solvers for the linear system that ADMM meets in each iteration.
+
+The system is G dx = A'y + r, where G = A'A + lam M has constant coefficients, and a loose tolerance is enough.
+`Circulant` steps by the inverse of a circulant that dominates G. `TruncatedCG` serves any other G.
+"""
 
 import abc
 import functools
@@ -41,6 +45,8 @@ _LOOSE_STEPS = 8
 
 
 class Step(NamedTuple):
+    """The result of one linear solve."""
+
     dx: Vector
     image: Vector
     """A dx."""
@@ -51,10 +57,13 @@ class Step(NamedTuple):
 
 
 Stepper = Callable[[Vector, Vector, Index | None], Step]
-"""Maps (y, r) to a rough dx = G^-1 (A'y + r), in so many iterations. With 0, it finds out how many are worth while."""
+"""A function from (y, r, iterations) to an approximate dx = G^-1 (A'y + r). Given 0 iterations, it finds out how
+many are worth while."""
 
 
 class LinearStep(eqx.Module):
+    """A method for the linear solve, which makes a `Stepper` for a system and a lambda."""
+
     iterates: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -128,6 +137,8 @@ class TruncatedCG(LinearStep):
 
 
 class _TruncatedState(NamedTuple):
+    """What truncated CG carries from one iteration to the next."""
+
     dx: Vector
     image: Vector
     direction: Vector

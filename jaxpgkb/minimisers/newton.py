@@ -29,6 +29,8 @@ _OVERSHOOT = 0.5
 
 
 class _NewtonState(NamedTuple):
+    """What `Newton` carries from step to step."""
+
     fluxes: Fluxes
     may_release: Flag
     """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
@@ -37,10 +39,13 @@ class _NewtonState(NamedTuple):
 
 
 class Newton(Minimiser):
+    """The primal-dual Newton method, projected on to the bounds."""
+
     preconditioner: Preconditioner
     rtol: float = eqx.field(static=True)
+    """The relative tolerance of CG on the Hessian."""
     max_steps: int = eqx.field(static=True)
-    """These two are for CG on the Hessian."""
+    """The most iterations of CG on the Hessian."""
 
     def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> _NewtonState:
         """Unless x is `near` a minimiser the flux is zero, so that the first step is one of lagged diffusivity."""
