@@ -37,13 +37,14 @@ def _nan_where_used(failed: Flag, cotangent: Vector) -> Vector:
 
 
 def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
-    """`solve` as a function of its arrays that move, with the floats of its result apart; and those arrays."""
+    """`solve` as a function of the arrays that have tangents, with the floats of its result apart; and those arrays."""
     moving, still = eqx.partition(solve, moves)
     return lambda moving: eqx.partition(eqx.combine(moving, still)(), eqx.is_inexact_array), moving
 
 
 @eqx.filter_custom_jvp
 def in_any_mode(solve: Hoisted) -> Solution:
+    """The result of `solve()`, with derivatives in forward and reverse mode that allow for failure."""
     # This changes no value. JAX fails if, under vmap, a result is batched only in the rule for its derivative.
     return _with_placeholder(solve(), jnp.nan)
 
@@ -70,6 +71,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
 
 
 def in_reverse_mode(solve: Hoisted) -> Solution:
+    """The result of `solve()`, with a reverse-mode derivative that allows for failure."""
     message = "SPR and Hybrid have reverse-mode first derivatives only. Use jax.grad or jax.jacrev, or Tikhonov."
     return _reverse(jax.tree.map(lambda v: no_forward_mode(v, message) if eqx.is_inexact_array(v) else v, solve))
 

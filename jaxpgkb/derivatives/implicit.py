@@ -1,16 +1,16 @@
-"""The one rule by which an answer is differentiated, whatever steps found it.
+"""Implicit differentiation: the one rule by which an answer is differentiated, whatever steps found it.
 
-If F(z) = 0 defines z, then dz = -(dF/dz)^-1 dF, where dF is the change in F at a fixed z. That serves x, lambda, the
-ratios of several lambdas, and the fixed point of Gauss-Newton. The rule is written in terms that can be differentiated
-again, so higher orders are right too.
+If F(z) = 0 defines z, then dz = -(dF/dz)^-1 dF, where dF is the change in F at a fixed z. `root` applies this rule to a
+`Condition` F. It serves x (`Stationarity`), lambda (`Choice`), the ratios of several lambdas, and the fixed point of
+Gauss-Newton. The rule is written in terms that can be differentiated again, so higher orders are right too.
 
-The optimality conditions of x and of lambda.
+The condition on lambda needs the curve near a value lam0, which `expand_objective` gives as a polynomial. Let phi(lam)
+be the least value of |Ax - b|^2 + lam x'Mx, let G = A'A + lam0 M, and let d = 1 - lam / lam0. Then
 
-The least objective near a lambda, as a polynomial that carries exact derivatives.
+    x'Mx = phi',    |Ax - b|^2 = phi - lam phi'
+    x(lam) = sum d^j v_j,    where v_j = (G^-1 lam0 M)^j x(lam0)
 
-Let phi(lam) be the least value of |Ax - b|^2 + lam x'Mx. Then x'Mx = phi' and |Ax - b|^2 = phi - lam phi'.
-With d = 1 - lam / lam0, x(lam) = sum d^j v_j, where v_j = (G^-1 lam0 M)^j x(lam0). The objective is
-stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M.
+The objective is stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M.
 """
 
 import abc
@@ -46,9 +46,14 @@ from ..plumbing.arrays import (
 from ..plumbing.closures import Hoisted
 from ..problem.scaled import ScaledProblem, System
 
+_LOOSENESS = 5
+"""The tolerance of a solve for a derivative is this many times that of the solve for x."""
+_LOOSEST = 1e-3
+"""No solve for a derivative has a larger relative tolerance than this."""
+
 
 class Condition(eqx.Module):
-    """F. Its fields are all that z depends on."""
+    """A function F whose root defines z. The fields of a condition are all that z depends on."""
 
     @abc.abstractmethod
     def __call__(self, z: Any) -> Any: ...
@@ -92,10 +97,6 @@ def _deferred_jvp(primals: Any, tangents: Any, *, fn: Any) -> tuple[Any, Any]:
     return value, directional_derivative(fn(inputs, value), inputs, tangents[0])
 
 
-_LOOSENESS, _LOOSEST = 5, 1e-3
-"""How much looser than the solve for x is one for its derivative; and the largest relative residual of any such."""
-
-
 class Hessian(eqx.Module):
     """The means to solve with the Hessian at a minimiser."""
 
@@ -121,11 +122,11 @@ class Stationarity(Condition):
     problem: ScaledProblem
     lam: Scalar
     found: Vector
-    """The x that shows which those are."""
+    """The minimiser that was found, which shows which variables the bounds hold."""
     hessian: Hessian
 
     def placed(self, x: Vector) -> Vector:
-        """x with the others tied to their bounds."""
+        """x, with the variables that a bound holds set to that bound."""
         if self.problem.bounds is None:
             return x
         lower, upper = self.problem.bounds
@@ -212,5 +213,5 @@ def curve_at(system: System, x: Vector, lam: Scalar, penalty: Scalar | None = No
 
 
 def own_curve(problem: ScaledProblem, x: Vector, lam: Scalar) -> Expansion:
-    """The same for any problem, with the penalty as rules see it on a ladder."""
+    """The `curve_at` x for a problem that need not be quadratic, with the penalty as rules see it on a path."""
     return curve_at(problem.weighted_at(x), x, lam, problem.penalty(x))

@@ -26,7 +26,7 @@ CurveOf = Callable[[ScaledProblem], Curve]
 
 
 class Local(eqx.Module):
-    """As it stands, it serves a known lambda, which needs no curve."""
+    """A model of x and the curve near an answer. This base class serves a known lambda, which needs no curve."""
 
     hessian: Hessian
 
@@ -42,19 +42,19 @@ class Local(eqx.Module):
         return None
 
     def dof(self, problem: ScaledProblem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
-        """The one that the solution reports, where x is the minimiser."""
+        """The degrees of freedom that the solution reports, where x is the minimiser."""
         return curve.dof(lam)
 
 
 class Series(Local):
-    """The curve of a quadratic problem, by the expansion of `model.expansion`."""
+    """The curve of a quadratic problem, as the power series of `expand_objective`."""
 
     size: Scalar
     """The number of data, less any that are exact constraints."""
     factors: Factorisation | None = None
     probes: Probes | None = None
     fits: Fits | None = None
-    """dof comes from the first of these, or from the other two."""
+    """The solves for the `probes`, which together give dof where there are no `factors`."""
 
     def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
         order, starts = rule.order, x[None]
@@ -110,7 +110,7 @@ class _SweptMinimiser(Condition):
 
 
 class Swept(Local):
-    """Both come from the sweeps. Under heavy smoothing, a product with M shows only the rounding of x."""
+    """x and the curve from banded sweeps. Under heavy smoothing, a product with M would show only the rounding of x."""
 
     factors: ExactBanded
 

@@ -1,4 +1,8 @@
-"""x, lambda, the criterion and dof, as functions of the problem and the rule."""
+"""The derivatives of x, lambda, the criterion and dof, with respect to the problem and the rule.
+
+A strategy finds these values with no derivatives, and `differentiable` attaches them. Lambda is a root of the rule's
+slope on a local curve, and x is the minimiser at that lambda, so both are differentiated implicitly.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,6 +25,8 @@ from .local import Local, Swept
 
 
 class Optimum(NamedTuple):
+    """The results of a solve that have derivatives."""
+
     x: Vector
     lam: Scalar
     criterion: Scalar | None
@@ -35,7 +41,7 @@ def differentiable(
     """What was `found`, with its derivatives; and the normalisation of a likelihood there."""
     criterion = None if found.near is None else _score(stop_gradient(rule), found.near, found.lam)
     optimum = stop_gradient(Optimum(found.x, found.lam, criterion, found.dof))
-    # At a caution about lambda, it meets no condition.
+    # After a caution about lambda, lambda is not a root of the rule's slope.
     chosen = (found.code == Code.SUCCESS) | (found.code == Code.SHARED_NULL_SPACE)
     inputs = _Inputs(problem, rule, _rule_functions(problem, rule, found), found.local, chosen)
     optimum = deferred(_near, inputs, optimum)
@@ -70,6 +76,8 @@ def _rule_functions(problem: ScaledProblem, rule: ParameterRule, found: Found) -
 
 
 class _Inputs(NamedTuple):
+    """All that the optimum depends on."""
+
     problem: ScaledProblem
     rule: ParameterRule
     functions: _RuleFunctions
@@ -78,6 +86,7 @@ class _Inputs(NamedTuple):
 
 
 def _near(here: _Inputs, found: Optimum) -> Callable[[_Inputs], Optimum]:
+    """The optimum as a function of inputs near `here`, where it has the value `found`."""
     local = here.local
     curve_of = local.curve(here.problem, here.rule, found.x, found.lam)
 
