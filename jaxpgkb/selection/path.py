@@ -104,7 +104,7 @@ class NoiseResponse(NamedTuple):
 def first_lambda(problem: ScaledProblem, response: NoiseResponse) -> Scalar:
     """A lambda that lies above the rule's choice in most problems.
 
-    Every lambda of the path is a fixed multiple of this one, so it is smooth in the problem and scales as lambda does.
+    Every lambda of the path is a fixed multiple of this one, so it has to be smooth and to scale as lambda does.
     """
     system = problem.system
     v, a_norm, gain = response
@@ -262,7 +262,7 @@ class LambdaPath(NamedTuple):
         exact_fit = bottom.misfit <= negligible**2 * dot(problem.system.b, problem.system.b)
         many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
         noiseless = (exact_fit & many_left & (choice < low + 1.5)) | (top.misfit == 0)
-        if self.folded is not None:  # With few counts, the bounds alone may hold the noise back
+        if self.folded is not None:  # With few counts, the bounds alone may hold the noise back.
             noiseless |= self.folded & (choice < low + 1.5) & (bottom.exhausted | (low == 0))
         code *= ~(noiseless & (code == Code.FLAT_CRITERION))
 

@@ -60,7 +60,7 @@ class Found(NamedTuple):
     short_of_choice: Flag | bool = False
     """Whether lambda is not yet where the rule wants it."""
     curve: Curve | None = None
-    """What the rule saw."""
+    """The curve on which the rule chose."""
     near: Curve | None = None
     """A curve that is accurate at lambda. Without one, the criterion follows from x alone."""
     dof: tuple[Scalar, Scalar] | None = None
