@@ -38,7 +38,8 @@ together."""
 LARGEST_ERROR = 1e-2
 """No tolerance, however loose, lets x be further off than this."""
 _FORGETTING = 4
-"""In float32 the residual ends as white rounding noise, so `InverseNorm` overrates it. It falls by this a step."""
+"""In float32 the residual ends as white rounding noise, so `InverseNorm` overrates the error. Its estimate therefore
+falls by this factor at each step."""
 PENALTY_RTOL = 0.1
 """However loose rtol is, r = A'(b - Ax) - lam M x must be this small beside lam M x, or x ignores the penalty."""
 _BACKWARD_ERROR = 8
@@ -77,7 +78,7 @@ class Tolerance(NamedTuple):
         return Tolerance(rtol, jnp.minimum(jnp.minimum(jnp.sqrt(rtol), _ERROR_PER_RESIDUAL * rtol), LARGEST_ERROR))
 
     def over(self, tolerance: "Tolerance") -> Scalar:
-        """By what factor this misses `tolerance`."""
+        """The factor by which this accuracy misses `tolerance`."""
         return jnp.maximum(self.residual / tolerance.residual, self.error / tolerance.error)
 
 
@@ -88,7 +89,7 @@ class InverseNorm(NamedTuple):
     """
 
     largest: Scalar
-    """Zero before the first solve."""
+    """The largest ratio so far, which is zero before the first solve."""
 
     def estimate(self, system: System, lam: Scalar) -> Scalar:
         """|G^-1|. With no evidence, it is so large that nothing counts as accurate."""

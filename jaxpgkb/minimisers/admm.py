@@ -49,7 +49,7 @@ from .base import Iterate, Minimiser
 from .linear_step import Stepper
 
 FINEST = 1e-4
-"""The least error that ADMM should be asked for. Beyond it, Newton's method is faster."""
+"""ADMM should be asked for no smaller error than this. Beyond it, Newton's method is faster."""
 _ADAPTATION = 0.5
 """At the first step, rho moves by this power of its imbalance."""
 _DECAY = 0.985
@@ -63,10 +63,11 @@ _RECOUNT = 4
 _THRESHOLD = 0.16
 """The first proximal map of a term halves features of this size, relative to those of white noise as large as x."""
 _EARLY_SHARE = 0.1
-"""A solve that stops early starts with this share of that rho. Edges form fastest at a small rho, and flat regions at a
+"""A solve that stops early starts with this share of each term's usual rho.
+Edges form fastest at a small rho, and flat regions at a
 large one, so a rho that rises serves both: on photographs, five steps then do as much as fifteen."""
 _BOUNDS = 0.3
-"""The first rho for the bounds, beside the rest of the penalty."""
+"""The first rho for the bounds is this multiple of the size of the rest of the penalty."""
 _DATA = 1.4
 """The rho for the data is this multiple of the geometric mean of the curvatures of the misfit and the penalty."""
 _DATA_IF_BOUNDED = 2.8
@@ -105,7 +106,7 @@ class _ADMMPoint(NamedTuple):
     """A x + C c, kept so that it costs no product."""
     v: Copies
     linear_iterations: Index | None
-    """As in `Step`."""
+    """The `Step.iterations` of the last linear solve."""
 
 
 class _Memory(NamedTuple):
@@ -142,7 +143,7 @@ class ADMM(Minimiser):
     linear_step: Any = None
     """The `LinearStep`, which `plan` makes from `system`."""
     stops_early: bool = eqx.field(static=True, default=False)
-    """Whether it is content with an error as large as the noise in x."""
+    """Whether an error as large as the noise in x is accepted."""
     first_order: ClassVar[bool] = True
 
     @staticmethod
@@ -189,6 +190,7 @@ class ADMM(Minimiser):
         return total if scales.bounded is None else total + scales.bounded
 
     def _rho(self, problem: ScaledProblem, scales: Copies, lam: Scalar) -> Copies:
+        """The penalty parameter of each copy at this lambda."""
         factor = _DATA if problem.bounds is None else _DATA_IF_BOUNDED
         data = jnp.minimum(factor * jnp.sqrt(lam * self._m_norm(scales)), 1)
         if (noise := problem.fidelity.noise) is not None:
@@ -315,7 +317,7 @@ def _copies(problem: ScaledProblem, x: Vector, fit: Vector | None) -> Copies:
 
 
 def _prox(problem: ScaledProblem, point: _ADMMPoint, w: Vector, b: Vector, lam: Scalar, rho: Copies) -> Copies:
-    """z, for the misfit |b - w z|^2."""
+    """The proximal maps z = prox(v) of all the copies, for the misfit |b - w z|^2."""
 
     def of_term(term: Term, v: Features, rho: Scalar) -> Features:
         assert problem.prior is not None

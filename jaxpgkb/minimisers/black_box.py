@@ -138,8 +138,9 @@ class Progress(NamedTuple):
     average: Vector
     steps: Scalar
     least: Scalar
+    """The least estimate of the error so far."""
     idle: Index
-    """The least estimate of the error so far, and the steps since then."""
+    """The number of steps since `least` last fell."""
 
     @staticmethod
     def start(x: Vector) -> "Progress":
@@ -156,7 +157,7 @@ class FirstOrderState(NamedTuple):
 
     here: FirstOrderPoint
     preconditioner: Given
-    """For the quadratic model at the first point."""
+    """The preconditioner for the quadratic model at the first point."""
     progress: Progress
     past: Any
     """What the method remembers of its last steps."""

@@ -39,7 +39,7 @@ from ..problem.scaled import System
 _WORTHWHILE_GAIN = 0.3
 """CG ends once an iteration gains under this share of all so far."""
 _NEEDLESS_GAIN = 0.15
-"""If its last iteration gains under this share, the next solves leave that iteration out."""
+"""If the last iteration of CG gains under this share of the total, the next solves leave that iteration out."""
 _LOOSE_STEPS = 8
 """The most iterations of CG."""
 
@@ -53,7 +53,7 @@ class Step(NamedTuple):
     image_norm: Scalar
     """The norm of A dx, as the model of G has it."""
     iterations: Index | None
-    """How many the next solves should take; None if the solve does not iterate."""
+    """How many iterations the next solves should take; None if the solve does not iterate."""
 
 
 Stepper = Callable[[Vector, Vector, Index | None], Step]

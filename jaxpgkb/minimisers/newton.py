@@ -33,7 +33,7 @@ class _NewtonState(NamedTuple):
 
     fluxes: Fluxes
     may_release: Flag
-    """Whether variables may leave their bounds. Not after a shortened step: they would zigzag."""
+    """Whether variables may leave their bounds. After a shortened step they may not, since they would zigzag."""
     change: Scalar
     """The relative length of the last step, before any shortening."""
 
