@@ -45,7 +45,8 @@ def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
 @eqx.filter_custom_jvp
 def in_any_mode(solve: Hoisted) -> Solution:
     """The result of `solve()`, with derivatives in forward and reverse mode that allow for failure."""
-    # This changes no value. JAX fails if, under vmap, a result is batched only in the rule for its derivative.
+    # A placeholder of NaN changes no value. It is put in because JAX fails if, under vmap, a result is batched only in
+    # the rule for its derivative.
     return _with_placeholder(solve(), jnp.nan)
 
 

@@ -165,7 +165,8 @@ class Stationarity(Condition):
         dx = invert(change)
         if scale is None:
             return dx
-        # CG needs a symmetric Jacobian. The part through the scale is not, but has rank one: Sherman and Morrison.
+        # CG needs a symmetric Jacobian. The part that acts through the scale of the noise is not symmetric, but has
+        # rank one, so the formula of Sherman and Morrison adds it.
         u = invert(log_derivative(lambda scale: self(x, scale), scale))
         return dx + u * (scale_gradient(dx) / (scale - scale_gradient(u)))
 
@@ -176,7 +177,7 @@ class Choice(Condition):
     slope: Callable[[Curve, Scalar], Scalar]
     curve: Curve
     holds: Flag
-    """False if lambda is at an end of its range. It then follows no condition, and counts as constant."""
+    """False if lambda is at an end of its range. Lambda then meets no condition, and counts as constant."""
 
     def __call__(self, lam: Scalar) -> Scalar:
         return self.slope(self.curve, lam)
