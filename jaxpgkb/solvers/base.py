@@ -1,8 +1,11 @@
-"""A choice between two solves that only the values of the arrays can make.
+"""The base class of the solvers: their common options, and the route from a request to a solution.
 
-An eager call sees those values before it compiles anything. A traced one must give the same answer, so it holds both.
+`Solver.answer` validates a request and compiles `_solve_stack`. For each sample, `_solve_sample` picks any outer
+method: Gauss-Newton, the stages of a `LearnedPenalty`, or the search for several lambdas. All of them end in
+`_solve_one`, which normalises the problem and calls `Solver.run`.
 
-What all solvers share: their options, and the way in and out of a solve.
+Some choices of engine depend on the values of the arrays. An eager call sees those values before it compiles
+anything. A traced call must give the same answer, so it holds both solves, and `either` runs the one that applies.
 """
 
 import abc
@@ -40,19 +43,24 @@ from .plan import samples_at_once, symmetry_matters
 from .result import Answer, in_users_units, raise_or_warn, with_trees
 from .several import solve_given, solve_in_stages, solve_jointly
 
+_WORK_VECTORS = 20
+"""A solve holds at least this many vectors beside its bases, for CG, the preconditioner and their transforms."""
+
 
 def either(first: Flag, solve_first: Callable[[], Solution], solve_second: Callable[[], Solution]) -> Solution:
-    """Only one of the two runs. The engine that is named is that of the second, which serves any values."""
+    """Return the result of `solve_first` if `first` is true, and otherwise that of `solve_second`.
+
+    Only one solve runs. The result always names the engine of `solve_second`, which serves any values.
+    """
     solves = Hoisted(solve_first), Hoisted(solve_second)
     a, b = (
         when(flag, functools.partial(solve), zeros_from(solve))
         for flag, solve in zip((first, ~first), solves, strict=True)
     )
-    curve = (
-        a.curve
-        and b.curve
-        and _Either(*select(first, (a.curve.unit, a.curve.size), (b.curve.unit, b.curve.size)), first, a.curve, b.curve)
-    )
+    curve = None
+    if a.curve is not None and b.curve is not None:
+        unit, size = select(first, (a.curve.unit, a.curve.size), (b.curve.unit, b.curve.size))
+        curve = _Either(unit, size, first, a.curve, b.curve)
     rows = max(len(a.history.lam), len(b.history.lam))
 
     def comparable(solution: Solution) -> Solution:
@@ -63,24 +71,27 @@ def either(first: Flag, solve_first: Callable[[], Solution], solve_second: Calla
 
 
 def _padded(v: Vector, rows: int) -> Vector:
+    """Return a column of a history, padded with NaN to this many rows."""
     return jnp.pad(v, [(0, rows - len(v)), *(v.ndim - 1) * [(0, 0)]], constant_values=np.nan)
 
 
 def _chosen(method: str) -> Any:
+    """Return a method of `_Either` that calls `method` on both curves, and selects the result that applies."""
     return lambda self, lam: select(self.first, *(getattr(curve, method)(lam) for curve in (self.a, self.b)))
 
 
 class _Either(Curve):
+    """The curve `a` if `first` is true, and otherwise the curve `b`."""
+
     first: Flag
     a: Curve
     b: Curve
 
-    misfit, penalty, dof = _chosen("misfit"), _chosen("penalty"), _chosen("dof")
-    residual_dof, normalisation = _chosen("residual_dof"), _chosen("normalisation")
-
-
-_WORK_VECTORS = 20
-"""The least that a solve holds beside its bases: CG, the preconditioner and their transforms."""
+    misfit = _chosen("misfit")
+    penalty = _chosen("penalty")
+    dof = _chosen("dof")
+    residual_dof = _chosen("residual_dof")
+    normalisation = _chosen("normalisation")
 
 
 class Solver(eqx.Module):
@@ -95,7 +106,7 @@ class Solver(eqx.Module):
     budgeted: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether `max_steps` was given as `steps`, so that running out of them is a success."""
     economies: ClassVar[str]
-    """What a user can do to save memory."""
+    """The advice on how to save memory, for the error that refuses a problem as too large."""
     minimises: ClassVar[bool] = False
     """Whether x is a minimiser, whatever the steps. Its derivative is then implicit, and an offset can be removed."""
 
@@ -113,7 +124,10 @@ class Solver(eqx.Module):
             raise ValueError("Give steps, whose result is accepted, or max_steps, at which a solve fails; not both.")
         if not isinstance(inner, CG | Direct | None):
             raise TypeError(f"inner must be CG(...), Direct() or None, not {inner!r}.")
-        self.rule, self.inner, self.keep_iterates, self.progress = (rule, inner, bool(keep_iterates), bool(progress))
+        self.rule = rule
+        self.inner = inner
+        self.keep_iterates = bool(keep_iterates)
+        self.progress = bool(progress)
         self.alpha = None if alpha is None else number("alpha", alpha)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps)
         self.budgeted = steps is not None
@@ -122,20 +136,20 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def run(self, problem: ScaledProblem, request: Request) -> Answer:
-        """Solve a checked problem, in its own units."""
+        """Return the answer to a validated problem, in the units of that normalised problem."""
 
     def _within_memory(self, problem: ScaledProblem, request: Request, storage: int, max_steps: int) -> ScaledProblem:
-        """The problem, unless solving it would take more memory than there is."""
+        """Return the problem, unless solving it would take more memory than there is."""
         m, n = request.A.shape
-        what, numbers = f"{type(self).__name__} on a {m} x {n} problem", storage + _WORK_VECTORS * n
-        numbers += self.keep_iterates * max_steps * n
+        what = f"{type(self).__name__} on a {m} x {n} problem"
+        numbers = storage + _WORK_VECTORS * n + self.keep_iterates * max_steps * n
         dtype = request.arrays.b.dtype
         valid = require_memory_per_sample(problem.valid, what, numbers, dtype, self.economies, request.devices)
         return dataclasses.replace(problem, valid=valid)
 
     @abc.abstractmethod
     def _for_estimates(self, rule: ParameterRule, rtol: float | None) -> "Solver":
-        """The solver for the estimates from which a `LearnedPenalty` makes its M."""
+        """Return the solver for the estimates from which a `LearnedPenalty` makes its M."""
 
     @property
     def _may_scale_leaves(self) -> bool:
@@ -146,21 +160,23 @@ class Solver(eqx.Module):
         """Refuse, before any work, a request that this solver cannot meet."""
 
     def valid(self) -> Any:
+        """Return whether the numbers in the solver and in its rule are in range."""
         rule = True if self.rule is None else self.rule.valid()
         return rule if self.alpha is None else rule & jnp.isfinite(self.alpha) & (self.alpha > 0)
 
     def in_units_of(self, lam: Scalar) -> Self:
-        """The solver for a problem whose lambda is counted in multiples of `lam`."""
+        """Return the solver for a problem whose lambda is counted in multiples of `lam`."""
         new = self.rule and self.rule.in_units_of(lam), None if self.alpha is None else self.alpha / lam
         return eqx.tree_at(lambda solver: (solver.rule, solver.alpha), self, new, is_leaf=lambda x: x is None)
 
     def _with(self, **fields: Any) -> Self:
+        """Return a copy with these fields replaced, and with no validation."""
         new = copy.copy(self)
         vars(new).update(fields)
         return new
 
     def _for_linear_steps(self) -> Self:
-        """For the linearisations of a `NonLinear`. These three options are about the steps of Gauss-Newton."""
+        """Return the solver for the linearisations of a `NonLinear`, without the options meant for Gauss-Newton."""
         return self._with(max_steps=None, keep_iterates=False, progress=False)
 
     def _require_rule(self, kind: Any, choices: str) -> None:
@@ -174,8 +190,10 @@ class Solver(eqx.Module):
         return with_trees(request, self.answer(request, throw))
 
     def answer(self, request: Request, throw: bool) -> Solution:
+        """Return the solution to a request, with x as an array even if the user gave a pytree."""
         self.admit(request)
-        lam, shape = self.rule and self.rule.known, request.M._lambda_shape
+        lam = self.rule and self.rule.known
+        shape = request.M._lambda_shape
         if lam is not None and jnp.shape(lam) != shape:
             wanted = f"a number for each of the {shape[0]} Penalties" if shape else "one real number for one M"
             raise ValueError(f"lam must be {wanted}. To try several values, use jax.vmap.")
@@ -191,7 +209,7 @@ class Solver(eqx.Module):
 
 
 def layout_of_solution(solution: Solution, batch: Any, data: Any, x: Any) -> Solution:
-    """A `Layout`."""
+    """Return the specs of a `Solution`, whose fields but x are split only by sample. This function is a `Layout`."""
     return dataclasses.replace(jax.tree.map(lambda _: batch, solution), x=x)
 
 
@@ -200,6 +218,7 @@ def _compiled_step(fn: Any, *args: Any) -> Any:
 
 
 def _solve_stack(request: Request, solver: Solver) -> Solution:
+    """Return the solutions for all samples, with their derivatives guarded against a failed solve."""
     guarded = in_any_mode if solver.minimises else in_reverse_mode
     # A user's functions were rewritten as they were traced. The methods of a subclass are first traced here.
     rewrites = [fast_convolution] if request.M._is_learned or holds_subclass(request) else []
@@ -211,15 +230,17 @@ def _solve_stack(request: Request, solver: Solver) -> Solution:
 
 
 def _solve_by_values(request: Request, solver: Solver) -> Solution:
-    """`_solve_sample`, by the engine that an eager call would find."""
+    """Return the result of `_solve_sample`, by the engine that an eager call would choose from the arrays' values."""
 
     def solve(request: Request) -> Callable[[], Solution]:
         return lambda: _solve_by_values(request, solver)
 
-    noise, b, weights = request.noise, request.arrays.b, request.arrays.weights
+    noise = request.noise
+    b, weights = request.arrays.b, request.arrays.weights
     if noise is not None and noise.gaussian and (request.M._is_quadratic or request.M._is_learned):
-        plain = jnp.logical_not(noise.for_data(b, unmasked(request.A, weights)).reweights)
-        return either(plain, solve(dataclasses.replace(request, noise=None)), lambda: _solve_sample(request, solver))
+        needs_no_model = jnp.logical_not(noise.for_data(b, unmasked(request.A, weights)).reweights)
+        least_squares = dataclasses.replace(request, noise=None)
+        return either(needs_no_model, solve(least_squares), lambda: _solve_sample(request, solver))
     if solver.minimises and symmetry_matters(request, solver.rule, solver.inner):
         symmetric = request.with_bases(request.bases_of_a[1])
         return either(has_symmetric_kernels(request.A), solve(symmetric), lambda: _solve_sample(request, solver))
@@ -227,6 +248,7 @@ def _solve_by_values(request: Request, solver: Solver) -> Solution:
 
 
 def _solve_sample(request: Request, solver: Solver) -> Solution:
+    """Return the solution for one sample, by the outer method that its model and its penalty need, if any."""
     if request.model is not None:
         return gauss_newton(_solve_sample, request, solver)
     if request.M._is_learned:
@@ -237,7 +259,7 @@ def _solve_sample(request: Request, solver: Solver) -> Solution:
 
 
 def _solve_one(request: Request, solver: Solver) -> Solution:
-    """One b, with a fixed M that has one lambda."""
+    """Return the solution for one b, a linear A, and a fixed M that has one lambda."""
     problem, code = normalise(request, solver.minimises, solver._may_scale_leaves)
     code = worst(code, flag(~jnp.asarray(solver.valid()), Code.BAD_PARAMETER))
     problem = dataclasses.replace(problem, valid=code == Code.SUCCESS)

@@ -1,4 +1,4 @@
-"""The jit around a solve: a bounded store of programs, and allowances for meshes and host operators."""
+"""The jit around a solve, with a bounded store of compiled programs and support for meshes and host operators."""
 
 import functools
 from collections.abc import Callable
@@ -14,28 +14,30 @@ from ..problem.request import Request
 from .plan import compile_quickly
 
 Layout = Callable[[Any, Any, Any, Any], Any]
-"""The partition specs of a result, from its shapes and the specs of a number per sample, of b, and of x."""
+"""A layout returns the partition specs of a result, given its shapes and three specs: that of one number per sample,
+that of b, and that of x."""
 
 _PROGRAMS = 32
-"""How many compiled solves are kept. Each holds tens of MB and hundreds of the process's 65,530 memory maps."""
+"""This many compiled solves are kept. Each holds tens of MB and hundreds of the process's 65,530 memory maps."""
 
 
 def unsplit(shapes: Any, *_: Any) -> Any:
-    """The `Layout` that keeps the whole result on every device."""
+    """Return specs that keep the whole result on every device. This function is a `Layout`."""
     return jax.tree.map(lambda _: jax.P(), shapes)
 
 
 def is_eager(arguments: Any) -> bool:
-    """Whether a call is outside any jit, vmap or grad."""
+    """Return whether a call is outside any jit, vmap or grad."""
     return all(map(is_concrete, (*jax.tree.leaves(arguments), jax.device_put(0))))
 
 
 def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: Any) -> Any:
-    """`fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
+    """Return `fn(request, *args)` under jit, with the compiler left to propagate shardings inside it."""
     outermost = is_eager((request, args))
     with with_handles(request, outermost) as (request, wait), solver_settings():
         arrays, rest = eqx.partition((request, *args), eqx.is_array)
-        types, (others, structure) = [jax.typeof(x) for x in jax.tree.leaves(arrays)], jax.tree.flatten(rest)
+        types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]
+        others, structure = jax.tree.flatten(rest)
         meshes = [*(t.sharding.mesh for t in types), jax.sharding.get_abstract_mesh()]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         # JAX allows options only on the outermost jit.
@@ -48,15 +50,17 @@ def compiled(fn: Callable[..., Any], layout: Layout, request: Request, *args: An
 def _program(
     fn: Callable[..., Any], layout: Layout, mesh: Any, others: Any, structure: Any, types: Any, options: Any
 ) -> Callable[[Any], Any]:
-    """A jit of its own for each program, `types` included, so that dropping it frees the executable."""
+    """Return a separate jit for each program, `types` included, so that dropping the jit frees its executable."""
 
     def solve(arrays: Any) -> Any:
         return fn(*eqx.combine(arrays, jax.tree.unflatten(structure, others)))
 
-    def on_mesh(arrays: Any) -> Any:  # CG raises on explicit axes, which `jax.make_mesh` gives
+    def on_mesh(arrays: Any) -> Any:
+        # CG raises on the explicit axes that `jax.make_mesh` gives, so the solve runs with automatic axes.
         request = arrays[0]
         data = jax.typeof(request.arrays.b).sharding.spec
-        batch, once = jax.P(*data[: request.stack[0]]), jax.jit(solve)
+        batch = jax.P(*data[: request.stack[0]])
+        once = jax.jit(solve)
         with jax.sharding.use_abstract_mesh(mesh):
             shapes = jax.eval_shape(jax.sharding.auto_axes(once, out_sharding=jax.P()), arrays)
             specs = layout(shapes, batch, data, data if _splits_alike(request, data, mesh) else batch)
@@ -66,7 +70,7 @@ def _program(
 
 
 def _splits_alike(request: Request, data: Any, mesh: Any) -> bool:
-    """Whether x can be split as b is: it has b's shape, or b's with a margin that the devices divide too."""
+    """Return whether x can be split as b is: x has b's shape, or that shape with a margin that the devices divide."""
     A = request.A
     splits = zip(A.in_shape, data[request.stack[0] :], strict=False)
     margin = not A.bases and len(A.in_shape) == len(A.out_shape)

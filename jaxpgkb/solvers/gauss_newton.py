@@ -1,11 +1,16 @@
-"""A floor under lambda, for a linearisation that is far from the answer.
+"""The Gauss-Newton method for a `NonLinear` model, with lambda chosen anew on each linearisation.
 
-The outer method for a `NonLinear` model: Gauss-Newton, with lambda chosen anew on each linearisation.
+The problem is to minimise |f(x) - b|^2 + lam x'Mx, where f has the Jacobian J. A step is
 
     S(x) = argmin over y of |f(x) + J(x) (y - x) - b|^2 + lam y'My        a linear problem, for any engine
     x = x + t (S(x) - x)                                                  with t from a line search
 
-The answer is a fixed point of S. There x is stationary, and lambda is the rule's choice on the linearisation.
+The answer is a fixed point of S. There x is stationary, and lambda is the rule's choice on the linearisation. The
+derivative of the answer is that of the fixed point, so the steps are never differentiated.
+
+Far from the answer, the linearisation is too poor for a rule to be trusted. `Continuation` therefore raises lambda
+until the linearised residual falls by no more than a set factor. Once lambda is the rule's own, Anderson's
+acceleration combines the last few steps.
 
 Reference: S. C. Constable, R. L. Parker and C. G. Constable, Geophysics 52(3), 1987.
 """
@@ -23,7 +28,7 @@ from ..curves import Curve
 from ..derivatives.failure import answers
 from ..derivatives.implicit import Condition, root
 from ..linear.anderson import Anderson, anderson_solve
-from ..minimisers.accuracy import remaining
+from ..minimisers.accuracy import Tolerance, remaining
 from ..plumbing import progress
 from ..plumbing.arrays import (
     Flag,
@@ -50,13 +55,37 @@ from .line_search import ModelPoint, Objective, Runner, at_its_limit, jacobian_i
 from .plan import outer_tolerances, solves_loosely
 from .several import SolveOne
 
+_MAX_STEPS = 100
+"""The default limit on the steps is about ten times what most problems take."""
+_FALL = 10**-0.5
+"""A linearisation is trusted to reduce the residual's norm to this fraction, and no further."""
+_SHORT_STEP = 0.25
+"""After a step that was cut below this fraction, the next is trusted only for the square root of the last fall."""
+_ANDERSON_DEPTH = 3
+"""Anderson's method remembers this many steps. Older steps are from too far away."""
+_PATIENCE = 3
+"""This many steps that are no shorter than the shortest show that f's own error is all that is left."""
+_FORCING = 1e-3
+"""The tolerance of a large linear solve is this multiple of the last step's length, so early solves cost less."""
+_LOOSEST_RTOL = 1e-3
+"""The tolerance of a large linear solve is never looser than this, however long the last step was."""
+_LAST_SOLVE_SLACK = 3
+"""A linear solve may be the last only if its tolerance is within this factor of the tolerance of Gauss-Newton."""
+_AT_FLOOR = 1.1
+"""A residual within this factor of its floor counts as held there by continuation."""
+_DERIVATIVE_SLACK = 100
+"""The iteration for the derivative has a tolerance this many times that for x, which trades accuracy for time."""
+_LEAST_VARIATION = 0.01
+"""A step is measured against the variation of x about its mean, or against this share of x if that is more."""
+
 
 def _as_in_rule(name: str) -> Any:
+    """Return a property that reads the attribute `name` of the wrapped rule."""
     return property(lambda self: getattr(self.rule, name))
 
 
 class Continuation(ParameterRule):
-    """The larger of two lambdas: that of `rule`, and that at which the residual falls to the `floor`.
+    """A rule that takes the larger of two lambdas: the choice of `rule`, and that which meets the residual's `floor`.
 
     Reference: M. Hanke, Inverse Problems 13, 1997.
     """
@@ -64,15 +93,21 @@ class Continuation(ParameterRule):
     rule: ParameterRule
     floor: Discrepancy
 
-    needs_trace, thoroughness, caution = map(_as_in_rule, ("needs_trace", "thoroughness", "caution"))
-    order, assumes_white, nullity = map(_as_in_rule, ("order", "assumes_white", "nullity"))
-    _is_likelihood, _takes_held_out = map(_as_in_rule, ("_is_likelihood", "_takes_held_out"))
+    needs_trace = _as_in_rule("needs_trace")
+    thoroughness = _as_in_rule("thoroughness")
+    caution = _as_in_rule("caution")
+    order = _as_in_rule("order")
+    assumes_white = _as_in_rule("assumes_white")
+    nullity = _as_in_rule("nullity")
+    _is_likelihood = _as_in_rule("_is_likelihood")
+    _takes_held_out = _as_in_rule("_takes_held_out")
 
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
-        (lam, code), (least, accuracy) = self.rule.choose(curve, low, high), self.floor.choose(curve, low, high)
+        lam, code = self.rule.choose(curve, low, high)
+        least, floor_code = self.floor.choose(curve, low, high)
         # With no root, the floor is either never met, or met by the null space of M alone.
-        raised = (least > lam) & ((accuracy == Code.SUCCESS) | (self.floor.slope(curve, least) < 0))
-        return where(raised, least, lam), where(raised, accuracy, code)
+        raised = (least > lam) & ((floor_code == Code.SUCCESS) | (self.floor.slope(curve, least) < 0))
+        return where(raised, least, lam), where(raised, floor_code, code)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return jnp.minimum(self.rule.slope(curve, lam), self.floor.slope(curve, lam))
@@ -105,39 +140,21 @@ class Continuation(ParameterRule):
         return eqx.tree_at(lambda continued: continued.rule, self, self.rule._with_nullity(nullity))
 
 
-_MAX_STEPS = 100
-"""About ten times what most problems take."""
-_FALL = 10**-0.5
-"""The least factor on the residual's norm that a linearisation is believed for."""
-_SHORT = 0.25
-"""After a step that was cut below this fraction, the next is believed for the square root of that factor."""
-_DEPTH = 3
-"""The steps that Anderson's method remembers. Older ones are from too far away."""
-_PATIENCE = 3
-"""So many steps that are no shorter than the shortest show that f's own error is all that is left."""
-_FORCING, _LOOSEST_RTOL = 1e-3, 1e-3
-"""The tolerance of a large linear solve, beside the length of the last step; and at most."""
-_LOOSE_RTOL = 3
-"""The last solve is within this factor of the tolerance."""
-_AT_FLOOR = 1.1
-"""A residual within this factor of its floor was held there."""
-_DERIVATIVE_RTOL = 100
-"""How much looser than the solve for x is the iteration for its derivative."""
-_LEAST_VARIATION = 0.01
-"""A step is measured against the variation of x about its mean, or against this share of x if that is more."""
-
-
 class _GaussNewtonState(NamedTuple):
+    """The state that one step of Gauss-Newton hands to the next."""
+
     point: ModelPoint
     lam: Scalar
     fall: Scalar
+    """The next linearisation is trusted to reduce the residual's norm to this fraction."""
     length: Scalar
     """The fraction of the last step that was taken."""
     change: Scalar
+    """The relative length of the last step, before the line search."""
     least_change: Scalar
-    """The relative lengths of the last step and of the shortest."""
-    idle: Index
-    """The steps since that one."""
+    """The relative length of the shortest step so far."""
+    steps_since_shortest: Index
+    """The number of steps since `least_change` last fell."""
     past: Anderson
     steps: Index
     code: Outcome
@@ -146,42 +163,52 @@ class _GaussNewtonState(NamedTuple):
 
 
 class _Proposal(NamedTuple):
+    """The step that one linearisation proposes, before the line search."""
+
     solution: Solution
     goal: ModelPoint
-    """Its x, and what the linearisation predicts there."""
+    """S(x), and the value of f that the linearisation predicts there."""
     mixed: Vector
+    """The point to try first: Anderson's combination of the last steps, or S(x) during continuation."""
     change: Scalar
+    """The length of S(x) - x, relative to the variation of S(x)."""
     continued: Flag
     """Whether lambda was held above the rule's."""
-    blind: Flag
+    zero_jacobian: Flag
     """Whether the Jacobian is zero."""
     norms: tuple[Scalar, Scalar]
-    """Of the residual and the penalty, at the start of the step."""
+    """The norms of the residual and of the penalty, at the start of the step."""
 
 
 def _propose(linear: Request, solve: SolveOne, solver: Any, state: _GaussNewtonState) -> _Proposal:
-    (x, value), misfit = state.point, misfit_of_values(linear)
+    """Return the step from the `linear` problem, which is solved with a floor under its residual if lambda is
+    chosen."""
+    x, value = state.point
+    misfit = misfit_of_values(linear)
     floor = state.fall * safe_norm(misfit.fit(value).standardised)
     if solver.rule.known is None:
         solver = solver._with(rule=Continuation(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
     solution = solve(linear.started_at(x, state.lam), solver)
     y = linear.to_internal(solution.x)
-    goal = ModelPoint(y, value + linear.A.mv(y - x))
+    goal = ModelPoint(y, value + linear.A.mv(y - x))  # y = S(x), and f(x) + J (y - x)
     z = y if linear.arrays.prior_mean is None else y - linear.arrays.prior_mean
     size = jnp.maximum(safe_norm(z - mean(z)), _LEAST_VARIATION * safe_norm(y))
     continued = safe_norm(misfit.fit(goal.value).standardised) < _AT_FLOOR * floor
     mixed = where(continued, y, state.past.mixed(y, y - x))
-    blind = safe_norm(misfit.A.mv(linear.A.mv(pseudorandom(x.shape, x.dtype)))) == 0
+    zero_jacobian = safe_norm(misfit.A.mv(linear.A.mv(pseudorandom(x.shape, x.dtype)))) == 0
     change = safe_norm(y - x) / safe_divisor(size)
-    return _Proposal(
-        solution, goal, mixed, change, continued, blind, Objective.of(linear, solution.lam, goal).norms(state.point)
-    )
+    norms = Objective.of(linear, solution.lam, goal).norms(state.point)
+    return _Proposal(solution, goal, mixed, change, continued, zero_jacobian, norms)
 
 
 def _start(request: Request, solver: Any) -> _GaussNewtonState:
-    arrays, zero = request.arrays, jnp.zeros((), request.arrays.b.dtype)
+    """Return the state before the first step, at `x0`, or else at `prior_mean`, or else at zero."""
+    arrays = request.arrays
+    zero = jnp.zeros((), arrays.b.dtype)
     x = next(v for v in (arrays.x0, arrays.prior_mean, jnp.full(request.A.in_shape, zero)) if v is not None)
-    x, far, none = jnp.nan_to_num(request.clip(x)), zero + jnp.inf, literal(0)
+    x = jnp.nan_to_num(request.clip(x))
+    far = zero + jnp.inf
+    none = literal(0)
     return _GaussNewtonState(
         point=ModelPoint(x, request.A.mv(x)),
         lam=zero + jnp.nan if arrays.lam0 is None else arrays.lam0,
@@ -189,8 +216,8 @@ def _start(request: Request, solver: Any) -> _GaussNewtonState:
         length=zero + 1,
         change=far,
         least_change=far,
-        idle=none,
-        past=Anderson.empty(_DEPTH, x),
+        steps_since_shortest=none,
+        past=Anderson.empty(_ANDERSON_DEPTH, x),
         steps=none,
         code=none,
         converged=jnp.bool_(False),
@@ -198,29 +225,61 @@ def _start(request: Request, solver: Any) -> _GaussNewtonState:
     )
 
 
+def _linear_solver(request: Request, solver: Any, tolerance: Tolerance, last_change: Scalar) -> tuple[Any, Flag]:
+    """Return the solver for the next linear problem, and whether its tolerance is too loose for a last step."""
+    inner = solver._for_linear_steps()
+    loose = jnp.bool_(False)
+    if solves_loosely(request):
+        rtol = jnp.maximum(jnp.minimum(_FORCING * last_change, _LOOSEST_RTOL), tolerance.residual)
+        inner = inner._with(rtol=rtol, checks_by_refinement=False)
+        loose = rtol > _LAST_SOLVE_SLACK * tolerance.residual
+    return inner, loose
+
+
+def _fault(proposal: _Proposal, finite: Flag) -> Outcome:
+    """Return any failure that ends the steps. `finite` says whether f is finite at the start of this step."""
+    code = proposal.solution.status.code
+    return worst(
+        flag(code > Code.NO_CONVERGENCE, code),
+        flag(~finite, Code.NONFINITE_START),
+        flag(proposal.zero_jacobian, Code.ZERO_JACOBIAN),
+    )
+
+
+def _convergence(
+    state: _GaussNewtonState, change: Scalar, loose: Flag, tolerance: Tolerance, required: Tolerance
+) -> tuple[Flag, Index]:
+    """Return whether x has converged, given a step of relative length `change`, and the steps since the shortest.
+
+    x has converged if its estimated error meets the `tolerance`, or if the steps have stopped shrinking at a length
+    that success allows.
+    """
+    error = where(loose, jnp.inf, change + remaining(change, state.change))
+    steps_since_shortest = where(change < state.least_change, 0, state.steps_since_shortest + 1)
+    accurate = error <= tolerance.error
+    stagnant = (steps_since_shortest >= _PATIENCE) & (change <= required.error) & (error < jnp.inf)
+    return accurate | stagnant, steps_since_shortest
+
+
 def _step(
     solve: SolveOne, request: Request, solver: Any, run: Runner, state: _GaussNewtonState
 ) -> tuple[_GaussNewtonState, Solution]:
-    here, steps, finite = state.point, state.steps + 1, jnp.all(jnp.isfinite(state.point.value))
+    """Return the state after one step of Gauss-Newton, and the solution of that step's linear problem."""
+    here = state.point
+    steps = state.steps + 1
+    finite = jnp.all(jnp.isfinite(here.value))
     linear = request.linearised(where(finite, here.x, jnp.nan), here.value)
-    (tolerance, required), inner = outer_tolerances(request, solver.rtol), solver._for_linear_steps()
-    rough = jnp.bool_(False)
-    if solves_loosely(request):
-        rtol = jnp.maximum(jnp.minimum(_FORCING * state.change, _LOOSEST_RTOL), tolerance.residual)
-        inner, rough = inner._with(rtol=rtol, checks_by_refinement=False), rtol > _LOOSE_RTOL * tolerance.residual
+    tolerance, required = outer_tolerances(request, solver.rtol)
+    inner, loose = _linear_solver(request, solver, tolerance, state.change)
+    # y = S(x)
     found = run.call(_propose, linear, solve, inner, state)
     solution, y, change = found.solution, found.goal.x, found.change
-    fault = worst(
-        flag(solution.status.code > Code.NO_CONVERGENCE, solution.status.code),
-        flag(~finite, Code.NONFINITE_START),
-        flag(found.blind, Code.ZERO_JACOBIAN),
-    )
-    if request.simulated:  # its steps are costly, so find out at once
+    fault = _fault(found, finite)
+    if request.simulated:  # A simulator's steps are costly, so its Jacobian is tested at the first.
         fault |= flag(jacobian_is_wrong(run, request, linear, here, (steps == 1) & (fault == 0)), Code.WRONG_JACOBIAN)
 
-    error = where(rough, jnp.inf, change + remaining(change, state.change))
-    idle = where(change < state.least_change, 0, state.idle + 1)
-    arrived = (error <= tolerance.error) | ((idle >= _PATIENCE) & (change <= required.error) & (error < jnp.inf))
+    arrived, steps_since_shortest = _convergence(state, change, loose, tolerance, required)
+    # x = x + t (y - x)
     trial = line_search(
         run, request, linear, solution.lam, here, found.goal, found.mixed, state.length, ~arrived & (fault == 0)
     )
@@ -231,7 +290,8 @@ def _step(
     fault |= flag(jacobian_is_wrong(run, request, linear, here, ends & (fault == 0)), Code.WRONG_JACOBIAN)
     caution = flag(ends & ~converged, where(spent, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
 
-    point, lam = select(trial.accepted, trial.point, here), solution.lam.ravel()[0]
+    point = select(trial.accepted, trial.point, here)
+    lam = solution.lam.ravel()[0]
     norms = select(trial.accepted, trial.norms, found.norms)
     entry = History(norms[0], norms[1], lam, request.from_internal(point.x))
     if solver.progress:
@@ -240,11 +300,11 @@ def _step(
     return _GaussNewtonState(
         point=point,
         lam=lam,
-        fall=where(trial.length < _SHORT, jnp.sqrt(state.fall), _FALL),
+        fall=where(trial.length < _SHORT_STEP, jnp.sqrt(state.fall), _FALL),
         length=trial.length,
         change=change,
         least_change=jnp.minimum(change, state.least_change),
-        idle=idle,
+        steps_since_shortest=steps_since_shortest,
         past=state.past.after(y, y - here.x, ~found.continued),
         steps=steps,
         code=worst(fault, caution),
@@ -254,7 +314,10 @@ def _step(
 
 
 def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner()) -> Solution:
-    """The answer, with no derivatives. If the steps do not converge, its x is the last point that they reached."""
+    """Return the solution, with no derivatives.
+
+    If the steps do not converge, x is their last point, or the start if lambda was chosen and the start fits better.
+    """
 
     def step(state: _GaussNewtonState) -> tuple[_GaussNewtonState, Solution]:
         return _step(solve, request, solver, run, state)
@@ -262,34 +325,45 @@ def iterate(solve: SolveOne, request: Request, solver: Any, run: Runner = Runner
     def unfinished(carry: tuple[_GaussNewtonState, Any]) -> Flag:
         return ~carry[0].converged & (carry[0].code == Code.SUCCESS)
 
-    state, last = _start(request, solver), None
+    state = _start(request, solver)
     first = state.point
-    if run.while_loop is lax.while_loop:  # its carry has one type throughout
+    last = None
+    if run.while_loop is lax.while_loop:  # A traced loop needs a placeholder of the solution's type in its carry.
         step = jax.jit(step)
         last = zeros_from(step, state)[1]
     state, last = run.while_loop(unfinished, lambda carry: step(carry[0]), (state, last))
     if solver.progress:
         progress.finish(state.steps)
-    accuracy = state.point.x, state.history.residual_norm[state.steps - 1]
-    # Lambda changes from step to step, so steps that do not converge may end at a worse fit than they began with.
-    at_first = first.x, safe_norm(misfit_of_values(request).fit(first.value).residual)
-    x, residual_norm = select((accuracy[1] > at_first[1]) & (solver.rule.known is None), at_first, accuracy)
-    accuracy = request.from_internal(x), residual_norm
-    accuracy = jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), accuracy)
+    fallback = _unconverged_answer(request, solver, first, state)
     x, residual_norm, code = select(
-        state.converged, (last.x, last.residual_norm, last.status.code), (*accuracy, state.code)
+        state.converged, (last.x, last.residual_norm, last.status.code), (*fallback, state.code)
     )
-    changes = {"steps": state.steps, "status": Status(code), "history": state.history}
-    return dataclasses.replace(last, x=x, residual_norm=residual_norm, **changes)
+    return dataclasses.replace(
+        last, x=x, residual_norm=residual_norm, steps=state.steps, status=Status(code), history=state.history
+    )
+
+
+def _unconverged_answer(
+    request: Request, solver: Any, first: ModelPoint, state: _GaussNewtonState
+) -> tuple[Vector, Scalar]:
+    """Return the x and the residual norm to report if the steps did not converge. A fault in the input gives NaN."""
+    last_norm = state.history.residual_norm[state.steps - 1]
+    first_norm = safe_norm(misfit_of_values(request).fit(first.value).residual)
+    # Lambda changes from step to step, so steps that do not converge may end at a worse fit than they began with.
+    start_is_better = (last_norm > first_norm) & (solver.rule.known is None)
+    x, residual_norm = select(start_is_better, (first.x, first_norm), (state.point.x, last_norm))
+    answer = request.from_internal(x), residual_norm
+    return jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), answer)
 
 
 def gauss_newton(solve: SolveOne, request: Request, solver: Any) -> Solution:
+    """Return the solution for a `NonLinear` model, with the derivatives of the fixed point."""
     solution = iterate(solve, *stop_gradient((request, solver)))
     return eqx.tree_at(answers, solution, root(_FixedPoint(request, solver, solve), answers(solution)))
 
 
 class _FixedPoint(Condition):
-    """S(x) = x. The other fields of the answer are those of the linear solve at x.
+    """The condition S(x) = x. The other fields of the answer are those of the linear solve at x.
 
     dS / dx holds all that Gauss-Newton leaves out: the second derivatives of f, and how lambda follows the Jacobian.
     """
@@ -299,6 +373,7 @@ class _FixedPoint(Condition):
     solve: SolveOne = eqx.field(static=True)
 
     def _step(self, x: Vector, lam: Vector) -> Any:
+        """Return S(x), and then the other differentiable fields of the linear solve at x."""
         if self.request.simulated:
             raise NotImplementedError(
                 "A NonLinear with jacobian= cannot be differentiated: that takes second derivatives of f. Write f in "
@@ -312,8 +387,8 @@ class _FixedPoint(Condition):
 
     def response(self, found: Any, change: Any) -> Any:
         # dx = (dS / dx) dx + change
-        ours = self.request.to_internal
-        along_x = jax.jit(jax.linearize(lambda x: self._step(x, found[1]), ours(found[0]))[1])
-        rtol = _DERIVATIVE_RTOL * stop_gradient(outer_tolerances(self.request, self.solver.rtol)[0].residual)
-        dx = anderson_solve(lambda v: v - ours(along_x(v)[0]), ours(change[0]), rtol)
+        to_internal = self.request.to_internal
+        along_x = jax.jit(jax.linearize(lambda x: self._step(x, found[1]), to_internal(found[0]))[1])
+        rtol = _DERIVATIVE_SLACK * stop_gradient(outer_tolerances(self.request, self.solver.rtol)[0].residual)
+        dx = anderson_solve(lambda v: v - to_internal(along_x(v)[0]), to_internal(change[0]), rtol)
         return jax.tree.map(jnp.add, change, along_x(dx))

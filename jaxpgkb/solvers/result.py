@@ -1,4 +1,4 @@
-"""From a solver's `Answer` to the `Solution` that the user gets."""
+"""The conversion of a solver's `Answer` into the user's `Solution`, and the report of its status."""
 
 import dataclasses
 import time
@@ -19,12 +19,14 @@ from ..problem.request import Request
 from ..problem.scaled import ScaledProblem
 from ..solution import MESSAGES, Code, History, Outcome, Solution, SolveError, SolveWarning, Status, flag, worst
 
-_DELAY, _LONGEST_SLEEP = 0.02, 0.05
-"""The share of its time by which looking for Ctrl-C may delay an answer, and the most seconds."""
+_DELAY_SHARE = 0.02
+"""Polling for Ctrl-C may delay an answer by this share of the time that the solve has taken."""
+_LONGEST_SLEEP = 0.05
+"""Polls are at most this many seconds apart, which bounds the delay after a long solve."""
 
 
 class Answer(NamedTuple):
-    """In the problem's own units."""
+    """What a solver finds, in the units of the normalised problem."""
 
     x: Vector
     lam: Scalar
@@ -35,41 +37,51 @@ class Answer(NamedTuple):
     engine: str
     curve: Curve | None = None
     dof: tuple[Scalar, Scalar] | None = None
-    """dof and m - dof."""
+    """The degrees of freedom of the fit, and m less that number."""
     normalisation: Normalisation | None = None
     diagnosed: bool = False
     """Whether the residual should be white noise."""
 
 
 def in_users_units(request: Request, problem: ScaledProblem, answer: Answer) -> Solution:
-    fitted, code, curve = problem.fidelity.fit(answer.x), answer.code, answer.curve
+    """Return the `Solution` for an answer, with any cautions about its residual, and with NaN if the input was
+    invalid."""
+    fitted = problem.fidelity.fit(answer.x)
+    code = answer.code
+    curve = answer.curve
     if answer.diagnosed:
         caution = diagnose(*stop_gradient((request.A, problem, fitted.standardised)))
-        code = where(code == Code.LOW_PRECISION, code, worst(code, caution))  # a wrong x explains any residual
+        # An x that rounding has spoilt explains any residual, so that caution stands.
+        code = where(code == Code.LOW_PRECISION, code, worst(code, caution))
     code = worst(code, *(flag(rounded, Code.ROUNDED_COORDINATES) for rounded in request.A._roundings()))
 
-    residual_norm, c = safe_norm(fitted.residual), fitted.coefficients
+    raw_residual_norm = safe_norm(fitted.residual)
+    c = fitted.coefficients
     if c is not None and request.complex_data:
         c = join(c.reshape(2, -1))
-    numbers = _users_x(request, problem, answer.x), problem.lam_unit * answer.lam, residual_norm, answer.criterion, c
+    x = _users_x(request, problem, answer.x)
+    numbers = x, problem.lam_unit * answer.lam, raw_residual_norm, answer.criterion, c
     x, lam, residual_norm, criterion, c = jax.tree.map(lambda v: where(problem.valid, v, np.nan), numbers)
 
     dof = noise_std = jnp.full_like(lam, np.nan)
     if answer.dof is not None:
-        dof, spare = answer.dof[0] + problem.fidelity.column_count, answer.dof[1] / (1 + request.complex_data)
-        size = numbers[2] if fitted.weights is None else safe_norm(fitted.standardised)
+        dof = answer.dof[0] + problem.fidelity.column_count
+        spare = answer.dof[1] / (1 + request.complex_data)
+        # noise_std = |r| / sqrt(m - dof)
+        size = raw_residual_norm if fitted.weights is None else safe_norm(fitted.standardised)
         noise_std = where(spare > 0, size * lax.rsqrt(where(spare > 0, spare, 1)), np.nan)
     if curve is not None:
         known_at = answer.normalisation and (stop_gradient(lam), answer.normalisation)
         curve = Rescaled(curve.unit, curve.size, curve, problem.lam_unit, known_at)
-    history, status = _users_history(request, problem, answer.history), Status(code)
+    history = _users_history(request, problem, answer.history)
+    status = Status(code)
     return Solution(
         x, lam, answer.steps, residual_norm, criterion, status, history, answer.engine, curve, dof, noise_std, c
     )
 
 
 def with_trees(request: Request, solution: Solution) -> Solution:
-    """With x as the pytree that the user gave, if it is one."""
+    """Return the solution with x, and its iterates, in the form of the user's pytree, if the user gave one."""
     if not isinstance(request.x_shape, TreeShape):
         return solution
     history = dataclasses.replace(solution.history, x=request.unravel(solution.history.x, 1))
@@ -77,15 +89,18 @@ def with_trees(request: Request, solution: Solution) -> Solution:
 
 
 def _users_x(request: Request, problem: ScaledProblem, scaled: Vector) -> Vector:
-    x, bounds = problem.unscaled(scaled), request.arrays.bounds
-    if bounds is not None and problem.bounds is not None:  # exactly on its bounds, despite rounding
+    """Return x in the user's units. An unknown on a bound stays exactly on it, despite rounding."""
+    x = problem.unscaled(scaled)
+    bounds = request.arrays.bounds
+    if bounds is not None and problem.bounds is not None:
         x = stop_gradient(clip(x, *bounds) - x) + x
-        for bound, ours in zip(bounds, problem.bounds, strict=True):
-            x = where(scaled == ours, bound, x)
+        for bound, scaled_bound in zip(bounds, problem.bounds, strict=True):
+            x = where(scaled == scaled_bound, bound, x)
     return request.from_internal(x)
 
 
 def _users_history(request: Request, problem: ScaledProblem, past: History) -> History:
+    """Return the history in the user's units."""
     unit = problem.system.unit
     return History(
         unit * past.residual_norm,
@@ -96,14 +111,14 @@ def _users_history(request: Request, problem: ScaledProblem, past: History) -> H
 
 
 def _wait(code: Any) -> None:
-    """Python hears no Ctrl-C while JAX waits for an array, but it does between looks at one."""
+    """Wait for `code` by polling, since Python does not respond to Ctrl-C while JAX blocks on an array."""
     start = time.perf_counter()
     while not code.is_ready():
-        time.sleep(min(_DELAY * (time.perf_counter() - start), _LONGEST_SLEEP))
+        time.sleep(min(_DELAY_SHARE * (time.perf_counter() - start), _LONGEST_SLEEP))
 
 
 def raise_or_warn(result: Any, status: Status, stacklevel: int = 5) -> Any:
-    """Raise on a failure. Warn of a caution too, unless the status is traced."""
+    """Return `result`, or raise on a failure. A caution gives a warning, unless the status is traced."""
     if not is_concrete(status.code) or not status.code.is_fully_addressable:
         index = jnp.max(status.code)
         return eqx.branched_error_if(result, Status(index).failed, index, [MESSAGES[c] for c in Code])

@@ -1,6 +1,11 @@
-"""What passes between a pilot solve, which chooses lambda on a part of the data, and the solve on all of them.
+"""`Tikhonov`, the default solver, which returns the minimiser itself.
 
-The default solver.
+`plan` chooses a strategy, which finds x and lambda with no derivatives. This module then checks the estimated error
+against the tolerance, refines x where that estimate is in doubt, and looks for a null space that A and M share.
+Last, the derivatives of the optimum are attached.
+
+For a large picture, a pilot solve chooses lambda on a part of the data. A `Pilot` carries its findings to the solve
+on all the data.
 """
 
 import dataclasses
@@ -43,6 +48,17 @@ from .base import Solver
 from .plan import is_small, may_share_null_space, needs_refinement_check, plan, preconditioner_for, required
 from .result import Answer
 
+_MAX_STEPS = 300
+"""The default limit on the steps of a quadratic problem is about ten times what a hard one takes."""
+_MAX_STEPS_SPLIT = 3000
+"""The default limit on the steps of any other problem is about ten times what a hard one takes."""
+_FIRST_LAMBDA = 0.01
+"""The first lambda is this fraction of the one that balances A and M. That is above most answers, where the inner
+solves are still easy."""
+_REFINEMENT_SLACK = 3
+"""Iterative refinement may find this many times the error that the user's rtol stands for, since a solve only
+estimates its error."""
+
 
 class Pilot(eqx.Module):
     """What the pilot solve found, in the user's units."""
@@ -50,25 +66,17 @@ class Pilot(eqx.Module):
     lam: Scalar
     noise_std: Scalar
     dof: Scalar
-    """An estimate for all the data."""
+    """An estimate of the degrees of freedom of the fit to all the data."""
     noise_in_x: Scalar | None
     """The root mean square of the noise that passes into x. The solve stops once its error is small beside that noise.
     None leaves the tolerance as it is."""
 
     def tolerance(self, problem: ScaledProblem) -> Scalar | None:
-        """The noise in x relative to x, as the minimisers measure their error."""
+        """Return the noise in x relative to x, as the minimisers measure their error, or None if it is not known."""
         if self.noise_in_x is None:
             return None
         x = problem.first_estimate
         return stop_gradient(self.noise_in_x / problem.x_unit * x.size**0.5 / safe_divisor(norm(x)))
-
-
-_MAX_STEPS, _MAX_STEPS_SPLIT = 300, 3000
-"""About ten times what a hard problem takes."""
-_FIRST_LAMBDA = 0.01
-"""As a fraction of the lambda that balances A and M: above most answers, where the inner solves are still easy."""
-_ESTIMATE = 3
-"""An audit may find this many times the error that the user's rtol stands for, since a solve only estimates that."""
 
 
 @final
@@ -101,11 +109,11 @@ class Tikhonov(Solver):
 
     rtol: Any
     checks_by_refinement: bool = eqx.field(static=True, default=True, repr=False)
-    """False for a rough solve inside another, whose answer is only a step."""
+    """Whether x may be checked by iterative refinement. A loose solve inside another, which is only a step, is not."""
     examines_residual: bool | None = eqx.field(static=True, default=None, repr=False)
     """Whether to give a caution if the residual is not noise. None leaves that to the rule."""
     counted: Counted | None = eqx.field(default=None, repr=False)
-    """If given, this is a pilot solve: it only chooses lambda, by the sums over these data."""
+    """The data over which a pilot solve takes its sums. If they are given, the solve only chooses lambda."""
     pilot: Pilot | None = eqx.field(default=None, repr=False)
     """What a pilot solve has found."""
     minimises: ClassVar[bool] = True
@@ -164,6 +172,7 @@ class Tikhonov(Solver):
         return Tikhonov(rule, rtol=rtol)._with(checks_by_refinement=rtol is None)
 
     def _strategy(self, problem: ScaledProblem) -> Strategy:
+        """Return the strategy from `plan`, adapted to a pilot solve or to the solve that follows one."""
         self = stop_gradient(self)
         budget = self.max_steps if self.budgeted else None
         problem = problem.without_derivatives()
@@ -177,17 +186,19 @@ class Tikhonov(Solver):
         return None if self.pilot is None else self.pilot.tolerance(problem)
 
     def _required(self, problem: ScaledProblem) -> Tolerance:
-        """What success requires of x."""
+        """Return the tolerance that success requires of x."""
         usual = required(problem, stop_gradient(self.rtol))
         enough = jnp.inf if self.counted is not None else self._loose_tolerance(problem)
         return usual if enough is None else usual._replace(error=jnp.fmax(usual.error, enough))
 
     def run(self, problem: ScaledProblem, request: Request) -> Answer:
-        """Find x and lambda with no derivatives; judge them; and then attach the derivatives of the optimum."""
-        strategy, rule = self._strategy(problem), self.rule
+        """Return x and lambda, which are found and checked with no derivatives, and then given those of the optimum."""
+        strategy = self._strategy(problem)
+        rule = self.rule
         max_steps = self.max_steps or (_MAX_STEPS if problem.quadratic else _MAX_STEPS_SPLIT)
         problem = self._within_memory(problem, request, strategy.storage(*request.A.shape), max_steps)
-        fixed, code = problem.without_derivatives(), literal(Code.SUCCESS)
+        fixed = problem.without_derivatives()
+        code = literal(Code.SUCCESS)
         if rule._is_likelihood:
             nullity, code = _nullity(fixed, strategy)
             rule = rule._with_nullity(nullity)
@@ -199,7 +210,7 @@ class Tikhonov(Solver):
         if self.budgeted and not isinstance(strategy, Exact):  # Only a fault in the input, or divergence, counts.
             x, outcome = found.x, flag(found.code > Code.NO_CONVERGENCE, found.code)
         else:
-            x, outcome = self._judged(fixed, strategy, found)
+            x, outcome = self._checked(fixed, strategy, found)
             outcome = worst(outcome, self._uniqueness(fixed, request, strategy, found))
         found = stop_gradient(found._replace(x=x, few_data_caution=None))
 
@@ -217,7 +228,7 @@ class Tikhonov(Solver):
         )
 
     def _first_lambda(self, problem: ScaledProblem) -> Scalar:
-        """NaN leaves it to the ladder."""
+        """Return the first lambda to try. NaN leaves the choice to the path following."""
         if self.rule.known is not None:
             return self.rule.known
         lam, earlier = self.alpha, problem.lam0
@@ -225,11 +236,12 @@ class Tikhonov(Solver):
             lam = _FIRST_LAMBDA * problem.system.scale if problem.quadratic else jnp.nan * problem.system.unit
         return lam if earlier is None else where(jnp.isfinite(earlier) & (earlier > 0), earlier, lam)
 
-    def _judged(self, problem: ScaledProblem, strategy: Strategy, found: Found) -> tuple[Vector, Outcome]:
-        """x after any audit, and the outcome."""
+    def _checked(self, problem: ScaledProblem, strategy: Strategy, found: Found) -> tuple[Vector, Outcome]:
+        """Return x, after any check by iterative refinement, and the outcome."""
         rtol = stop_gradient(self.rtol)
         spent = (found.log.steps_left <= 0) & (not isinstance(strategy, Exact))
-        x, code = found.x, _outcome(found, self._required(problem), rtol is not None, problem.system.scale, spent)
+        x = found.x
+        code = _outcome(found, self._required(problem), rtol is not None, problem.system.scale, spent)
         if found.few_data_caution is not None:
             code = where(code == Code.SUCCESS, found.few_data_caution(), code)
         wanted = needs_refinement_check(problem, strategy, found) if self.checks_by_refinement else None
@@ -239,11 +251,11 @@ class Tikhonov(Solver):
         if wanted is None:
             return x, code
         wanted &= (code == Code.SUCCESS) | (code == Code.LOW_PRECISION)
-        allowed = 0.0 if rtol is None else _ESTIMATE * required(problem, rtol).error
+        allowed = 0.0 if rtol is None else _REFINEMENT_SLACK * required(problem, rtol).error
         return when(wanted, lambda: _refined_and_checked(problem, found, code, allowed), (x, code))
 
     def _uniqueness(self, problem: ScaledProblem, request: Request, strategy: Strategy, found: Found) -> Outcome:
-        """A caution if A and M share a null space."""
+        """Return a caution if A and M share a null space, and otherwise success."""
         shared = literal(False) if problem.level_is_free is None else problem.level_is_free
         if (wanted := may_share_null_space(problem, request, strategy)) is not False:
             free = None if problem.bounds is None else not_pressed(problem, found.x, found.lam)
@@ -258,9 +270,11 @@ class Tikhonov(Solver):
 
 
 def _nullity(problem: ScaledProblem, strategy: Strategy) -> tuple[Scalar, Outcome]:
-    """The dimension of M's null space; and a caution if rounding confused small eigenvalues of M with zeros."""
-    system, structure = problem.system, problem.structures[1]
-    traces, known = strategy.traces(system), structure.nullity
+    """Return the dimension of M's null space, and a caution if rounding confused small eigenvalues of M with zeros."""
+    system = problem.system
+    structure = problem.structures[1]
+    traces = strategy.traces(system)
+    known = structure.nullity
     if known is None or isinstance(traces, Factorisation):
         nullity = traces.nullity(system)
     else:
@@ -270,18 +284,24 @@ def _nullity(problem: ScaledProblem, strategy: Strategy) -> tuple[Scalar, Outcom
 
 
 def _refined_and_checked(problem: ScaledProblem, found: Found, code: Outcome, allowed: Any) -> tuple[Vector, Outcome]:
-    """One step of iterative refinement, which also tests the iteration's own estimate of its error."""
-    system, x, lam, preconditioner = problem.system, found.x, found.lam, found.local.hessian.preconditioner
+    """Return x and the outcome after a step of iterative refinement, which tests the iteration's estimate of its
+    error."""
+    system = problem.system
+    x, lam = found.x, found.lam
+    preconditioner = found.local.hessian.preconditioner
     if problem.bounds is not None:
         system = dataclasses.replace(system, free=not_pressed(problem, x, lam))
         preconditioner = preconditioner.refit(system)
     dx, rounding = correction(system, preconditioner.on_free(system, lam), x, lam)
-    verdict = check_by_refinement(system, x, lam, problem.clip(x + dx) - x + rounding, is_small(problem), allowed)
-    return where(verdict == Code.SUCCESS, problem.clip(x + dx), x), worst(code, verdict)
+    outcome = check_by_refinement(system, x, lam, problem.clip(x + dx) - x + rounding, is_small(problem), allowed)
+    return where(outcome == Code.SUCCESS, problem.clip(x + dx), x), worst(code, outcome)
 
 
 def _outcome(found: Found, required: Tolerance, rtol_given: bool, scale: Scalar, spent: Flag) -> Outcome:
-    """A solve that has `spent` its steps was stopped by their limit, however small its last step was."""
+    """Return the outcome of a solve, from its estimated error and the reason that it stopped.
+
+    A solve that has `spent` its steps was stopped by their limit, however small its last step was.
+    """
     met = (found.accuracy.over(required) <= 1) & jnp.logical_not(found.short_of_choice)
     at_floor = found.converged & ~spent
     # Where rounding ends the solve, the residual says nothing of x, and counts only if the user has set rtol.
