@@ -1,6 +1,9 @@
-"""The Gaussian that stands for the posterior of one sample, in the user's units.
+"""Error bars, from a Gaussian approximation to the posterior of x.
 
-Error bars.
+With noise of deviation s and a quadratic penalty, the posterior is a Gaussian about the minimiser, with the
+covariance s^2 G^-1, where G = A'A + lam M. For any other problem, G is the Hessian of a quadratic model at the
+minimiser, which is Laplace's approximation. An active bound adds curvature of its own. `solvers.plan.covariance`
+decides whether G^-1 is factorised or estimated from solves.
 """
 
 import dataclasses
@@ -48,11 +51,14 @@ from .solvers.result import raise_or_warn, with_trees
 from .solvers.tikhonov import Tikhonov
 
 _SPARE_DATA = 16
-"""An estimate of m - dof is good to a few percent if it is this many times its own standard error."""
+"""An estimate of m - dof is good to a few percent if it exceeds its own standard error by this factor."""
 
 
 class Laplace(NamedTuple):
-    """Its covariance is noise_std^2 G^-1, where G is the Hessian of `system` at `lam`."""
+    """The Gaussian approximation to the posterior of one sample.
+
+    The covariance is noise_std^2 G^-1, where G is the Hessian of `system` at `lam`.
+    """
 
     request: Request
     problem: ScaledProblem
@@ -60,16 +66,21 @@ class Laplace(NamedTuple):
     lam: Scalar
     inverse: Covariance
     residual_norm: Scalar
-    """Of the residual that should be white."""
+    """The norm of the standardised residual, which should be white noise."""
 
     @staticmethod
     def at(request: Request, mode: Vector, lam: Vector, given_std: Scalar, inner: Any) -> "Laplace":
-        """`given_std` is the user's `noise_std`, or NaN."""
-        (request, lam), x = request.with_one_lambda(lam), request.to_internal(mode)
+        """Return the approximation about `mode`. `given_std` is the user's `noise_std`, or NaN."""
+        one_lambda = request.with_one_lambda(lam)
+        x = request.to_internal(mode)
+        request, lam = one_lambda
         request = request if request.model is None else request.linearised(x)
-        problem, bounds = normalise(request, remove_offset=True)[0], request.arrays.bounds
-        x, lam = (x if problem.centre is None else x - problem.centre) / problem.x_unit, lam / problem.lam_unit
-        system, residual_norm = problem.newton_model(x), safe_norm(problem.fidelity.fit(x).standardised)
+        problem = normalise(request, remove_offset=True)[0]
+        bounds = request.arrays.bounds
+        x = (x if problem.centre is None else x - problem.centre) / problem.x_unit
+        lam = lam / problem.lam_unit
+        system = problem.newton_model(x)
+        residual_norm = safe_norm(problem.fidelity.fit(x).standardised)
         if bounds is not None:
             # With the multiplier g, the posterior decays from a bound as exp(-g t / s^2), so its variance is s^4 / g^2.
             # A curvature of (g / s)^2 gives the same.
@@ -85,16 +96,17 @@ class Laplace(NamedTuple):
         return Laplace(request, problem, system, lam, covariance(model, stop_gradient(lam), inner), residual_norm)
 
     def _unit(self, noise_std: Scalar) -> Scalar:
-        """What turns the root of G^-1 into a deviation. Each part of a complex datum has half its variance."""
+        """Return the factor from the root of G^-1 to a deviation. Each part of a complex datum has half its
+        variance."""
         return noise_std / self.system.unit * self.problem.x_unit / (1 + self.request.complex_data) ** 0.5
 
     def summary(
         self, noise_std: Scalar, residual_norm: Scalar, solved: Scalar, key: PRNGKeyArray
     ) -> tuple[Scalar, Scalar, Vector, Vector, Outcome]:
-        """`noise_std`, estimated if it is NaN; dof; the deviation and resolution of each unknown; and the outcome.
+        """Return `noise_std`, dof, the deviation and the resolution of each unknown, and the outcome.
 
-        `residual_norm` is the solve's, from before an offset was added to x and rounded it. `solved` is its m - dof, or
-        NaN.
+        `noise_std` is estimated if it is NaN. `residual_norm` is the solve's, from before an offset was added to x
+        and rounded it. `solved` is the solve's m - dof, or NaN.
         """
         residual_norm = residual_norm if self.request.noise is None else self.residual_norm
         diagonals = self.inverse.diagonals(self.system, self.lam, jax.random.bits(key, dtype=jnp.uint32))
@@ -115,8 +127,9 @@ class Laplace(NamedTuple):
         return noise_std, dof + self.problem.fidelity.column_count, std, resolution, code
 
     def times(self, noise_std: Scalar, v: Vector) -> Vector:
-        """The covariance times v."""
-        unit, restrict = self._unit(noise_std), self.system.restrict
+        """Return the covariance times v."""
+        unit = self._unit(noise_std)
+        restrict = self.system.restrict
 
         def K(v: Vector) -> Vector:
             return restrict(self.inverse.times(self.system, self.lam, restrict(v)))
@@ -128,7 +141,7 @@ class Laplace(NamedTuple):
         return unit * (unit * (Kv - 1j * Kiv))
 
     def samples(self, noise_std: Scalar, keys: PRNGKeyArray) -> Vector:
-        """Deviations from the mode."""
+        """Return a random deviation from the mode for each key."""
 
         def sample(key: PRNGKeyArray) -> Vector:
             fresh = (jax.random.fold_in(key, i) for i in itertools.count())
@@ -163,11 +176,11 @@ class Posterior(eqx.Module):
     resolution: Float[Array, "*n"]
     """How much of a change in each true unknown shows in its own estimate: the diagonal of (A'A + lam M)^-1 A'A."""
     status: Status
-    """That of the solve, or of the error bars if theirs is worse."""
+    """The status of the solve, or that of the error bars if it is worse."""
     _request: Request = eqx.field(repr=False)
     _inner: Any = eqx.field(repr=False)
     _given_std: Float[Array, "*batch"] = eqx.field(repr=False)
-    """NaN if `noise_std` was estimated."""
+    """The user's `noise_std`, or NaN if it was estimated."""
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -181,6 +194,7 @@ class Posterior(eqx.Module):
         return self._flat(self.solution.x)
 
     def _call(self, fn: Any, *args: Any) -> Any:
+        """Return `fn`, compiled, on the request, then `args`, then the arguments of `_each`."""
         mode = self._inner, self._x, self.solution.lam, self._given_std, self.noise_std
         return compiled(fn, unsplit, self._request, *args, *mode)
 
@@ -190,15 +204,17 @@ class Posterior(eqx.Module):
         return _CovarianceOperator(self)
 
     def sample(self, key: PRNGKeyArray, n: int = 1) -> Inexact[Array, "samples *n"]:
-        """`n` draws, on a first axis. One that crosses a bound is reflected in it."""
-        x, bounds = self._x + self._call(_samples, key, count("n", n)), self._request.arrays.bounds
+        """Return `n` draws, on a first axis. A draw that crosses a bound is reflected in that bound."""
+        x = self._x + self._call(_samples, key, count("n", n))
+        bounds = self._request.arrays.bounds
         return self._request.unravel(x if bounds is None else jnp.clip(2 * jnp.clip(x, *bounds) - x, *bounds), 1)
 
     def interval(self, level: Any = 0.95) -> tuple[Vector, Vector]:
-        """The ends of a range that holds each unknown with this probability; if it is complex, each of its parts."""
+        """Return the ends of a range that holds each unknown, or each part of a complex one, with this probability."""
         if is_concrete(level) and not 0 < level < 1:
             raise ValueError(f"level is a probability, such as 0.95, but is {level}.")
-        x, bounds = self._x, self._request.arrays.bounds or (None, None)
+        x = self._x
+        bounds = self._request.arrays.bounds or (None, None)
         half = self._flat(self.std) * jax.scipy.special.ndtri((1 + jnp.asarray(level, x.real.dtype)) / 2)
         if jnp.iscomplexobj(x):
             low, high = x - half * 1j**0.5, x + half * 1j**0.5
@@ -208,6 +224,8 @@ class Posterior(eqx.Module):
 
 
 class _CovarianceOperator(Hermitian):
+    """The covariance of a `Posterior`, as an operator."""
+
     posterior: Posterior
 
     def __init__(self, posterior: Posterior) -> None:
@@ -244,8 +262,8 @@ def posterior(
 
     Args:
         A: as in `solve`.
-        b: likewise.
-        M: likewise, but not a `Denoiser` or a `LearnedPenalty`.
+        b: as in `solve`.
+        M: as in `solve`, but not a `Denoiser` or a `LearnedPenalty`.
         solver: a `Tikhonov`.
         noise_std: the deviation of one weighted datum, if it is known.
         key: seeds the estimates for a large problem.
@@ -265,38 +283,61 @@ def posterior(
     if not isinstance(solver, Tikhonov):
         raise TypeError(f"posterior needs the minimiser, so its solver is Tikhonov(...), not {type(solver).__name__}.")
     request = read(A, b, M, **options)
+    _require_fixed_density(request)
+    solution = solver.answer(request, throw=False)
+    result = _with_error_bars(_request_for_covariance(request, solution), solution, solver.inner, noise_std, key)
+    return raise_or_warn(result, result.status, stacklevel=3) if throw else result
+
+
+def _require_fixed_density(request: Request) -> None:
+    """Refuse a prior that changes with the estimate, or that has no density."""
     if request.M._is_learned:
         raise TypeError(
             "posterior needs a fixed M. Call the LearnedPenalty on an estimate, and pass the M that it gives."
         )
-    if any(box.steepest is not None for box in request.black_boxes):
+    if any(prior.steepest is not None for prior in request.black_boxes):
         raise TypeError("posterior needs a prior with a density, which a Denoiser lacks. Use a convex Regularizer.")
-    solution = solver.answer(request, throw=False)
+
+
+def _request_for_covariance(request: Request, solution: Solution) -> Request:
+    """Return the request with no reliance on a kernel's symmetry, and with any simulator linearised at x."""
     # A change in a kernel need not keep its symmetry, and the derivative of the covariance would show that.
     request = request.with_bases(request.bases_of_a[0])
-    if request.simulated:  # once, so that no later product or sample calls it
+    if request.simulated:  # The simulator is linearised once, so that no later product or sample calls it.
         request = request.linearised(request.to_internal(solution.x), reuse=True)
-    given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
-    key, mode = jax.random.key(0) if key is None else key, (solver.inner, solution.x, solution.lam, given)
-    # The solve's own m - dof has no cancellation, and counts only the unknowns that no bound holds.
-    plain = request.noise is None and request.M._is_quadratic
+    return request
+
+
+def _residual_dof_of_solve(request: Request, solution: Solution) -> Scalar:
+    """Return the solve's own m - dof, or NaN if there is a noise model or the penalty is not quadratic.
+
+    The solve's value has no cancellation, and counts only the unknowns that no bound holds.
+    """
+    usable = request.noise is None and request.M._is_quadratic
     assert solution.noise_std is not None
-    residual_dof = stop_gradient(solution.residual_norm / (solution.noise_std if plain else jnp.nan)) ** 2
+    return stop_gradient(solution.residual_norm / (solution.noise_std if usable else jnp.nan)) ** 2
+
+
+def _with_error_bars(
+    request: Request, solution: Solution, inner: Any, noise_std: Any, key: PRNGKeyArray | None
+) -> Posterior:
+    """Return the `Posterior` about a solution. `noise_std` and `key` are the arguments of `posterior`."""
+    given = jnp.full_like(solution.residual_norm, jnp.nan if noise_std is None else number("noise_std", noise_std))
+    key = jax.random.key(0) if key is None else key
+    mode = inner, solution.x, solution.lam, given
+    residual_dof = _residual_dof_of_solve(request, solution)
     noise_std, dof, std, resolution, code = compiled(
         _summaries, unsplit, request, key, *mode, given, solution.residual_norm, residual_dof
     )
     status = Status(jnp.where(solution.status.failed, solution.status.code, worst(solution.status.code, code)))
     std, resolution = request.unravel(std), request.unravel(resolution)
-    result = Posterior(
-        with_trees(request, solution), noise_std, dof, std, resolution, status, request, solver.inner, given
-    )
-    return raise_or_warn(result, status, stacklevel=3) if throw else result
+    return Posterior(with_trees(request, solution), noise_std, dof, std, resolution, status, request, inner, given)
 
 
 def _each(
     fn: Callable[..., Any], request: Request, inner: Any, x: Vector, lam: Vector, given_std: Vector, *more: Any
 ) -> Any:
-    """`fn(laplace, *more)` for each sample."""
+    """Return `fn(laplace, *more)` for each sample of a stack, where `laplace` is that sample's `Laplace`."""
 
     def one(sample: Request, x: Vector, lam: Vector, given_std: Scalar, *more: Any) -> Any:
         return fn(Laplace.at(sample, x, lam, given_std, inner), *more)

@@ -1,4 +1,8 @@
-"""The data step of an unrolled network."""
+"""`DataConsistency`, the data step of an unrolled network.
+
+The layer minimises |Ax - b|^2 + lam |x - z|^2 through the normal equations for d = x - z. It takes a fixed number of
+CG steps if asked to. Otherwise it uses a transform that makes A diagonal, or failing that CG to a tolerance.
+"""
 
 from typing import Any
 
@@ -15,10 +19,10 @@ from .problem.arguments import read
 from .problem.request import Request
 from .solvers.compiling import compiled
 
-_CONVERGED = 2 / 3
-"""The power of eps at which a relative residual shows that the steps have found the minimiser."""
+_CONVERGED_POWER = 2 / 3
+"""A relative residual below eps to this power shows that the steps of CG have found the minimiser."""
 _RTOL_IF_CONVERGED = 1e-4
-"""For the derivative there."""
+"""If the steps have found the minimiser, its implicit derivative is solved for to this tolerance."""
 
 
 @final
@@ -30,8 +34,8 @@ class DataConsistency(eqx.Module):
     `jax.export` or the persistent cache.
 
     Args:
-        lam: its first value. The one trainable array is `log_lam`, and `layer.lam` reads it.
-        steps: so many steps of CG from z. The gradient is that of those steps, and takes a few arrays like x for each.
+        lam: the first value of lambda. The one trainable array is `log_lam`, and `layer.lam` reads it.
+        steps: the number of CG steps from z. The gradient is that of those steps, and takes a few arrays like x a step.
             With None, the solve and its gradient go on to `rtol`, with no memory for the steps.
         rtol: the relative error of x - z, if `steps` is None.
 
@@ -59,7 +63,7 @@ class DataConsistency(eqx.Module):
         return jnp.exp(self.log_lam)
 
     def __call__(self, A: Any, b: Any, z: Any) -> Any:
-        """A and b are as in `solve`, so b may be a stack. z is like x, and x is complex if any of the three is."""
+        """Return x, which is complex if A, b or z is. A and b are as in `solve`, so b may be a stack. z is like x."""
         try:
             request = read(A, b, None, prior_mean=z)
         except ValueError as error:
@@ -70,6 +74,7 @@ class DataConsistency(eqx.Module):
 
 
 def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> Any:
+    """Return the spec of x, which is the whole result. This function is a `Layout`."""
     return x
 
 
@@ -78,7 +83,11 @@ def _solve_stack(request: Request, layer: DataConsistency) -> Vector:
 
 
 def _solve(request: Request, layer: DataConsistency) -> Vector:
-    A, b, z, lam = request.A.prepared(), request.arrays.b, request.arrays.prior_mean, layer.lam
+    """Return the layer's x for one sample."""
+    A = request.A.prepared()
+    b = request.arrays.b
+    z = request.arrays.prior_mean
+    lam = layer.lam
     assert z is not None
     # x = z + d, where (A'A + lam I) d = A'(b - A z)
     rhs = A.rmv(b - A.mv(z))
@@ -86,7 +95,7 @@ def _solve(request: Request, layer: DataConsistency) -> Vector:
         equations = _NormalEquations(A, lam, rhs, _RTOL_IF_CONVERGED)
         d, residual = cg_steps(equations.G, rhs, layer.steps)
         # Steps that have nothing left to do have no derivative of their own. They act as the exact solve would.
-        return z + where(residual <= eps(b) ** _CONVERGED, root(equations, stop_gradient(d)), d)
+        return z + where(residual <= eps(b) ** _CONVERGED_POWER, root(equations, stop_gradient(d)), d)
     if (basis := first_basis(request.structures[0].transforms)) is not None and all_built_in(A):
         transform = basis(A.in_shape)
         inverse = cast(1 / (abs2(A.eigenvalues(transform)) + lam), b.dtype)
@@ -95,6 +104,8 @@ def _solve(request: Request, layer: DataConsistency) -> Vector:
 
 
 class _NormalEquations(Condition):
+    """The condition G d = rhs, where G = A'A + lam I."""
+
     A: Operator
     lam: Scalar
     rhs: Vector

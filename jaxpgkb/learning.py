@@ -1,4 +1,7 @@
-"""Tuning by gradient."""
+"""`tune`, which minimises a loss over a pytree of parameters by an optax optimiser.
+
+One step is compiled, and the loop runs in Python, so that a failed solve can end it with the best parameters so far.
+"""
 
 import functools
 import warnings
@@ -20,16 +23,19 @@ from .plumbing.limits import count
 from .solution import MESSAGES, Code, SolveWarning
 
 _MOST_SKIPPED = 10
-"""So many random steps in a row that are not finite show that the parameters are at fault, and not the draws."""
+"""This many random steps in a row that are not finite show that the parameters are at fault, and not the draws."""
 _OUT_OF_RANGE = "Lower the learning rate, or tune the logarithm of what must stay positive."
+"""This advice is given if the loss stops being finite after a step."""
 _NO_GRADIENT = (
     "the loss is finite, but its gradient is not. Either it uses a solve that failed with throw=False (read "
     "sol.status, and mask by sol.ok), or a function has no finite derivative there, as sqrt and norm have none at 0."
 )
+"""This cause is reported if the loss is finite but its gradient is not."""
 _NO_STATE = (
     "params holds a network in training mode, but tune would not update the state of its Dropout or BatchNorm. Call "
     "network.eval() first, or train it with nnx.Optimizer."
 )
+"""This message refuses a network in training mode."""
 
 
 def tune(
@@ -52,7 +58,7 @@ def tune(
         loss: maps `params` to a number.
         params: where to start. Use the logarithm of anything that must stay positive.
         optimizer: one of optax's. The default is Adam with steps that fall from 0.1 to 0.01, which suits logarithms.
-        steps: how many to take.
+        steps: the number of steps to take.
         key: if given, the loss is called as `loss(params, key)` with a new key at each step. Such losses cannot be
             compared, so the last parameters count as the best.
         progress: whether to show a bar.
@@ -81,7 +87,8 @@ def tune(
 
 
 def _partition(params: PyTree) -> tuple[PyTree, PyTree]:
-    """What to tune, and the rest. A plain float inside a module is a setting; outside, it is meant to be tuned."""
+    """Return the arrays to tune, and the rest. A Python float is a setting inside a module, and is tuned outside
+    one."""
     refuse_shared_parameters(params)
     refuse_training_mode(params, _NO_STATE)
     params = jax.tree.map(
@@ -96,10 +103,15 @@ def _partition(params: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def _compiled_step(objective: Callable[..., Scalar], optimizer: Any, tuned: PyTree, state: Any) -> Callable[..., Any]:
+    """Return a compiled step, which gives the loss, whether its gradient is finite, and the next parameters and
+    state."""
+
     def step(tuned: PyTree, state: Any, i: Index) -> tuple[Scalar, Flag, PyTree, Any]:
         value, grad = jax.value_and_grad(objective)(tuned, i)
-        descent, value_fn = jax.tree.map(jnp.conj, grad), lambda tuned: objective(tuned, i)
-        updates, state = optimizer.update(descent, state, tuned, value=value, grad=descent, value_fn=value_fn)
+        descent = jax.tree.map(jnp.conj, grad)
+        updates, state = optimizer.update(
+            descent, state, tuned, value=value, grad=descent, value_fn=lambda tuned: objective(tuned, i)
+        )
         finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(g)) for g in jax.tree.leaves(grad)]))
         return value, finite, optax.apply_updates(tuned, updates), state
 
@@ -109,14 +121,14 @@ def _compiled_step(objective: Callable[..., Scalar], optimizer: Any, tuned: PyTr
 
 
 def _failure_in(error: Exception) -> str | None:
-    """The message of the failed solve that raised this error from compiled code, if one did."""
+    """Return the message of the failed solve that raised this error from compiled code, or None."""
     return next((MESSAGES[code] for code in Code if code >= Code.NO_CONVERGENCE and MESSAGES[code] in str(error)), None)
 
 
 def _attempt(
     step: Callable[..., Any], tuned: PyTree, state: Any, i: int, moved: bool
 ) -> tuple[float, PyTree, Any, str | None]:
-    """The loss, the next parameters and state, and what went wrong. `moved` says whether any step has been taken."""
+    """Return the loss, the next parameters and state, and any trouble. `moved` says whether a step has been taken."""
     try:
         value, finite, following, new_state = jax.block_until_ready(step(tuned, state, np.int32(i)))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -130,7 +142,11 @@ def _attempt(
 
 
 def _descend(step: Callable[..., Any], tuned: PyTree, state: Any, bar: Any, random: bool) -> tuple[PyTree, list[float]]:
-    best, least, history, skipped, in_a_row = tuned, np.inf, list[float](), list[str](), 0
+    """Return the best parameters and the losses, after a step for each item of `bar` or up to a step that fails."""
+    best, least = tuned, np.inf
+    history: list[float] = []
+    skipped: list[str] = []
+    in_a_row = 0
     for i in bar:
         value, following, state, trouble = _attempt(step, tuned, state, i, moved=bool(history))
         in_a_row = in_a_row + 1 if trouble else 0

@@ -30,10 +30,14 @@ if TYPE_CHECKING:
 
 __all__ = ["band", "convergence", "filter_factors", "gcv", "lcurve", "residual", "solution"]
 
-_POINTS, _LAGS = 61, 20
+_POINTS = 61
+"""A plot over lambda has this many points. The number is odd, so that the middle point is the solution's lambda."""
+_LAGS = 20
+"""The autocorrelation of the residual is drawn up to this lag."""
 
 
 def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels: str) -> "Axes":
+    """Return `ax`, or new axes, with these labels."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -42,20 +46,21 @@ def _axes(ax: "Axes | None", figsize: tuple[float, float] = (5.5, 3.8), **labels
     return ax
 
 
-def _single(sol: Solution) -> None:
+def _require_one_sample(sol: Solution) -> None:
     if sol.steps.ndim:
         raise ValueError("This plot is of one solve, but the solution is of a stack. Solve one sample to draw it.")
 
 
-def _frozen(M: Any, sol: Solution) -> Any:
-    _single(sol)
+def _quadratic_penalty(M: Any, sol: Solution) -> Any:
+    """Return the quadratic model of the penalty M at the solution's x, with a single lambda."""
+    _require_one_sample(sol)
     if sol.engine in ("lbfgs", "anderson"):
         raise TypeError("This plot needs an M, which a Regularizer or a Denoiser lacks. Near lam, use sol.curve.")
     return as_penalty(M)._on_shape(shape_of(sol.x))._with_one_lambda(sol.lam)[0].linearize(ravel(sol.x))
 
 
 def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
-    """The signal or image x, beside the data and the truth if they are given. Of a volume, the middle slice."""
+    """Draw x, beside the data and the truth if they are given. A volume is shown by its middle slice."""
     given = {"data": b, "solution": sol.x, "truth": x_true}
     shown = {name: np.abs(v) if np.iscomplexobj(v) else np.asarray(v) for name, v in given.items() if v is not None}
     x = shown["solution"]
@@ -82,11 +87,12 @@ def solution(sol: Solution, b: Any = None, x_true: Any = None, ax: "Axes | None"
 
 
 def band(post: Posterior, level: float = 0.95, *, coordinates: Any = None, ax: "Axes | None" = None) -> "Axes":
-    """A signal x with its interval, over the index or over `coordinates`. Of an image or a volume, a map of `std`."""
-    _single(post.solution)
+    """Draw a signal x with its interval, over the index or `coordinates`. An image or volume gets a map of `std`."""
+    _require_one_sample(post.solution)
     x, std = np.asarray(post.solution.x), np.asarray(post.std)
     if x.ndim == 1:
-        t, (low, high) = np.arange(len(x)) if coordinates is None else coordinates, post.interval(level)
+        t = np.arange(len(x)) if coordinates is None else coordinates
+        low, high = post.interval(level)
         ax = _axes(ax, xlabel="index" if coordinates is None else "")
         (line,) = ax.plot(t, x.real, label="solution")
         ax.fill_between(t, low.real, high.real, color=line.get_color(), alpha=0.3, lw=0, label=f"{level:.0%} interval")
@@ -98,16 +104,18 @@ def band(post: Posterior, level: float = 0.95, *, coordinates: Any = None, ax: "
 
 
 def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
-    """The residual, and beside it its autocorrelation along each axis, with the band that holds 95% of white noise's.
+    """Draw the residual, and its autocorrelation along each axis with the band that holds 95% of white noise's.
 
     `options` are the `weights`, `whiten`, `covariates` and `noise` that `solve` was given. For a result of
     `deblur`, A is `Convolution(psf / psf.sum(), image.shape, "unknown")`, and the edge is left out.
     """
-    _single(sol)
+    _require_one_sample(sol)
     x = sol.x
-    if isinstance(A, Convolution) and x.shape == A.out_shape != A.in_shape:  # `deblur` has cropped x
-        inside = jnp.ones(np.subtract(x.shape, np.sum(A.margins, 1)), bool)  # the data that see only that part
-        x, options["weights"] = jnp.pad(x, A.margins), jnp.pad(inside, A.margins) * options.get("weights", 1)
+    if isinstance(A, Convolution) and x.shape == A.out_shape != A.in_shape:
+        # `deblur` has cropped x, so only the data that see nothing beyond the crop are kept.
+        inside = jnp.ones(np.subtract(x.shape, np.sum(A.margins, 1)), bool)
+        x = jnp.pad(x, A.margins)
+        options["weights"] = jnp.pad(inside, A.margins) * options.get("weights", 1)
     request = read(A, b, Identity(x.shape), **options)
     fitted = Fidelity.of(request.A, request.arrays, request.whiten, request.noise).fit(x)
     values = fitted.standardised
@@ -131,11 +139,11 @@ def residual(sol: Solution, A: Any, b: Any, *, ax: "Axes | None" = None, **optio
 
 
 def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> "Axes":
-    """The two norms and lambda at each step, relative to their last values.
+    """Draw the residual norm, the penalty norm and lambda at each step, relative to their last values.
 
-    With `x_true`, the relative error at each step instead; that needs `keep_iterates=True`.
+    With `x_true`, the relative error at each step is drawn instead, which needs `keep_iterates=True`.
     """
-    _single(sol)
+    _require_one_sample(sol)
     history = sol.history
     taken = int(np.isfinite(history.residual_norm).sum())
     if x_true is None:
@@ -156,7 +164,7 @@ def convergence(sol: Solution, x_true: Any = None, ax: "Axes | None" = None) -> 
 
 
 class _HeldAt(ParameterRule):
-    """Holds lambda where it is told to, so that the solve leaves a curve that is good there."""
+    """A rule that holds lambda at `lam`, so that the solve leaves a curve that is accurate there."""
 
     lam: Scalar
     order: ClassVar[int] = GCV.order
@@ -171,22 +179,25 @@ class _HeldAt(ParameterRule):
 def _sweep(
     sol: Solution, value: Callable[[Curve, Scalar], Any], A: Any, b: Any, M: Any, decades: float, **options: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lambdas around `sol.lam`, which is the middle one, and `value` at each.
+    """Return lambdas around `sol.lam`, which is the middle one, and `value` at each.
 
-    An exact curve gives them all. That of pgkb gives a decade, and each further decade takes a solve.
+    An exact curve gives all the values. The curve of pgkb holds for a decade, so each further decade takes a solve.
     """
 
     def solved_at(lam: float) -> Solution:
         if A is None or b is None:
             raise ValueError("This plot has to solve again at other lambdas. Pass A, b and M.")
-        return Tikhonov(_HeldAt(jnp.asarray(lam)), alpha=lam)(A, b, _frozen(M, sol), throw=False, **options)
+        return Tikhonov(_HeldAt(jnp.asarray(lam)), alpha=lam)(A, b, _quadratic_penalty(M, sol), throw=False, **options)
 
     if sol.lam.ndim or not sol.lam > 0:
         raise ValueError("This plot is over lambda, so it needs a solution with one lam, above 0.")
-    exponents, lam = np.linspace(-decades, decades, _POINTS), float(sol.lam)
+    exponents = np.linspace(-decades, decades, _POINTS)
+    lam = float(sol.lam)
     known = sol.engine != "split" and sol.curve is not None and np.all(np.isfinite(value(sol.curve, sol.lam)))
     middle = sol if known else solved_at(lam)
-    nearest, values = np.rint(exponents) * (middle.engine == "pgkb"), []
+    # Each lambda is read from the curve of its nearest decade for pgkb, and from the middle curve otherwise.
+    nearest = np.rint(exponents) * (middle.engine == "pgkb")
+    values = []
     for decade in np.unique(nearest):
         curve = (solved_at(lam * 10**decade) if decade else middle).curve
         assert curve is not None
@@ -209,11 +220,11 @@ def lcurve(
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
-    """The penalty norm against the residual norm: over the steps of `SPR`, otherwise over lambda.
+    """Draw the penalty norm against the residual norm: over the steps of `SPR`, otherwise over lambda.
 
     `options` are the keywords that `solve` was given, such as `weights`.
     """
-    _single(sol)
+    _require_one_sample(sol)
     if not np.any(sol.lam):
         residuals, penalties = np.asarray(sol.history.residual_norm), np.asarray(sol.history.penalty_norm)
         chosen, label = int(sol.steps) - 1, f"step {int(sol.steps)}"
@@ -222,7 +233,7 @@ def lcurve(
         chosen, label = len(residuals) // 2, rf"$\lambda$ = {float(sol.lam):.3g}"
     ax = _axes(ax, xlabel=r"$\|Ax - b\|$", ylabel=r"$\sqrt{x^T M x}$")
     ax.loglog(residuals, penalties, ".-")
-    ax.tick_params("x", which="both", labelrotation=40)  # a short range gets many labels
+    ax.tick_params("x", which="both", labelrotation=40)  # A short range gets many labels.
     ax.plot(residuals[chosen], penalties[chosen], "oC3", label=label)
     ax.legend()
     return ax
@@ -238,8 +249,8 @@ def gcv(
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
-    """The criterion of `GCV()` over lambda, with `sol.lam` marked. `options` are as in `lcurve`."""
-    _single(sol)
+    """Draw the criterion of `GCV()` over lambda, with `sol.lam` marked. `options` are as in `lcurve`."""
+    _require_one_sample(sol)
     lams, values = _sweep(sol, GCV().criterion, A, b, M, decades, **options)
     ax = _axes(ax, xlabel=r"$\lambda$", ylabel="GCV")
     ax.loglog(lams, values, ".-")
@@ -251,8 +262,8 @@ def gcv(
 def filter_factors(
     sol: Solution, A: Any, b: Any, M: Any = None, *, weights: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of each generalised singular component of b that x fits, for any solver. Forms A and M."""
-    request = read(A, b, _frozen(M, sol), weights=weights)
+    """Draw the share of each generalised singular component of b that x fits, for any solver. A and M are formed."""
+    request = read(A, b, _quadratic_penalty(M, sol), weights=weights)
     problem = normalise(request)[0]
     system = problem.system
     gsvd = DenseGSVD(system).gsvd

@@ -1,7 +1,4 @@
-"""How a solve ended, and what to do about it.
-
-What a solve returns.
-"""
+"""What a solve returns: the `Solution`, its `History`, and its `Status` with a cause and a remedy for each outcome."""
 
 import enum
 import functools
@@ -15,6 +12,16 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .curves import Curve
 from .plumbing.arrays import Flag, Index, Vector, is_concrete, literal, put, row, where
+
+Outcome = Int[Array, ""]
+"""A `Code` held in an array, so that it can be traced."""
+
+X64_ADVICE = 'jax.config.update("jax_enable_x64", True)'
+"""Messages quote this line, which turns on double precision."""
+_NONFINITE = "{} has non-finite values (NaN or inf). {}"
+"""The message about a non-finite input is this template, filled with the input's name and a remedy."""
+_COLUMNS = "residual_norm", "penalty_norm", "lam"
+"""These fields of a `History` hold one number for each step."""
 
 
 class SolveError(RuntimeError):
@@ -71,8 +78,6 @@ class Code(enum.IntEnum):
     WRONG_STRUCTURE = enum.auto()
 
 
-X64_ADVICE = 'jax.config.update("jax_enable_x64", True)'
-_NONFINITE = "{} has non-finite values (NaN or inf). {}"
 MESSAGES = {
     Code.SUCCESS: "Success.",
     Code.RESIDUAL_NOT_NOISE: "The residual is not noise: neighbouring entries are strongly correlated, so lambda is in "
@@ -156,16 +161,16 @@ MESSAGES = {
     Code.NONFINITE_B: _NONFINITE.format("b", "Mask such data with weights=jnp.isfinite(b)."),
     Code.NONFINITE_WEIGHTS: _NONFINITE.format("weights", "Use 0 to mask a datum."),
 }
-
-Outcome = Int[Array, ""]
+"""Each outcome has a message that gives its cause and its remedy."""
 
 
 def flag(condition: Any, code: Any) -> Outcome:
-    """`code` if `condition` holds, else success."""
+    """Return `code` if `condition` holds, and otherwise success."""
     return where(condition, literal(code) if isinstance(code, int) else code.astype(np.int32), literal(Code.SUCCESS))
 
 
 def worst(*codes: Outcome) -> Outcome:
+    """Return the outcome that takes precedence."""
     return functools.reduce(jnp.maximum, codes)
 
 
@@ -212,26 +217,28 @@ class Status(eqx.Module):
         return f"{self.name}: {self.message}" if np.any(self.code) else str(self.name)
 
 
-_COLUMNS = "residual_norm", "penalty_norm", "lam"
-
-
 class History(eqx.Module):
-    """Step k is in row k - 1, and rows of steps not taken are NaN. `x` is None without `keep_iterates`."""
+    """The norms, lambda and x at each step of a solve.
+
+    Step k is in row k - 1, and rows of steps not taken are NaN. `x` is None without `keep_iterates`.
+    """
 
     residual_norm: Float[Array, " max_steps"]
     penalty_norm: Float[Array, " max_steps"]
-    """sqrt(x'Mx)."""
+    """The norm of the penalty, sqrt(x'Mx)."""
     lam: Float[Array, " max_steps"]
     x: Inexact[Array, "max_steps *n"] | None
 
     @staticmethod
     def empty(steps: int, x: Vector, keep_iterates: bool) -> "History":
+        """Return a history with room for this many steps, all NaN."""
         column = jnp.full(steps, jnp.nan, x.real.dtype)
         return History(column, column, column, jnp.full((steps, *x.shape), jnp.nan, x.dtype) if keep_iterates else None)
 
     def with_step(self, step: Index, wanted: Flag, entry: "History") -> "History":
-        """With `entry` as the row of `step`, if it is `wanted` and there is room."""
-        k, wanted = jnp.maximum(step - 1, 0), wanted & (step <= len(self.lam))
+        """Return the history with `entry` as the row of `step`, if the entry is `wanted` and there is room."""
+        k = jnp.maximum(step - 1, 0)
+        wanted = wanted & (step <= len(self.lam))
         here = wanted & (jnp.arange(len(self.lam)) == k)
         residual, penalty, lam = (where(here, getattr(entry, name), getattr(self, name)) for name in _COLUMNS)
         if self.x is None or entry.x is None:
@@ -243,13 +250,13 @@ class Solution(eqx.Module):
     """The answer and how it was reached. For a stack, each field has an entry per sample."""
 
     x: Vector
-    """With the shape, or the pytree, that A takes."""
+    """The unknowns, with the shape, or the pytree, that A takes."""
     lam: Float[Array, "*batch"]
-    """Lambda; 0 from `SPR`, and a vector for `Penalties`."""
+    """The regularisation parameter lambda. `SPR` gives 0, and `Penalties` gives a vector."""
     steps: Int[Array, "*batch"]
-    """Outer steps; 1 for a direct solve. With `LCurve` in `SPR`, the step chosen."""
+    """The number of outer steps, which is 1 for a direct solve. With `LCurve` in `SPR`, the step chosen."""
     residual_norm: Float[Array, "*batch"]
-    """|weights * (Ax - b)|."""
+    """The norm of the weighted residual, |weights * (Ax - b)|."""
     criterion: Float[Array, "*batch"]
     """The rule's objective at `lam`."""
     status: Status
@@ -262,11 +269,11 @@ class Solution(eqx.Module):
     """What the rule of `Tikhonov` saw, if it needed a curve. From pgkb and split it holds only near `lam`, and from
     a large transform to about 1%. `rule.criterion(curve, lam)` is the rule's value at another lambda."""
     dof: Float[Array, "*batch"] | None = None
-    """The degrees of freedom of the fit. It and `noise_std` are NaN if the solve had no need of a trace."""
+    """The degrees of freedom of the fit. `dof` and `noise_std` are NaN if the solve had no need of a trace."""
     noise_std: Float[Array, "*batch"] | None = None
     """The deviation of one weighted datum, as |Ax - b| / sqrt(m - dof) estimates it."""
     coefficients: Inexact[Array, "*batch columns"] | None = None
-    """Those of the `covariates`."""
+    """The coefficients of the `covariates`."""
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -274,7 +281,7 @@ class Solution(eqx.Module):
         return self.status.code == Code.SUCCESS
 
     def __repr__(self) -> str:
-        if not all(map(eqx.is_array, (self.lam, self.steps, self.status.code))):  # as after `jax.tree.map`
+        if not all(map(eqx.is_array, (self.lam, self.steps, self.status.code))):  # The fields are not arrays.
             return eqx.tree_pformat(self)
         types = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.x)
         fields = [f"x: {types}"]

@@ -41,7 +41,7 @@ def solve(
     Args:
         A: an operator from the shape of x to that of b; anything that `as_operator` takes; or a `NonLinear` model.
         b: the data, real or complex. It may be a pytree, if A returns one.
-        M: a positive semidefinite operator or matrix on x; any other penalty; or None for the identity. If A is a plain
+        M: a positive semidefinite operator or matrix on x; any other penalty; or None for the identity. If A is a bare
             matrix, x takes the shape of M's input.
         solver: `Tikhonov`, `SPR` or `Hybrid`, with its rule for lam.
         throw: raise `SolveError` on a failure and warn of a caution. If False, only `status` tells.
@@ -74,7 +74,10 @@ def solve(
 
 
 class Bidiagonalization(NamedTuple):
-    """`A W[j]` = the sum over i of `B[i, j] U[i]`. U is orthonormal, and so is W in G = A'A + alpha M."""
+    """The factors that `bidiagonalize` returns.
+
+    `A W[j]` is the sum over i of `B[i, j] U[i]`. U is orthonormal, and W is orthonormal in G = A'A + alpha M.
+    """
 
     U: Inexact[Array, "k+1 *m"]
     W: Inexact[Array, "k *n"]
@@ -94,7 +97,7 @@ def bidiagonalize(
         b: one sample.
         M: as in `solve`, but quadratic.
         alpha: as in `SPR`.
-        steps: their number, k.
+        steps: the number of steps, k.
         inner: as in `SPR`.
 
     Returns:
@@ -102,7 +105,8 @@ def bidiagonalize(
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
-    request, steps = read(A, b, M), count("steps", steps)
+    request = read(A, b, M)
+    steps = count("steps", steps)
     if request.model is not None:
         raise TypeError(MISPLACED)
     if not request.quadratic or request.M._lambda_shape or request.stack != (0, 0):
@@ -115,14 +119,18 @@ def bidiagonalize(
 
 
 def _layout(shapes: Any, batch: Any, data: Any, x: Any) -> tuple[Bidiagonalization, Any]:
+    """Return the specs of the factors and the status, with U split as b is and W as x is. This function is a
+    `Layout`."""
     return Bidiagonalization(jax.P(None, *data), jax.P(None, *x), batch), batch  # type: ignore[arg-type]
 
 
 def _bidiagonalize(
     request: Request, alpha: Scalar | None, inner: CG | Direct | None, steps: int
 ) -> tuple[Bidiagonalization, Status]:
+    """Return the factors, in the user's units, and the status."""
     problem, code = normalise(request)
-    system, inner = problem.system, inner or default_inner(problem.system)
+    system = problem.system
+    inner = inner or default_inner(system)
     alpha = natural_alpha(system) if alpha is None else alpha / problem.lam_unit
     solve = inner_solve(system, alpha, inner, inner.prepare(stop_gradient(system)), is_differentiated((system, alpha)))
     step = functools.partial(pgkb, system, alpha, solve)
