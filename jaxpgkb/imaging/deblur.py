@@ -26,7 +26,7 @@ from ..solution import Solution, SolveWarning
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from .pilot import needs_pilot, solve_with_pilot
+from .pilot import needs_pilot, pad_to_scene, solve_with_pilot
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling
 
@@ -145,11 +145,9 @@ def _extended_to_scene(
     A: Convolution, shape: Shape, stack_axes: tuple[int, int], bounds: Any, prior_mean: Any, x0: Any
 ) -> dict[str, Any]:
     """Return `bounds`, `prior_mean` and `x0` as keywords of `solve`, continued from the image's `shape` to that of x."""
-    before, after = stack_axes
-    margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]] if A.boundary == "unknown" else [(0, 0)]
 
     def extend(name: str, value: Any) -> Any:
-        return None if value is None else jnp.pad(fit(name, value, shape, stack_axes), margins, "edge")
+        return None if value is None else pad_to_scene(A, fit(name, value, shape, stack_axes), "edge", stack_axes)
 
     if isinstance(bounds, tuple | list):
         bounds = tuple(extend("bounds", side) for side in bounds)

@@ -181,6 +181,13 @@ def _one_from_each_stratum(
     return order[jnp.argmax((data > 0) & (detail >= wanted[:, None]), 1)]
 
 
+def pad_to_scene(A: Convolution, array: Vector, mode: str = "edge", stack_axes: tuple[int, int] = (0, 0)) -> Vector:
+    """Return `array` padded from the data's shape to that of x. `stack_axes` counts its axes before and after A's."""
+    before, after = stack_axes
+    margins = [*before * [(0, 0)], *A.margins, *after * [(0, 0)]] if A.boundary == "unknown" else [(0, 0)]
+    return jnp.pad(array, margins, mode)
+
+
 def needs_pilot(A: Convolution, image: Vector, M: Any, solver: Any, options: dict[str, Any]) -> bool:
     """Whether `solve_with_pilot` takes the place of `solve`."""
     if not isinstance(solver, Tikhonov) or not isinstance(solver.rule, GCV | Fixed) or jnp.iscomplexobj(image):
@@ -280,7 +287,7 @@ class _Deblurring(NamedTuple):
 
     def with_margins(self, like_b: Vector, mode: str = "edge") -> Vector:
         """Return an array of the data's shape, padded to the shape of x."""
-        return jnp.pad(like_b, self.A.margins, mode) if self.boundary == "unknown" else like_b
+        return pad_to_scene(self.A, like_b, mode) if self.boundary == "unknown" else like_b
 
     def choose_lambda(self, M: Penalty, solver: Tikhonov) -> Solution:
         """Return the solution at the lambda that the rule chooses. Its x is solved only to a loose tolerance."""
