@@ -26,7 +26,7 @@ from ..solution import Solution, SolveWarning
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from .pilot import needs_pilot, pad_to_scene, solve_with_pilot
+from .pilot import is_ridge_in_colour, needs_pilot, pad_to_scene, solve_with_pilot
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling
 
@@ -173,7 +173,7 @@ def _joins_colours(penalty: Any, in_colour: Shape | None, shape: Shape, solver: 
         if in_colour is None or in_colour[-1] != penalty.channels:
             raise ValueError(f"This penalty needs 3 colours on the last axis, but image has shape {shape}.")
         return True
-    if not isinstance(penalty, RidgeNetwork) or in_colour is None or not penalty._has_colours(in_colour):
+    if in_colour is None or not is_ridge_in_colour(penalty, in_colour):
         return False
     chooses_on_brightness = isinstance(solver, Tikhonov) and isinstance(solver.rule, GCV)
     return not chooses_on_brightness or all(options.get(name) is None for name in _PER_COLOUR_OPTIONS)

@@ -188,13 +188,18 @@ def pad_to_scene(A: Convolution, array: Vector, mode: str = "edge", stack_axes: 
     return jnp.pad(array, margins, mode)
 
 
+def is_ridge_in_colour(M: Any, shape: Shape) -> bool:
+    """Return whether M is a `RidgeNetwork` on a picture in three colours, whose pilot has only the brightness."""
+    return isinstance(M, RidgeNetwork) and M._has_colours(shape)
+
+
 def needs_pilot(A: Convolution, image: Vector, M: Any, solver: Any, options: dict[str, Any]) -> bool:
     """Whether `solve_with_pilot` takes the place of `solve`."""
     if not isinstance(solver, Tikhonov) or not isinstance(solver.rule, GCV | Fixed) or jnp.iscomplexobj(image):
         return False
     if jnp.iscomplexobj(A.psf) or any(options.get(name) is not None for name in ("whiten", "covariates")):
         return False
-    by_brightness = isinstance(M, RidgeNetwork) and M._has_colours(A.out_shape) and A.psf.shape[-1] == 1
+    by_brightness = is_ridge_in_colour(M, A.out_shape) and A.psf.shape[-1] == 1
     return (by_brightness and solver.rule.known is None) or _layout(A, M, solver, options) is not None
 
 
@@ -303,7 +308,7 @@ class _Deblurring(NamedTuple):
 def _solve_one(request: Request, M: Penalty, solver: Tikhonov, layout: Layout | None) -> Solution:
     """Return the solution for one picture of a stack, by the pilot solve and then the solve on all the data."""
     whole = _Deblurring.of(request)
-    by_brightness = isinstance(M, RidgeNetwork) and whole.b.ndim == 3
+    by_brightness = is_ridge_in_colour(M, whole.b.shape)
     frame = whole.brightness() if by_brightness else whole
     part = frame if layout is None else frame.sampled(layout)
 
