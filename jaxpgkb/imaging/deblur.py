@@ -26,7 +26,7 @@ from ..solution import Solution, SolveWarning
 from ..solvers.base import Solver
 from ..solvers.tikhonov import Tikhonov
 from ..solving import solve
-from .pilot import is_ridge_in_colour, needs_pilot, pad_to_scene, solve_with_pilot
+from .pilot import is_ridge_in_colour, pad_to_scene, plan_pilot, solve_with_pilot
 from .psf import in_fft_order
 from .saturation import Saturated, ceiling
 
@@ -104,8 +104,9 @@ def deblur(
         options["noise"] = _with_saturation(saturation, image, blurred_axes, solver, options)
 
     # Both solves are called from here, since the `stacklevel` of their warnings counts the frames up to the user.
-    if needs_pilot(A, image, M, solver, options):
-        solution = solve_with_pilot(A, image, M, solver, **options)
+    plan = plan_pilot(A, image, M, solver, options)
+    if plan is not None:
+        solution = solve_with_pilot(A, image, M, solver, plan, **options)
     else:
         solution = solve(A, image, M, solver, **options)
     return _cropped_to_frame(A, solution)

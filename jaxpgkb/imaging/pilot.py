@@ -193,14 +193,22 @@ def is_ridge_in_colour(M: Any, shape: Shape) -> bool:
     return isinstance(M, RidgeNetwork) and M._has_colours(shape)
 
 
-def needs_pilot(A: Convolution, image: Vector, M: Any, solver: Any, options: dict[str, Any]) -> bool:
-    """Whether `solve_with_pilot` takes the place of `solve`."""
+class PilotPlan(NamedTuple):
+    """The decision to make a pilot solve, on a sample with this `layout`, or on the whole frame if that is None."""
+
+    layout: Layout | None
+
+
+def plan_pilot(A: Convolution, image: Vector, M: Any, solver: Any, options: dict[str, Any]) -> PilotPlan | None:
+    """Return the plan for `solve_with_pilot`, or None if the problem is left to `solve`."""
     if not isinstance(solver, Tikhonov) or not isinstance(solver.rule, GCV | Fixed) or jnp.iscomplexobj(image):
-        return False
+        return None
     if jnp.iscomplexobj(A.psf) or any(options.get(name) is not None for name in ("whiten", "covariates")):
-        return False
+        return None
     by_brightness = is_ridge_in_colour(M, A.out_shape) and A.psf.shape[-1] == 1
-    return (by_brightness and solver.rule.known is None) or _layout(A, M, solver, options) is not None
+    chooses_on_brightness = by_brightness and solver.rule.known is None
+    layout = _layout(A, M, solver, options)
+    return PilotPlan(layout) if chooses_on_brightness or layout is not None else None
 
 
 def _layout(A: Convolution, M: Any, solver: Tikhonov, options: dict[str, Any]) -> Layout | None:
@@ -223,13 +231,13 @@ def _layout(A: Convolution, M: Any, solver: Tikhonov, options: dict[str, Any]) -
 
 
 def solve_with_pilot(
-    A: Convolution, image: Vector, M: Penalty, solver: Any, *, throw: bool = True, **options: Any
+    A: Convolution, image: Vector, M: Penalty, solver: Any, plan: PilotPlan, /, *, throw: bool = True, **options: Any
 ) -> Solution:
     """Return the solution as `solve` does, after a pilot solve. The `stacklevel` assumes that `deblur` is the caller."""
     request = read(A, image, M, **options)
     solver.admit(request)
     solver = cast(solver, request.arrays.b.dtype)
-    solution = compiled(_solve_stack, layout_of_solution, request, M, solver, _layout(A, M, solver, options))
+    solution = compiled(_solve_stack, layout_of_solution, request, M, solver, plan.layout)
     return raise_or_warn(solution, solution.status, stacklevel=4) if throw else solution
 
 
