@@ -1,6 +1,6 @@
-"""What the command does to one picture. It prints whatever it infers, with the flag that overrides that.
+"""The `jaxpgkb` command, which restores a picture in a file or runs a demonstration.
 
-Restore a blurred IMAGE. With no IMAGE, restore a photograph of our own as a demonstration.
+The command prints whatever it infers about a picture, with the flag that overrides the inference.
 """
 
 import argparse
@@ -31,12 +31,19 @@ from .files.picture import Picture, has_blank_zeros, restored, stated_gamma, whi
 from .psf import cleaned, resampled
 from .saturation import ceiling
 
+_DESCRIPTION = "Restore a blurred IMAGE. With no IMAGE, restore a photograph of our own as a demonstration."
+"""The command's help opens with this text."""
 _GAUSSIAN_REACH = 4
-"""In deviations. Beyond it lies under 0.1% of the blur."""
+"""A Gaussian kernel is cut off at this many standard deviations, beyond which lies under 0.1% of the blur."""
 _LONG_SOLVE = 2**21
-"""The pixels from which a progress bar is worth more than the cache, which JAX does not use for a program with one."""
+"""From this many pixels a progress bar is worth more than the cache, which JAX does not use for a program with a bar.
+"""
 _SAME_STEP = 0.01
-"""Steps that differ by a smaller share are one step, rounded in two ways."""
+"""Voxel sizes that differ by a smaller share than this are one size, rounded in two ways."""
+_SMALLEST_DEMO = 16
+"""The picture of the demonstration has at least this many pixels a side."""
+_DEMO_OPTIONS = "pretrained", "output", "float32", "size", "noise"
+"""The demonstration takes these options. Every other option needs an IMAGE."""
 
 
 def _say(subject: str, text: str, flag: str | None = None) -> None:
@@ -44,7 +51,7 @@ def _say(subject: str, text: str, flag: str | None = None) -> None:
 
 
 def _as_understood(args: argparse.Namespace, picture: Picture) -> Picture:
-    """With its voxel, and the value of a missing datum."""
+    """Return the picture with its voxel size and its value for a missing datum, from the flags, file or data."""
     if args.voxel is not None:
         picture = picture._replace(voxel=tuple(args.voxel), in_microns=True)
     if args.no_data is not None:
@@ -59,7 +66,7 @@ def _as_understood(args: argparse.Namespace, picture: Picture) -> Picture:
         text = f"band {picture.alpha + 1} of {planes} is alpha: it is not restored, and its zeros mask the others"
         if (picture.tiff or {}).get("axes", "S")[-1] == "S":
             _say("alpha", text)
-        else:  # as tifffile saves any stack of four planes
+        else:  # tifffile saves any stack of four planes as colours with alpha.
             warnings.warn(
                 f'The file says that {text}. For {planes} planes, save with photometric="minisblack".', stacklevel=1
             )
@@ -67,10 +74,14 @@ def _as_understood(args: argparse.Namespace, picture: Picture) -> Picture:
 
 
 class Job:
+    """The restoration of one picture, as the command's arguments ask. `point` is a picture of a blurred point."""
+
     def __init__(self, args: argparse.Namespace, picture: Picture, point: Picture | None) -> None:
         if args.counts and args.outliers:
             raise ValueError("Give --counts or --outliers, not both.")
-        self.args, self.picture, self.point = args, _as_understood(args, picture), point
+        self.args = args
+        self.picture = _as_understood(args, picture)
+        self.point = point
         self.precision = np.float32 if args.float32 or picture.values.itemsize == 1 else np.float64
         jax.config.update("jax_enable_x64", self.precision is np.float64)
         self.counts = args.counts or args.gain is not None
@@ -78,8 +89,9 @@ class Job:
         self.encoding: Encoding | None = None
 
     def restore(self, images: np.ndarray, seen: np.ndarray, point: np.ndarray | None) -> np.ndarray:
-        """A `Restore`."""
-        args, images = self.args, images.astype(self.precision)
+        """Return the restored `images`, which share one kernel. This method is the `Restore` that `restored` calls."""
+        args = self.args
+        images = images.astype(self.precision)
         psf = self._kernel(images, point)
         encoding = self.encoding = self.encoding or self._encoding(images, seen, psf)
         if args.blind is not None and encoding.gamma != 1:
@@ -111,27 +123,35 @@ class Job:
         return x if encoding.gamma == 1 else encoding.values(x)
 
     def _kernel(self, images: np.ndarray, point: np.ndarray | None) -> np.ndarray:
+        """Return the kernel that the arguments describe, scaled to sum to 1."""
         args = self.args
         if point is not None:
-            psf = point if args.raw_psf else self._at_our_step(_measured(point.astype(self.precision)))
+            psf = point if args.raw_psf else self._at_picture_step(_measured(point.astype(self.precision)))
         elif args.blind is not None:
             psf = np.asarray(estimate_psf(images.mean(0), args.blind))
         else:
-            radius, (rows, columns) = args.disc or math.ceil(_GAUSSIAN_REACH * args.gaussian), images.shape[1:]
+            radius = args.disc or math.ceil(_GAUSSIAN_REACH * args.gaussian)
+            rows, columns = images.shape[1:]
             if radius > max(rows, columns):
                 raise ValueError(f"The blur is wider than the image, of {columns} x {rows}. Give its size in pixels.")
             psf = np.asarray(problems.disc_psf(radius) if args.disc else problems.gaussian_psf(args.gaussian, radius))
         return np.asarray(psf / (psf.sum() or 1), self.precision)
 
-    def _at_our_step(self, psf: np.ndarray) -> np.ndarray:
+    def _at_picture_step(self, psf: np.ndarray) -> np.ndarray:
+        """Return the kernel resampled to the picture's voxel size, if both sizes are known in microns."""
         assert self.point is not None
-        ours, its = (np.array(picture.voxel[-psf.ndim :]) for picture in (self.picture, self.point))
-        differs = (np.abs(ours / its - 1) > _SAME_STEP) & self.picture.in_microns & self.point.in_microns
+        picture_step, point_step = (np.array(picture.voxel[-psf.ndim :]) for picture in (self.picture, self.point))
+        differs = (np.abs(picture_step / point_step - 1) > _SAME_STEP) & self.picture.in_microns & self.point.in_microns
         if differs.any():
-            _say("psf", f"resampled from steps of {_sizes(its)} microns to {_sizes(ours)}", "--raw-psf and --voxel")
-        return resampled(psf, np.where(differs, ours / its, 1).tolist())
+            _say(
+                "psf",
+                f"resampled from steps of {_sizes(point_step)} microns to {_sizes(picture_step)}",
+                "--raw-psf and --voxel",
+            )
+        return resampled(psf, np.where(differs, picture_step / point_step, 1).tolist())
 
     def _encoding(self, images: np.ndarray, seen: np.ndarray, psf: np.ndarray) -> Encoding:
+        """Return the encoding under which the blur is linear, from the flag or by a trial on the data."""
         picture, dtype = self.picture, self.picture.values.dtype
         white = white_of(dtype)
         if self.args.gamma is not None:
@@ -140,7 +160,7 @@ class Job:
         if encoding.gamma == 1 or self.counts or picture.axes != "YXS":
             _say("gamma", "1: the values are taken as light", "--gamma")
             return Encoding(1, white)
-        band = len(images) // 2  # green, which a JPEG keeps best
+        band = len(images) // 2  # The middle band is green, which a JPEG keeps best.
         ratio = misfit_of_light(encoding, images[band], seen[band], psf, self.noise)
         found = (
             "the image is too small to tell"
@@ -152,6 +172,7 @@ class Job:
         return encoding
 
     def _saturation(self, images: np.ndarray, seen: np.ndarray, encoding: Encoding) -> Any:
+        """Return the `saturation` for `deblur`, in units of light."""
         if (level := self.args.saturation) is not None:
             return None if level == "none" else float(encoding.light(self.precision(level)))  # type: ignore[arg-type]
         levels = ceiling(np.where(seen, images, np.nan), tuple(range(1, images.ndim)), np)[0]
@@ -160,6 +181,7 @@ class Job:
         return "auto"
 
     def _penalty(self, ndim: int) -> Any:
+        """Return the `penalty` for `deblur`, for a kernel with `ndim` axes."""
         if ndim == 2:
             return RidgeNetwork.pretrained() if self.args.pretrained else TotalVariation
         if self.args.pretrained:
@@ -175,7 +197,7 @@ def _sizes(values: Any) -> str:
 
 
 def _measured(picture: np.ndarray) -> np.ndarray:
-    """The kernel in a picture of a point."""
+    """Return the kernel in a picture of a point, and print how it was cleaned."""
     found = jax.device_get(cleaned(picture))
     changes = {
         "taken out of FFT order": found.wrapped,
@@ -189,10 +211,6 @@ def _measured(picture: np.ndarray) -> np.ndarray:
     lit = np.argwhere(found.psf)
     margins = np.minimum(lit.min(0), np.array(picture.shape) - 1 - lit.max(0))
     return found.psf[tuple(slice(margin, n - margin) for margin, n in zip(margins, picture.shape, strict=True))]
-
-
-_SMALLEST_DEMO = 16
-_OF_THE_DEMO = "pretrained", "output", "float32", "size", "noise"
 
 
 def _positive(text: str) -> float:
@@ -216,7 +234,7 @@ def _or_none(text: str) -> float | str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="jaxpgkb", description=__doc__)
+    parser = argparse.ArgumentParser(prog="jaxpgkb", description=_DESCRIPTION)
     parser.add_argument("image", nargs="?", type=Path, metavar="IMAGE", help="a PNG, JPEG, WebP, TIFF or .npy file")
     parser.add_argument("--output", type=Path, help="default: IMAGE with -deblurred in its name, or jaxpgkb-demo.png")
     parser.add_argument("--float32", action="store_true", help="work in single precision, as an 8-bit IMAGE does")
@@ -254,6 +272,7 @@ def _has_blur(args: argparse.Namespace) -> bool:
 
 
 def _restore(args: argparse.Namespace, output: Path) -> None:
+    """Read IMAGE, restore it, and write the result to `output`."""
     if not _has_blur(args):
         raise ValueError("Say what blurred the image, with --psf FILE, --disc R, --gaussian WIDTH or --blind SIZE.")
     picture = formats.read(args.image)
@@ -262,7 +281,8 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
     formats.check_writable(output)
     if args.blind is not None and picture.axes != "YXS":
         raise ValueError("--blind takes one photograph, not a stack. Save each frame to a file of its own.")
-    format_name, point = formats.format_for(output, picture), args.psf and formats.read(args.psf, coloured=False)
+    format_name = formats.format_for(output, picture)
+    point = args.psf and formats.read(args.psf, coloured=False)
     job = Job(args, picture, point)
     x = restored(job.picture, point, job.restore)
     too_fine = formats.rounding_loses(job.picture, x, job.counts)
@@ -276,9 +296,10 @@ def _restore(args: argparse.Namespace, output: Path) -> None:
 
 
 def _demonstrate(args: argparse.Namespace, output: Path) -> None:
+    """Restore a test photograph, print the error, and draw the result in `output`."""
     from matplotlib.figure import Figure
 
-    for_an_image = [value for name, value in vars(args).items() if name not in _OF_THE_DEMO]
+    for_an_image = [value for name, value in vars(args).items() if name not in _DEMO_OPTIONS]
     if any(value is not None and value is not False for value in for_an_image):
         raise ValueError("That option needs an IMAGE to restore.")
     if args.size < _SMALLEST_DEMO or not 0 < args.noise < 1:
@@ -319,8 +340,8 @@ def main(argv: list[str] | None = None) -> None:
 
 
 def console() -> None:
-    """`main`, as a process of its own."""
-    # So that the next image of the same size need not wait for the compiler. JAX's own settings win.
+    """Run `main` with the settings that suit a process of its own."""
+    # With a cache, the next image of the same size need not wait for the compiler. JAX's own settings win.
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxpgkb"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
