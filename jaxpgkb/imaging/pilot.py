@@ -37,6 +37,7 @@ from ..penalties.learned import LearnedPenalty
 from ..penalties.ridge import RidgeNetwork
 from ..plumbing.arrays import Scalar, Shape, Vector, abs2, cast, magnitude, safe_divisor, stop_gradient, where
 from ..problem.arguments import read
+from ..problem.fidelity import unmasked
 from ..problem.noise import Noise
 from ..problem.request import Request
 from ..rules.gcv import GCV
@@ -269,7 +270,8 @@ class _Deblurring(NamedTuple):
 
     @property
     def observed(self) -> Vector:
-        return jnp.ones(self.b.shape, bool) if self.weights is None else self.weights != 0
+        mask = unmasked(self.A, self.weights)
+        return jnp.ones(self.b.shape, bool) if mask is None else mask
 
     def brightness(self) -> "_Deblurring":
         """Return the problem for the mean of the colours."""
