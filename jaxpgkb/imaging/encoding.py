@@ -1,4 +1,8 @@
-"""A camera blurs light and then encodes it. A test picture is often blurred after that, and the data tell which."""
+"""The transfer curve between light and a picture's stored values.
+
+A camera blurs light and then encodes it, whereas a test picture is often blurred after its encoding. The data tell
+which happened: a part of the picture is deblurred both ways, and the lower GCV score wins.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -13,46 +17,55 @@ from .deblur import deblur
 Gamma = float | Literal["srgb"]
 Values = Float[np.ndarray, "*space"]
 
-_STEEPEST, _KNEE, _OFFSET, _POWER = 12.92, 0.04045, 0.055, 2.4
-"""Those of sRGB (IEC 61966-2-1), which is straight below its knee."""
-_TRIAL_SIDE, _LEAST_SIDE = 256, 48
-"""The part of a picture that is tried, beside two kernels' widths; and the least that can tell."""
+_SRGB_SLOPE = 12.92
+"""Below its knee, sRGB (IEC 61966-2-1) stores this multiple of the light."""
+_SRGB_KNEE = 0.04045
+"""The sRGB curve is straight below this stored value, as a share of white."""
+_SRGB_OFFSET = 0.055
+"""Above its knee, sRGB has light = ((value + offset) / (1 + offset))^power, with this offset."""
+_SRGB_POWER = 2.4
+"""Above its knee, the sRGB curve has this power."""
+_TRIAL_SIDE = 256
+"""An encoding is tried on a part with this side plus two widths of the kernel. A larger part costs more."""
+_LEAST_SIDE = 48
+"""A picture must exceed the kernel by this many pixels a side to tell two encodings apart."""
 
 
 class Encoding(NamedTuple):
-    """Light is on the scale of the stored values, so that `white` is its own code."""
+    """A transfer curve. Light is on the scale of the stored values, so that `white` is its own code."""
 
     gamma: Gamma
     white: float
 
     def light(self, values: Values) -> Values:
+        """Return the light that the stored `values` encode."""
         v = np.abs(values) / self.white
         if self.gamma != "srgb":
             return np.sign(values) * self.white * v**self.gamma
-        return (
-            np.sign(values) * self.white * np.where(v < _KNEE, v / _STEEPEST, ((v + _OFFSET) / (1 + _OFFSET)) ** _POWER)
-        )
+        curved = ((v + _SRGB_OFFSET) / (1 + _SRGB_OFFSET)) ** _SRGB_POWER
+        return np.sign(values) * self.white * np.where(v < _SRGB_KNEE, v / _SRGB_SLOPE, curved)
 
     def values(self, light: Values) -> Values:
+        """Return the stored values that encode `light`."""
         v = np.abs(light) / self.white
         if self.gamma != "srgb":
             return np.sign(light) * self.white * v ** (1 / self.gamma)
-        curved = (1 + _OFFSET) * v ** (1 / _POWER) - _OFFSET
-        return np.sign(light) * self.white * np.where(v < _KNEE / _STEEPEST, v * _STEEPEST, curved)
+        curved = (1 + _SRGB_OFFSET) * v ** (1 / _SRGB_POWER) - _SRGB_OFFSET
+        return np.sign(light) * self.white * np.where(v < _SRGB_KNEE / _SRGB_SLOPE, v * _SRGB_SLOPE, curved)
 
     def weights(self, values: Values) -> Values:
-        """The root of the curve's slope.
+        """Return the weights of the data in units of light: the square root of the slope of value against light.
 
         The noise is about even in the stored values, which asks for the slope itself. But the penalty is too weak in
         the shadows by as much, and the root gives up to 1 dB more than the slope, and 3 dB more than no weights.
         """
         step = self.white / 255
         rise = (self.light(np.abs(values) + step) - self.light(np.abs(values))) / step
-        return np.maximum(rise, 1 / _STEEPEST) ** -0.5
+        return np.maximum(rise, 1 / _SRGB_SLOPE) ** -0.5
 
 
 def in_light(restore: Callable[..., Any], encoding: Encoding, images: Values, seen: Bool[np.ndarray, "*space"]) -> Any:
-    """`restore(light, weights)`, for images that are stored in this `encoding`."""
+    """Return `restore(light, weights)` for images that are stored in this `encoding`."""
     if encoding.gamma == 1:
         return restore(images, None if seen.all() else seen)
     weights = np.where(seen, encoding.weights(images), 0)
@@ -62,18 +75,17 @@ def in_light(restore: Callable[..., Any], encoding: Encoding, images: Values, se
 def misfit_of_light(
     encoding: Encoding, image: Values, seen: Bool[np.ndarray, "rows columns"], psf: Values, noise: Any
 ) -> float:
-    """GCV if the blur acted on light, over GCV if it acted on the stored values; NaN for too small an image."""
+    """Return GCV if the blur acted on light, over GCV if it acted on the stored values; NaN for too small an image."""
     if min(np.subtract(image.shape, psf.shape)) < _LEAST_SIDE:
         return np.nan
-    part = _busiest(
-        np.where(seen, image, np.nan),
-        [min(n, _TRIAL_SIDE + 2 * k) for n, k in zip(image.shape, psf.shape, strict=True)],
-    )
+    trial_shape = [min(n, _TRIAL_SIDE + 2 * k) for n, k in zip(image.shape, psf.shape, strict=True)]
+    part = _busiest(np.where(seen, image, np.nan), trial_shape)
     image, seen = image[part], seen[part]
     inside = tuple(slice((k - 1) // 2, n - k // 2) for n, k in zip(image.shape, psf.shape, strict=True))
     counted = (seen & (image < encoding.white))[inside]
 
-    def restore(light: Values, weights: Any) -> Any:  # with weights each time, both have one program
+    def restore(light: Values, weights: Any) -> Any:
+        # Both trials get weights, so that they share one compiled program.
         weights = (seen if weights is None else weights).astype(light.dtype)
         return deblur(light, psf, weights=weights, noise=noise, throw=False)
 
@@ -88,7 +100,7 @@ def misfit_of_light(
 
 
 def _busiest(image: Values, shape: list[int]) -> tuple[slice, ...]:
-    """The part with the strongest edges. Over a narrow range of values, any encoding is straight."""
+    """Return the part with the strongest edges, since any encoding is straight over a narrow range of values."""
     edges = np.nan_to_num(np.diff(image, axis=0)[:, :-1] ** 4 + np.diff(image, axis=1)[:-1] ** 4)
     centre = np.unravel_index(np.argmax(scipy.ndimage.uniform_filter(edges, shape, mode="constant")), edges.shape)
     starts = np.clip(np.subtract(centre, np.floor_divide(shape, 2)), 0, np.subtract(image.shape, shape))

@@ -15,10 +15,11 @@ from .picture import QUARTER_TURNS
 Tags = dict[int, Any]
 Tag = ExifTags.Base
 
+# These tags point to the directories of the exposure and of the GPS.
 DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
 # The main directory of a TIFF also holds the layout of its pixels, so only these tags pass to or from it.
 CREDITS = Tag.Make, Tag.Model, Tag.DateTime, Tag.Artist, Tag.Copyright
-# EXIF and TIFF number their units alike: 2 is the inch, which is the default, and 3 the centimetre.
+# EXIF and TIFF number their units alike: 2 is the inch, which is the default, and 3 is the centimetre.
 INCH = 2
 _UNITS_PER_INCH = {INCH: 1.0, 3: 2.54}
 
@@ -42,6 +43,7 @@ _STORAGE = {
 }
 # The subject's place is given in the stored rows and columns, as SubjectArea (0x9214) or SubjectLocation (0xA214).
 _PLACES = {0x9214, 0xA214}
+# A quarter turn exchanges the tags of each of these pairs.
 _ACROSS_AND_DOWN = {
     Tag.XResolution: Tag.YResolution,
     Tag.ExifImageWidth: Tag.ExifImageHeight,
@@ -51,7 +53,7 @@ _TRANSPOSED: dict[int, int] = {a: b for pair in _ACROSS_AND_DOWN.items() for a, 
 
 
 def upright_tags(record: Image.Exif) -> Tags:
-    """The tags that are true of the picture once it is upright."""
+    """Return the tags that are true of the picture once it is upright."""
     orientation = record.get(Tag.Orientation, 1)
     stale = _STORAGE if orientation == 1 else _STORAGE | _PLACES
     renamed = _TRANSPOSED if orientation in QUARTER_TURNS else {}
@@ -72,12 +74,12 @@ def upright_tags(record: Image.Exif) -> Tags:
 
 
 def _as_stored(value: Any) -> Any:
-    """Pillow reads text as Latin-1 but writes only ASCII, so any other text goes back to the bytes that it was."""
+    """Return text that is not ASCII as its stored bytes, since Pillow reads Latin-1 but writes only ASCII."""
     return value.encode("latin-1") if isinstance(value, str) and not value.isascii() else value
 
 
 def stated_dpi(tags: Tags) -> tuple[float, float] | None:
-    """The dots per inch across and down, if the tags give both in a unit of length."""
+    """Return the dots per inch across and down, if the tags give both in a unit of length."""
     factor = _UNITS_PER_INCH.get(tags.get(Tag.ResolutionUnit, INCH), 0)
     across, down = (factor * float(tags.get(tag, 0)) for tag in (Tag.XResolution, Tag.YResolution))
     return (across, down) if across > 0 and down > 0 else None
@@ -88,14 +90,14 @@ def resolution_tags(dots: tuple[float, float], unit: int = INCH) -> Tags:
 
 
 def encoded(tags: Tags) -> bytes:
-    """The whole record, as a JPEG holds it."""
+    """Return the bytes of the whole record, as a JPEG holds them."""
     record = Image.Exif()
     record.update(tags)
     return record.tobytes()
 
 
 def encoded_directory(tags: Tags, group: int | None, offset: int = 0) -> bytes:
-    """One directory, for this offset in a little-endian TIFF. `group` is the tag that points to the directory."""
+    """Return the bytes of one directory at `offset` in a little-endian TIFF. The tag `group` points to it."""
     directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II", group=group)
     directory.update(tags)
     return directory.tobytes(offset)

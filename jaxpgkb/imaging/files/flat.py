@@ -1,4 +1,7 @@
-"""PNG, JPEG and WebP, by Pillow; and by imagecodecs where Pillow would lose half of 16 bits."""
+"""The reading and writing of PNG, JPEG and WebP.
+
+Pillow does the work, except that imagecodecs takes the 16-bit PNGs of which Pillow would keep only 8 bits.
+"""
 
 import io
 import struct
@@ -15,12 +18,16 @@ from ..encoding import Gamma
 from . import exif
 from .picture import QUARTER_TURNS, Picture, require_codecs, upright
 
-_KEPT = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs"
+_KEPT_CHUNKS = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs"
+"""These chunks of a PNG say what its values mean and how large a pixel is, so the output keeps them."""
 _CICP: dict[int, Gamma] = {1: 2.0, 4: 2.2, 5: 2.8, 6: 2.0, 8: 1.0, 13: "srgb", 14: 2.0, 15: 2.0}
-"""The transfer curves of ITU-T H.273 that are powers, or near one."""
-_SIGNATURE, _HEADER = 8, 33
-"""The bytes of a PNG before its first chunk, and before its second."""
-_OPTIONS: dict[str, Any] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True, "exact": True}}
+"""These transfer curves of ITU-T H.273, listed by their codes, are powers or near to powers."""
+_SIGNATURE_BYTES = 8
+"""A PNG has this many bytes before its first chunk."""
+_HEADER_BYTES = 33
+"""A PNG has this many bytes before its second chunk."""
+_SAVE_OPTIONS: dict[str, Any] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True, "exact": True}}
+"""Pillow saves with these options, which favour fidelity over the size of the file."""
 _INCHES_PER_METRE = 1 / 0.0254
 # A PNG's integers have 31 bits.
 _MOST_DOTS_PER_METRE = 2**31 - 1
@@ -33,24 +40,15 @@ _JPEG_UNITS_OF_LENGTH = 1, 2
 
 
 def read(path: Path) -> Picture:
-    # From memory, since Pillow maps an uncompressed file in a way that mistakes the size of a turned one.
+    # The file is read from memory, since Pillow maps an uncompressed file in a way that mistakes the size
+    # of a turned picture.
     data = path.read_bytes()
     image: Any = Image.open(io.BytesIO(data), formats=["PNG", "JPEG", "WEBP", "TIFF"])
-    if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:  # a camera's JPEG may carry previews
+    if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:  # A camera's JPEG may carry previews.
         raise ValueError(f"it holds {image.n_frames} frames; save each to a file of its own")
     image.load()
     chunks = dict(_chunks(data)) if image.format == "PNG" else {}
-    depth = chunks[b"IHDR"][8] if chunks else 8
-    if depth == 16 and (image.mode != "I;16" or b"tRNS" in chunks):
-        require_codecs("a 16-bit PNG with colour or transparency")
-        import imagecodecs
-
-        values = imagecodecs.png_decode(data)
-    else:
-        plain = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
-        if image.mode == "L" and "transparency" in image.info:  # Pillow scales the values to 8 bits, but not the key
-            image.info["transparency"] = int.from_bytes(chunks[b"tRNS"]) * 255 // (2**depth - 1)
-        values = np.asarray(image if depth == 16 else image.convert(plain))
+    values = _decoded(image, data, chunks)
     orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
     values = upright(np.atleast_3d(values), orientation)
     tags = exif.upright_tags(image.getexif())
@@ -64,11 +62,28 @@ def read(path: Path) -> Picture:
         values,
         alpha=None if values.shape[-1] % 2 else values.shape[-1] - 1,
         profile=None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile"),
-        png=tuple((name, chunks[name]) for name in _KEPT if name in chunks),
+        png=tuple((name, chunks[name]) for name in _KEPT_CHUNKS if name in chunks),
         gamma=_gamma(image, chunks),
         exif=tags,
         dpi=dpi or exif.stated_dpi(tags),
     )
+
+
+def _decoded(image: Any, data: bytes, chunks: dict[bytes, bytes]) -> np.ndarray:
+    """Return the pixels of an open image as grey or RGB, with any alpha, at the file's full depth."""
+    depth = chunks[b"IHDR"][8] if chunks else 8
+    if depth == 16 and (image.mode != "I;16" or b"tRNS" in chunks):
+        require_codecs("a 16-bit PNG with colour or transparency")
+        import imagecodecs
+
+        values = imagecodecs.png_decode(data)
+    else:
+        mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+        if image.mode == "L" and "transparency" in image.info:
+            # Pillow scales the values to 8 bits, but not the value that marks transparency.
+            image.info["transparency"] = int.from_bytes(chunks[b"tRNS"]) * 255 // (2**depth - 1)
+        values = np.asarray(image if depth == 16 else image.convert(mode))
+    return values
 
 
 def _dpi_in_header(image: Any) -> tuple[float, float] | None:
@@ -79,6 +94,7 @@ def _dpi_in_header(image: Any) -> tuple[float, float] | None:
 
 
 def _gamma(image: Any, chunks: dict[bytes, bytes]) -> Gamma | None:
+    """Return the transfer curve that the file states outside its profile, if any."""
     if b"cICP" in chunks:
         return _CICP.get(chunks[b"cICP"][1])
     if "srgb" in image.info:
@@ -87,36 +103,38 @@ def _gamma(image: Any, chunks: dict[bytes, bytes]) -> Gamma | None:
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Those of a PNG that come before its pixels."""
+    """Yield the name and the data of each chunk of a PNG that comes before the pixels."""
     stream = PngImagePlugin.ChunkStream(file := io.BytesIO(data))
-    file.seek(_SIGNATURE)
+    file.seek(_SIGNATURE_BYTES)
     while (chunk := stream.read())[0] != b"IDAT":
-        yield chunk[0], file.read(chunk[2] + 4)[:-4]  # less the checksum
+        yield chunk[0], file.read(chunk[2] + 4)[:-4]  # The last four bytes are the checksum.
 
 
 def is_deep(picture: Picture) -> bool:
-    """Whether Pillow has no mode for it."""
+    """Return whether the picture has several bands of 16 bits, for which Pillow has no mode."""
     return picture.values.dtype == np.uint16 and picture.values.shape[-1] > 1
 
 
 def encoded(picture: Picture, name: str) -> bytes:
-    values, file = np.ascontiguousarray(picture.values), io.BytesIO()
+    """Return the bytes of a file that holds the picture in the format `name`."""
+    values = np.ascontiguousarray(picture.values)
+    file = io.BytesIO()
     if is_deep(picture):
         import imagecodecs
 
         file.write(imagecodecs.png_encode(values))
     else:
         image = Image.fromarray(values[..., 0] if values.shape[-1] == 1 else values)
-        options = {} if name == "PNG" else _OPTIONS[name] | _exif_and_dpi(picture, name)
+        options = {} if name == "PNG" else _SAVE_OPTIONS[name] | _exif_and_dpi(picture, name)
         image.save(file, name, icc_profile=picture.profile, **options)
     added = io.BytesIO()
     for chunk in _added_chunks(picture).items() if name == "PNG" else ():
         PngImagePlugin.putchunk(added, *chunk)
-    return file.getvalue()[:_HEADER] + added.getvalue() + file.getvalue()[_HEADER:]
+    return file.getvalue()[:_HEADER_BYTES] + added.getvalue() + file.getvalue()[_HEADER_BYTES:]
 
 
 def _added_chunks(picture: Picture) -> dict[bytes, bytes]:
-    """The metadata of a PNG. They are added to the encoded file, since imagecodecs writes none."""
+    """Return the metadata of a PNG, which are added to the encoded file since imagecodecs writes none."""
     chunks = dict(picture.png)
     if picture.profile and is_deep(picture):
         chunks[b"iCCP"] = b"ICC Profile\0\0" + zlib.compress(picture.profile)
@@ -129,12 +147,12 @@ def _added_chunks(picture: Picture) -> dict[bytes, bytes]:
 
 
 def _exif_and_dpi(picture: Picture, name: str) -> dict[str, Any]:
-    """Pillow's options for the metadata of a JPEG or a WebP."""
+    """Return Pillow's options for the metadata of a JPEG or a WebP."""
     options: dict[str, Any] = {}
     tags = picture.exif or {}
     if picture.dpi and name == "JPEG" and max(picture.dpi) <= _MOST_JPEG_DPI:
         options["dpi"] = picture.dpi
-    elif picture.dpi:  # Only EXIF can hold it.
+    elif picture.dpi:  # Only EXIF can hold this resolution.
         tags = tags | exif.resolution_tags(picture.dpi)
     record = exif.encoded(tags) if tags else b""
     if name == "JPEG" and len(record) > _MOST_JPEG_EXIF_BYTES:

@@ -1,14 +1,11 @@
-"""Read and write a picture in any format. Every fault is a ValueError of one line.
+"""The reading and writing of the command's files, in any format. Every fault is a ValueError of one line.
 
-From a restored array to the values that a file stores.
-
-A file keeps the dtype of its input where that can hold the result. Integers cannot hold a restoration of few counts:
-the data are zeros and ones, and their mean of a quarter would round to zero everywhere.
-
-The file of the demonstration's figure.
+An output keeps the dtype of its input where that dtype can hold the result. Integers cannot hold a restoration of few
+counts: the data are zeros and ones, and their mean of a quarter would round to zero everywhere.
 
 A user who forgets IMAGE runs the demonstration by mistake, and --output may then name a picture of their own. So the
-figure is signed in its metadata, and a file without that signature is not the demonstration's to replace.
+demonstration's figure is signed in its metadata, and the demonstration does not replace an --output without that
+signature.
 """
 
 import contextlib
@@ -29,6 +26,8 @@ from ..deblur import MOST_CHANNELS
 from . import exif, flat, tiff
 from .picture import UNNAMED, Picture, holes_of, observed, require_codecs, white_of
 
+Bands = Float[np.ndarray, "*stack rows columns bands"]
+
 _SUFFIXES = {
     "TIFF": (".tif", ".tiff"),
     "NumPy": (".npy",),
@@ -36,9 +35,28 @@ _SUFFIXES = {
     "WEBP": (".webp",),
     "JPEG": (".jpg", ".jpeg", ".jfif"),
 }
+"""A file name selects a format by one of these suffixes. Messages suggest the first suffix of each format."""
+
+# Clipping or rounding may change the light by this share, which is about the accuracy of a camera's calibration.
+_MOST_LIGHT_LOST = 0.01
+# Rounding may add an error of this share of the result's standard deviation. The error of rounding is about 0.29, so
+# a result that varies by fewer than about three levels needs floats.
+_MOST_CONTRAST_LOST = 0.1
+# Stars may hold nearly all of the light, so the pixels up to this quantile are also checked apart, as the background.
+_BACKGROUND_QUANTILE = 0.9
+
+_SIGNATURE = "The demonstration of jaxpgkb"
+"""This text in a file's metadata marks the file as a figure of the demonstration."""
+_DOTS_PER_INCH = 110
+"""The demonstration's figure has this resolution, which trades detail against the size of the file."""
+# Matplotlib writes metadata to these formats itself.
+_SIGNED_AS_CREATOR = ".png", ".pdf", ".svg", ".eps", ".ps"
+# Matplotlib leaves these formats to Pillow, which writes EXIF.
+_SIGNED_IN_EXIF = ".jpg", ".jpeg", ".tif", ".tiff", ".webp"
 
 
 def _cause(error: Exception) -> str:
+    """Return the cause of an error as one line of text."""
     if isinstance(error, LookupError):
         return f"its metadata lack the entry {error}"
     return " ".join(str(getattr(error, "strerror", None) or error or type(error).__name__).split())
@@ -53,17 +71,17 @@ def _read_array(path: Path, coloured: bool) -> Picture:
 
 
 def read(path: Path, coloured: bool = True) -> Picture:
-    """If `coloured`, a short last axis of a NumPy array holds colours, as in `deblur`."""
+    """Return the picture in a file. If `coloured`, a short last axis of a NumPy array holds colours, as in `deblur`."""
     readers = {b"II": tiff.read, b"MM": tiff.read, b"\x93N": lambda path: _read_array(path, coloured)}
     try:
         with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of damaged metadata
+            warnings.simplefilter("ignore")  # The readers warn of damaged metadata.
             picture = readers.get(file.read(2), flat.read)(path)
     except Image.DecompressionBombError:
         raise ValueError(f"{path} is too large: over {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels. Crop it.") from None
     except Image.UnidentifiedImageError:
         raise ValueError(f"{path} is not a PNG, JPEG, WebP, TIFF or NumPy file that we can read. Convert it.") from None
-    except Exception as error:  # each codec has classes of its own
+    except Exception as error:  # Each codec has classes of its own.
         raise ValueError(f"{path} cannot be read: {_cause(error)}.") from None
     if picture.values.dtype.kind not in "iuf" or picture.values.size == 0:
         raise ValueError(
@@ -73,8 +91,9 @@ def read(path: Path, coloured: bool = True) -> Picture:
 
 
 def format_for(path: Path, picture: Picture) -> str:
-    """The format that `path` names, if it can hold `picture` whole."""
-    dtype, able = picture.values.dtype, ["TIFF", "NumPy"]
+    """Return the format that `path` names, or raise a ValueError if that format cannot hold `picture` whole."""
+    dtype = picture.values.dtype
+    able = ["TIFF", "NumPy"]
     last_is_alpha = picture.alpha == picture.values.shape[-1] - 1
     if picture.axes == "YXS" and len(picture.bands) in (1, 3) and (picture.alpha is None or last_is_alpha):
         able += ["PNG"] * (dtype in (np.uint8, np.uint16)) + ["WEBP"] * (dtype == np.uint8)
@@ -118,7 +137,7 @@ def check_writable(path: Path) -> None:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """A draft to write. A file at `path` stays as it was unless the draft is whole."""
+    """Yield the path of a draft to write. A file at `path` stays as it was unless the draft is whole."""
     check_writable(path)
     with _faults_of_writing(path), draft_of(path) as draft:
         yield draft
@@ -131,20 +150,9 @@ def write(path: Path, picture: Picture) -> None:
 
 
 def unused_name(path: Path) -> Path:
-    """`path`, with a number added if that is needed to replace no file."""
+    """Return `path`, with a number added if a file of that name exists."""
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
     return next(name for name in itertools.chain([path], numbered) if not os.path.lexists(name))
-
-
-Bands = Float[np.ndarray, "*stack rows columns bands"]
-
-# Clipping or rounding may change the light by this share, which is about the accuracy of a camera's calibration.
-_MOST_LIGHT_LOST = 0.01
-# Rounding may add an error of this share of the result's standard deviation. The error of rounding is about 0.29, so
-# a result that varies by fewer than about three levels needs floats.
-_MOST_CONTRAST_LOST = 0.1
-# Stars may hold nearly all of the light, so the pixels up to this quantile are also judged apart, as the background.
-_BACKGROUND_QUANTILE = 0.9
 
 
 def with_alpha_for(format_name: str, picture: Picture, x: Bands) -> tuple[Picture, Bands]:
@@ -156,7 +164,7 @@ def with_alpha_for(format_name: str, picture: Picture, x: Bands) -> tuple[Pictur
 
 
 def rounding_loses(picture: Picture, x: Bands, counts: bool) -> bool:
-    """Whether the picture's dtype is too coarse for x in any band, channel or time, however bright the others are."""
+    """Return whether the picture's dtype is too coarse for x in any one band, channel or time."""
     dtype = picture.values.dtype
     if dtype == _float_dtype(dtype):
         return False
@@ -173,19 +181,20 @@ def rounding_loses(picture: Picture, x: Bands, counts: bool) -> bool:
 
 
 def _is_too_fine(x: Float[np.ndarray, " pixels"], dtype: np.dtype, counts: bool) -> bool:
+    """Return whether rounding x to `dtype` loses contrast or, for `counts`, changes the amount of light."""
     error = _rounded(x, dtype) - x
     loses_contrast = bool(np.sqrt(np.mean(error**2)) > _MOST_CONTRAST_LOST * x.std())
     if loses_contrast or not counts:
         return loses_contrast
     loses_light = abs(error.mean()) > _MOST_LIGHT_LOST * x.mean()
-    faint = x <= np.quantile(x, _BACKGROUND_QUANTILE)
+    background = x <= np.quantile(x, _BACKGROUND_QUANTILE)
     # A black background comes out a little above zero, so its loss is measured against one level at least.
-    loses_background = abs(error[faint].mean()) > _MOST_LIGHT_LOST * max(x[faint].mean(), 1)
+    loses_background = abs(error[background].mean()) > _MOST_LIGHT_LOST * max(x[background].mean(), 1)
     return bool(loses_light or loses_background)
 
 
 def _rounded(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The nearest values at the precision of `dtype`. Values beyond its range are not clipped."""
+    """Return the nearest values at the precision of `dtype`. Values beyond its range are not clipped."""
     if dtype.kind != "f":
         return np.rint(x)
     largest = float(np.finfo(dtype).max)
@@ -193,7 +202,7 @@ def _rounded(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _float_dtype(dtype: np.dtype) -> np.dtype:
-    """The smallest of float32 and float64 that is as precise as `dtype`."""
+    """Return the smaller of float32 and float64 that is as precise as `dtype`."""
     return np.result_type(dtype, np.float32)
 
 
@@ -202,12 +211,12 @@ def holds_floats(format_name: str, picture: Picture) -> bool:
 
 
 def in_floats(picture: Picture, x: Bands) -> Picture:
-    """The picture with x in its bands, neither rounded nor clipped."""
+    """Return the picture with x in its bands, neither rounded nor clipped."""
     return _with_bands(tiff.for_floats(picture), x, _float_dtype(picture.values.dtype))
 
 
 def holding(picture: Picture, x: Bands, format_name: str, too_fine: bool) -> Picture:
-    """The picture with x in its bands: in its own dtype, unless that would lose x and the format has floats."""
+    """Return the picture with x in its bands, in its own dtype unless that would lose x and the format has floats."""
     if format_name == "NumPy":
         return in_floats(picture, x)
     dtype = picture.values.dtype
@@ -239,18 +248,10 @@ def _with_bands(picture: Picture, x: Bands, dtype: np.dtype) -> Picture:
 
 
 def _beside(value: float, dtype: np.dtype) -> Any:
-    """The next number of this dtype, towards the middle of its range."""
+    """Return the number of this dtype that is next to `value`, towards the middle of the dtype's range."""
     if dtype.kind == "f":
         return np.nextafter(dtype.type(value), dtype.type(value == 0))
     return np.nan_to_num(value) + (1 if value <= 0 else -1)
-
-
-_SIGNATURE = "The demonstration of jaxpgkb"
-_DOTS_PER_INCH = 110
-# Matplotlib writes metadata to these formats itself.
-_SIGNED_AS_CREATOR = ".png", ".pdf", ".svg", ".eps", ".ps"
-# Matplotlib leaves these formats to Pillow, which writes EXIF.
-_SIGNED_IN_EXIF = ".jpg", ".jpeg", ".tif", ".tiff", ".webp"
 
 
 def check_figure_suffix(path: Path) -> None:

@@ -1,4 +1,4 @@
-"""TIFF, with the stacks of ImageJ and OME, by tifffile."""
+"""The reading and writing of TIFF, with the stacks of ImageJ and OME, by tifffile."""
 
 import io
 import logging
@@ -16,7 +16,9 @@ from . import exif, flat
 from .picture import QUARTER_TURNS, Picture, Values, require_codecs, upright
 
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
+# These entries of ImageJ's metadata describe the layout of a stack, which tifffile writes anew.
 _IMAGEJ_LAYOUT = "ImageJ", "images", "channels", "slices", "frames", "hyperstack"
+# GDAL keeps the value of a missing datum in this tag.
 _NO_DATA = 42113
 # GDAL keeps the scale, offset, unit and name of each band in this tag, as XML.
 _GDAL_METADATA = 42112
@@ -24,13 +26,14 @@ _GDAL_METADATA = 42112
 _GDAL_STATISTICS = re.compile(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 # These tags say what a stored value means.
 _CALIBRATION = _GDAL_METADATA, _NO_DATA
-# The rational polynomial coefficients of a satellite's camera.
+# This tag holds the rational polynomial coefficients of a satellite's camera.
 _RPC = 50844
 # These tags say where on the ground a pixel lies.
 _GEOREFERENCE = 33550, 33922, 34264, 34735, 34736, 34737, _RPC
-# The length of a TIFF's header. tifffile discards a tag that points to any smaller offset.
+# A TIFF's header has this length. tifffile discards a tag that points to any smaller offset.
 _HEADER_BYTES = 8
 _ALPHAS = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
+# Each unit of length that a file may name is this many microns.
 _MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "inch": 25400.0}
 _MICRONS |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
 _LOST = re.compile(
@@ -39,19 +42,20 @@ _LOST = re.compile(
 """tifffile logs a page that is lost in one of these ways, and goes on. Its other warnings are about metadata."""
 
 
-def _refuse(record: logging.LogRecord) -> bool:
+def _refuse_lost_pages(record: logging.LogRecord) -> bool:
+    """Raise a ValueError if tifffile logs a lost page, and silence every other record of its log."""
     if _LOST.search(message := record.getMessage()) and "TiffTag" not in message:
         raise ValueError(f"it is damaged or incomplete: {message}")
     return False
 
 
 def read(path: Path) -> Picture:
-    tifffile.logger().addFilter(_refuse)
+    tifffile.logger().addFilter(_refuse_lost_pages)
     try:
         with tifffile.TiffFile(path) as file:
             return _read(file, path)
     finally:
-        tifffile.logger().removeFilter(_refuse)
+        tifffile.logger().removeFilter(_refuse_lost_pages)
 
 
 def _read(file: Any, path: Path) -> Picture:
@@ -59,9 +63,11 @@ def _read(file: Any, path: Path) -> Picture:
     # A stack that was saved plane by plane has a series for each.
     if len({(s.shape, s.dtype, s.keyframe.photometric) for s in series}) != 1 or (len(series) > 1 and file.is_ome):
         raise ValueError(f"it holds {len(series)} separate images; save each to a file of its own")
-    page, axes = series[0].keyframe, "I" * (len(series) > 1) + series[0].axes
+    page = series[0].keyframe
+    axes = "I" * (len(series) > 1) + series[0].axes
     is_rgb = page.photometric == PHOTOMETRIC.RGB
-    is_rgb |= page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG  # which decodes to RGB
+    # A JPEG page in YCbCr decodes to RGB.
+    is_rgb |= page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
     is_grey = page.photometric in _GREY or (page.photometric == PHOTOMETRIC.PALETTE and file.is_imagej)
     if not (is_rgb or is_grey) or np.min(page.bitspersample) < 8:
         if np.max(page.bitspersample) > 8 or len(file.pages) > 1:
@@ -76,17 +82,10 @@ def _read(file: Any, path: Path) -> Picture:
     values = np.stack([s.asarray() for s in series]) if len(series) > 1 else series[0].asarray()
     values, axes = (values, axes) if "S" in axes else (values[..., None], axes + "S")
     order = [i for i, axis in enumerate(axes) if axis not in "YXS"] + [*map(axes.index, "YXS")]
-    orientation, extras = page.tags.valueof("Orientation", 1), page.extrasamples
+    orientation = page.tags.valueof("Orientation", 1)
+    extras = page.extrasamples
     values = upright(values.transpose(order), orientation)
-    arguments = _metadata(file, page) | {
-        "axes": axes,
-        "photometric": PHOTOMETRIC.RGB if is_rgb else page.photometric,
-        "extrasamples": [kind * (kind in _ALPHAS) for kind in extras] or None,
-        "resolution": _upright_resolution(page),
-        "resolutionunit": page.resolutionunit,
-        "compression": None if page.compression == COMPRESSION.NONE else "zlib",
-        "extratags": _copied(page, _GEOREFERENCE + _CALIBRATION),
-    }
+    arguments = _write_arguments(file, page, axes, is_rgb)
     alphas = (values.shape[-1] - len(extras) + i for i, kind in enumerate(extras) if kind in _ALPHAS)
     picture = Picture(
         values,
@@ -103,8 +102,22 @@ def _read(file: Any, path: Path) -> Picture:
     return picture._replace(values=_positive(picture))
 
 
+def _write_arguments(file: Any, page: Any, axes: str, is_rgb: bool) -> dict[str, Any]:
+    """Return the arguments with which `tifffile.imwrite` makes a file like this one."""
+    extras = page.extrasamples
+    return _metadata(file, page) | {
+        "axes": axes,
+        "photometric": PHOTOMETRIC.RGB if is_rgb else page.photometric,
+        "extrasamples": [kind * (kind in _ALPHAS) for kind in extras] or None,
+        "resolution": _upright_resolution(page),
+        "resolutionunit": page.resolutionunit,
+        "compression": None if page.compression == COMPRESSION.NONE else "zlib",
+        "extratags": _copied(page, _GEOREFERENCE + _CALIBRATION),
+    }
+
+
 def _copied(page: Any, codes: tuple[int, ...]) -> list[tuple[Any, ...]]:
-    """The page's tags with these codes, as the `extratags` of tifffile."""
+    """Return the page's tags with these codes, as the `extratags` of tifffile."""
     copies = []
     for tag in (tag for tag in page.tags if tag.code in codes):
         value = tag.value
@@ -135,7 +148,7 @@ def _dpi(page: Any) -> tuple[float, float] | None:
 
 
 def _no_data(page: Any) -> float | None:
-    """From the tag's own text, since tifffile reports 0 for a number that it cannot cast."""
+    """Return the value of a missing datum from the tag's text, since tifffile reports 0 for one that it cannot cast."""
     try:
         return float(page.tags.valueof(_NO_DATA, "").replace(",", "."))
     except ValueError:
@@ -143,8 +156,9 @@ def _no_data(page: Any) -> float | None:
 
 
 def _voxel(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The `voxel` and `in_microns` of a picture."""
-    known, (across, down) = arguments["metadata"], arguments["resolution"]
+    """Return the fields `voxel` and `in_microns` of a picture."""
+    known = arguments["metadata"]
+    across, down = arguments["resolution"]
     if "imagej" in arguments:
         unit = known.get("unit", "pixel")
         units = [known.get("zunit", unit), known.get("yunit", unit), unit]
@@ -162,7 +176,7 @@ def _voxel(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_negative(arguments: dict[str, Any]) -> bool:
-    """Whether a larger stored value means less light.
+    """Return whether a larger stored value means less light.
 
     ImageJ and GDAL measure the stored values as they are. To them WhiteIsZero only inverts the display.
     """
@@ -172,30 +186,30 @@ def _is_negative(arguments: dict[str, Any]) -> bool:
 
 
 def _positive(picture: Picture) -> Values:
-    """Turns WhiteIsZero into its opposite, and back."""
+    """Return the values, inverted if the file stores a negative. The inversion is its own inverse."""
     values = picture.values
     if _is_negative(picture.tiff or {}):
         values = values.copy()
-        values[..., picture.bands] = (np.negative if values.dtype.kind == "f" else np.invert)(
-            values[..., picture.bands]
-        )
+        invert = np.negative if values.dtype.kind == "f" else np.invert
+        values[..., picture.bands] = invert(values[..., picture.bands])
     return values
 
 
 def _metadata(file: Any, page: Any) -> dict[str, Any]:
-    """The sizes of a voxel and of a step in time, and the names and colours of channels."""
+    """Return the sizes of a voxel and of a step in time, and the names and colours of channels, for tifffile."""
     if file.is_ome:
         return {"ome": True, "metadata": _ome_metadata(file.ome_metadata)}
     if file.is_imagej:
         kept = {name: v for name, v in file.imagej_metadata.items() if name not in _IMAGEJ_LAYOUT}
-        for name in (name for name in kept if name.endswith("unit")):  # ImageJ's own escapes, since a tag is ASCII
+        for name in (name for name in kept if name.endswith("unit")):
+            # A tag is ASCII, so the unit is written with ImageJ's own escapes.
             kept[name] = str(kept[name]).encode("ascii", "backslashreplace").decode().replace("\\x", "\\u00")
         return {"imagej": True, "metadata": kept, "colormap": page.colormap}
     return {"metadata": {k: v for k, v in (file.shaped_metadata or [{}])[0].items() if k not in ("shape", "truncated")}}
 
 
 def _ome_metadata(xml: str) -> dict[str, Any]:
-    """Every value stays text, since a channel's name may look like a number."""
+    """Return the sizes and channels in OME's XML. Every value stays text, since a name may look like a number."""
     # The XML may describe the images of other files too, or leave all description to another file.
     pixels = ElementTree.fromstring(xml).find("{*}Image/{*}Pixels")
     if pixels is None:
@@ -206,12 +220,12 @@ def _ome_metadata(xml: str) -> dict[str, Any]:
 
 
 def holds_floats(picture: Picture) -> bool:
-    """ImageJ's RGB has 8 bits only."""
+    """Return whether a TIFF of this picture can hold floats. ImageJ's RGB has 8 bits only."""
     return "imagej" not in (picture.tiff or {}) or picture.values.shape[-1] == 1
 
 
 def for_floats(picture: Picture) -> Picture:
-    """The picture with tags that stay true when its integers become floats."""
+    """Return the picture with tags that stay true when its integers become floats."""
     arguments = picture.tiff or {}
     # Floats cannot index a palette, and have no greatest value from which a negative could be subtracted.
     needs_integers = arguments.get("photometric") == PHOTOMETRIC.PALETTE or _is_negative(arguments)
@@ -219,7 +233,10 @@ def for_floats(picture: Picture) -> Picture:
 
 
 def encoded(picture: Picture) -> bytes:
-    values, file, bands = _positive(picture), io.BytesIO(), picture.values.shape[-1]
+    """Return the bytes of a TIFF that holds the picture and its metadata."""
+    values = _positive(picture)
+    file = io.BytesIO()
+    bands = picture.values.shape[-1]
     is_rgb = len(picture.bands) == 3
     extras = [EXTRASAMPLE.UNASSALPHA * (band == picture.alpha) for band in range(3 if is_rgb else 1, bands)]
     arguments: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack", "extrasamples": extras or None}
@@ -247,7 +264,7 @@ def encoded(picture: Picture) -> bytes:
 
 
 def _exif_entries(tags: exif.Tags) -> list[tuple[Any, ...]]:
-    """The `extratags` for EXIF. Each pointer to a directory is a placeholder, which `_append_directory` sets."""
+    """Return the `extratags` for EXIF. Each pointer to a directory is a placeholder for `_append_directory` to set."""
     texts = [(int(tag), "s", 0, tags[tag], True) for tag in exif.CREDITS if isinstance(tags.get(tag), str | bytes)]
     # tifffile takes these pointers by name only.
     pointers = [
