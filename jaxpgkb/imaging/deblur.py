@@ -145,7 +145,7 @@ def _assign_axes(
 def _extended_to_scene(
     A: Convolution, shape: Shape, stack_axes: tuple[int, int], bounds: Any, prior_mean: Any, x0: Any
 ) -> dict[str, Any]:
-    """Return `bounds`, `prior_mean` and `x0` as keywords of `solve`, continued from the image's `shape` to that of x."""
+    """Return `bounds`, `prior_mean` and `x0` as keywords of `solve`, padded from the image's `shape` to that of x."""
 
     def extend(name: str, value: Any) -> Any:
         return None if value is None else pad_to_scene(A, fit(name, value, shape, stack_axes), "edge", stack_axes)

@@ -234,7 +234,7 @@ def _layout(A: Convolution, M: Any, solver: Tikhonov, options: dict[str, Any]) -
 def solve_with_pilot(
     A: Convolution, image: Vector, M: Penalty, solver: Any, plan: PilotPlan, /, *, throw: bool = True, **options: Any
 ) -> Solution:
-    """Return the solution as `solve` does, after a pilot solve. The `stacklevel` assumes that `deblur` is the caller."""
+    """Return the solution as `solve` does, after a pilot solve. The `stacklevel` assumes a call from `deblur`."""
     request = read(A, image, M, **options)
     solver.admit(request)
     solver = cast(solver, request.arrays.b.dtype)
