@@ -274,8 +274,9 @@ def heat(n: int = 300, noise: float = 1e-2, seed: int = 0) -> Problem:
 def sounding(n: int = 60, noise: float = 1e-2, seed: int = 0) -> Problem:
     """A magnetotelluric sounding, as a `NonLinear`: x is the logarithm of the resistivity in ohm m of n layers.
 
-    The tops of the layers are 0 and then `geomspace(10, 3e4, n - 1)` metres. b has two rows, the logarithm of the apparent
-    resistivity and twice the phase, at 40 frequencies from 1 kHz down to 1 mHz. x has a conductor above a resistor.
+    The tops of the layers are 0 and then `geomspace(10, 3e4, n - 1)` metres. b has two rows, the logarithm of the
+    apparent resistivity and twice the phase, at 40 frequencies from 1 kHz down to 1 mHz. x has a conductor above a
+    resistor.
     """
     thicknesses = np.diff(np.geomspace(10, 3e4, n - 1), prepend=0)
     t = _midpoints(n)[0]
