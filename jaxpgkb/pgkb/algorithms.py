@@ -1,6 +1,9 @@
-"""G = A'A + alpha M in the paper's algorithms: the default alpha, and the solves of line 8.
+"""Algorithms 3 and 4 of the paper, with its line numbers, and their solves with G = A'A + alpha M.
 
-Algorithms 3 and 4 of the paper, with its line numbers.
+Both algorithms seek x = W y in the subspace that Algorithm 1 builds. Since A W = U B and b = beta_1 U e_1, the misfit
+is |B y - beta_1 e_1|^2. Algorithm 3 (`spr`) minimises the misfit alone, and regularises by stopping early. Algorithm 4
+(`hybrid`) adds the penalty mu y'Ky, where K = W'MW, and chooses a new mu at each step. The paper's mu is called lam
+elsewhere in the library.
 
 Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
 """
@@ -43,56 +46,70 @@ from ..solution import Code, Outcome, flag
 from .basis import Basis, refinement
 from .process import InnerSolve, Report, Rotations, pgkb, recurrence, update
 
-# Each tolerance is a number, and the multiple of eps that takes its place in float32.
-_DIRECT = 1e-12, 16
-"""Asked for a residual at the level of rounding, CG would chase it along any null space of G."""
-_DEFAULT = 1e-6, 1e3
-"""The paper's."""
-_DIFFERENTIATED = 1e-9, 30
-"""The derivative takes each solve to be exact. At 1e-2 it would be wrong by several times."""
+
+class _InnerTolerance(NamedTuple):
+    """A relative tolerance, and the multiple of eps that takes its place in float32."""
+
+    rtol: float
+    multiple_of_eps: float
+
+
+_DIRECT_TOLERANCE = _InnerTolerance(1e-12, 16)
+"""A `Direct` solve has this tolerance. Asked for a residual at the level of rounding, CG would chase it along any null
+space of G."""
+_DEFAULT_TOLERANCE = _InnerTolerance(1e-6, 1e3)
+"""A solve by `CG` has the paper's tolerance by default."""
+_DIFFERENTIATED_TOLERANCE = _InnerTolerance(1e-9, 30)
+"""A differentiated solve has this tolerance, since the derivative takes each solve to be exact. At 1e-2 the derivative
+would be wrong by several times."""
 
 
 def natural_alpha(system: System) -> Scalar:
-    """`system.scale`, with its derivative: the steps depend on alpha."""
+    """Return the default alpha: `system.scale`, but with its derivative, since the steps depend on alpha."""
     return measure_operator(system.A, None, system.b.dtype)[0] ** 2 / typical_gain(system.M, system.b.dtype)
 
 
 def inner_solve(
     system: System, alpha: Scalar, inner: CG | Direct, preconditioner: Preconditioner, tight: Flag
 ) -> InnerSolve:
-    """Solves to the tolerance of `inner`, or if `tight`, well enough to be differentiated."""
+    """Return the solver of G s = rhs for line 8 of Algorithm 1.
 
-    def attainable(tolerance: tuple[float, float]) -> float:
-        return max(tolerance[0], tolerance[1] * eps(alpha))
+    The solver works to the tolerance of `inner`, or if `tight`, accurately enough to be differentiated.
+    """
+
+    def attainable(tolerance: _InnerTolerance) -> float:
+        return max(tolerance.rtol, tolerance.multiple_of_eps * eps(alpha))
 
     limit = step_limit(system.zeros())
-    rtol, max_steps = attainable(_DIRECT), limit
+    rtol, max_steps = attainable(_DIRECT_TOLERANCE), limit
     if isinstance(inner, CG):
-        rtol = attainable(_DEFAULT) if inner.rtol is None else stop_gradient(inner.rtol)  # type: ignore[assignment]
+        rtol = attainable(_DEFAULT_TOLERANCE) if inner.rtol is None else stop_gradient(inner.rtol)  # type: ignore[assignment]
         max_steps = inner.max_steps or limit
     limits = (
-        where(tight, jnp.minimum(rtol, attainable(_DIFFERENTIATED)), rtol).astype(alpha.dtype),
+        where(tight, jnp.minimum(rtol, attainable(_DIFFERENTIATED_TOLERANCE)), rtol).astype(alpha.dtype),
         where(tight, limit, max_steps),
     )
 
     def solve(rhs: Vector) -> tuple[Vector, Outcome]:
         fixed, shift = stop_gradient((system, alpha))
-        precondition, g_norm = jax.jit(preconditioner.at(shift)), fixed.normal_norm(shift)
+        precondition = jax.jit(preconditioner.at(shift))
+        g_norm = fixed.normal_norm(shift)
         s, solved = checked_solve(lambda x: system.normal(x, alpha), rhs, precondition, g_norm, *limits, tight)
         code = flag(~solved, where(tight, Code.NO_CONVERGENCE, Code.INEXACT_INNER))
-        # CG breaks down on an indefinite G. Any direction will do to find that out.
+        # CG breaks down on an indefinite G. The basis then grows along rhs, since any direction will do to detect that.
         return where(jnp.all(jnp.isfinite(s)), s, rhs), code
 
     return solve
 
 
 def is_differentiated(tree: Any) -> Flag:
-    """Whether a derivative is being taken with respect to anything in `tree`. jit hides that from Python."""
+    """Return whether a derivative is being taken with respect to anything in `tree`, which jit hides from Python."""
     return _one_if_differentiated(eqx.filter(tree, eqx.is_inexact_array)) > 0
 
 
 @jax.custom_jvp
 def _one_if_differentiated(tree: Any) -> Scalar:
+    """Return 0. Under differentiation JAX calls the rule `_one` instead, which returns 1."""
     return jnp.float32(0)
 
 
@@ -102,7 +119,7 @@ def _one(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
 
 
 class ProjectedIterate(NamedTuple):
-    """x_k = W y, and what the rule made of it. Stacked, these are the rows of the scan beside the basis."""
+    """The iterate x_k = W y and the rule's results for it. The loop stacks these, one row for each step."""
 
     y: Square
     residual_norm: Float[Array, " k"]
@@ -110,16 +127,20 @@ class ProjectedIterate(NamedTuple):
     lam: Float[Array, " k"]
     criterion: Float[Array, " k"]
     stop: Float[Array, " k"]
+    """The flag is 1 if the rule stops at this step, and otherwise 0, since the rows may hold only floats."""
     memory: Any
 
 
 class PaperRun(NamedTuple):
+    """The basis, the iterates and the reports of all steps of Algorithm 3 or 4."""
+
     basis: Basis
     iterates: ProjectedIterate
     reports: Report
 
     @property
     def taken(self) -> Index:
+        """The number of steps that were taken."""
         return jnp.sum(self.reports.taken, dtype=jnp.int32)
 
     @property
@@ -144,14 +165,19 @@ class Process(NamedTuple):
         lam_0: Any = 0,
         memory: Any = None,
     ) -> PaperRun:
-        """Call `iterate(projected problem, its least-squares solution, earlier iterates)` until it says to stop."""
+        """Return the run of steps that ends when `iterate` says to stop.
+
+        At each step, `iterate` receives the projected problem, its least-squares solution, and the earlier iterates.
+        """
         system, beta_1 = self.system, norm(self.system.b)
 
         def step(rows: tuple[Basis, Rotations, ProjectedIterate], k: Index) -> tuple[Any, Report]:
             basis, rotations, iterates = rows
-            new, report = pgkb(system, self.alpha, self.solve, basis, k)  # line 2 of both
-            rotation, independent = update(rotations, k, new.columns_of_H, beta_1)  # lines 3 and 4; line 12
-            phi_bar, size = system.unit * beta_1 * norm(rotation.q[:1]), (k + 1).astype(beta_1.dtype)
+            new, report = pgkb(system, self.alpha, self.solve, basis, k)  # line 2 of Algorithms 3 and 4
+            # The update is lines 3 and 4 of Algorithm 3, and line 12 of Algorithm 4.
+            rotation, independent = update(rotations, k, new.columns_of_H, beta_1)
+            phi_bar = system.unit * beta_1 * norm(rotation.q[:1])
+            size = (k + 1).astype(beta_1.dtype)
             B, K = basis.projections(k, new)
             projected = Projected(system.unit, size, B, K, beta_1, self.alpha, k, phi_bar, system.size)
             found = iterate(projected, rotation.x, iterates)
@@ -163,34 +189,43 @@ class Process(NamedTuple):
         memories = write(jax.tree.map(lambda v: jnp.zeros((len(zeros), *jnp.shape(v)), zeros.dtype), memory), 0, memory)
         iterates = ProjectedIterate(basis.H, put(zeros, 0, beta_1), zeros, put(zeros, 0, lam_0), zeros, zeros, memories)
         rows, reports = recurrence(step, (basis, Rotations.start(basis.H), iterates), jnp.bool_(True), self.show)
-        return PaperRun(rows[0], rows[2], reports)
+        basis, _, iterates = rows
+        return PaperRun(basis, iterates, reports)
 
 
 def spr(process: Process, rule: StoppingRule | None) -> tuple[PaperRun, Index, Outcome]:
-    """Algorithm 3, subspace projection regularization: least squares on the subspace, stopped early at k_1."""
+    """Run Algorithm 3, subspace projection regularisation: least squares on the subspace, stopped early.
+
+    Return the run, the chosen step k_1, and the outcome.
+    """
     unit = process.system.unit
 
     def iterate(projected: Projected, y: Vector, past: ProjectedIterate) -> ProjectedIterate:
-        k, phi_bar, size = projected.steps, projected.least_residual_norm, projected.seminorm(y)
-        criterion, stop, zero = phi_bar, jnp.bool_(False), jnp.zeros_like(phi_bar)
+        k, phi_bar = projected.steps, projected.least_residual_norm
+        penalty_norm = projected.seminorm(y)
+        criterion, stop = phi_bar, jnp.bool_(False)
+        zero = jnp.zeros_like(phi_bar)
         if rule is not None:  # line 5
-            residuals, sizes = put(unit * past.residual_norm, k, phi_bar), unit * put(past.penalty_norm, k, size)
-            criterion, stop = rule.score(phi_bar), rule.stop(residuals[1:], sizes[1:], k)
-        return ProjectedIterate(y, phi_bar / unit, size, zero, criterion, zero + stop, None)
+            residual_norms = put(unit * past.residual_norm, k, phi_bar)
+            penalty_norms = unit * put(past.penalty_norm, k, penalty_norm)
+            criterion = rule.score(phi_bar)
+            stop = rule.stop(residual_norms[1:], penalty_norms[1:], k)
+        return ProjectedIterate(y, phi_bar / unit, penalty_norm, zero, criterion, zero + stop, None)
 
     run = process.run(iterate)
     if rule is None:
         return run, run.taken, literal(Code.SUCCESS)
     past = stop_gradient(run.iterates)
-    residuals = where(run.taken > 0, past.residual_norm[1:], past.residual_norm[0])  # with no step, judge x = 0
+    # If no step was taken, the rule sees the residual of x = 0.
+    residuals = where(run.taken > 0, past.residual_norm[1:], past.residual_norm[0])
     k_1, code = rule.pick(unit * residuals, unit * past.penalty_norm[1:], run.taken)  # line 6
     return run, k_1, code
 
 
 def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> tuple[PaperRun, Index, Outcome]:
-    """Algorithm 4, hybrid regularization: the penalty on the subspace too, with a new mu at each step until k_2.
+    """Run Algorithm 4, hybrid regularisation: Tikhonov on the subspace, with a new mu at each step.
 
-    If it is `budgeted`, k_2 is the last step.
+    Return the run, its last step k_2, and the outcome. A `budgeted` run ignores the rule's stopping test.
     """
 
     def iterate(projected: Projected, _: Vector, past: ProjectedIterate) -> ProjectedIterate:
@@ -209,7 +244,10 @@ def hybrid(process: Process, rule: HybridRule, mu_0: Scalar, budgeted: bool) -> 
 def check_steps(
     system: System, precondition: LinearMap | None, run: PaperRun, k: Index, x: Vector, lam: Scalar, whole: Flag
 ) -> Outcome:
-    """Whether x, the iterate of step k, is what it claims to be. It may claim to minimise over the `whole` space."""
+    """Return the outcome of checking x, the iterate of step k, by iterative refinement.
+
+    x is compared with the minimiser over the subspace, or, given `whole` and a preconditioner, over all x.
+    """
     error = refinement(system, run.basis, k, x, lam)
     if precondition is not None:
         error = when(whole, lambda: sum(correction(system, precondition, x + error, lam), error), error)

@@ -1,14 +1,21 @@
-"""One right-hand side of pGKB: how far it has converged, and what to add to its basis.
+"""pGKB with a shift alpha that follows lambda, which the default solver runs on large quadratic problems.
 
-The rule chooses on the projection of pGKB, with alpha following lambda and rough inner solves.
+The task is to minimise |Ax - b|^2 + lam x'Mx while a rule chooses lam. Algorithm 1 of the paper extends its basis W by
+G^-1 A'u, where G = A'A + alpha M. Here alpha is the current lambda, and a step is
 
-Algorithm 1 extends its basis by G^-1 A'u. This extends the same basis, in the same scan, by G^-1 r, where r is the
-residual of the normal equations. With alpha fixed and exact solves the two span one subspace, but r also mends
-what a rough solve or a move of alpha has left, as in generalised Krylov subspace methods (J. Lampe, L. Reichel and
-H. Voss, Linear Algebra Appl. 436, 2012).
+    r = A'b - (A'A + lam M) x    the residual of the normal equations
+    s = G^-1 r                   by CG, to a loose tolerance
+    W = [W, s]                   G-orthonormalised, with A W = U H and K = W'MW
+    lam, x = W y                 by the rule, on the projected problem
 
-b and each probe of the trace are a column, with a basis of its own. A scan ends when the bases are full, and the
-next starts from the three vectors of `KEPT`.
+With alpha fixed and exact solves, both methods span the same subspace. But r also corrects the error that an inexact
+solve or a move of alpha has left, as in generalised Krylov subspace methods.
+
+A column is one right-hand side: b, or one of the random probes that estimate the trace dof. Each column has its own
+basis, and all share lambda. When the bases are full, each restarts from `KEPT` vectors. `Growth` extends the basis of
+one column, and `PGKB` runs all the columns and moves lambda.
+
+Reference: J. Lampe, L. Reichel and H. Voss, Linear Algebra Appl. 436, 2012.
 """
 
 import dataclasses
@@ -59,89 +66,119 @@ from .basis import Basis, basis_size, row_along
 from .process import Report, scan
 
 KEPT = 3
-"""A restart keeps x, dx / dlog(lam), and the last change in x."""
-_INNER_RTOL, _INNER_STEPS = 0.1, 64
-"""The default inner solve. The basis makes up for its roughness more cheaply than CG would. With far
-fewer steps, a hard G fills the basis and forces restarts."""
+"""A restart keeps this many vectors: x, dx / dlog(lam), and the last change in x."""
+_INNER_RTOL = 0.1
+"""An inner solve has this tolerance by default. The basis makes up for so loose a solve more cheaply than further steps
+of CG would."""
+_INNER_STEPS = 64
+"""An inner solve takes at most this many steps by default. With far fewer, an ill-conditioned G fills the basis and
+forces restarts."""
 _DERIVATIVE_LOOSENESS = {2: 120, 3: 10}
-"""How much less accurate than x its derivative in log(lam) may be, by the rule's `order`. The error in a slope is of
-second order in that, and the error in a curvature of first."""
-_LEAST_DERIVATIVE, _LOOSEST_DERIVATIVE = 1e-3, 0.1
-"""A derivative that is smaller than this share of x is measured against that share; and its largest relative error."""
+"""For each `order` of a rule, dx / dlog(lam) may be this many times less accurate than x. An error in that derivative
+enters a slope at second order, but a curvature at first order."""
+_LEAST_DERIVATIVE = 1e-3
+"""The error of dx / dlog(lam) is measured against this share of |x| if the derivative is smaller than that."""
+_LOOSEST_DERIVATIVE = 0.1
+"""The relative error of dx / dlog(lam) may never exceed this, however loose the tolerance on x is."""
+_RADIUS = 10
+"""One step moves lambda by at most this factor, within which the curve of a subspace is accurate."""
+_RADIUS_AFTER_RESTART = 5
+"""This smaller factor replaces `_RADIUS` after a restart, which keeps only three vectors."""
+_SEARCH_MARGIN = 100
+"""The subspace shows only part of the spectrum, so the search for lambda extends this factor beyond that part."""
 
 
 class Column(NamedTuple):
+    """The projected problem of one right-hand side, and how far its solution has converged."""
+
     beta: Scalar
-    """The norm of its data. Those of the projected problem are beta e_1."""
+    """The right-hand side has this norm, so the data of the projected problem are beta e_1."""
     gsvd: GSVD
     fit: Fit
     inverse_norm: InverseNorm
     accuracy: Tolerance
-    """Before the latest step."""
+    """The accuracy holds the residual and the estimated error of x before the latest step."""
     unconverged: Flag
-    """Whether that missed the tolerance."""
+    """A column is unconverged if x, or a derivative that the rule needs, missed its tolerance at the last check."""
 
     @staticmethod
     def start(data: Inexact[Array, "columns *m"], rows: int, lam: Scalar) -> "Column":
-        """All of them, with empty bases."""
-        count, alpha = len(data), jnp.broadcast_to(lam, len(data))
-        zeros, far = literal(np.zeros((count, rows + 1)), lam.dtype), literal(count * [np.inf], lam.dtype)
-        modes, square = Modes(zeros, zeros + 1, alpha), literal(np.zeros((count, rows + 1, rows + 1)), data.dtype)
+        """Return the columns for all right-hand sides in `data`, stacked, as they are with empty bases."""
+        count = len(data)
+        alpha = jnp.broadcast_to(lam, count)
+        zeros = literal(np.zeros((count, rows + 1)), lam.dtype)
+        infinite = literal(count * [np.inf], lam.dtype)
+        modes = Modes(zeros, zeros + 1, alpha)
+        square = literal(np.zeros((count, rows + 1, rows + 1)), data.dtype)
         beta = jax.vmap(norm)(data)
-        gsvd, fit = GSVD(modes, square, square, zeros[:, 0]), Fit(modes, square[:, 0], beta * beta)
-        return Column(beta, gsvd, fit, InverseNorm(zeros[:, 0]), Tolerance(far, far), literal(count * [False]))
+        gsvd = GSVD(modes, square, square, zeros[:, 0])
+        fit = Fit(modes, square[:, 0], beta * beta)
+        return Column(
+            beta, gsvd, fit, InverseNorm(zeros[:, 0]), Tolerance(infinite, infinite), literal(count * [False])
+        )
 
     def coefficients(self, lam: Scalar) -> Inexact[Array, "2 k"]:
-        """Those in W of x, and of dx / dlog(lam)."""
+        """Return the coefficients in W of x and of dx / dlog(lam)."""
         y, modes = self.fit.y(lam), self.fit.modes
         return self.gsvd.expand(jnp.stack([y, -modes.damping(lam) * y / modes.eigenvalues(lam)]))
 
 
 class StepContext(NamedTuple):
-    """The circumstances of one column at one step."""
+    """What the step of one column needs to know of the outer iteration."""
 
     k: Index
     lam: Scalar
     restarts: Index
     is_data: Flag
-    """False for a probe."""
-    given: Flag
-    """Whether the new vector is one that was kept."""
+    """The column of b is the data, and every other column is a probe."""
+    is_kept: Flag
+    """A kept vector is x0 or comes from a restart, and so needs no solve."""
     may_solve: Flag
+    """A column may solve with G until the iteration budget is spent."""
 
 
 class Growth(eqx.Module):
-    """How a basis grows: by a rough G^-1 r, for whichever of x and dx / dlog(lam) is further from its tolerance."""
+    """The step that extends one basis by an approximation to G^-1 r.
+
+    The residual r is that of x or of dx / dlog(lam), usually whichever is further from its tolerance.
+    """
 
     inner: CG
     preconditioner: Preconditioner
     tolerance: Tolerance
     order: int = eqx.field(static=True)
-    """The rule's. Above 1, its lambda depends on dx / dlog(lam)."""
+    """If the rule's `order` is above 1, its lambda depends on dx / dlog(lam)."""
 
-    def step(self, system: System, basis: Basis, old: Column, kept: Vector, turn: StepContext) -> tuple[Basis, Column]:
-        """Row k of the basis, which is blank if the column has converged."""
-        k, lam = turn.k, turn.lam
-        r, accuracy, unconverged = self._assess(system, basis, old, turn)
-        unconverged &= ~turn.given
-        solves = unconverged & turn.may_solve
+    def step(
+        self, system: System, basis: Basis, old: Column, kept: Vector, context: StepContext
+    ) -> tuple[Basis, Column]:
+        """Return row k of the basis, which is zero if the column has converged, and the updated column."""
+        k, lam = context.k, context.lam
+        r, accuracy, unconverged = self._assess(system, basis, old, context)
+        unconverged &= ~context.is_kept
+        solves = unconverged & context.may_solve
 
         def extend() -> tuple[Basis, GSVD, InverseNorm]:
-            # s = G^-1 r, roughly. In a block, a column that needs none is given zero, so that it holds up no other.
+            # s = G^-1 r, to a loose tolerance. A column that needs no solve is given r = 0, so that it does not delay
+            # the columns that are solved with it.
             s, inverse_norm = self._solve(system, r * solves, old.inverse_norm, lam)
             # w_k is s, made G-orthogonal to W. Then A W = U H and K = W'MW give the projected problem.
-            new = row_along(system, basis, k, where(turn.given, kept, s), lam, old.gsvd.at(lam))
+            new = row_along(system, basis, k, where(context.is_kept, kept, s), lam, old.gsvd.at(lam))
             return new, GSVD.of(*basis.projections(k, new), lam), select(solves, inverse_norm, old.inverse_norm)
 
-        new, gsvd, inverse_norm = when(turn.given | solves, extend, (blank(basis), old.gsvd, old.inverse_norm))
+        new, gsvd, inverse_norm = when(context.is_kept | solves, extend, (blank(basis), old.gsvd, old.inverse_norm))
         fit = gsvd.fit(old.beta * np.eye(len(gsvd.Z), dtype=r.dtype)[0])
         return new, Column(old.beta, gsvd, fit, inverse_norm, accuracy, unconverged)
 
     def _residuals(
         self, system: System, basis: Basis, old: Column, lam: Scalar
     ) -> tuple[Inexact[Array, "targets *n"], Float[Array, "targets 3"]]:
-        """The residuals r of x and, if the rule needs it, of dx / dlog(lam); each with |r|, its norm and |lam M x|."""
-        y = old.coefficients(lam)[: 1 + (self.order > 1)]
+        """Return the residual r of v = x and, if the rule needs it, of v = dx / dlog(lam), with three norms each.
+
+        The norms are |r|, |v| and that of the penalty's term in r, which for x is |lam M x|.
+        """
+        targets = 2 if self.order > 1 else 1
+        y = old.coefficients(lam)[:targets]
         # b - A W y = U (beta e_1 - H y), and the derivative has no b.
         misfits = old.beta * np.eye(1, y.size, dtype=lam.dtype).reshape(y.shape) - combine(y, basis.columns_of_H)
 
@@ -154,60 +191,68 @@ class Growth(eqx.Module):
 
         return lax.scan(residual, system.zeros(), (combine(y, basis.W), combine(misfits, basis.U)))[1]
 
-    def _assess(self, system: System, basis: Basis, old: Column, turn: StepContext) -> tuple[Vector, Tolerance, Flag]:
-        """The residual to work on next, the accuracy of x, and whether any work is needed."""
-        lam, tolerance = turn.lam, self.tolerance
+    def _assess(
+        self, system: System, basis: Basis, old: Column, context: StepContext
+    ) -> tuple[Vector, Tolerance, Flag]:
+        """Return the residual to reduce next, the accuracy of x, and whether the column has yet to converge."""
+        lam, tolerance = context.lam, self.tolerance
         residuals, norms = self._residuals(system, basis, old, lam)
         r_norm, x_norm, gradient_norm = jnp.unstack(entry(norms, 0))
-        floor = rounding_floor(system, lam, old.beta, x_norm, turn.restarts)
+        floor = rounding_floor(system, lam, old.beta, x_norm, context.restarts)
         gain = old.inverse_norm.estimate(system, lam)
         accuracy = Tolerance(r_norm / system.gradient_norm, gain * r_norm / safe_divisor(x_norm))
 
-        # The factor by which each misses its tolerance
-        as_probe = accuracy.error / jnp.minimum(PROBE_LOOSENESS * tolerance.error, LARGEST_ERROR)
-        excess = where(turn.is_data, accuracy.over(tolerance), as_probe)
+        # An excess is the factor by which a quantity misses its tolerance. A residual at the level of rounding has
+        # none.
+        probe_excess = accuracy.error / jnp.minimum(PROBE_LOOSENESS * tolerance.error, LARGEST_ERROR)
+        excess = where(context.is_data, accuracy.over(tolerance), probe_excess)
         excess = jnp.maximum(excess, r_norm / safe_divisor(PENALTY_RTOL * gradient_norm)) * (r_norm > floor)
         if self.order <= 1:
             return entry(residuals, 0), accuracy, excess > 1
+
         r_norm, size, _ = jnp.unstack(entry(norms, 1))
         allowed = jnp.minimum(_DERIVATIVE_LOOSENESS[min(self.order, 3)] * tolerance.error, _LOOSEST_DERIVATIVE)
         error = gain * r_norm / safe_divisor(jnp.maximum(size, _LEAST_DERIVATIVE * x_norm))
-        of_derivative = where(turn.is_data & (r_norm > floor), error / allowed, 0)
-        # x comes first. While lambda moves, the corrections to x span dx / dlog(lam) too.
-        for_derivative = (of_derivative > excess) & ((excess <= 1) | (accuracy.error < LARGEST_ERROR))
-        return entry(residuals, for_derivative.astype(np.int32)), accuracy, jnp.maximum(excess, of_derivative) > 1
+        derivative_excess = where(context.is_data & (r_norm > floor), error / allowed, 0)
+        # The residual of x has priority while the error of x is large. As lambda moves, the corrections to x also span
+        # the derivative.
+        for_derivative = (derivative_excess > excess) & ((excess <= 1) | (accuracy.error < LARGEST_ERROR))
+        next_residual = entry(residuals, for_derivative.astype(np.int32))
+        return next_residual, accuracy, jnp.maximum(excess, derivative_excess) > 1
 
     def _solve(self, system: System, r: Vector, inverse_norm: InverseNorm, lam: Scalar) -> tuple[Vector, InverseNorm]:
+        """Return a unit vector along an approximation to G^-1 r, and the updated estimate of |G^-1|."""
         rtol = _INNER_RTOL if self.inner.rtol is None else jnp.maximum(self.inner.rtol, 10 * eps(lam))
         limit = self.inner.max_steps or _INNER_STEPS
         s = jax_cg(lambda v: system.normal(v, lam), r, self.preconditioner.at(lam), rtol, limit)
         size = norm(s)
-        # CG breaks down on an indefinite G. Any direction will do to find that out.
+        # CG breaks down on an indefinite G. The basis then grows along r, since any direction will do to detect that.
         finite = jnp.isfinite(size)
         direction = where(finite, s / safe_divisor(size), r)
         return direction, inverse_norm.after(lam, norm(r), where(finite, size, 0))
 
 
-_RADIUS, _RADIUS_AFTER_RESTART = 10, 5
-"""The factor on lambda within which a subspace's curve is accurate. A restart keeps only three vectors."""
-_UNSEEN = 100
-"""The subspace shows only part of the spectrum, so the search reaches this factor beyond it."""
-
-
 class _ProjectionState(NamedTuple):
+    """The state that the iteration carries from step to step, and across restarts."""
+
     columns: Column
     lam: Scalar
     code: Outcome
     short_of_choice: Flag
+    """Lambda is short of the rule's choice until a step is able to move it all the way there."""
     converged: Flag
     log: Log
 
 
 class PGKB(Strategy):
+    """The strategy that finds x and lambda together, by pGKB with a moving shift and restarts."""
+
     tolerance: Tolerance
     growth: Growth
     trace: DenseGSVD | Probes | None
+    """The rule's dof comes from this factorisation or these probes. None means that no dof is needed."""
     rows: int = eqx.field(static=True)
+    """A basis is full, and restarts, when it holds this many vectors."""
 
     @property
     def name(self) -> str:
@@ -234,15 +279,15 @@ class PGKB(Strategy):
 
         def unfinished(carry: tuple[_ProjectionState, Vector, Index]) -> Flag:
             state, _, restarts = carry
-            spent = (state.code >= Code.NO_CONVERGENCE) | (restarts > 2 * log.max_steps)
-            return problem.valid & ~(state.converged | spent)
+            gives_up = (state.code >= Code.NO_CONVERGENCE) | (restarts > 2 * log.max_steps)
+            return problem.valid & ~(state.converged | gives_up)
 
-        def fill(carry: tuple[_ProjectionState, Vector, Index]) -> tuple[_ProjectionState, Vector, Index]:
+        def fill_bases(carry: tuple[_ProjectionState, Vector, Index]) -> tuple[_ProjectionState, Vector, Index]:
             return *self._scan(problem, rule, data, *carry), carry[2] + 1
 
         columns = Column.start(data, self.rows, lam)
         state = _ProjectionState(columns, lam, literal(Code.SUCCESS), literal(rule.known is None), literal(False), log)
-        state, kept, _ = lax.while_loop(unfinished, fill, (state, kept, literal(0)))
+        state, kept, _ = lax.while_loop(unfinished, fill_bases, (state, kept, literal(0)))
         return self._found(system, rule, state, kept)
 
     def _scan(
@@ -254,70 +299,93 @@ class PGKB(Strategy):
         kept: Vector,
         restarts: Index,
     ) -> tuple[_ProjectionState, Vector]:
-        """Fill the bases, whose first rows come from `kept`; and give the vectors to keep next."""
+        """Fill the bases once, starting from the vectors in `kept`. Return the state and the vectors to keep next."""
         system = problem.system
-        given_rows = where(restarts > 0, KEPT, int(problem.x0 is not None))
+        kept_rows = where(restarts > 0, KEPT, int(problem.x0 is not None))
 
         def step(bases: Basis, state: _ProjectionState, k: Index) -> tuple[Basis, _ProjectionState, Report]:
-            given, may_solve = k <= given_rows, state.log.steps_left > 0
+            is_kept = k <= kept_rows
+            may_solve = state.log.steps_left > 0
 
             def grow(j: Index) -> tuple[Basis, Column]:
-                basis, vector = jax.tree.map(lambda a: entry(a, j, 1), bases), entry(entry(kept, j), k - 1)
-                turn = StepContext(k, state.lam, restarts, j == 0, given, may_solve)
-                return self.growth.step(system, basis, row(state.columns, j), vector, turn)
+                basis = jax.tree.map(lambda a: entry(a, j, 1), bases)
+                vector = entry(entry(kept, j), k - 1)
+                context = StepContext(k, state.lam, restarts, j == 0, is_kept, may_solve)
+                return self.growth.step(system, basis, row(state.columns, j), vector, context)
 
             new, columns = map_in_turns(grow, np.arange(len(data), dtype=np.int32), solves_at_once(system.A.shape))
             stepped = jnp.any(columns.unconverged) & may_solve
-            state = state._replace(columns=columns, converged=~(given | stepped))
+            state = state._replace(columns=columns, converged=~(is_kept | stepped))
             if rule.known is None:
                 # Where no column had to grow, lambda is already the rule's choice on these very bases.
-                asks = where(state.converged, state.short_of_choice & may_solve, ~given | (k == KEPT))
+                consults_rule = where(state.converged, state.short_of_choice & may_solve, ~is_kept | (k == KEPT))
                 first = stepped & (state.log.steps == 0) & (problem.x0 is None)
-                state = self._followed(system, rule, state, asks, first, restarts > 0)
+                state = self._move_lambda(system, rule, state, consults_rule, first, restarts > 0)
             state = state._replace(log=_logged(state, stepped, bases, new, k))
             return new, state, Report(literal(True), state.converged, state.code)
 
         bases, state, _ = scan(step, Basis.for_each(system, data, self.rows, restarts), state, literal(True))
-        # x = W y, and likewise its derivative
+        # x = W y, and dx / dlog(lam) = W dy / dlog(lam)
         y = jax.vmap(lambda column: column.coefficients(state.lam))(state.columns)
-        found = jax.vmap(combine, (0, 1))(y, bases.W)
-        code = worst(state.code, jax.tree.map(lambda a: entry(a, 0, 1), bases).check())
-        return state._replace(code=code), jnp.concatenate([found, found[:, :1] - kept[:, :1]], 1)
+        x_and_derivative = jax.vmap(combine, (0, 1))(y, bases.W)
+        basis_of_b = jax.tree.map(lambda a: entry(a, 0, 1), bases)
+        code = worst(state.code, basis_of_b.check())
+        change_in_x = x_and_derivative[:, :1] - kept[:, :1]
+        return state._replace(code=code), jnp.concatenate([x_and_derivative, change_in_x], 1)
 
-    def _followed(
-        self, system: System, rule: ParameterRule, state: _ProjectionState, asks: Flag, first: Flag, restarted: Flag
+    def _move_lambda(
+        self,
+        system: System,
+        rule: ParameterRule,
+        state: _ProjectionState,
+        consults_rule: Flag,
+        first: Flag,
+        restarted: Flag,
     ) -> _ProjectionState:
-        """With lambda moved towards the rule's choice, as far as the subspace can be believed."""
+        """Return the state with lambda moved towards the rule's choice, as far as the subspace is accurate.
+
+        Lambda moves only if `consults_rule`. `first` marks the step that found the first vector of the basis.
+        """
         curve, lam = self._curve(system, state.columns), state.lam
         low, high = curve.extremes()
-        reach = rule.reach(jnp.minimum(low / _UNSEEN, lam / _RADIUS), jnp.maximum(high * _UNSEEN, lam * _RADIUS))
-        limits = system.scale * eps(lam), system.scale / eps(lam) ** 0.75  # CG cannot work beyond these
+        reach = rule.reach(
+            jnp.minimum(low / _SEARCH_MARGIN, lam / _RADIUS), jnp.maximum(high * _SEARCH_MARGIN, lam * _RADIUS)
+        )
+        limits = system.scale * eps(lam), system.scale / eps(lam) ** 0.75  # CG fails beyond these lambdas.
         curve = dataclasses.replace(curve, accurate_near=where(restarted, lam, np.nan))
         wanted, code = rule.choose(curve, *(clip(end, *limits) for end in reach))
-        # The first vector says nothing of lambda, so the second is found at another.
+        # The first vector says nothing of lambda, so the second vector is found at the least lambda allowed.
         wanted = where(first, 0, wanted)
         radius = where(restarted, _RADIUS_AFTER_RESTART, _RADIUS).astype(lam.dtype)
         allowed = clip(wanted, lam / radius, lam * radius)
         short = allowed != wanted
-        lam, code, short = select(asks, (allowed, code * ~short, short), (lam, state.code, state.short_of_choice))
+        moved = allowed, code * ~short, short  # The rule's outcome counts only at the lambda that it chose.
+        lam, code, short = select(consults_rule, moved, (lam, state.code, state.short_of_choice))
         log = state.log.with_search(short)
-        return _ProjectionState(state.columns, lam, code, short, state.converged & ~asks, log)
+        return _ProjectionState(state.columns, lam, code, short, state.converged & ~consults_rule, log)
 
     def _curve(self, system: System, columns: Column) -> Spectrum:
-        fit, trace = row(columns.fit, 0), None
+        """Return the curve of the projected problem of b, with dof from `trace` if there is one."""
+        fit = row(columns.fit, 0)
+        trace = None
         if isinstance(self.trace, DenseGSVD):
             return Spectrum.exact(system.unit, system.size, fit, self.trace.gsvd.modes)
         if self.trace is not None:
-            trace = Trace.estimated(jax.tree.map(lambda a: a[1:], columns.fit), system.signs - system.size)
+            probe_fits = jax.tree.map(lambda a: a[1:], columns.fit)
+            trace = Trace.estimated(probe_fits, system.signs - system.size)
         return Spectrum(system.unit, system.size, fit, trace)
 
     def _found(self, system: System, rule: ParameterRule, state: _ProjectionState, kept: Vector) -> Found:
-        curve, lam, code, few_data_caution = self._curve(system, state.columns), state.lam, state.code, None
+        """Return the result of the iteration, with the local model that its derivatives need."""
+        curve = self._curve(system, state.columns)
+        lam, code = state.lam, state.code
+        few_data_caution = None
         hessian = Hessian(self.growth.preconditioner, self.tolerance.residual)
         if isinstance(self.trace, DenseGSVD):
             whole, defect = self.trace.curve(system)
             few_data_caution = functools.partial(rule.few_data_caution, whole, lam, rule.reach(*whole.extremes())[0])
-            code, local = worst(code, defect), Series(hessian, curve.size, self.trace)
+            code = worst(code, defect)
+            local = Series(hessian, curve.size, self.trace)
         else:
             local = Series(hessian, curve.size, probes=self.trace, fits=kept[1:, 0])
         return Found(
@@ -337,7 +405,10 @@ class PGKB(Strategy):
 
 
 def _logged(state: _ProjectionState, stepped: Flag, bases: Basis, new: Basis, k: Index) -> Log:
-    log, lam, fit, x = state.log, state.lam, row(state.columns.fit, 0), None
+    """Return the log with step k added if it `stepped`. The row `new` has not yet been written into `bases`."""
+    log, lam = state.log, state.lam
+    fit = row(state.columns.fit, 0)
+    x = None
     if log.history is not None and log.history.x is not None:
         y = row(state.columns, 0).coefficients(lam)[0]
         x = combine(y, bases.W[:, 0]) + y[k] * new.W[0]

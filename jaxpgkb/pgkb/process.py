@@ -1,12 +1,18 @@
-"""The loop of pGKB, for every solver: one `lax.scan` in which step k reads rows 0 to k - 1 and writes row k.
+"""Algorithms 1 and 2 of the paper, in its symbols and with its line numbers, and the loop that runs them.
 
-Reverse mode through a plain scan would keep a copy of all rows for every step. Rows never change once
-written, so the backward pass here reads the final ones instead, and blanks one row per step.
+With G = A'A + alpha M, k steps of Algorithm 1 (`pgkb`) give bases U and W and a bidiagonal B such that
 
-Algorithms 1 and 2 of the paper, in its symbols and with its line numbers. Each function is one turn of its loop.
+    A W = U B,    U'U = I,    W'GW = I.
 
-Reference: H. Li, A preconditioned Krylov subspace method for linear inverse problems with general-form
-Tikhonov regularization, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
+Each step solves one system with G, and none needs a factor of M. Algorithm 2 (`update`) minimises |B y - beta_1 e_1| by
+Givens rotations, as LSQR does. Each of the two functions is one step of its algorithm.
+
+The loop is one `lax.scan`, in which step k reads rows 0 to k - 1 of some arrays and writes row k. Reverse mode through
+an ordinary scan would keep a copy of all rows for every step. Rows never change once written, so the backward pass of
+`recurrence` starts from the final rows instead, and sets one row to zero at each step.
+
+Reference: H. Li, A preconditioned Krylov subspace method for linear inverse problems with general-form Tikhonov
+regularization, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
 """
 
 from collections.abc import Callable
@@ -47,11 +53,15 @@ from .basis import Basis, negligible, new_row, normalise, orthogonalise, project
 
 Rows = TypeVar("Rows")
 Carry = TypeVar("Carry")
+InnerSolve = Callable[[Vector], tuple[Vector, Outcome]]
+"""An inner solve maps rhs to G^-1 rhs, where G = A'A + alpha M, and to the outcome of the solve."""
 
 
 class Report(NamedTuple):
+    """What one step tells the loop: whether the step was taken, whether it is the last, and its outcome."""
+
     taken: Flag
-    """False if the step broke down; its row is then dropped and the loop ends."""
+    """A step that broke down is not taken. Its row is dropped, and the loop ends."""
     last: Flag
     code: Outcome
 
@@ -59,7 +69,10 @@ class Report(NamedTuple):
 def scan(
     step: Callable[[Rows, Carry, Index], tuple[Rows, Carry, Report]], rows: Rows, carry: Carry, start: Flag
 ) -> tuple[Rows, Carry, Report]:
-    """Fill `rows`, a pytree of arrays, by `step(rows, carry, k)`. Steps after the last one do no work."""
+    """Fill `rows`, a pytree of arrays, by `step(rows, carry, k)`. Return the rows, the carry and all the reports.
+
+    Steps after the last one do no work, and no step does any unless `start` is true.
+    """
 
     def body(state: tuple[Rows, Carry, Flag], k: Index) -> tuple[tuple[Rows, Carry, Flag], Report]:
         rows, carry, active = state
@@ -83,11 +96,16 @@ def scan(
 def recurrence(
     step: Callable[[Rows, Index], tuple[Rows, Report]], rows: Rows, start: Flag, show: bool = False
 ) -> tuple[Rows, Report]:
-    """`scan`, in reverse mode too, for a step that carries nothing but its rows of floats."""
+    """Return the rows and reports of `scan`, with a reverse-mode derivative that stores the rows only once.
+
+    The step may carry nothing but its rows, which must hold floats.
+    """
     return _recurrence((Hoisted(step, rows, literal(1)), rows), start, show)
 
 
 def _forward(step: Hoisted, rows: Any, start: Flag, show: bool) -> tuple[Any, Report]:
+    """Return the rows and the reports of `scan`, with a progress bar if `show`."""
+
     def shown(rows: Any, _: None, k: Index) -> tuple[Any, None, Report]:
         if show:
             progress.show(k, k / (len(jax.tree.leaves(rows)[0]) - 1))
@@ -105,6 +123,7 @@ def _recurrence(inputs: tuple[Hoisted, Any], start: Flag, show: bool) -> tuple[A
 
 @jax.custom_jvp
 def _first_order_only(rows: Any) -> Any:
+    """Return `rows` unchanged, but raise an error if a second derivative passes through them."""
     return rows
 
 
@@ -125,8 +144,12 @@ def _recurrence_fwd(perturbed: Any, inputs: tuple[Hoisted, Any], start: Flag, sh
 
 @_recurrence.def_bwd
 def _recurrence_bwd(saved: Any, out_bar: Any, perturbed: Any, inputs: Any, start: Flag, show: bool) -> Any:
+    """Return the cotangents of the step's parameters and of the first rows, by repeating the steps backwards.
+
+    A name that ends in `bar` is a cotangent. Under `vmap` the loop is as long as the longest run of the batch.
+    """
     rows, steps = saved
-    moving, still = eqx.partition(inputs[0], perturbed[0])
+    differentiated, constant = eqx.partition(inputs[0], perturbed[0])
     rows_bar = jax.tree.map(lambda a, bar: jnp.zeros_like(a) if bar is None else bar, rows, out_bar[0])
     last = unvmap_max(steps)
 
@@ -134,20 +157,16 @@ def _recurrence_bwd(saved: Any, out_bar: Any, perturbed: Any, inputs: Any, start
         rows, bars = carry
         k = last - i
         rows = write(rows, k, blank(rows))
-        _, pullback = jax.vjp(lambda m, r: eqx.combine(m, still)(r, k)[0], moving, rows)
-        more = pullback(row(bars[1], k))
-        return rows, jax.tree.map(lambda a, b: a + where(k <= steps, b, 0), bars, more)
+        _, pullback = jax.vjp(lambda m, r: eqx.combine(m, constant)(r, k)[0], differentiated, rows)
+        increments = pullback(row(bars[1], k))
+        return rows, jax.tree.map(lambda a, b: a + where(k <= steps, b, 0), bars, increments)
 
-    bars = jax.tree.map(jnp.zeros_like, moving), rows_bar
+    bars = jax.tree.map(jnp.zeros_like, differentiated), rows_bar
     return eqx.filter(lax.fori_loop(literal(0), last, body, (rows, bars))[1], perturbed)
 
 
-InnerSolve = Callable[[Vector], tuple[Vector, Outcome]]
-"""rhs -> G^-1 rhs, where G = A'A + alpha M, and how that went."""
-
-
 def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Index) -> tuple[Basis, Report]:
-    """Algorithm 1, the preconditioned Golub-Kahan bidiagonalization: w_i and u_{i+1}, as row i of the basis.
+    """Take step i of Algorithm 1. Return w_i and u_{i+1}, as row i of the basis, and the step's report.
 
     With w_0 = 0, lines 3 and 4 are lines 8 to 10 for i = 1.
     """
@@ -155,12 +174,12 @@ def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Inde
     u, w, beta = U[i - 1], W[i - 1], B[i - 1, i - 1]
 
     s, solved = solve(A.rmv(u))  # line 8: G s = A'u
-    s = s - beta * w  # line 9
-    for _ in range(2):  # near a breakdown s is mostly rounding error, and once would let W become dependent
+    s = s - beta * w  # line 9: s = s - beta_i w_{i-1}
+    for _ in range(2):  # Near a breakdown s is mostly rounding error, and one pass would let W become dependent.
         s, before = orthogonalise(system, W, s, alpha)
-    w, Aw, Mw, shared = normalise(system, s, alpha, before)  # line 10
-    r, h = project_out(basis, Aw)  # line 6: with exact solves, U h = alpha_i u_i
-    row = new_row(system, W, i, w, Mw, r, h)  # line 7
+    w, Aw, Mw, shared = normalise(system, s, alpha, before)  # line 10: w_i = s / sqrt(s'Gs)
+    r, h = project_out(basis, Aw)  # line 6: r = A w_i - U h, and with exact solves U h = alpha_i u_i
+    row = new_row(system, W, i, w, Mw, r, h)  # line 7: beta_{i+1} = |r|, u_{i+1} = r / beta_{i+1}
 
     # A zero alpha_i or beta_{i+1} means that the Krylov space is exhausted.
     alpha_i, beta_next = row.columns_of_H[i - 1], row.columns_of_H[i]
@@ -171,12 +190,12 @@ def pgkb(system: System, alpha: Scalar, solve: InnerSolve, basis: Basis, i: Inde
 
 
 class Rotations(NamedTuple):
-    """The state of Algorithm 2, a row per step. p and x are in the coordinates of W."""
+    """The state of Algorithm 2, with one row for each step. The vectors p and x are in the coordinates of W."""
 
     Q: Square
-    """The finished rows of the product of the rotations."""
+    """Q holds the finished rows of the product of the rotations."""
     q: Square
-    """Its open row: orthogonal to every column of H, so that phi_bar = beta_1 q[0]."""
+    """The unfinished row q of that product is orthogonal to every column of H, so phi_bar = beta_1 q[0]."""
     p: Square
     x: Square
 
@@ -187,16 +206,19 @@ class Rotations(NamedTuple):
 
 
 def update(old: Rotations, i: Index, h: Vector, beta_1: Scalar) -> tuple[Rotations, Flag]:
-    """Algorithm 2, the updating procedure: row i, from column h of H, and whether h is independent of the others.
+    """Take step i of Algorithm 2, the updating procedure, on the new column h of H.
 
-    Inexact solves fill H above its diagonal, so theta is a column here, and line 5 applies all earlier rotations.
+    Return row i of the state, and whether h is independent of the earlier columns. Inexact solves fill H above its
+    diagonal, so theta is a column here, and line 5 applies all earlier rotations.
     """
-    e_i, q, beta = put(jnp.zeros_like(h), i, 1), old.q[i - 1], h[i]
+    e_i = put(jnp.zeros_like(h), i, 1)
+    q = old.q[i - 1]
+    beta = h[i]
     theta, rho_bar = combine(h, old.Q.T), jnp.sum(q * h)  # line 5
     rho = sqrt(abs2(rho_bar) + abs2(beta))  # line 3
     c, s = rho_bar / safe_divisor(rho), beta / safe_divisor(rho)  # line 4
     finished, q = c.conj() * q + s * e_i, c * e_i - s * q
     phi = beta_1 * finished[0]  # line 6
-    p = (e_i - combine(theta, old.p)) / safe_divisor(rho)  # line 8, over rho
+    p = (e_i - combine(theta, old.p)) / safe_divisor(rho)  # line 8, divided by rho
     x = old.x[i - 1] + phi * p  # line 7
     return Rotations(finished, q, p, x), ~negligible(rho, jnp.max(jnp.abs(h)))
