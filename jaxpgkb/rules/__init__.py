@@ -1,1 +1,1 @@
-"""Rules for choosing lambda, or the step at which to stop. They see a curve, and never a vector."""
+"""Rules for choosing lambda, or the step at which to stop. A rule sees a curve, and never x or b."""

@@ -1,4 +1,10 @@
-"""The lambda under which the data are most probable."""
+"""The rule that chooses the lambda under which the data are most probable.
+
+With Gaussian noise and a Gaussian prior, x can be integrated out of the likelihood. What remains depends on the least
+objective phi = |Ax - b|^2 + lam x'Mx, on the determinant of G = A'A + lam M, and on the dimension p of M's null space.
+Its slope in log(lam) needs only dof and p, so the search for lambda computes no determinant. `Evidence` gives the
+references.
+"""
 
 import math
 from typing import ClassVar
@@ -23,7 +29,7 @@ class Evidence(ProbingRule):
 
     Args:
         key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
-        probes: their number, if it should not be the automatic one.
+        probes: the number of those vectors. None chooses it automatically.
 
     Reference: H. D. Patterson and R. Thompson, Biometrika 58(3), 1971; G. Wahba, Ann. Statist. 13(4), 1985.
     """
@@ -31,24 +37,28 @@ class Evidence(ProbingRule):
     key: PRNGKeyArray | None
     probes: int | None = eqx.field(static=True)
     nullity: Scalar | float = eqx.field(repr=False)
-    """The dimension of M's null space. `plan` fills it in, since the choice of lambda needs no other determinant."""
+    """The solver fills in this dimension of M's null space, which the choice of lambda needs in place of a
+    determinant."""
     order: ClassVar[int] = 1
-    thoroughness: ClassVar[int] = 4  # as a loss, it has more than one number to decide
+    thoroughness: ClassVar[int] = 4  # As a loss, the evidence has to decide more numbers than lambda alone.
     _is_likelihood: ClassVar[bool] = True
     _takes_several_lambdas: ClassVar[bool] = True
 
     def __init__(self, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
-        self.key, self.probes, self.nullity = key, None if probes is None else count("probes", probes), 0.0
+        self.key = key
+        self.probes = None if probes is None else count("probes", probes)
+        self.nullity = 0.0
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
         # ((m - p) (1 + log(2 pi phi / (m - p))) + log det G - log det(lam M)) / 2m, with phi the least objective
         log_determinant, p, data, parts = curve.normalisation(lam)
-        phi, count = curve.misfit(lam) + curve.penalty(lam), curve.size - p
-        log_variance = jnp.log(safe_divisor(phi) / safe_divisor(count) / parts) + 2 * jnp.log(curve.unit)
-        return parts * (count * (1 + math.log(2 * math.pi) + log_variance) + log_determinant) / (2 * data)
+        phi = curve.misfit(lam) + curve.penalty(lam)
+        contrasts = curve.size - p
+        log_variance = jnp.log(safe_divisor(phi) / safe_divisor(contrasts) / parts) + 2 * jnp.log(curve.unit)
+        return parts * (contrasts * (1 + math.log(2 * math.pi) + log_variance) + log_determinant) / (2 * data)
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
-        """It vanishes where the penalty and the misfit give the same variance for each degree of freedom."""
+        """Return the slope, which vanishes where the penalty and the misfit give the same estimate of the variance."""
         misfit, penalty = curve.misfit(lam), curve.penalty(lam)
         # penalty / (dof - p) = misfit / (m - dof)
         excess = curve.residual_dof(lam) * penalty - (curve.dof(lam) - self.nullity) * misfit

@@ -1,4 +1,23 @@
-"""Generalised cross-validation, of the whole problem and of the projected one."""
+"""Generalised cross-validation (GCV), with safeguards for coloured noise, few data and few counts.
+
+Textbook GCV minimises m |Ax - b|^2 / (m - dof)^2, for m data and a fit with dof degrees of freedom. In effect it lowers
+lambda until the next components to be fitted have no more power than the variance of the residual. Coloured noise and
+an inexact A give those components more power than that, so that lambda collapses. Modified GCV stops at a fixed
+multiple of the variance, called the inflation factor here, and so stops too soon on white noise.
+
+This rule finds a zero of a slope that lies between the textbook slope and the modified slope. With a quadratic penalty,
+the power of the signal fitted so far decides where. With other penalties, the correlation and the kurtosis of the
+residual also count. A margin for chance is then subtracted. Every slope and rate is a derivative in log(lam), and a
+lower slope moves the zero to a larger lambda.
+
+Two more safeguards are separate from the one for colour. For few data, the criterion is multiplied by a guard. For few
+counts, the criterion is replaced by the deviance of data that were held out of the fit.
+
+docs/method.md has the formulas, and docs/results.md has the data behind the constants.
+
+References: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979; D. J. Cummins, T. G. Filloon and D. Nychka,
+J. Amer. Statist. Assoc. 96, 2001.
+"""
 
 import functools
 from typing import Any, ClassVar, NamedTuple
@@ -15,59 +34,75 @@ from ..plumbing.limits import count, final, number
 from ..solution import Code, Outcome, flag
 from .base import ProbingRule, ScoreAndSlope
 
-# The guard of the default rule. docs/method.md has its formulas, and docs/results.md the data behind its constants.
-_COLOUR, _COLOUR_IF_SMOOTH = 3, 9
-"""The factor of modified GCV: in the next components to be fitted, noise may have this many times its mean power."""
-_PRIOR = 1.2
-"""Those components are noise once their penalty is this many times the mean for each degree of freedom so far."""
-_PRIOR_IF_SMOOTH = 0.55
-"""The same for a smooth fit."""
-_PRIOR_IF_MAGNIFIED = 0.85
-"""The same where the fit magnifies noise, so that too small a lambda costs far more than too large a one."""
-_SMOOTH_SHARE, _SMOOTH_DOF = 0.05, 50
-"""A fit with less dof / m and dof is smooth. Slowly drifting noise has most of its power there."""
-_FEW = 1.5
-"""The factor fades out while dof grows by less than this per log(lam), since so few components say little."""
-_MILD = 1.5
-"""With a `Term`: the most that correlation alone raises the factor to. It is also the most of all where A is the
-identity, which magnifies no noise."""
-_MODEL_ERROR, _WHITE = 1.5, -0.15
-"""With a `Term`: the share of the signal's power that counts as noise, for each unit of correlation above that which a
-good fit leaves of white noise."""
-_GRID = 0.5
-"""With a `Term` and more data than unknowns, as in tomography: that share, for the error of the grid at edges."""
+_INFLATION = 3
+"""Modified GCV allows the noise in the next components to be fitted this many times its mean power."""
+_INFLATION_IF_SMOOTH = 9
+"""A smooth fit has this larger inflation factor, since slowly drifting noise is strongest there."""
+_PENALTY_RATIO = 1.2
+"""The next components to be fitted count as noise once their penalty is this many times the mean penalty of the degrees
+of freedom fitted so far. A smaller ratio gives a larger lambda."""
+_PENALTY_RATIO_IF_SMOOTH = 0.55
+"""This ratio replaces `_PENALTY_RATIO` for a smooth fit."""
+_PENALTY_RATIO_IF_MAGNIFIED = 0.85
+"""This ratio replaces `_PENALTY_RATIO` where the fit magnifies noise, since too small a lambda then costs far more than
+too large a one."""
+_SMOOTH_SHARE = 0.05
+"""A smooth fit has dof / m below this share. Slowly drifting noise has most of its power in such a fit."""
+_SMOOTH_DOF = 50
+"""A smooth fit also has fewer degrees of freedom than this, however many data there are."""
+_FADING_DOF_RATE = 1.5
+"""The inflation fades out where dof changes by less than this per unit of log(lam), since so few components say
+little."""
+_MILD_INFLATION = 1.5
+"""With a `Term`, correlation alone raises the inflation factor at most to this value. This is also the largest factor
+where A is the identity, which magnifies no noise."""
+_MODEL_ERROR_SHARE = 1.5
+"""With a `Term`, this share of the signal's power counts as noise for each unit of correlation above
+`_WHITE_CORRELATION`. It allows for an inexact A."""
+_WHITE_CORRELATION = -0.15
+"""A good fit to data with white noise leaves this correlation between neighbours in the residual."""
+_GRID_ERROR_SHARE = 0.5
+"""With a `Term` and more data than unknowns, as in tomography, this share of the signal's power may count as noise. It
+allows for the error of the grid at edges."""
 _GAUSSIAN_KURTOSIS = 3.3
-"""What a good fit leaves of Gaussian noise. The error of the grid sits in a few data, and so shows as more."""
-_FAINT = 1.8
-"""With a `Term`: a fit is mostly noise once its power for each degree of freedom is below this many variances."""
-_FAINT_IF_COLOURED = 3.0
-"""The same if the residual is correlated, behind a blur that magnifies whatever noise is fitted."""
+"""A good fit to data with Gaussian noise leaves a residual of this kurtosis. The error of the grid sits in a few data,
+and so shows as a higher kurtosis."""
+_LEAST_SIGNAL = 1.8
+"""With a `Term`, a fit is mostly noise once its power for each degree of freedom is below this many variances."""
+_LEAST_SIGNAL_IF_COLOURED = 3.0
+"""This threshold replaces `_LEAST_SIGNAL` if the residual is correlated and A is a blur, which magnifies whatever noise
+is fitted."""
 _ONSET_OF_COLOUR = 0.05
-"""The first gives way to the second as the correlation goes from minus this to plus this."""
+"""The residual goes from white to coloured as its correlation goes from minus this value to plus this value."""
 MAGNIFYING_GAIN = 0.1
-"""With a black box, colour counts only if A passes less than about this share of the power of white noise, as a blur
-does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
-_COLOUR_IF_REGULARIZER = 4
-"""The largest factor for a `Regularizer`, which a smooth JPEG needs. Far above the answer, the signal makes the
-residual correlated and the criterion is nearly flat, so a factor without a limit would find false minima there."""
-_COLOUR_IF_DETAILED = 1.8
-"""The largest factor for a `Regularizer` whose fit is detailed. The next components to be fitted then lie at middle
-frequencies, where correlated noise has less power than at low ones. The value suits real camera shake."""
+"""With a black-box prior, colour counts only if A passes less than about this share of the power of white noise, as a
+blur does. A mask or a reduction magnifies no noise, and a correlated residual is then more often signal."""
+_INFLATION_IF_REGULARIZER = 4
+"""The inflation factor for a `Regularizer` is at most this value, which a smooth JPEG needs. Far above the best lambda,
+the signal makes the residual correlated and the criterion is nearly flat, so a factor without a limit would find false
+minima there."""
+_INFLATION_IF_DETAILED = 1.8
+"""The inflation factor for a `Regularizer` is at most this value if the fit is detailed. The next components to be
+fitted then lie at middle frequencies, where correlated noise has less power than at low ones. The value suits real
+camera shake."""
 _DETAILED_SHARE = 0.3
-"""A fit is detailed once dof / m reaches this share."""
-_DENOISING = 0.04
-"""With a black box, where A is the identity: what the factor exceeds 1 by. As x nears the data, the residual
-understates the noise by about this share, and the criterion is so flat that textbook GCV removes too little."""
-_DENOISING_IF_DENOISER = 0.1
-"""The same for a `Denoiser`. It blurs every edge a little, which GCV takes for noise."""
+"""A fit counts as detailed once dof / m reaches this share."""
+_DENOISING_EXCESS = 0.04
+"""With a black-box prior, where A is the identity, the inflation factor exceeds 1 by this much. As x nears the data,
+the residual understates the noise by about this share, and the criterion is so flat that textbook GCV removes too
+little."""
+_DENOISING_EXCESS_IF_DENOISER = 0.1
+"""This excess replaces `_DENOISING_EXCESS` for a `Denoiser`, which blurs every edge a little. GCV takes that blur for
+noise."""
 _STANDARD_ERRORS = 2
 """d components of noise have a power of d variances, give or take sqrt(2 d). The next components to be fitted must
 stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""
 _MAGNIFYING_RATE = 0.55
-"""The log odds of dof / m fall with log(lam) at a rate of 1 if A and M are alike, and at least 0.5 in denoising. A
-slower fall shows that A hides fine detail, so that the fit magnifies noise."""
+"""A fit magnifies noise if the log odds of dof / m fall with log(lam) more slowly than this, which shows that A hides
+fine detail. The rate is 1 if A and M are alike, and at least 0.5 in denoising."""
 _MAGNIFYING_DOF = 60
-"""A fit with fewer degrees of freedom is left to the guard for few data."""
+"""A fit with fewer degrees of freedom than this does not count as magnifying noise, and is left to the guard for few
+data."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 
@@ -76,14 +111,15 @@ _CHANCE_DOF = 12
 class GCV(ProbingRule):
     """Generalised cross-validation, the default rule: minimise m |Ax - b|^2 / (m - dof)^2, with safeguards.
 
-    m is the number of data, and dof that of the degrees of freedom in the fit. The safeguards keep lambda from
+    m is the number of data, and dof is the number of degrees of freedom. The safeguards keep lambda from
     collapsing on coloured noise or few data. For few `Poisson` counts it holds a fifth of the data out instead, and
     minimises their deviance. The manual's page on the method has the formulas.
 
     Args:
-        guard: the strength of the safeguard for few data. 0 turns off that and the one for colour, for textbook GCV.
+        guard: the strength of the safeguard for few data. 0 gives textbook GCV, with no safeguard for few data or
+            for colour.
         key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
-        probes: their number, if it should not be the automatic one.
+        probes: the number of those vectors. None chooses it automatically.
 
     Reference: G. H. Golub, M. Heath and G. Wahba, Technometrics 21(2), 1979.
     """
@@ -97,21 +133,26 @@ class GCV(ProbingRule):
 
     def __init__(self, guard: Any = 40.0, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
         self.probes = None if probes is None else count("probes", probes)
-        # A plain number stays one, so that the default solver can be built without starting JAX.
-        plain = isinstance(guard, int | float) and 0 <= guard < float("inf")
-        self.guard, self.key = float(guard) if plain else number("guard", guard, zero=True), key
+        # A Python number is not made an array, so that the default solver can be built without starting JAX.
+        is_python_number = isinstance(guard, int | float) and 0 <= guard < float("inf")
+        self.guard = float(guard) if is_python_number else number("guard", guard, zero=True)
+        self.key = key
 
     def valid(self) -> Flag:
         return jnp.isfinite(self.guard) & (self.guard >= 0)
 
     def _value(self, m: Scalar, misfit: Scalar, dof: Scalar, residual_dof: Scalar) -> Scalar:
+        """Return the GCV function, times the two factors of the guard for few data."""
+        # The factor `chance` charges more for the first degrees of freedom, and `scarcity` rules out fits that leave
+        # almost none to the residual.
         chance = jnp.exp(self.guard / m * jnp.arctan(dof / _CHANCE_DOF))
         scarcity = (1 + (self.guard / 8 / residual_dof) ** 2) ** 2
         return m * (misfit / residual_dof / residual_dof) * chance * scarcity
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
         misfit, _, dof, residual_dof = curve.quantities(lam)
-        value, held_out = self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), curve.held_out(lam)
+        value = self._value(curve.size, misfit, dof, safe_divisor(residual_dof))
+        held_out = curve.held_out(lam)
         return value if held_out is None else where(*held_out, value)
 
     def criterion(self, curve: Curve, lam: Scalar) -> Scalar:
@@ -119,41 +160,41 @@ class GCV(ProbingRule):
 
     def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
         (misfit, _, dof, residual_dof), guarded, textbook = self._slopes(curve, lam)
-        own = ScoreAndSlope(
+        without_holding_out = ScoreAndSlope(
             self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook
         )
         if (held_out := curve.held_out(lam)) is None:
-            return own
-        # A factor e in lambda frees d degrees of freedom, which move the score by the share of sqrt(d) data by chance.
-        # It has to gain more than that, and at least one datum's share: with beads, the score falls for ever.
+            return without_holding_out
+        is_held_out, deviance = held_out
+        # A factor e in lambda frees d degrees of freedom, which move the deviance by the share of sqrt(d) data by
+        # chance. A smaller lambda has to gain more than that, and at least one datum's share, since on an image of
+        # beads the deviance falls for ever.
         rate, dof_rate = log_derivative(lambda lam: (jnp.log(curve.held_out(lam)[1]), curve.dof(lam)), lam)  # type: ignore[index]
-        return select(held_out[0], ScoreAndSlope(held_out[1], rate - jnp.sqrt(1 + jnp.abs(dof_rate)) / curve.size), own)
+        slope = rate - jnp.sqrt(1 + jnp.abs(dof_rate)) / curve.size
+        return select(is_held_out, ScoreAndSlope(deviance, slope), without_holding_out)
 
     def _slopes(self, curve: Curve, lam: Scalar) -> tuple[tuple[Scalar, ...], Scalar, Scalar]:
-        """The curve's quantities, and the slope with and without the allowance for colour.
-
-        Lambda falls while the next components to be fitted have more power than noise would.
-
-        GCV takes that to be the residual's variance. If the noise is coloured or A is inexact, it is more: modified GCV
-        (D. J. Cummins, T. G. Filloon and D. Nychka, J. Amer. Statist. Assoc. 96, 2001) takes `_COLOUR` times as much,
-        which is too much for white noise. Between those two slopes, the signal so far decides.
-        """
+        """Return `curve.quantities`, the slope with the safeguard for colour, and the slope without that safeguard."""
         quantities, rates, correlation = jax.jvp(lambda lam: curve.with_correlation(lam), (lam,), (lam,), has_aux=True)
-        penalty, (misfit, dof, residual_dof) = quantities[1], (safe_divisor(quantities[i]) for i in (0, 2, 3))
-        # All slopes are those of a log(criterion), in log(lam). The first is that of `_value`.
-        growth, dof_rate = rates[0] / misfit, -rates[2]
+        raw_misfit, penalty, raw_dof, raw_residual_dof = quantities
+        misfit, dof, residual_dof = map(safe_divisor, (raw_misfit, raw_dof, raw_residual_dof))
+        misfit_rate, _, signed_dof_rate, residual_dof_rate = rates
+        growth = misfit_rate / misfit
+        dof_rate = -signed_dof_rate
+
+        # textbook = d log(`_value`) / d log(lam), with one term for each factor of the guard
         of_chance = self.guard * _CHANCE_DOF / curve.size / (_CHANCE_DOF**2 + dof**2)
         of_scarcity = 4 * self.guard**2 / (self.guard**2 + (8 * residual_dof) ** 2)
-        textbook = growth - (2 + of_scarcity) * rates[3] / residual_dof - of_chance * dof_rate
-        textbook *= quantities[0] != 0
+        textbook = growth - (2 + of_scarcity) * residual_dof_rate / residual_dof - of_chance * dof_rate
+        textbook *= raw_misfit != 0
         signal = penalty / dof / (misfit / residual_dof)
-        charge = 2 * dof_rate**3 / (dof_rate**2 + _FEW**2) / residual_dof
+        charge = 2 * dof_rate**3 / (dof_rate**2 + _FADING_DOF_RATE**2) / residual_dof
 
         slopes = _Slopes(textbook, charge, growth, signal, dof, residual_dof, dof_rate)
         if curve.quadratic and not curve.independent:
-            guarded = _for_quadratic_penalty(curve, slopes)
+            guarded = _slope_for_quadratic_penalty(curve, slopes)
         else:
-            guarded = _for_edges_or_counts(curve, slopes, lam, correlation)
+            guarded = _slope_for_other_problems(curve, slopes, lam, correlation)
         return quantities, where(self.guard > 0, guarded, textbook), textbook
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
@@ -163,114 +204,144 @@ class GCV(ProbingRule):
         return self.guard / (20 * curve.size)
 
     def few_data_caution(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
-        # If no closer fit scores worse without the guard, then the guard alone has called the residual noise.
+        """Return `TOO_FEW_DATA` if only the guard calls the residual noise, or if m - dof is below 1."""
+
         def never_worse() -> Flag:
+            """Return whether no lambda from `lam` down to `low` scores worse than `lam` without the guard."""
             lams = lam * jnp.exp(jnp.linspace(0, 1, curve.points, dtype=lam.dtype) * (jnp.log(low) - jnp.log(lam)))
             values = jax.vmap(functools.partial(GCV(guard=0).objective, curve))(lams)
             return jnp.nanmax(values) <= values[0] * (1 + 100 * eps(lam))
 
-        # The residual is over 1% of what there is to fit, and a closer fit could remove most of it.
+        # The residual matters if it is over 1% of what there is to fit, and a closer fit could remove most of it.
         least, misfit, most = jax.vmap(curve.misfit)(jnp.stack([low, lam, lam / eps(lam) ** 0.5]))
         matters = (misfit > 1e-4 * most) & (least < misfit / 2)
         return flag(when(matters, never_worse, literal(False)) | (curve.residual_dof(lam) < 1), Code.TOO_FEW_DATA)
 
 
 class _Slopes(NamedTuple):
-    """What the safeguards know at one lambda. Rates and slopes are in log(lam)."""
+    """The quantities that the safeguards use at one lambda. Rates and slopes are derivatives in log(lam)."""
 
     textbook: Scalar
+    """The textbook slope is that of log(criterion), with the guard for few data but no safeguard for colour."""
     charge: Scalar
-    """The part of that slope that is the price of the degrees of freedom."""
+    """One unit of inflation lowers the slope by this much. It is the term 2 d / (m - dof) of the textbook slope, faded
+    out where d = `dof_rate` is small."""
     growth: Scalar
-    """The rate of log(misfit)."""
+    """The logarithm of the misfit grows at this rate."""
     signal: Scalar
-    """The signal's power for each degree of freedom, over the residual's variance."""
+    """The signal is the power for each degree of freedom, lam x'Mx / dof, over the residual's variance."""
     dof: Scalar
     residual_dof: Scalar
     dof_rate: Scalar
-    """The rate at which dof falls."""
+    """The degrees of freedom fall at this rate, which is d in the formulas."""
 
     def modified(self, factor: Scalar | float) -> Scalar:
-        """The slope if each degree of freedom is charged `factor` times as much."""
+        """Return the slope of modified GCV, which charges `factor` times as much for each degree of freedom."""
         return self.textbook - (factor - 1) * self.charge
 
     @property
     def margin(self) -> Scalar:
-        """For chance. A degree of freedom costs two variances, so a standard error adds 1 / sqrt(2 d) to the factor."""
+        """The amount by which the slope is lowered to allow for chance.
+
+        A degree of freedom costs two variances, so one standard error adds 1 / sqrt(2 d) to the inflation factor.
+        """
         return _STANDARD_ERRORS * self.charge * (4 * self.dof_rate**2 + 1) ** -0.25
 
 
 def _lesser(a: Any, b: Any) -> Scalar:
-    """`jnp.minimum`, whose derivative would take several times as long to compile."""
+    """Return the lesser of a and b. The derivative of `jnp.minimum` would take several times as long to compile."""
     return where(a < b, a, b)
 
 
 def _between(value: Any, low: Any, high: Any) -> Scalar:
+    """Return `value` clipped to [low, high], or `high` if the limits cross."""
     return _lesser(where(value < low, low, value), high)
 
 
-def _for_quadratic_penalty(curve: Curve, s: _Slopes) -> Scalar:
-    """The prior expects each degree of freedom to add as much to x'Mx as those before it."""
-    smooth = 1 / (1 + (s.dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (s.dof / _SMOOTH_DOF) ** 2)
-    magnified = _magnification(s.dof, s.residual_dof, s.dof_rate)
-    prior = _PRIOR + magnified * (_PRIOR_IF_MAGNIFIED - _PRIOR)
-    prior += smooth * (_PRIOR_IF_SMOOTH - prior)
-    wanted = 2 * prior * s.signal * s.dof_rate / s.residual_dof - s.growth
-    least = s.modified(_COLOUR + smooth * (_COLOUR_IF_SMOOTH - _COLOUR))
-    return _between(wanted, least, s.textbook) - magnified * s.margin
+def _slope_for_quadratic_penalty(curve: Curve, slopes: _Slopes) -> Scalar:
+    """Return the safeguarded slope for a quadratic penalty and noise that may be coloured.
+
+    The prior expects each degree of freedom to add as much to x'Mx as those before it, and noise adds more. The slope
+    that tests this is kept between the modified and the textbook slopes.
+    """
+    smooth = 1 / (1 + (slopes.dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (slopes.dof / _SMOOTH_DOF) ** 2)
+    magnified = _magnification(slopes.dof, slopes.residual_dof, slopes.dof_rate)
+    ratio = _PENALTY_RATIO + magnified * (_PENALTY_RATIO_IF_MAGNIFIED - _PENALTY_RATIO)
+    ratio += smooth * (_PENALTY_RATIO_IF_SMOOTH - ratio)
+    # proposed = 2 ratio (lam x'Mx / misfit) d / dof - d log(misfit) / d log(lam)
+    proposed = 2 * ratio * slopes.signal * slopes.dof_rate / slopes.residual_dof - slopes.growth
+    modified = slopes.modified(_INFLATION + smooth * (_INFLATION_IF_SMOOTH - _INFLATION))
+    return _between(proposed, modified, slopes.textbook) - magnified * slopes.margin
 
 
-def _for_edges_or_counts(curve: Curve, s: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
-    blur, kurtosis = 1 - curve.noise_gain, curve.kurtosis(lam)
+def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
+    """Return the safeguarded slope for a `Term`, a black-box prior, or counts.
+
+    Each case proposes a slope and a largest inflation factor. The proposal is then kept between the modified slope with
+    that factor and the textbook slope.
+    """
+    blur = 1 - curve.noise_gain  # The blur is 0 for the identity, and near 1 for a wide blur.
+    kurtosis = curve.kurtosis(lam)
     if curve.black_box:
-        wanted = s.modified(_factor_for_black_box(curve, s, correlation))
-        behind_blur = 1 if curve.independent else _COLOUR if curve.denoiser else _COLOUR_IF_REGULARIZER
-        most = _MILD + blur * (behind_blur - _MILD)
+        proposed = slopes.modified(_inflation_for_black_box(curve, slopes, correlation))
+        limit_for_prior = _INFLATION if curve.denoiser else _INFLATION_IF_REGULARIZER
+        behind_blur = 1 if curve.independent else limit_for_prior
+        largest_factor = _MILD_INFLATION + blur * (behind_blur - _MILD_INFLATION)
     elif curve.independent:  # Counts share no noise, so the residual's colour says nothing.
-        wanted = s.textbook if curve.quadratic else s.signal / _FAINT - 1
-        most = _MILD + blur * (1 - _MILD)
+        proposed = slopes.textbook if curve.quadratic else slopes.signal / _LEAST_SIGNAL - 1
+        largest_factor = _MILD_INFLATION + blur * (1 - _MILD_INFLATION)
     else:  # An inexact A leaves an error in proportion to the signal, which shows as correlation.
-        excess = _between(_MODEL_ERROR * blur * (correlation - _WHITE) * s.signal, 0, _MILD - 1)
+        model_error = _MODEL_ERROR_SHARE * blur * (correlation - _WHITE_CORRELATION) * slopes.signal
+        excess = _between(model_error, 0, _MILD_INFLATION - 1)
         # With more data than unknowns, a good fit leaves even white noise a little correlated.
         colour = _colour(correlation) if kurtosis is None else 0
-        faint = _FAINT + (_FAINT_IF_COLOURED - _FAINT) * blur * colour
-        wanted = _lesser(s.textbook - excess * s.charge, s.signal / faint - 1)
-        most = _MILD + blur * (_COLOUR - _MILD)
+        least_signal = _LEAST_SIGNAL + (_LEAST_SIGNAL_IF_COLOURED - _LEAST_SIGNAL) * blur * colour
+        proposed = _lesser(slopes.textbook - excess * slopes.charge, slopes.signal / least_signal - 1)
+        largest_factor = _MILD_INFLATION + blur * (_INFLATION - _MILD_INFLATION)
     if curve.robust:  # The median residual collapses once x can pass through half of the data.
-        wanted = _lesser(wanted, s.modified(1 + (s.dof / s.residual_dof / 2) ** 2))
-    if kurtosis is not None:
+        proposed = _lesser(proposed, slopes.modified(1 + (slopes.dof / slopes.residual_dof / 2) ** 2))
+    if kurtosis is not None:  # The error of the grid at edges shows as excess kurtosis.
         factor = 1 + kurtosis - _GAUSSIAN_KURTOSIS
-        wanted = _lesser(wanted, s.modified(factor if curve.black_box else _lesser(_GRID * s.signal, factor)))
-    guarded = _between(wanted, s.modified(most), s.textbook)
-    return guarded if curve.independent else guarded - blur * blur * s.margin
+        if not curve.black_box:
+            factor = _lesser(_GRID_ERROR_SHARE * slopes.signal, factor)
+        proposed = _lesser(proposed, slopes.modified(factor))
+    guarded = _between(proposed, slopes.modified(largest_factor), slopes.textbook)
+    return guarded if curve.independent else guarded - blur * blur * slopes.margin
 
 
-def _factor_for_black_box(curve: Curve, s: _Slopes, correlation: Scalar | float) -> Scalar | float:
-    """Its penalty says nothing of the signal's power, so the residual's correlation alone shows colour."""
-    factor = 1 + (_DENOISING_IF_DENOISER if curve.denoiser else _DENOISING) * curve.noise_gain**2
+def _inflation_for_black_box(curve: Curve, slopes: _Slopes, correlation: Scalar | float) -> Scalar | float:
+    """Return the inflation factor for a black-box prior.
+
+    The penalty of such a prior says nothing of the signal's power, so only the residual's correlation shows colour.
+    """
+    factor = 1 + (_DENOISING_EXCESS_IF_DENOISER if curve.denoiser else _DENOISING_EXCESS) * curve.noise_gain**2
     if curve.independent:
         return factor
     magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
     if curve.denoiser:  # A denoiser leaves some of the signal in the residual, which would pass for colour.
-        return factor + (_MILD - 1) * magnifies * _colour(correlation)
+        return factor + (_MILD_INFLATION - 1) * magnifies * _colour(correlation)
     # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
-    of_noise = correlation + s.dof * s.residual_dof / curve.size**2
+    of_noise = correlation + slopes.dof * slopes.residual_dof / curve.size**2
     # Autoregressive noise with the correlation c along both axes has ((1 + c) / (1 - c))^2 times its mean power at low
     # frequencies. Those are the ones that pass the blur.
     c = _between(of_noise - _ONSET_OF_COLOUR, 0, 1 - _ONSET_OF_COLOUR)
     power = ((1 + c) / (1 - c)) ** 2
-    detail = _lesser(s.dof / curve.size / _DETAILED_SHARE, 1)
-    most = _COLOUR_IF_REGULARIZER + detail * (_COLOUR_IF_DETAILED - _COLOUR_IF_REGULARIZER)
-    return factor + magnifies * (_lesser(power, most) - 1)
+    detail = _lesser(slopes.dof / curve.size / _DETAILED_SHARE, 1)
+    largest_factor = _INFLATION_IF_REGULARIZER + detail * (_INFLATION_IF_DETAILED - _INFLATION_IF_REGULARIZER)
+    return factor + magnifies * (_lesser(power, largest_factor) - 1)
 
 
 def _colour(correlation: Scalar | float) -> Scalar:
-    """0 if the residual is what a good fit leaves of white noise, and 1 if it is plainly correlated."""
+    """Return 0 for the residual of a good fit to white noise, rising to 1 for a clearly correlated residual."""
     return _between(0.5 + correlation / (2 * _ONSET_OF_COLOUR), 0, 1)
 
 
 def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scalar:
-    """Near 1 if the fit magnifies noise, as in deblurring. Near 0 in denoising, where a larger lambda only blurs."""
+    """Return nearly 1 if the fit magnifies noise, as in deblurring, and nearly 0 in denoising.
+
+    In denoising, a larger lambda only blurs x.
+    """
+    # odds_rate = |d log(dof / (m - dof)) / d log(lam)|
     odds_rate = jnp.abs(dof_rate / dof + dof_rate / residual_dof) + eps(dof)
     is_ill_posed = lax.logistic(-8 * jnp.log(odds_rate / _MAGNIFYING_RATE))
     return is_ill_posed * lax.logistic(4 * jnp.log(jnp.abs(dof) / _MAGNIFYING_DOF))

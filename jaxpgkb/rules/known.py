@@ -1,4 +1,8 @@
-"""Rules for a user who knows lambda, or the size of the noise."""
+"""Rules for a user who knows lambda, or the size of the noise.
+
+`Fixed` takes lambda as given. `Discrepancy` and `SecantUpdate` fit the data until the residual is as large as the
+noise, and `UPRE` minimises an estimate of the error in A x. Each class gives its reference.
+"""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -15,6 +19,13 @@ from .base import HybridRule, Norms, ParameterRule, ProbingRule, Rule, StoppingR
 
 WINDOW = 5
 """The paper's stopping tests must hold for this many steps in a row."""
+_FIXED_STEADY_STEPS = 2
+"""With `Fixed`, `Hybrid` stops after this many negligible changes of x in a row. More would be safer, but slower."""
+_STEADY_RESIDUAL = 1e-3
+"""The secant update counts a residual as steady if one step changes it by at most this share."""
+_NEAR_TARGET = 0.05
+"""The secant update stops only if the residual is within this share of its target. A steady residual that is further
+off means that lambda is still moving."""
 
 
 @final
@@ -57,16 +68,20 @@ class Fixed(ParameterRule, HybridRule):
 
     def update(self, memory: Scalar, problem: Projected) -> tuple[Scalar, Scalar, Scalar, Flag]:
         y = problem.y(self.lam)
-        steady_steps = where(jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y), memory + 1, 0)
-        return steady_steps, self.lam, self.criterion(problem, self.lam), steady_steps >= 2
+        steady = jnp.abs(y[problem.steps]) <= eps(y) ** 0.6 * norm(y)  # The newest vector adds almost nothing to x.
+        steady_steps = where(steady, memory + 1, 0)
+        return steady_steps, self.lam, self.criterion(problem, self.lam), steady_steps >= _FIXED_STEADY_STEPS
 
 
 class _NoiseRule(Rule):
+    """A rule whose target for the residual norm is tau * noise_norm."""
+
     noise_norm: Scalar
     tau: Scalar
 
     def __init__(self, noise_norm: Any, tau: Any = 1.001) -> None:
-        self.noise_norm, self.tau = number("noise_norm", noise_norm, zero=True), setting("tau", tau)
+        self.noise_norm = number("noise_norm", noise_norm, zero=True)
+        self.tau = setting("tau", tau)
 
     @property
     def target(self) -> Scalar:
@@ -80,12 +95,12 @@ class _NoiseRule(Rule):
 class Discrepancy(_NoiseRule, ParameterRule, StoppingRule):
     """Fit the data down to |Ax - b| = tau * noise_norm, in `Tikhonov` or `SPR`.
 
-    The criterion is the difference of the two. It needs no dof, so it is several times cheaper than `GCV`. It
+    The criterion is |Ax - b| - tau * noise_norm. The rule needs no dof, so it is several times cheaper than `GCV`. It
     oversmooths a little, and fails badly if the noise is understated.
 
     Args:
         noise_norm: the 2-norm of the whole weighted noise.
-        tau: a factor of safety on it.
+        tau: a factor of safety on that norm.
 
     Reference: V. A. Morozov, Soviet Math. Dokl. 7, 1966.
     """
@@ -114,6 +129,8 @@ class Discrepancy(_NoiseRule, ParameterRule, StoppingRule):
 
 
 class _Secant(NamedTuple):
+    """The memory of `SecantUpdate`: the next lambda, the last residual norm, and how long that has been steady."""
+
     lam: Scalar
     residual_norm: Scalar
     steady_steps: Scalar
@@ -123,12 +140,12 @@ class _Secant(NamedTuple):
 class SecantUpdate(_NoiseRule, HybridRule):
     """For `Hybrid`: move lambda by one secant step a time towards |Ax - b| = tau * noise_norm.
 
-    It starts at 1, as in the paper, if the solver is given `alpha`; otherwise at the automatic alpha. It stops when the
-    target is within reach and the residual has changed by at most 0.1% for five steps.
+    Lambda starts at 1, as in the paper, if the solver is given `alpha`, and otherwise at the automatic alpha. The rule
+    stops when the target is within reach and the residual has changed by at most 0.1% for five steps.
 
     Args:
         noise_norm: the 2-norm of the whole weighted noise.
-        tau: a factor of safety on it.
+        tau: a factor of safety on that norm.
 
     Reference: S. Gazzola and P. Novati, J. Comput. Appl. Math. 256, 2014.
     """
@@ -138,20 +155,21 @@ class SecantUpdate(_NoiseRule, HybridRule):
 
     @property
     def trusts_exhaustion(self) -> bool:
-        return False  # lambda may still be on its way
+        return False  # Lambda may still be moving when the subspace is exhausted.
 
     def start(self, lam: Scalar) -> _Secant:
         return _Secant(lam, jnp.zeros_like(lam), jnp.zeros_like(lam))
 
     def update(self, memory: _Secant, problem: Projected) -> tuple[_Secant, Scalar, Scalar, Flag]:
-        lam, target = memory.lam, self.target / problem.unit
-        residual, least = (problem.residual_norm(lam) / problem.unit, problem.least_residual_norm / problem.unit)
+        lam = memory.lam
+        target = self.target / problem.unit
+        residual = problem.residual_norm(lam) / problem.unit
+        least = problem.least_residual_norm / problem.unit
         # lam *= |(target - least) / (residual - least)|, where `least` is the residual at lam = 0
         ratio = jnp.abs((target - least) / safe_divisor(residual - least))
-        steady = jnp.abs(residual - memory.residual_norm) <= 1e-3 * memory.residual_norm
+        steady = jnp.abs(residual - memory.residual_norm) <= _STEADY_RESIDUAL * memory.residual_norm
         steady_steps = where(steady & (least <= target), memory.steady_steps + 1, 0)
-        # A residual that stays put far from the target has not settled: lambda is still on its way.
-        near = jnp.abs(residual - target) <= 0.05 * target
+        near = jnp.abs(residual - target) <= _NEAR_TARGET * target
         converged = (steady_steps >= WINDOW) & near
         return (
             _Secant(lam * safe_divisor(ratio), residual, steady_steps),
@@ -166,9 +184,9 @@ class UPRE(ProbingRule):
     """Minimise the unbiased estimate of predictive risk, |Ax - b|^2 / m + noise_std^2 (2 dof / m - 1).
 
     Args:
-        noise_std: the deviation of one weighted datum.
+        noise_std: the standard deviation of one weighted datum.
         key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
-        probes: their number, if it should not be the automatic one.
+        probes: the number of those vectors. None chooses it automatically.
 
     Reference: C. L. Mallows, Technometrics 15, 1973.
     """
@@ -180,7 +198,8 @@ class UPRE(ProbingRule):
 
     def __init__(self, noise_std: Any, key: PRNGKeyArray | None = None, probes: int | None = None) -> None:
         self.probes = None if probes is None else count("probes", probes)
-        self.noise_std, self.key = number("noise_std", noise_std, zero=True), key
+        self.noise_std = number("noise_std", noise_std, zero=True)
+        self.key = key
 
     def valid(self) -> Flag:
         return jnp.isfinite(self.noise_std) & (self.noise_std >= 0)
