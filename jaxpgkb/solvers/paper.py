@@ -1,4 +1,11 @@
-"""The paper's two solvers. Their algorithms are in `algorithms`."""
+"""The solvers `SPR` and `Hybrid`, which run Algorithms 3 and 4 of the paper.
+
+The algorithms themselves are in `pgkb.algorithms`. This module sets them up, checks their answer, and records their
+history. One run of an algorithm is called a pass. A quadratic problem takes one pass. Any other is solved by lagged
+diffusivity, in which each pass solves the quadratic problem that has the weights of the last x.
+
+Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -35,10 +42,10 @@ from .plan import default_inner
 from .result import Answer
 from .tikhonov import Tikhonov
 
-_PASSES = 60
-"""The most passes of lagged diffusivity."""
-_SETTLED = 1e-3
-"""The relative change in x at which lagged diffusivity ends."""
+_MAX_PASSES = 60
+"""Lagged diffusivity gives up after this many passes, which bounds the cost of a problem that converges slowly."""
+_PASS_TOLERANCE = 1e-3
+"""Lagged diffusivity ends once a pass changes x by at most this share. A smaller share takes more passes."""
 
 
 class _Pass(NamedTuple):
@@ -53,6 +60,8 @@ class _Pass(NamedTuple):
 
 
 class _Projection(Solver):
+    """The base class of `SPR` and `Hybrid`, which both project the problem on the subspace of pGKB."""
+
     economies: ClassVar[str] = "Lower max_steps, drop keep_iterates, solve fewer samples at once, or use Tikhonov()."
     _hybrid: ClassVar[bool] = False
 
@@ -74,9 +83,12 @@ class _Projection(Solver):
     def run(self, problem: ScaledProblem, request: Request) -> Answer:
         steps = min(self.max_steps or 200, *problem.system.A.shape)
         problem = self._within_memory(problem, request, basis_size(*request.A.shape, steps), steps)
-        inner, tight = self.inner or default_inner(problem.system), is_differentiated((problem, self))
-        x, zero, none = problem.start(), jnp.zeros_like(problem.system.unit), literal(0)
-        start = _Pass(x, zero, zero, none, none, History.empty(steps, x, self.keep_iterates))
+        inner = self.inner or default_inner(problem.system)
+        tight = is_differentiated((problem, self))
+        x = problem.start()
+        zero = jnp.zeros_like(problem.system.unit)
+        integer_zero = literal(0)
+        start = _Pass(x, zero, zero, integer_zero, integer_zero, History.empty(steps, x, self.keep_iterates))
 
         def one_pass(system: System) -> _Pass:
             return self._pass(system, inner, tight, steps)
@@ -88,24 +100,29 @@ class _Projection(Solver):
         return Answer(*end, engine="pgkb")
 
     def _pass(self, system: System, inner: CG | Direct, tight: Flag, steps: int) -> _Pass:
+        """Return the checked result of one run of Algorithm 3 or 4 on a quadratic problem."""
         alpha = natural_alpha(system) if self.alpha is None else self.alpha
         preconditioner = inner.prepare(stop_gradient(system))
         process = Process(system, alpha, inner_solve(system, alpha, inner, preconditioner, tight), steps, self.progress)
         mu_0 = alpha if self.alpha is None else jnp.ones_like(alpha)
         run, k, code = hybrid(process, self.rule, mu_0, self.budgeted) if self._hybrid else spr(process, self.rule)
-        past, found = run.iterates, row(run.iterates, k)
+        past = run.iterates
+        found = row(past, k)
         x = combine(found.y, run.basis.W)  # line 17 of Algorithm 4
         code = worst(flag(past.residual_norm[0] > 0, code), jnp.max(run.reports.code), run.basis.check())
 
         def checked(system: System, run: PaperRun, x: Vector, lam: Scalar) -> Outcome:
-            # Two endings of Algorithm 4 promise the minimiser over all x.
             precondition = preconditioner.at(lam) if self._hybrid else None
-            whole = run.exhausted | (self._hybrid and self.rule.known is not None and not self.budgeted)
+            # Algorithm 4 promises the minimiser over all x if the subspace is exhausted, or if it converges at a
+            # given lambda.
+            converges_at_given_lambda = self._hybrid and self.rule.known is not None and not self.budgeted
+            whole = run.exhausted | converges_at_given_lambda
             return check_steps(system, precondition, run, k, x, lam, whole)
 
         answer = stop_gradient((system, run, x, found.lam))
         code = when((run.taken > 0) & (code == Code.SUCCESS), lambda: checked(*answer), code)
         iterates = combine(past.y, run.basis.W) if self.keep_iterates else None
+        # The history leaves out row 0, which belongs to x = 0, and has NaN for the steps that were not taken.
         history = jax.tree.map(
             lambda v: where(run.reports.taken.reshape(-1, *(1,) * (v.ndim - 1)), v[1:], jnp.nan),
             History(past.residual_norm, past.penalty_norm, past.lam, iterates),
@@ -114,20 +131,24 @@ class _Projection(Solver):
 
 
 def _lagged_diffusivity(problem: ScaledProblem, one_pass: Callable[[System], _Pass], start: _Pass) -> _Pass:
-    """Solve afresh with the weights of the last x, until x stops changing. Reverse mode goes through every pass."""
+    """Return the last pass, after solving afresh with the weights of the last x until x stops changing.
+
+    Reverse mode goes through every pass.
+    """
 
     def reweight(carry: tuple[_Pass, Flag, Index]) -> tuple[_Pass, Flag, Index]:
         # x_{k+1} = argmin |Ax - b|^2 + lam x'M(x_k) x, by a few steps
         old, _, passes = carry
         new = one_pass(problem.lagged_model(old.x))
         change = stop_gradient(norm(new.x - old.x) / safe_divisor(norm(new.x)))
-        return new, (passes > 0) & (change <= _SETTLED), passes + 1
+        return new, (passes > 0) & (change <= _PASS_TOLERANCE), passes + 1
 
     def unfinished(carry: tuple[_Pass, Flag, Index]) -> Flag:
-        return problem.valid & ~carry[1] & (carry[0].code < Code.NO_CONVERGENCE)
+        latest, converged, _ = carry
+        return problem.valid & ~converged & (latest.code < Code.NO_CONVERGENCE)
 
     carry = start, jnp.bool_(False), literal(0)
-    end, converged, _ = while_loop(unfinished, reweight, carry, max_steps=_PASSES, kind="checkpointed")
+    end, converged, _ = while_loop(unfinished, reweight, carry, max_steps=_MAX_PASSES, kind="checkpointed")
     return end._replace(code=worst(end.code, flag(~converged, Code.PASSES_NOT_SETTLED)))
 
 
@@ -142,9 +163,9 @@ class SPR(_Projection):
         alpha: the shift in G = A'A + alpha M. A smaller one takes fewer, coarser steps. The default is |A|^2 over the
             root mean square eigenvalue of M.
         max_steps: the most steps, which are never more than there are data or unknowns.
-        inner: `CG()` or `Direct()`, to solve with G. The default is the second if A and M are small and not functions.
+        inner: `CG()` or `Direct()`, to solve with G. The default is `Direct()` if A and M are small and not functions.
         keep_iterates: whether to keep each x in `history.x`.
-        progress: whether to show a bar. It works inside `jit` too.
+        progress: whether to show a progress bar, which works inside `jit` too.
 
     Example:
         ```python
@@ -182,8 +203,8 @@ class Hybrid(_Projection):
         steps: take exactly so many, with no stopping test, and accept the result.
         max_steps: the most steps in which to meet the rule's stopping test; by default 200.
         inner: as in `SPR`.
-        keep_iterates: likewise.
-        progress: likewise.
+        keep_iterates: as in `SPR`.
+        progress: as in `SPR`.
 
     Reference: H. Li, SIAM J. Sci. Comput. 46(4), A2607-A2633, 2024.
     """
