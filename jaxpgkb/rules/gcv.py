@@ -284,6 +284,10 @@ def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correl
     kurtosis = curve.kurtosis(lam)
     if curve.black_box:
         proposed = slopes.modified(_inflation_for_black_box(curve, slopes, correlation))
+        if not (curve.denoiser or curve.independent) and kurtosis is None:
+            # Fitting the noise of a JPEG takes the correlation away, so a weak signal has to stop the fit before that.
+            least_signal = _LEAST_SIGNAL_IF_COLOURED * _is_blur(curve) * _colour(correlation)
+            proposed = _lesser(proposed, slopes.signal / (least_signal + eps(lam)) - 1)
         limit_for_prior = _INFLATION if curve.denoiser else _INFLATION_IF_REGULARIZER
         behind_blur = 1 if curve.independent else limit_for_prior
         largest_factor = _MILD_INFLATION + blur * (behind_blur - _MILD_INFLATION)
@@ -312,12 +316,12 @@ def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correl
 def _inflation_for_black_box(curve: Curve, slopes: _Slopes, correlation: Scalar | float) -> Scalar | float:
     """Return the inflation factor for a black-box prior.
 
-    The penalty of such a prior says nothing of the signal's power, so only the residual's correlation shows colour.
+    The penalty of such a prior may be small whatever the signal, so the factor follows the residual's correlation.
     """
     factor = 1 + (_DENOISING_EXCESS_IF_DENOISER if curve.denoiser else _DENOISING_EXCESS) * curve.noise_gain**2
     if curve.independent:
         return factor
-    magnifies = 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
+    magnifies = _is_blur(curve)
     if curve.denoiser:  # A denoiser leaves some of the signal in the residual, which would pass for colour.
         return factor + (_MILD_INFLATION - 1) * magnifies * _colour(correlation)
     # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
@@ -329,6 +333,11 @@ def _inflation_for_black_box(curve: Curve, slopes: _Slopes, correlation: Scalar 
     detail = _lesser(slopes.dof / curve.size / _DETAILED_SHARE, 1)
     largest_factor = _INFLATION_IF_REGULARIZER + detail * (_INFLATION_IF_DETAILED - _INFLATION_IF_REGULARIZER)
     return factor + magnifies * (_lesser(power, largest_factor) - 1)
+
+
+def _is_blur(curve: Curve) -> Scalar | float:
+    """Return nearly 1 if A takes out most of white noise, so that a fit magnifies it, and nearly 0 otherwise."""
+    return 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
 
 
 def _colour(correlation: Scalar | float) -> Scalar:
