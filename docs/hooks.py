@@ -19,7 +19,7 @@ LINKS = {
 }
 """From where a file lies in the repository to where its page does.
 
-In a clone, each name in the reference links to the source that holds its docstring. The site shows the docstring instead.
+In a clone, each name in the reference links to its source. The site shows the docstring in place of that link.
 """
 
 
