@@ -124,7 +124,7 @@ class Laplace(NamedTuple):
             M = stop_gradient(self.system.M)
             code = worst(code, flag(has_negative_curvature(M, self.system.m_norm, variance.dtype), Code.INDEFINITE_M))
         code = worst(code, flag(doubtful | ~jnp.isfinite(mean(std)), Code.INEXACT_ERROR_BARS))
-        return noise_std, dof + self.problem.fidelity.column_count, std, resolution, code
+        return noise_std, dof + self.problem.fidelity.covariate_count, std, resolution, code
 
     def times(self, noise_std: Scalar, v: Vector) -> Vector:
         """Return the covariance times v."""

@@ -1,7 +1,12 @@
 """The derivative of a solve that failed: NaN if the loss uses its result, and zero if the loss masks it.
 
-Zero times NaN is NaN, so the solve's own derivative is cut off at its inputs, and a NaN is put in by another path.
-For the same reason a failed solve gives a finite number in place of NaN while it is being differentiated.
+In training, one failed solve in a batch should be seen, but a user who masks it by its status should get a clean
+gradient from the others. Ordinary differentiation cannot do both, since zero times NaN is NaN. So the derivative of a
+failed solve is cut off at its inputs, and a NaN is put in by another path, only where the cotangent is not zero. For
+the same reason, a failed solve returns a finite placeholder in place of NaN while it is being differentiated.
+
+`in_any_mode` does this for `Tikhonov`, with a rule in forward mode that JAX can transpose. `in_reverse_mode` does it
+for `SPR` and `Hybrid`, which have a derivative in reverse mode alone.
 """
 
 from collections.abc import Callable
@@ -18,11 +23,12 @@ from ..plumbing.internals import no_forward_mode
 from ..solution import Solution
 
 _PLACEHOLDER = 0.739
-"""A value at which no loss is likely to be stationary, as one might be at 0 or 1."""
+"""A failed solve returns this value while it is differentiated. A loss that was stationary at the placeholder would
+look as if it masked the result, so the value is not a round number such as 0 or 1."""
 
 
 def answers(solution: Solution) -> tuple[Any, ...]:
-    """The fields that have derivatives."""
+    """Return the fields of a solution that have derivatives."""
     found = solution.x, solution.lam, solution.residual_norm, solution.criterion, solution.coefficients
     return tuple(v for v in (*found, solution.dof, solution.noise_std) if v is not None)
 
@@ -37,7 +43,10 @@ def _nan_where_used(failed: Flag, cotangent: Vector) -> Vector:
 
 
 def _split(solve: Hoisted, moves: Any) -> tuple[Callable[[Any], Any], Any]:
-    """`solve` as a function of the arrays that have tangents, with the floats of its result apart; and those arrays."""
+    """Return `solve` as a function of the arrays that have tangents, and those arrays. `moves` marks them.
+
+    The function returns two pytrees: the floating-point arrays of the solution, and the rest of it.
+    """
     moving, still = eqx.partition(solve, moves)
     return lambda moving: eqx.partition(eqx.combine(moving, still)(), eqx.is_inexact_array), moving
 
@@ -56,10 +65,15 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
     moves = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
     floats, linear, rest = jax.linearize(*_split(primals[0], moves), has_aux=True)
     solution, tangent = eqx.combine(floats, rest), eqx.filter(tangents[0], moves)
-    failed, total = solution.status.failed, sum(jnp.sum(t).real for t in jax.tree.leaves(tangent))
+    failed = solution.status.failed
+    total = sum(jnp.sum(t).real for t in jax.tree.leaves(tangent))
 
     def with_nan_if_used(change: Vector) -> Vector:
-        """Adds 0, or NaN after a failure. Only `custom_linear_solve` lets its transpose look at the cotangent."""
+        """Return `change` plus 0, or plus NaN after a failure.
+
+        The transpose has to look at the cotangent, which only `custom_linear_solve` allows. Its right-hand side is
+        `total`, so that the NaN reaches every input.
+        """
         return change + lax.custom_linear_solve(
             lambda v: v,
             jnp.broadcast_to(total, change.shape).astype(change.dtype),

@@ -60,12 +60,12 @@ class Condition(eqx.Module):
 
     @abc.abstractmethod
     def response(self, z: Any, change: Any) -> Any:
-        """-(dF/dz)^-1 `change`."""
+        """Return -(dF/dz)^-1 `change`, which is the change in z for this change in F."""
 
 
 @eqx.filter_custom_jvp
 def root(condition: Condition, z: T) -> T:
-    """z, which meets the condition, with the derivative that follows from that."""
+    """Return z, which must meet the condition, with the derivative that follows from the condition."""
     return z
 
 
@@ -78,9 +78,10 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def deferred(fn: Callable[[Any, T], Callable[[Any], T]], inputs: Any, value: T) -> T:
-    """`value`, with the derivative of `fn(inputs, value)` at `inputs`. Until that is asked for, `fn` is not traced.
+    """Return `value`, with the derivative at `inputs` of the function that `fn(inputs, value)` returns.
 
-    What `fn` does before it returns its function counts as constant in the first derivative, but not in the second.
+    `fn` is traced only if a derivative is asked for, so other solves do not pay for it. What `fn` computes before it
+    returns its function counts as constant in the first derivative, but not in the second.
     """
     return _deferred(inputs, value, fn=fn)
 
@@ -98,26 +99,31 @@ def _deferred_jvp(primals: Any, tangents: Any, *, fn: Any) -> tuple[Any, Any]:
 
 
 class Hessian(eqx.Module):
-    """The means to solve with the Hessian at a minimiser."""
+    """The preconditioner and the tolerance for linear solves with the Hessian at a minimiser."""
 
     preconditioner: Preconditioner
     tolerance: Scalar
-    """The relative residual of the solve for x."""
+    """The tolerance on the relative residual that the solve for x had."""
     budget: int | None = eqx.field(static=True, default=None)
-    """The most steps of a solve whose result is accepted as it stands."""
+    """The most iterations of a solve, whose result is then accepted as it stands. None means that it must converge."""
 
     def rtol(self, looseness: float = _LOOSENESS) -> Scalar:
+        """Return the relative tolerance of a linear solve for a derivative."""
         return jnp.minimum(looseness * self.tolerance, _LOOSEST)
 
     def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
-        """x, which minimises the problem at lam, as a function of both."""
+        """Return x, which minimises the problem at lam, with its derivatives in both."""
         x = stop_gradient(x)
         condition = Stationarity(problem, lam, x, self)
         return condition.placed(root(condition, x))
 
 
 class Stationarity(Condition):
-    """A'(b - A x) - lam M(x) x = 0, on the variables that no bound holds."""
+    """The condition on x: minus half the objective's gradient is zero, on the variables that no bound holds.
+
+    That is A'(b - A x) - lam M(x) x = 0, where M(x) x is half the gradient of the penalty. Its Jacobian is -G, where G
+    is half the Hessian.
+    """
 
     problem: ScaledProblem
     lam: Scalar
@@ -136,11 +142,14 @@ class Stationarity(Condition):
         return self.problem.descent(self.placed(x), self.lam, scale)
 
     def _noise_scale(self, x: Vector) -> Scalar | None:
+        """Return the scale of the noise at x, if the noise model estimates one."""
         fidelity = self.problem.fidelity
         return fidelity.fit(self.placed(x)).scale if fidelity.has_scale else None
 
     def response(self, x: Vector, change: Vector) -> Vector:
-        model, preconditioner = stop_gradient(self.problem).on_active_set(self.found), self.hessian.preconditioner
+        """Return G^-1 `change`, by a preconditioned iteration in which each product with G is a derivative of F."""
+        model = stop_gradient(self.problem).on_active_set(self.found)
+        preconditioner = self.hessian.preconditioner
         if not self.problem.quadratic:
             preconditioner = preconditioner.refit(model)
         precondition = preconditioner.on_free(model, stop_gradient(self.lam))
@@ -151,28 +160,30 @@ class Stationarity(Condition):
             return -model.restrict(jacobian(v))
 
         def invert(rhs: Vector) -> Vector:
-            rhs, rtol = model.restrict(rhs), self.hessian.rtol()
-            budget = self.hessian.budget
+            rhs = model.restrict(rhs)
+            rtol, budget = self.hessian.rtol(), self.hessian.budget
             if preconditioner.exact:
                 return model.restrict(linear_solve(G, rhs, precondition, rtol, exact=True))
             if self.problem.has_objective:
+                # G is symmetric, but may be singular or indefinite if the penalty is not convex.
                 return model.restrict(damped_solve(G, rhs, precondition, rtol, budget))
-            solve_loosely = functools.partial(
-                Given(Hoisted(precondition, x)).solve_loosely, model, stop_gradient(self.lam)
-            )
+            # A denoiser's G is not symmetric, so CG does not apply.
+            inverse_of_model = Given(Hoisted(precondition, x))
+            solve_loosely = functools.partial(inverse_of_model.solve_loosely, model, stop_gradient(self.lam))
             return model.restrict(anderson_solve(lambda v: G(model.restrict(v)), rhs, rtol, solve_loosely, budget))
 
         dx = invert(change)
         if scale is None:
             return dx
-        # CG needs a symmetric Jacobian. The part that acts through the scale of the noise is not symmetric, but has
-        # rank one, so the formula of Sherman and Morrison adds it.
+        # G holds the scale s of the noise fixed, since CG needs a symmetric matrix. The part of the Jacobian that acts
+        # through s has rank one, so the formula of Sherman and Morrison adds it:
+        # dx += u (g'dx) / (s - g'u),  where u = G^-1 s dF/ds, and g is the gradient of s in x
         u = invert(log_derivative(lambda scale: self(x, scale), scale))
         return dx + u * (scale_gradient(dx) / (scale - scale_gradient(u)))
 
 
 class Choice(Condition):
-    """The rule's slope is zero at lambda."""
+    """The condition on lambda: the slope of the rule's criterion, on the `curve`, is zero."""
 
     slope: Callable[[Curve, Scalar], Scalar]
     curve: Curve
@@ -187,7 +198,7 @@ class Choice(Condition):
 
 
 def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"]) -> Polynomial:
-    """The coefficients of phi, to one degree more than those of x."""
+    """Return the coefficients of phi in powers of d, to one degree more than the coefficients v of x."""
     count = len(v)
     first = np.eye(count, dtype=lam.dtype)[0]
 
@@ -198,21 +209,27 @@ def expand_objective(system: System, lam: Scalar, v: Inexact[Array, "terms *n"])
     residuals = jax.vmap(system.A.mv)(v) - jnp.tensordot(first, system.b, 0, precision="highest")
     penalties = products(v, lam * jax.vmap(system.M.mv)(v))
     if system.linear_term is not None and system.constant_term is not None:
+        # The penalty x'Mx + 2 x't + c adds lam0 (2 v_i't + c), with c in the constant term alone.
         cross = jnp.outer(first, coefficients(v, lam * system.linear_term).real)
         penalties += cross + cross.T + lam * system.constant_term * np.outer(first, first)
+    # same[k] picks the pairs with i + j = k, and higher[k] those with i + j + 1 = k.
     powers = np.add.outer(np.arange(count), np.arange(count))
     same, higher = (np.equal.outer(np.arange(count + 1), powers + k).astype(lam.dtype) for k in (0, 1))
     return jnp.sum(same * products(residuals, residuals) + (same - higher) * penalties, (1, 2))
 
 
 def curve_at(system: System, x: Vector, lam: Scalar, penalty: Scalar | None = None) -> Expansion:
-    """The misfit and the `penalty` of x, as a curve that holds at lam alone. By default that is the system's own."""
+    """Return the misfit and the `penalty` of x, as a curve that holds at lam alone and has no dof.
+
+    The default `penalty` is the system's own.
+    """
     residual = system.A.mv(x) - system.b
     penalty = lam * (system.penalty(x, system.penalty_gradient(x)) if penalty is None else penalty)
+    # phi = misfit + (1 - d) lam penalty
     objective = jnp.stack([dot(residual, residual) + penalty, -penalty])
     return Expansion(system.unit, system.size, lam, objective, literal([np.nan], lam.dtype))
 
 
 def own_curve(problem: ScaledProblem, x: Vector, lam: Scalar) -> Expansion:
-    """The `curve_at` x for a problem that need not be quadratic, with the penalty as rules see it on a path."""
+    """Return the `curve_at` x for a problem that need not be quadratic, with the penalty as rules see it on a path."""
     return curve_at(problem.weighted_at(x), x, lam, problem.penalty(x))

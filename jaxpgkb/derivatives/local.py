@@ -1,4 +1,12 @@
-"""x and the curve as functions of the problem, near an answer. Only derivatives evaluate them."""
+"""x and the curve as functions of the problem, near an answer. Only derivatives evaluate them.
+
+The search for lambda runs with no derivatives, so its curve cannot say how it would change with A, b or M. Implicit
+differentiation of lambda needs just that, but only near the answer. So each strategy leaves a `Local`, which can build
+a curve that agrees with the search's there, and that is a differentiable function of the problem.
+
+`Series` builds the power series that `implicit.py` describes. `Swept` repeats a banded sweep. The `Local` of a
+regularisation path is in `selection/path_following.py`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,7 +28,8 @@ from ..rules.base import ParameterRule
 from .implicit import Condition, Hessian, expand_objective, root
 
 _LOOSENESS_FOR_LAMBDA = 300
-"""How much looser than the solve for x are those for the terms that only move lambda."""
+"""The solves that only feed the derivative of lambda have this many times the tolerance of the solve for x, since the
+rule sees only sums over their results."""
 
 CurveOf = Callable[[ScaledProblem], Curve]
 
@@ -31,6 +40,7 @@ class Local(eqx.Module):
     hessian: Hessian
 
     def minimiser(self, problem: ScaledProblem, lam: Scalar, x: Vector) -> Vector:
+        """Return x, with its derivatives in the problem and in lam."""
         return self.hessian.minimiser(problem, lam, x)
 
     @property
@@ -38,7 +48,7 @@ class Local(eqx.Module):
         return dataclasses.replace(self.hessian, tolerance=_LOOSENESS_FOR_LAMBDA * self.hessian.tolerance)
 
     def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf | None:
-        """The curve near lam, as a function of problems near this one."""
+        """Return the function from a problem near this one to its curve near lam."""
         return None
 
     def dof(self, problem: ScaledProblem, curve: Curve, lam: Scalar, x: Vector) -> Scalar:
@@ -52,12 +62,15 @@ class Series(Local):
     size: Scalar
     """The number of data, less any that are exact constraints."""
     factors: Factorisation | None = None
+    """The exact factorisation that gives dof, if there is one."""
     probes: Probes | None = None
+    """The random vectors that estimate dof, where there are no `factors`."""
     fits: Fits | None = None
-    """The solves for the `probes`, which together give dof where there are no `factors`."""
+    """The solves for the `probes`."""
 
     def curve(self, problem: ScaledProblem, rule: ParameterRule, x: Vector, lam: Scalar) -> CurveOf:
-        order, starts = rule.order, x[None]
+        order = rule.order  # The derivative of the rule's choice needs this many derivatives of x in lambda.
+        starts = x[None]
         if self.probes is not None and self.fits is not None:
             starts = jnp.concatenate([starts, self.probes.differentiable(problem.system, lam, self.fits)])
         terms = self._terms(problem.system, lam, starts, order)
@@ -73,7 +86,11 @@ class Series(Local):
         return curve_of
 
     def _terms(self, system: System, lam: Scalar, starts: Vector, order: int) -> Inexact[Array, "columns terms *n"]:
-        """v_j = (G^-1 lam M)^j v_0, for x and for each probe. The slope of dof needs one term fewer."""
+        """Return v_j = (G^-1 lam M)^j v_0, for j up to `order` and for each v_0 in `starts`.
+
+        The first of the `starts` is x, and the others are the solves for the probes. The series of dof needs one term
+        fewer, so the last solve for a probe gets a right-hand side of zero, which costs nothing.
+        """
         if order == 0:
             return starts[:, None]
         rtol = self.hessian_for_lambda.rtol(1)
@@ -85,7 +102,8 @@ class Series(Local):
                 gradient = system.M.mv(v)
                 if system.linear_term is not None:
                     gradient += (is_data & (j == 1)) * system.linear_term
-                v = self.hessian.preconditioner.solve(system, lam, lam * (is_data | (j < order)) * gradient, rtol)
+                rhs = lam * (is_data | (j < order)) * gradient
+                v = self.hessian.preconditioner.solve(system, lam, rhs, rtol)
                 return v, v
 
             return jnp.concatenate([start[None], lax.scan(next_term, start, literal(range(1, order + 1)))[1]])
@@ -94,7 +112,7 @@ class Series(Local):
 
 
 class _SweptMinimiser(Condition):
-    """x is what the sweep gives. These are the normal equations, multiplied by G^-1."""
+    """The condition that x is what the sweep gives. These are the normal equations, multiplied by G^-1."""
 
     factors: ExactBanded
     system: System
@@ -110,7 +128,10 @@ class _SweptMinimiser(Condition):
 
 
 class Swept(Local):
-    """x and the curve from banded sweeps. Under heavy smoothing, a product with M would show only the rounding of x."""
+    """x and the curve from banded sweeps.
+
+    `Series` would not do, since it multiplies x by M. Under heavy smoothing, that product shows only the rounding of x.
+    """
 
     factors: ExactBanded
 

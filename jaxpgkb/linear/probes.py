@@ -114,13 +114,13 @@ class Probes(Traces):
             return expand_objective(dataclasses.replace(system.homogeneous(), b=z), lam, v)
 
         residual_dof = jnp.mean(jax.vmap(least)(self.z, terms), 0)
-        return system.signs * np.eye(len(residual_dof), dtype=lam.dtype)[0] - residual_dof
+        return system.observed_count * np.eye(len(residual_dof), dtype=lam.dtype)[0] - residual_dof
 
     def _dof(self, system: System, lam: Scalar, fits: Fits) -> Scalar:
         def least(equation: _ProbeEquations, x: Vector) -> Scalar:
             return deferred(_objective_at_fixed_x, (equation, x), stop_gradient(equation).objective(x))
 
-        return system.signs - jnp.mean(self._each(least, system, lam, fits))
+        return system.observed_count - jnp.mean(self._each(least, system, lam, fits))
 
     def nullity(self, system: System) -> Scalar:
         return _fitted_power(system, self._fits(system, _ceiling(system)))

@@ -5,11 +5,16 @@ A sweep along the signal holds x by its differences: the state is x, Dx, ..., D^
 window that one row of A covers. The penalty then acts on single unknowns, so nothing cancels however heavy the
 smoothing is, and Givens rotations never square the condition number.
 
-The rows seen so far are summarised by a small `Triangle` on the state. Each step adds the newest k-th difference,
-rotates in one row of A, moves the state on by one sample, and eliminates the oldest k-th difference. The eliminated row
-is that step's pivot. Back substitution through the pivots is a linear map S from their right-hand sides, the "sides",
-to x. Then G^-1 = S diag(variances) S', where the variances come from the inverse weights of the pivots. Covariates add
-a dense border to the factorisation, which is handled by its Schur complement.
+The rows seen so far are summarised by a small `Triangle` on the state: a unit upper triangular matrix with a weight for
+each row, so that the rotations take no square roots. Each step adds the newest k-th difference, rotates in one row of
+A, moves the state on by one sample, and eliminates the oldest k-th difference. The eliminated row is that step's pivot.
+Back substitution through the pivots is a linear map S from their right-hand sides, the "sides", to x. Then G^-1 = S
+diag(variances) S', where the variances come from the inverse weights of the pivots. Covariates add a dense border to
+the factorisation, which is handled by its Schur complement.
+
+On a CPU the steps run in turn. On an accelerator, `scan_in_blocks` first summarises blocks of steps side by side, each
+as a `_Block`, and then joins them. In the shapes below, "state" is the size of the state between two steps. During a
+step, the newest k-th difference makes it one longer.
 
 Short kernels and covariates are no faster here than by pGKB, but pGKB cannot smooth a long signal heavily in float32.
 
@@ -50,18 +55,21 @@ from .givens import Row, Triangle, plus
 class Sweep(NamedTuple):
     """The factorisation of G / `scale`, with the solution for one b."""
 
-    pivots: Float[Array, "steps state"]
+    pivots: Float[Array, "steps state+1"]
     """Each row holds a k-th difference's coefficients on the state that follows it, and then its right-hand side."""
     weights: Float[Array, " steps"]
+    """The weight of each pivot."""
     last_rows: Float[Array, "state state+1"]
     """These rows, with `last_weights`, are the triangle on the last state."""
     last_weights: Float[Array, " state"]
     residuals: Float[Array, "steps rows"]
+    """The weighted rows that each step leaves over, once all their unknowns have been eliminated."""
     scale: Scalar
     objective: Scalar
     """The least value of the objective is the sum of the squares of the residuals."""
     log_determinant: Scalar
-    """This is log det(G / lam), up to a constant."""
+    """log det(G / lam), plus a term that has no derivative but depends on lam through `scale`. Only derivatives of this
+    field are meaningful. `Banded.log_pivots` gives values."""
     border: tuple[Vector, Vector] | None = None
     """For each covariate, the border holds the change in the `sides` for one standard deviation in its coefficient."""
     border_weights: Vector | None = None
@@ -97,7 +105,9 @@ class Sweep(NamedTuple):
 
 
 def _terms(left: list[Row], pivots: Vector) -> tuple[Scalar, Scalar]:
-    """Return what the rows with no unknown `left` add to the objective, and `pivots` to the log determinant."""
+    """Return what the fully eliminated rows `left` add to the objective, and what the `pivots` add to the log
+    determinant.
+    """
     return jnp.asarray(sum(row.weight * row.entries[0] ** 2 for row in left)), jnp.log(safe_divisor(pivots))
 
 
@@ -111,7 +121,7 @@ class _Block(NamedTuple):
 
     @staticmethod
     def empty(size: int, rigid: Scalar) -> "_Block":
-        """Return a block of no steps: the term rigid |last - first|^2, whose weight makes the two states equal."""
+        """Return a block of no steps: the term rigid |last - first|^2, whose vast weight makes the two states equal."""
         U, d = jnp.eye(size, size + 1, dtype=rigid.dtype), jnp.zeros(size, rigid.dtype)
         return _Block(Triangle.of(jnp.concatenate([U[:, :-1], -U], 1), d + rigid), Triangle.of(U, d))
 
@@ -165,10 +175,11 @@ def _rows_on_state(A: Operator, spans: Vector, band: tuple[int, int], window: in
 class Banded(Preconditioner):
     """The inverse of a banded G, by a sweep whose step i takes in row i of A.
 
-    Free unknowns before and after the signal make all the steps alike.
+    The signal is padded at both ends with unknowns that no row of A sees, so that all the steps are alike. Their k-th
+    differences have a weight of 1, and come out as zero.
     """
 
-    rows: Float[Array, "steps state"]
+    rows: Float[Array, "steps state+1"]
     """The rows of A are written in terms of the state."""
     strengths: Float[Array, " steps+window"]
     """The strengths are the weights of the k-th differences, divided by `m_norm`."""
@@ -178,6 +189,7 @@ class Banded(Preconditioner):
     active: Float[Array, " steps"] | None
     """This mask is 1 where x is held at a bound."""
     m_norm: Scalar
+    """The typical size of M, by which M is divided and lambda is multiplied."""
     covariates: Float[Array, "columns m"] | None
     band: tuple[int, int] = eqx.field(static=True)
     """A row of A reaches this many columns before and after the diagonal."""
@@ -193,7 +205,7 @@ class Banded(Preconditioner):
         M = system.M.differences().times(1 / system.m_norm)
         k = M.order
         width = before + after + 1
-        window = max(width - k, 1)
+        window = max(width - k, 1)  # A row of A with `width` entries reaches this many k-th differences.
         self.strengths = jnp.pad(M.weights.astype(dtype), (before, k + window - 1), constant_values=1)
         spans = jnp.pad(M.spans.astype(dtype).T, ((before, width), (0, 0)), "edge" if k else "constant")
         self.spans = spans[: n + before]
@@ -249,7 +261,9 @@ class Banded(Preconditioner):
         padded = [jnp.pad(v, [(0, 0), (0, len(self.rows) - v.shape[1])]) for v in (b[None], self.covariates)]
         sweeps = jax.vmap(lambda v: self._sweep(lam, v))(jnp.concatenate(padded))
         sweep = jax.tree.map(lambda v: v[0], sweeps)
-        # A covariate that x fits at no cost leaves only its rounding error as a residual.
+        # The covariates' residuals are orthonormalised as basis = mix residuals, so mix is the inverse Cholesky factor
+        # of the Schur complement. A covariate that x fits at no cost leaves a residual that is mere rounding error
+        # beside its norm of 1, and is dropped.
         residual_fit = Covariates(sweeps.residuals[1:], 1.0)
         border = tuple(
             combine(residual_fit.mix, side[1:]) for side in (sweeps.pivots[..., -1], sweeps.last_rows[..., -1])
@@ -293,6 +307,7 @@ class Banded(Preconditioner):
                 seen, left[i] = seen.observe(row)
             return _Block(link, seen), _terms(left, pivot.weight)
 
+        # The first state has no penalty on x and its lower differences. Its k-th differences are listed newest first.
         prior = jnp.concatenate([jnp.zeros(k, b.dtype), strengths[: size - 1 - k][::-1]])
         first = Triangle.of(jnp.eye(size - 1, size, dtype=b.dtype), prior)
         inputs = self.rows, b, strengths[-steps:], self.spans, diagonal
@@ -311,9 +326,14 @@ class Banded(Preconditioner):
         return -jax.jvp(lambda lam: moved.sweep(lam, b).log_determinant, (lam,), (lam,))[1]
 
     def correction(self, system: System, lam: Scalar, x: Vector, r: Vector, rtol: object, max_steps: object) -> Vector:
+        """Return the step from x to the minimiser, given the residual r of the normal equations at x.
+
+        Under heavy smoothing, r is mostly rounding error. So the minimiser is found from b where that is possible,
+        which is without bounds or a linear term.
+        """
         if system.free is not None or system.linear_term is not None:
             return system.restrict(self.at(lam)(r))
-        sweep = self.sweep(lam, system.b)  # Under heavy smoothing r is mostly rounding error, and b has none.
+        sweep = self.sweep(lam, system.b)
         return self.substitute(sweep, sweep.sides) - x
 
     def log_pivots(self, lam: Scalar) -> Vector:
@@ -408,4 +428,4 @@ class Banded(Preconditioner):
                 scaled = sweep.moved(scaled, jnp.add(*map(coefficients, sweep.border, sides)))
             return self.substitute(sweep, scaled)
 
-        return lambda r: by_parts(solve, r)
+        return lambda r: by_parts(solve, r)  # G is real, so the real and imaginary parts of r are solved apart.

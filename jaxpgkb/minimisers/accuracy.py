@@ -51,7 +51,8 @@ _POWER = 3
 _HORIZON = 200
 """An error that falls as a power of the steps is taken to be at most this many times the last change."""
 _RHO_GROWTH = 1.05
-"""A rho that grows by no more than this a step is not what shortens the steps."""
+"""ADMM's penalty parameter rho may grow by this factor in a step without being blamed for the shortening of the steps.
+"""
 
 TOLERABLE_SINGLE = 5e-3
 """In float32, this relative error in x is accepted when rounding is what limits the accuracy."""
@@ -59,8 +60,14 @@ _TOLERABLE_DOUBLE = 1e-4
 """In float64, this relative error in x is accepted when rounding is what limits the accuracy."""
 _CORRECTION_STEPS = 300
 """An estimate of the error needs no more CG steps than this, and should cost less than the solve."""
+_CORRECTION_RTOL_POWER = 0.6
+"""The CG that estimates an error has this power of eps as its tolerance, so that it reaches the small eigenvalues."""
+_NULL_CURVATURE = 4
+"""G is taken to vanish along a unit vector v if v'G v is under this many times eps."""
 _LEAST_PART = 0.03
-"""A test vector has a smaller part along a given direction once in 40, and never along a constant on a region."""
+"""A test vector is taken to have at least this norm along a null vector. A random vector has less than that along a
+given direction once in 40. The test vector has a mean of 1, so it never has less along a vector that is constant on a
+region."""
 _SEARCH_STEPS = 2000
 """CG has this many steps in which to isolate the part of a test vector that lies in the null space."""
 
@@ -75,7 +82,9 @@ class Tolerance(NamedTuple):
 
     @staticmethod
     def of(rtol: Scalar) -> "Tolerance":
-        return Tolerance(rtol, jnp.minimum(jnp.minimum(jnp.sqrt(rtol), _ERROR_PER_RESIDUAL * rtol), LARGEST_ERROR))
+        """Return the tolerance for the user's `rtol`, which bounds the residual and implies a bound on the error."""
+        error = jnp.minimum(jnp.sqrt(rtol), _ERROR_PER_RESIDUAL * rtol)
+        return Tolerance(rtol, jnp.minimum(error, LARGEST_ERROR))
 
     def over(self, tolerance: "Tolerance") -> Scalar:
         """The factor by which this accuracy misses `tolerance`."""
@@ -92,17 +101,18 @@ class InverseNorm(NamedTuple):
     """The largest ratio so far, which is zero before the first solve."""
 
     def estimate(self, system: System, lam: Scalar) -> Scalar:
-        """|G^-1|. With no evidence, it is so large that nothing counts as accurate."""
+        """Return the estimate of |G^-1|. Before the first solve it is so large that no x counts as accurate."""
         least = 1 / system.normal_norm(lam)
         return where(self.largest > 0, jnp.maximum(self.largest / lam, least), least / eps(lam))
 
     def after(self, lam: Scalar, residual: Scalar, correction: Scalar) -> "InverseNorm":
+        """Return the estimate after a solve that turned a `residual` of this norm into a `correction` of that norm."""
         remembered = self.largest / (_FORGETTING if is_single(lam) else 1)
         return InverseNorm(jnp.maximum(lam * correction / safe_divisor(residual), remembered))
 
 
 class Extrapolation(NamedTuple):
-    """Turns the changes that a splitting method makes in x into its error."""
+    """An estimate of the error of ADMM, as the sum of the changes in x that are still to come."""
 
     steps: Scalar
     changes: Float[Array, "4"]
@@ -123,7 +133,9 @@ class Extrapolation(NamedTuple):
 
     @property
     def recent(self) -> Scalar:
-        """The last two changes. Early in a solve, each change is half of the one before, so this bounds the error."""
+        """The sum of the last two changes. Early in a solve each change is half of the one before, so this bounds the
+        error.
+        """
         return self.changes[2] + self.changes[3]
 
     @property
@@ -138,10 +150,10 @@ class Extrapolation(NamedTuple):
 
 
 def rounding_floor(system: System, lam: Scalar, b_norm: Scalar, x_norm: Scalar, passes: Index | None = None) -> Scalar:
-    """The residual below which more work is wasted.
+    """Return the norm of the residual of the normal equations below which more work is wasted.
 
-    That lies somewhere between the rounding of the residual's two terms and the backward error of G x. Each pass
-    that has failed to reach the rounding of the terms gives up a factor of 2 towards the backward error.
+    The floor lies between the rounding of the residual's terms and the backward error of G x, which is larger. Each of
+    the `passes` of iterative refinement so far doubles the floor, from the former up to the latter.
     """
     terms = b_norm + lam * system.m_norm * x_norm
     floor = _BACKWARD_ERROR * (terms + x_norm)
@@ -155,33 +167,38 @@ def remaining(change: Scalar, before: Scalar) -> Scalar:
 
 
 def correction(system: System, precondition: LinearMap, x: Vector, lam: Scalar) -> tuple[Vector, Vector]:
-    """An estimate of what x lacks of the minimiser over all x, and how far rounding could move that minimiser.
+    """Return an estimate of the error of x, and an estimate of how far rounding could move the minimiser.
 
-    An error along which G nearly vanishes leaves less residual than rounding does. So a random rounding error is
-    solved for too, as in Kenney and Laub's statistical condition estimate (SIAM J. Sci. Comput. 15(1), 1994).
+    The first is a step of iterative refinement. An error along which G nearly vanishes leaves less residual than
+    rounding does, so the second solves for a random rounding error, as in Kenney and Laub's statistical condition
+    estimate (SIAM J. Sci. Comput. 15(1), 1994).
     """
-    shift = eps(lam) * system.normal_norm(lam)  # keeps CG finite on a singular G
-    steps = min(step_limit(x), _CORRECTION_STEPS)
+    shift = eps(lam) * system.normal_norm(lam)  # The shift keeps CG finite on a singular G.
+    rtol, steps = eps(lam) ** _CORRECTION_RTOL_POWER, min(step_limit(x), _CORRECTION_STEPS)
 
     def invert(rhs: Vector) -> Vector:
-        return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, eps(lam) ** 0.6, steps)[0]
+        return cg(lambda v: system.normal(v, lam) + shift * v, rhs, precondition, rtol, steps)[0]
 
-    noise = system.restrict(pseudorandom(x.shape, x.dtype, 3)) * (norm(x) > 0)  # an x of 0 has no rounding error
+    noise = system.restrict(pseudorandom(x.shape, x.dtype, 3)) * (norm(x) > 0)  # An x of 0 has no rounding error.
     dx, moved = lax.map(invert, jnp.stack([system.descent(x, lam), noise]))
     # By chance the noise may nearly miss the weakest direction. The Rayleigh quotient still finds its eigenvalue.
     gain = jnp.maximum(norm(moved) / safe_divisor(jnp.abs(dot(moved, noise))), 1)
     rounding = eps(lam) * (norm(system.b - system.A.mv(x)) + lam * system.m_norm * norm(x)) / x.size**0.5
-    return dx, moved * where(is_null_vector(system, lam, moved), norm(x) / safe_divisor(norm(moved)), rounding * gain)
+    # Along a null vector, x is not determined at all, so the estimate is given the length of x.
+    is_null = is_null_vector(system, lam, moved)
+    return dx, moved * where(is_null, norm(x) / safe_divisor(norm(moved)), rounding * gain)
 
 
 def is_null_vector(system: System, lam: Scalar, v: Vector) -> Flag:
     """Whether G vanishes along v, to working precision."""
     v = v / safe_divisor(norm(v))
-    return (lam > 0) & (dot(v, system.normal(v, lam)) < 4 * eps(lam))
+    return (lam > 0) & (dot(v, system.normal(v, lam)) < _NULL_CURVATURE * eps(lam))
 
 
 def has_null_vector(system: System, precondition: LinearMap) -> Flag:
-    """Whether A and M vanish together. Every lambda has the same answer, so this takes the one that is easiest."""
+    """Return whether A and M share a null vector. The answer is the same at every lambda, so the test uses the lambda
+    at which G is best conditioned.
+    """
     lam = system.scale
     v = system.restrict(1 + pseudorandom(system.A.in_shape, system.b.dtype, 3))
     rest = null_part(lambda v: system.normal(v, lam), v, precondition, _LEAST_PART, _SEARCH_STEPS)
@@ -191,7 +208,11 @@ def has_null_vector(system: System, precondition: LinearMap) -> Flag:
 def check_by_refinement(
     system: System, x: Vector, lam: Scalar, error: Vector, strict: bool = True, allowed: Any = 0.0
 ) -> Outcome:
-    """The outcome for x, given an estimate of its `error`. Unless `strict`, float64 is allowed as much as float32."""
+    """Return the outcome for x, given the estimate of its `error` that iterative refinement made.
+
+    Unless `strict`, float64 is allowed as large an error as float32. The relative error `allowed` is accepted in any
+    case.
+    """
     allowed = jnp.maximum(allowed, _TOLERABLE_DOUBLE if strict and not is_single(lam) else TOLERABLE_SINGLE)
     fault = where(is_null_vector(system, lam, error), Code.SHARED_NULL_SPACE, Code.LOW_PRECISION)
     return flag(~(norm(error) <= allowed * norm(x)), fault)

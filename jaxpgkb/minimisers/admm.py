@@ -1,11 +1,19 @@
-"""The alternating direction method of multipliers, at a given lambda.
+"""The alternating direction method of multipliers (ADMM), at a given lambda.
 
-All that is not quadratic acts on a copy of its own: the misfit on A x, each `Term` on its K x, and the bounds on x.
-With E x = (A x, K x, x), and a penalty parameter rho for each copy, an iteration is
+The objective is a misfit in A x, plus lam times a sum of `Term`s, each in its features K x, plus a quadratic part lam
+x'Mx, subject to bounds on x. All but the quadratic part act on a copy z of their argument: of A x, of each K x, and of
+x. Write E x = (A x, K x, x) for all the arguments together, and give each copy a penalty parameter rho. In the
+Douglas-Rachford form, with the one variable v = E x + multiplier / rho, an iteration is
 
     z = prox(v)                                        one datum, one site or one unknown at a time
     x = argmin lam x'Mx + rho |E x - (2 z - v)|^2      a linear solve with constant coefficients
     v = v + relaxation (E x - z)
+
+The linear solve is approximate, and is in `linear_step.py`. A step is a few iterations, after which each rho is changed
+by residual balancing. The error of x is extrapolated from the lengths of the last steps, and `converge` tests it.
+
+Each rho is kept as a scale that does not depend on lambda. The scales and v are carried from one lambda to the next, so
+that a solve on the regularisation path starts warm.
 
 Reference: J. Eckstein and D. P. Bertsekas, Math. Program. 55, 1992.
 """
@@ -51,7 +59,8 @@ from .linear_step import Stepper
 FINEST = 1e-4
 """ADMM should be asked for no smaller error than this. Beyond it, Newton's method is faster."""
 _ADAPTATION = 0.5
-"""At the first step, rho moves by this power of its imbalance."""
+"""The imbalance of a rho is its wanted value over its present one. The first step multiplies rho by this power of the
+imbalance."""
 _DECAY = 0.985
 """The power `_ADAPTATION` shrinks by this factor at each step, since ADMM converges if rho does."""
 _RELAXATION = 1.8
@@ -59,13 +68,14 @@ _RELAXATION = 1.8
 _ITERATIONS = 3
 """A step has this many iterations. Checking the result and changing rho cost about as much as one more."""
 _RECOUNT = 4
-"""The steps after which a linear solve that iterates finds out anew how many iterations it needs."""
+"""A linear solve by CG finds out anew how many iterations it needs after this many steps, since rho has changed by
+then."""
 _THRESHOLD = 0.16
-"""The first proximal map of a term halves features of this size, relative to those of white noise as large as x."""
+"""A term's first rho is its weight on features of this size, relative to the features of white noise that varies as
+much as x. The first proximal map then halves such features."""
 _EARLY_SHARE = 0.1
-"""A solve that stops early starts with this share of each term's usual rho.
-Edges form fastest at a small rho, and flat regions at a
-large one, so a rho that rises serves both: on photographs, five steps then do as much as fifteen."""
+"""A solve that stops early starts with this share of each term's usual rho. Edges form fastest at a small rho, and flat
+regions at a large one, so a rho that rises serves both: on photographs, five steps then do as much as fifteen."""
 _BOUNDS = 0.3
 """The first rho for the bounds is this multiple of the size of the rest of the penalty."""
 _DATA = 1.4
@@ -75,18 +85,26 @@ _DATA_IF_BOUNDED = 2.8
 _DATA_IF_NOISE = 0.5
 """With a noise model, the rho for the data is this multiple of the misfit's curvature alone. The data with the largest
 weights would lag otherwise."""
-_WEIGHT_OF_STEP = 0.05, 10.0
-"""The range of |weights * A dx| / |A dx|, which is the rho for the data. The weights have a root mean square of 1."""
+_LEAST_DATA_SCALE = 0.05
+"""The scale of the data's rho is at least this, even if x moves only where the weights are zero. The weights have a
+root mean square of 1."""
+_LARGEST_DATA_SCALE = 10.0
+"""The scale of the data's rho is at most this, so that a few huge weights cannot stall the other data."""
 _MEMORY = 0.88
-"""The share of the residuals that is remembered from step to step. On the last ones alone, rho swings 100-fold."""
+"""Residual balancing remembers this share of the earlier movements at each step. On the last movement alone, rho swings
+100-fold."""
 _WIDEST = 4.0
-"""The largest imbalance that one step may act on."""
+"""A step acts on an imbalance of at most this factor either way, so that one erratic step cannot throw rho far."""
 _MULTIPLIER_POWER = 0.75
-"""The power of a change in lambda that the multipliers of the data follow. At 1 they stay in balance with the rest, and
-at 0 they keep the residual."""
+"""When lambda changes by a factor, the multipliers of the data change by this power of it. With a power of 1 they would
+stay in balance with the other multipliers, and with 0 they would keep the residual."""
 _LARGEST_GROWTH = 40
 """The multipliers of the data and the bounds follow lambda up by at most this factor. They are residuals, which level
 off, so after a long jump a larger factor would throw x far from the data."""
+_OCTAVES_BELOW = 16
+"""The search for a term's most negative curvature starts this many octaves below the typical size of a feature."""
+_OCTAVES_ABOVE = 4
+"""The search for a term's most negative curvature ends this many octaves above the typical size of a feature."""
 
 
 class Copies(NamedTuple):
@@ -114,9 +132,10 @@ class _Memory(NamedTuple):
 
     point: _ADMMPoint
     scales: Copies
-    """rho, with what depends on lambda taken out. See `ADMM._rho`."""
+    """Each rho, with the factor that depends on lambda taken out. `ADMM._rho` puts that factor back."""
     movement: Copies
-    """How far each multiplier over lambda, and each copy, has moved of late."""
+    """For each copy but that of the data, two recent distances: the one that its multiplier over lambda has moved, and
+    the one that E x has."""
     rho: Copies
     """The penalty parameters of the last step, by which v is scaled."""
     lam: Scalar
@@ -134,12 +153,14 @@ class ADMM(Minimiser):
     """The quadratic part of the penalty."""
     grams: tuple[Operator, ...]
     """K'K, for each term."""
-    norms: tuple[Any, tuple[Scalar, ...]]
-    """The root mean square eigenvalue of `rest`, and that of each of the `grams`."""
+    rest_norm: Scalar | float
+    """The root mean square eigenvalue of `rest`."""
+    gram_norms: tuple[Scalar, ...]
+    """The root mean square eigenvalue of each of the `grams`."""
     scales: Copies
     """The first `_Memory.scales`."""
     least: tuple[Scalar, ...]
-    """The least scale at which each term's proximal map has one value. Below 0 if the term is convex."""
+    """For each term, the least scale at which its proximal map is unique. This is negative if the term is convex."""
     linear_step: Any = None
     """The `LinearStep`, which `plan` makes from `system`."""
     stops_early: bool = eqx.field(static=True, default=False)
@@ -148,33 +169,41 @@ class ADMM(Minimiser):
 
     @staticmethod
     def of(problem: ScaledProblem, tolerance: Tolerance, unweighted: bool) -> "ADMM":
-        """If `unweighted`, the user's weights are left out of A, so that a transform can take it."""
+        """Return ADMM for the problem, with the first scale of each rho.
+
+        If `unweighted`, the user's weights go into the proximal map of the data and not into A, so that a transform can
+        still diagonalise A.
+        """
         fidelity, system, prior = problem.fidelity, problem.system, problem.prior
+        dtype = system.b.dtype
         A, weights = (fidelity.unweighted, fidelity.weights) if unweighted else (fidelity.least_squares(None)[0], 1.0)
         assert A is not None
-        first, dtype = fidelity.first_weights(), system.b.dtype
-        squares = jnp.broadcast_to(jnp.square(weights * (1.0 if first is None else first)), system.b.shape)
-        rms = safe_divisor(
-            jnp.sqrt(jnp.sum(squares, dtype=system.unit.dtype, where=system.observed) / jnp.maximum(system.signs, 1))
-        )
+        rms = _root_mean_square_weight(problem, weights)
+        grams = tuple(term._gram(dtype).prepared() for term in problem.terms)
+        gram_norms = tuple(typical_gain(gram, dtype) for gram in grams)
+
         rest: Operator | None = system.M
         rest_norm: Scalar | float = system.m_norm
-        grams = tuple(term._gram(dtype).prepared() for term in problem.terms)
-        norms, first_scales = tuple(typical_gain(gram, dtype) for gram in grams), []
+        term_scales, least_scales = [], []
         if prior is not None:
             rest = prior.rest and Congruent(prior.rest.prepared(), prior.root)
             rest_norm = 0.0 if rest is None else safe_norm(rest.mv(pseudorandom(A.in_shape, dtype))) / A.shape[1] ** 0.5
-            size, x = _THRESHOLD * prior.unit * spread(problem.first_estimate), problem.first_estimate
-            for term, gram_norm in zip(prior.terms, norms, strict=True):
-                first_scales.append(
-                    [prior.root * (prior.root * v) for v in _curvatures(term, size * jnp.sqrt(gram_norm), x)]
-                )
-        features, least = (tuple(pair[i] for pair in first_scales) for i in (0, 1))
-        whole = sum(map(operator.mul, features, norms), rest_norm)
-        scales = Copies(jnp.ones_like(rms), features, None if problem.bounds is None else _BOUNDS * whole)
-        return ADMM(tolerance, A * rms, weights / rms, rest, grams, (rest_norm, norms), scales, least)
+            threshold = _THRESHOLD * prior.unit * spread(problem.first_estimate)
+            for term, gram_norm in zip(prior.terms, gram_norms, strict=True):
+                scale, least = _curvatures(term, threshold * jnp.sqrt(gram_norm), problem.first_estimate)
+                term_scales.append(prior.root * (prior.root * scale))
+                least_scales.append(prior.root * (prior.root * least))
+
+        penalty_norm = sum(map(operator.mul, term_scales, gram_norms), rest_norm)
+        scales = Copies(
+            data=jnp.ones_like(rms),
+            features=tuple(term_scales),
+            bounded=None if problem.bounds is None else _BOUNDS * penalty_norm,
+        )
+        return ADMM(tolerance, A * rms, weights / rms, rest, grams, rest_norm, gram_norms, scales, tuple(least_scales))
 
     def to_within(self, error: Scalar) -> "ADMM":
+        """Return ADMM that stops early, at this relative `error` in x."""
         return dataclasses.replace(super().to_within(error), stops_early=True)  # type: ignore[return-value, call-arg]
 
     def system(self, problem: ScaledProblem, scales: Copies) -> System:
@@ -186,7 +215,8 @@ class ADMM(Minimiser):
         return dataclasses.replace(problem.system, A=self.A, M=M, m_norm=self._m_norm(scales))
 
     def _m_norm(self, scales: Copies) -> Scalar:
-        total = sum(map(operator.mul, scales.features, self.norms[1]), self.norms[0])
+        """Return the size of the M of `system`."""
+        total: Any = sum(map(operator.mul, scales.features, self.gram_norms), self.rest_norm)
         return total if scales.bounded is None else total + scales.bounded
 
     def _rho(self, problem: ScaledProblem, scales: Copies, lam: Scalar) -> Copies:
@@ -213,40 +243,58 @@ class ADMM(Minimiser):
     def step(
         self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Extrapolation
     ) -> tuple[Iterate, Extrapolation]:
-        """A few iterations, and then a change of rho."""
-        fidelity, before = problem.fidelity, self._rescaled(problem, old.memory, lam)
-        system, rho = self.system(problem, before.scales), before.rho
+        """Make a few iterations, change each rho, and estimate the error of x."""
+        fidelity = problem.fidelity
+        before = self._rescaled(problem, old.memory, lam)
+        system = self.system(problem, before.scales)
+        point, noise_weights, weight_of_step = self._iterations(problem, system, lam, before, state.steps)
+        memory = self._balanced(problem, before, point, weight_of_step, _ADAPTATION * _DECAY**state.steps)
+
+        # With bounds, the answer is their copy of x, which obeys them exactly.
+        x = point.x if problem.bounds is None else problem.clip(point.v.bounded)
+        change = norm(x - old.x)
+        if problem.bounds is not None:
+            # The copy may rest on the bounds while x itself still moves.
+            change = jnp.maximum(change, norm(point.x - before.point.x))
+        change /= safe_divisor(norm(x))
+        # The size of M stands for all the rho of the penalty.
+        state = state.after(change, system.m_norm)
+        accuracy = Tolerance(jnp.zeros_like(lam), state.recent if self.stops_early else state.error)
+
+        residual = fidelity.b - self.weights * point.fit
+        # Until A x and its copy agree, either may stray to where the weights are huge, so the lesser weights count.
+        noise_weights = jax.tree.map(jnp.minimum, noise_weights, fidelity.noise_weights(residual))
+        return Iterate(x, residual, noise_weights, change, accuracy, old.converged, old.code, memory), state
+
+    def _iterations(
+        self, problem: ScaledProblem, system: System, lam: Scalar, before: _Memory, steps: Scalar
+    ) -> tuple[_ADMMPoint, Vector | None, Scalar]:
+        """Return the point after the iterations of one step.
+
+        The other results are of the last iteration: the noise model's weights, and |weights * A dx| / |A dx|.
+        """
+        fidelity, rho = problem.fidelity, before.rho
         solve = self.linear_step(system, lam / rho.data)
-        lagged = fidelity.noise_weights(fidelity.b - self.weights * before.point.fit)
+        lagged_weights = fidelity.noise_weights(fidelity.b - self.weights * before.point.fit)
 
         def iteration(_: Index, carry: tuple[_ADMMPoint, Any, Scalar]) -> tuple[_ADMMPoint, Any, Scalar]:
-            point, omega = carry[0], None
-            if lagged is not None:
-                omega = fidelity.proximal_weights(
-                    fidelity.b - self.weights * point.v.data, self.weights**2 / rho.data, lagged
-                )
-            w = self.weights if omega is None else omega * self.weights
-            z = _prox(problem, point, w, fidelity.b if omega is None else omega * fidelity.b, lam, rho)
+            point, noise_weights = carry[0], None
+            w, b = self.weights, fidelity.b
+            if lagged_weights is not None:
+                # With these weights, the proximal map of least squares is that of the noise model.
+                residual = fidelity.b - self.weights * point.v.data
+                noise_weights = fidelity.proximal_weights(residual, self.weights**2 / rho.data, lagged_weights)
+                w, b = noise_weights * w, noise_weights * b
+            z = _prox(problem, point, w, b, lam, rho)
             new, image_norm = self._advance(problem, point, z, lam, rho, solve)
-            return new, omega, norm(w * (new.fit - point.fit)) / safe_divisor(image_norm)
+            return new, noise_weights, norm(w * (new.fit - point.fit)) / safe_divisor(image_norm)
 
         point = before.point
         if point.linear_iterations is not None:
-            point = point._replace(linear_iterations=where(state.steps % _RECOUNT == 0, 0, point.linear_iterations))
-        point, omega, weight_of_step = lax.fori_loop(0, _ITERATIONS, iteration, (point, lagged, lam))
-        memory = self._balanced(problem, before, point, weight_of_step, _ADAPTATION * _DECAY**state.steps)
-        # The copy for the bounds lies exactly on those that hold it.
-        x = point.x if problem.bounds is None else problem.clip(point.v.bounded)
-        change = norm(x - old.x)
-        if problem.bounds is not None:  # it may rest on them while the rest still moves
-            change = jnp.maximum(change, norm(point.x - before.point.x))
-        change /= safe_divisor(norm(x))
-        state = state.after(change, system.m_norm)
-        accuracy = Tolerance(jnp.zeros_like(lam), state.recent if self.stops_early else state.error)
-        residual = fidelity.b - self.weights * point.fit
-        # Until the fit and its copy agree, either may stray to where the weights are huge.
-        omega = jax.tree.map(jnp.minimum, omega, fidelity.noise_weights(residual))
-        return Iterate(x, residual, omega, change, accuracy, old.converged, old.code, memory), state
+            # A count of 0 tells CG to find out how many iterations it needs.
+            point = point._replace(linear_iterations=where(steps % _RECOUNT == 0, 0, point.linear_iterations))
+        # The first iteration overwrites the last two entries, which only give their shapes.
+        return lax.fori_loop(0, _ITERATIONS, iteration, (point, lagged_weights, lam))
 
     def _advance(
         self, problem: ScaledProblem, old: _ADMMPoint, z: Copies, lam: Scalar, rho: Copies, solve: Stepper
@@ -266,14 +314,18 @@ class ADMM(Minimiser):
         return _ADMMPoint(x, fit, v, step.iterations), step.image_norm
 
     def _with_covariates(self, fit: Vector, rest: Callable[[], Vector]) -> Vector:
-        """`fit`, plus what they can fit of the `rest`."""
+        """Return `fit`, plus the part of the vector `rest()` that the covariates can fit, if there are any."""
         if not isinstance(self.A, Deflated):
             return fit
         y = rest()
         return fit + y - self.A.covariates.remove(y)
 
     def _rescaled(self, problem: ScaledProblem, old: _Memory, lam: Scalar) -> _Memory:
-        """The memory for a new rho and lambda. v - E x is a multiplier over rho, and the multipliers follow lambda."""
+        """Return the memory for this lambda, and for the rho that follows from it.
+
+        v - E x is a multiplier over rho, so it is rescaled for the new rho, and for the growth of the multipliers with
+        lambda.
+        """
         rho, change = self._rho(problem, old.scales, lam), lam / old.lam
         limited = jnp.minimum(change, _LARGEST_GROWTH)
         growth = Copies(
@@ -287,31 +339,42 @@ class ADMM(Minimiser):
     def _balanced(
         self, problem: ScaledProblem, old: _Memory, new: _ADMMPoint, weight_of_step: Scalar, power: Scalar
     ) -> _Memory:
-        """Residual balancing (B. He, H. Yang and S. Wang, J. Optim. Theory Appl. 106, 2000), in a form with no units.
+        """Return the memory at the point `new`, with each scale moved by this `power` of its imbalance.
 
-        rho tends to the movement of a multiplier over that of its copy. For the data that ratio is known: it is
-        `weight_of_step`.
+        This is residual balancing (B. He, H. Yang and S. Wang, J. Optim. Theory Appl. 106, 2000), in a form with no
+        units. The wanted rho is the movement of a multiplier over the movement of E x. For the data that ratio is
+        `weight_of_step`, which is |weights * A dx| / |A dx|.
         """
 
         def further(movement: Float[Array, "2"], scale: Scalar, v: Vector, before: Vector, moved: Vector) -> Vector:
+            # The multiplier over lambda is scale (v - E x), and E x has changed by `moved`.
             return _MEMORY * movement + jnp.stack([scale * norm(v - before - moved), norm(moved)])
 
         def towards(scale: Scalar, wanted: Scalar, first: Scalar) -> Scalar:
-            reach = eps(first) ** -0.5  # a multiplier may stand still, as that of a bound does when none is met
+            # A multiplier may stand still, as that of the bounds does when none is met, so a scale needs a limit.
+            reach = eps(first) ** -0.5
             imbalance = clip(wanted / scale, 1 / _WIDEST, _WIDEST)
             return clip(scale * imbalance**power, first / reach, first * reach)
 
         parts = old.scales, new.v, old.point.v, _copies(problem, new.x - old.point.x, None)
         movement = jax.tree.map(further, old.movement, *(part._replace(data=None) for part in parts))
         wanted = jax.tree.map(lambda pair: pair[0] / safe_divisor(pair[1]), movement)
-        wanted = wanted._replace(data=clip(weight_of_step, *_WEIGHT_OF_STEP))
+        wanted = wanted._replace(data=clip(weight_of_step, _LEAST_DATA_SCALE, _LARGEST_DATA_SCALE))
         scales = jax.tree.map(towards, old.scales, wanted, self.scales)
         scales = scales._replace(features=tuple(map(jnp.maximum, scales.features, self.least)))
         return old._replace(point=new, scales=scales, movement=movement)
 
 
+def _root_mean_square_weight(problem: ScaledProblem, weights: Vector | float) -> Scalar:
+    """Return the root mean square, over the observed data, of `weights` times the noise model's first weights."""
+    system, of_noise = problem.system, problem.fidelity.first_weights()
+    squares = jnp.broadcast_to(jnp.square(weights * (1.0 if of_noise is None else of_noise)), system.b.shape)
+    total = jnp.sum(squares, dtype=system.unit.dtype, where=system.observed)
+    return safe_divisor(jnp.sqrt(total / jnp.maximum(system.observed_count, 1)))
+
+
 def _copies(problem: ScaledProblem, x: Vector, fit: Vector | None) -> Copies:
-    """E x."""
+    """Return E x, given the `fit` A x."""
     features = tuple(term.features(x) for term in problem.terms)
     return Copies(fit, features, None if problem.bounds is None else x)
 
@@ -332,11 +395,16 @@ def _prox(problem: ScaledProblem, point: _ADMMPoint, w: Vector, b: Vector, lam: 
 
 
 def _curvatures(term: Term, size: Scalar, like: Vector) -> tuple[Scalar, Scalar]:
-    """A term's weight on features of this size, floored at its least scale; and that least scale.
+    """Return the first scale of a term's rho, and the least scale.
 
-    The least scale is twice the term's most negative curvature.
+    The first scale is the term's weight on features of this `size`, but at least the least scale. The least scale is
+    twice the term's most negative curvature, so that its proximal map minimises a convex function.
     """
     sites = term.features(like)[0]
-    sizes = size * jnp.exp2(jnp.linspace(-16, 4, sites.size, dtype=size.dtype)).reshape(sites.shape)
-    least = -2 * jnp.min(jax.jvp(lambda s: s * term.weight(s), (sizes,), (jnp.ones_like(sizes),))[1])
-    return safe_divisor(jnp.maximum(mean(term.weight(jnp.full_like(sizes, size))), least)), least
+    octaves = jnp.linspace(-_OCTAVES_BELOW, _OCTAVES_ABOVE, sites.size, dtype=size.dtype)
+    sizes = size * jnp.exp2(octaves).reshape(sites.shape)
+    # curvature(s) = d/ds (s weight(s))
+    curvatures = jax.jvp(lambda s: s * term.weight(s), (sizes,), (jnp.ones_like(sizes),))[1]
+    least = -2 * jnp.min(curvatures)
+    weight = mean(term.weight(jnp.full_like(sizes, size)))
+    return safe_divisor(jnp.maximum(weight, least)), least

@@ -1,7 +1,19 @@
 """The interface of a minimiser, and the loop that drives any minimiser.
 
-A `Minimiser` takes one step from an `Iterate`. `converge` repeats that step within a `Budget`, and records it in a
-`Log`. A `Descent` runs one minimiser, or two in turn.
+A `Minimiser` improves x at a given lambda, one step at a time. Each step returns an `Iterate`, which holds x and an
+estimate of its error. `converge` repeats the step until that estimate meets the tolerance or the `Budget` is spent, and
+records each step in a `Log`. A `Descent` runs one minimiser, or two in turn.
+
+The search for lambda needs three more things of this loop.
+
+A loose solve ends when the residual b - A x has stopped changing, which is long before x has. That is enough for a
+parameter rule, which sees only the residual.
+
+A perturbed solve has slightly changed data, and repeats the number of steps of the unperturbed solve. The difference of
+the two fits gives the degrees of freedom, and is then free of any difference in how far they converged.
+
+The last step of a first-order method is cut to the fraction at which the tolerance is just met. With whole steps, x and
+lambda would jump whenever a small change in the problem changed the number of steps.
 """
 
 import abc
@@ -25,8 +37,8 @@ _SEARCH_STEPS = 10
 """The progress bar takes this many steps to be about half of a search for lambda."""
 
 _LOOSENESS = 10
-"""A loose solve ends once a step changes the residual by this many times the tolerance on x. With a looser value,
-lambda strays from its own derivative."""
+"""A loose solve ends once the relative change of the residual in a step is under this many times the tolerance on x.
+With a larger value, finite differences of the chosen lambda disagree with its derivative."""
 _LOOSENESS_IF_QUADRATIC = 2
 """A loose solve with a quadratic M ends at this smaller multiple, since the rule is then more sensitive."""
 _LOOSENESS_IF_BLACK_BOX = 4
@@ -34,10 +46,13 @@ _LOOSENESS_IF_BLACK_BOX = 4
 _FAR = 1e6
 """This placeholder is the factor by which x misses its tolerance while the true factor is unknown."""
 _LOOSE_BUDGET = 0.045
-"""The most steps of a first-order minimiser in a loose solve, times the tolerance on x: 15 by default."""
+"""A first-order minimiser takes at most this number, divided by the tolerance on x, of steps in a loose solve. At the
+default tolerance that is 15 steps."""
 _MOST_STEPS = 100
 """A loose solve takes at most this many steps, before `cold_start_factor`. So does a minimiser that has a
 `finisher`."""
+_NEGLIGIBLE_STEP_POWER = 0.75
+"""A step whose relative length is under this power of eps only confirms x, so the log does not count it."""
 
 
 class Log(eqx.Module):
@@ -46,13 +61,14 @@ class Log(eqx.Module):
     steps: Index
     history: History | None
     searching: Flag | None
-    """For the bar: whether lambda has yet to be found. None if it is given."""
+    """Whether lambda has yet to be found, for the progress bar. This is None if lambda is given."""
     tolerance: Scalar | None
-    """For the bar: the tolerance on x. None for no bar."""
+    """The tolerance on x, for the progress bar. This is None if there is no bar."""
     max_steps: int = eqx.field(static=True)
 
     @staticmethod
     def silent(max_steps: int, steps: int) -> "Log":
+        """Return a log that starts at `steps`, and has no history and no progress bar."""
         return Log(literal(steps), None, None, None, max_steps)
 
     @property
@@ -72,7 +88,10 @@ class Log(eqx.Module):
         return dataclasses.replace(self, steps=steps, history=history)
 
     def _share(self, digits: Scalar) -> Scalar:
-        """The share of the progress bar to fill. The search for lambda has no known length, and is given half."""
+        """Return the share of the progress bar to fill, given the share of the wanted digits that x has.
+
+        The search for lambda has no known length, and is given the first half of the bar.
+        """
         digits = clip(digits, 0, 1)
         if self.searching is None:
             return digits
@@ -84,12 +103,13 @@ class Iterate(NamedTuple):
 
     x: Vector
     residual: Vector
-    """b - A x - C c."""
+    """The weighted residual b - A x - C c, where C c is the fit of any covariates."""
     weights: Vector | None
     """The weights of the noise model; None if there is no noise model."""
     change: Scalar
     """The relative length of the last step."""
     accuracy: Tolerance
+    """The residual of the normal equations and the estimated error that x has now."""
     converged: Flag
     """Whether more steps are pointless: x is accurate, or at the level of rounding."""
     code: Outcome
@@ -105,6 +125,7 @@ class Iterate(NamedTuple):
 
     @property
     def standardised(self) -> Vector:
+        """The residual times the weights of the noise model."""
         return self.residual if self.weights is None else self.weights * self.residual
 
     def moved_to(self, problem: ScaledProblem, x: Vector) -> "Iterate":
@@ -125,15 +146,15 @@ class Minimiser(eqx.Module):
     """Whether the method gains little in a step, and leaves the test of its tolerance to `converge`."""
 
     def memory(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Any:
-        """The first `Iterate.memory`."""
+        """Return the first `Iterate.memory`."""
         return None
 
     def within(self, steps: int) -> "Minimiser":
-        """This minimiser under an iteration budget. A step that is itself a loop has to be bounded too."""
+        """Return this minimiser under an iteration budget. A minimiser whose step is itself a loop bounds that loop."""
         return self
 
     def to_within(self, error: Scalar) -> "Minimiser":
-        """This minimiser, content with this relative `error` in x if that is more than its own tolerance."""
+        """Return this minimiser with its tolerance on the relative error of x raised to `error`, if that is larger."""
         return dataclasses.replace(self, tolerance=self.tolerance._replace(error=jnp.fmax(self.tolerance.error, error)))
 
     def penalty(self, problem: ScaledProblem, x: Vector, state: Any) -> Scalar:
@@ -142,13 +163,14 @@ class Minimiser(eqx.Module):
 
     @abc.abstractmethod
     def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> Any:
-        """The state carried from step to step at this lambda. `near` says whether x is near a minimiser."""
+        """Return the state that the steps carry at this lambda. `near` says whether x is near a minimiser."""
 
     @abc.abstractmethod
-    def step(self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]: ...
+    def step(self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: Any) -> tuple[Iterate, Any]:
+        """Return the next iterate, with its estimated accuracy, and the next state."""
 
     def checked(self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: Any, budget: "Budget") -> Iterate:
-        """The `last` iterate, with any fault that its steps could not show."""
+        """Return the `last` iterate, with the code of any fault that the steps could not show."""
         return last
 
 
@@ -156,9 +178,10 @@ class Budget(NamedTuple):
     """The iteration budget of one solve."""
 
     length: Any
-    """The most steps. For a first-order minimiser the last may be a fraction."""
+    """The most steps. For a first-order minimiser this need not be a whole number, and the last step is then a
+    fraction."""
     loose: Any = False
-    """Whether only the residual has to converge, as for a rule."""
+    """Whether only the residual has to converge, which is all that a parameter rule needs."""
     is_perturbed: Any = False
     """Whether to take all of `length` and log none of it, so as to repeat the steps of another solve."""
     silent: Any = False
@@ -172,6 +195,7 @@ class _Loop(NamedTuple):
     state: Any
     log: Log
     length: Scalar
+    """The number of steps so far, which may end in a fraction."""
     excess: Scalar
     """The factor by which the last step missed its tolerance."""
 
@@ -189,14 +213,15 @@ def converge(
         share, excess = literal(1, lam.dtype), run.excess
         if minimiser.first_order:
             new, share, excess = _up_to_tolerance(problem, minimiser.tolerance, run, new, budget)
-        # A step that only confirms x is not counted.
-        counts = jnp.logical_not(budget.is_perturbed) & (new.change > eps(lam) ** 0.75)
+        counts = jnp.logical_not(budget.is_perturbed) & (new.change > eps(lam) ** _NEGLIGIBLE_STEP_POWER)
         counts = counts if budget.silent is False else counts & ~budget.silent
         residual = new.standardised
-        entry = dot(residual, residual), lam * minimiser.penalty(problem, new.x, state), lam, new.x
-        return _Loop(new, state, run.log.after(counts, *entry, new.accuracy.error), run.length + share, excess)
+        misfit, penalty = dot(residual, residual), lam * minimiser.penalty(problem, new.x, state)
+        log = run.log.after(counts, misfit, penalty, lam, new.x, new.accuracy.error)
+        return _Loop(new, state, log, run.length + share, excess)
 
-    state = minimiser.begin(problem, lam, start.x, (problem.x0 is not None) | (log.steps > 0))
+    is_warm = (problem.x0 is not None) | (log.steps > 0)
+    state = minimiser.begin(problem, lam, start.x, is_warm)
     zero = literal(0, lam.dtype)
     end = lax.while_loop(unfinished, advance, _Loop(start, state, log, zero, literal(_FAR, lam.dtype)))
     return minimiser.checked(problem, lam, end.iterate, end.state, budget), end.log, end.length
@@ -205,23 +230,31 @@ def converge(
 def _up_to_tolerance(
     problem: ScaledProblem, tolerance: Tolerance, run: _Loop, new: Iterate, budget: Budget
 ) -> tuple[Iterate, Scalar, Scalar]:
-    """The step, cut short where it meets the tolerance; its share; and its `excess`.
+    """Apply the stopping test of a first-order minimiser to the step from `run.iterate` to `new`.
 
-    With whole steps, x and lambda would jump whenever a change in the problem changed their number.
+    Return the iterate at which the step meets the tolerance, the share of the step that leads there, and the factor by
+    which the whole step misses the tolerance.
     """
     old, residual = run.iterate, new.standardised
-    moved = norm(residual - old.standardised) / safe_divisor(norm(residual))
+    residual_change = norm(residual - old.standardised) / safe_divisor(norm(residual))
     excess = new.accuracy.over(tolerance)
     looseness = _LOOSENESS_IF_QUADRATIC if problem.prior is None else _LOOSENESS
     looseness = _LOOSENESS_IF_BLACK_BOX if problem.has_black_box else looseness
-    excess = where(budget.loose, jnp.minimum(excess, moved / (looseness * tolerance.error)), excess)
-    # One step cannot show a rate of convergence.
-    excess = where((run.length > 0) & jnp.logical_not(budget.is_perturbed), jnp.minimum(excess, _FAR), _FAR)
-    # The excess falls linearly along the step: excess(share) = 1
+    excess = where(budget.loose, jnp.minimum(excess, residual_change / (looseness * tolerance.error)), excess)
+    # The first step cannot show a rate of convergence, and a perturbed solve ends only with its budget.
+    may_stop = (run.length > 0) & jnp.logical_not(budget.is_perturbed)
+    excess = where(may_stop, jnp.minimum(excess, _FAR), _FAR)
+
+    # The excess is taken to fall linearly along the step:  (1 - share) old excess + share new excess = 1
     share = where(excess > 1, 1, (run.excess - 1) / (run.excess - excess))
     share = jnp.minimum(share, budget.length - run.length)
-    x, residual, weights = jax.tree.map(lambda a, b: b + (1 - share) * (a - b), old[:3], new[:3])
-    return new._replace(x=x, residual=residual, weights=weights, converged=new.converged | ~(excess > 1)), share, excess
+    x, residual, weights = jax.tree.map(
+        lambda before, after: after + (1 - share) * (before - after),
+        (old.x, old.residual, old.weights),
+        (new.x, new.residual, new.weights),
+    )
+    converged = new.converged | ~(excess > 1)
+    return new._replace(x=x, residual=residual, weights=weights, converged=converged), share, excess
 
 
 class Descent(eqx.Module):
@@ -237,40 +270,50 @@ class Descent(eqx.Module):
     it keeps the estimated error, and does not apply to perturbed solves."""
 
     def storage(self, m: int, n: int) -> int:
-        """How many numbers an iterate holds, with ADMM's copies."""
+        """Return how many numbers the `Iterate` of a first-order minimiser holds, with ADMM's copies, for m data and n
+        unknowns.
+        """
         return 3 * m + 4 * n if self.minimiser.first_order else 0
 
     def start(self, problem: ScaledProblem, x: Vector, lam: Scalar) -> Iterate:
         return Iterate.at(problem, x)._replace(memory=self.minimiser.memory(problem, x, lam))
 
     def budget(self, log: Log, loose: Any = False) -> Budget:
-        """The iteration budget of `minimiser`, which leaves steps over for any `finisher`."""
-        left, tolerance = log.steps_left.astype(self.minimiser.tolerance.error.dtype), self.minimiser.tolerance
-        whole = left if self.finisher is None else jnp.minimum(_MOST_STEPS, left // 2)
+        """Return the iteration budget of `minimiser`, which leaves steps over for any `finisher`."""
+        tolerance = self.minimiser.tolerance
+        left = log.steps_left.astype(tolerance.error.dtype)
+        full_length = left if self.finisher is None else jnp.minimum(_MOST_STEPS, left // 2)
         if loose is False:
-            return Budget(whole)
-        part = jnp.minimum(_LOOSE_BUDGET / tolerance.error, _MOST_STEPS) if self.minimiser.first_order else _MOST_STEPS
+            return Budget(full_length)
+        loose_length: Scalar | int = _MOST_STEPS
+        if self.minimiser.first_order:
+            loose_length = jnp.minimum(_LOOSE_BUDGET / tolerance.error, _MOST_STEPS)
         if (factor := self.minimiser.cold_start_factor) != 1:
-            part = where(log.steps == 0, factor * part, part)
-        return Budget(where(loose, jnp.minimum(part, left), whole), loose)
+            loose_length = where(log.steps == 0, factor * loose_length, loose_length)
+        return Budget(where(loose, jnp.minimum(loose_length, left), full_length), loose)
 
     def run(
         self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget | None = None
     ) -> tuple[Iterate, Log, Scalar]:
-        """x at lam, with no derivative; and the number of steps that the first minimiser took."""
+        """Return the iterate at lam, with no derivative; the log; and the number of steps that `minimiser` took."""
         return as_constant(lambda: self._run(problem, lam, start, log, budget))
 
     def _run(
         self, problem: ScaledProblem, lam: Scalar, start: Iterate, log: Log, budget: Budget | None
     ) -> tuple[Iterate, Log, Scalar]:
-        budget, unknown = budget or self.budget(log), literal(np.inf, lam.dtype)
+        budget = budget or self.budget(log)
+        unknown = literal(np.inf, lam.dtype)
         unconverged = {"converged": literal(False), "accuracy": Tolerance(unknown, unknown)}
         found, log, length = converge(self.minimiser, problem, lam, start._replace(**unconverged), log, budget)
-        if self.finisher is not None:
-            found = found._replace(**unconverged) if self.always_finishes else found
-            found = found if self.finishes_if is None else found._replace(converged=found.converged & ~self.finishes_if)
-            # A perturbed solve is finished only if the unperturbed solve always is.
-            skips = budget.loose if self.always_finishes else jnp.logical_or(budget.loose, budget.is_perturbed)
-            rest = Budget(where(skips, 0, log.steps_left), is_perturbed=budget.is_perturbed, silent=budget.silent)
-            found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
+        if self.finisher is None:
+            return found, log, length
+
+        if self.always_finishes:
+            found = found._replace(**unconverged)
+        if self.finishes_if is not None:
+            found = found._replace(converged=found.converged & ~self.finishes_if)
+        # A perturbed solve is finished only if the unperturbed solve always is.
+        skips = budget.loose if self.always_finishes else jnp.logical_or(budget.loose, budget.is_perturbed)
+        rest = Budget(where(skips, 0, log.steps_left), is_perturbed=budget.is_perturbed, silent=budget.silent)
+        found, log, _ = converge(self.finisher, problem, lam, found, log, rest)
         return found, log, length

@@ -1,7 +1,9 @@
 """Minimisers for a black-box prior, which is known only by evaluating it.
 
-A step evaluates the prior about once. The error of x is estimated by its distance from an average of the recent
-iterates.
+A step evaluates the prior about once. Single steps of these methods are too erratic to extrapolate, so the error of x
+is estimated by its distance from a lagging average of the iterates: the way that x has come of late is about as long as
+the way it has still to go. Errors are relative to the variation of x about its mean. `converge` tests the estimate, and
+a minimiser itself stops only if it stagnates, stalls or fails.
 
 `LBFGS` is limited-memory BFGS, for a penalty R with a value and a gradient. Its first inverse Hessian is a
 preconditioner for A'A + lam M, where M is a quadratic surrogate for R. Variables that press against their bounds are
@@ -54,14 +56,17 @@ from .accuracy import LARGEST_ERROR, Tolerance
 from .base import Budget, Iterate, Minimiser
 
 _LAG = 6
-"""The average of the iterates lags by a share 1 / (1 + this) of the steps."""
+"""Step k moves the average of the iterates a share of this over (k + this) towards x. So with a value of 6, the average
+lags x by a seventh of the steps."""
 _FIRST_HORIZON = 20
-"""The first steps miss the slow components of the error. So at step k, the error is at least this many steps over k."""
+"""The first steps miss the slow components of the error. So at step k, the error is taken to be at least the length of
+the step times this number over k."""
 _EARLY_SHARE = 0.1
 """A solve that stops early goes on to this share of the noise in x. Its edges sharpen slowly, and at the full noise a
 photograph was up to 5 dB short of its converged result."""
 _ROUNDING = 0.4
-"""The power of eps, beside x, below which rounding may be all that moves x, or that makes it vary."""
+"""Rounding alone may move x by this power of eps times its norm. So no variation of x is taken to be smaller, and a
+stagnant iteration with such an error has converged."""
 _PATIENCE = 30
 """The iteration has stagnated once so many steps have not lowered the estimate of the error."""
 _SLACK_IF_STAGNANT = 4.5
@@ -71,30 +76,37 @@ flat, as in the margin of a blurred picture, x can creep for thousands of steps 
 _LBFGS_DEPTH = 3
 """L-BFGS remembers this many steps. Each takes two vectors, and more of them save few evaluations."""
 _SUFFICIENT = 1e-4
-"""The share of its predicted gain that a step must make: Armijo's condition."""
-_SHORTENING = 0.1, 0.5
-"""The line search shortens a step that fails by a factor in this range."""
+"""A step must lower the objective by this share of the fall that its slope predicts, which is Armijo's condition."""
+_LEAST_FACTOR = 0.1
+"""The line search shortens a failed step to no less than this share, since its parabola may be far off."""
+_LARGEST_FACTOR = 0.5
+"""The line search shortens a failed step to no more than this share, so that it ends after a few tries."""
 _MOST_TRIES = 20
 """The line search gives up after this many evaluations."""
 _LENGTHENING = 2
-"""The factor on the next step, after one along which the objective did not curve upwards."""
+"""After a step along which the objective did not curve upwards, the next is longer by this factor, since no curvature
+gives it a length."""
 _VALUE_ROUNDING = 30
-"""The error of the penalty's value, in multiples of eps times that value."""
+"""The rounding error of the penalty's value is taken to be this many times eps times that value, since it is a long
+sum."""
 _UNBALANCED = 0.1
-"""At a minimiser the gradients of the misfit and of R cancel. A share this large that is left calls for a look at R."""
+"""At a minimiser the gradients of the misfit and of R cancel. If this share of R's gradient is left over at the end, R
+is tested for a corner."""
 _SHORT_STEP = 1e-3
 """The test for a corner takes a step along white noise of this share of the spread of x: about the tolerance."""
 _LONG_STEP = 1e-2
 """The test for a corner compares the short step with one of this share of the spread of x."""
 _CORNER = 0.5
-"""The gradient of a smooth R answers the short step with a tenth of its answer to the long one. At a corner it jumps,
-and the answers are alike."""
+"""R has a corner if the short step changes its gradient by more than this share of what the long step does. The share
+is a tenth for a smooth R, and near 1 where the gradient jumps."""
 _FAR = 3
-"""An x that is this many times the first estimate away from it has been magnified, or pushed there by R."""
+"""If x ends this many times the norm of the first estimate away from that estimate, R is tested for concavity, which
+would have pushed x there."""
 _ANDERSON_DEPTH = 5
 """Anderson's method remembers this many steps, which trades memory against the speed of convergence."""
 _DRIFT = 2
-"""An x whose residual is this many times as long as the data, and that is still being repelled, will not come back."""
+"""The iteration has diverged if the residual is this many times as long as the data, and the last step still led away
+from a fixed point."""
 
 
 class FirstOrderPoint(NamedTuple):
@@ -106,10 +118,11 @@ class FirstOrderPoint(NamedTuple):
     gradient: Vector
     """The gradient of the prior."""
     descent: Vector
+    """Minus half the gradient of the whole objective."""
 
     @staticmethod
     def at(problem: ScaledProblem, lam: Scalar, x: Vector, known: Any = None) -> "FirstOrderPoint":
-        """The black-box priors are evaluated, unless they are `known`."""
+        """Return the point at x. `known` may hold the evaluations of the black-box priors there, which are costly."""
         prior, fitted = problem.prior, problem.fidelity.fit(x)
         assert prior is not None
         known, residual = known or prior.evaluate_black_boxes(x), fitted.residual / problem.system.unit
@@ -126,16 +139,15 @@ class FirstOrderPoint(NamedTuple):
         return ((self.x > lower) | (self.descent > 0)) & ((self.x < upper) | (self.descent < 0))
 
     def restriction(self, problem: ScaledProblem) -> LinearMap:
+        """Return the map that zeroes the variables that press against a bound."""
         return dataclasses.replace(problem.system, free=self.free(problem)).restrict
 
 
 class Progress(NamedTuple):
-    """The way that x has come of late is about as long as the way it has still to go.
-
-    Single steps of these methods are too erratic to extrapolate.
-    """
+    """The record from which the error of x is estimated, and stagnation is detected."""
 
     average: Vector
+    """The lagging average of the iterates."""
     steps: Scalar
     least: Scalar
     """The least estimate of the error so far."""
@@ -171,7 +183,7 @@ class FirstOrder(Minimiser):
     """Whether the residual must meet its tolerance, as well as the error."""
     first_order: ClassVar[bool] = True
     cold_start_factor: ClassVar[int] = 4
-    """If the first solve were cut short, it would put a false minimum on the curve."""
+    """If the first solve of a path were cut short, it would put a false minimum on the curve of the rule's score."""
 
     def to_within(self, error: Scalar) -> Minimiser:
         return super().to_within(_EARLY_SHARE * error)
@@ -199,20 +211,28 @@ class FirstOrder(Minimiser):
         progress: Progress,
         stalled: Flag | bool,
     ) -> tuple[Iterate, Progress]:
-        """The iterate at `new`, which the method reached by proposing this `step`."""
+        """Return the iterate at `new`, with its estimated error and its outcome, and the progress after it.
+
+        `step` is what the method proposed, before any line search or acceleration. `stalled` says that the method can
+        find no better point.
+        """
         prior, x = problem.prior, new.x
         assert prior is not None and prior.spread is not None
 
         def length(v: Vector) -> Scalar:
+            """Return the norm of v, with each entry in units of its spread."""
             return norm(v * (prior.unit / prior.spread))  # type: ignore[operator]
 
-        size = safe_divisor(jnp.maximum(length(x - mean(x)), eps(x) ** _ROUNDING * length(prior.uncentred(x))))
+        variation = length(x - mean(x))
+        size = safe_divisor(jnp.maximum(variation, eps(x) ** _ROUNDING * length(prior.uncentred(x))))
         horizon = jnp.maximum(_FIRST_HORIZON / (progress.steps + 1), 1)
         error = jnp.maximum(length(x - progress.average), horizon * length(step)) / size
-        error = where(stalled, length(step) / size, error)  # Steps that reach the minimiser exactly stall too.
+        # A method also stalls at the exact minimiser. The length of its step tells that case from a failure.
+        error = where(stalled, length(step) / size, error)
         residual = norm(new.restriction(problem)(new.descent)) / problem.system.gradient_norm
+
         finite = jnp.isfinite(new.value + norm(new.gradient))
-        # The entries of b are at most 1, so a larger x would lose them in its own rounding.
+        # The entries of b are at most 1, so a larger x than this would lose them in its own rounding.
         runaway = norm(x) > x.size**0.5 / eps(x)
         code = where(runaway, literal(Code.DIVERGED), flag(~finite, Code.NONFINITE_M))
         accuracy = Tolerance(residual * self.strict, error)
@@ -220,6 +240,7 @@ class FirstOrder(Minimiser):
         stagnant = (progress.idle >= _PATIENCE) & (error < tolerable)
         code = worst(code, flag(stalled & (error > LARGEST_ERROR), Code.NO_CONVERGENCE))
         converged = stagnant | stalled | (code != Code.SUCCESS)
+
         # The residual is found again, since a product with A costs little beside the memory to carry it.
         iterate = old.moved_to(problem, x)._replace(change=length(x - old.x) / size, accuracy=accuracy)
         iterate = iterate._replace(code=worst(old.code, code), converged=converged)
@@ -227,7 +248,7 @@ class FirstOrder(Minimiser):
 
 
 class _Pairs(NamedTuple):
-    """The last few changes in x and in the gradient. Pair k is in row k modulo their number."""
+    """The last few changes s in x, and y in half the gradient of the objective. Pair k is in row k modulo the depth."""
 
     s: Float[Array, "depth *n"]
     y: Float[Array, "depth *n"]
@@ -236,9 +257,10 @@ class _Pairs(NamedTuple):
     gamma: Scalar
     """The factor on the preconditioner."""
     made: Index
+    """The number of pairs so far."""
 
     def direction(self, descent: Vector, precondition: LinearMap) -> Vector:
-        """The inverse Hessian times `descent`, by the two loops of Algorithm 7.4."""
+        """Return the inverse Hessian times `descent`, by the two loops of Nocedal and Wright's Algorithm 7.4."""
 
         def backward(q: Vector, i: Index) -> tuple[Vector, Scalar]:
             # alpha = rho s'q;  q -= alpha y
@@ -267,6 +289,7 @@ class LBFGS(FirstOrder):
     """Limited-memory BFGS with a backtracking line search, for a `Regularizer`."""
 
     budgeted: bool = eqx.field(static=True, default=False)
+    """Whether the user has fixed the number of steps, so that x is accepted as it stands."""
     engine: ClassVar[str] = "lbfgs"
 
     def within(self, steps: int) -> "LBFGS":
@@ -279,11 +302,14 @@ class LBFGS(FirstOrder):
     def step(
         self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: FirstOrderState
     ) -> tuple[Iterate, FirstOrderState]:
-        here, restrict, precondition = state.here, state.here.restriction(problem), state.preconditioner.at(lam)
+        here = state.here
+        restrict = here.restriction(problem)
+        precondition = state.preconditioner.at(lam)
         direction = restrict(state.past.direction(restrict(here.descent), precondition))
         there, found = _line_search(problem, lam, here, direction)
         pairs = state.past.after(there.x - here.x, restrict(here.descent - there.descent), precondition)
-        # If no step helps, try once more with the preconditioner alone.
+        # A failed search clears the pairs, so that the next step is by the preconditioner alone. If that step fails
+        # too, the method has stalled.
         stalled = ~found & ~jnp.any(state.past.rho != 0)
         pairs = pairs._replace(rho=pairs.rho * found, gamma=where(found, pairs.gamma, 1))
         new, progress = self._with_estimated_error(problem, old, there, direction, state.progress, stalled)
@@ -292,7 +318,10 @@ class LBFGS(FirstOrder):
     def checked(
         self, problem: ScaledProblem, lam: Scalar, last: Iterate, state: FirstOrderState, budget: Budget
     ) -> Iterate:
-        """The steps also come to rest at a corner of R, and far out where an R of the wrong sign meets the misfit."""
+        """Return the `last` iterate, with a fault if the steps came to rest at a point that is no minimiser.
+
+        That happens at a corner of R, and far from the data where an R of the wrong sign balances the misfit.
+        """
         if self.budgeted:
             return last
         here, estimate = state.here, problem.first_estimate
@@ -319,30 +348,46 @@ def _responses(problem: ScaledProblem, here: FirstOrderPoint) -> tuple[Vector, .
     return jnp.unstack(lax.map(lambda t: prior.gradient(here.x + t * noise) - here.gradient, lengths))
 
 
+class _Trial(NamedTuple):
+    """What the line search carries from one evaluation to the next."""
+
+    point: FirstOrderPoint
+    accepted: Flag
+    next_length: Scalar
+    tries: Index
+
+
 def _line_search(
     problem: ScaledProblem, lam: Scalar, here: FirstOrderPoint, direction: Vector
 ) -> tuple[FirstOrderPoint, Flag]:
-    """A point on the clipped path that is better than `here`, and whether there is one. If not, it is `here`."""
+    """Return a point on the clipped path that is better than `here` and True, or else `here` and False."""
 
-    def attempt(carry: tuple[FirstOrderPoint, Flag, Scalar, Index]) -> tuple[FirstOrderPoint, Flag, Scalar, Index]:
-        _, _, t, tries = carry
-        t = t * (tries < _MOST_TRIES - 1)  # The last try returns to `here`.
+    def attempt(last: _Trial) -> _Trial:
+        t = last.next_length * (last.tries < _MOST_TRIES - 1)  # The last try returns to `here`.
         there = FirstOrderPoint.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
-        fall, change = 2 * dot(here.descent, there.x - here.x), _change(lam, here, there)
-        # The minimum of the parabola that has the slope -fall at 0, and the value `change` at 1
-        factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), *_SHORTENING)
-        return there, (fall > 0) & (change <= -_SUFFICIENT * fall), t * factor, tries + 1
+        fall = 2 * dot(here.descent, there.x - here.x)
+        change = _change(lam, here, there)
+        # The next length minimises the parabola that has the slope -fall at 0, and the value `change` at 1.
+        factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), _LEAST_FACTOR, _LARGEST_FACTOR)
+        accepted = (fall > 0) & (change <= -_SUFFICIENT * fall)
+        return _Trial(there, accepted, t * factor, last.tries + 1)
 
-    start = here, literal(False), jnp.ones_like(lam), literal(0)
-    return lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _MOST_TRIES), attempt, start)[:2]
+    start = _Trial(here, literal(False), jnp.ones_like(lam), literal(0))
+    end = lax.while_loop(lambda trial: ~trial.accepted & (trial.tries < _MOST_TRIES), attempt, start)
+    return end.point, end.accepted
 
 
 def _change(lam: Scalar, here: FirstOrderPoint, there: FirstOrderPoint) -> Scalar:
-    """The change in the objective by the trapezoid rule, corrected by the penalty's values where they have the
-    digits."""
+    """Return the change in the objective from `here` to `there`.
+
+    Near the minimiser, a difference of two values is all rounding error, so the change comes from the gradients, by the
+    trapezoid rule. The penalty's part is then clipped to what its values allow, within their rounding error.
+    """
     s = there.x - here.x
-    whole, of_penalty = -dot(s, here.descent + there.descent), lam * dot(s, here.gradient + there.gradient)
-    exact, rounding = lam * (there.value - here.value), lam * _VALUE_ROUNDING * eps(lam) * jnp.abs(here.value)
+    whole = -dot(s, here.descent + there.descent)
+    of_penalty = lam * dot(s, here.gradient + there.gradient)
+    exact = lam * (there.value - here.value)
+    rounding = lam * _VALUE_ROUNDING * eps(lam) * jnp.abs(here.value)
     return whole + (clip(of_penalty, exact - rounding, exact + rounding) - of_penalty)
 
 
@@ -359,11 +404,13 @@ class Equilibrium(FirstOrder):
     ) -> tuple[Iterate, FirstOrderState]:
         here = state.here
         model = dataclasses.replace(problem.lagged_model(here.x), free=here.free(problem))
+        # image = S(x), clipped to the bounds
         correction = state.preconditioner.solve_loosely(model, lam, model.restrict(here.descent))
         image = problem.clip(here.x + correction)
         step = image - here.x
         there = FirstOrderPoint.at(problem, lam, problem.clip(state.past.mixed(image, step)))
-        # Anderson's method would converge even to a fixed point that repels. Unaccelerated steps leave it.
+        # Anderson's method would converge even to a fixed point that repels. So where the curvature along the step is
+        # not positive, it forgets its past, and the unaccelerated steps lead away.
         attracts = dot(there.x - here.x, here.descent - there.descent) > 0
         new, progress = self._with_estimated_error(problem, old, there, step, state.progress, stalled=False)
         drifts = ~attracts & (norm(new.residual) > _DRIFT * norm(problem.fidelity.b))

@@ -37,11 +37,11 @@ from ..plumbing.arrays import (
 from ..problem.scaled import System
 
 _WORTHWHILE_GAIN = 0.3
-"""CG ends once an iteration gains under this share of all so far."""
+"""CG ends once an iteration lowers the objective by less than this share of its whole fall so far."""
 _NEEDLESS_GAIN = 0.15
 """If the last iteration of CG gains under this share of the total, the next solves leave that iteration out."""
 _LOOSE_STEPS = 8
-"""The most iterations of CG."""
+"""CG makes at most this many iterations, since ADMM's next iteration continues the work in any case."""
 
 
 class Step(NamedTuple):
@@ -71,11 +71,12 @@ class LinearStep(eqx.Module):
 
 
 class Circulant(LinearStep):
-    """Where A is a convolution and M a stencil: four transforms, or two if A is a number.
+    """The step by a circulant, for an A that is a convolution and an M that is a stencil.
 
-    On a periodic grid that holds x, P = H'H + lam M has all of G's terms, and those that the edges cut off. So P - G is
-    semidefinite, and ADMM still converges if it steps by P^-1 in place of G^-1. With `TruncatedCG`, `deblur` is nearly
-    three times slower.
+    Let H be the same convolution on a periodic grid that holds x. Then P = H'H + lam M has all of G's terms, and also
+    those that the edges cut off. So P - G is semidefinite, and ADMM still converges if it steps by P^-1 in place of
+    G^-1. A step takes four Fourier transforms, or two if A is a number. With `TruncatedCG`, `deblur` is nearly three
+    times slower.
 
     Reference: E. K. Ryu, S. Ko and J.-H. Won, SIAM J. Sci. Comput. 42(1), 2020.
     """
@@ -86,10 +87,11 @@ class Circulant(LinearStep):
 
     @staticmethod
     def suits(A: Operator, M: Operator) -> bool:
-        periodic, m = Fourier in A.structure().transforms, M.structure()
-        return (periodic and Fourier in m.transforms) or (
-            m.stencil and (periodic or A._unknown_boundary_taps() is not None)
-        )
+        """Return whether A'A + lam M is dominated by a circulant whose eigenvalues are known."""
+        is_periodic = Fourier in A.structure().transforms
+        if is_periodic and Fourier in M.structure().transforms:
+            return True
+        return M.structure().stencil and (is_periodic or A._unknown_boundary_taps() is not None)
 
     @staticmethod
     def of(system: System) -> "Circulant":
@@ -102,6 +104,7 @@ class Circulant(LinearStep):
         return Circulant(grid, half_spectrum(cast(transfer, system.b.dtype), grid))
 
     def _window(self, spectrum: Complex[Array, "*half"], shape: Shape) -> Vector:
+        """Return the corner of this `shape` of the array that has this `spectrum` on the grid."""
         return jnp.fft.irfftn(spectrum, self.grid)[*map(slice, shape)]
 
     def __call__(self, system: System, lam: Scalar) -> Stepper:
@@ -143,17 +146,20 @@ class _TruncatedState(NamedTuple):
     image: Vector
     direction: Vector
     energy: Scalar
+    """The residual times the preconditioned residual."""
     gain: Scalar
     """By how much the last iteration lowered the objective."""
     total: Scalar
+    """The sum of the gains so far."""
     made: Index
+    """The number of iterations so far."""
 
 
 def _truncated_cg(system: System, lam: Scalar, precondition: LinearMap, y: Vector, r: Vector, iterations: Any) -> Step:
     A, M = system.A, system.M
 
     def iterate(old: _TruncatedState) -> _TruncatedState:
-        # s = P (A'y + r - G dx);  p = s + (r's / its last value) p;  dx += (r's / p'Gp) p
+        # q = A'y + r - G dx;  s = P q;  p = s + (q's / the last q's) p;  dx += (q's / p'Gp) p
         residual = A.rmv(y - old.image) + r - lam * M.mv(old.dx)
         s = precondition(residual)
         energy = dot(residual, s)

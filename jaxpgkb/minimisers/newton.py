@@ -1,9 +1,17 @@
 """Newton's method at a given lambda, with an active set for the bounds.
 
-A step replaces the penalty and the noise model by quadratics at x, holds the variables that press against their
-bounds, solves for the others, and searches along the clipped path to that solution.
+A step replaces the penalty and the noise model by quadratics at x, which gives a problem with the matrix G = A'A + lam
+M. It holds the variables that press against their bounds, solves for the others by preconditioned CG, and searches
+along the path to that solution, clipped to the bounds.
 
-Reference: D. P. Bertsekas, SIAM J. Control Optim. 20(2), 1982.
+For a penalty such as total variation, Newton's method in x alone converges only from very near the answer. The
+primal-dual form carries the flux, which is the derivative of the penalty in its features K x, as an unknown of its own,
+and converges from far away.
+
+The error of x is estimated by the length of the step, plus the geometric series that the last two steps begin.
+
+References: D. P. Bertsekas, SIAM J. Control Optim. 20(2), 1982; T. F. Chan, G. H. Golub and P. Mulet, SIAM J. Sci.
+Comput. 20(6), 1999.
 """
 
 import dataclasses
@@ -23,9 +31,13 @@ from .accuracy import Tolerance, remaining, rounding_floor
 from .base import Iterate, Minimiser
 
 _SHORTEST = 1e-12
-"""The fraction of a step at which the search gives up."""
+"""The projected search gives up at this share of the step, which no longer moves x."""
 _OVERSHOOT = 0.5
-"""A step is shortened if the objective rises at its end by this share of its fall at the start."""
+"""A step is shortened if the objective's upward slope at its end is this share of the downward slope at its start."""
+_LEAST_SHARE = 0.1
+"""A step that overshoots keeps at least this share of its length, since a secant across a kink can be far too short."""
+_PAST_THE_BOUND = 8
+"""The search goes this many times eps beyond the first bound, so that the variable lands on it in spite of rounding."""
 
 
 class _NewtonState(NamedTuple):
@@ -55,42 +67,55 @@ class Newton(Minimiser):
     def step(
         self, problem: ScaledProblem, lam: Scalar, old: Iterate, state: _NewtonState
     ) -> tuple[Iterate, _NewtonState]:
-        x, system = old.x, problem.newton_model(old.x, state.fluxes)
-        descent, model = system.descent(x, lam), system
+        x = old.x
+        system = problem.newton_model(x, state.fluxes)
+        descent = system.descent(x, lam)
+        on_free = system
         if problem.bounds is not None:
             lower, upper = problem.bounds
-            inward = ((descent > 0) & (x < upper)) | ((descent < 0) & (x > lower))
-            model = dataclasses.replace(system, free=((lower < x) & (x < upper)) | (state.may_release & inward))
+            pulled_inward = ((descent > 0) & (x < upper)) | ((descent < 0) & (x > lower))
+            inside = (lower < x) & (x < upper)
+            on_free = dataclasses.replace(system, free=inside | (state.may_release & pulled_inward))
 
-        # G step = A'b - G x, on the free variables
-        r = model.restrict(descent)
-        step = self.preconditioner.refit(model).correction(model, lam, x, r, self.rtol, self.max_steps)
-        step = where(jnp.isfinite(norm(step)), step, r / system.normal_norm(lam))  # CG broke down on a singular G
-        moved, whole = x + step, state.may_release
-        if model.free is not None:
-            moved, whole = _projected_search(problem, system, lam, x, descent, step)
-        fluxes = problem.predicted_fluxes(x, state.fluxes, moved)
+        # G step = r, where r = A'b - G x on the free variables
+        r = on_free.restrict(descent)
+        step = self.preconditioner.refit(on_free).correction(on_free, lam, x, r, self.rtol, self.max_steps)
+        # If CG broke down on a singular G, a step of steepest descent takes its place.
+        step = where(jnp.isfinite(norm(step)), step, r / system.normal_norm(lam))
+        new_x, may_release = x + step, state.may_release
+        if on_free.free is not None:
+            new_x, may_release = _projected_search(problem, system, lam, x, descent, step)
+        fluxes = problem.predicted_fluxes(x, state.fluxes, new_x)
         if problem.reweighted:
-            moved = _shortened(problem, lam, x, descent, moved)
+            new_x = _shortened(problem, lam, x, descent, new_x)
 
         change = norm(step) / safe_divisor(norm(x + step))
+        # descent - r is the multiplier of the bounds.
         residual = norm(r) / safe_divisor(system.rhs_norm + norm(descent - r))
-        # A few large columns make the floor on r far too high for the rest, so the objective must stand still too.
-        rounded = norm(r) <= rounding_floor(system, lam, norm(system.b), norm(x))
-        rounded &= dot(r, step) <= eps(x) * (dot(system.b, system.b) + lam * system.m_norm * dot(x, x))
-        stalled = state.may_release & rounded & (change >= state.change / 2)
+        at_rounding = _is_at_rounding(system, lam, x, r, step)
+        stalled = state.may_release & at_rounding & (change >= state.change / 2)
         error = where(stalled, change, change + remaining(change, state.change))
-        # While variables are kept from leaving their bounds, a short step says nothing.
+        # While variables are kept from leaving their bounds, a short step says nothing of the error.
         accuracy = Tolerance(residual, where(state.may_release, error, jnp.inf))
         converged = (accuracy.over(self.tolerance) <= 1) | stalled
         if problem.fidelity.noise is not None:
             converged |= (accuracy.error <= self.tolerance.error) & (norm(r) <= _reweighted_rounding(system, x))
-        new = old.moved_to(problem, moved)._replace(change=change, accuracy=accuracy, converged=converged)
-        return new, _NewtonState(fluxes, whole, change)
+        new = old.moved_to(problem, new_x)._replace(change=change, accuracy=accuracy, converged=converged)
+        return new, _NewtonState(fluxes, may_release, change)
+
+
+def _is_at_rounding(system: System, lam: Scalar, x: Vector, r: Vector, step: Vector) -> Flag:
+    """Return whether both the residual r and the fall r'`step` of the objective are at the level of rounding.
+
+    The test of r alone would not do: a few large columns of A make its floor far too high for the other variables.
+    """
+    small_residual = norm(r) <= rounding_floor(system, lam, norm(system.b), norm(x))
+    small_fall = dot(r, step) <= eps(x) * (dot(system.b, system.b) + lam * system.m_norm * dot(x, x))
+    return small_residual & small_fall
 
 
 def _reweighted_rounding(system: System, x: Vector) -> Scalar:
-    """eps |A|^2 |x|, which is left in r. Where no counts are expected, the weights put |A| far above 1."""
+    """Return eps |A|^2 |x|, the rounding error of r. Where no counts are expected, the weights put |A| far above 1."""
     return eps(x) * estimated_norm(system.A, pseudorandom(x.shape, x.dtype)) ** 2 * norm(x)
 
 
@@ -105,11 +130,16 @@ def not_pressed(problem: ScaledProblem, x: Vector, lam: Scalar) -> Bool[Array, "
 def _projected_search(
     problem: ScaledProblem, system: System, lam: Scalar, x: Vector, descent: Vector, step: Vector
 ) -> tuple[Vector, Flag]:
-    """A point on the clipped path along `step` that is better than x, and whether it is the end."""
+    """Return a point on the clipped path along `step` at which the quadratic model is lower than at x.
+
+    The search halves the step. The second result says whether variables may leave their bounds in the next step, which
+    is so if the step was taken whole or the search gave up.
+    """
     end = problem.clip(x + step)
-    # Until the first bound is met the objective must fall, so the halving never skips that point.
+    # `first` is the share of the step at which the first bound is met. The objective must fall until then, so the
+    # halving never skips that point.
     room = (end - x) / safe_divisor(step)
-    first = jnp.min(where((room > 0) & (end != x + step), room, 1)) * (1 + 8 * eps(x))
+    first = jnp.min(where((room > 0) & (end != x + step), room, 1)) * (1 + _PAST_THE_BOUND * eps(x))
     clipped = jnp.any(end != x + step)
 
     def fails(t: Scalar) -> Flag:
@@ -123,7 +153,11 @@ def _projected_search(
 
 
 def _shortened(problem: ScaledProblem, lam: Scalar, x: Vector, descent: Vector, goal: Vector) -> Vector:
-    """`goal`, or by a secant the best point before it. A model can understate the curvature."""
+    """Return `goal`, unless the step to it overshoots, as it can when the model understates the curvature.
+
+    The result is then the point at which the secant of the objective's slope along the step is zero.
+    """
     fall, rise = dot(descent, goal - x), -dot(problem.descent(goal, lam), goal - x)
     overshot = (fall > 0) & (rise > _OVERSHOOT * fall)
-    return where(overshot, x + jnp.maximum(fall / safe_divisor(fall + rise), 0.1) * (goal - x), goal)
+    share = jnp.maximum(fall / safe_divisor(fall + rise), _LEAST_SHARE)
+    return where(overshot, x + share * (goal - x), goal)

@@ -45,7 +45,10 @@ from ..plumbing.closures import refuse_training_mode, traced_for_loops
 from ..plumbing.limits import final
 
 _WINDOW = 100
-"""A noisy square is averaged over about this many entries, which leaves an error of about a tenth."""
+"""The surrogate averages the squared response to noise over about this many entries, which leaves an error of a tenth.
+"""
+_MOST_CHANNELS = 3
+"""An axis that is no longer than this holds channels, such as colours, so the average does not run along it."""
 
 
 class Evaluation(NamedTuple):
@@ -73,7 +76,8 @@ class BlackBox(Penalty):
     source: Any = eqx.field(static=True, default=None)
     """The source of the function, which is passed on to `traced_for_loops`."""
     scale_of: Callable[[Vector], Scalar] | None = None
-    """A pytree function from an estimate of x to the unit in which `evaluate` takes x, until `scaled_to`."""
+    """A function, as a pytree, from an estimate of x to the unit in which `evaluate` takes x. `scaled_to` applies it
+    and leaves None."""
 
     def value(self, x: Vector) -> Scalar:
         return self.scaled_to(x).evaluate(x).value
@@ -104,10 +108,10 @@ class BlackBox(Penalty):
         return dataclasses.replace(self, evaluate=traced, steepest=cast(self.steepest, dtype), source=None)
 
     def surrogate(self, x: Vector, gradient: Vector | None, size: Vector) -> Operator:
-        """A semidefinite M that is like the Jacobian of the `gradient` at x, for changes of this `size`.
+        """Return a semidefinite M that is like the Jacobian of the `gradient` at x, for changes of this `size`.
 
-        Given the `gradient`, one evaluation is needed. No second derivative is taken, since at a kink that is zero or
-        huge.
+        If the `gradient` at x is given, only one more evaluation is needed. No second derivative is taken, since at a
+        kink that is zero or huge.
         """
         if self.steepest is not None:
             return Diagonal(x.shape, self.steepest)
@@ -115,25 +119,28 @@ class BlackBox(Penalty):
         gradient = self.evaluate(x).gradient if gradient is None else gradient
         # The zero makes the perturbed evaluation wait for the one at x, so that they share their memory.
         response = (self.evaluate(x + size * v + 0 * gradient).gradient - gradient) / size
-        return _Resembling(v, where(jnp.isfinite(response), response, 0))
+        return _Surrogate(v, where(jnp.isfinite(response), response, 0))
 
 
 def _multiplied(evaluate: Evaluate, factor: Scalar, x: Vector) -> Evaluation:
+    """Evaluate the prior times a `factor`."""
     return Evaluation(*(factor * part for part in evaluate(x)))
 
 
 def _composed(evaluate: Evaluate, leaf: Operator, x: Vector) -> Evaluation:
+    """Evaluate the prior on one `leaf` of a pytree x."""
     value, gradient = evaluate(leaf.mv(x))
     return Evaluation(value, leaf.rmv(gradient))
 
 
 def _on_parts(evaluate: Evaluate, x: Vector) -> Evaluation:
+    """Evaluate the prior on a complex x that is stored as its real and imaginary parts."""
     value, gradient = evaluate(join(x))
     return Evaluation(value, split(gradient))
 
 
 def _rescaled(evaluate: Evaluate, scale: Scalar, x: Vector) -> Evaluation:
-    """scale^2 R(x / scale), which has the units of x'x."""
+    """Evaluate scale^2 R(x / scale), which has the units of x'x."""
     value, gradient = evaluate(x / scale)
     return Evaluation(scale * (scale * value), scale * gradient)
 
@@ -148,7 +155,7 @@ def _scale_of_parts(scale_of: Callable[[Vector], Scalar], x: Vector) -> Scalar:
 
 def _local_ratio(top: Vector, bottom: Vector) -> Float[Array, "*n"]:
     """The root mean square of `top` over that of `bottom`, in a window about each entry."""
-    long = [axis for axis, n in enumerate(top.shape) if n > 3]
+    long = [axis for axis, n in enumerate(top.shape) if n > _MOST_CHANNELS]
     reach = round(_WINDOW ** (1 / max(len(long), 1)) / 2)
 
     def summed(v: Vector, axis: int) -> Vector:
@@ -159,7 +166,7 @@ def _local_ratio(top: Vector, bottom: Vector) -> Float[Array, "*n"]:
     return sqrt(top / safe_divisor(bottom))
 
 
-class _Resembling(Hermitian):
+class _Surrogate(Hermitian):
     """A stationary operator with the spectrum of a `response` to white `noise`, and its local gain as `diagonal`."""
 
     noise: Vector
@@ -183,7 +190,9 @@ class _Resembling(Hermitian):
 
 
 class BlackBoxHessian(Hermitian):
-    """Half the Hessian of a `BlackBox` at x. A preconditioner is told of its `surrogate`."""
+    """Half the Hessian of a `BlackBox` at x. Its diagonal and symbol, which only preconditioners use, are the
+    `surrogate`'s.
+    """
 
     evaluate: Evaluate
     x: Vector
@@ -229,7 +238,7 @@ class _FunctionPenalty(Penalty):
     def _on_shape(self, shape: Shape) -> Penalty:
         refuse_training_mode(self.function)
         function, source = ArrayCallable(self.fn, shape), None
-        with contextlib.suppress(TypeError):  # a flax module that is bound to its variables has no hash
+        with contextlib.suppress(TypeError):  # A flax module that is bound to its variables has no hash.
             hash(function.rest)
             source = function.rest
         return BlackBox(Partial(self._evaluate, function), shape, self._steepest, source)

@@ -143,7 +143,7 @@ class EdgePenalty(_Thresholded):
         each = dict(zip(self.axes, jnp.unstack(self._per_step(flux)), strict=True))
         if all(self.in_shape[axis] == 1 for axis in self.axes):
             return jnp.zeros(self.in_shape, flux.dtype)
-        return self._unweighted.spread(lambda axis, _: lax.slice_in_dim(each[axis], 0, -1, axis=axis))
+        return self._unweighted.transposed_differences(lambda axis, _: lax.slice_in_dim(each[axis], 0, -1, axis=axis))
 
     def quadratic(self, weights: Features) -> GradientPenalty:
         weights = self._per_step(self._per_step(weights))

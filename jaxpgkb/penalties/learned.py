@@ -1,7 +1,13 @@
 """Quadratic penalties from a bank of filters, and a network that sets their weights from an estimate of the image.
 
-A `FilterPenalty` is M = the sum over filters F of F' diag(w) F, which is semidefinite since w >= 0. A `LearnedPenalty`
-maps the local differences of an image to the logarithms of w.
+A `FilterPenalty` is M = the sum over filters F of F' diag(w) F, which is semidefinite since w >= 0.
+
+A `LearnedPenalty` is a small convolutional network that maps the local differences of an image to the logarithms of w,
+so that it can lower the weights across edges and texture. This is lagged diffusivity with a learned diffusivity:
+whatever the network has learned, each solve is quadratic and has one minimiser. `solvers/several.py` arranges those
+solves.
+
+Reference: C. R. Vogel and M. E. Oman, SIAM J. Sci. Comput. 17(1), 1996, for lagged diffusivity.
 """
 
 import functools
@@ -27,7 +33,8 @@ from .archive import read_archive
 from .quadratic import checked_weights
 
 _BLANK = 1e-3
-"""Taps with under this share of a filter's energy are blank. The test fades in, so that training sees no jump."""
+"""Taps that hold under this share of a filter's energy count as blank, and may lie beyond the edge of x. The test fades
+in, so that training sees no jump."""
 
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Brightness and two differences of colour: an orthonormal basis in which photographs are nearly uncorrelated."""
@@ -39,6 +46,13 @@ _MIDDLE_LOG_WEIGHT = -4
 """The logarithms of a noise-aware penalty's weights are centred on this value."""
 _LOG_WEIGHT_RANGE = 6
 """The logarithms of the weights stay within this distance of their centre, which keeps G well conditioned."""
+# Stored penalties were trained with the next three constants and the two before, so none of them can change.
+_LOG_WEIGHT_RANGE_IF_UNAWARE = 5
+"""Without `noise_aware`, the logarithms of the weights stay within this distance of zero."""
+_INPUT_GAIN_IF_UNAWARE = 10
+"""Without `noise_aware`, this factor brings the differences of an image with a standard deviation of 1 to about 1."""
+_OUTPUT_GAIN = 4
+"""This factor on the last layer of a noise-aware network lets outputs of about 1 span the range of the log weights."""
 
 
 @final
@@ -89,10 +103,13 @@ class FilterPenalty(Hermitian):
         return tuple(n - k + 1 + 2 * m for n, k, m in zip(self.in_shape, self._window, self._margins, strict=True))
 
     def _extended(self, x: Vector) -> Vector:
+        """Return x with the margins that the window may overhang."""
         return jnp.pad(x, [(m, m) for m in self._margins], "edge") if self.overhang else x
 
     def _fits(self, axis: int) -> Float[Array, "count ..."]:
-        """For each place along this axis: 1 if all that overhangs is blank, and 0 if it is not."""
+        """Return, for each filter and each position along this axis, 1 if all the taps that overhang are blank, and 0
+        if not.
+        """
         k, n, ndim = self._window[axis], self.in_shape[axis], len(self.in_shape)
         energies = abs2(self.filters / magnitude(self.filters))
         energies = jnp.sum(energies, [1 + a for a in range(ndim) if a != axis])
@@ -102,6 +119,7 @@ class FilterPenalty(Hermitian):
         return jax.vmap(functools.partial(along, axis, ndim))(fits)
 
     def _sizes_of_weights(self) -> Float[Array, "count *n"]:
+        """Return |weights|, for every filter and every entry of x."""
         weights = jnp.ones((), self.filters.real.dtype) if self.weights is None else jnp.abs(self.weights)
         return jnp.broadcast_to(weights, (len(self.filters), *self.in_shape))
 
@@ -248,15 +266,16 @@ class LearnedPenalty(Penalty):
         return (spread if self.scale is None else self.scale) * (_USUAL_NOISE if self.noise_aware else 1)
 
     def _log_weights(self, image: Float[Array, "rows columns"]) -> Float[Array, "8 rows columns"]:
-        # Padded so that output i is centred on the window that starts at i.
+        """Return the logarithm of each filter's weight, at each pixel of one channel."""
+        # The image is padded so that output i is centred on the filter's window that starts at i.
         depth = len(self.layers)
         padded = jnp.pad(image, (depth, depth + 2), "edge")
         slopes = jax.lax.conv(padded[None, None], _differences().astype(image.dtype)[:, None], (1, 1), "VALID")[0]
-        h = slopes = jnp.arcsinh(slopes) if self.noise_aware else 10 * slopes
+        h = slopes = jnp.arcsinh(slopes) if self.noise_aware else _INPUT_GAIN_IF_UNAWARE * slopes
         for layer in self.layers[:-1]:
             h = jax.nn.gelu(layer(h))
         if not self.noise_aware:
-            return 5 * jnp.tanh(self.layers[-1](h) / 2)
-        # Before training, the penalty is close to total variation.
-        logs = 4 * self.layers[-1](h) + 1 - jnp.log(jnp.cosh(slopes[:, depth:-depth, depth:-depth]))
+            return _LOG_WEIGHT_RANGE_IF_UNAWARE * jnp.tanh(self.layers[-1](h) / 2)
+        # cosh(arcsinh(s)) = sqrt(1 + s^2), so the last term gives the weights of total variation before training.
+        logs = _OUTPUT_GAIN * self.layers[-1](h) + 1 - jnp.log(jnp.cosh(slopes[:, depth:-depth, depth:-depth]))
         return _MIDDLE_LOG_WEIGHT + _LOG_WEIGHT_RANGE * jnp.tanh(logs / _LOG_WEIGHT_RANGE)

@@ -1,4 +1,10 @@
-"""Quadratic penalties x'Mx: the built-in operators M, and the wrapper that makes any operator a `Penalty`."""
+"""Quadratic penalties x'Mx: the built-in operators M, and the wrapper that makes any operator a `Penalty`.
+
+`GradientPenalty` is M = the sum over axes of D' diag(weights) D, where D takes forward differences. `Laplacian` is the
+same with zeros beyond the edge. `MaternPenalty` is a function of the Laplacian, applied by the cosine transform. `Gram`
+is L'L. Beside its product, each gives its diagonal and its symbol to the preconditioners, and a product with a square
+root to the sampler.
+"""
 
 import functools
 import math
@@ -89,7 +95,7 @@ def _pad(x: Vector, axis: int, before: int, after: int) -> Vector:
 
 
 def _over(v: Any, span: Any) -> Any:
-    """v / span. An even grid has spans of 1, which need no equation."""
+    """Return v / span. An even grid has spans of 1.0, for which nothing is traced."""
     return v if isinstance(span, float) else v / span
 
 
@@ -119,7 +125,7 @@ def _gaps(spacing: Any, shape: Shape) -> tuple[Float[Array, " gaps"], ...]:
         )
     gaps = []
     for entry, n in zip(spacing, shape, strict=True):
-        # Subtracted first: dates in seconds have too many digits for float32.
+        # The coordinates are subtracted in NumPy, since dates in seconds have too many digits for float32.
         entry = entry if isinstance(entry, jax.Array) else np.asarray(entry)
         if entry.shape not in ((), (n,)) or entry.dtype.kind not in "iuf":
             raise ValueError(
@@ -169,8 +175,9 @@ class GradientPenalty(Hermitian):
         self.gaps = None if spacing is None else _gaps(spacing, self.in_shape)
 
     def structure(self) -> Structure:
-        uniform = self.order == 1 and self.gaps is None and (self.weights is None or self.weights.ndim == 0)
-        per_axis = self.weights is None or self.weights.ndim == 0 or self.weights.shape[1:] == len(self.in_shape) * (1,)
+        one_weight = self.weights is None or self.weights.ndim == 0
+        uniform = self.order == 1 and self.gaps is None and one_weight
+        per_axis = one_weight or (self.weights is not None and self.weights.shape[1:] == len(self.in_shape) * (1,))
         has_known_nullity = self.weights is None and self._joins_all_entries
         return Structure(
             semidefinite=self.weights is None,
@@ -183,10 +190,11 @@ class GradientPenalty(Hermitian):
 
     @property
     def _joins_all_entries(self) -> bool:
+        """Whether a chain of differences leads from each entry of x to every other."""
         return all(axis in self.axes or n == 1 for axis, n in enumerate(self.in_shape))
 
     def _directions(self) -> list[tuple[int, Any]]:
-        """Each axis that has differences, with their weights."""
+        """Return each axis that has differences, with the weights of those differences."""
         axes = [a for a in self.axes if self.in_shape[a] > self.order]
         if self.weights is None:
             return [(a, 1.0) for a in axes]
@@ -205,14 +213,16 @@ class GradientPenalty(Hermitian):
         return jnp.any(jnp.array([jnp.any(weights < 0) for _, weights in self._directions()]))
 
     def _spans(self, axis: int) -> list[Any]:
-        """What each difference in turn is divided by: the mean of the gaps that it covers."""
+        """Return the divisor of the differences of each order in turn, which is the mean of the gaps that a difference
+        covers.
+        """
         if self.gaps is None:
             return self.order * [1.0]
         gaps, n = self.gaps[axis], self.in_shape[axis]
         means = (sum(gaps[i : n - j + i] for i in range(j)) / j for j in range(1, self.order + 1))
         return [along(axis, len(self.in_shape), span) for span in means]
 
-    def spread(self, flux: Callable[[int, Any], Vector]) -> Any:
+    def transposed_differences(self, flux: Callable[[int, Any], Vector]) -> Any:
         """The sum over the axes of the transposed differences of `flux(axis, weights)`."""
         terms = []
         for axis, weights in self._directions():
@@ -229,14 +239,16 @@ class GradientPenalty(Hermitian):
             return v if self.weights is None else weights * v
 
         has_differences = any(self.in_shape[axis] > self.order for axis in self.axes)
-        return self.spread(flux) if has_differences else jnp.zeros_like(x)
+        return self.transposed_differences(flux) if has_differences else jnp.zeros_like(x)
 
     def _has_root(self) -> Flag | bool:
         return self.weights is None or ~self._is_indefinite()
 
     def _root_product(self, white: White) -> Vector:
         # R = D' diag(sqrt(weights))
-        return self.spread(lambda a, w: sqrt(jnp.asarray(w)) * jnp.delete(white(self.in_shape), slice(self.order), a))
+        return self.transposed_differences(
+            lambda a, w: sqrt(jnp.asarray(w)) * jnp.delete(white(self.in_shape), slice(self.order), a)
+        )
 
     def differences(self) -> Differences:
         (n,), ((_, weights),) = self.in_shape, self._directions()
@@ -244,10 +256,11 @@ class GradientPenalty(Hermitian):
         return Differences(self.order, weights * jnp.ones(n - self.order), jnp.stack(spans))
 
     def _strengths(self) -> list[tuple[int, Any]]:
-        """`_directions`, with weights under which undivided differences approximate the divided ones."""
+        """Return `_directions`, with weights under which undivided differences approximate the divided ones."""
         return [(a, w / self._spans(a)[-1] ** (2 * self.order)) for a, w in self._directions()]
 
     def diagonal(self) -> Known:
+        # A difference of order k has the taps (-1)^j binomial(k, j).
         k, total = self.order, jnp.zeros(self.in_shape)
         for axis, weights in self._strengths():
             weights = jnp.broadcast_to(weights, jnp.diff(total, k, axis).shape)
@@ -288,6 +301,7 @@ class Laplacian(Hermitian):
         return jnp.full(self.in_shape, 2.0 * len(self.in_shape))
 
     def symbol(self, transform: Transform) -> Known:
+        # The zeros beyond the edge lift every eigenvalue by about the lowest one.
         lowest = sum(4 * math.sin(math.pi / (2 * n + 2)) ** 2 for n in self.in_shape)
         return jnp.asarray(sum(map(jnp.asarray, transform.second_differences()))) + lowest
 

@@ -26,6 +26,7 @@ _FIELDS = {
 }
 """The arguments, besides `shape`, that each class keeps under their own names."""
 _CLASSES = {kind.__name__: kind for kind in (*_FIELDS, LearnedPenalty, Penalties, RidgeNetwork)}
+"""A stored penalty names its class, which must be one of these."""
 
 
 def _describe(penalty: Any) -> dict[str, Any]:

@@ -1,21 +1,26 @@
 """pGKB with a shift alpha that follows lambda, which the default solver runs on large quadratic problems.
 
-The task is to minimise |Ax - b|^2 + lam x'Mx while a rule chooses lam. Algorithm 1 of the paper extends its basis W by
-G^-1 A'u, where G = A'A + alpha M. Here alpha is the current lambda, and a step is
+The task is to minimise |Ax - b|^2 + lam x'Mx while a rule chooses lam. Li's preconditioned Golub-Kahan
+bidiagonalization (pGKB) builds an orthonormal basis U for the data and a basis W for x. It extends W by G^-1 A'u, where
+u is the last vector of U, and G = A'A + alpha M. Here alpha is the current lambda, and step k = 1, 2, ... is
 
     r = A'b - (A'A + lam M) x    the residual of the normal equations
     s = G^-1 r                   by CG, to a loose tolerance
     W = [W, s]                   G-orthonormalised, with A W = U H and K = W'MW
     lam, x = W y                 by the rule, on the projected problem
 
-With alpha fixed and exact solves, both methods span the same subspace. But r also corrects the error that an inexact
-solve or a move of alpha has left, as in generalised Krylov subspace methods.
+Row 0 of U is b / |b|, and step k fills row k of both bases, so H is upper Hessenberg. With alpha fixed and exact
+solves, this spans the same subspace as pGKB. But r also corrects the error that an inexact solve or a move of alpha has
+left, as in generalised Krylov subspace methods.
 
-A column is one right-hand side: b, or one of the random probes that estimate the trace dof. Each column has its own
-basis, and all share lambda. When the bases are full, each restarts from `KEPT` vectors. `Growth` extends the basis of
-one column, and `PGKB` runs all the columns and moves lambda.
+A column is one right-hand side: b, or one of the random probes that estimate the degrees of freedom (dof). Each column
+has its own basis, and all share lambda. When the bases are full, each restarts from `KEPT` vectors. `Growth` extends
+the basis of one column, and `PGKB` runs all the columns and moves lambda. The iteration ends when no column needs
+another vector and lambda is the rule's choice, or when the iteration budget is spent. `Tikhonov` then checks the
+result.
 
-Reference: J. Lampe, L. Reichel and H. Voss, Linear Algebra Appl. 436, 2012.
+References: H. Li, SIAM J. Sci. Comput. 46(4), 2024, Algorithm 1; J. Lampe, L. Reichel and H. Voss, Linear Algebra Appl.
+436, 2012.
 """
 
 import dataclasses
@@ -74,8 +79,8 @@ _INNER_STEPS = 64
 """An inner solve takes at most this many steps by default. With far fewer, an ill-conditioned G fills the basis and
 forces restarts."""
 _DERIVATIVE_LOOSENESS = {2: 120, 3: 10}
-"""For each `order` of a rule, dx / dlog(lam) may be this many times less accurate than x. An error in that derivative
-enters a slope at second order, but a curvature at first order."""
+"""dx / dlog(lam) may be this many times less accurate than x, for each `Growth.order`. An error in that derivative
+enters GCV's slope at second order, but the L-curve's curvature at first order."""
 _LEAST_DERIVATIVE = 1e-3
 """The error of dx / dlog(lam) is measured against this share of |x| if the derivative is smaller than that."""
 _LOOSEST_DERIVATIVE = 0.1
@@ -86,6 +91,8 @@ _RADIUS_AFTER_RESTART = 5
 """This smaller factor replaces `_RADIUS` after a restart, which keeps only three vectors."""
 _SEARCH_MARGIN = 100
 """The subspace shows only part of the spectrum, so the search for lambda extends this factor beyond that part."""
+_LARGEST_LAMBDA_POWER = 0.75
+"""Lambda stays between eps and eps to minus this power, times the lambda that balances A and M. CG fails beyond."""
 
 
 class Column(NamedTuple):
@@ -147,7 +154,8 @@ class Growth(eqx.Module):
     preconditioner: Preconditioner
     tolerance: Tolerance
     order: int = eqx.field(static=True)
-    """If the rule's `order` is above 1, its lambda depends on dx / dlog(lam)."""
+    """The number of derivatives of x in lambda that the derivative of the rule's choice needs: 1 for the discrepancy
+    principle, and 2 for GCV. Above 1, the choice itself depends on dx / dlog(lam)."""
 
     def step(
         self, system: System, basis: Basis, old: Column, kept: Vector, context: StepContext
@@ -206,6 +214,7 @@ class Growth(eqx.Module):
         # none.
         probe_excess = accuracy.error / jnp.minimum(PROBE_LOOSENESS * tolerance.error, LARGEST_ERROR)
         excess = where(context.is_data, accuracy.over(tolerance), probe_excess)
+        # r must also be small beside lam M x. Otherwise, with a small lambda, x could be wrong where only M acts.
         excess = jnp.maximum(excess, r_norm / safe_divisor(PENALTY_RTOL * gradient_norm)) * (r_norm > floor)
         if self.order <= 1:
             return entry(residuals, 0), accuracy, excess > 1
@@ -221,7 +230,7 @@ class Growth(eqx.Module):
         return next_residual, accuracy, jnp.maximum(excess, derivative_excess) > 1
 
     def _solve(self, system: System, r: Vector, inverse_norm: InverseNorm, lam: Scalar) -> tuple[Vector, InverseNorm]:
-        """Return a unit vector along an approximation to G^-1 r, and the updated estimate of |G^-1|."""
+        """Return the direction of an approximation to G^-1 r, and the updated estimate of |G^-1|."""
         rtol = _INNER_RTOL if self.inner.rtol is None else jnp.maximum(self.inner.rtol, 10 * eps(lam))
         limit = self.inner.max_steps or _INNER_STEPS
         s = jax_cg(lambda v: system.normal(v, lam), r, self.preconditioner.at(lam), rtol, limit)
@@ -241,6 +250,7 @@ class _ProjectionState(NamedTuple):
     short_of_choice: Flag
     """Lambda is short of the rule's choice until a step is able to move it all the way there."""
     converged: Flag
+    """Whether no more steps are wanted or allowed. This is also true once the iteration budget is spent."""
     log: Log
 
 
@@ -317,8 +327,11 @@ class PGKB(Strategy):
             stepped = jnp.any(columns.unconverged) & may_solve
             state = state._replace(columns=columns, converged=~(is_kept | stepped))
             if rule.known is None:
-                # Where no column had to grow, lambda is already the rule's choice on these very bases.
-                consults_rule = where(state.converged, state.short_of_choice & may_solve, ~is_kept | (k == KEPT))
+                # If no column has grown, the rule's choice has not changed, and lambda moves only if it fell short.
+                catches_up = state.short_of_choice & may_solve
+                # After a restart, the rule waits until all the kept vectors are back in the bases.
+                has_all_kept = ~is_kept | (k == KEPT)
+                consults_rule = where(state.converged, catches_up, has_all_kept)
                 first = stepped & (state.log.steps == 0) & (problem.x0 is None)
                 state = self._move_lambda(system, rule, state, consults_rule, first, restarts > 0)
             state = state._replace(log=_logged(state, stepped, bases, new, k))
@@ -351,10 +364,11 @@ class PGKB(Strategy):
         reach = rule.reach(
             jnp.minimum(low / _SEARCH_MARGIN, lam / _RADIUS), jnp.maximum(high * _SEARCH_MARGIN, lam * _RADIUS)
         )
-        limits = system.scale * eps(lam), system.scale / eps(lam) ** 0.75  # CG fails beyond these lambdas.
+        limits = system.scale * eps(lam), system.scale / eps(lam) ** _LARGEST_LAMBDA_POWER
+        # After a restart the subspace is accurate only near lam, so the rule takes the first minimum downhill.
         curve = dataclasses.replace(curve, accurate_near=where(restarted, lam, np.nan))
         wanted, code = rule.choose(curve, *(clip(end, *limits) for end in reach))
-        # The first vector says nothing of lambda, so the second vector is found at the least lambda allowed.
+        # The first vector says nothing of lambda, so lambda falls as far as one step allows.
         wanted = where(first, 0, wanted)
         radius = where(restarted, _RADIUS_AFTER_RESTART, _RADIUS).astype(lam.dtype)
         allowed = clip(wanted, lam / radius, lam * radius)
@@ -372,7 +386,8 @@ class PGKB(Strategy):
             return Spectrum.exact(system.unit, system.size, fit, self.trace.gsvd.modes)
         if self.trace is not None:
             probe_fits = jax.tree.map(lambda a: a[1:], columns.fit)
-            trace = Trace.estimated(probe_fits, system.signs - system.size)
+            covariate_count = system.observed_count - system.size
+            trace = Trace.estimated(probe_fits, covariate_count)
         return Spectrum(system.unit, system.size, fit, trace)
 
     def _found(self, system: System, rule: ParameterRule, state: _ProjectionState, kept: Vector) -> Found:

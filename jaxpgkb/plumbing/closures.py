@@ -24,6 +24,7 @@ TRAINING_MODE = (
     "The network is in training mode, so it changes its state at every call, as Dropout and BatchNorm do. A solve "
     "needs one fixed function: call network.eval() first."
 )
+"""This message refuses a network that has state."""
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 """The parameters of these primitives hold functions that JAX makes anew at each tracing."""

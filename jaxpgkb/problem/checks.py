@@ -244,7 +244,7 @@ def diagnose(A: Operator, problem: ScaledProblem, residual: Vector) -> Outcome:
         on_rim = (rim if system.observed is None else rim & system.observed).astype(system.unit.dtype)
         count = dot(on_rim, on_rim)
         edge = dot(squares, on_rim)
-        inside = (misfit - edge) / safe_divisor(system.signs - count)
+        inside = (misfit - edge) / safe_divisor(system.observed_count - count)
         rim_is_worse = edge > _RIM * count * inside
         rim_has_enough_data = count >= _FEWEST_ON_RIM
         codes.append(flag(rim_is_worse & rim_has_enough_data, Code.WRONG_BOUNDARY))
@@ -255,7 +255,7 @@ def diagnose(A: Operator, problem: ScaledProblem, residual: Vector) -> Outcome:
         # A tiny lambda can fit a hot pixel, and leave no sign of it in the residual.
         if (kernel := A._kernel()) is not None:
             # Under a mask, most neighbours may be missing.
-            seen = 1.0 if system.observed is None else system.signs / system.b.size
+            seen = 1.0 if system.observed is None else system.observed_count / system.b.size
             spiky |= sharing(system.b) < ISOLATED * seen * sharing(kernel / magnitude(kernel))
         code = where(spiky & (code == Code.SUCCESS), literal(Code.OUTLYING_DATA), code)
     return code

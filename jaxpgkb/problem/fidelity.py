@@ -218,7 +218,7 @@ class Fidelity(eqx.Module):
 
     def fault(self) -> Outcome:
         """A failure if there are no data, or if the covariates are linearly dependent."""
-        codes = [] if self.observed is None else [flag(self.size + self.column_count == 0, Code.NO_DATA)]
+        codes = [] if self.observed is None else [flag(self.size + self.covariate_count == 0, Code.NO_DATA)]
         if (covariates := self.covariates(None)) is not None:
             codes.append(flag(~covariates.independent, Code.BAD_COVARIATES))
         return functools.reduce(worst, codes) if codes else literal(Code.SUCCESS)
@@ -233,7 +233,7 @@ class Fidelity(eqx.Module):
         return self.rounding is not None
 
     @property
-    def column_count(self) -> int:
+    def covariate_count(self) -> int:
         return 0 if self.columns is None else len(self.columns)
 
     def scaled(self, a_norm: Scalar, unit: Scalar) -> "Fidelity":

@@ -62,8 +62,10 @@ class System(eqx.Module):
         return dataclasses.replace(self, M=M, m_norm=typical_gain(M, self.b.dtype))
 
     @property
-    def signs(self) -> Scalar | int:
-        """How many entries of a probe are not zero."""
+    def observed_count(self) -> Scalar | int:
+        """The number of data that count. This is also p'p for a probe p of random signs, which is zero at the other
+        data.
+        """
         return self.b.size if self.observed is None else jnp.sum(self.observed, dtype=self.size.dtype)
 
     @property

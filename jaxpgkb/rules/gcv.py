@@ -5,13 +5,18 @@ lambda until the next components to be fitted have no more power than the varian
 an inexact A give those components more power than that, so that lambda collapses. Modified GCV stops at a fixed
 multiple of the variance, called the inflation factor here, and so stops too soon on white noise.
 
-This rule finds a zero of a slope that lies between the textbook slope and the modified slope. With a quadratic penalty,
-the power of the signal fitted so far decides where. With other penalties, the correlation and the kurtosis of the
-residual also count. A margin for chance is then subtracted. Every slope and rate is a derivative in log(lam), and a
-lower slope moves the zero to a larger lambda.
+This rule finds a zero of a slope that lies between the slope of GCV and that of modified GCV, both taken in log(lam). A
+lower slope moves the zero to a larger lambda. Each safeguard proposes a slope. Some proposals are not derivatives of
+anything, and only their sign and their zero matter. The proposal is clipped to lie between the two slopes, and a margin
+for chance is subtracted. If there are several zeros, the values of the criterion rank them.
+
+The proposal depends on the penalty. With a quadratic one, it follows from the power of the signal fitted so far. With a
+`Term`, which is a built-in penalty such as total variation, the correlation and the kurtosis of the residual also
+count. So they do with a black-box prior, which is a user's function: a `Regularizer` if it is a penalty R(x), or a
+`Denoiser`.
 
 Two more safeguards are separate from the one for colour. For few data, the criterion is multiplied by a guard. For few
-counts, the criterion is replaced by the deviance of data that were held out of the fit.
+Poisson counts, the criterion is replaced by the deviance of data that were held out of the fit.
 
 docs/method.md has the formulas, and docs/results.md has the data behind the constants.
 
@@ -99,12 +104,19 @@ _STANDARD_ERRORS = 2
 stand out by this many such errors, so that among lambdas that chance cannot tell apart, the largest is taken."""
 _MAGNIFYING_RATE = 0.55
 """A fit magnifies noise if the log odds of dof / m fall with log(lam) more slowly than this, which shows that A hides
-fine detail. The rate is 1 if A and M are alike, and at least 0.5 in denoising."""
+fine detail. The rate is 1 if A and M are alike. In denoising with first differences, it is near 1 for a picture, and
+0.5 for a signal, which thus lies on the border."""
 _MAGNIFYING_DOF = 60
 """A fit with fewer degrees of freedom than this does not count as magnifying noise, and is left to the guard for few
 data."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
+_GUARD_PER_RESIDUAL_DOF = 8
+"""The guard rules out a fit that leaves the residual fewer degrees of freedom than `guard` over this, which is 5 by
+default. So few cannot estimate the variance."""
+_GUARD_PER_BIAS = 20
+"""Rival minima are ranked by their values over lam to the power `guard` / (this m). That is 2 / m by default, the cost
+of one degree of freedom for each factor of e in lambda."""
 
 
 @final
@@ -117,7 +129,7 @@ class GCV(ProbingRule):
 
     Args:
         guard: the strength of the safeguard for few data. 0 gives textbook GCV, with no safeguard for few data or
-            for colour.
+            for colour. Data are still held out for few counts.
         key: seeds the random vectors from which a large problem estimates dof. It has a fixed default.
         probes: the number of those vectors. None chooses it automatically.
 
@@ -127,7 +139,7 @@ class GCV(ProbingRule):
     guard: Scalar | float
     key: PRNGKeyArray | None
     probes: int | None = eqx.field(static=True)
-    order: ClassVar[int] = 2
+    order: ClassVar[int] = 2  # The slope takes one derivative of x in lambda, and its own derivative a second.
     _takes_several_lambdas: ClassVar[bool] = True
     _takes_held_out: ClassVar[bool] = True
 
@@ -146,7 +158,7 @@ class GCV(ProbingRule):
         # The factor `chance` charges more for the first degrees of freedom, and `scarcity` rules out fits that leave
         # almost none to the residual.
         chance = jnp.exp(self.guard / m * jnp.arctan(dof / _CHANCE_DOF))
-        scarcity = (1 + (self.guard / 8 / residual_dof) ** 2) ** 2
+        scarcity = (1 + (self.guard / _GUARD_PER_RESIDUAL_DOF / residual_dof) ** 2) ** 2
         return m * (misfit / residual_dof / residual_dof) * chance * scarcity
 
     def objective(self, curve: Curve, lam: Scalar) -> Scalar:
@@ -159,16 +171,16 @@ class GCV(ProbingRule):
         return curve.unit * (curve.unit * self.objective(curve, lam))
 
     def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
-        (misfit, _, dof, residual_dof), guarded, textbook = self._slopes(curve, lam)
+        (misfit, _, dof, residual_dof), guarded, uninflated = self._slopes(curve, lam)
         without_holding_out = ScoreAndSlope(
-            self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - textbook
+            self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - uninflated
         )
         if (held_out := curve.held_out(lam)) is None:
             return without_holding_out
         is_held_out, deviance = held_out
-        # A factor e in lambda frees d degrees of freedom, which move the deviance by the share of sqrt(d) data by
-        # chance. A smaller lambda has to gain more than that, and at least one datum's share, since on an image of
-        # beads the deviance falls for ever.
+        # slope = d log(deviance) / d log(lam) - sqrt(1 + k) / m,  where k = |d dof / d log(lam)|
+        # Fitting k more components changes log(deviance) by about sqrt(k) / m by chance, and a smaller lambda has to
+        # gain more than that. The 1 ends the search on an image of point sources, whose deviance falls for ever.
         rate, dof_rate = log_derivative(lambda lam: (jnp.log(curve.held_out(lam)[1]), curve.dof(lam)), lam)  # type: ignore[index]
         slope = rate - jnp.sqrt(1 + jnp.abs(dof_rate)) / curve.size
         return select(is_held_out, ScoreAndSlope(deviance, slope), without_holding_out)
@@ -182,26 +194,29 @@ class GCV(ProbingRule):
         growth = misfit_rate / misfit
         dof_rate = -signed_dof_rate
 
-        # textbook = d log(`_value`) / d log(lam), with one term for each factor of the guard
+        # uninflated = d log(`_value`) / d log(lam), with one term for each factor of the guard
         of_chance = self.guard * _CHANCE_DOF / curve.size / (_CHANCE_DOF**2 + dof**2)
-        of_scarcity = 4 * self.guard**2 / (self.guard**2 + (8 * residual_dof) ** 2)
-        textbook = growth - (2 + of_scarcity) * residual_dof_rate / residual_dof - of_chance * dof_rate
-        textbook *= raw_misfit != 0
+        of_scarcity = 4 * self.guard**2 / (self.guard**2 + (_GUARD_PER_RESIDUAL_DOF * residual_dof) ** 2)
+        uninflated = growth - (2 + of_scarcity) * residual_dof_rate / residual_dof - of_chance * dof_rate
+        uninflated *= raw_misfit != 0
         signal = penalty / dof / (misfit / residual_dof)
         charge = 2 * dof_rate**3 / (dof_rate**2 + _FADING_DOF_RATE**2) / residual_dof
 
-        slopes = _Slopes(textbook, charge, growth, signal, dof, residual_dof, dof_rate)
+        slopes = _Slopes(uninflated, charge, growth, signal, dof, residual_dof, dof_rate)
         if curve.quadratic and not curve.independent:
             guarded = _slope_for_quadratic_penalty(curve, slopes)
         else:
             guarded = _slope_for_other_problems(curve, slopes, lam, correlation)
-        return quantities, where(self.guard > 0, guarded, textbook), textbook
+        return quantities, where(self.guard > 0, guarded, uninflated), uninflated
 
     def slope(self, curve: Curve, lam: Scalar) -> Scalar:
         return self._slopes(curve, lam)[1] if curve.held_out(lam) is None else self.score_and_slope(curve, lam).slope
 
     def bias(self, curve: Curve) -> Scalar:
-        return self.guard / (20 * curve.size)
+        """Return the power of lambda by which rival minima are ranked, so that of two nearly equal ones the larger
+        lambda wins.
+        """
+        return self.guard / (_GUARD_PER_BIAS * curve.size)
 
     def few_data_caution(self, curve: Curve, lam: Scalar, low: Scalar) -> Outcome:
         """Return `TOO_FEW_DATA` if only the guard calls the residual noise, or if m - dof is below 1."""
@@ -221,11 +236,11 @@ class GCV(ProbingRule):
 class _Slopes(NamedTuple):
     """The quantities that the safeguards use at one lambda. Rates and slopes are derivatives in log(lam)."""
 
-    textbook: Scalar
-    """The textbook slope is that of log(criterion), with the guard for few data but no safeguard for colour."""
+    uninflated: Scalar
+    """The slope of log(criterion), with the guard for few data but no safeguard for colour."""
     charge: Scalar
-    """One unit of inflation lowers the slope by this much. It is the term 2 d / (m - dof) of the textbook slope, faded
-    out where d = `dof_rate` is small."""
+    """One unit of inflation lowers the slope by this much. It is the term 2 d / (m - dof) of the uninflated slope,
+    faded out where d = `dof_rate` is small."""
     growth: Scalar
     """The logarithm of the misfit grows at this rate."""
     signal: Scalar
@@ -237,7 +252,7 @@ class _Slopes(NamedTuple):
 
     def modified(self, factor: Scalar | float) -> Scalar:
         """Return the slope of modified GCV, which charges `factor` times as much for each degree of freedom."""
-        return self.textbook - (factor - 1) * self.charge
+        return self.uninflated - (factor - 1) * self.charge
 
     @property
     def margin(self) -> Scalar:
@@ -262,7 +277,7 @@ def _slope_for_quadratic_penalty(curve: Curve, slopes: _Slopes) -> Scalar:
     """Return the safeguarded slope for a quadratic penalty and noise that may be coloured.
 
     The prior expects each degree of freedom to add as much to x'Mx as those before it, and noise adds more. The slope
-    that tests this is kept between the modified and the textbook slopes.
+    that tests this is kept between the modified and the uninflated slopes.
     """
     smooth = 1 / (1 + (slopes.dof / (_SMOOTH_SHARE * curve.size)) ** 2 + (slopes.dof / _SMOOTH_DOF) ** 2)
     magnified = _magnification(slopes.dof, slopes.residual_dof, slopes.dof_rate)
@@ -271,14 +286,14 @@ def _slope_for_quadratic_penalty(curve: Curve, slopes: _Slopes) -> Scalar:
     # proposed = 2 ratio (lam x'Mx / misfit) d / dof - d log(misfit) / d log(lam)
     proposed = 2 * ratio * slopes.signal * slopes.dof_rate / slopes.residual_dof - slopes.growth
     modified = slopes.modified(_INFLATION + smooth * (_INFLATION_IF_SMOOTH - _INFLATION))
-    return _between(proposed, modified, slopes.textbook) - magnified * slopes.margin
+    return _between(proposed, modified, slopes.uninflated) - magnified * slopes.margin
 
 
 def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correlation: Scalar | float) -> Scalar:
     """Return the safeguarded slope for a `Term`, a black-box prior, or counts.
 
     Each case proposes a slope and a largest inflation factor. The proposal is then kept between the modified slope with
-    that factor and the textbook slope.
+    that factor and the uninflated slope.
     """
     blur = 1 - curve.noise_gain  # The blur is 0 for the identity, and near 1 for a wide blur.
     kurtosis = curve.kurtosis(lam)
@@ -286,13 +301,13 @@ def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correl
         proposed = slopes.modified(_inflation_for_black_box(curve, slopes, correlation))
         if not (curve.denoiser or curve.independent) and kurtosis is None:
             # Fitting the noise of a JPEG takes the correlation away, so a weak signal has to stop the fit before that.
-            least_signal = _LEAST_SIGNAL_IF_COLOURED * _is_blur(curve) * _colour(correlation)
-            proposed = _lesser(proposed, slopes.signal / (least_signal + eps(lam)) - 1)
+            least_if_coloured = _LEAST_SIGNAL_IF_COLOURED * _is_blur(curve) * _colour(correlation)
+            proposed = _lesser(proposed, slopes.signal / (least_if_coloured + eps(lam)) - 1)
         limit_for_prior = _INFLATION if curve.denoiser else _INFLATION_IF_REGULARIZER
         behind_blur = 1 if curve.independent else limit_for_prior
         largest_factor = _MILD_INFLATION + blur * (behind_blur - _MILD_INFLATION)
     elif curve.independent:  # Counts share no noise, so the residual's colour says nothing.
-        proposed = slopes.textbook if curve.quadratic else slopes.signal / _LEAST_SIGNAL - 1
+        proposed = slopes.uninflated if curve.quadratic else slopes.signal / _LEAST_SIGNAL - 1
         largest_factor = _MILD_INFLATION + blur * (1 - _MILD_INFLATION)
     else:  # An inexact A leaves an error in proportion to the signal, which shows as correlation.
         model_error = _MODEL_ERROR_SHARE * blur * (correlation - _WHITE_CORRELATION) * slopes.signal
@@ -300,7 +315,7 @@ def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correl
         # With more data than unknowns, a good fit leaves even white noise a little correlated.
         colour = _colour(correlation) if kurtosis is None else 0
         least_signal = _LEAST_SIGNAL + (_LEAST_SIGNAL_IF_COLOURED - _LEAST_SIGNAL) * blur * colour
-        proposed = _lesser(slopes.textbook - excess * slopes.charge, slopes.signal / least_signal - 1)
+        proposed = _lesser(slopes.uninflated - excess * slopes.charge, slopes.signal / least_signal - 1)
         largest_factor = _MILD_INFLATION + blur * (_INFLATION - _MILD_INFLATION)
     if curve.robust:  # The median residual collapses once x can pass through half of the data.
         proposed = _lesser(proposed, slopes.modified(1 + (slopes.dof / slopes.residual_dof / 2) ** 2))
@@ -309,14 +324,16 @@ def _slope_for_other_problems(curve: Curve, slopes: _Slopes, lam: Scalar, correl
         if not curve.black_box:
             factor = _lesser(_GRID_ERROR_SHARE * slopes.signal, factor)
         proposed = _lesser(proposed, slopes.modified(factor))
-    guarded = _between(proposed, slopes.modified(largest_factor), slopes.textbook)
+    guarded = _between(proposed, slopes.modified(largest_factor), slopes.uninflated)
     return guarded if curve.independent else guarded - blur * blur * slopes.margin
 
 
 def _inflation_for_black_box(curve: Curve, slopes: _Slopes, correlation: Scalar | float) -> Scalar | float:
     """Return the inflation factor for a black-box prior.
 
-    The penalty of such a prior may be small whatever the signal, so the factor follows the residual's correlation.
+    The penalty of such a prior may be small whatever the signal, and would then stop the fit too soon on white noise.
+    So the factor follows the residual's correlation, and the caller consults the penalty only if the residual is
+    coloured.
     """
     factor = 1 + (_DENOISING_EXCESS_IF_DENOISER if curve.denoiser else _DENOISING_EXCESS) * curve.noise_gain**2
     if curve.independent:
@@ -324,7 +341,7 @@ def _inflation_for_black_box(curve: Curve, slopes: _Slopes, correlation: Scalar 
     magnifies = _is_blur(curve)
     if curve.denoiser:  # A denoiser leaves some of the signal in the residual, which would pass for colour.
         return factor + (_MILD_INFLATION - 1) * magnifies * _colour(correlation)
-    # A fit with the share d of the degrees of freedom lowers the correlation of the noise by about d (1 - d).
+    # A fit with dof / m = h lowers the correlation of the noise by about h (1 - h).
     of_noise = correlation + slopes.dof * slopes.residual_dof / curve.size**2
     # Autoregressive noise with the correlation c along both axes has ((1 + c) / (1 - c))^2 times its mean power at low
     # frequencies. Those are the ones that pass the blur.
@@ -336,7 +353,10 @@ def _inflation_for_black_box(curve: Curve, slopes: _Slopes, correlation: Scalar 
 
 
 def _is_blur(curve: Curve) -> Scalar | float:
-    """Return nearly 1 if A takes out most of white noise, so that a fit magnifies it, and nearly 0 otherwise."""
+    """Return nearly 1 if A passes less than `MAGNIFYING_GAIN` of white noise, and nearly 0 otherwise.
+
+    Unlike 1 - `noise_gain`, this sharp switch is nearly 0 for a mask or a reduction in size.
+    """
     return 1 / (1 + (curve.noise_gain / MAGNIFYING_GAIN) ** 4)
 
 
@@ -346,9 +366,10 @@ def _colour(correlation: Scalar | float) -> Scalar:
 
 
 def _magnification(dof: Scalar, residual_dof: Scalar, dof_rate: Scalar) -> Scalar:
-    """Return nearly 1 if the fit magnifies noise, as in deblurring, and nearly 0 in denoising.
+    """Return nearly 1 if the fit magnifies noise, as in deblurring, and nearly 0 where a larger lambda only blurs x.
 
-    In denoising, a larger lambda only blurs x.
+    This measure serves quadratic penalties, since it needs only the curve. The curve of a regularisation path also has
+    A's `noise_gain`, which measures the same thing directly.
     """
     # odds_rate = |d log(dof / (m - dof)) / d log(lam)|
     odds_rate = jnp.abs(dof_rate / dof + dof_rate / residual_dof) + eps(dof)

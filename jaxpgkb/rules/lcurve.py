@@ -117,17 +117,27 @@ def _corner(points: Points, usable: Mask) -> tuple[Array, Array]:
 
     counts = _FEWEST_SEGMENTS * 2 ** jnp.arange((len(points) // _FEWEST_SEGMENTS).bit_length() + 1)
     chosen, convex = jax.vmap(candidates)(counts)
+    # The first point joins the candidates, so that the earliest true candidate has a segment before it.
     chosen = jnp.any(chosen, 0).at[jnp.argmax(usable)].set(True)
+    return _best_candidate(points, chosen, segments, exists), jnp.any(convex)
 
-    # The corner is the first convex candidate after which the curve rises more than it advances.
+
+def _best_candidate(points: Points, chosen: Mask, segments: Points, exists: Mask) -> Array:
+    """Return the index of the first convex `chosen` point after which the curve rises more than it advances.
+
+    `segments` lead from each point of the whole curve to the next, where one `exists`.
+    """
+    index = jnp.arange(len(points))
     after, paired = _successor(chosen)
     onward = points[after] - points
     before = jnp.argmax(jnp.where(chosen & (index < index[:, None]), index + 1, 0), 1)
     rising = paired & (onward[:, 1] >= jnp.abs(onward[:, 0])) & (index > jnp.argmax(chosen))
     bent = rising & (_turn(onward[before], onward) <= 0)
-    fallback = jnp.max(jnp.where(jnp.where(jnp.any(rising), rising, chosen), index, 0))
+    # If no such point is convex, the last one is taken, or else the last candidate.
+    eligible = jnp.where(jnp.any(rising), rising, chosen)
+    fallback = jnp.max(jnp.where(eligible, index, 0))
     # On a gentle arc the curve rises after no candidate, and all lie too early. The corner is then the first later step
     # whose own segment rises more than it advances.
     steep = exists & (segments[:, 1] >= jnp.abs(segments[:, 0])) & (index >= fallback)
     fallback = jnp.where(~jnp.any(rising) & jnp.any(steep), jnp.argmax(steep), fallback)
-    return jnp.where(jnp.any(bent), jnp.argmax(bent), fallback), jnp.any(convex)
+    return jnp.where(jnp.any(bent), jnp.argmax(bent), fallback)

@@ -46,18 +46,23 @@ from ..solution import Code, Outcome
 from .points import CORRELATION_OR_SCORE, DOF, LOG_KURTOSIS, MISFIT, PENALTY, PointValues
 
 PATH_STEP = math.log(2.5)
-"""Points are this far apart in log(lam). A longer step saves solves, but the spline's bias goes as its square."""
+"""Points are this far apart in log(lam). A longer step saves solves. But the spline smooths the points and does not
+pass through them, so its bias grows as the square of the step."""
 NEWTON_PATH_STEP = math.log(2.2)
 """Points are closer together where Newton's method solves them, since each then costs little."""
 _CURVE_CORRELATION_OR_SCORE = CORRELATION_OR_SCORE + 1
-"""In `PathCurve.logs` this column, with its two meanings, lies one place later, since m - dof is put in after dof."""
+"""This column of `PathCurve.logs` holds the residual's correlation, or else the logarithm of the cross-validation
+score. It lies one place later than in a point's values, since m - dof is put in after dof."""
 _CURVE_LOG_KURTOSIS = LOG_KURTOSIS + 1
 """The kurtosis also lies one place later in `PathCurve.logs` than in a point's values."""
 _FIRST = 0.18
 """The first lambda is this multiple of the one that balances A and the penalty on noise as large as x."""
 _FIRST_IF_BLACK_BOX = 2.5
-"""For a black-box prior, the first lambda is this multiple of the one that balances A and the prior's `stiffness`,
-times a bound on the noise's share of the data."""
+"""For a black-box prior, the first lambda is this multiple of |A|^2 over the prior's curvature, times a bound on the
+noise's share of the data."""
+_AT_AN_END = 1.5
+"""A choice within this many grid steps of an end of the solved range counts as lying at that end. The spline itself
+ends one step inside."""
 _FEWEST_DOF = 0.1
 """The curve takes dof to be at least this, since it interpolates logarithms and a bound can take dof to zero."""
 _NEGLIGIBLE = 0.01
@@ -79,9 +84,9 @@ _RETREAT = 2.5
 _HOPELESS = 50
 """A solve that diverges at this many times the first lambda shows a fault in the prior, which no lambda will mend."""
 _FAR_ABOVE = 4
-"""Above this `_gain_over_price`, the minimum is too far away for an interpolated point to move it."""
+"""Above this `_benefit_over_cost`, the minimum is too far away for an interpolated point to move it."""
 _FAR_BELOW = 0.6
-"""Below this `_gain_over_price`, x is about to run away."""
+"""Below this `_benefit_over_cost`, x is about to run away."""
 
 
 class NoiseResponse(NamedTuple):
@@ -91,7 +96,8 @@ class NoiseResponse(NamedTuple):
     a_norm: Scalar
     """An estimate of the norm of A, started from `noise`."""
     gain: Scalar
-    """The noise gain: the share of the power of `noise` that passes through A."""
+    """The noise gain: the share of the power of `noise` that passes through A, whose norm has been scaled to about 1.
+    """
 
     @staticmethod
     def of(system: System) -> "NoiseResponse":
@@ -109,7 +115,8 @@ def first_lambda(problem: ScaledProblem, response: NoiseResponse) -> Scalar:
     system = problem.system
     v, a_norm, gain = response
     if problem.prior is not None and problem.has_black_box:
-        # What the first estimate leaves of b bounds the noise, except for the `gain` of it that passes through A.
+        # The best lambda grows with the noise. The residual of the first estimate shows the noise, but for the share
+        # `gain` that the estimate has fitted, so that share is added. The stiffness is the prior's typical curvature.
         unexplained = safe_norm(system.b - system.A.mv(problem.first_estimate)) / safe_divisor(norm(system.b))
         share = _FIRST_IF_BLACK_BOX * (gain + unexplained)
         return share * (a_norm**2 / problem.prior.stiffness(problem.clip(problem.first_estimate), v))
@@ -122,7 +129,8 @@ def first_lambda(problem: ScaledProblem, response: NoiseResponse) -> Scalar:
 class PathCurve(Spline):
     """The spline through the points of a path, with the facts about the problem that a rule may ask for.
 
-    After the four columns of a `Spline`, `logs` has the columns of `PointValues` from `CORRELATION_OR_SCORE` on.
+    `Curve` says what those facts mean. After the four columns of a `Spline`, `logs` has the columns of `PointValues`
+    from `CORRELATION_OR_SCORE` on.
     """
 
     noise_gain: Scalar = 0.0  # type: ignore[assignment]
@@ -131,7 +139,7 @@ class PathCurve(Spline):
     denoiser: bool = eqx.field(static=True, default=False)
     independent: bool = eqx.field(static=True, default=False)
     robust: bool = eqx.field(static=True, default=False)
-    folded: Flag | None = None
+    holds_out: Flag | None = None
 
     @staticmethod
     def through(
@@ -151,13 +159,13 @@ class PathCurve(Spline):
             denoiser=not problem.has_objective,
             independent=noise is not None and noise.independent,
             robust=problem.fidelity.has_scale,
-            folded=path.folded,
+            holds_out=path.holds_out,
         )
 
     def held_out(self, lam: Scalar) -> tuple[Flag, Scalar] | None:
-        if self.folded is None:
+        if self.holds_out is None:
             return None
-        return self.folded, jnp.exp(entry(self.interpolated(lam), _CURVE_CORRELATION_OR_SCORE))
+        return self.holds_out, jnp.exp(entry(self.interpolated(lam), _CURVE_CORRELATION_OR_SCORE))
 
     def kurtosis(self, lam: Scalar) -> Scalar | None:
         if self.logs.shape[1] <= _CURVE_LOG_KURTOSIS:
@@ -176,13 +184,16 @@ class LambdaPath(NamedTuple):
     step: Scalar
     gain: Scalar
     """The noise gain of A, from `NoiseResponse`."""
-    folded: Flag | None
-    """Whether the solves hold data out; None if they cannot."""
+    holds_out: Flag | None
+    """Whether the points are scored by cross-validation, as they are for few Poisson counts. This is None for other
+    noise."""
     table: Float[Array, "points values"]
     """Row j holds the `PointValues` of point j. Rows beyond the solved range repeat the nearest solved row."""
     low: Index
     high: Index
-    """The points from `low` to `high`, inclusive, have been solved."""
+    """The points from `low` to `high`, inclusive, are the solved range. Before the first solve, it holds only the point
+    that is about to be solved. For a black-box prior, it may hold points that were skipped or that a restart has yet to
+    fill."""
     next: Index
     """The index of the point to solve next; -1 if the path is finished."""
     lam: Scalar
@@ -196,7 +207,7 @@ class LambdaPath(NamedTuple):
         first: Scalar,
         step: float,
         gain: Scalar,
-        folded: Flag | None,
+        holds_out: Flag | None,
         reach: float,
         lam: Scalar,
         above: Any,
@@ -207,7 +218,8 @@ class LambdaPath(NamedTuple):
         """
         half, zero = math.ceil(-reach * math.log(eps(lam)) / step), literal(0)
         table = jnp.ones((2 * half + 1, values), lam.dtype)
-        path = LambdaPath(first, literal(step, lam.dtype), gain, folded, table, zero, zero, zero, lam, zero)
+        path = LambdaPath(first, literal(step, lam.dtype), gain, holds_out, table, zero, zero, zero, lam, zero)
+        # The path grows downwards first, and needs three more points there for a cubic.
         j = clip(jnp.rint(path.index_of(lam) + above).astype(jnp.int32), 3, 2 * half)
         return path._replace(low=j, high=j, next=j)
 
@@ -229,7 +241,7 @@ class LambdaPath(NamedTuple):
 
     def changing(self) -> dict[str, Any]:
         """The fields that `extended` sets."""
-        return {name: getattr(self, name) for name in self._fields[4:]}
+        return {name: getattr(self, name) for name in ("table", "low", "high", "next", "lam", "code")}
 
     def _with_point(self, problem: ScaledProblem, point: PointValues) -> "LambdaPath":
         """The path with `point` in row `next`, and in the rows beyond it if that row is an end of the solved range."""
@@ -257,16 +269,18 @@ class LambdaPath(NamedTuple):
         choice = self.index_of(lam)
         bottom, top = _End.of(problem, table, low, 1), _End.of(problem, table, high, -1)
 
-        # With many data left over, an exact fit shows that there is no noise, and that the least lambda is right.
         negligible = max(eps(lam) ** _EXACT, 0 if problem.prior is None else _EXACT_IF_NOT_QUADRATIC)
         exact_fit = bottom.misfit <= negligible**2 * dot(problem.system.b, problem.system.b)
-        many_left = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
-        noiseless = (exact_fit & many_left & (choice < low + 1.5)) | (top.misfit == 0)
-        if self.folded is not None:  # With few counts, the bounds alone may hold the noise back.
-            noiseless |= self.folded & (choice < low + 1.5) & (bottom.exhausted | (low == 0))
-        code *= ~(noiseless & (code == Code.FLAT_CRITERION))
+        # A rule warns if its criterion has no minimum inside the range. But an exact fit that uses at most half of the
+        # degrees of freedom shows that there is no noise, and the least lambda is then right.
+        uses_few_dof = ~(jnp.minimum(bottom.dof, _count_inside_bounds(problem, x)) > problem.system.size / 2)
+        least_is_right = (exact_fit & uses_few_dof & (choice < low + _AT_AN_END)) | (top.misfit == 0)
+        if self.holds_out is not None:
+            # With few Poisson counts, x >= 0 alone may regularise enough, so that no penalty is best.
+            least_is_right |= self.holds_out & (choice < low + _AT_AN_END) & (bottom.exhausted | (low == 0))
+        code *= ~(least_is_right & (code == Code.FLAT_CRITERION))  # The code of success is 0.
 
-        # Grow towards the choice; or if the rule has found none, wherever the curve can still change.
+        # The path grows towards the choice. If the rule has found none, it grows wherever the curve can still change.
         may_fall = (low > 0) & ~exact_fit & ~bottom.exhausted
         may_rise = self.may_rise(problem, top)
         near_top, near_bottom = choice > high - margin, choice < low + margin
@@ -338,7 +352,7 @@ def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing
     `missing` is the `NextMove.missing` of the move that led to `solved`.
     """
     low, high = path.low, path.high
-    ratio = _gain_over_price(path, problem)
+    ratio = _benefit_over_cost(path, problem)
     higher = jnp.minimum(high + _RESTART_POINTS, len(path.table) - 1)
 
     # A path that began at or near a runaway is forgotten, since its values mean nothing.
@@ -350,7 +364,7 @@ def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing
     # Far above the answer, x sticks in local minima and the curve is jagged. So only a choice at the top leads there.
     is_filling = missing > 1
     wants_higher = path.next > high
-    extends = wants_higher & (path.index_of(path.lam) > high - 1.5) & ~is_filling & ~forgets
+    extends = wants_higher & (path.index_of(path.lam) > high - _AT_AN_END) & ~is_filling & ~forgets
 
     skips = (path.next == low - 1) & (low > 1) & (high > low) & (ratio > _FAR_ABOVE)
     following = where(wants_higher, -1, path.next - skips)
@@ -360,11 +374,14 @@ def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing
     return NextMove(path, forgets | extends, where(extends, higher - high, missing - 1))
 
 
-def _gain_over_price(path: LambdaPath, problem: ScaledProblem) -> Scalar:
-    """The fall in log(misfit) over twice that in log(m - dof), between the lowest two points. GCV makes it 1."""
+def _benefit_over_cost(path: LambdaPath, problem: ScaledProblem) -> Scalar:
+    """Return the change in log(misfit) over twice that in log(m - dof), between the lowest two points.
+
+    The ratio is 1 at the minimum of GCV, and larger above it.
+    """
     (misfit, _, dof, *_), (misfit_above, _, dof_above, *_) = (
         jnp.unstack(entry(path.table, path.low + offset)) for offset in (0, 1)
     )
-    gain = (misfit_above - misfit) / safe_divisor(misfit_above + misfit)
-    price = 2 * jnp.abs(dof - dof_above) / safe_divisor(2 * problem.system.size - dof - dof_above)
-    return jnp.abs(gain) / safe_divisor(price)
+    benefit = (misfit_above - misfit) / safe_divisor(misfit_above + misfit)
+    cost = 2 * jnp.abs(dof - dof_above) / safe_divisor(2 * problem.system.size - dof - dof_above)
+    return jnp.abs(benefit) / safe_divisor(cost)

@@ -1,11 +1,18 @@
 """Path following: the strategy that chooses lambda for a problem that is not quadratic.
 
-The problem is solved to a loose tolerance at one point of a `LambdaPath` after another, each from the x before, by any
-minimiser. When the path asks for no more points, one accurate solve follows at the rule's choice.
+The problem is solved to a loose tolerance at one point of a grid in log(lam) after another, each from the x before, by
+any minimiser. The rule chooses on a spline through those points, and the `LambdaPath` then names the next point to
+solve. When it names none, or the iteration budget is spent, or a solve fails, one accurate solve follows at the rule's
+choice.
+
+Three kinds of problem vary this. With Poisson data of few counts, each point is scored by cross-validation, on data
+that were held out of its solve (`points.py`). With a model of outliers, the path may be followed twice, first by least
+squares. With a black-box prior, which is any `Regularizer` or `Denoiser`, the path is followed only downwards
+(`path.py`).
 
 Near the choice, the rule's spline depends on four points, and a derivative solves those again (`_FourPoints`). A rule
-whose slope follows from x alone needs the spline only for a first guess. Its root is then found by the secant method,
-and differentiated through x (`_OwnValues`).
+whose slope follows from x alone, such as the discrepancy principle, needs the spline only for a first guess. Its root
+is then found by the secant method, and differentiated through x (`_OwnValues`).
 """
 
 import dataclasses
@@ -53,13 +60,17 @@ _REACH_IF_NEWTON = 1.25
 _REACH_IF_FIRST_ORDER = 1.0
 """With a first-order minimiser, the grid of lambdas ends at this smaller power of eps."""
 _MARGIN = 1.01
-"""The choice should have this many solved points on each side, since the spline needs one."""
+"""The choice should lie this many grid steps inside each end of the solved range. The spline is defined from one step
+inside, and a choice that is stuck at that limit must not pass."""
 _WIDE_MARGIN = 2.9
-"""Where points cost little, the choice should have this many on each side, so that the path steps over a ripple."""
+"""Where points cost little, the choice should lie this many grid steps inside, so that the path steps over a ripple in
+the score."""
 _ABOVE_IF_WARM = 1.5
-"""If the user gives a first x, the path starts this many points above its first lambda."""
-_ABOVE_IF_FOLDED = 2
-"""With few counts the path starts this many points higher, since their score has no slope below the best lambda."""
+"""A warm start is near the answer. So its path starts this many grid steps higher, and surrounds the answer on the way
+down."""
+_ABOVE_IF_FEW_COUNTS = 2
+"""With few Poisson counts, the cross-validation score is flat for every lambda below the best one. So the path starts
+this many grid steps above its first lambda."""
 _SMOOTH_DOF = 4
 """A fit counts as smooth if its dof is at most this, plus `_SMOOTH_SHARE` of the number of data."""
 _SMOOTH_SHARE = 0.01
@@ -69,8 +80,11 @@ _STRIDE = 10
 _MISSED = 0.05
 """A secant search that ends with a longer step than this still to take, in log(lam), has found no root. The value is
 far above any tolerance."""
+_TIGHTER_FOR_LAMBDA = 10
+"""Where Newton's method makes x accurate, the secant search divides the tolerance on x by this to get its own."""
 _NEAR_IDENTITY = 0.5
-"""Above this noise gain, A can reproduce a spike."""
+"""If A passes more than this share of the power of white noise, it is so near the identity that x can fit a lone
+outlier."""
 
 
 class _PathState(NamedTuple):
@@ -85,7 +99,8 @@ class _PathState(NamedTuple):
     last_lam: Scalar | None = None
     """The lambda of `iterates`; None unless the final solve may start from the last point but one."""
     missing: Index | None = None
-    """The `NextMove.missing` of the last move; None unless the path is followed only downwards."""
+    """For a black-box prior, the number of points still to solve before a restart from higher up meets the older
+    points. This is None for every other prior, whose path never restarts."""
 
 
 class PathFollowing(Strategy):
@@ -111,7 +126,10 @@ class PathFollowing(Strategy):
 
     @property
     def _wants_x(self) -> bool:
-        """Whether x is wanted as well as lambda. If not, the solve at the rule's choice is loose too."""
+        """Whether x is wanted as well as lambda. If not, the solve at the rule's choice is loose too.
+
+        Only `for_lambda_alone` sets `counted`, for the pilot solve on a sample of a large picture.
+        """
         return self.points.counted is None
 
     def traces(self, system: System) -> Traces:
@@ -148,26 +166,30 @@ class PathFollowing(Strategy):
         )
 
     @property
-    def _folded(self) -> Flag | None:
+    def _holds_out(self) -> Flag | None:
+        """Whether the points are scored by cross-validation. This is None unless the data are Poisson counts."""
         return self.points.wanted if isinstance(self.points, Folds) else None
 
     def _is_one_way(self, problem: ScaledProblem) -> bool:
-        """Whether the path is followed only downwards and in short steps, as it is for a black-box prior.
+        """Return whether the path is followed only downwards and in short steps, as it is for a black-box prior.
 
-        A rule that needs no dof finds the root of its slope by itself, and so has no use for such a path.
+        With such a prior, dof always comes from probes. So if there are no probes the rule needs no dof, finds the root
+        of its slope by itself, and has no use for such a path.
         """
         return problem.has_black_box and self.points.signs is not None
 
     def _new_path(self, problem: ScaledProblem, first: Scalar, gain: Scalar, lam: Scalar, above: Any) -> LambdaPath:
+        """Return an empty path on the grid about `first`, which starts `above` grid steps above lam."""
         first_order = self.points.descent.minimiser.first_order
         values = LOG_KURTOSIS + 1 if is_overdetermined(problem) else LOG_KURTOSIS
         reach = _REACH_IF_FIRST_ORDER if first_order else _REACH_IF_NEWTON
         step = PATH_STEP if first_order else NEWTON_PATH_STEP
         if self._is_one_way(problem):
             step, above = FINE_STEP, above * (PATH_STEP / FINE_STEP)
-        return LambdaPath.start(values, first, step, gain, self._folded, reach, lam, above)
+        return LambdaPath.start(values, first, step, gain, self._holds_out, reach, lam, above)
 
     def _start(self, problem: ScaledProblem, given: Scalar, log: Log) -> _PathState:
+        """Return the state before the first solve. The path starts near the `given` lambda, unless that is NaN."""
         response = NoiseResponse.of(problem.system)
         first = first_lambda(problem, response)
         warm = problem.x0 is not None
@@ -175,11 +197,12 @@ class PathFollowing(Strategy):
         if problem.fidelity.noise is not None and problem.prior is None and not warm:
             lam = self._smooth_lambda(problem.system, lam)
         above: Any = _ABOVE_IF_WARM * warm
-        if self._folded is not None and not warm:
-            above = _ABOVE_IF_FOLDED * self._folded
+        if self._holds_out is not None and not warm:
+            above = _ABOVE_IF_FEW_COUNTS * self._holds_out
         path = self._new_path(problem, first, response.gain, lam, above)
         missing = literal(0) if self._is_one_way(problem) else None
-        return _PathState(self._first_iterates(problem, lam), log, path, lam, literal(False), missing=missing)
+        # No solve has given a dof yet, so lam stands in for it, as a number of the right type.
+        return _PathState(self._first_iterates(problem, lam), log, path, dof=lam, done=literal(False), missing=missing)
 
     def _first_iterates(self, problem: ScaledProblem, lam: Scalar) -> Iterate:
         return self.points.start(problem, self.points.first_x(problem), lam)
@@ -198,25 +221,32 @@ class PathFollowing(Strategy):
         return lax.while_loop(has_many_dof, lambda there: _STRIDE * there, lam)
 
     def _followed(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
-        """The state at the end of the path, which for a model of outliers may be followed twice."""
+        """Return the state at the end of the path, which for a model of outliers may be followed twice.
+
+        From a flat x, sharp features would pass for outliers. So pass 0 is by least squares, which fits those features
+        but not the outliers, and pass 1 starts from its x with the true noise model. If A is near the identity, least
+        squares would fit the outliers too, so pass 0 is left out.
+        """
         noise = problem.fidelity.noise
         # A black box may not be convex, and would then keep the ripples that outliers leave in a least-squares fit.
         if noise is None or not noise.starts_with_least_squares or problem.x0 is not None or problem.has_black_box:
             return self._follow_once(problem, rule, start)
 
-        # From a flat x, sharp features would pass for outliers. So turn 0 is least squares, which fits those features
-        # but not the outliers. If A is near the identity it would fit both, and turn 0 is left out. Turn 1 starts below
-        # the lambda of turn 0, which smooths the features away. Least squares can still fit a few outliers that
-        # outweigh all the other data. If there are such outliers, turn 0 takes the weights of the flat x.
+        # Least squares would still fit a few lone outliers that outweigh all the other data. If b has such peaks,
+        # pass 0 weighs the data as the noise model does at the flat x.
         b = problem.fidelity.b
-        weights = where(sharing(b) < ISOLATED, problem.fidelity.noise_weights(b), 1)
+        has_lone_peaks = sharing(b) < ISOLATED
+        fixed_weights = where(has_lone_peaks, problem.fidelity.noise_weights(b), 1)
 
-        def fit(turn: Index, old: _PathState) -> _PathState:
-            path = self._new_path(problem, old.path.first, old.path.gain, old.path.lam, -old.done.astype(jnp.int32))
-            least_squares = problem.holding(turn == 0, weights)
-            return self._follow_once(least_squares, rule, old._replace(path=path, done=literal(False)))
+        def one_pass(number: Index, old: _PathState) -> _PathState:
+            # Outliers make least squares choose too large a lambda. So after pass 0, the path starts one point lower.
+            above = -old.done.astype(jnp.int32)
+            path = self._new_path(problem, old.path.first, old.path.gain, old.path.lam, above)
+            of_this_pass = problem.holding(number == 0, fixed_weights)
+            return self._follow_once(of_this_pass, rule, old._replace(path=path, done=literal(False)))
 
-        return lax.fori_loop((start.path.gain > _NEAR_IDENTITY).astype(jnp.int32), literal(2), fit, start)
+        first_pass = (start.path.gain > _NEAR_IDENTITY).astype(jnp.int32)
+        return lax.fori_loop(first_pass, literal(2), one_pass, start)
 
     def _follow_once(self, problem: ScaledProblem, rule: ParameterRule, start: _PathState) -> _PathState:
         """The state after loose solves at the points that the path asks for, and a final one at the rule's choice."""
@@ -240,12 +270,14 @@ class PathFollowing(Strategy):
                 path = path._replace(**select(on_path, new.changing(), path.changing()))
                 return _from_nearer_point(old, _PathState(iterates, log, path, dof, ~on_path), lam)
 
+            # The prior is a black box, whose path restarts from the first x where any other path would step upwards.
             diverged = (entry(iterates.code, 0) == Code.DIVERGED) & (log.steps_left > 0)
-            turn = next_move(path, new, problem, old.missing, on_path, diverged)
-            iterates = select(turn.restarts, self._first_iterates(problem, lam), iterates)
-            done = ~(on_path | turn.restarts)
-            return _from_nearer_point(old, _PathState(iterates, log, turn.path, dof, done, missing=turn.missing), lam)
+            move = next_move(path, new, problem, old.missing, on_path, diverged)
+            iterates = select(move.restarts, self._first_iterates(problem, lam), iterates)
+            done = ~(on_path | move.restarts)
+            return _from_nearer_point(old, _PathState(iterates, log, move.path, dof, done, missing=move.missing), lam)
 
+        # Setting `last_lam` lets the final solve start from the last point but one. See `_from_nearer_point`.
         has_active_set = problem.bounds is not None and self.points.descent.minimiser.first_order
         if not (has_active_set or self._is_one_way(problem)):
             return lax.while_loop(unfinished, advance, start)
@@ -270,9 +302,8 @@ class PathFollowing(Strategy):
             secant = (slope - old_slope) / safe_divisor(jnp.log(lam / old_lam))
             rate = where(lam == old_lam, rate, clip(secant, rate / 2, 2 * rate))
             move = clip(-slope / safe_divisor(rate), -PATH_STEP, PATH_STEP) * (path.code == Code.SUCCESS)
-            near_enough = jnp.maximum(
-                self.tolerance.error if loosely else self.tolerance.error / 10, found.accuracy.error
-            )
+            tolerance = self.tolerance.error if loosely else self.tolerance.error / _TIGHTER_FOR_LAMBDA
+            near_enough = jnp.maximum(tolerance, found.accuracy.error)
             return (found, log, lam, slope, rate), lam * jnp.exp(move), near_enough
 
         start = found, log, path.lam, jnp.zeros_like(rate), rate

@@ -2,18 +2,19 @@
 
 At each lambda a `PointSolver` finds x, and reports the misfit, the penalty and the degrees of freedom (dof) of the fit.
 Unless the Hessian is factorised, dof comes from a second solve, on data that are perturbed by e times a probe p of
-random signs. With m data, and r for the residual,
+random signs. With m data, and the residual r(b) = b - A x(b),
 
     m - dof = p'(r(b + e p) - r(b)) / e
 
 This estimate asks nothing of a minimiser but to run again. With e near the size of the noise, it also smooths over the
 jumps that the true trace makes at every new edge, whose derivative is of no use.
 
-If the data are few counts, the default rule needs cross-validation, which `Folds` provides. GCV takes each residual to
-show the noise, and where few counts are expected most do not. Equal neighbours mislead GCV too. So a fifth of the data
-are held out, the rest are fitted, and the score is the deviance of that fifth. This score needs neither dof nor the
-detector's gain. (Splitting each count at random does as well, but only if the gain is known.) With many counts GCV is
-better: the error of A then outweighs the noise, and x bends in the holes to fit that error.
+If the data are Poisson counts and few, the default rule needs cross-validation, which `Folds` provides. GCV takes each
+residual to show the noise. But where few counts are expected most residuals do not, and equal neighbours pass for a
+perfect fit. So a fifth of the data are held out, the rest are fitted, and the score is the deviance of that fifth. This
+score needs neither dof nor the detector's gain. (Splitting each count at random does as well, but only if the gain is
+known.) With many counts GCV is better: the error of A then outweighs the noise, and x bends at the held-out data to fit
+that error.
 
 References: S. Ramani, T. Blu and M. Unser, IEEE Trans. Image Process. 17(9), 2008; M. Stone, J. R. Stat. Soc. B 36(2),
 1974.
@@ -33,7 +34,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..linear.dense import Cholesky
 from ..linear.probes import Signs, random_bits
 from ..linear.sweep import Banded
-from ..minimisers.base import Budget, Descent, Iterate, Log
+from ..minimisers.base import Descent, Iterate, Log
 from ..plumbing.arrays import (
     Flag,
     Index,
@@ -87,7 +88,10 @@ Masks = Bool[Array, "folds *m"]
 
 
 class Counted(NamedTuple):
-    """The part of a problem over which a rule's sums run. They are then scaled up to all the data."""
+    """The part of a problem over which a rule's sums run. They are then scaled up to all the data.
+
+    The sample of a large picture is a mosaic of tiles, and the sums leave out the seams between them.
+    """
 
     data: Bool[Array, "*m"]
     sites: Bool[Array, "*n"]
@@ -97,7 +101,7 @@ class Counted(NamedTuple):
         """The factors on the data and on the sites."""
         observed, dtype = problem.system.observed, problem.system.unit.dtype
         count = jnp.sum(self.data if observed is None else self.data & observed, dtype=dtype)
-        factor = problem.system.signs / safe_divisor(count)
+        factor = problem.system.observed_count / safe_divisor(count)
         return factor * self.data, factor * self.sites
 
 
@@ -108,9 +112,9 @@ class Solved(NamedTuple):
     log: Log
     point: PointValues
     dof: Scalar
-    """The degrees of freedom, before `_point_values` scales them."""
+    """The degrees of freedom, before `_point_values` scales them. An estimate by probes is valid only on the path."""
     residual: Vector
-    """The residual of the unperturbed solve, with its derivatives."""
+    """The residual of the unperturbed solve, from which `Folds` takes its score."""
 
 
 class PointSolver(eqx.Module):
@@ -120,7 +124,8 @@ class PointSolver(eqx.Module):
     signs: Signs | None
     """The probes, one to a row; None if dof is not estimated by probes."""
     factors: Cholesky | Banded | None
-    """Where the Hessian is factorised, dof is its exact trace: a few data would need dozens of probes."""
+    """The factorisation of the Hessian, or None. It gives dof as an exact trace, where few data would need dozens of
+    probes."""
     counted: Counted | None = eqx.field(default=None, kw_only=True)
     """The part of the problem over which sums run; None for the whole problem."""
 
@@ -158,6 +163,7 @@ class PointSolver(eqx.Module):
             found, log, _ = self.descent.run(problem, lam, row(iterates, 0), log, budget)
             iterates = jax.tree.map(lambda v: v[None], found)
             found = attach(problem, found)
+            # With neither probes nor factors, the rule needs no dof, and 1 is a placeholder.
             dof = jnp.ones_like(lam) if self.factors is None else self.factors.dof(problem.on_active_set(found.x), lam)
             return Solved(iterates, log, _point_values(problem, lam, found, dof), dof, found.residual)
 
@@ -169,9 +175,10 @@ class PointSolver(eqx.Module):
             e = share * norm(unperturbed.standardised) / jnp.sqrt(problem.system.size) + eps(lam) ** _LEAST_PERTURBATION
             weights = 1.0 if unperturbed.weights is None else unperturbed.weights
             is_perturbed = j > 0
+            # `holding` freezes the noise model's weights at those of the unperturbed solve.
             perturbed = problem.perturbed(e * p / weights).holding(is_perturbed, unperturbed.weights)
             perturbed = dataclasses.replace(perturbed, valid=problem.valid & (on_path | ~is_perturbed))
-            own = Budget(where(is_perturbed, length, budget.length), budget.loose, is_perturbed, silent)
+            own = budget._replace(length=where(is_perturbed, length, budget.length), is_perturbed=is_perturbed)
             found, log, taken = self.descent.run(perturbed, lam, row(iterates, j), log, own)
             iterates = write(iterates, j, found)
             found = attach(perturbed, found._replace(memory=None))
@@ -183,7 +190,8 @@ class PointSolver(eqx.Module):
         signs = jnp.concatenate([jnp.zeros_like(self.signs[:1]), self.signs])
         start = iterates, log, Iterate.at(problem, problem.system.zeros()), jnp.zeros_like(lam)
         (iterates, log, unperturbed, _), estimates = lax.scan(column, start, (literal(range(self.columns)), signs))
-        dof = problem.system.signs - problem.fidelity.column_count - jnp.sum(estimates) / len(self.signs)
+        # Column 0 has p = 0, so it adds nothing to the sum. Covariates are fitted apart from x, and do not count.
+        dof = problem.system.observed_count - problem.fidelity.covariate_count - jnp.sum(estimates) / len(self.signs)
         return Solved(
             iterates, log, _point_values(problem, lam, unperturbed, dof, self.counted), dof, unperturbed.residual
         )
@@ -192,7 +200,11 @@ class PointSolver(eqx.Module):
 def _residual_dof(
     problem: ScaledProblem, unperturbed: Iterate, p: Vector, change: Vector, e: Scalar, counted: Counted | None
 ) -> Scalar:
-    """m - dof, from the `change` that a probe makes in the standardised residual."""
+    """Return m - dof, from the `change` that a probe makes in the standardised residual.
+
+    For Gaussian noise this is p'change / e. With another noise model, each datum has a share between 0 and 1 in the
+    misfit, and the rest of the datum counts as not fitted: its change is taken to be the perturbation e p itself.
+    """
     if (noise := problem.fidelity.noise) is not None and noise.independent:
         # Where no counts are expected, x follows the perturbation, though there is no noise for it to follow.
         shares = problem.fidelity.shares(problem.system.unit * unperturbed.residual)
@@ -201,6 +213,8 @@ def _residual_dof(
         # An outlier is never fitted, yet says little of the noise. Counted in full, it would let the scale collapse.
         assert unperturbed.weights is not None
         shares = problem.fidelity.shares(problem.system.unit * unperturbed.residual)
+        # So each datum's change counts by its squared weight, scaled so that these add up to the sum of the shares.
+        # The factor p * p is 1 at the observed data, and 0 elsewhere.
         squares = unperturbed.weights**2 * p * p
         weights = squares * dot(shares * p, p) / safe_divisor(dot(squares, p * p))
         change = weights * change + (1 - shares) * e * p
@@ -224,12 +238,17 @@ def _point_values(
     values = jnp.append(values / informative_share(problem, found), mean_correlation(problem.system, residual))
     if not is_overdetermined(problem):
         return values
+    # kurtosis = m sum r^4 / (sum r^2)^2.  A picture is never overdetermined, so `counted` is None here.
     squares = abs2(residual) / safe_divisor(dot(residual, residual))
-    return jnp.append(values, jnp.log(safe_divisor(problem.system.signs * dot(squares, squares))))
+    return jnp.append(values, jnp.log(safe_divisor(problem.system.observed_count * dot(squares, squares))))
 
 
 def is_overdetermined(problem: ScaledProblem) -> bool:
-    """Whether the data outnumber the unknowns of a penalty with edges, so that x cannot fit the error of its grid."""
+    """Return whether the data outnumber the unknowns, and the penalty is not quadratic.
+
+    That is usual in tomography. A grid of pixels cannot follow a true edge, and with so many data x cannot hide that
+    error, so it stays in the residual. The rule detects it by the kurtosis.
+    """
     m, n = problem.system.A.shape
     return m > n and problem.prior is not None
 

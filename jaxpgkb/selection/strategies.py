@@ -60,13 +60,14 @@ class Found(NamedTuple):
     short_of_choice: Flag | bool = False
     """Whether lambda is not yet where the rule wants it."""
     curve: Curve | None = None
-    """The curve on which the rule chose."""
+    """The curve on which the rule chose, over the whole range of lambda. The solution keeps it for plots."""
     near: Curve | None = None
-    """A curve that is accurate at lambda. Without one, the criterion follows from x alone."""
+    """A curve that is accurate at lambda, from which the criterion is taken. It may be `curve` itself. Without one, the
+    criterion follows from x alone."""
     dof: tuple[Scalar, Scalar] | None = None
     """dof and m - dof, if they were found."""
     few_data_caution: Callable[[], Outcome] | None = None
-    """Gives any caution that the rule adds to a success."""
+    """A function that returns any caution that the rule adds to a success."""
 
 
 class Strategy(eqx.Module):
@@ -110,7 +111,9 @@ def search(rule: ParameterRule, curve: Curve, low: Scalar, high: Scalar) -> tupl
     lam, code = rule.choose(coarse, low, high)
     if coarse is curve:
         return lam, code, curve
-    refined = jax.jit(lambda lam: curve.refined(lam, rule.order, jnp.log(high) - jnp.log(low)))  # traced only once
+    refined = jax.jit(
+        lambda lam: curve.refined(lam, rule.order, jnp.log(high) - jnp.log(low))
+    )  # Under jit it is traced only once.
 
     def refine(_: Curve, lam: Scalar) -> tuple[Curve, Scalar, Scalar]:
         model, window, exact_within = refined(lam)
@@ -161,7 +164,7 @@ class Exact(Strategy):
         if rule.known is None:
             low, high = curve.searchable(*rule.reach(*curve.extremes()))
             lam, code, near = search(rule, curve, low, high)
-            if min(system.A.shape) <= _FEW_DATA and not swept:  # A banded check would sweep for each lambda
+            if min(system.A.shape) <= _FEW_DATA and not swept:  # A banded check would sweep for each lambda.
                 few_data_caution = functools.partial(rule.few_data_caution, curve, lam, low)
         else:
             code, near = defect, curve.at(lam)

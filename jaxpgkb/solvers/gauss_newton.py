@@ -12,6 +12,12 @@ Far from the answer, the linearisation is too poor for a rule to be trusted. `Co
 until the linearised residual falls by no more than a set factor. Once lambda is the rule's own, Anderson's
 acceleration combines the last few steps.
 
+The steps end when the error of x, extrapolated from their lengths, meets the tolerance. They also end when they stop
+shrinking, or the line search finds no better point, which is a success only if the last step is short.
+
+A model is called simulated if f is a program outside JAX that brings its own Jacobian. A `Runner` makes the loops and
+the calls, so that the same steps can run either compiled or in Python.
+
 Reference: S. C. Constable, R. L. Parker and C. G. Constable, Geophysics 52(3), 1987.
 """
 
@@ -105,7 +111,8 @@ class Continuation(ParameterRule):
     def choose(self, curve: Curve, low: Scalar, high: Scalar) -> tuple[Scalar, Outcome]:
         lam, code = self.rule.choose(curve, low, high)
         least, floor_code = self.floor.choose(curve, low, high)
-        # With no root, the floor is either never met, or met by the null space of M alone.
+        # The floor's slope is negative where the residual is below the floor. If the floor has no root and its slope is
+        # negative, even the largest lambda fits too well, and that lambda is taken.
         raised = (least > lam) & ((floor_code == Code.SUCCESS) | (self.floor.slope(curve, least) < 0))
         return where(raised, least, lam), where(raised, floor_code, code)
 
@@ -148,9 +155,9 @@ class _GaussNewtonState(NamedTuple):
     fall: Scalar
     """The next linearisation is trusted to reduce the residual's norm to this fraction."""
     length: Scalar
-    """The fraction of the last step that was taken."""
+    """The fraction t of the last step that the line search took."""
     change: Scalar
-    """The relative length of the last step, before the line search."""
+    """The length of the last S(x) - x, relative to the variation of S(x)."""
     least_change: Scalar
     """The relative length of the shortest step so far."""
     steps_since_shortest: Index
@@ -173,7 +180,8 @@ class _Proposal(NamedTuple):
     change: Scalar
     """The length of S(x) - x, relative to the variation of S(x)."""
     continued: Flag
-    """Whether lambda was held above the rule's."""
+    """Whether the predicted residual is near or below the floor. A chosen lambda is then being held above the rule's.
+    With a given lambda, this shows that x is still far from the answer."""
     zero_jacobian: Flag
     """Whether the Jacobian is zero."""
     norms: tuple[Scalar, Scalar]
@@ -187,7 +195,8 @@ def _propose(linear: Request, solve: SolveOne, solver: Any, state: _GaussNewtonS
     misfit = misfit_of_values(linear)
     floor = state.fall * safe_norm(misfit.fit(value).standardised)
     if solver.rule.known is None:
-        solver = solver._with(rule=Continuation(solver.rule, cast(Discrepancy(floor, 1), x.dtype)))
+        at_floor = cast(Discrepancy(floor, 1), x.dtype)  # The safety factor is 1.
+        solver = solver._with(rule=Continuation(solver.rule, at_floor))
     solution = solve(linear.started_at(x, state.lam), solver)
     y = linear.to_internal(solution.x)
     goal = ModelPoint(y, value + linear.A.mv(y - x))  # y = S(x), and f(x) + J (y - x)
@@ -239,6 +248,7 @@ def _linear_solver(request: Request, solver: Any, tolerance: Tolerance, last_cha
 def _fault(proposal: _Proposal, finite: Flag) -> Outcome:
     """Return any failure that ends the steps. `finite` says whether f is finite at the start of this step."""
     code = proposal.solution.status.code
+    # The codes are in order of severity. A linear solve that merely fell short still gives a useful step.
     return worst(
         flag(code > Code.NO_CONVERGENCE, code),
         flag(~finite, Code.NONFINITE_START),
@@ -254,6 +264,7 @@ def _convergence(
     x has converged if its estimated error meets the `tolerance`, or if the steps have stopped shrinking at a length
     that success allows.
     """
+    # The error is the sum of this step and the geometric series that the last two steps begin.
     error = where(loose, jnp.inf, change + remaining(change, state.change))
     steps_since_shortest = where(change < state.least_change, 0, state.steps_since_shortest + 1)
     accurate = error <= tolerance.error
@@ -283,9 +294,11 @@ def _step(
     trial = line_search(
         run, request, linear, solution.lam, here, found.goal, found.mixed, state.length, ~arrived & (fault == 0)
     )
+    # A simulator's Jacobian is seldom exact, so a negligible step that f refuses is as near as x can come.
     arrived |= at_its_limit(request, trial) & ~found.continued
     spent = steps == len(state.history.lam)
     ends = arrived | ~trial.accepted | spent
+    # As in the other engines, a solve that uses up its steps is no success, however short its last step was.
     converged = ~spent & (arrived | (~trial.accepted & (change <= required.error)))
     fault |= flag(jacobian_is_wrong(run, request, linear, here, ends & (fault == 0)), Code.WRONG_JACOBIAN)
     caution = flag(ends & ~converged, where(spent, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
@@ -353,6 +366,7 @@ def _unconverged_answer(
     start_is_better = (last_norm > first_norm) & (solver.rule.known is None)
     x, residual_norm = select(start_is_better, (first.x, first_norm), (state.point.x, last_norm))
     answer = request.from_internal(x), residual_norm
+    # Every code after `WRONG_JACOBIAN` is a fault in the input.
     return jax.tree.map(lambda v: where(state.code > Code.WRONG_JACOBIAN, jnp.nan, v), answer)
 
 

@@ -1,26 +1,29 @@
 """The choice of an engine for `Tikhonov`, and of the engine's parts, from a problem's size and structure.
 
-For a quadratic problem, `plan` takes the first engine that applies. An `inner` from the user skips steps 1 and 2,
-and decides step 3.
+Throughout, A has m rows and n columns, and G = A'A + lam M. For a quadratic problem, `plan` takes the first engine that
+applies. An `inner` from the user skips steps 1 and 2, and decides step 3.
 
-1. `transform`, if one cosine or Fourier basis makes both A and M diagonal.
-2. `banded`, if A is a short band and M is made of differences, unless A has a kernel and n is at most `_DENSE`.
-3. `dense`, if n is within the limit that applies (`_DENSE`, `_DENSE_STORED` or `_DENSE_COSTLY`), and either the
-   entries of A and M are known, or the rule needs a trace and the user has set no number of probes.
-4. `cg`, if lambda is given and the user has put no limits on CG.
-5. `pgkb` otherwise.
+    1. transform (`Diagonalised`), if one cosine or Fourier basis makes both A and M diagonal.
+    2. banded (`ExactBanded`), if A is a short band and M is made of differences. If A is not diagonal and n is at
+       most `_DENSE`, step 3 serves instead.
+    3. dense (`DenseGSVD`), if n is within the limit that applies (`_DENSE`, `_DENSE_STORED` or `_DENSE_COSTLY`), and
+       either the entries of A and M are known, or the rule needs a trace and the user has set no number of probes.
+    4. cg (`Refinement`), if lambda is given and the user has put no limits on CG.
+    5. pgkb (`PGKB`) otherwise.
 
-Any other problem is solved by one descent if lambda is given, and along a regularisation path if it is not.
+Any other problem is solved by one descent if lambda is given, and along a regularisation path if it is not. It is
+called reweighted if it has a noise model or a penalty that is not quadratic, and not only bounds.
 
-6. A black-box prior takes `lbfgs` if the problem has an objective, and `anderson` if it has none.
-7. The rest take `split`. That engine is Newton's method alone if the Hessian is small or banded. Otherwise it is
-   ADMM, followed by Newton's method where ADMM may fall short.
+    6. A black-box prior takes lbfgs (`LBFGS`) if the problem has an objective, and otherwise anderson (`Equilibrium`).
+    7. The rest take split. That engine is `Newton` alone if the Hessian is small or banded. Otherwise it is `ADMM`,
+       followed by `Newton` where ADMM may fall short.
 
 The default tolerances are `_REQUIRED_RTOL` and `_TIGHT_RTOL`, below. `required` gives what success requires, `plan`
 sets the tolerance that an engine works to, and `outer_tolerances` gives both for Gauss-Newton. `_admm` and
 `_for_black_box` adjust the tolerance for their first-order methods.
 
-Throughout, A has m rows and n columns, and G = A'A + lam M.
+The other public functions make the remaining choices that depend on size: how to run a stack of samples, how to
+compile, which checks of the answer are worth their cost, and how to find error bars.
 """
 
 import dataclasses
@@ -77,13 +80,14 @@ _SMALL = 2048
 _LARGE_FOR_BLACK_BOX = 2**15
 """Above this many unknowns, a network's evaluations take longer than compiling them well does."""
 _PROBED_DATA = 2**14
-"""The probes of a quadratic problem hold about this many signs in all, which fixes the value of GCV to 2%."""
+"""A probe is a vector of m random signs. The probes of a quadratic problem hold about this many signs in all, which
+fixes the value of GCV to 2%."""
 _PROBED_DATA_ON_PATH = 2**12
 """The probes on a regularisation path hold about this many signs in all, which fixes the value of GCV to 4%."""
 _MOST_PROBES = 16
 """The default number of probes is at most this. Each further probe steadies the trace, but costs a solve."""
 _FOLDED_DATA = 2**15
-"""Cross-validation takes as many folds as fit about this many data in all."""
+"""Cross-validation solves as many of its five folds as hold about this many data in all, and at least one."""
 _DATA_TO_AVERAGE = 2**14
 """The errors that ADMM leaves average out over this many data. With fewer, ADMM must go further for as smooth a
 lambda."""
@@ -99,7 +103,8 @@ is the limit."""
 _UNBINNED = 2048
 """With more coefficients than this in a transform, the search for lambda starts on a histogram of them."""
 _WIDEST_BAND = 12
-"""The banded engine takes at most this many taps in a kernel. A sweep costs their square, and an FFT nothing more."""
+"""The banded engine takes at most this many taps in a convolution. A sweep costs their square, and an FFT nothing more.
+"""
 _MOST_COVARIATE_ENTRIES = 2**20
 """The banded engine takes at most this many entries in the covariates, since each column takes sweeps of its own."""
 _CAPACITANCE_VECTORS = 32
@@ -143,11 +148,13 @@ def samples_at_once(request: Request, shared: bool = True) -> int:
     """
     m, n = request.A.shape
     backend = widths()
-    room = backend.entries // (m + n)
+    room = backend.entries // (m + n)  # So many samples keep the backend busy.
     alike = all(getattr(request.arrays, name) is None or name in request.shared for name in ("weights", "covariates"))
     factorised = n <= (_DENSE_STORED if request.structures[0].dense else _DENSE)
-    if shared and request.quadratic and alike and request.model is None and not request.M._lambda_shape:
+    has_one_lambda = not request.M._lambda_shape
+    if shared and request.quadratic and alike and request.model is None and has_one_lambda:
         return max(room, _FEWEST_SHARING if factorised else 1)
+    # A CPU skips the work of a sample that has converged, but only if the samples run one at a time.
     return 1 if backend.skips else max(room // (n if factorised else 1), 1)
 
 
@@ -192,33 +199,38 @@ def solves_loosely(request: Request) -> bool:
 
 def _transform(problem: ScaledProblem) -> Transform | None:
     """Return the basis in which both A and M are diagonal, or None."""
-    a, m = problem.structures
-    basis = first_basis(a.transforms & m.transforms)
+    of_A, of_M = problem.structures
+    basis = first_basis(of_A.transforms & of_M.transforms)
     return None if basis is None else basis(problem.system.A.in_shape)
 
 
 def symmetry_matters(request: Request, rule: ParameterRule, inner: CG | Direct | None) -> bool:
-    """Return whether a traced kernel, if it is symmetric, gets an exact trace in place of an estimated one."""
-    a, m = request.structures
-    opens_a_basis = bool(request.bases_of_a[1] & m.transforms) and not a.transforms & m.transforms
+    """Return whether it is worth testing at run time if the taps of a convolution are symmetric.
+
+    Under `jit` the taps are unknown while the engine is chosen. If they are symmetric, the cosine basis may diagonalise
+    A as well as M. That changes lambda only where dof would otherwise be estimated by probes.
+    """
+    of_A, of_M = request.structures
+    _, bases_if_symmetric = request.bases_of_a
+    opens_a_basis = bool(bases_if_symmetric & of_M.transforms) and not of_A.transforms & of_M.transforms
     estimated = rule.needs_trace and request.A.shape[1] > _DENSE and inner is None
     return opens_a_basis and estimated and request.quadratic and request.is_least_squares and not request.complex_data
 
 
 def _band(problem: ScaledProblem) -> tuple[int, int] | None:
     """Return the band of A if that band is short and M is made of differences, and otherwise None."""
-    a, m = problem.structures
+    of_A, of_M = problem.structures
     system = problem.system
-    if a.band is None or m.order is None or jnp.iscomplexobj(system.b) or len(system.A.out_shape) > 1:
+    if of_A.band is None or of_M.order is None or jnp.iscomplexobj(system.b) or len(system.A.out_shape) > 1:
         return None
     border = 0 if problem.fidelity.columns is None else problem.fidelity.columns.size
-    return a.band if max(sum(a.band), m.order) < _WIDEST_BAND and border <= _MOST_COVARIATE_ENTRIES else None
+    return of_A.band if max(sum(of_A.band), of_M.order) < _WIDEST_BAND and border <= _MOST_COVARIATE_ENTRIES else None
 
 
 def _band_to_sweep(problem: ScaledProblem) -> tuple[int, int] | None:
     """Return the band for the banded engine, or None.
 
-    A small problem with a kernel is left to the dense engine, which is as quick and makes more checks.
+    A small problem whose A is not diagonal is left to the dense engine, which is as quick and makes more checks.
     """
     band = _band(problem)
     return None if band is None or (any(band) and _fits_dense(problem.system, _DENSE)) else band
@@ -274,7 +286,7 @@ def _hessian_factors(
 ) -> Cholesky | Banded | None:
     """Return a factorisation of the Hessian that costs little enough to make anew at every step, or None."""
     system = problem.system
-    a = problem.structures[0]
+    of_A = problem.structures[0]
     if not isinstance(inner, Direct):
         if inner is not None or (rule.needs_trace and rule.probe_count() is not None):
             return None
@@ -282,7 +294,7 @@ def _hessian_factors(
         if (band := _band_to_sweep(problem)) is not None and not (rule._is_likelihood and problem.bounds is not None):
             return Banded(system, band)
         # No transform is likely to precondition a matrix, or a function of a vector with one axis.
-        unstructured = a.dense or (a.opaque and len(system.A.in_shape) == 1)
+        unstructured = of_A.dense or (of_A.opaque and len(system.A.in_shape) == 1)
         if not _fits_dense(system, _DENSE_STORED if unstructured else _DENSE):
             return None
     return Cholesky(system, (problem.fidelity.noise is not None, problem.prior is not None))
@@ -325,26 +337,33 @@ def _iterative_descent(
     rtol_given: bool,
     chooses_lambda: bool,
 ) -> Descent:
-    """Return ADMM, followed by Newton's method where ADMM may fall short."""
+    """Return ADMM, followed by Newton's method where ADMM may fall short.
+
+    Newton's method always runs if ADMM's estimate of its own error is not to be trusted. Otherwise it runs only if ADMM
+    fails to converge, and is left out for plain total variation, on which ADMM is quick.
+    """
     system = problem.system
-    a = problem.structures[0]
-    # ADMM's estimate of its error holds to three digits, if the data have no gaps, and A and the penalty are built in.
-    more_digits = rtol_given or is_small(problem) or not (problem.reweighted or is_single(system.b))
-    # The preconditioner knows an operator's own mask, as that of `Sense`, but not the gaps that weights leave.
+    of_A = problem.structures[0]
+    # ADMM's estimate of its error holds only to three digits.
+    wants_more_digits = rtol_given or is_small(problem) or not (problem.reweighted or is_single(system.b))
+    # The preconditioner does not know the gaps that weights leave, so ADMM is slow there. It does know a mask that
+    # belongs to the operator, as in MRI.
     has_weights = jnp.ndim(problem.fidelity.weights) > 0 or problem.fidelity.unweighted is None
-    in_doubt = (system.masked and has_weights) or a.opaque or bool(a.transforms and not all_built_in(system.A))
-    in_doubt |= any(term._is_users for term in problem.terms)
-    checked = more_digits or in_doubt
+    has_gaps = system.masked and has_weights
+    # The estimate is known to hold only for the built-in operators and penalties.
+    has_users_operator = of_A.opaque or bool(of_A.transforms and not all_built_in(system.A))
+    has_users_term = any(term._is_users for term in problem.terms)
+    always_finishes = wants_more_digits or has_gaps or has_users_operator or has_users_term
+
     # ADMM can be slow where few unknowns are free, or the problem is not convex.
     kinds = {type(term._unwrapped) for term in problem.terms}
-    only_total_variation = kinds in ({TotalVariation}, {TotalVariation, Sparsity}) and not isinstance(
-        system.A.in_shape, TreeShape
-    )
-    only_total_variation &= problem.bounds is None and problem.fidelity.gaussian
-    newton = (
-        None if only_total_variation and not checked else _newton(problem, preconditioner, tolerance, is_small(problem))
-    )
-    return Descent(_admm(problem, inner, tolerance, chooses_lambda), newton, checked)
+    is_total_variation = kinds in ({TotalVariation}, {TotalVariation, Sparsity})
+    is_one_array = not isinstance(system.A.in_shape, TreeShape)
+    admm_is_quick = is_total_variation and is_one_array and problem.bounds is None and problem.fidelity.gaussian
+    newton = None
+    if always_finishes or not admm_is_quick:
+        newton = _newton(problem, preconditioner, tolerance, is_small(problem))
+    return Descent(_admm(problem, inner, tolerance, chooses_lambda), newton, always_finishes)
 
 
 def _point_solver(
@@ -482,6 +501,7 @@ def may_share_null_space(problem: ScaledProblem, request: Request, strategy: Str
     # A blur hides no x of small support, unless x runs past the frame. It hides no polynomial of low degree either.
     sees_all = request.structures[0].convolution and not problem.system.masked
     sees_all &= m == n or structure.nullity is not None
+    # A penalty on differences that join all the entries vanishes only on constants, which are tested elsewhere.
     connected = structure.flat and structure.nullity == 1
     connected |= any(term._structure().nullity == 1 for term in problem.terms)
     if found_otherwise or sees_all or connected or structure.definite or problem.has_black_box:
@@ -512,7 +532,7 @@ def covariance(problem: ScaledProblem, lam: Scalar, inner: CG | Direct | None) -
         return DenseGSVD(system)
     inner = inner or CG()
     precondition = _preconditioner(problem, inner).at(lam)
-    # Coarse levels serve neither a sharded x nor an exact sweep.
+    # Coarse levels serve neither a sharded x, for which A lists no bases, nor a sweep, which is exact already.
     if inner.automatic and system.A.bases and _band(problem) is None:
         precondition = with_coarse_levels(precondition, lambda v: system.normal(v, lam), system.zeros())
     return Sampled(Given(Hoisted(precondition, system.zeros())), system, lam, is_small(problem))

@@ -65,7 +65,7 @@ def in_users_units(request: Request, problem: ScaledProblem, answer: Answer) -> 
 
     dof = noise_std = jnp.full_like(lam, np.nan)
     if answer.dof is not None:
-        dof = answer.dof[0] + problem.fidelity.column_count
+        dof = answer.dof[0] + problem.fidelity.covariate_count
         spare = answer.dof[1] / (1 + request.complex_data)
         # noise_std = |r| / sqrt(m - dof)
         size = raw_residual_norm if fitted.weights is None else safe_norm(fitted.standardised)

@@ -70,6 +70,8 @@ _FLAT_SLOPE = 20
 large."""
 _NEGLIGIBLE_GAIN = 1e-3
 """A gain in log likelihood below this is not worth another iterative solve."""
+_LEAST_CURVATURE = 1e-3
+"""A ratio of lambdas along which the criterion curves less than this is not determined, so it has no derivative."""
 _SIGNIFICANT_GAIN = 0.5
 """This gain in log likelihood amounts to one standard error."""
 
@@ -239,7 +241,7 @@ class _StationaryRatios(Condition):
 
     def response(self, ratios: Ratios, change: Ratios) -> Ratios:
         hessian = jax.jacfwd(lambda ratios: self(ratios))(ratios)
-        moves = (jnp.abs(ratios) < self.search.widest(ratios)) & (jnp.diagonal(hessian) > _NEGLIGIBLE_GAIN)
+        moves = (jnp.abs(ratios) < self.search.widest(ratios)) & (jnp.diagonal(hessian) > _LEAST_CURVATURE)
         hessian = where(moves & moves[:, None], hessian, jnp.eye(len(ratios), dtype=ratios.dtype))
         return -lapack.solve(hessian, change * moves)
 

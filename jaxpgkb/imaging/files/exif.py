@@ -15,15 +15,15 @@ from .picture import QUARTER_TURNS
 Tags = dict[int, Any]
 Tag = ExifTags.Base
 
-# These tags point to the directories of the exposure and of the GPS.
 DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
-# The main directory of a TIFF also holds the layout of its pixels, so only these tags pass to or from it.
+"""These tags point to the directories of the exposure and of the GPS."""
 CREDITS = Tag.Make, Tag.Model, Tag.DateTime, Tag.Artist, Tag.Copyright
-# EXIF and TIFF number their units alike: 2 is the inch, which is the default, and 3 is the centimetre.
+"""The main directory of a TIFF also holds the layout of its pixels, so only these tags pass to or from it."""
 INCH = 2
+"""EXIF and TIFF number their units alike: 2 is the inch, which is the default, and 3 is the centimetre."""
 _UNITS_PER_INCH = {INCH: 1.0, 3: 2.54}
+"""An inch is this many of each unit, by the unit's number."""
 
-# These tags say how the old file stored its pixels or its thumbnail, and would be false of the new file.
 _STORAGE = {
     Tag.Orientation,
     Tag.ImageWidth,
@@ -41,14 +41,15 @@ _STORAGE = {
     Tag.JpegIFOffset,
     Tag.JpegIFByteCount,
 }
-# The subject's place is given in the stored rows and columns, as SubjectArea (0x9214) or SubjectLocation (0xA214).
+"""These tags say how the old file stored its pixels or its thumbnail, and would be false of the new file."""
 _PLACES = {0x9214, 0xA214}
-# A quarter turn exchanges the tags of each of these pairs.
+"""The subject's place is given in the stored rows and columns, as SubjectArea (0x9214) or SubjectLocation (0xA214)."""
 _ACROSS_AND_DOWN = {
     Tag.XResolution: Tag.YResolution,
     Tag.ExifImageWidth: Tag.ExifImageHeight,
     Tag.FocalPlaneXResolution: Tag.FocalPlaneYResolution,
 }
+"""A quarter turn exchanges the tags of each of these pairs."""
 _TRANSPOSED: dict[int, int] = {a: b for pair in _ACROSS_AND_DOWN.items() for a, b in (pair, pair[::-1])}
 
 

@@ -29,14 +29,15 @@ _HEADER_BYTES = 33
 _SAVE_OPTIONS: dict[str, Any] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True, "exact": True}}
 """Pillow saves with these options, which favour fidelity over the size of the file."""
 _INCHES_PER_METRE = 1 / 0.0254
-# A PNG's integers have 31 bits.
+"""A PNG gives its density per metre, where the other formats give it per inch."""
 _MOST_DOTS_PER_METRE = 2**31 - 1
-# The header of a JPEG has 16 bits for each density.
+"""A PNG's integers have 31 bits."""
 _MOST_JPEG_DPI = 2**16 - 1
-# EXIF must fit in one segment of a JPEG, whose length has 16 bits and counts its own two bytes.
+"""The header of a JPEG has 16 bits for each density."""
 _MOST_JPEG_EXIF_BYTES = 2**16 - 3
-# The header of a JPEG gives its density per inch or per centimetre with these units, and otherwise only a ratio.
+"""EXIF must fit in one segment of a JPEG, whose length has 16 bits and counts its own two bytes."""
 _JPEG_UNITS_OF_LENGTH = 1, 2
+"""The header of a JPEG gives its density per inch or per centimetre with these units, and otherwise only a ratio."""
 
 
 def read(path: Path) -> Picture:

@@ -37,22 +37,23 @@ _SUFFIXES = {
 }
 """A file name selects a format by one of these suffixes. Messages suggest the first suffix of each format."""
 
-# Clipping or rounding may change the light by this share, which is about the accuracy of a camera's calibration.
 _MOST_LIGHT_LOST = 0.01
-# Rounding may add an error of this share of the result's standard deviation. The error of rounding is about 0.29, so
-# a result that varies by fewer than about three levels needs floats.
+"""Clipping or rounding may change the light by this share, which is about the accuracy of a camera's calibration."""
 _MOST_CONTRAST_LOST = 0.1
-# Stars may hold nearly all of the light, so the pixels up to this quantile are also checked apart, as the background.
+"""Rounding may add an error of this share of the result's standard deviation. The error of rounding is about 0.29, so a
+result that varies by fewer than about three levels needs floats."""
 _BACKGROUND_QUANTILE = 0.9
+"""Stars may hold nearly all of the light, so the pixels up to this quantile are also checked apart, as the background.
+"""
 
 _SIGNATURE = "The demonstration of jaxpgkb"
 """This text in a file's metadata marks the file as a figure of the demonstration."""
 _DOTS_PER_INCH = 110
 """The demonstration's figure has this resolution, which trades detail against the size of the file."""
-# Matplotlib writes metadata to these formats itself.
 _SIGNED_AS_CREATOR = ".png", ".pdf", ".svg", ".eps", ".ps"
-# Matplotlib leaves these formats to Pillow, which writes EXIF.
+"""Matplotlib writes metadata to these formats itself."""
 _SIGNED_IN_EXIF = ".jpg", ".jpeg", ".tif", ".tiff", ".webp"
+"""Matplotlib leaves these formats to Pillow, which writes EXIF."""
 
 
 def _cause(error: Exception) -> str:

@@ -17,8 +17,8 @@ Samples = Float[np.ndarray, "samples *space"]
 Restore = Callable[[Samples, Bool[np.ndarray, "samples *space"], np.ndarray | None], Samples]
 """A `Restore` takes images, the mask of their observed data and their kernel, and returns the restored images."""
 
-# These orientations of EXIF and TIFF exchange the rows with the columns.
 QUARTER_TURNS = 5, 6, 7, 8
+"""These orientations of EXIF and TIFF exchange the rows with the columns."""
 
 _MID_GREY = 128
 """A colour profile is probed at this 8-bit value."""

@@ -16,26 +16,28 @@ from . import exif, flat
 from .picture import QUARTER_TURNS, Picture, Values, require_codecs, upright
 
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
-# These entries of ImageJ's metadata describe the layout of a stack, which tifffile writes anew.
+"""These photometric interpretations have one grey sample in a pixel."""
 _IMAGEJ_LAYOUT = "ImageJ", "images", "channels", "slices", "frames", "hyperstack"
-# GDAL keeps the value of a missing datum in this tag.
+"""These entries of ImageJ's metadata describe the layout of a stack, which tifffile writes anew."""
 _NO_DATA = 42113
-# GDAL keeps the scale, offset, unit and name of each band in this tag, as XML.
+"""GDAL keeps the value of a missing datum in this tag."""
 _GDAL_METADATA = 42112
-# GDAL also keeps the least, greatest and mean values there, which a restoration makes false.
+"""GDAL keeps the scale, offset, unit and name of each band in this tag, as XML."""
 _GDAL_STATISTICS = re.compile(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
-# These tags say what a stored value means.
+"""GDAL also keeps the least, greatest and mean values there, which a restoration makes false."""
 _CALIBRATION = _GDAL_METADATA, _NO_DATA
-# This tag holds the rational polynomial coefficients of a satellite's camera.
+"""These tags say what a stored value means."""
 _RPC = 50844
-# These tags say where on the ground a pixel lies.
+"""This tag holds the rational polynomial coefficients of a satellite's camera."""
 _GEOREFERENCE = 33550, 33922, 34264, 34735, 34736, 34737, _RPC
-# A TIFF's header has this length. tifffile discards a tag that points to any smaller offset.
+"""These tags say where on the ground a pixel lies."""
 _HEADER_BYTES = 8
+"""A TIFF's header has this length. tifffile discards a tag that points to any smaller offset."""
 _ALPHAS = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
-# Each unit of length that a file may name is this many microns.
+"""These kinds of extra sample are transparency, which is not restored."""
 _MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "inch": 25400.0}
 _MICRONS |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "\\u00B5m", "micron", "microns", "micrometer"), 1.0)
+"""Each unit of length that a file may name is this many microns."""
 _LOST = re.compile(
     r"[Mm]issing|corrupted (file|tag list)|page offset|offset to|failed to re(ad \d+ files|shape)|incompletely"
 )
