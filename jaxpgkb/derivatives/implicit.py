@@ -10,7 +10,8 @@ be the least value of |Ax - b|^2 + lam x'Mx, let G = A'A + lam0 M, and let d = 1
     x'Mx = phi',    |Ax - b|^2 = phi - lam phi'
     x(lam) = sum d^j v_j,    where v_j = (G^-1 lam0 M)^j x(lam0)
 
-The objective is stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M.
+The objective is stationary in x, so with the v_j held constant it still has the right first derivatives in A, b and M,
+up to the degree of the last v_j. Of the one further coefficient, only the value is used.
 """
 
 import abc
@@ -80,8 +81,8 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def deferred(fn: Callable[[Any, T], Callable[[Any], T]], inputs: Any, value: T) -> T:
     """Return `value`, with the derivative at `inputs` of the function that `fn(inputs, value)` returns.
 
-    `fn` is traced only if a derivative is asked for, so other solves do not pay for it. What `fn` computes before it
-    returns its function counts as constant in the first derivative, but not in the second.
+    `fn` is traced only if a derivative is asked for, so other solves do not pay for it. It builds a local model about
+    `inputs`, and the first derivative is that of the model. A second derivative also follows how the model changes.
     """
     return _deferred(inputs, value, fn=fn)
 
@@ -231,5 +232,5 @@ def curve_at(system: System, x: Vector, lam: Scalar, penalty: Scalar | None = No
 
 
 def own_curve(problem: ScaledProblem, x: Vector, lam: Scalar) -> Expansion:
-    """Return the `curve_at` x for a problem that need not be quadratic, with the penalty as rules see it on a path."""
+    """Return the `curve_at` x for a problem that need not be quadratic, with x'(grad R) / 2 as its penalty."""
     return curve_at(problem.weighted_at(x), x, lam, problem.penalty(x))

@@ -1,9 +1,9 @@
 """A square-root information filter, which factorises G on a signal where A is banded and M is made of differences.
 
 The problem is min |A x - b|^2 + lam x'Mx, where x'Mx is a weighted sum of squared k-th differences and perhaps a ridge.
-A sweep along the signal holds x by its differences: the state is x, Dx, ..., D^(k-1) x, and the k-th differences in the
-window that one row of A covers. The penalty then acts on single unknowns, so nothing cancels however heavy the
-smoothing is, and Givens rotations never square the condition number.
+Its matrix is G = A'A + lam M. A sweep along the signal holds x by its differences: the state is x, Dx, ..., D^(k-1) x,
+and the k-th differences in the window that one row of A covers. The penalty then acts on single unknowns, so nothing
+cancels however heavy the smoothing is, and Givens rotations never square the condition number.
 
 The rows seen so far are summarised by a small `Triangle` on the state: a unit upper triangular matrix with a weight for
 each row, so that the rotations take no square roots. Each step adds the newest k-th difference, rotates in one row of
@@ -16,7 +16,8 @@ On a CPU the steps run in turn. On an accelerator, `scan_in_blocks` first summar
 as a `_Block`, and then joins them. In the shapes below, "state" is the size of the state between two steps. During a
 step, the newest k-th difference makes it one longer.
 
-Short kernels and covariates are no faster here than by pGKB, but pGKB cannot smooth a long signal heavily in float32.
+Short kernels and covariates are no faster here than by the Krylov engine in `pgkb/`, but that engine cannot smooth a
+long signal heavily in float32.
 
 Reference: G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977.
 """
@@ -148,7 +149,10 @@ class _Block(NamedTuple):
 
 
 def _rows_on_state(A: Operator, spans: Vector, band: tuple[int, int], window: int, dtype: Any) -> Vector:
-    """Return the rows of the banded A, each written in terms of the state of its step."""
+    """Return the rows of the banded A, each written in terms of the state of its step.
+
+    The columns are x, Dx, ..., D^(k-1) x, and then the k-th differences from the newest to the oldest.
+    """
     (n,) = A.in_shape
     before, after = band
     width = before + after + 1
@@ -181,7 +185,7 @@ class Banded(Preconditioner):
 
     rows: Float[Array, "steps state+1"]
     """The rows of A are written in terms of the state."""
-    strengths: Float[Array, " steps+window"]
+    strengths: Float[Array, " steps+window-1"]
     """The strengths are the weights of the k-th differences, divided by `m_norm`."""
     spans: Float[Array, "steps k"]
     """The spans are the spacings in the recurrence (the next D^j x) = D^j x + span * D^(j+1) x."""
@@ -248,6 +252,7 @@ class Banded(Preconditioner):
             return columns
 
         new, pivot = new.with_columns(advance).eliminate()
+        # Adding zeros gives each entry the shape and dtype that the loop carries.
         return jax.tree.map(lambda v, like: v + jnp.zeros_like(like), new, old), pivot, observed
 
     def sweep(self, lam: Scalar, b: Vector) -> Sweep:

@@ -73,18 +73,19 @@ then."""
 _THRESHOLD = 0.16
 """A term's first rho is its weight on features of this size, relative to the features of white noise that varies as
 much as x. The first proximal map then halves such features."""
-_EARLY_SHARE = 0.1
+_EARLY_RHO_SHARE = 0.1
 """A solve that stops early starts with this share of each term's usual rho. Edges form fastest at a small rho, and flat
 regions at a large one, so a rho that rises serves both: on photographs, five steps then do as much as fifteen."""
 _BOUNDS = 0.3
 """The first rho for the bounds is this multiple of the size of the rest of the penalty."""
 _DATA = 1.4
-"""The rho for the data is this multiple of the geometric mean of the curvatures of the misfit and the penalty."""
+"""The rho for the data is this multiple of the geometric mean of the curvatures of the misfit and the penalty. It is at
+most the misfit's own curvature, which is 1."""
 _DATA_IF_BOUNDED = 2.8
 """With bounds, the rho for the data is this larger multiple of that geometric mean."""
 _DATA_IF_NOISE = 0.5
-"""With a noise model, the rho for the data is this multiple of the misfit's curvature alone. The data with the largest
-weights would lag otherwise."""
+"""With a noise model, the rho for the data is this multiple of its scale, and does not fall with lambda. The data with
+the largest weights would lag otherwise."""
 _LEAST_DATA_SCALE = 0.05
 """The scale of the data's rho is at least this, even if x moves only where the weights are zero. The weights have a
 root mean square of 1."""
@@ -191,6 +192,7 @@ class ADMM(Minimiser):
             threshold = _THRESHOLD * prior.unit * spread(problem.first_estimate)
             for term, gram_norm in zip(prior.terms, gram_norms, strict=True):
                 scale, least = _curvatures(term, threshold * jnp.sqrt(gram_norm), problem.first_estimate)
+                # The scaled penalty is root^2 times the user's. The square itself could overflow.
                 term_scales.append(prior.root * (prior.root * scale))
                 least_scales.append(prior.root * (prior.root * least))
 
@@ -234,7 +236,7 @@ class ADMM(Minimiser):
         point = _ADMMPoint(x, fit, _copies(problem, x, fit), literal(0) if self.linear_step.iterates else None)
         scales = self.scales
         if self.stops_early:
-            scales = scales._replace(features=tuple(_EARLY_SHARE * scale for scale in scales.features))
+            scales = scales._replace(features=tuple(_EARLY_RHO_SHARE * scale for scale in scales.features))
         return _Memory(point, scales, movement, self._rho(problem, scales, lam), lam)
 
     def begin(self, problem: ScaledProblem, lam: Scalar, x: Vector, near: Flag) -> Extrapolation:
@@ -257,7 +259,7 @@ class ADMM(Minimiser):
             # The copy may rest on the bounds while x itself still moves.
             change = jnp.maximum(change, norm(point.x - before.point.x))
         change /= safe_divisor(norm(x))
-        # The size of M stands for all the rho of the penalty.
+        # A rise in rho shortens the steps, which the extrapolation allows for. The size of M sums up all the rho.
         state = state.after(change, system.m_norm)
         accuracy = Tolerance(jnp.zeros_like(lam), state.recent if self.stops_early else state.error)
 
@@ -342,8 +344,8 @@ class ADMM(Minimiser):
         """Return the memory at the point `new`, with each scale moved by this `power` of its imbalance.
 
         This is residual balancing (B. He, H. Yang and S. Wang, J. Optim. Theory Appl. 106, 2000), in a form with no
-        units. The wanted rho is the movement of a multiplier over the movement of E x. For the data that ratio is
-        `weight_of_step`, which is |weights * A dx| / |A dx|.
+        units. The wanted scale is the movement of a multiplier over the movement of E x. The data's scale instead
+        follows `weight_of_step`, which is |weights * A dx| / |A dx|, or the typical weight of the data that are moving.
         """
 
         def further(movement: Float[Array, "2"], scale: Scalar, v: Vector, before: Vector, moved: Vector) -> Vector:

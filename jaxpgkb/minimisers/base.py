@@ -6,8 +6,8 @@ records each step in a `Log`. A `Descent` runs one minimiser, or two in turn.
 
 The search for lambda needs three more things of this loop.
 
-A loose solve ends when the residual b - A x has stopped changing, which is long before x has. That is enough for a
-parameter rule, which sees only the residual.
+A loose solve has a small budget. With a first-order method, it also ends when the residual b - A x has stopped
+changing, which is long before x has. That is enough for a parameter rule, which sees only the residual.
 
 A perturbed solve has slightly changed data, and repeats the number of steps of the unperturbed solve. The difference of
 the two fits gives the degrees of freedom, and is then free of any difference in how far they converged.
@@ -183,7 +183,7 @@ class Budget(NamedTuple):
     loose: Any = False
     """Whether only the residual has to converge, which is all that a parameter rule needs."""
     is_perturbed: Any = False
-    """Whether to take all of `length` and log none of it, so as to repeat the steps of another solve."""
+    """Whether to ignore the tolerance and log no steps, so as to repeat the `length` of another solve."""
     silent: Any = False
     """Whether to log no steps, even if the solve is unperturbed."""
 
@@ -241,7 +241,7 @@ def _up_to_tolerance(
     looseness = _LOOSENESS_IF_QUADRATIC if problem.prior is None else _LOOSENESS
     looseness = _LOOSENESS_IF_BLACK_BOX if problem.has_black_box else looseness
     excess = where(budget.loose, jnp.minimum(excess, residual_change / (looseness * tolerance.error)), excess)
-    # The first step cannot show a rate of convergence, and a perturbed solve ends only with its budget.
+    # The first step cannot show a rate of convergence, and a perturbed solve ignores the tolerance.
     may_stop = (run.length > 0) & jnp.logical_not(budget.is_perturbed)
     excess = where(may_stop, jnp.minimum(excess, _FAR), _FAR)
 
@@ -266,8 +266,9 @@ class Descent(eqx.Module):
     always_finishes: bool = eqx.field(static=True, default=False)
     """Whether `finisher` runs even where `minimiser` has converged, and in perturbed solves too."""
     finishes_if: Flag | None = None
-    """A traced condition under which `finisher` runs even where `minimiser` has converged. Unlike `always_finishes`,
-    it keeps the estimated error, and does not apply to perturbed solves."""
+    """A condition, known only at run time, under which `finisher` runs even where `minimiser` has converged. A solve
+    that would stop early sets it if the data have gaps. Unlike `always_finishes`, it keeps the estimated error, and
+    does not apply to perturbed solves."""
 
     def storage(self, m: int, n: int) -> int:
         """Return how many numbers the `Iterate` of a first-order minimiser holds, with ADMM's copies, for m data and n

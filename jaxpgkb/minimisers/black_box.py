@@ -61,14 +61,15 @@ lags x by a seventh of the steps."""
 _FIRST_HORIZON = 20
 """The first steps miss the slow components of the error. So at step k, the error is taken to be at least the length of
 the step times this number over k."""
-_EARLY_SHARE = 0.1
+_SHARE_OF_NOISE = 0.1
 """A solve that stops early goes on to this share of the noise in x. Its edges sharpen slowly, and at the full noise a
 photograph was up to 5 dB short of its converged result."""
 _ROUNDING = 0.4
 """Rounding alone may move x by this power of eps times its norm. So no variation of x is taken to be smaller, and a
 stagnant iteration with such an error has converged."""
 _PATIENCE = 30
-"""The iteration has stagnated once so many steps have not lowered the estimate of the error."""
+"""The iteration has stagnated once this many steps have not lowered the estimate of the error. It then ends if that
+error is tolerable, and otherwise goes on until its budget is spent."""
 _SLACK_IF_STAGNANT = 4.5
 """A stagnant iteration ends within this many times the default tolerance. Where A sees little of x and the penalty is
 flat, as in the margin of a blurred picture, x can creep for thousands of steps along a nearly level valley."""
@@ -116,7 +117,7 @@ class FirstOrderPoint(NamedTuple):
     value: Scalar
     """The value of the prior."""
     gradient: Vector
-    """The gradient of the prior."""
+    """Half the gradient of the prior, as M x is of x'Mx."""
     descent: Vector
     """Minus half the gradient of the whole objective."""
 
@@ -125,7 +126,8 @@ class FirstOrderPoint(NamedTuple):
         """Return the point at x. `known` may hold the evaluations of the black-box priors there, which are costly."""
         prior, fitted = problem.prior, problem.fidelity.fit(x)
         assert prior is not None
-        known, residual = known or prior.evaluate_black_boxes(x), fitted.residual / problem.system.unit
+        known = known or prior.evaluate_black_boxes(x)
+        residual = fitted.residual / problem.system.unit  # `fit` gives the residual in the user's units.
         gradient = prior.gradient(x, known)
         # A'W^2 (b - A x - C c) - lam gradient
         descent = problem.fidelity.A.rmv(residual if fitted.weights is None else fitted.weights**2 * residual)
@@ -186,9 +188,10 @@ class FirstOrder(Minimiser):
     """If the first solve of a path were cut short, it would put a false minimum on the curve of the rule's score."""
 
     def to_within(self, error: Scalar) -> Minimiser:
-        return super().to_within(_EARLY_SHARE * error)
+        return super().to_within(_SHARE_OF_NOISE * error)
 
     def penalty(self, problem: ScaledProblem, x: Vector, state: FirstOrderState) -> Scalar:
+        """Return |x'gradient|, which is x'Mx for a quadratic prior, and unlike the value has no arbitrary constant."""
         return jnp.abs(dot(state.here.x, state.here.gradient))
 
     @abc.abstractmethod

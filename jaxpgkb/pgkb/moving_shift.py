@@ -71,7 +71,7 @@ from .basis import Basis, basis_size, row_along
 from .process import Report, scan
 
 KEPT = 3
-"""A restart keeps this many vectors: x, dx / dlog(lam), and the last change in x."""
+"""A restart keeps this many vectors: x, dx / dlog(lam), and the change in x since the last restart."""
 _INNER_RTOL = 0.1
 """An inner solve has this tolerance by default. The basis makes up for so loose a solve more cheaply than further steps
 of CG would."""
@@ -154,8 +154,8 @@ class Growth(eqx.Module):
     preconditioner: Preconditioner
     tolerance: Tolerance
     order: int = eqx.field(static=True)
-    """The number of derivatives of x in lambda that the derivative of the rule's choice needs: 1 for the discrepancy
-    principle, and 2 for GCV. Above 1, the choice itself depends on dx / dlog(lam)."""
+    """The rule's `order`, which is 1 for the discrepancy principle, 2 for GCV and 3 for the L-curve. Above 1, the
+    rule's choice depends on dx / dlog(lam), so that derivative has to converge too."""
 
     def step(
         self, system: System, basis: Basis, old: Column, kept: Vector, context: StepContext
@@ -289,6 +289,7 @@ class PGKB(Strategy):
 
         def unfinished(carry: tuple[_ProjectionState, Vector, Index]) -> Flag:
             state, _, restarts = carry
+            # A cycle may move lambda and log no step, so the restarts need a limit of their own.
             gives_up = (state.code >= Code.NO_CONVERGENCE) | (restarts > 2 * log.max_steps)
             return problem.valid & ~(state.converged | gives_up)
 

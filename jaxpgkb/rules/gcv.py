@@ -112,7 +112,7 @@ data."""
 _CHANCE_DOF = 12
 """Up to about this dof, single components of noise can pass for signal, so the guard charges more for each."""
 _GUARD_PER_RESIDUAL_DOF = 8
-"""The guard rules out a fit that leaves the residual fewer degrees of freedom than `guard` over this, which is 5 by
+"""The guard penalises a fit that leaves the residual fewer degrees of freedom than `guard` over this, which is 5 by
 default. So few cannot estimate the variance."""
 _GUARD_PER_BIAS = 20
 """Rival minima are ranked by their values over lam to the power `guard` / (this m). That is 2 / m by default, the cost
@@ -155,7 +155,7 @@ class GCV(ProbingRule):
 
     def _value(self, m: Scalar, misfit: Scalar, dof: Scalar, residual_dof: Scalar) -> Scalar:
         """Return the GCV function, times the two factors of the guard for few data."""
-        # The factor `chance` charges more for the first degrees of freedom, and `scarcity` rules out fits that leave
+        # The factor `chance` charges more for the first degrees of freedom, and `scarcity` penalises fits that leave
         # almost none to the residual.
         chance = jnp.exp(self.guard / m * jnp.arctan(dof / _CHANCE_DOF))
         scarcity = (1 + (self.guard / _GUARD_PER_RESIDUAL_DOF / residual_dof) ** 2) ** 2
@@ -172,9 +172,9 @@ class GCV(ProbingRule):
 
     def score_and_slope(self, curve: Curve, lam: Scalar) -> ScoreAndSlope:
         (misfit, _, dof, residual_dof), guarded, uninflated = self._slopes(curve, lam)
-        without_holding_out = ScoreAndSlope(
-            self._value(curve.size, misfit, dof, safe_divisor(residual_dof)), guarded, guarded - uninflated
-        )
+        value = self._value(curve.size, misfit, dof, safe_divisor(residual_dof))
+        # The drag makes rival zeros rank by the integral of the safeguarded slope, and not by `value` alone.
+        without_holding_out = ScoreAndSlope(value, guarded, drag=guarded - uninflated)
         if (held_out := curve.held_out(lam)) is None:
             return without_holding_out
         is_held_out, deviance = held_out
@@ -283,7 +283,8 @@ def _slope_for_quadratic_penalty(curve: Curve, slopes: _Slopes) -> Scalar:
     magnified = _magnification(slopes.dof, slopes.residual_dof, slopes.dof_rate)
     ratio = _PENALTY_RATIO + magnified * (_PENALTY_RATIO_IF_MAGNIFIED - _PENALTY_RATIO)
     ratio += smooth * (_PENALTY_RATIO_IF_SMOOTH - ratio)
-    # proposed = 2 ratio (lam x'Mx / misfit) d / dof - d log(misfit) / d log(lam)
+    # proposed = 2 ratio (lam x'Mx / misfit) d / dof - growth
+    # This is negative if the next d components add more than 2 ratio times the mean penalty of those before them.
     proposed = 2 * ratio * slopes.signal * slopes.dof_rate / slopes.residual_dof - slopes.growth
     modified = slopes.modified(_INFLATION + smooth * (_INFLATION_IF_SMOOTH - _INFLATION))
     return _between(proposed, modified, slopes.uninflated) - magnified * slopes.margin

@@ -313,9 +313,10 @@ class _End(NamedTuple):
 
 
 def _count_inside_bounds(problem: ScaledProblem, x: Vector) -> Scalar | float:
-    """The number of unknowns strictly inside their bounds; infinite if there are no bounds.
+    """Return the number of unknowns strictly inside their bounds, or infinity if there are no bounds.
 
-    In an exact fit nothing presses on the bounds, so dof also counts the unknowns that lie on them.
+    This number caps dof in an exact fit. Nothing then presses on the bounds, so dof wrongly counts the unknowns on
+    them.
     """
     if problem.bounds is None:
         return math.inf
@@ -361,8 +362,9 @@ def _redirected(path: LambdaPath, problem: ScaledProblem, solved: Index, missing
     about_to_run_away = (high == low + 1) & (ratio < _FAR_BELOW)
     forgets = (fits_most_data | about_to_run_away | (diverged & (high == low))) & path.may_rise(problem)
 
-    # Far above the answer, x sticks in local minima and the curve is jagged. So only a choice at the top leads there.
-    is_filling = missing > 1
+    # Far above the answer, x sticks in local minima and the curve is jagged. So the path extends upwards only
+    # if the choice is at its top. Any other request for a higher point ends the path.
+    is_filling = missing > 1  # `missing` still counts the point that has just been solved.
     wants_higher = path.next > high
     extends = wants_higher & (path.index_of(path.lam) > high - _AT_AN_END) & ~is_filling & ~forgets
 

@@ -7,8 +7,8 @@ choice.
 
 Three kinds of problem vary this. With Poisson data of few counts, each point is scored by cross-validation, on data
 that were held out of its solve (`points.py`). With a model of outliers, the path may be followed twice, first by least
-squares. With a black-box prior, which is any `Regularizer` or `Denoiser`, the path is followed only downwards
-(`path.py`).
+squares. With a black-box prior, which is any `Regularizer` or `Denoiser`, and a rule that needs dof, the path is
+followed only downwards (`path.py`).
 
 Near the choice, the rule's spline depends on four points, and a derivative solves those again (`_FourPoints`). A rule
 whose slope follows from x alone, such as the discrepancy principle, needs the spline only for a first guess. Its root
@@ -240,9 +240,10 @@ class PathFollowing(Strategy):
 
         def one_pass(number: Index, old: _PathState) -> _PathState:
             # Outliers make least squares choose too large a lambda. So after pass 0, the path starts one point lower.
-            above = -old.done.astype(jnp.int32)
+            follows_pass_0 = old.done
+            above = -follows_pass_0.astype(jnp.int32)
             path = self._new_path(problem, old.path.first, old.path.gain, old.path.lam, above)
-            of_this_pass = problem.holding(number == 0, fixed_weights)
+            of_this_pass = problem.holding(number == 0, fixed_weights)  # Only pass 0 has fixed weights.
             return self._follow_once(of_this_pass, rule, old._replace(path=path, done=literal(False)))
 
         first_pass = (start.path.gain > _NEAR_IDENTITY).astype(jnp.int32)

@@ -11,10 +11,10 @@ jumps that the true trace makes at every new edge, whose derivative is of no use
 
 If the data are Poisson counts and few, the default rule needs cross-validation, which `Folds` provides. GCV takes each
 residual to show the noise. But where few counts are expected most residuals do not, and equal neighbours pass for a
-perfect fit. So a fifth of the data are held out, the rest are fitted, and the score is the deviance of that fifth. This
-score needs neither dof nor the detector's gain. (Splitting each count at random does as well, but only if the gain is
-known.) With many counts GCV is better: the error of A then outweighs the noise, and x bends at the held-out data to fit
-that error.
+perfect fit. So a fifth of the data are held out, the rest are fitted, and the score is the deviance of that fifth. A
+small problem takes up to five such folds in turn. This score needs neither dof nor the detector's gain. (Splitting each
+count at random does as well, but only if the gain is known.) With many counts GCV is better: the error of A then
+outweighs the noise, and x bends at the held-out data to fit that error.
 
 References: S. Ramani, T. Blu and M. Unser, IEEE Trans. Image Process. 17(9), 2008; M. Stone, J. R. Stat. Soc. B 36(2),
 1974.
@@ -229,7 +229,11 @@ def _fit_fields(iterate: Iterate) -> dict[str, Any]:
 def _point_values(
     problem: ScaledProblem, lam: Scalar, found: Iterate, dof: Scalar, counted: Counted | None = None
 ) -> PointValues:
-    """The values of the point `found`. The misfit, penalty and dof are scaled up as if every datum could show noise."""
+    """Return the values of the point `found`.
+
+    Data that expect no counts cannot show noise, so m should leave them out. The curve has one m for all its points, so
+    the misfit, the penalty and dof are instead divided by the share of the data that remain.
+    """
     residual, of_sites = found.standardised, None
     if counted is not None:
         of_data, of_sites = counted.weights(problem)
@@ -238,7 +242,7 @@ def _point_values(
     values = jnp.append(values / informative_share(problem, found), mean_correlation(problem.system, residual))
     if not is_overdetermined(problem):
         return values
-    # kurtosis = m sum r^4 / (sum r^2)^2.  A picture is never overdetermined, so `counted` is None here.
+    # kurtosis = m sum r^4 / (sum r^2)^2.  Only `deblur` sets `counted`, and it is never overdetermined.
     squares = abs2(residual) / safe_divisor(dot(residual, residual))
     return jnp.append(values, jnp.log(safe_divisor(problem.system.observed_count * dot(squares, squares))))
 

@@ -304,7 +304,7 @@ def _step(
     caution = flag(ends & ~converged, where(spent, Code.STEPS_NOT_SETTLED, Code.LINE_SEARCH_STALLED))
 
     point = select(trial.accepted, trial.point, here)
-    lam = solution.lam.ravel()[0]
+    lam = solution.lam.ravel()[0]  # Of several lambdas, the first serves the history and the next warm start.
     norms = select(trial.accepted, trial.norms, found.norms)
     entry = History(norms[0], norms[1], lam, request.from_internal(point.x))
     if solver.progress:

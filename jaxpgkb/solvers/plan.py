@@ -12,7 +12,7 @@ applies. An `inner` from the user skips steps 1 and 2, and decides step 3.
     5. pgkb (`PGKB`) otherwise.
 
 Any other problem is solved by one descent if lambda is given, and along a regularisation path if it is not. It is
-called reweighted if it has a noise model or a penalty that is not quadratic, and not only bounds.
+called reweighted if it has a noise model or a penalty that is not quadratic. Bounds alone do not make it so.
 
     6. A black-box prior takes lbfgs (`LBFGS`) if the problem has an objective, and otherwise anderson (`Equilibrium`).
     7. The rest take split. That engine is `Newton` alone if the Hessian is small or banded. Otherwise it is `ADMM`,
@@ -301,7 +301,10 @@ def _hessian_factors(
 
 
 def _first_order_tolerance(problem: ScaledProblem, tolerance: Tolerance, finest: Scalar | float) -> Tolerance:
-    """Return `tolerance` with its error tightened for few data, but no further than `finest`."""
+    """Return the tolerance of a first-order method: `tolerance`, with its error tightened for few data.
+
+    The error is never below `finest`. For ADMM, Newton's method supplies any further digits.
+    """
     share = min(problem.system.A.shape[0] / _DATA_TO_AVERAGE, 1) ** 0.5
     return tolerance._replace(error=jnp.maximum(share * tolerance.error, finest))
 
@@ -345,7 +348,8 @@ def _iterative_descent(
     system = problem.system
     of_A = problem.structures[0]
     # ADMM's estimate of its error holds only to three digits.
-    wants_more_digits = rtol_given or is_small(problem) or not (problem.reweighted or is_single(system.b))
+    only_bounds_in_float64 = not (problem.reweighted or is_single(system.b))
+    wants_more_digits = rtol_given or is_small(problem) or only_bounds_in_float64
     # The preconditioner does not know the gaps that weights leave, so ADMM is slow there. It does know a mask that
     # belongs to the operator, as in MRI.
     has_weights = jnp.ndim(problem.fidelity.weights) > 0 or problem.fidelity.unweighted is None
