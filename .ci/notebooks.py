@@ -8,7 +8,8 @@ from pathlib import Path
 import nbclient
 import nbformat
 
-AT_ONCE = 2  # most of their time is compiling, on one core
+AT_ONCE = 2
+"""This many notebooks run side by side, since most of their time goes into compiling, on one core."""
 
 
 def execute(path: Path) -> None:
@@ -24,5 +25,7 @@ def execute(path: Path) -> None:
 
 if __name__ == "__main__":
     paths = [Path(arg) for arg in sys.argv[1:] if arg != "--save"] or sorted(Path("notebooks").glob("*.ipynb"))
+    # Training takes longest, so it starts first, and no core waits for it at the end.
+    paths.sort(key=lambda path: "tune(" not in path.read_text(encoding="utf-8"))
     with concurrent.futures.ProcessPoolExecutor(AT_ONCE) as pool:
         list(pool.map(execute, paths))

@@ -351,7 +351,7 @@ def _responses(problem: ScaledProblem, here: FirstOrderPoint) -> tuple[Vector, .
     return jnp.unstack(lax.map(lambda t: prior.gradient(here.x + t * noise) - here.gradient, lengths))
 
 
-class _Trial(NamedTuple):
+class _Attempt(NamedTuple):
     """What the line search carries from one evaluation to the next."""
 
     point: FirstOrderPoint
@@ -365,7 +365,7 @@ def _line_search(
 ) -> tuple[FirstOrderPoint, Flag]:
     """Return a point on the clipped path that is better than `here` and True, or else `here` and False."""
 
-    def attempt(last: _Trial) -> _Trial:
+    def attempt(last: _Attempt) -> _Attempt:
         t = last.next_length * (last.tries < _MOST_TRIES - 1)  # The last try returns to `here`.
         there = FirstOrderPoint.at(problem, lam, problem.clip(here.x + where(t > 0, t * direction, 0)))
         fall = 2 * dot(here.descent, there.x - here.x)
@@ -373,10 +373,10 @@ def _line_search(
         # The next length minimises the parabola that has the slope -fall at 0, and the value `change` at 1.
         factor = clip(jnp.nan_to_num(fall / (2 * (change + fall))), _LEAST_FACTOR, _LARGEST_FACTOR)
         accepted = (fall > 0) & (change <= -_SUFFICIENT * fall)
-        return _Trial(there, accepted, t * factor, last.tries + 1)
+        return _Attempt(there, accepted, t * factor, last.tries + 1)
 
-    start = _Trial(here, literal(False), jnp.ones_like(lam), literal(0))
-    end = lax.while_loop(lambda trial: ~trial.accepted & (trial.tries < _MOST_TRIES), attempt, start)
+    start = _Attempt(here, literal(False), jnp.ones_like(lam), literal(0))
+    end = lax.while_loop(lambda last: ~last.accepted & (last.tries < _MOST_TRIES), attempt, start)
     return end.point, end.accepted
 
 
