@@ -214,6 +214,10 @@ class Known(Strategy):
         return Known(self.tolerance, Descent(self.descent.minimiser.within(steps)), self.preconditioner, steps)
 
     def to_within(self, problem: ScaledProblem, error: Scalar) -> "Known":
+        if problem.prior is None and not problem.quadratic:
+            # This is a stage of a `LearnedPenalty`, with bounds or a noise model. It starts within the noise in x
+            # already, so ADMM would stop before the new weights had taken effect.
+            return self
         observed, descent = problem.fidelity.observed, self.descent
         if not problem.fidelity.masked:
             return dataclasses.replace(self, descent=Descent(descent.minimiser.to_within(error)))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from oracles import error
 
 import jaxpgkb as pg
+from jaxpgkb.imaging import pilot
 from jaxpgkb.imaging.pilot import Layout, Sample
 
 pytestmark = pytest.mark.usefixtures("in_32_bits")
@@ -100,6 +101,14 @@ def test_a_learned_penalty_on_a_large_picture():
     sol = pg.deblur(b, PSF, penalty=M)
     assert sol.ok and sol.curve.size < b.size / 2
     assert loss_in_db(sol.x, whole(b, M=M)[1], truth) < 0.3
+
+
+def test_a_learned_penalty_with_bounds_does_not_stop_before_its_weights_take_effect(monkeypatch):
+    monkeypatch.setattr(pilot, "_SAMPLE_SIZES", [(3, 24)])  # A small picture is then sampled as a large one is.
+    (b, truth), M = observed(CAMERA[60:284, 120:344]), pg.LearnedPenalty.pretrained()
+    sol = pg.deblur(b, PSF, penalty=M, bounds=(0, 1))
+    assert sol.ok and sol.engine == "split" and sol.curve.size < b.size / 2
+    assert loss_in_db(sol.x, whole(b, M=M, bounds=(0, 1))[1], truth) < 0.1
 
 
 def test_a_learned_penalty_fills_a_hole_in_a_large_picture():
