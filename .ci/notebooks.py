@@ -25,7 +25,5 @@ def execute(path: Path) -> None:
 
 if __name__ == "__main__":
     paths = [Path(arg) for arg in sys.argv[1:] if arg != "--save"] or sorted(Path("notebooks").glob("*.ipynb"))
-    # Training takes longest, so it starts first, and no core waits for it at the end.
-    paths.sort(key=lambda path: "tune(" not in path.read_text(encoding="utf-8"))
     with concurrent.futures.ProcessPoolExecutor(AT_ONCE) as pool:
         list(pool.map(execute, paths))
